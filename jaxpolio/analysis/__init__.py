@@ -1,0 +1,1 @@
+"""One parameter set in depth: trajectories, R0, equilibria, sensitivities and schemes."""

@@ -1,0 +1,113 @@
+"""R0 as the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002), from the flows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpolio.analysis.disease_free import disease_free, invert, product
+from jaxpolio.core.errors import InputError
+from jaxpolio.core.flows import Network, Scalar, State, Values
+from jaxpolio.core.model import Model
+from jaxpolio.core.system import System
+from jaxpolio.core.values import checked_values, system_of
+
+
+def has_r0(model: Model) -> bool:
+    infections = any(link.infection for link in model._network.links)
+    return infections and 0 < len(model.infected) < len(model.compartments)
+
+
+def require_r0(model: Model) -> None:
+    if not has_r0(model):
+        raise InputError(
+            f"{model.name} has no R0. Make its new infections a jp.Infection flow from an uninfected compartment, "
+            "and list the compartments that carry the infection, as in infected=['E', 'I']."
+        )
+
+
+def r0(model: Model, parameters: Values | None = None, initial: Values | None = None) -> jax.Array:
+    """The basic reproduction number, as a pure function. It is NaN where no disease-free state exists.
+
+    It uses the parameters at time 0 (a season's mean) and no campaigns. Flows that seed infection
+    from outside are switched off. The initial state matters only through conserved totals.
+    """
+    require_r0(model)
+    return _compiled(system_of(model), checked_values(model, parameters, initial))
+
+
+def basic_number(system: System, values: Values) -> Scalar:
+    parameters = system.baseline(values)
+    state = disease_free(system.network, parameters, system.initial(values))
+    number = reproduction_number(system.network, jnp.zeros_like(state[0]), state, parameters)
+    # The next-generation matrix need not involve the compartment that fails to settle.
+    return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan)
+
+
+_compiled = jax.jit(basic_number, static_argnums=0)
+
+
+def generation(network: Network, time: Scalar, state: State, parameters: Values) -> tuple[Any, Any]:
+    """F and V⁻¹ of the next-generation matrix, cut to the compartments in which infections begin.
+
+    F[i, j] is the rate at which someone in j causes infections in i, and V⁻¹[j, i] the time that one of those
+    spends in j. Both come from the rates' derivatives, so that away from the disease-free state they hold the
+    susceptible where they are.
+    """
+    infected, links = network.infected, network.links
+    entries = sorted({infected.index(link.target) for link in links if link.infection and link.target is not None})
+
+    def fluxes(carriers: Any) -> Any:
+        changed = dict(zip(infected, carriers, strict=True))
+        current = tuple(changed.get(index, value) for index, value in enumerate(state))
+        return jnp.stack(network.fluxes(current, network.rates(time, current, parameters)))
+
+    gradients = jax.jacfwd(fluxes)(jnp.stack([state[index] for index in infected]))
+    new = np.array([[link.infection and link.target == index for link in links] for index in infected], float)
+    net = np.array([[(link.source == index) - (link.target == index) for link in links] for index in infected], float)
+    sojourn, pivot = invert(product((net + new).astype(gradients.dtype), gradients))
+    # A pivot of 0 or less means that an infection never ends.
+    sojourn = jnp.where(pivot > 0, jnp.stack([sojourn[:, entry] for entry in entries], axis=1), jnp.nan)
+    return product(new[entries].astype(gradients.dtype), gradients), sojourn
+
+
+def reproduction_number(network: Network, time: Scalar, state: State, parameters: Values) -> Scalar:
+    matrix = product(*generation(network, time, state, parameters))
+    return matrix[0, 0] if len(matrix) == 1 else spectral_radius(matrix)
+
+
+def _trace(matrix: Any) -> Scalar:
+    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0))
+
+
+def _projector(matrix: Any) -> Any:
+    """The projector on the dominant eigenspace of a non-negative matrix, with trace 1, by repeated squaring.
+
+    A shift keeps the powers of a cyclic matrix (host to vector and back) from going round. The first pass finds
+    the size that the shift should have. Nothing is subtracted, so repeated eigenvalues do no harm.
+    """
+    limits, identity = jnp.finfo(matrix.dtype), np.eye(len(matrix), dtype=matrix.dtype)
+
+    def square(carry: Any) -> Any:
+        power = product(carry[0], carry[0])
+        return power * (1 / _trace(power)), carry[1] - 1
+
+    shift = largest = jnp.max(jnp.abs(matrix)) + float(limits.tiny) ** 0.5
+    for squarings in (limits.nmant // 2, limits.nmant - 6):
+        start = matrix / jax.lax.stop_gradient(shift) + identity, jnp.asarray(squarings, matrix.dtype)
+        power = jax.lax.while_loop(lambda carry: carry[1] > 0, square, start)[0]
+        shift = jnp.sum(power * matrix.T) + float(limits.eps) ** 0.5 * largest
+    return power
+
+
+@jax.custom_jvp
+def spectral_radius(matrix: Any) -> Scalar:
+    return jnp.sum(_projector(matrix) * matrix.T)
+
+
+@spectral_radius.defjvp
+def _spectral_radius_jvp(primals: Any, tangents: Any) -> Any:
+    """At a repeated eigenvalue the radius has a kink, and this is the mean of the slopes that meet there."""
+    projector = _projector(primals[0])
+    return jnp.sum(projector * primals[0].T), jnp.sum(projector * tangents[0].T)

@@ -1,0 +1,1 @@
+"""Models, schedules, schemes and the scan loop. Pure JAX: no files, no printing."""

@@ -1,0 +1,42 @@
+"""A declared value: what it means, and the domain that it must lie in."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from jaxpolio.core.errors import InputError, number
+from jaxpolio.core.schedules import Schedule
+
+
+class Domain(NamedTuple):
+    low: float
+    high: float
+    words: str
+
+    def holds(self, value: Any) -> Any:
+        return (value >= self.low) & (value <= self.high)
+
+
+DOMAINS = {
+    "non-negative": Domain(0.0, math.inf, "0 or more"),
+    "positive": Domain(1e-300, math.inf, "above 0"),
+    "fraction": Domain(0.0, 1.0, "from 0 to 1"),
+    "real": Domain(-math.inf, math.inf, "finite"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """A value declared in full. `domain` is "non-negative", "positive", "fraction" or "real"."""
+
+    value: float | Schedule | str
+    meaning: str = ""
+    symbol: str = ""
+    unit: str = ""
+    domain: str = "non-negative"
+
+
+def within(name: str, value: Any, domain: Domain) -> float:
+    if not domain.holds(number(name, value)):
+        raise InputError(f"{name} is {float(value):g}. Give a value that is {domain.words}.")
+    return float(value)

@@ -1,0 +1,79 @@
+"""The errors and the warning that users see. Nothing heavy is imported here."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message gives the name, the value and the remedy."""
+
+
+class ComputationError(RuntimeError):
+    """A computation that failed although its input was well formed."""
+
+
+class JaxpolioWarning(UserWarning):
+    """A result that needs care before it is quoted."""
+
+
+def warn(message: str) -> None:
+    import inspect
+
+    # Point at the user's own line, however deep in the package the warning arises.
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxpolioWarning, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 20) -> str:
+    words = [str(name) for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def unknown(kind: str, name: Any, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    choices = list(known)
+    folded = {str(choice).lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    remedy = f"Choose from: {listing(choices)}." if choices else "There are none to choose from."
+    return InputError(f"Unknown {kind} {name!r}.{hint} {remedy}")
+
+
+def choose(kind: str, name: Any, known: Iterable[str]) -> str:
+    choices = list(known)
+    if name not in choices:
+        raise unknown(kind, name, choices)
+    return str(name)
+
+
+def number(name: str, value: Any) -> float:
+    """`value`, a number or its text, as a finite float."""
+    try:
+        result = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        result = math.nan
+    if not math.isfinite(result):
+        raise InputError(f"{name} is {value!r}. Give a finite number, such as 0.5 or 2e-7.")
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    if number(name, value) <= 0:
+        raise InputError(f"{name} is {value!r}. Give a number above 0.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    """`value` as an integer within limits. 1e6 and "1_000_000" are fine."""
+    exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and value.isdecimal())
+    result = int(value) if exact and not isinstance(value, bool) else number(name, value)
+    if result != int(result) or not least <= result <= most:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least:,} to {most:,}.")
+    return int(result)

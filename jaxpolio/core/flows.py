@@ -1,0 +1,170 @@
+"""Flows, and the network of compartments that a model's flows function describes."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpolio.core.errors import InputError, unknown
+
+Scalar = Any  # a float, or a JAX array or tracer of shape ()
+State = tuple[Scalar, ...]  # one scalar a compartment, in the network's order
+Values = Mapping[str, Scalar]
+
+MOST_FLOWS = 2000
+
+
+@dataclasses.dataclass(frozen=True)
+class Flow:
+    """People move from `source` to `target` at `rate` per capita of the source. With no target they leave."""
+
+    source: str | None
+    target: str | None
+    rate: Scalar
+
+
+class Infection(Flow):
+    """A flow that counts as new infections, for R0 and for incidence. `rate` is the force of infection."""
+
+
+class Inflow(Flow):
+    """People enter `target` from outside, `rate` of them in a unit of time."""
+
+    def __init__(self, target: str, rate: Scalar) -> None:
+        super().__init__(None, target, rate)
+
+
+class Link(NamedTuple):
+    """A flow without its rate. Its ends are compartment indices, or None for the world outside."""
+
+    name: str
+    source: int | None
+    target: int | None
+    infection: bool
+
+
+class Names:
+    """The `y` and `p` of a flows function: values by attribute or by key, with a clear error for a wrong name."""
+
+    def __init__(self, kind: str, values: Values) -> None:
+        self._kind, self._values = kind, values
+
+    def __getitem__(self, name: str) -> Scalar:
+        if name not in self._values:
+            where = "initial" if self._kind == "compartment" else "parameters"
+            error = unknown(self._kind, name, self._values)
+            raise InputError(f"In the flows function: {error} Or declare it in the model's `{where}`.")
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> Scalar:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Network:
+    """What stays the same when a model's values change. Compiled code is cached by its identity."""
+
+    flows: Callable[..., Mapping[str, Flow]]
+    compartments: tuple[str, ...]
+    links: tuple[Link, ...]
+    infected: tuple[int, ...]
+
+    @property
+    def flow_names(self) -> tuple[str, ...]:
+        return tuple(link.name for link in self.links)
+
+    def rates(self, time: Scalar, state: State, parameters: Values) -> State:
+        """Each link's rate: per capita where it has a source, absolute where it has none."""
+        flows = _call(self.flows, time, dict(zip(self.compartments, state, strict=True)), parameters)
+        return tuple(jnp.asarray(flows[link.name].rate, jnp.result_type(*state)) for link in self.links)
+
+    def fluxes(self, state: State, rates: State) -> State:
+        """People moving along each link in a unit of time."""
+        pairs = zip(self.links, rates, strict=True)
+        return tuple(rate if link.source is None else rate * state[link.source] for link, rate in pairs)
+
+    def gains(self, fluxes: State) -> State:
+        pairs = list(zip(self.links, fluxes, strict=True))
+        return tuple(add([f for link, f in pairs if link.target == index]) for index in range(len(self.compartments)))
+
+    def losses(self, rates: State) -> State:
+        """Each compartment's total rate of loss, per capita."""
+        # Forces of infection come last, so that the constant part of each sum moves out of the time loop.
+        pairs = sorted(zip(self.links, rates, strict=True), key=lambda pair: pair[0].infection)
+        return tuple(add([r for link, r in pairs if link.source == index]) for index in range(len(self.compartments)))
+
+    def slopes(self, state: State, rates: State) -> State:
+        terms = zip(self.gains(self.fluxes(state, rates)), self.losses(rates), state, strict=True)
+        return tuple(gain - loss * value for gain, loss, value in terms)
+
+
+def add(terms: Sequence[Scalar]) -> Scalar:
+    """A sum with no leading zero, which a compiler may not drop."""
+    return sum(terms[1:], terms[0]) if terms else 0.0
+
+
+def trace_network(
+    flows: Callable[..., Any], compartments: Sequence[str], parameters: Sequence[str], infected: Sequence[str]
+) -> Network:
+    """Call `flows` once on traced values, to learn its links and to find mistakes before any run."""
+    links: list[Link] = []
+
+    def probe(value: Scalar) -> None:
+        result = _call(flows, value, dict.fromkeys(compartments, value), dict.fromkeys(parameters, value))
+        if not isinstance(result, Mapping) or not 0 < len(result) <= MOST_FLOWS:
+            raise InputError(
+                f"The flows function returned {type(result).__name__} {str(result)[:40]}. Return a dict of 1 to "
+                f"{MOST_FLOWS} named flows, such as {{'recovery': jp.Flow('I', 'R', p.recovery)}}."
+            )
+        links.extend(_link(name, flow, compartments, infected) for name, flow in result.items())
+
+    try:
+        jax.eval_shape(probe, 1.0)
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(
+            f"The flows function uses a Python `if`, `and`, `or`, `min` or `max` on a traced value{_line(error, flows)}"
+            ". Write jnp.where(condition, a, b), jnp.minimum or jnp.maximum, or use a schedule for a change in time."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError(
+            f"The flows function passes a traced value to `math`, NumPy or float(){_line(error, flows)}. "
+            "Use jax.numpy in their place, such as jnp.exp."
+        ) from error
+    return Network(flows, tuple(compartments), tuple(links), tuple(compartments.index(name) for name in infected))
+
+
+def _call(flows: Callable[..., Any], time: Scalar, state: Values, parameters: Values) -> Any:
+    return flows(time, Names("compartment", state), Names("parameter", parameters))
+
+
+def _line(error: Exception, flows: Callable[..., Any]) -> str:
+    file, frame, found = getattr(getattr(flows, "__code__", None), "co_filename", None), error.__traceback__, ""
+    while frame:
+        if frame.tb_frame.f_code.co_filename == file:
+            found = f" ({file}, line {frame.tb_lineno})"
+        frame = frame.tb_next
+    return found
+
+
+def _link(name: str, flow: Any, compartments: Sequence[str], infected: Sequence[str]) -> Link:
+    if not isinstance(flow, Flow):
+        raise InputError(f"Flow {name!r} is a {type(flow).__name__}. Make it a jp.Flow, jp.Infection or jp.Inflow.")
+    for end in (flow.source, flow.target):
+        if end is not None and (not isinstance(end, str) or end not in compartments):
+            error = unknown("compartment", end, compartments)
+            raise InputError(f"In flow {name!r}: {error} Or declare it in the model's `initial`.")
+    if flow.source == flow.target:
+        raise InputError(f"Flow {name!r} goes from {flow.source} to {flow.target}. Give it two different ends.")
+    if flow.rate is None or isinstance(flow.rate, str | list | tuple) or getattr(flow.rate, "shape", ()) != ():
+        raise InputError(f"Flow {name!r} has the rate {flow.rate!r}. Give one number, such as p.recovery.")
+    if isinstance(flow, Infection) and infected and flow.target not in infected:
+        raise InputError(f"Infection {name!r} leads to {flow.target!r}. Add that compartment to `infected`.")
+    source, target = (None if end is None else compartments.index(end) for end in (flow.source, flow.target))
+    return Link(name, source, target, isinstance(flow, Infection))

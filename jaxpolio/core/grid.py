@@ -1,0 +1,77 @@
+"""Where the steps fall. They land exactly on every stop: a saved time, a knot of a schedule or a campaign."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpolio.core.errors import InputError, positive
+from jaxpolio.core.model import Model
+
+MOST_STEPS, MOST_TIMES = 20_000_000, 1_000_000
+
+
+class Grid(NamedTuple):
+    stops: np.ndarray  # rising times, from 0
+    counts: np.ndarray  # equal steps that lead to each stop; none lead to the first
+    saved: np.ndarray  # the stops that are saved times, by index
+    due: np.ndarray  # [stop, campaign]: 1 where that campaign takes place
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.stops, prepend=0.0)
+
+    def steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every step's start and length."""
+        lengths = np.repeat(self.lengths / np.maximum(self.counts, 1), self.counts)
+        places = np.arange(self.size) - np.repeat(np.cumsum(self.counts) - self.counts, self.counts)
+        return np.repeat(self.stops[:-1], self.counts[1:]) + places * lengths, lengths
+
+    def refined(self, factor: int) -> "Grid":
+        return self._replace(counts=self.counts * factor)
+
+    def split(self, longest: float) -> "Grid":
+        """The same steps, with more stops among them, so that stops are about `longest` apart at most."""
+        parts = np.clip(np.ceil(self.lengths / longest - 1e-9), 1, np.maximum(self.counts, 1)).astype(int)
+        owner, last = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts) - 1
+        left = last[owner] - np.arange(len(owner))
+        counts, shares = self.counts[owner], parts[owner]
+        ahead = counts * left // shares
+        stops = self.stops[owner] - self.lengths[owner] * ahead / np.maximum(counts, 1)
+        due = np.where(left[:, None] == 0, self.due[owner], 0.0)
+        return Grid(stops, counts * (left + 1) // shares - ahead, last[self.saved], due)
+
+
+def check_times(times: Any) -> np.ndarray:
+    try:
+        result = np.asarray(times, float)
+    except (TypeError, ValueError) as error:
+        raise InputError("times must be concrete numbers. Under jit, make them with NumPy: np.arange(51.0).") from error
+    if result.ndim != 1 or not 0 < result.size <= MOST_TIMES:
+        raise InputError(f"times has shape {result.shape}. Give a list of 1 to {MOST_TIMES:,} times.")
+    if not np.isfinite(result).all() or result[0] < 0 or (np.diff(result) <= 0).any():
+        raise InputError(f"times is {np.array2string(result, threshold=8)}. Give rising, finite times, from 0 on.")
+    return result
+
+
+def make_grid(model: Model, times: np.ndarray, dt: float | None) -> Grid:
+    """The grid with steps of at most `dt`, or with one step from stop to stop."""
+    campaigns = np.array([when for when, _ in model._campaigns])
+    knots = [time for value in model.parameters.values() for time in getattr(value, "times", ())]
+    stops = np.union1d(times, [0.0])
+    # A jump within rounding of a saved time, such as 0.3 and 3 × 0.1, is at that time.
+    slack = 1e-12 * stops[-1]
+    for time in (*campaigns, *knots):
+        if 0 < time < stops[-1] and np.abs(stops - time).min() > slack:
+            stops = np.union1d(stops, [time])
+    lengths = np.diff(stops)
+    counts = np.ones_like(lengths) if dt is None else np.maximum(np.ceil(lengths / positive("dt", dt) - 1e-9), 1)
+    if counts.sum() > MOST_STEPS:
+        raise InputError(f"dt = {dt:g} takes {counts.sum():.3g} steps; the limit is {MOST_STEPS:,}. Give a larger dt.")
+    due = np.zeros((len(stops), len(campaigns)))
+    for index, time in enumerate(campaigns):
+        due[np.abs(stops - time).argmin(), index] = time <= stops[-1] + slack
+    return Grid(stops, np.append(0, counts).astype(np.int64), np.searchsorted(stops, times), due)

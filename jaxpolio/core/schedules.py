@@ -1,0 +1,102 @@
+"""Parameters that change in time: steps, straight lines between knots, and seasons."""
+
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpolio.core.errors import InputError, number
+from jaxpolio.core.flows import Scalar
+
+MOST_KNOTS = 1000
+Clock = Callable[[str, Any], float]  # (what it is, a time as the user wrote it) to model time
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """A parameter's course in time. Make one with `steps`, `linear` or `seasonal`."""
+
+    kind: str
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+    def __str__(self) -> str:
+        if self.kind == "seasonal":
+            return f"seasonal({', '.join(map(exact_text, self.values))})"
+        knots = zip(self.times, self.values, strict=True)
+        return f"{self.kind}({', '.join(f'{exact_text(time)}:{exact_text(value)}' for time, value in knots)})"
+
+
+def exact_text(value: float) -> str:
+    return repr(value).removesuffix(".0")
+
+
+def steps(knots: Mapping[float, float]) -> Schedule:
+    """Each value holds from its time until the next. The first also holds before its time."""
+    return from_knots("steps", list(knots.items()))
+
+
+def linear(knots: Mapping[float, float]) -> Schedule:
+    """Straight lines between the knots, and constant before the first and after the last."""
+    return from_knots("linear", list(knots.items()))
+
+
+def seasonal(mean: float, amplitude: float, peak: float, period: float) -> Schedule:
+    """mean · (1 + amplitude · cos(2π (t − peak) / period))."""
+    return Schedule("seasonal", (), tuple(number("A value of seasonal()", v) for v in (mean, amplitude, peak, period)))
+
+
+def from_knots(kind: str, knots: Sequence[Sequence[Any]], clock: Clock = number) -> Schedule:
+    if not 0 < len(knots) <= MOST_KNOTS:
+        raise InputError(f"{kind}() has {len(knots)} knots. Give 1 to {MOST_KNOTS}.")
+    times = tuple(clock(f"A time of {kind}()", time) for time, _ in knots)
+    for earlier, later in itertools.pairwise(times):
+        if later <= earlier:
+            raise InputError(f"In {kind}(), time {later:g} follows {earlier:g}. List each time once, in rising order.")
+    return Schedule(kind, times, tuple(number(f"A value of {kind}()", value) for _, value in knots))
+
+
+def split_call(text: str) -> tuple[str, list[str]] | None:
+    """The name and arguments in text of the form `name(a, b)`. Nothing is evaluated."""
+    match = re.fullmatch(r"\s*([A-Za-z]+)\s*\((.*)\)\s*", text, re.DOTALL)
+    return (match[1].lower(), [part.strip() for part in match[2].split(",")]) if match else None
+
+
+def parse_value(name: str, value: Any, clock: Clock = number) -> float | Schedule:
+    """A number or a schedule, from itself or from its text."""
+    if isinstance(value, Schedule):
+        return value
+    call = split_call(value) if isinstance(value, str) else None
+    if call is None:
+        return number(name, value)
+    kind, parts = call
+    if kind == "seasonal" and len(parts) == 4:
+        mean, amplitude, period = (number(f"A value of {name}", parts[index]) for index in (0, 1, 3))
+        return seasonal(mean, amplitude, clock(f"The peak of {name}", parts[2]), period)
+    knots = [[side.strip() for side in part.split(":")] for part in parts]
+    if kind in ("steps", "linear") and all(len(knot) == 2 for knot in knots):
+        return from_knots(kind, knots, clock)
+    raise InputError(
+        f"{name} is {value!r}. Give a number, steps(0:0.5, 365:0.8), linear(0:1, 10:2) "
+        "or seasonal(MEAN, RELATIVE_AMPLITUDE, PEAK_TIME, PERIOD)."
+    )
+
+
+def value_at(kind: str, times: Sequence[float], values: Sequence[Scalar], time: Scalar, piece: Scalar) -> Scalar:
+    """A schedule's value at `time`. `piece` is a time inside the current step: it settles the side of a jump."""
+    if kind == "seasonal":
+        mean, amplitude, peak, period = values
+        return mean * (1 + amplitude * jnp.cos(2 * math.pi * (time - peak) / period))
+    knots = np.asarray(times, jnp.result_type(time))
+    if kind == "steps":
+        passed = (piece >= knots[1:]).astype(knots.dtype)
+    else:
+        passed = jnp.clip((time - knots[:-1]) / np.diff(knots), 0, 1)
+    # Weights that depend on time alone, which a kernel computes once for all members.
+    weights = -jnp.diff(jnp.concatenate([np.ones(1, knots.dtype), passed, np.zeros(1, knots.dtype)]))
+    return jnp.sum(weights * jnp.stack(values))

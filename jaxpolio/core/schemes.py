@@ -1,0 +1,161 @@
+"""The fixed-step schemes. Each is one pure function from state to state, for any network of flows."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxpolio.core.flows import Network, Scalar, State, add
+from jaxpolio.core.system import Rates
+
+
+class Step(NamedTuple):
+    """The end of a step. A caller pays only for the fields that it uses."""
+
+    state: State
+    moved: State  # along each link
+    start_slopes: State
+    end_slopes: State
+
+
+Advance = Callable[[Network, Rates, Scalar, State, Scalar], Step]
+
+
+def _along(state: State, length: Scalar, slopes: State) -> State:
+    return tuple(value + length * slope for value, slope in zip(state, slopes, strict=True))
+
+
+def _scaled(factor: Scalar, terms: State) -> State:
+    return tuple(factor * term for term in terms)
+
+
+def slopes_at(network: Network, rates: Rates, time: Scalar, state: State) -> State:
+    return network.slopes(state, rates(time, state))
+
+
+def euler(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
+    """y' = y + h f(y)."""
+    now = rates(time, state)
+    slopes = network.slopes(state, now)
+    end = _along(state, length, slopes)
+    return Step(end, _scaled(length, network.fluxes(state, now)), slopes, slopes_at(network, rates, time + length, end))
+
+
+def rk4(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
+    """The classical Runge–Kutta scheme of order 4."""
+    slopes: list[State] = []
+    fluxes: list[State] = []
+    for offset in (None, length / 2, length / 2, length):
+        stage = state if offset is None else _along(state, offset, slopes[-1])
+        now = rates(time if offset is None else time + offset, stage)
+        slopes.append(network.slopes(stage, now))
+        fluxes.append(network.fluxes(stage, now))
+
+    def weighted(stages: list[State]) -> State:
+        return tuple(a + 2 * b + 2 * c + d for a, b, c, d in zip(*stages, strict=True))
+
+    sixth = length / 6
+    return Step(_along(state, sixth, weighted(slopes)), _scaled(sixth, weighted(fluxes)), slopes[0], slopes[3])
+
+
+def nsfd(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
+    """(1 − hK(y)) y' = y + h·inflow: the modified Patankar–Euler scheme (Rafiq et al. 2020, equations 5–8)."""
+    now = rates(time, state)
+    end = _patankar(network, now, state, length)
+    moved = _scaled(length, network.fluxes(end, now))
+    return Step(end, moved, network.slopes(state, now), slopes_at(network, rates, time + length, end))
+
+
+def nsfd_simultaneous(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
+    """y' = (y + h·gains(y)) / (1 + h·losses(y)) (Alrawajeh et al. 2022, equations 14–17).
+
+    It does not conserve people, so a flow has two sizes. `moved` is what arrives, or what leaves if nothing does.
+    """
+    now = rates(time, state)
+    arriving = network.fluxes(state, now)
+    terms = zip(state, network.gains(arriving), network.losses(now), strict=True)
+    end = tuple((value + length * gain) / (1 + length * loss) for value, gain, loss in terms)
+    sides = zip(network.links, arriving, network.fluxes(end, now), strict=True)
+    moved = tuple(length * (leaves if link.target is None else arrives) for link, arrives, leaves in sides)
+    return Step(end, moved, network.slopes(state, now), slopes_at(network, rates, time + length, end))
+
+
+def nsfd2(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
+    """The modified Patankar Runge–Kutta scheme MPRK22 (Burchard, Deleersnijder and Meister 2003), of order 2."""
+    first = rates(time, state)
+    guess = _patankar(network, first, state, length)
+    # The floor keeps the quotient's derivative finite in an empty compartment.
+    floor = float(jnp.finfo(jnp.result_type(*state)).tiny) ** 0.5
+    ratios = tuple(
+        jnp.where(new > floor, old / jnp.where(new > floor, new, 1), 1) for old, new in zip(state, guess, strict=True)
+    )
+    pairs = zip(network.fluxes(ratios, first), rates(time + length, guess), strict=True)
+    mean = tuple((early + late) / 2 for early, late in pairs)
+    end = _patankar(network, mean, state, length)
+    moved = _scaled(length, network.fluxes(end, mean))
+    return Step(end, moved, network.slopes(state, first), slopes_at(network, rates, time + length, end))
+
+
+def _patankar(network: Network, rates: State, state: State, length: Scalar) -> State:
+    """Solve (1 − hK) y' = y + h·inflow by sparse elimination.
+
+    Each pivot is built as a sum of what leaves its column (Grassmann, Taksar and Heyman's device). With no
+    subtraction anywhere, the result is positive and conserves people to rounding, however long the step.
+    """
+    size = len(state)
+    right = list(state)
+    kept: list[Scalar] = [1.0] * size  # each column's sum
+    moves: dict[tuple[int, int], Scalar] = {}  # (target, source): minus the matrix's entry
+
+    def join(target: int, source: int, amount: Scalar) -> None:
+        moves[target, source] = moves[target, source] + amount if (target, source) in moves else amount
+
+    for (_, source, target, _), rate in zip(network.links, rates, strict=True):
+        if source is None:
+            right[target or 0] += length * rate
+        elif target is None:
+            kept[source] += length * rate
+        else:
+            join(target, source, length * rate)
+
+    pivots = []
+    for pivot in range(size):
+        below = [(row, amount) for (row, column), amount in moves.items() if column == pivot and row > pivot]
+        beside = [(column, amount) for (row, column), amount in moves.items() if row == pivot and column > pivot]
+        inverse = 1 / add([kept[pivot], *(amount for _, amount in below)])
+        pivots.append((inverse, beside))
+        for row, down in below:
+            right[row] += down * (right[pivot] * inverse)
+        for column, across in beside:
+            kept[column] += across * (kept[pivot] * inverse)
+            for row, down in below:
+                if row != column:
+                    join(row, column, down * (across * inverse))
+    for pivot, (inverse, beside) in reversed(list(enumerate(pivots))):
+        right[pivot] = add([right[pivot], *(across * right[column] for column, across in beside)]) * inverse
+    return tuple(right)
+
+
+class Scheme(NamedTuple):
+    advance: Advance
+    order: int
+
+
+FIXED = {
+    "rk4": Scheme(rk4, 4),
+    "euler": Scheme(euler, 1),
+    "nsfd": Scheme(nsfd, 1),
+    "nsfd-simultaneous": Scheme(nsfd_simultaneous, 1),
+    "nsfd2": Scheme(nsfd2, 2),
+}
+ADAPTIVE = ("tsit5", "kvaerno5")
+SCHEMES = (*FIXED, *ADAPTIVE)
+
+
+def scheme_named(name: str, tolerance: float) -> Scheme:
+    if name in FIXED:
+        return FIXED[name]
+    from jaxpolio.core.adaptive import adaptive
+
+    # Between its ends an adaptive step is read as a cubic, which is of order 4.
+    return Scheme(adaptive(name, tolerance), 4)

@@ -1,0 +1,109 @@
+"""The pure solver: a scheme in a `lax.scan`, for use inside a caller's jit, vmap and grad."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpolio.core.errors import InputError, choose, positive
+from jaxpolio.core.flows import Values
+from jaxpolio.core.grid import Grid, check_times, make_grid
+from jaxpolio.core.model import Model
+from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, scheme_named
+from jaxpolio.core.status import lowest_of, status_of
+from jaxpolio.core.system import System
+from jaxpolio.core.values import checked_values, system_of
+
+CHECKPOINT_ABOVE = 1000  # steps; below this, keeping every step costs little and saves a second pass
+
+
+class Solution(NamedTuple):
+    """A value for each saved time. Flows are cumulative. `status` is 0 (ok), 1 (negative) or 2 (non-finite)."""
+
+    time: jax.Array
+    states: dict[str, jax.Array]
+    flows: dict[str, jax.Array]
+    status: jax.Array
+
+
+def solve(
+    model: Model,
+    parameters: Values | None = None,
+    initial: Values | None = None,
+    *,
+    times: Any,
+    dt: float | None = None,
+    scheme: str | None = None,
+    tolerance: float = 1e-6,
+) -> Solution:
+    """Solve the model from time 0, in the caller's precision.
+
+    Args:
+        parameters, initial: Override the model's own values, and may be traced.
+        times: The concrete times to save.
+        dt: The largest step, which a fixed-step scheme needs.
+        scheme: "rk4" by default, or "tsit5" where there is no `dt`.
+        tolerance: For the adaptive schemes, "tsit5" and "kvaerno5".
+    """
+    scheme = choose("scheme", scheme or ("tsit5" if dt is None else "rk4"), SCHEMES)
+    if dt is None and scheme not in ADAPTIVE:
+        raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
+    times = check_times(times)
+    values = checked_values(model, parameters, initial)
+    legs, saved = _legs(make_grid(model, times, dt))
+    states, flows, status = _scan(system_of(model), scheme, positive("tolerance", tolerance), values, legs, saved)
+    named = dict(zip(model.compartments, states, strict=True)), dict(zip(model.flows, flows, strict=True))
+    return Solution(jnp.asarray(times, float), *named, status)
+
+
+class Legs(NamedTuple):
+    """The steps in rows of one length, each padded with steps of length 0, which change nothing."""
+
+    starts: Any
+    lengths: Any
+    ends: Any
+    due: Any
+
+
+def _legs(grid: Grid) -> tuple[Legs, np.ndarray]:
+    """Legs of up to √steps steps, so that reverse mode keeps √steps states, and the legs that end at saved times."""
+    width = max(math.isqrt(grid.size), 1)
+    while width > 1 and (-(-grid.counts // width)).sum() * width > 1.1 * grid.size:
+        width = min(width - 1, int(width * 0.97))
+    parts = -(-grid.counts // width)
+    owner, last = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts)
+    places = (np.arange(len(owner)) - (last - parts)[owner])[:, None] * width + np.arange(width)
+    counts = grid.counts[owner][:, None]
+    length = grid.lengths[owner][:, None] / counts
+    starts = grid.stops[owner - 1][:, None] + np.minimum(places, counts - 1) * length
+    # Row 0 stands for time 0, which has no steps but may have a campaign.
+    due = np.zeros((len(owner) + 1, grid.due.shape[1]))
+    due[last] = grid.due
+    return Legs(starts, np.where(places < counts, length, 0.0), grid.stops[np.append(0, owner)], due), last[grid.saved]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _scan(system: System, scheme: str, tolerance: float, values: Values, legs: Legs, saved: Any) -> Any:
+    advance, initial = scheme_named(scheme, tolerance).advance, system.initial(values)
+
+    def step(carry: Any, row: Any) -> Any:
+        (state, totals, lowest), (time, length) = carry, row
+        end = advance(system.network, system.rates(values, time + length / 2), time, state, length)
+        totals = tuple(total + moved for total, moved in zip(totals, end.moved, strict=True))
+        return (end.state, totals, lowest_of(lowest, jax.lax.stop_gradient(end.state))), None
+
+    def leg(carry: Any, row: Legs) -> Any:
+        (state, totals, lowest), _ = jax.lax.scan(step, carry, (row.starts, row.lengths))
+        state = system.vaccinate(values, row.ends, row.due, state)
+        return (state, totals, lowest), (state, totals)
+
+    zero = jnp.zeros_like(initial[0])
+    first = system.vaccinate(values, zero, legs.due[0], initial), (zero,) * len(system.network.links)
+    body = jax.checkpoint(leg, prevent_cse=False) if legs.starts.size > CHECKPOINT_ABOVE else leg
+    rows = legs._replace(ends=legs.ends[1:], due=legs.due[1:])
+    (final, _, lowest), path = jax.lax.scan(body, (*first, lowest_of(zero, jax.lax.stop_gradient(initial))), rows)
+    states, flows = jax.tree.map(lambda start, rest: jnp.append(start, rest)[saved], first, path)
+    return states, flows, status_of(initial, final, lowest)

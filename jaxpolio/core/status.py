@@ -1,0 +1,30 @@
+"""Whether a trajectory can be trusted."""
+
+import functools
+
+import jax.numpy as jnp
+
+from jaxpolio.core.flows import Scalar, State, add
+
+OK, NEGATIVE, NOT_FINITE, INACCURATE = range(4)
+STATUSES = ("ok", "negative", "non-finite", "inaccurate")
+
+
+def lower(a: Scalar, b: Scalar) -> Scalar:
+    """One machine instruction, where jnp.minimum takes several to pass a NaN on."""
+    return jnp.where(a < b, a, b)
+
+
+def higher(a: Scalar, b: Scalar) -> Scalar:
+    return jnp.where(a > b, a, b)
+
+
+def lowest_of(lowest: Scalar, state: State) -> Scalar:
+    return lower(functools.reduce(lower, state), lowest)
+
+
+def status_of(initial: State, final: State, lowest: Scalar) -> Scalar:
+    """A NaN or an infinity never leaves a trajectory, so its last state shows it."""
+    rounding = 1e-14 * add([jnp.abs(value) for value in initial])
+    finite = functools.reduce(jnp.logical_and, [jnp.isfinite(value) for value in final])
+    return jnp.where(finite, jnp.where(lowest < -rounding, NEGATIVE, OK), NOT_FINITE)

@@ -1,0 +1,75 @@
+"""A model's equations with the numbers left out: the static argument of every compiled function."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxpolio.core.flows import Network, Scalar, State, Values
+from jaxpolio.core.schedules import value_at
+
+Rates = Callable[[Scalar, State], State]
+
+
+class Shape(NamedTuple):
+    """How a parameter is made from the model's flat values. `kind` is None for a constant."""
+
+    name: str
+    kind: str | None
+    times: tuple[float, ...]
+    keys: tuple[str, ...]
+
+
+class Move(NamedTuple):
+    """A campaign moves its share of `source` to `target`, times the parameter `factor` if there is one."""
+
+    source: int
+    target: int
+    factor: str | None
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    network: Network
+    shapes: tuple[Shape, ...]
+    moves: tuple[Move, ...]
+    shares: tuple[str, ...]  # for each campaign, the name of the value or parameter that holds its share
+
+    def initial(self, values: Values) -> State:
+        return tuple(values[name] for name in self.network.compartments)
+
+    def parameters(self, values: Values, time: Scalar, piece: Scalar) -> dict[str, Scalar]:
+        return {
+            name: values[name] if kind is None else value_at(kind, times, [values[key] for key in keys], time, piece)
+            for name, kind, times, keys in self.shapes
+        }
+
+    def baseline(self, values: Values) -> dict[str, Scalar]:
+        """The parameters at time 0, with each season at its mean."""
+        zero = jnp.zeros_like(self.initial(values)[0])
+        means = {shape.name: values[shape.keys[0]] for shape in self.shapes if shape.kind == "seasonal"}
+        return self.parameters(values, zero, zero) | means
+
+    def rates(self, values: Values, piece: Scalar) -> Rates:
+        """The links' rates as a function of time and state, for the step that holds the time `piece`."""
+        return lambda time, state: self.network.rates(time, state, self.parameters(values, time, piece))
+
+    def vaccinate(
+        self,
+        values: Values,
+        time: Scalar,
+        due: Sequence[Scalar],
+        state: State,
+        take: Callable[[Scalar, Scalar], Scalar] = lambda people, share: people * share,
+    ) -> State:
+        """The state after the campaigns whose entry in `due` is 1. `take` says how many people a share is."""
+        if not self.shares:
+            return state
+        named, result = {**values, **self.parameters(values, time, time)}, list(state)
+        shares = jnp.stack([flag * named[share] for flag, share in zip(due, self.shares, strict=True)])
+        for source, target, factor in self.moves:
+            missed = jnp.prod(1 - (shares if factor is None else shares * named[factor]))
+            moved = take(state[source], 1 - missed)
+            result[source], result[target] = result[source] - moved, result[target] + moved
+        return tuple(result)

@@ -1,0 +1,1 @@
+"""Many parameter sets: sampling, summaries, the result folder, clusters and global sensitivity."""

@@ -1,0 +1,218 @@
+"""From scalar expressions to LLVM IR, in which each value is a vector with a lane for each member."""
+
+import contextlib
+import itertools
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpolio.kernels.graph import BOOL, COMPARISONS, Node, reachable
+
+Scope = ChainMap[Node, Any]  # the register of each node that the current block can see
+
+FLOAT_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem", "neg": "fneg"}
+INTRINSICS = {"abs": "fabs", "round": "roundeven", "max": "maximum", "min": "minimum"}
+
+
+def scalar_type(dtype: Any) -> str:
+    dtype = np.dtype(dtype)
+    return {"f8": "double", "f4": "float", "b1": "i1"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
+
+
+class Writer:
+    """The body of one LLVM function. Whatever changes lives in a stack cell, which LLVM turns into a register."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self._cells: list[str] = []
+        self._lines: list[str] = []
+        self._serial = itertools.count()
+        self.declarations: set[str] = set()
+
+    def body(self) -> str:
+        return "\n".join([*self._cells, *self._lines, "ret void"])
+
+    def vector(self, dtype: Any) -> str:
+        return f"<{self.width} x {scalar_type(dtype)}>"
+
+    def let(self, instruction: str) -> str:
+        register = f"%v{next(self._serial)}"
+        self._lines.append(f"{register} = {instruction}")
+        return register
+
+    def load(self, kind: str, address: str) -> str:
+        return self.let(f"load {kind}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4"))
+
+    def store(self, kind: str, value: str, address: str) -> None:
+        self._lines.append(f"store {kind} {value}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4"))
+
+    def cell(self, kind: str, value: str) -> str:
+        name = f"%cell{next(self._serial)}"
+        self._cells.append(f"{name} = alloca {kind}")
+        self.store(kind, value, name)
+        return name
+
+    def at(self, dtype: Any, array: str, row: Any, stride: Any = 1, column: Any = 0) -> str:
+        """The address of array[row · stride + column]."""
+        offset = self.let(f"add nsw i64 {self.let(f'mul nsw i64 {row}, {stride}')}, {column}")
+        return self.let(f"getelementptr inbounds {scalar_type(dtype)}, ptr {array}, i64 {offset}")
+
+    def splat(self, dtype: Any, scalar: str) -> str:
+        kind = self.vector(dtype)
+        first = self.let(f"insertelement {kind} poison, {scalar_type(dtype)} {scalar}, i64 0")
+        return self.let(f"shufflevector {kind} {first}, {kind} poison, <{self.width} x i32> zeroinitializer")
+
+    def select(self, mask: str, dtype: Any, chosen: str, other: str) -> str:
+        return self.let(f"select {self.vector(BOOL)} {mask}, {self.vector(dtype)} {chosen}, {self.vector(dtype)} {other}")
+
+    def any(self, mask: str) -> str:
+        return self.let(f"icmp ne i{self.width} {self.let(f'bitcast {self.vector(BOOL)} {mask} to i{self.width}')}, 0")
+
+    def label(self) -> str:
+        name = f"top{next(self._serial)}"
+        self._lines += [f"br label %{name}", f"{name}:"]
+        return name
+
+    @contextlib.contextmanager
+    def when(self, condition: str, then: str | None = None, rare: bool = False) -> Iterator[None]:
+        """A block that runs if the condition holds. With the label `then`, it goes back there: a loop."""
+        serial, weights = next(self._serial), ', !prof !{!"branch_weights", i32 1, i32 200}' if rare else ""
+        self._lines += [f"br i1 {condition}, label %yes{serial}, label %no{serial}{weights}", f"yes{serial}:"]
+        yield
+        self._lines += [f"br label %{then or f'no{serial}'}", f"no{serial}:"]
+
+    @contextlib.contextmanager
+    def count(self, start: Any, end: Any, stride: int = 1) -> Iterator[str]:
+        counter, top = self.cell("i64", start), self.label()
+        index = self.load("i64", counter)
+        with self.when(self.let(f"icmp slt i64 {index}, {end}"), then=top):
+            yield index
+            self.store("i64", self.let(f"add nsw i64 {index}, {stride}"), counter)
+
+    def emit(self, roots: Sequence[Node], scope: Scope) -> list[str]:
+        """Write whatever the roots need that the scope lacks, and return their registers."""
+        needed = [node for node in reachable(roots, lambda n: () if n in scope else _eager(n)) if node not in scope]
+        for key, group in itertools.groupby(needed, _branch_of):
+            if key is None:
+                for node in group:
+                    scope[node] = self._node(node, scope)
+            else:
+                self._rarely(list(group), scope)
+        return [scope[root] for root in roots]
+
+    def _rarely(self, nodes: list[Node], scope: Scope) -> None:
+        """The results of a `lax.cond`. Its true side is skipped unless some lane takes it."""
+        mask = scope[nodes[0].arguments[0]]
+        usual = self.emit([node.arguments[2] for node in nodes if node.arguments[2] not in nodes], scope)
+        if len(usual) < len(nodes):
+            # One result feeds another, so they come from conds in a row.
+            for node in nodes:
+                self._rarely([node], scope)
+            return
+        cells = [self.cell(self.vector(node.dtype), value) for node, value in zip(nodes, usual, strict=True)]
+        with self.when(self.any(mask), rare=True):
+            rare = self.emit([node.arguments[1] for node in nodes], scope.new_child())
+            self._update(mask, nodes, cells, rare, usual)
+        scope.update(zip(nodes, self._read(nodes, cells), strict=True))
+
+    def _loop(self, node: Node, scope: Scope) -> list[str]:
+        """A `lax.while_loop`. A lane whose condition fails keeps its values while the others go on."""
+        carried, size = node.detail, len(node.detail)
+        initial, condition, body = node.arguments[:size], node.arguments[size], node.arguments[size + 1 :]
+        cells = [self.cell(self.vector(each.dtype), scope[each]) for each in initial]
+        top = self.label()
+        current = self._read(carried, cells)
+        inner = scope.new_child(dict(zip(carried, current, strict=True)))
+        (mask,) = self.emit([condition], inner)
+        with self.when(self.any(mask), then=top):
+            self._update(mask, carried, cells, self.emit(body, inner), current)
+        return current
+
+    def _read(self, nodes: Sequence[Node], cells: list[str]) -> list[str]:
+        return [self.load(self.vector(node.dtype), cell) for node, cell in zip(nodes, cells, strict=True)]
+
+    def _update(self, mask: str, nodes: Sequence[Node], cells: list[str], new: list[str], old: list[str]) -> None:
+        for node, cell, chosen, other in zip(nodes, cells, new, old, strict=True):
+            self.store(self.vector(node.dtype), self.select(mask, node.dtype, chosen, other), cell)
+
+    def _node(self, node: Node, scope: Scope) -> Any:
+        name = node.operation
+        if name == "constant":
+            return f"splat ({scalar_type(node.dtype)} {_literal(node.detail)})"
+        if name == "loop":
+            return self._loop(node, scope)
+        values, source = [scope[argument] for argument in node.arguments], node.arguments[0].dtype
+        if name == "item":
+            return values[0][node.detail]
+        if name == "select":
+            return self.select(values[0], node.dtype, values[1], values[2])
+        if name in ("convert", "bitcast"):
+            return self.convert(values[0], source, node.dtype, name)
+        kind, operands = self.vector(source), ", ".join(values)
+        if source.kind != "f":
+            return self._whole(name, source, values)
+        if name in COMPARISONS:
+            return self.let(f"fcmp {'u' if name == 'ne' else 'o'}{name} {kind} {operands}")
+        if name in FLOAT_INSTRUCTIONS:
+            return self.let(f"{FLOAT_INSTRUCTIONS[name]} contract {kind} {operands}")
+        return self._intrinsic(INTRINSICS.get(name, name), source, values)
+
+    def _whole(self, name: str, dtype: np.dtype, values: list[str]) -> str:
+        kind, sign = self.vector(dtype), "s" if dtype.kind == "i" else "u"
+        if name in COMPARISONS:
+            return self.let(f"icmp {'' if name in ('eq', 'ne') else sign}{name} {kind} {', '.join(values)}")
+        if name == "abs":
+            return self._intrinsic(f"{sign}max", dtype, [values[0], self._whole("neg", dtype, values)])
+        if name in ("max", "min"):
+            return self._intrinsic(sign + name, dtype, values)
+        if name == "not":
+            return self.let(f"xor {kind} {values[0]}, splat ({scalar_type(dtype)} -1)")
+        if name == "neg":
+            return self.let(f"sub {kind} zeroinitializer, {values[0]}")
+        instruction = {"shift_left": "shl", "shift_right": "ashr" if sign == "s" else "lshr"}.get(name, name)
+        return self.let(f"{instruction} {kind} {', '.join(values)}")
+
+    def _intrinsic(self, name: str, dtype: np.dtype, values: list[str]) -> str:
+        kind = self.vector(dtype)
+        function = f"{kind} @llvm.{name}.v{self.width}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        self.declarations.add(f"declare {function}({', '.join([kind] * len(values))})")
+        return self.let(f"call {function}({', '.join(f'{kind} {value}' for value in values)})")
+
+    def convert(self, value: str, source: Any, target: Any, name: str = "convert") -> str:
+        source, target = np.dtype(source), np.dtype(target)
+        if scalar_type(source) == scalar_type(target):
+            return value
+        if target == BOOL:
+            return self.let(f"fcmp une {self.vector(source)} {value}, zeroinitializer")
+        sign, wider = "s" if "i" in (source.kind, target.kind) else "u", target.itemsize >= source.itemsize
+        instruction = {
+            (True, True): "fpext" if wider else "fptrunc",
+            (True, False): f"fpto{sign}i",
+            (False, True): f"{sign}itofp",
+            (False, False): ("sext" if source.kind == "i" else "zext") if wider else "trunc",
+        }[source.kind == "f", target.kind == "f"]
+        return self.let(f"{name if name == 'bitcast' else instruction} {self.vector(source)} {value} to {self.vector(target)}")
+
+
+def _eager(node: Node) -> Iterable[Node]:
+    """The arguments that are computed before the node's own branch or loop begins."""
+    if node.operation == "rare_select":
+        return node.arguments[0], node.arguments[2]
+    if node.operation == "loop":
+        # Whatever is older than the loop's own inputs stays the same throughout it.
+        born = min(each.order for each in node.detail)
+        inside = reachable(node.arguments, lambda each: each.arguments if each.order >= born else ())
+        return [each for each in inside if each.order < born]
+    return node.arguments
+
+
+def _branch_of(node: Node) -> Node | None:
+    return node.arguments[0] if node.operation == "rare_select" else None
+
+
+def _literal(number: Any) -> str:
+    if number.dtype.kind == "f":
+        return f"0x{int(np.float64(number).view(np.uint64)):016X}"
+    return str(int(number))

@@ -1,0 +1,100 @@
+"""From LLVM IR to code that this processor runs, with llvmlite."""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxpolio.kernels.graph import Unsupported
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def arm(self) -> bool:
+        return self.triple.startswith(("aarch64", "arm64"))
+
+    @property
+    def group_bytes(self) -> int:
+        """Several vectors of members run side by side, because one alone would wait on each result."""
+        return 128 if "+avx512f" in self.features else 64
+
+
+@functools.cache
+def _llvm() -> Any:
+    try:
+        import llvmlite.binding as llvm
+
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        llvm.check_jit_execution()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise Unsupported(f"llvmlite cannot run here ({error})") from error
+    return llvm
+
+
+def host() -> Processor:
+    llvm = _llvm()
+    if not llvm.get_process_triple().startswith(("x86_64", "aarch64", "arm64")):
+        raise Unsupported(f"it has no code for {llvm.get_process_triple()}")
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot read them on every system; the processor's name then implies them
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+# Denormal numbers are flushed to zero, as XLA does: a dying epidemic makes them, and they are 100 times as slow.
+FLUSH_X86 = (
+    "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
+    "%old = alloca i32\n%new = alloca i32\ncall void @llvm.x86.sse.stmxcsr(ptr %old)\n%mode = load i32, ptr %old\n"
+    "%flush = or i32 %mode, 32832\nstore i32 %flush, ptr %new\ncall void @llvm.x86.sse.ldmxcsr(ptr %new)",
+    "call void @llvm.x86.sse.ldmxcsr(ptr %old)",
+)
+FLUSH_ARM = (
+    "declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)",
+    "%old = call i64 @llvm.aarch64.get.fpcr()\n%flush = or i64 %old, 16777216\n"
+    "call void @llvm.aarch64.set.fpcr(i64 %flush)",
+    "call void @llvm.aarch64.set.fpcr(i64 %old)",
+)
+
+
+def module_text(processor: Processor, signature: str, body: str, declarations: set[str]) -> str:
+    """A module whose function `run` executes `body` with denormals flushed."""
+    needs, enter, leave = FLUSH_ARM if processor.arm else FLUSH_X86
+    attributes = 'noinline nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
+    return "\n".join(
+        [
+            f'target triple = "{processor.triple}"',
+            *sorted(declarations),
+            needs,
+            f"define void @body({signature}) {attributes} {{\n{body}\n}}",
+            f"define void @run({signature}) {{\n{enter}\ncall void @body({signature})\n{leave}\nret void\n}}",
+        ]
+    )
+
+
+def optimised(processor: Processor, text: str) -> tuple[Any, Any]:
+    llvm = _llvm()
+    target = llvm.Target.from_triple(processor.triple)
+    machine = target.create_target_machine(cpu=processor.name, features=processor.features, opt=2, jit=True)
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.data_layout = str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=1)
+    tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(module, builder)
+    return module, machine
+
+
+def compile_function(processor: Processor, text: str, argument_types: list[Any]) -> Callable[..., None]:
+    """The module's `run`. A call through ctypes releases the GIL, so plain threads fill the cores."""
+    engine = _llvm().create_mcjit_compiler(*optimised(processor, text))
+    engine.finalize_object()
+    function: Any = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address("run"))
+    function.engine = engine  # the code lives as long as its engine
+    return function

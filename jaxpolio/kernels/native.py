@@ -1,0 +1,185 @@
+"""The `native` kernel: a program's whole time loop as vector instructions, with the state in registers."""
+
+import ctypes
+from collections import ChainMap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpolio.core.grid import Grid
+from jaxpolio.kernels import machine
+from jaxpolio.kernels.emit import Scope, Writer, scalar_type
+from jaxpolio.kernels.flatten import flatten, inputs_like, nodes_of
+from jaxpolio.kernels.graph import BOOL, FIXED, FLOAT, MEMBER, TIME, Graph, Node, evaluate, reachable, time_only
+from jaxpolio.kernels.program import Batch, Bound, Program, Recipe, slots_of, stop_marks
+
+SIZES = ("members", "stride", "stops", "rows", "path_stride", "path_limit")
+ARRAYS = ("varied", "fixed", "counts", "slots", "step_table", "stop_table", "paths", "outputs", "centre", "sums")
+SIGNATURE = ", ".join([f"i64 %{name}" for name in SIZES] + [f"ptr noalias %{name}" for name in ARRAYS])
+
+
+class Stage(NamedTuple):
+    """What a step or a stop does: from the carry and the `clock` inputs to the `results`."""
+
+    clock: list[Node]
+    results: list[Node]
+    columns: list[Node]  # the terms that depend on time alone, which are tabulated once for all members
+
+
+class Expressions(NamedTuple):
+    varied: list[Node]
+    fixed: list[Node]
+    carry: list[Node]
+    start: list[Node]
+    step: Stage
+    stop: Stage  # its results are the carry, and then the saved values
+    outputs: list[Node]
+
+
+def express(recipe: Recipe, program: Program) -> Expressions:
+    """Trace the program, and drop the part of its carry that no result needs."""
+    graph, scalar = Graph(), jax.ShapeDtypeStruct((), recipe.dtype)
+    marks = jax.ShapeDtypeStruct((2 + len(recipe.system.shares),), recipe.dtype)
+    values = {name: inputs_like(graph, scalar, MEMBER if name in recipe.varied else FIXED) for name in recipe.names}
+    shapes = dict.fromkeys(values, scalar)
+    opening, carry_shapes = jax.make_jaxpr(program.start, return_shape=True)(shapes)
+    carry = jax.tree.map(lambda like: inputs_like(graph, like), carry_shapes)
+
+    def apply(function: Any, *likes: Any) -> tuple[list[Node], list[Node]]:
+        clock = [inputs_like(graph, like, TIME) for like in likes]
+        jaxpr = jax.make_jaxpr(function)(shapes, carry_shapes, *likes)
+        return nodes_of(clock), nodes_of(flatten(graph, jaxpr, jax.tree.leaves((values, carry, clock))))
+
+    start, carried = nodes_of(flatten(graph, opening, jax.tree.leaves(values))), nodes_of(jax.tree.leaves(carry))
+    (step_clock, stepped), (stop_clock, stopped) = apply(program.step, scalar, scalar), apply(program.stop, marks)
+    outputs, saved = apply(program.finish)[1], stopped[len(carried) :]
+    updates = {node: pair for node, *pair in zip(carried, stepped, stopped, strict=False)}
+    needed = set(reachable(outputs + saved, lambda node: updates.get(node, node.arguments)))
+
+    def live(nodes: list[Node]) -> list[Node]:
+        return [node for node, cell in zip(nodes, carried, strict=False) if cell in needed]
+
+    varied, fixed = (nodes_of([values[name] for name in names]) for names in (recipe.varied, recipe.fixed))
+    stages = _stage(step_clock, live(stepped)), _stage(stop_clock, live(stopped) + saved)
+    return Expressions(varied, fixed, live(carried), live(start), *stages, outputs)
+
+
+def _stage(clock: list[Node], results: list[Node]) -> Stage:
+    used = reachable(results, lambda node: () if time_only(node) else node.arguments)
+    return Stage(clock, results, [node for node in used if time_only(node)])
+
+
+def write_module(expressions: Expressions, dtype: Any, processor: machine.Processor) -> str:
+    """For each group of members: start; then steps and a stop, for each stop; then the outputs and the sums."""
+    varied, fixed, carry, start, step, stop, outputs = expressions
+    code = Writer(processor.group_bytes // np.dtype(dtype).itemsize)
+    vector, saved_count = code.vector(dtype), len(stop.results) - len(carry)
+
+    def shared(array: str, *place: Any) -> str:
+        return code.splat(dtype, code.load(scalar_type(dtype), code.at(dtype, array, *place)))
+
+    def carry_in(outer: Scope) -> Scope:
+        return outer.new_child({n: code.load(code.vector(n.dtype), c) for n, c in zip(carry, cells, strict=True)})
+
+    def advance(stage: Stage, table: str, row: str) -> list[str]:
+        inner = carry_in(scope)
+        for column, node in enumerate(stage.columns):
+            inner[node] = code.convert(shared(table, row, len(stage.columns), column), dtype, node.dtype)
+        results = code.emit(stage.results, inner)
+        for node, cell, result in zip(carry, cells, results, strict=False):
+            code.store(code.vector(node.dtype), result, cell)
+        return results[len(carry) :]
+
+    constants = ChainMap({node: shared("%fixed", index) for index, node in enumerate(fixed)})
+    with code.count(0, "%members", code.width) as member:
+        addresses = [code.at(dtype, "%varied", row, "%stride", member) for row in range(len(varied))]
+        scope = constants.new_child({n: code.load(vector, at) for n, at in zip(varied, addresses, strict=True)})
+        cells = [code.cell(code.vector(n.dtype), v) for n, v in zip(carry, code.emit(start, scope), strict=True)]
+        # Where no paths are kept, every group writes to the same few columns, which stay in cache.
+        column = code.let(f"select i1 {code.let(f'icmp slt i64 {member}, %path_limit')}, i64 {member}, i64 0")
+        with code.count(0, "%stops") as index:
+            bounds = [code.load("i64", code.at(np.int64, "%counts", index, 1, side)) for side in (0, 1)]
+            with code.count(*bounds) as row:
+                advance(step, "%step_table", row)
+            first_row = code.let(f"mul i64 {code.load('i64', code.at(np.int64, '%slots', index))}, {saved_count}")
+            paths = code.at(dtype, "%paths", first_row, "%path_stride", column)
+            for place, value in enumerate(advance(stop, "%stop_table", index)):
+                code.store(vector, value, code.at(dtype, paths, place, "%path_stride"))
+        results = code.emit(outputs, carry_in(scope))
+        for place, value in enumerate(results):
+            code.store(vector, value, code.at(dtype, "%outputs", place, "%stride", member))
+        _write_sums(code, dtype, member, column, results[0])
+    return machine.module_text(processor, SIGNATURE, code.body(), code.declarations)
+
+
+def _write_sums(code: Writer, dtype: Any, member: str, column: str, status: str) -> None:
+    """Add the group's saved values, less the centre, and their squares to the sums, while they are in cache."""
+    whole, double = code.vector(np.int64), code.vector(FLOAT)
+    lanes = f"<{', '.join(f'i64 {lane}' for lane in range(code.width))}>"
+    present = code.let(f"icmp slt {whole} {lanes}, {code.splat(np.int64, code.let(f'sub i64 %members, {member}'))}")
+    sound = code.let(f"fcmp oeq {code.vector(dtype)} {status}, zeroinitializer")
+    counted = code.let(f"and {code.vector(BOOL)} {present}, {sound}")
+    with code.count(0, "%rows") as row:
+        value = code.load(code.vector(dtype), code.at(dtype, "%paths", row, "%path_stride", column))
+        centre = code.splat(FLOAT, code.load("double", code.at(FLOAT, "%centre", row)))
+        offset = code.let(f"fsub {double} {code.convert(value, dtype, FLOAT)}, {centre}")
+        offset = code.select(counted, FLOAT, offset, "zeroinitializer")
+        for power, term in enumerate([offset, code.let(f"fmul contract {double} {offset}, {offset}")]):
+            address = code.at(FLOAT, "%sums", row, 2 * code.width, power * code.width)
+            code.store(double, code.let(f"fadd contract {double} {code.load(double, address)}, {term}"), address)
+
+
+def _aligned(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+class NativeKernel:
+    name = "native"
+
+    def __init__(self, recipe: Recipe, program: Program) -> None:
+        processor, self._dtype = machine.host(), np.dtype(recipe.dtype)
+        self.width = processor.group_bytes // self._dtype.itemsize
+        self._expressions = express(recipe, program)
+        text = write_module(self._expressions, self._dtype, processor)
+        types = [ctypes.c_int64] * len(SIZES) + [ctypes.c_void_p] * len(ARRAYS)
+        self._run = machine.compile_function(processor, text, types)
+
+    def _table(self, stage: Stage, fixed: np.ndarray, clock: Sequence[np.ndarray]) -> np.ndarray:
+        inputs = dict(zip(self._expressions.fixed, fixed, strict=True))
+        inputs |= {node: column.astype(self._dtype) for node, column in zip(stage.clock, clock, strict=True)}
+        table = np.empty((len(clock[0]), len(stage.columns)), self._dtype)
+        for place, column in enumerate(evaluate(stage.columns, inputs)):
+            table[:, place] = column
+        return table
+
+    def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> Bound:
+        expressions, dtype, width = self._expressions, self._dtype, self.width
+        fixed, times = fixed.astype(dtype), len(grid.saved)
+        saved_count = len(expressions.stop.results) - len(expressions.carry)
+        tables = (
+            np.append(0, np.cumsum(grid.counts)),
+            slots_of(grid),
+            self._table(expressions.step, fixed, grid.steps()),
+            self._table(expressions.stop, fixed, list(stop_marks(grid, probe).T)),
+        )
+
+        def run(varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
+            members, rows = varied.shape[1], 0 if centre is None else centre.size
+            # An odd number of groups, so that rows do not all fall on the same lines of the cache.
+            stride = (-(-members // width) | 1) * width
+            padded = _aligned((len(varied), stride), dtype)
+            padded[:, :members], padded[:, members:] = varied, varied[:, -1:]
+            paths = _aligned((times + 1, saved_count, stride if keep else width), dtype)
+            outputs, sums = _aligned((len(expressions.outputs), stride), dtype), _aligned((rows, 2, width), FLOAT)
+            sums[:] = 0
+            arrays = (padded, fixed, *tables, paths, outputs, np.ascontiguousarray(centre, FLOAT), sums)
+            sizes = (members, stride, len(grid.stops), rows, paths.shape[2], members if keep else 0)
+            self._run(*sizes, *(array.ctypes.data for array in arrays))
+            return Batch(outputs[:, :members], paths[:times, :, : members if keep else 0], sums.sum(axis=2).T)
+
+        return run

@@ -1,0 +1,129 @@
+"""A kernel on its grid: members in, accurate members out."""
+
+import dataclasses
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpolio.core.errors import InputError, choose, positive
+from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
+from jaxpolio.core.model import Model
+from jaxpolio.core.schemes import FIXED, SCHEMES
+from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.core.values import system_of, values_of
+from jaxpolio.kernels.program import SPAN, STATUS, Batch, Bound, Kernel, Recipe
+from jaxpolio.kernels.steps import choose_grid, estimate_error
+
+REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
+TOLERANCES = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that rounding allows
+LARGE_ERROR = 1e-3  # reaches the third digit
+
+
+class Method(NamedTuple):
+    """How to step. With no `dt`, every member is held to `tolerance`; with one, an error above it is large."""
+
+    scheme: str
+    dt: float | None
+    tolerance: float
+    precision: str = "float64"
+
+
+def method_of(
+    model: Model, span: float, scheme: str, dt: float | None, tolerance: float | None, precision: str = "float64"
+) -> Method:
+    default, least = TOLERANCES[choose("precision", precision, TOLERANCES)]
+    if tolerance is not None and not least <= positive("tolerance", tolerance) < 1:
+        raise InputError(f"tolerance is {tolerance:g}. In {precision}, give one from {least:g} up to 1.")
+    if choose("scheme", scheme, SCHEMES) in FIXED and FIXED[scheme].order == 1 and dt is None and tolerance is None:
+        dt = modest_step(model, span, 2000)
+    if dt is not None and scheme in FIXED:
+        default = LARGE_ERROR
+    return Method(scheme, None if dt is None else positive("dt", dt), float(tolerance or default), precision)
+
+
+def modest_step(model: Model, span: float, steps: int) -> float:
+    """A step that is short against the span and against the fastest rate at the start."""
+    system = system_of(model)
+    with jax.enable_x64(True):
+        values = {name: np.float64(value) for name, value in values_of(model).items()}
+        with np.errstate(all="ignore"):
+            rates = system.network.rates(np.float64(0), system.initial(values), system.baseline(values))
+        fastest = np.nan_to_num(np.max([float(loss) for loss in system.network.losses(rates)]))
+    return float(span / np.clip(10 * fastest * span, steps, 100 * steps))
+
+
+def recipe_of(model: Model, method: Method, varied: Sequence[str] = (), **more: Any) -> Recipe:
+    names = tuple(dict.fromkeys([*values_of(model), SPAN, *varied]))
+    more = {"saved": model.compartments, "controlled": method.dt is None} | more
+    return Recipe(system_of(model), names, tuple(varied), method.scheme, method.tolerance, dtype=method.precision, **more)
+
+
+def fixed_values(recipe: Recipe, model: Model, span: float) -> np.ndarray:
+    values = values_of(model) | {SPAN: span}
+    return np.array([values[name] for name in recipe.fixed])
+
+
+class Course(NamedTuple):
+    """What the pilot settled. It is plain data, so that every worker can run the same."""
+
+    fixed: np.ndarray
+    grid: Grid
+    doomed: bool  # whether some members fail on any grid, so that chasing every failure would be a waste
+    error: float | None  # estimated on the pilot, where members are not watched
+
+
+def plot_course(recipe: Recipe, kernel: Kernel, model: Model, times: np.ndarray, dt: float | None, pilot: Any) -> Course:
+    fixed, grid = fixed_values(recipe, model, times[-1]), make_grid(model, times, dt)
+    if recipe.controlled:
+        return Course(fixed, *choose_grid(recipe, kernel, fixed, pilot, grid), None)
+    return Course(fixed, grid, False, None if recipe.stochastic else estimate_error(recipe, kernel, fixed, pilot, grid))
+
+
+@dataclasses.dataclass
+class Solver:
+    recipe: Recipe
+    kernel: Kernel
+    course: Course
+    cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
+    _bound: dict[int, Bound] = dataclasses.field(default_factory=dict)
+
+    @property
+    def steps(self) -> int:
+        return self.course.grid.size * (2 if self.recipe.controlled else 1)
+
+    def on(self, factor: int) -> Bound:
+        """The kernel on steps that are `factor` times as fine."""
+        if factor not in self._bound:
+            self._bound[factor] = self.kernel.bind(self.course.fixed, self.course.grid.refined(factor))
+        return self._bound[factor]
+
+    def __call__(self, varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
+        return self.mended(self.on(1)(varied, keep, centre), varied, centre)
+
+    def mended(self, batch: Batch, varied: np.ndarray, centre: np.ndarray | None) -> Batch:
+        """Run the members that failed again, on ever finer steps. The batch is updated in place."""
+        outputs, paths, sums = batch
+        for factor in REFINEMENTS if self.recipe.controlled else ():
+            hopeful = outputs[STATUS] == INACCURATE if self.course.doomed and factor > 8 else outputs[STATUS] != OK
+            again = np.flatnonzero(hopeful)
+            if not again.size or factor * self.course.grid.size > MOST_STEPS or self.cancelled.is_set():
+                break
+            finer = self.on(factor)(varied[:, again], bool(paths.size), centre)
+            outputs[:, again] = finer.outputs
+            sums += finer.sums
+            if paths.size:
+                paths[..., again] = finer.paths
+        return batch
+
+    def error_warnings(self) -> list[str]:
+        error, scheme = self.course.error, self.recipe.scheme
+        if error is None or error <= self.recipe.tolerance:
+            return []
+        remedy = "leave dt out, so that steps are chosen" if scheme == "rk4" else "use rk4 with no dt"
+        return [
+            f"The estimated error of {scheme} with {self.steps:,} steps is large: {error:.2g} of a compartment's "
+            f"largest value. Give a smaller dt, or {remedy}."
+        ]

@@ -1,0 +1,110 @@
+"""Choosing one grid for all members on a pilot sample, and measuring the error of a given one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpolio.core.errors import ComputationError
+from jaxpolio.core.grid import Grid
+from jaxpolio.core.schemes import FIXED
+from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.kernels.program import ERROR, STATUS, Batch, Kernel, Recipe
+
+STRETCHES = 32  # at least this many stretches of time get a step length of their own
+PASSING = 0.97  # the share of the pilot that the grid suits; running the rest again costs less than finer steps
+PATIENCE, MOST_STEPS = 2**15, 2**22  # double steps: before giving up on members that do not improve, and in all
+
+
+def every_stop(grid: Grid) -> Grid:
+    return grid._replace(saved=np.arange(len(grid.stops)))
+
+
+def choose_grid(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> tuple[Grid, bool]:
+    """The grid with the fewest steps that suits the pilot, and whether some of it fails on any grid.
+
+    Each step of this grid is two steps of the scheme, and one of the shadow that measures their error.
+    """
+    grid = grid.refined(2 * STRETCHES).split(grid.stops[-1] / STRETCHES)
+    grid = grid._replace(counts=np.minimum(grid.counts, 1))
+
+    def run(counts: np.ndarray, keep: bool = False, probe: bool = False) -> Batch:
+        return kernel.bind(fixed, every_stop(grid)._replace(counts=counts), probe)(pilot, keep)
+
+    ladder = _doublings(recipe, lambda factor: run(grid.counts * factor).outputs, grid.size)
+    sound = ladder[-1][STATUS] == OK
+    if not sound.any():
+        # Nothing here is a result, so only show the failure: on accurate steps, if there are any.
+        accurate = [(outputs[ERROR] <= recipe.tolerance).any() for outputs in ladder]
+        return grid.refined(2 ** int(np.argmax(accurate))), True
+    pilot = pilot[:, sound]
+    level = next(i for i, outputs in enumerate(ladder) if np.mean(outputs[STATUS][sound] == OK) >= PASSING)
+    safe = grid.counts * 2**level
+    if level:
+        need = _need(recipe, run(safe, keep=True), run(safe, keep=True, probe=True))
+        safe = _thinned(safe, need, lambda counts: bool(np.mean(run(counts).outputs[STATUS] == OK) >= PASSING))
+    return grid._replace(counts=safe), bool(len(ladder) > level + 1 or np.mean(sound) < PASSING)
+
+
+def _doublings(recipe: Recipe, run: Callable[[int], np.ndarray], size: int) -> list[np.ndarray]:
+    """The pilot's outputs on ever finer steps, until enough of it passes or more steps are no help."""
+    ladder = [run(1)]
+    while np.mean((last := ladder[-1])[STATUS] == OK) < PASSING:
+        steps, failing = size << (len(ladder) - 1), last[STATUS] != OK
+        errors = [np.nan_to_num(outputs[ERROR][failing], nan=np.inf, posinf=np.inf) for outputs in (ladder[0], *ladder)]
+        improving = ((errors[-1] > recipe.tolerance) & (errors[-1] < 0.7 * errors[-2])).any()
+        if 2 * steps > MOST_STEPS or (steps >= PATIENCE and not improving):
+            if (last[STATUS] == INACCURATE).all():
+                raise ComputationError(
+                    f"{recipe.scheme} misses tolerance {recipe.tolerance:g} even with {2 * steps:,} steps (error "
+                    f"{np.min(errors[-1]):.1g}). Give a larger tolerance, a dt, or another scheme, such as kvaerno5."
+                )
+            break
+        ladder.append(run(2 ** len(ladder)))
+    return ladder
+
+
+def _need(recipe: Recipe, solved: Batch, probed: Batch) -> np.ndarray:
+    """The relative number of steps in each stretch that gives the least total error."""
+    size, passed = len(recipe.system.network.compartments), solved.outputs[STATUS] == OK
+    states, errors = (np.abs(batch.paths[:, :size, passed]).astype(float) for batch in (solved, probed))
+    ahead = np.maximum.accumulate(states[::-1])[::-1]
+    # An error grows with its compartment, as from the first case to the peak.
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num(errors / states * ahead / ahead[0], posinf=0)
+    worst = np.quantile(shares.max(axis=1), PASSING, axis=1)
+    need = worst ** (1 / (1 + (FIXED[recipe.scheme].order if recipe.scheme in FIXED else 4)))
+    return need / max(need.max(), 1e-300)
+
+
+def _thinned(safe: np.ndarray, need: np.ndarray, passes: Callable[[np.ndarray], bool]) -> np.ndarray:
+    """Fewer steps than `safe` that still pass: in proportion to need, above a floor that keeps them stable."""
+
+    def counts(scale: float, floor: float) -> np.ndarray:
+        return np.ceil(safe * np.maximum(scale * need, floor)).astype(np.int64)
+
+    def least(works: Callable[[float], bool], high: float) -> float:
+        low = 0.5 / safe.max()
+        while high > 1.08 * low:
+            middle = (low * high) ** 0.5
+            low, high = (low, middle) if works(middle) else (middle, high)
+        return high
+
+    floor = least(lambda value: passes(counts(2, value)), 1)
+    best = counts(least(lambda value: passes(counts(value, floor)), 2), floor)
+    return best if best.sum() < safe.sum() and passes(best) else safe
+
+
+def relative_gap(first: np.ndarray, second: np.ndarray) -> float:
+    """The largest difference between paths [time, ...], relative to the largest value along each."""
+    with np.errstate(all="ignore"):
+        scale = np.maximum(np.abs(second).max(axis=0, initial=0), np.finfo(second.dtype).tiny)
+        return float(np.nan_to_num(np.abs(first - second) / scale, nan=np.inf, posinf=np.inf).max(initial=0))
+
+
+def estimate_error(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> float:
+    """The pilot's largest relative error on a given grid, by Richardson's rule from steps half as long."""
+    grid = every_stop(grid.split(grid.stops[-1] / STRETCHES))
+    coarse, fine = (kernel.bind(fixed, grid.refined(factor))(pilot, keep=True) for factor in (1, 2))
+    sound, size = coarse.outputs[STATUS] == OK, len(recipe.system.network.compartments)
+    ratio = 2 ** FIXED[recipe.scheme].order if recipe.scheme in FIXED else 2
+    return relative_gap(coarse.paths[:, :size, sound], fine.paths[:, :size, sound]) * ratio / (ratio - 1)

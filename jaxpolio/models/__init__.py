@@ -1,0 +1,71 @@
+"""The built-in models, one to a file, and the loading of a user's own."""
+
+import importlib
+import os
+import re
+import runpy
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxpolio.core.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from jaxpolio.core.model import Model
+
+BUILT_IN = ("sir", "seiv", "seiv-logistic", "seiv-immigration")
+
+
+def load_model(name: "str | os.PathLike[str]", preset: str | None = None) -> "Model":
+    """A built-in model, or the `model` of a Python file (`file.py:name` for another variable). The file is run."""
+    source = os.fspath(name)
+    if source in BUILT_IN:
+        model = importlib.import_module(f"{__name__}.{source.replace('-', '_')}").model._copy()
+        model._source = source
+    elif file := model_file(source):
+        model = _run_file(*file)
+    else:
+        raise InputError(f"{unknown('model', source, BUILT_IN)} Or give a .py file or a .toml study.")
+    return model if preset is None else model.with_preset(preset)
+
+
+def model_file(source: str) -> tuple[Path, str] | None:
+    """The file and variable that `source` names, if it names a file."""
+    match = re.fullmatch(r"(.+\.py)(?::(\w+))?", source)
+    return (Path(match[1]).expanduser(), match[2] or "model") if match else None
+
+
+def _run_file(path: Path, variable: str) -> "Model":
+    from jaxpolio.core.model import Model
+
+    if not path.is_file():
+        raise InputError(f"The model file {path} does not exist. Check the path.")
+    folder = str(path.resolve().parent)
+    sys.path.insert(0, folder)  # as for a script, so that the file can import its neighbours
+    try:
+        names = runpy.run_path(str(path), run_name="jaxpolio_user_model")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except Exception as error:
+        raise ModelFileError(path, error) from error
+    finally:
+        sys.path.remove(folder)
+    found = [key for key, value in names.items() if isinstance(value, Model)]
+    if variable not in found:
+        remedy = f"Name one of its models, as in {path}:{found[0]}." if found else f"Add `{variable} = jp.Model(...)`."
+        raise InputError(f"{path} has no model named {variable!r}. {remedy}")
+    model: Model = names[variable]._copy()
+    model._source = f"{path.resolve()}:{variable}"
+    model.name = path.stem if model.name == "model" else model.name
+    return model
+
+
+class ModelFileError(InputError):
+    """An exception in a user's own file, with just the part of the traceback that lies in that file."""
+
+    def __init__(self, path: Path, error: Exception) -> None:
+        import traceback
+
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        lines = traceback.format_list(frames) + traceback.format_exception_only(error)
+        super().__init__(f"The model file {path} failed:\n{''.join(lines).rstrip()}")

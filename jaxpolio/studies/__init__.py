@@ -1,0 +1,1 @@
+"""What every verb shares: its options, to and from TOML, and the shape of its result."""
