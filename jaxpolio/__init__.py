@@ -3,30 +3,65 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from jaxpolio.analysis.reproduction import r0
+    from jaxpolio.analysis.simulation import simulate
+    from jaxpolio.core.domains import Parameter
+    from jaxpolio.core.errors import ComputationError, InputError, JaxpolioWarning
+    from jaxpolio.core.flows import Flow, Infection, Inflow
+    from jaxpolio.core.model import Model
+    from jaxpolio.core.schedules import linear, seasonal, steps
+    from jaxpolio.core.solve import solve
+    from jaxpolio.ensembles.folder import load_result
+    from jaxpolio.ensembles.run import ensemble
+    from jaxpolio.models import load_model
+    from jaxpolio.studies.catalogue import describe
+
 __version__ = "0.1.0"
+__all__ = [
+    "ComputationError",
+    "Flow",
+    "Infection",
+    "Inflow",
+    "InputError",
+    "JaxpolioWarning",
+    "Model",
+    "Parameter",
+    "describe",
+    "ensemble",
+    "linear",
+    "load_model",
+    "load_result",
+    "r0",
+    "seasonal",
+    "simulate",
+    "solve",
+    "steps",
+]
 
 # Each name is imported when it is first used, so that the command line's help does not wait for JAX.
 _MODULES = {
+    "analysis.reproduction": ["r0"],
+    "analysis.simulation": ["simulate"],
     "core.domains": ["Parameter"],
     "core.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
     "core.flows": ["Flow", "Infection", "Inflow"],
     "core.model": ["Model"],
     "core.schedules": ["linear", "seasonal", "steps"],
     "core.solve": ["solve"],
-    "models": ["load_model"],
-    "analysis.reproduction": ["r0"],
-    "analysis.simulation": ["simulate"],
-    "ensembles.run": ["ensemble"],
     "ensembles.folder": ["load_result"],
+    "ensembles.run": ["ensemble"],
+    "models": ["load_model"],
+    "studies.catalogue": ["describe"],
 }
-_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxpolio' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxpolio.{_HOMES[name]}"), name)
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"jaxpolio.{module}"), name)
+    raise AttributeError(f"module 'jaxpolio' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted(_HOMES)
+    return __all__

@@ -138,7 +138,9 @@ class Model:
         target, factor = (target, None) if isinstance(target, str) else target
         if factor is not None and self._declared[choose("parameter", factor, self._declared)].domain != "fraction":
             raise InputError(f"{factor} scales a campaign's share. Declare it with domain='fraction'.")
-        ends = (self.compartments.index(choose("campaign compartment", end, self.compartments)) for end in (source, target))
+        ends = (
+            self.compartments.index(choose("campaign compartment", end, self.compartments)) for end in (source, target)
+        )
         return Move(next(ends), next(ends), factor)
 
     def _share(self, share: float | str) -> float | str:

@@ -85,7 +85,9 @@ def _tallied(tally: Tally, end: Step, time: Scalar, length: Scalar, cubic: bool)
     return Tally(end.state, {i: total + end.moved[i] for i, total in tally.totals.items()}, areas, peaks)
 
 
-def _cubic_crest(peak: Peak, time: Scalar, length: Scalar, old: Scalar, new: Scalar, rise: Scalar, fall: Scalar) -> Peak:
+def _cubic_crest(
+    peak: Peak, time: Scalar, length: Scalar, old: Scalar, new: Scalar, rise: Scalar, fall: Scalar
+) -> Peak:
     def inside() -> Peak:
         first, last, change = length * rise, length * fall, new - old
         square, cube = 3 * change - 2 * first - last, first + last - 2 * change
@@ -96,7 +98,9 @@ def _cubic_crest(peak: Peak, time: Scalar, length: Scalar, old: Scalar, new: Sca
     return jax.lax.cond((fall <= 0) & (old + length * rise > peak.value), inside, lambda: peak)
 
 
-def _coarse_crest(peak: Peak, time: Scalar, length: Scalar, old: Scalar, new: Scalar, rise: Scalar, fall: Scalar) -> Peak:
+def _coarse_crest(
+    peak: Peak, time: Scalar, length: Scalar, old: Scalar, new: Scalar, rise: Scalar, fall: Scalar
+) -> Peak:
     """A cubic would overshoot on the long steps of a positive scheme. Only the time moves, to where the slope is 0."""
     near = (rise > 0) & (fall <= 0) & (higher(old, new) + length / 2 * (rise - fall) >= peak.value)
     crest = near & (2 * length >= time + length - peak.time)
@@ -123,7 +127,11 @@ def deterministic(recipe: Recipe) -> Program:
             tally, lowest = _tallied(tally, ends[-1], begin, span, order >= 4), lowest_of(lowest, ends[-1].state)
         if watch:
             adaptive = recipe.scheme in ADAPTIVE
-            shadow = _cubic_shadow(recipe, old, *ends, length) if adaptive else advance(values, watch.shadow, time, length).state
+            shadow = (
+                _cubic_shadow(recipe, old, *ends, length)
+                if adaptive
+                else advance(values, watch.shadow, time, length).state
+            )
             # In this order of arguments, a NaN in the shadow reaches the gap.
             gaps = tuple(higher(gap, jnp.abs(a - b)) for gap, a, b in zip(watch.gaps, tally.state, shadow, strict=True))
             watch = Watch(shadow, gaps, tuple(map(higher, tally.state, watch.largest)))

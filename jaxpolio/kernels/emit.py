@@ -46,7 +46,9 @@ class Writer:
         return self.let(f"load {kind}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4"))
 
     def store(self, kind: str, value: str, address: str) -> None:
-        self._lines.append(f"store {kind} {value}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4"))
+        self._lines.append(
+            f"store {kind} {value}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4")
+        )
 
     def cell(self, kind: str, value: str) -> str:
         name = f"%cell{next(self._serial)}"
@@ -65,7 +67,9 @@ class Writer:
         return self.let(f"shufflevector {kind} {first}, {kind} poison, <{self.width} x i32> zeroinitializer")
 
     def select(self, mask: str, dtype: Any, chosen: str, other: str) -> str:
-        return self.let(f"select {self.vector(BOOL)} {mask}, {self.vector(dtype)} {chosen}, {self.vector(dtype)} {other}")
+        return self.let(
+            f"select {self.vector(BOOL)} {mask}, {self.vector(dtype)} {chosen}, {self.vector(dtype)} {other}"
+        )
 
     def any(self, mask: str) -> str:
         return self.let(f"icmp ne i{self.width} {self.let(f'bitcast {self.vector(BOOL)} {mask} to i{self.width}')}, 0")
@@ -193,7 +197,9 @@ class Writer:
             (False, True): f"{sign}itofp",
             (False, False): ("sext" if source.kind == "i" else "zext") if wider else "trunc",
         }[source.kind == "f", target.kind == "f"]
-        return self.let(f"{name if name == 'bitcast' else instruction} {self.vector(source)} {value} to {self.vector(target)}")
+        return self.let(
+            f"{name if name == 'bitcast' else instruction} {self.vector(source)} {value} to {self.vector(target)}"
+        )
 
 
 def _eager(node: Node) -> Iterable[Node]:

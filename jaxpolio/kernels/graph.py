@@ -11,7 +11,14 @@ import numpy as np
 MEMBER, TIME, FIXED = 1, 2, 4
 
 BOOL, FLOAT, BITS = np.dtype(bool), np.dtype(np.float64), np.dtype(np.int64)
-COMPARISONS = {"eq": "equal", "ne": "not_equal", "lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+COMPARISONS = {
+    "eq": "equal",
+    "ne": "not_equal",
+    "lt": "less",
+    "le": "less_equal",
+    "gt": "greater",
+    "ge": "greater_equal",
+}
 _UFUNCS = COMPARISONS | {
     **{name: name for name in ("abs", "sqrt", "floor", "ceil", "exp", "log", "log1p", "expm1", "sin", "cos", "tan")},
     **{"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "rem": "fmod", "neg": "negative"},

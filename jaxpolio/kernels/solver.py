@@ -11,7 +11,7 @@ import numpy as np
 from jaxpolio.core.errors import InputError, choose, positive
 from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import FIXED, SCHEMES
+from jaxpolio.core.schemes import ADAPTIVE, FIXED, SCHEMES
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.kernels.program import SPAN, STATUS, Batch, Bound, Kernel, Recipe
@@ -58,7 +58,9 @@ def modest_step(model: Model, span: float, steps: int) -> float:
 def recipe_of(model: Model, method: Method, varied: Sequence[str] = (), **more: Any) -> Recipe:
     names = tuple(dict.fromkeys([*values_of(model), SPAN, *varied]))
     more = {"saved": model.compartments, "controlled": method.dt is None} | more
-    return Recipe(system_of(model), names, tuple(varied), method.scheme, method.tolerance, dtype=method.precision, **more)
+    return Recipe(
+        system_of(model), names, tuple(varied), method.scheme, method.tolerance, dtype=method.precision, **more
+    )
 
 
 def fixed_values(recipe: Recipe, model: Model, span: float) -> np.ndarray:
@@ -75,7 +77,9 @@ class Course(NamedTuple):
     error: float | None  # estimated on the pilot, where members are not watched
 
 
-def plot_course(recipe: Recipe, kernel: Kernel, model: Model, times: np.ndarray, dt: float | None, pilot: Any) -> Course:
+def plot_course(
+    recipe: Recipe, kernel: Kernel, model: Model, times: np.ndarray, dt: float | None, pilot: Any
+) -> Course:
     fixed, grid = fixed_values(recipe, model, times[-1]), make_grid(model, times, dt)
     if recipe.controlled:
         return Course(fixed, *choose_grid(recipe, kernel, fixed, pilot, grid), None)
@@ -127,3 +131,35 @@ class Solver:
             f"The estimated error of {scheme} with {self.steps:,} steps is large: {error:.2g} of a compartment's "
             f"largest value. Give a smaller dt, or {remedy}."
         ]
+
+    def account(self) -> dict[str, Any]:
+        """How the numbers were made, for a result's document."""
+        recipe = self.recipe
+        return {
+            "scheme": "euler-multinomial" if recipe.stochastic else recipe.scheme,
+            "steps": self.steps,
+            "tolerance": recipe.tolerance if recipe.controlled else None,
+            "estimated_error": self.course.error,
+            "kernel": self.kernel.name,
+            "precision": recipe.dtype,
+        }
+
+
+def account_text(account: dict[str, Any]) -> str:
+    text = f"Scheme {account['scheme']}" + (
+        f", {account['steps']:,} steps" if account["scheme"] not in ADAPTIVE else ""
+    )
+    if account["tolerance"] is not None:
+        text += f", tolerance {account['tolerance']:g}"
+    if account["estimated_error"] is not None:
+        text += f", estimated error {account['estimated_error']:.1g}"
+    if account.get("check") and account["check"]["members"]:
+        text += f", largest difference from diffrax {account['check']['error'] or 0:.1g}"
+    return f"{text}; {account['kernel']} kernel, {account['precision']}."
+
+
+def remedy(controlled: bool) -> str:
+    """What to do about members that go negative or non-finite."""
+    if controlled:
+        return "Finer steps did not help: look for a negative rate or a division by 0, or use kvaerno5 if it is stiff."
+    return "Give a smaller step (dt), leave dt out, or use scheme nsfd or nsfd2, which stay positive."

@@ -49,7 +49,9 @@ def integrate(
     def steps(carry: Any, start: Any, length: Any, first: Any, rounds: Any, size: int) -> Any:
         def several(index: Any, carry: Any) -> Any:
             for offset in range(size):
-                carry = step(values, carry, start + (first + index * size + offset).astype(start.dtype) * length, length)
+                carry = step(
+                    values, carry, start + (first + index * size + offset).astype(start.dtype) * length, length
+                )
             return carry
 
         return jax.lax.fori_loop(0, rounds, several, carry)

@@ -1,0 +1,98 @@
+"""`simulate`: one trajectory, with its error under control."""
+
+import dataclasses
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.core.status import INACCURATE, NEGATIVE, NOT_FINITE, STATUSES
+from jaxpolio.kernels import reference
+from jaxpolio.kernels.build import build_kernel
+from jaxpolio.kernels.program import STATUS
+from jaxpolio.kernels.solver import Solver, account_text, method_of, plot_course, recipe_of, remedy
+from jaxpolio.studies.results import Result, Section, thinned
+from jaxpolio.studies.setup import Setup, Source, prepare
+from jaxpolio.studies.verbs import Common, verb
+
+ONE_MEMBER = np.zeros((0, 1))
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Simulation(Result):
+    """`states` and the cumulative `flows` have a row for each saved time."""
+
+    states: pd.DataFrame
+    flows: pd.DataFrame
+    status: str
+    warnings: list[str]
+    _setup: Setup
+    _account: dict[str, Any]
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.states.index.to_numpy()
+
+    def _sections(self) -> list[Section]:
+        shown, totals = thinned(self.states), self.flows.iloc[-1].rename_axis("flow").to_frame("total")
+        more = [f"{len(shown)} of {len(self.states)} saved times are shown; --out or --json gives them all."]
+        heading = f"{self._setup.title}. {self._setup.time_label}. {account_text(self._account)}"
+        return [heading, shown, *(more if len(shown) < len(self.states) else []), totals]
+
+    def _document(self) -> dict[str, Any]:
+        columns = {"states": self.states.to_dict("list"), "flows": self.flows.to_dict("list")}
+        return {"model": self._setup.model.name, "status": self.status, **self._account, "time": self.time, **columns}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"trajectory": self.states.join(self.flows)}
+
+    def _figure(self) -> Any:
+        from jaxpolio.plots.courses import trajectories
+
+        setup = self._setup
+        return trajectories(self.states, setup.labels, setup.time_label, setup.model.unit, setup.title)
+
+    def _failure(self) -> str | None:
+        return "The trajectory is not finite." if self.status == STATUSES[NOT_FINITE] else None
+
+
+@verb
+def simulate(
+    model: Source,
+    *,
+    until: Any = None,
+    every: float | None = None,
+    dt: float | None = None,
+    scheme: str = "rk4",
+    tolerance: float | None = None,
+    check: bool = False,
+    **common: Unpack[Common],
+) -> Simulation:
+    """Solve a model in float64. The keywords are the options of `jaxpolio simulate`."""
+    setup = prepare(model, common)
+    model, times = setup.model, setup.times(until, every, dt)
+    method = method_of(model, times[-1], scheme, dt, tolerance)
+    recipe = recipe_of(model, method, saved=model.compartments + model.flows)
+    kernel, _ = build_kernel(recipe, tile=1)
+    solver = Solver(recipe, kernel, plot_course(recipe, kernel, model, times, method.dt, ONE_MEMBER))
+    batch = solver(ONE_MEMBER, keep=True)
+    table = pd.DataFrame(batch.paths[..., 0], pd.Index(times, name="time"), list(recipe.saved))
+    states, status, account = table[list(model.compartments)], int(batch.outputs[STATUS, 0]), solver.account()
+    warnings = solver.error_warnings()
+    if status:
+        warnings, account["estimated_error"] = [_fault(status, states, recipe.controlled)], None
+    if check:
+        account["check"], differences = reference.check(solver, model, ONE_MEMBER)
+        warnings += differences
+    return Simulation(states, table[list(model.flows)], STATUSES[status], warnings, setup, account)
+
+
+def _fault(status: int, states: pd.DataFrame, controlled: bool) -> str:
+    if status == INACCURATE:
+        return "The trajectory misses the tolerance. Give a larger one, or use scheme kvaerno5 if the model is stiff."
+    wrong = states < 0 if status == NEGATIVE else ~np.isfinite(states)
+    found = [(time, name) for time, row in wrong[wrong.any(axis=1)].head(1).iterrows() for name in row.index[row]]
+    where = "between saved times"
+    if found:
+        where = f"({found[0][1]} = {states.loc[found[0]]:.6g} at time {found[0][0]:g})"
+    return f"The trajectory becomes {STATUSES[status]} {where}, and nothing was clipped. {remedy(controlled)}"

@@ -1,0 +1,58 @@
+"""The entry point. Exit 0 is success, 2 bad input, and 1 a computation that failed."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+
+import jaxpolio
+from jaxpolio.cli import ensemble, models, simulate
+from jaxpolio.core.errors import ComputationError, InputError
+
+VERBS = (models, simulate, ensemble)
+
+
+@click.group(
+    commands=[verb.COMMAND for verb in VERBS],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    epilog="\b\nExample:\n  jaxpolio ensemble sir --vary all=20% --members 1000000 --plot fan.png",
+)
+@click.version_option(jaxpolio.__version__, prog_name="jaxpolio")
+def group() -> None:
+    """Polio transmission models. MODEL is a built-in name, a Python file or a TOML study."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Carry out a command, and return its exit code."""
+    try:
+        return int(group.main(list(arguments) or ["--help"], "jaxpolio", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        code, message = 2, f"{error.format_message()} See --help."
+    except (click.Abort, KeyboardInterrupt):
+        code, message = 130, "Interrupted. An ensemble with --out carries on if you run the same command."
+    except InputError as error:
+        code, message = 2, str(error)
+    except ComputationError as error:
+        code, message = 1, str(error)
+    except OSError as error:
+        code, message = 1, f"{error}. Mend that, and run the same command again."
+    except MemoryError:
+        code, message = 1, "Out of memory. Use fewer threads, or save fewer times with a larger --every."
+    except Exception as error:
+        if os.environ.get("JAXPOLIO_TRACEBACK"):
+            raise
+        code, message = 1, f"{type(error).__name__}: {error}\nSet JAXPOLIO_TRACEBACK=1 to see where this arose."
+    print(f"Error: {message}", file=sys.stderr)
+    return code
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    code = run(sys.argv[1:])
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    # Every file is closed by now. Python's own exit would wait for running blocks, and take long to unload JAX.
+    os._exit(code)

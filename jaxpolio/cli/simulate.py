@@ -1,0 +1,11 @@
+from jaxpolio.cli.command import STEPPING, command
+from jaxpolio.studies.options import COMMON, OUTPUT
+
+COMMAND = command(
+    "simulate",
+    "simulate",
+    "MODEL",
+    [*COMMON, *STEPPING, "check", *OUTPUT],
+    "Solve a model for one set of parameters.",
+    "simulate sir --preset vaccinated --set transmission=0.2 --plot sir.png",
+)

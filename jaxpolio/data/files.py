@@ -1,0 +1,100 @@
+"""Reading text in whatever encoding it has, and writing files so that nothing is lost."""
+
+import codecs
+import json
+import math
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+from jaxpolio.core.errors import InputError
+
+MOST_BYTES = 200_000_000
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(most + 1) if not path.is_file() or path.stat().st_size <= most else None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if content is None or len(content) > most:
+        raise InputError(f"{path} is larger than the limit of {most / 1e6:g} MB. Give a smaller file.")
+    return content
+
+
+def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
+    """The text, with plain line ends. Without a mark it is UTF-8, or else Windows' Western code page."""
+    marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
+    if not marked and b"\0" in content[:200].rstrip(b"\0"):
+        marked = "utf-16-be" if content[0:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    for name in [encoding or marked] if encoding or marked else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(name or "")
+        except UnicodeError:
+            continue
+        except LookupError as error:
+            raise InputError(f"Unknown encoding {name!r}. Give one such as utf-8 or cp1251.") from error
+        return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    raise InputError(f"{path} is not {encoding or marked} text. Save it as UTF-8, or name its encoding.")
+
+
+def check_free(path: Path, overwrite: bool) -> None:
+    """Refuse a path that cannot or may not be written, before any work is done."""
+    if path.exists() and not overwrite and not (path.is_dir() and not any(path.iterdir())):
+        raise InputError(f"{path} already exists. Give another path, or add --overwrite.")
+    if path.is_dir() and path.suffix:
+        raise InputError(f"{path} is a folder. Give the path of a file.")
+    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"Cannot write {path}, because {parent} is no writable folder. Give another path.")
+
+
+def write_atomically(path: Path, content: Any) -> None:
+    """After any crash, the path holds all of the old content or all of the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.draft")
+    try:
+        with draft.open("xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def plain(value: Any) -> Any:
+    """Built-in types only, with None for a number that is not finite."""
+    if isinstance(value, dict):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(document: Any) -> str:
+    return json.dumps(plain(document), indent=2, allow_nan=False) + "\n"
+
+
+def csv_text(table: Any) -> str:
+    """A table as CSV in which no text can start a spreadsheet formula."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+    table = table.reset_index(drop=table.index.names == [None]).rename(columns=inert)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(inert)
+    return str(table.to_csv(index=False, lineterminator="\n"))

@@ -1,0 +1,180 @@
+"""The result folder: written a chunk at a time so that a run can resume, and read without running any code.
+
+`summary.json` is written last, so a folder is finished exactly when it has one. Until then, `unfinished/` holds the
+run's identity and each chunk's summary, with the checksum of the chunk's Parquet part.
+"""
+
+import contextlib
+import io
+import json
+import os
+import shutil
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.core.errors import InputError
+from jaxpolio.data.files import check_free, csv_text, json_text, write_atomically
+from jaxpolio.ensembles.plan import Part
+from jaxpolio.ensembles.result import Ensemble
+from jaxpolio.ensembles.summaries import Summary
+from jaxpolio.studies.files import check_version
+
+SUMMARY, UNFINISHED, IDENTITY = "summary.json", "unfinished", "unfinished/identity"
+OURS = (SUMMARY, "bands.csv", "study.toml", "model.py", "table.parquet", "trajectories.parquet", "members", UNFINISHED)
+
+
+def part_name(chunk: int) -> str:
+    return f"members/part-{chunk:07d}.parquet"
+
+
+def parquet_bytes(table: pd.DataFrame) -> bytes:
+    # Random digits do not compress, and trying would take longer than computing them.
+    worded = [name for name in table if name == "status"]
+    return bytes(table.to_parquet(index=False, compression=None, use_dictionary=worded, write_statistics=False))
+
+
+def _damaged(path: Path, remedy: str) -> InputError:
+    return InputError(f"{path} is {'damaged' if path.exists() else 'missing'}. {remedy}")
+
+
+def _verified(path: Path, checksum: int, remedy: str) -> bytes:
+    content = path.read_bytes() if path.is_file() else b""
+    if zlib.crc32(content) != checksum:
+        raise _damaged(path, remedy)
+    return content
+
+
+class Folder:
+    """A result folder that this process alone is writing."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.checksums: dict[str, int] = {}
+
+    def claim(self, identity: str, files: Mapping[str, Any], overwrite: bool) -> bool:
+        """Make the folder this run's, and say whether it already holds the finished result."""
+        path, found = self.path, self._identity()
+        if found is None and (foreign := [name for name in OURS[:-1] if (path / name).exists()]):
+            raise InputError(
+                f"{path} holds {foreign[0]}, but is no result folder that can be read. Give another folder."
+            )
+        if found is not None and found != identity and not overwrite:
+            raise InputError(
+                f"{path} holds the results of another study, or of another kernel or version. "
+                "Give another folder, or add --overwrite to replace them."
+            )
+        if found == identity and not overwrite and (path / SUMMARY).exists():
+            return True
+        if found != identity or overwrite:
+            # The folder stays recognisable, and belongs to no run, however the clearing ends.
+            write_atomically(path / IDENTITY, "")
+            for name in OURS[:-1]:
+                shutil.rmtree(path / name) if (path / name).is_dir() else (path / name).unlink(missing_ok=True)
+            for stale in path.glob(f"{UNFINISHED}/*.npz"):
+                stale.unlink()
+            write_atomically(path / IDENTITY, identity)
+        for draft in (*path.glob(".*.draft"), *path.glob("members/.*.draft")):
+            draft.unlink()
+        for name, content in files.items():
+            if not (path / name).exists():
+                write_atomically(path / name, content)
+        return False
+
+    def _identity(self) -> str | None:
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            return str(json.loads((self.path / SUMMARY).read_bytes())["identity"])
+        return (self.path / IDENTITY).read_text(errors="replace") if (self.path / IDENTITY).is_file() else None
+
+    def _notes(self, chunk: int) -> Path:
+        return self.path / UNFINISHED / f"part-{chunk:07d}.npz"
+
+    def has(self, chunk: int) -> bool:
+        return (self.path / part_name(chunk)).exists() and self._notes(chunk).exists()
+
+    def write(self, chunk: int, part: Part, members: pd.DataFrame) -> None:
+        content, notes = parquet_bytes(members), io.BytesIO()
+        self.checksums[part_name(chunk)] = checksum = zlib.crc32(content)
+        paths = {f"paths.{place:02d}": each for place, each in enumerate(part.paths)}
+        np.savez(notes, checksum=checksum, allow_pickle=False, **part.summary.arrays(), **paths)
+        write_atomically(self._notes(chunk), notes.getbuffer())
+        write_atomically(self.path / part_name(chunk), content)
+
+    def read(self, chunk: int) -> Part:
+        remedy = "Delete that file and run the same command: its members will be computed again."
+        try:
+            with np.load(io.BytesIO(self._notes(chunk).read_bytes()), allow_pickle=False) as notes:
+                part = Part(Summary.of_arrays(notes), [], [notes[key] for key in notes if key.startswith("paths.")])
+                self.checksums[part_name(chunk)] = checksum = int(notes["checksum"])
+        except Exception as error:
+            raise _damaged(self._notes(chunk), remedy) from error
+        _verified(self.path / part_name(chunk), checksum, remedy)
+        return part
+
+    def finish(self, record: dict[str, Any], bands: pd.DataFrame, trajectories: pd.DataFrame | None) -> Ensemble:
+        files = {"bands.csv": csv_text(bands).encode()}
+        if trajectories is not None:
+            files["trajectories.parquet"] = parquet_bytes(trajectories)
+        for name, content in files.items():
+            write_atomically(self.path / name, content)
+            self.checksums[name] = zlib.crc32(content)
+        write_atomically(self.path / SUMMARY, json_text(record | {"parts": dict(sorted(self.checksums.items()))}))
+        shutil.rmtree(self.path / UNFINISHED)
+        return _open(self.path, verify=False)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[Folder]:
+    """The operating system frees the lock when its process dies, so a killed run leaves none behind."""
+    from filelock import FileLock, Timeout
+
+    if path.exists() and not path.is_dir():
+        raise InputError(f"out is the file {path}. An ensemble writes a folder: give the path of one.")
+    check_free(path / SUMMARY, overwrite=True)
+    path.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(path / ".lock").acquire(timeout=0)
+    except Timeout as error:
+        raise InputError(
+            f"Another process is writing to {path}. Wait for it to end, or give another folder."
+        ) from error
+    with held:
+        yield Folder(path)
+
+
+def load_result(folder: str | os.PathLike[str]) -> Ensemble:
+    """Open a finished result folder, after checking every part of it. No code is run."""
+    return _open(Path(folder), verify=True)
+
+
+def _open(path: Path, verify: bool) -> Ensemble:
+    remedy = "Restore it from a copy, or run the study again with --overwrite."
+    if not (path / SUMMARY).is_file():
+        if (path / UNFINISHED).is_dir():
+            raise InputError(f"{path} holds an unfinished run. Run the same command again, and it will carry on.")
+        raise InputError(f"{path} is no result folder: it has no {SUMMARY}. Give the folder of an ensemble's --out.")
+    try:
+        record = json.loads((path / SUMMARY).read_bytes())
+        version = record["format_version"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damaged(path / SUMMARY, remedy) from error
+    check_version(path, version)
+    checksums, path = record.get("parts"), path.absolute()
+    if not isinstance(checksums, dict) or "bands.csv" not in checksums or "outcomes" not in record:
+        raise _damaged(path / SUMMARY, remedy)
+    parts = [part_name(chunk) for chunk in range(sum(name.startswith("members/") for name in checksums))]
+
+    def content(name: str) -> io.BytesIO:
+        return io.BytesIO(_verified(path / name, checksums.get(name, -1), remedy))
+
+    for name in parts if verify else ():
+        content(name)
+    bands = pd.read_csv(content("bands.csv"), float_precision="round_trip", keep_default_na=False, na_values=[""])
+    kept = pd.read_parquet(content("trajectories.parquet")) if "trajectories.parquet" in checksums else None
+    return Ensemble(
+        bands, kept, record, lambda: pd.concat([pd.read_parquet(content(n)) for n in parts], ignore_index=True)
+    )

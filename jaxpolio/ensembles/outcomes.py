@@ -1,0 +1,32 @@
+"""The names of outcomes, and what each one asks of the kernel."""
+
+from collections.abc import Sequence
+
+from jaxpolio.analysis.reproduction import basic_number, has_r0, require_r0
+from jaxpolio.core.errors import InputError, choose
+from jaxpolio.core.model import Model
+from jaxpolio.kernels.program import Outcome
+
+
+def default_outcomes(model: Model) -> list[str]:
+    return [
+        *(f"final_{name}" for name in model.compartments),
+        *(f"{kind}_{name}" for name in model.infected for kind in ("peak", "peak_time")),
+        *(f"total_{link.name}" for link in model._network.links if link.infection),
+        *(["r0"] if has_r0(model) else []),
+    ]
+
+
+def parse_outcomes(model: Model, names: Sequence[str]) -> tuple[Outcome, ...]:
+    known = [Outcome("r0", "function", basic_number)]
+    known += [Outcome(f"total_{name}", "total", index) for index, name in enumerate(model.flows)]
+    for kind in ("final", "mean", "peak_time", "peak"):
+        known += [Outcome(f"{kind}_{name}", kind, index) for index, name in enumerate(model.compartments)]
+    by_name = {outcome.name: outcome for outcome in known}
+    if not names:
+        raise InputError("outcomes is empty. Name at least one, such as final_I, or leave the option out.")
+    if "r0" in names:
+        require_r0(model)
+    for name in set(names) & {*model.parameters, *model.compartments} & set(by_name):
+        raise InputError(f"{name!r} is both an outcome and one of the model's values. Rename the model's.")
+    return tuple(by_name[choose("outcome", name, by_name)] for name in dict.fromkeys(names))

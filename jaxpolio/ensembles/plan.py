@@ -1,0 +1,132 @@
+"""A plan says what member i is and how it runs. Blocks and chunks of members follow from it alone."""
+
+import dataclasses
+import math
+import secrets
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpolio.core.status import OK, STATUSES
+from jaxpolio.ensembles.points import LARGEST_BLOCK
+from jaxpolio.ensembles.sampling import Listed, Sampled
+from jaxpolio.ensembles.summaries import (
+    BAND_CAPACITY,
+    OUTCOME_CAPACITY,
+    Sketch,
+    Summary,
+    compacted,
+    joined,
+    offset_for,
+    stride_for,
+)
+from jaxpolio.kernels.program import OUTCOMES, STATUS, Batch, Recipe, centred_sums
+from jaxpolio.kernels.solver import Course, Solver
+
+BLOCKS_IN_CHUNK = 16
+# Sampled members come in no order, so the first so many of them fix a quantile to 0.1 percentile points (one
+# standard error for random points; Sobol points do better). Sorting more would take longer than solving them.
+BAND_SAMPLE = 2**18
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    recipe: Recipe
+    kernel: str
+    course: Course
+    source: Sampled | Listed
+    members: int
+    keep: int
+    block: int
+    band_sample: int
+    band_centre: np.ndarray
+    outcome_centre: np.ndarray
+    token: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.members // self.block)
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.blocks // BLOCKS_IN_CHUNK)
+
+    def blocks_of(self, chunk: int) -> range:
+        return range(chunk * BLOCKS_IN_CHUNK, min((chunk + 1) * BLOCKS_IN_CHUNK, self.blocks))
+
+
+def block_size(solver: Solver) -> int:
+    """As many members as take some tens of milliseconds, and whose paths take at most 64 MB."""
+    recipe = solver.recipe
+    work = solver.steps * len(recipe.system.network.links) * (1 + len(recipe.by)) * (8 if recipe.stochastic else 1)
+    most = min(2**27 / work, 2**23 / (len(solver.course.grid.saved) * recipe.saved_count))
+    return int(np.clip(2 ** math.floor(math.log2(most)), 256, LARGEST_BLOCK))
+
+
+def make_plan(solver: Solver, source: Sampled | Listed, members: int, keep: int) -> Plan:
+    pilot = solver(source.pilot(), keep=True)
+    sound = pilot.outputs[STATUS] == OK
+
+    def centre(values: np.ndarray) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # rows with no number at all
+            median = np.nanmedian if np.isnan(values[:, sound]).any() else np.median
+            return np.nan_to_num(median(values[:, sound].astype(float), axis=1), posinf=0, neginf=0)
+
+    sample = members if isinstance(source, Listed) else math.ceil(BAND_SAMPLE / max(sound.mean(), 1e-6))
+    centres = centre(pilot.paths.reshape(-1, len(sound))), centre(pilot.outputs[OUTCOMES])
+    recipe, kernel, course = solver.recipe, solver.kernel.name, solver.course
+    return Plan(recipe, kernel, course, source, members, keep, block_size(solver), sample, *centres)
+
+
+class Part(NamedTuple):
+    """A block or a chunk of members."""
+
+    summary: Summary
+    rows: list[np.ndarray]  # for each block, [(varied values, outcomes, status), member]
+    paths: list[np.ndarray]  # for each block with members to keep, [time, compartment, member]
+
+
+def run_block(plan: Plan, solver: Solver, index: int, rows: bool) -> Part:
+    first = index * plan.block
+    varied = plan.source.draw(np, first, min(plan.block, plan.members - first))
+    batch = solver(varied, first < max(plan.band_sample, plan.keep), plan.band_centre)
+    paths = [batch.paths[..., : plan.keep - first].copy()] if first < plan.keep else []
+    bands = _band_sketch(batch, index) if first < plan.band_sample else {}
+    return block_part(plan, varied, batch, bands, rows)._replace(paths=paths)
+
+
+def _band_sketch(batch: Batch, salt: int) -> Sketch:
+    """The paths are sorted in place, with the failed members last."""
+    failed, paths = batch.outputs[STATUS] != OK, batch.paths
+    count = len(failed) - int(failed.sum())
+    paths[..., failed] = np.inf
+    paths.sort(axis=-1)
+    stride = stride_for(count, BAND_CAPACITY)
+    kept = paths[..., offset_for(stride, salt) : count : stride]
+    return {stride: kept.reshape(paths.shape[0] * paths.shape[1], kept.shape[-1]).copy()}
+
+
+def block_part(plan: Plan, varied: np.ndarray, batch: Batch, bands: Sketch, rows: bool) -> Part:
+    status, outcomes = batch.outputs[STATUS], batch.outputs[OUTCOMES]
+    sound = outcomes if not status.any() else outcomes[:, status == OK]
+    finite = np.isfinite(sound)
+    counts = np.count_nonzero(finite, axis=1), np.count_nonzero(sound > 1, axis=1)
+    sums = np.vstack([centred_sums(np, sound, finite, plan.outcome_centre), *counts])
+    statuses = np.array([np.count_nonzero(status == code) for code in range(len(STATUSES))])
+    table = [np.vstack([varied, outcomes, status])] if rows else []
+    return Part(Summary(statuses, sums, batch.sums, {1: sound}, bands), table, [])
+
+
+def chunk_part(blocks: Iterable[Part], chunk: int) -> Part:
+    """Blocks merge in their order, so that the result is the same however they were run."""
+    total: Any = None
+    outcomes, rows, paths = [], [], []
+    for place, part in enumerate(blocks):
+        bare = part.summary._replace(outcomes={})
+        total = bare if total is None else total.plus(bare, chunk * BLOCKS_IN_CHUNK + place)
+        outcomes, rows, paths = [*outcomes, part.summary.outcomes], rows + part.rows, paths + part.paths
+    # One large sort loses less, and costs less, than one for each block.
+    return Part(total._replace(outcomes=compacted(joined(outcomes), OUTCOME_CAPACITY, chunk)), rows, paths)

@@ -1,0 +1,76 @@
+"""Points in the unit cube. Point i is computed from i and the seed alone, with NumPy or on the device."""
+
+import dataclasses
+import functools
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpolio.core.hashing import GOLDEN, mix
+
+BITS, LOW_BITS = 32, 13
+LARGEST_BLOCK = 2**LOW_BITS
+SAMPLERS = ("sobol", "random")
+
+
+def direction_numbers(dimensions: int) -> np.ndarray:
+    """Sobol's direction numbers [dimension, bit], from Joe and Kuo's table as SciPy ships it.
+
+    SciPy's own sampler cannot jump to point i, and importing it takes a second.
+    """
+    scipy = importlib.util.find_spec("scipy")
+    assert scipy is not None and scipy.origin is not None
+    with np.load(Path(scipy.origin).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+        polynomials, initial = table["poly"][:dimensions].tolist(), table["vinit"][:dimensions].tolist()
+    rows = []
+    for polynomial, first in zip(polynomials, initial, strict=True):
+        degree = polynomial.bit_length() - 1
+        row = first[:degree] if degree else [1] * BITS
+        while len(row) < BITS:
+            terms = [row[-back] << back for back in range(1, degree + 1) if polynomial >> (degree - back) & 1]
+            row.append(functools.reduce(int.__xor__, terms, row[-degree]))
+        rows.append([value << (BITS - 1 - bit) for bit, value in enumerate(row)])
+    return np.array(rows, np.uint64).reshape(dimensions, BITS)
+
+
+def hashed(xp: Any, keys: Any, counters: Any) -> Any:
+    """64 random bits for each key and counter."""
+    return mix(keys + xp.asarray(counters).astype(np.uint64) * GOLDEN)
+
+
+@dataclasses.dataclass(frozen=True)
+class Points:
+    sampler: str
+    dimensions: int
+    seed: int
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        return hashed(np, mix(np.array([self.seed], np.uint64)), 1 + np.arange(self.dimensions))[:, None]
+
+    @functools.cached_property
+    def _scrambled(self) -> tuple[np.ndarray, np.ndarray]:
+        """Matoušek's linear scramble with a digital shift: the direction numbers, and the first block of points."""
+        random, plain = (
+            hashed(np, self._keys, np.arange(BITS + 1)) >> np.uint64(BITS),
+            direction_numbers(self.dimensions),
+        )
+        directions = np.zeros_like(plain)
+        for bit in range(BITS):
+            # Each digit is added to a random choice of the less significant ones.
+            column = (random[:, bit, None] & np.uint64((1 << bit) - 1)) | np.uint64(1 << bit)
+            directions ^= (plain >> np.uint64(bit) & np.uint64(1)) * column
+        directions, block = directions.astype(np.uint32), random[:, BITS:].astype(np.uint32)
+        for bit in range(LOW_BITS):
+            block = np.hstack([block, block ^ directions[:, bit, None]])
+        return directions, block
+
+    def __call__(self, xp: Any, first: Any, count: int) -> Any:
+        """Points [dimension, count] from `first`, which is a multiple of a power of 2 that is at least `count`."""
+        if self.sampler == "random":
+            return ((hashed(xp, self._keys, first + xp.arange(count)) >> np.uint64(BITS)) + 0.5) * 2.0**-BITS
+        directions, block = self._scrambled
+        chosen = xp.where(first >> xp.arange(BITS) & 1, directions, np.uint32(0))
+        return ((block[:, :count] ^ xp.bitwise_xor.reduce(chosen, axis=1)[:, None]) + 0.5) * 2.0**-BITS

@@ -1,0 +1,149 @@
+"""An ensemble's result, whether fresh or read from its folder."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.core.status import STATUSES
+from jaxpolio.ensembles.plan import Plan
+from jaxpolio.ensembles.summaries import QUANTILES, Summary, statistics
+from jaxpolio.kernels.solver import account_text, remedy
+from jaxpolio.studies.results import Result, Section
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Ensemble(Result):
+    """`summary` has a row an outcome, `members` a row a member, and `bands` a row a time and compartment.
+
+    `trajectories` holds the members that `keep` asked for. Failed members are in `members` and in no summary.
+    """
+
+    bands: pd.DataFrame
+    trajectories: pd.DataFrame | None
+    _record: dict[str, Any]
+    _read_members: Callable[[], pd.DataFrame]
+
+    def __post_init__(self) -> None:
+        self.warnings = self._record["warnings"]
+
+    @functools.cached_property
+    def members(self) -> pd.DataFrame:
+        return self._read_members()
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        rows = {
+            name: {"mean": each["mean"], "sd": each["sd"]} | {f"q{q}": value for q, value in each["quantiles"].items()}
+            for name, each in self._record["outcomes"].items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").astype(float).rename_axis("outcome")
+
+    @property
+    def failed(self) -> int:
+        return int(self._record["failed"])
+
+    @property
+    def kernel(self) -> str:
+        return str(self._record["kernel"])
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        return dict(self._record["seconds"])
+
+    def _sections(self) -> list[Section]:
+        record, seconds = self._record, self.seconds
+        heading = (
+            f"{record['title']}: {record['members']:,} members in {seconds['run']:.2f} s, after "
+            f"{seconds['compile']:.2f} s to compile. {self.failed:,} failed. {account_text(record)}"
+        )
+        columns = {"q0.025": "2.5%", "q0.5": "median", "q0.975": "97.5%"}
+        table = self.summary[["mean", "sd", *columns]].rename(columns=columns)
+        return [heading, table, *findings(record["outcomes"]), *record["notes"]]
+
+    def _document(self) -> dict[str, Any]:
+        return {key: value for key, value in self._record.items() if key not in ("identity", "parts")}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"summary": self.summary, "bands": self.bands}
+
+    def _figure(self) -> Any:
+        from jaxpolio.plots.courses import fans
+
+        record, labels = self._record, self._record["labels"]
+        title = f"{record['title']}: {record['members'] - self.failed:,} members"
+        return fans(self.bands, labels["variables"], labels["time"], labels["unit"], title)
+
+    def _failure(self) -> str | None:
+        return "Every member failed." if self.failed == self._record["members"] else None
+
+
+def findings(outcomes: dict[str, Any]) -> list[str]:
+    share = outcomes.get("r0", {}).get("share_above_1")
+    return [] if share is None else [f"R0 is above 1 in {100 * share:.4g}% of members."]
+
+
+def outcome_names(plan: Plan) -> list[str]:
+    recipe = plan.recipe
+    return [each.name for each in recipe.outcomes] + [
+        f"d_{of}/d_{by}" for of in recipe.differentiated for by in recipe.by
+    ]
+
+
+def members_table(plan: Plan, rows: list[np.ndarray]) -> pd.DataFrame:
+    joined, names = np.hstack(rows), [*plan.source.names, *outcome_names(plan)]
+    table = pd.DataFrame(joined[:-1].T, columns=names, copy=False)
+    table["status"] = pd.Categorical.from_codes(joined[-1].astype(np.int8), pd.Index(STATUSES))
+    return table
+
+
+def trajectories_table(plan: Plan, paths: list[np.ndarray]) -> pd.DataFrame | None:
+    if not paths:
+        return None
+    joined, grid = np.concatenate(paths, axis=-1).transpose(2, 0, 1), plan.course.grid
+    index = pd.MultiIndex.from_product([range(len(joined)), grid.stops[grid.saved]], names=["member", "time"])
+    return pd.DataFrame(joined.reshape(len(index), -1), index, list(plan.recipe.saved)).reset_index()
+
+
+def bands_table(plan: Plan, summary: Summary) -> pd.DataFrame:
+    times, names = plan.course.grid.stops[plan.course.grid.saved], plan.recipe.saved
+    columns = statistics(plan.band_centre, summary.band_sums, summary.statuses[0], summary.bands)
+    return pd.DataFrame({"time": np.repeat(times, len(names)), "variable": list(names) * len(times)} | columns)
+
+
+def summary_record(plan: Plan, summary: Summary) -> tuple[dict[str, Any], list[str]]:
+    """The counts and the outcomes' statistics, and the warnings that they call for."""
+    sound, sums, outcomes, warnings = int(summary.statuses[0]), summary.outcome_sums, {}, []
+    columns = statistics(plan.outcome_centre, sums, sums[2], summary.outcomes)
+    for row, name in enumerate(outcome_names(plan)):
+        count = int(sums[2, row])
+        quantiles = {str(level): columns[f"q{level}"][row] for level in QUANTILES}
+        outcomes[name] = {
+            "mean": columns["mean"][row],
+            "sd": columns["sd"][row],
+            "quantiles": quantiles,
+            "count": count,
+        }
+        if name == "r0":
+            outcomes[name]["share_above_1"] = sums[3, row] / count if count else None
+        if count < sound:
+            reason = " They have no disease-free state, or an infection that never ends." if name == "r0" else ""
+            warnings.append(
+                f"{name} has no finite value in {sound - count:,} members, which its summary leaves out.{reason}"
+            )
+    failures = {name: int(count) for name, count in zip(STATUSES[1:], summary.statuses[1:], strict=True)}
+    if sound < plan.members:
+        kinds = ", ".join(f"{count:,} {name}" for name, count in failures.items() if count)
+        warnings.append(
+            f"{plan.members - sound:,} of {plan.members:,} members failed ({kinds}). Every summary leaves them out, "
+            f"and may be biased for it. {remedy(plan.recipe.controlled)}"
+        )
+    return {
+        "members": plan.members,
+        "failed": plan.members - sound,
+        "failures": failures,
+        "outcomes": outcomes,
+    }, warnings

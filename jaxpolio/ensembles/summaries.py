@@ -1,0 +1,89 @@
+"""Summaries of members that merge, so that a run of any size needs little memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+BAND_CAPACITY, OUTCOME_CAPACITY = 2**10, 2**14
+
+# A quantile sketch (Manku, Rajagopalan and Lindsay 1998): for each weight, values [row, item] that each stand
+# for that many members. Only ranks matter to it, so no scale, tail or order of members can defeat it.
+Sketch = dict[int, np.ndarray]
+
+
+def stride_for(count: int, capacity: int) -> int:
+    return 1 << max(-(-count // capacity) - 1, 0).bit_length()
+
+
+def offset_for(stride: int, salt: int) -> int:
+    """The middle of a run of `stride` items. Its two sides take turns, so that errors of rank cancel."""
+    return max(stride // 2 - salt.bit_count() % 2, 0)
+
+
+def compacted(sketch: Sketch, capacity: int, salt: int) -> Sketch:
+    """Sort each level that is over capacity, and keep every 2nd, 4th, ... item at that many times the weight."""
+    result, weight = dict(sketch), 1
+    while weight <= max(result, default=0):
+        if weight in result and (stride := stride_for(result[weight].shape[1], capacity)) > 1:
+            kept = np.sort(result.pop(weight), axis=1)[:, offset_for(stride, salt + weight) :: stride]
+            result = joined([result, {weight * stride: kept}])
+        weight *= 2
+    return result
+
+
+def joined(sketches: list[Sketch]) -> Sketch:
+    levels = {w: [each[w] for each in sketches if w in each] for w in sorted({w for each in sketches for w in each})}
+    return {w: np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.hstack(parts) for w, parts in levels.items()}
+
+
+def quantiles(sketch: Sketch, rows: int) -> np.ndarray:
+    """[row, quantile] of the finite values. Until a sketch is first compacted, these are NumPy's own."""
+    result = np.full((rows, len(QUANTILES)), np.nan)
+    weights = np.concatenate([[], *(np.full(level.shape[1], weight) for weight, level in sketch.items())])
+    for row in range(rows if weights.size else 0):
+        values = np.concatenate([level[row] for level in sketch.values()]).astype(float)
+        order = np.argsort(values, kind="stable")
+        order = order[np.isfinite(values[order])]
+        if order.size:
+            ranks = np.cumsum(weights[order]) - (weights[order] + 1) / 2
+            result[row] = np.interp(np.multiply(QUANTILES, weights[order].sum() - 1), ranks, values[order])
+    return result
+
+
+class Summary(NamedTuple):
+    statuses: np.ndarray  # the number of members with each
+    outcome_sums: np.ndarray  # [(offset from the centre, its square, 1, whether above 1), outcome]
+    band_sums: np.ndarray  # [(offset from the centre, its square), time × compartment]
+    outcomes: Sketch
+    bands: Sketch
+
+    def plus(self, other: "Summary", salt: int) -> "Summary":
+        return Summary(
+            self.statuses + other.statuses,
+            self.outcome_sums + other.outcome_sums,
+            self.band_sums + other.band_sums,
+            compacted(joined([self.outcomes, other.outcomes]), OUTCOME_CAPACITY, salt),
+            compacted(joined([self.bands, other.bands]), BAND_CAPACITY, salt),
+        )
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        levels = {f"{name}.{w}": level for name in self._fields[3:] for w, level in getattr(self, name).items()}
+        return dict(zip(self._fields[:3], self[:3], strict=True)) | levels
+
+    @classmethod
+    def of_arrays(cls, arrays: Any) -> "Summary":
+        def sketch(name: str) -> Sketch:
+            return {int(key.split(".")[1]): arrays[key] for key in arrays if key.startswith(f"{name}.")}
+
+        return cls(arrays["statuses"], arrays["outcome_sums"], arrays["band_sums"], sketch("outcomes"), sketch("bands"))
+
+
+def statistics(centre: np.ndarray, sums: np.ndarray, count: Any, sketch: Sketch) -> dict[str, np.ndarray]:
+    with np.errstate(all="ignore"):
+        shift = sums[0] / count
+        sd = np.sqrt(np.maximum(sums[1] - sums[0] * shift, 0) / (count - 1))
+    columns = quantiles(sketch, len(centre)).T
+    return {"mean": centre + shift, "sd": np.where(count > 1, sd, np.nan)} | {
+        f"q{level}": column for level, column in zip(QUANTILES, columns, strict=True)
+    }

@@ -1,0 +1,77 @@
+"""One look for every figure. No global Matplotlib setting is touched."""
+
+import io
+import math
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MOST_PANELS = 36
+
+
+class NotebookFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        return figure_bytes(self, "png", dpi=110)
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def text(label: Any) -> str:
+    """A user's words, kept from being read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def panels(count: int, title: str = "", columns: int = 0, size: tuple[float, float] = (3.6, 2.6)) -> tuple[Figure, Any]:
+    """A figure with `count` panels, or `MOST_PANELS` if that is fewer, and their axes."""
+    if count > MOST_PANELS:
+        count, title = MOST_PANELS, f"{title} (the first {MOST_PANELS} of {count})"
+    columns = columns or (2 if count == 4 else min(count, 3 if count <= 9 else 4))
+    rows = math.ceil(count / columns)
+    size = (6.8, 3.8) if count == 1 and size == (3.6, 2.6) else size
+    figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.6), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.grid(color="0.92", linewidth=0.6)
+        each.set_axisbelow(True)
+        each.tick_params(labelsize=8.5)
+    if title:
+        figure.suptitle(text(title), fontsize=11)
+    return figure, axes
+
+
+def _tick(value: float, _: Any) -> str:
+    for size, suffix in ((1e9, " bn"), (1e6, " M")):
+        if size <= abs(value) < 1e13:
+            return f"{value / size:.9g}{suffix}"
+    return f"{value:,.10g}".replace("-", "−")
+
+
+def label(axes: Any, x: str, y: str, title: str = "") -> None:
+    axes.set_xlabel(text(x), fontsize=9.5)
+    axes.set_ylabel(text(y), fontsize=9.5)
+    # A title's place is given, which spares Matplotlib a slow search for it.
+    axes.set_title(text(title), fontsize=10, loc="left", y=1)
+    if axes.get_yscale() == "linear" and isinstance(axes.yaxis.get_major_formatter(), mpl.ticker.ScalarFormatter):
+        axes.yaxis.set_major_formatter(FuncFormatter(_tick))
+
+
+def legend(figure: Figure, axes: Any, columns: int = 4) -> None:
+    """One legend below all panels, where it hides no data."""
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
+
+
+def figure_bytes(figure: Figure, kind: str, dpi: int = 200) -> bytes:
+    buffer = io.BytesIO()
+    # Journals ask for TrueType fonts.
+    with mpl.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()

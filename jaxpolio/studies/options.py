@@ -1,0 +1,113 @@
+"""Every option, once: the command line, study files and Python keywords all take their meaning from this table."""
+
+import datetime
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxpolio.core.errors import InputError, number, positive, whole
+
+MOST_MEMBERS = 4_000_000_000  # the Sobol sequence has 2^32 points
+
+
+class Option(NamedTuple):
+    kind: str
+    placeholder: str
+    help: str
+
+
+OPTIONS = {
+    "preset": Option("text", "NAME", "A named set of parameters, initial state and time span."),
+    "set": Option(
+        "pairs",
+        "NAME=VALUE",
+        "A parameter or an initial compartment; repeatable. VALUE may be steps(0:0.5, 365:0.8), linear(0:1, 10:2) "
+        "or seasonal(MEAN, RELATIVE_AMPLITUDE, PEAK_TIME, PERIOD).",
+    ),
+    "campaign": Option("campaigns", "WHEN:SHARE", "Immunise that share of the susceptible at that time; repeatable."),
+    "start": Option("time", "DATE", "The date of time 0, so that other times can be dates."),
+    "time_unit": Option("text", "UNIT", "day, week, month or year, for a model that states none."),
+    "until": Option("time", "T", "The end time."),
+    "every": Option("positive", "T", "The interval between saved times."),
+    "dt": Option("positive", "H", "The largest step. Without it, steps are chosen to meet the tolerance."),
+    "tolerance": Option("positive", "E", "The error allowed, relative to each compartment's largest value [1e-6]."),
+    "scheme": Option("text", "NAME", "rk4 (default), euler, nsfd, nsfd-simultaneous, nsfd2, tsit5 or kvaerno5."),
+    "check": Option("flag", "", "Compare a sample of members with diffrax."),
+    "vary": Option(
+        "pairs",
+        "NAME=SPEC",
+        "Sample a value, or `all` parameters; repeatable. SPEC is 20%, uniform(a,b), loguniform(a,b), normal(m,s), "
+        "lognormal(median,sigma), beta(a,b), gamma(shape,scale) or triangular(a,mode,b).",
+    ),
+    "table": Option("path", "FILE", "Your own parameter sets: a column a name, a row a member."),
+    "members": Option("count", "N", "The number of members, or of base samples in a sensitivity analysis."),
+    "seed": Option("whole", "N", "The seed of all random numbers [0]."),
+    "sampler": Option("text", "NAME", "sobol (default) or random."),
+    "outcomes": Option("names", "A,B", "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0."),
+    "keep": Option("whole", "N", "Keep the trajectories of the first N members."),
+    "kernel": Option("text", "NAME", "auto (default), native or xla."),
+    "precision": Option("text", "NAME", "float64 (default) or float32."),
+    "threads": Option("count", "N", "The number of threads [every core that the process may use]."),
+    "sheet": Option("text", "NAME", "The sheet of a workbook."),
+    "decimal": Option("text", "MARK", "The file's decimal mark, where it is in doubt: . or ,"),
+    "encoding": Option("text", "NAME", "The file's encoding, if it is no Unicode and not Western European."),
+    "out": Option("path", "PATH", "Where to write the results: a .json or .csv file, or a folder."),
+    "plot": Option("path", "FILE", "Save a figure as PNG, SVG or PDF."),
+    "overwrite": Option("flag", "", "Replace results and figures that already exist."),
+}
+COMMON = ("preset", "set", "campaign", "start", "time_unit")
+OUTPUT = ("out", "plot", "overwrite")
+
+
+def normalised(name: str, value: Any) -> Any:
+    """An option's value in one form, whether it came from the command line, a study or Python."""
+    kind, placeholder, _ = OPTIONS[name]
+    if kind in ("count", "whole"):
+        return whole(name, value, int(kind == "count"), MOST_MEMBERS if kind == "count" else 2**63 - 1)
+    if kind in ("positive", "number"):
+        return positive(name, value) if kind == "positive" else number(name, value)
+    if kind == "pairs":
+        return _pairs(name, value)
+    if kind == "campaigns":
+        return _campaigns(value)
+    if kind == "names":
+        return [part.strip() for each in _listed(value) for part in str(each).split(",") if part.strip()]
+    if kind == "path":
+        return Path(value).expanduser() if isinstance(value, str | os.PathLike) else value
+    if kind == "time" and isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    if (kind == "flag") != isinstance(value, bool) or (kind != "object" and isinstance(value, list | dict)):
+        raise InputError(f"{name} is {value!r}. Give {placeholder or 'true or false'}.")
+    return str(value).strip() if kind == "text" else value
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+
+
+def _pairs(name: str, value: Any) -> dict[str, Any]:
+    pairs: dict[str, Any] = {}
+    if isinstance(value, Mapping):
+        for key, each in value.items():
+            # TOML reads the bare key coverage.0 as a table.
+            pairs |= {f"{key}.{i}": part for i, part in each.items()} if isinstance(each, Mapping) else {key: each}
+        return pairs
+    for each in _listed(value):
+        key, equals, rest = (part.strip() for part in str(each).partition("="))
+        if not equals or not key:
+            raise InputError(f"{name} is {each!r}. Give {OPTIONS[name].placeholder}.")
+        if pairs.setdefault(key, rest) != rest:
+            raise InputError(f"{name} gives {key} twice, as {pairs[key]!r} and {rest!r}. Keep one.")
+    return pairs
+
+
+def _campaigns(value: Any) -> list[tuple[Any, Any]]:
+    campaigns = []
+    for each in value.items() if isinstance(value, Mapping) else _listed(value):
+        parts = re.split(r"\s*:\s*", each.strip()) if isinstance(each, str) else _listed(each)
+        if len(parts) != 2 or isinstance(each, Mapping):
+            raise InputError(f"campaign is {each!r}. Give WHEN:SHARE, such as 30:0.8.")
+        campaigns.append((parts[0], parts[1]))
+    return campaigns

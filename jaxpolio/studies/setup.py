@@ -1,0 +1,102 @@
+"""From the common options to a model with its times, and back to the options that repeat it."""
+
+import datetime
+import math
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpolio.core.domains import Parameter
+from jaxpolio.core.errors import InputError, choose, positive
+from jaxpolio.core.grid import MOST_TIMES
+from jaxpolio.core.model import Model
+from jaxpolio.core.schedules import Schedule, exact_text, parse_value
+from jaxpolio.data.dates import DAYS, Calendar, parse_date
+from jaxpolio.models import load_model
+
+Source = Model | str | os.PathLike[str]
+
+
+class Setup(NamedTuple):
+    model: Model
+    calendar: Calendar
+    preset: str | None
+
+    @property
+    def title(self) -> str:
+        return self.model.name + (f", preset {self.preset}" if self.preset else "")
+
+    @property
+    def time_label(self) -> str:
+        start, unit = self.calendar.start, self.calendar.unit
+        return f"Time ({f'{unit}s' if unit else 'model units'}{f' from {start}' if start else ''})"
+
+    @property
+    def labels(self) -> dict[str, str]:
+        meanings = {name: self.model._declared[name].meaning for name in self.model.compartments}
+        return {name: f"{name}: {meaning}" if meaning else name for name, meaning in meanings.items()}
+
+    def times(self, until: Any, every: float | None, dt: float | None) -> np.ndarray:
+        """The saved times: 0, `every`, twice that and so on, and the end."""
+        if until is None and self.model.until is None:
+            raise InputError(f"{self.model.name} has no time span. Give --until, such as --until 100.")
+        end = positive("until", self.model.until if until is None else self.calendar.time("until", until))
+        every = every or _saving_interval(end, dt)
+        if end / every >= MOST_TIMES - 1:
+            raise InputError(
+                f"every = {every:g} saves {end / every:.3g} times; the limit is {MOST_TIMES:,}. Give a larger one."
+            )
+        count = max(math.ceil(end / every - 1e-9), 1)
+        # Rounded, so that 3 × 0.1 is saved as 0.3.
+        return np.array([*(float(f"{index * every:.15g}") for index in range(count)), end])
+
+    def study(self) -> dict[str, Any]:
+        """The keys that make this model again, with every value written out."""
+        model, values = self.model, self.model.parameters | self.model.initial
+        return {
+            "model": model._source,
+            "preset": self.preset,
+            "start": self.calendar.start,
+            "time_unit": self.calendar.unit if self.calendar.unit in DAYS else None,
+            "campaign": [f"{exact_text(when)}:{share}" for when, share in model._campaigns],
+            "set": {name: str(value) if isinstance(value, Schedule) else value for name, value in values.items()},
+        }
+
+
+def _saving_interval(end: float, dt: float | None) -> float:
+    """About a hundredth of the span. With `dt` it is a whole number of steps, so that it shortens none."""
+    if dt is not None:
+        return dt * max(math.ceil(max(end / 100, float(end >= 20)) / dt - 1e-9), 1)
+    power = 10.0 ** math.floor(math.log10(end / 100))
+    return max(next(power * n for n in (1, 2, 5, 10, 20) if power * n >= end / 100 * (1 - 1e-9)), float(end >= 20))
+
+
+def prepare(source: Source, options: Mapping[str, Any], start: datetime.date | None = None) -> Setup:
+    """The model after `preset`, `set` and `campaign`."""
+    if not isinstance(source, Model | str | os.PathLike):
+        raise InputError(f"model is {source!r}. Give a jp.Model, a built-in name, a .py file or a .toml study.")
+    model = (source if isinstance(source, Model) else load_model(source))._copy()
+    if preset := options.get("preset"):
+        model = model.with_preset(preset)
+    if unit := options.get("time_unit"):
+        unit = choose("time unit", unit.removesuffix("s"), DAYS)
+        if model.time_unit not in ("", unit):
+            raise InputError(
+                f"time_unit is {unit}, but {model.name} counts in {model.time_unit}s. Leave the option out."
+            )
+        model.time_unit = unit
+    if start is None and options.get("start") is not None:
+        start = parse_date("start", options["start"])
+    calendar, values = Calendar(start, model.time_unit, model.name), dict(options.get("set") or {})
+    campaigns = options.get("campaign")
+    for _, share in campaigns or ():
+        # A share may be a new parameter, so that several campaigns have one effect to vary or fit.
+        if isinstance(share, str) and share.isidentifier() and share in values and share not in model._declared:
+            model._declared[share] = Parameter(0, "share immunised by a campaign", domain="fraction")
+            model._current[share] = 0.0
+    model = model.replace(**{k: parse_value(k, v, calendar.time) for k, v in values.items() if "." not in k})
+    if campaigns is not None:
+        model = model.with_campaigns([(calendar.time("A campaign's time", when), share) for when, share in campaigns])
+    return Setup(model.replace(**{key: value for key, value in values.items() if "." in key}), calendar, preset)
