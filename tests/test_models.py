@@ -68,7 +68,7 @@ def test_a_mistake_in_a_model_says_how_to_mend_it(flow, message):
         ("--set transmision=1", "Did you mean 'transmission'"),
         ("--set coverage=95", "from 0 to 1"),
         ("--set recovery=nan", "finite number"),
-        ("--set 'recovery=__import__(1)'", "Give a number"),
+        ("--set 'recovery=__import__(1)'", "finite number"),
         ("--set 'recovery=steps(5:1, 2:3)'", "rising order"),
         ("--set 'S=steps(0:1)'", "compartment"),
         ("--preset vacinated", "Did you mean 'vaccinated'"),

@@ -16,15 +16,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 
 from jaxpolio.core.errors import InputError
 from jaxpolio.data.files import check_free, csv_text, json_text, write_atomically
 from jaxpolio.ensembles.plan import Part
 from jaxpolio.ensembles.result import Ensemble
-from jaxpolio.ensembles.summaries import Summary
+from jaxpolio.ensembles.summaries import QUANTILES, Summary
 from jaxpolio.studies.files import check_version
 
 SUMMARY, UNFINISHED, IDENTITY = "summary.json", "unfinished", "unfinished/identity"
+BAND_COLUMNS = ("time", "variable", "mean", "sd", *(f"q{level}" for level in QUANTILES))
 OURS = (SUMMARY, "bands.csv", "study.toml", "model.py", "table.parquet", "trajectories.parquet", "members", UNFINISHED)
 
 
@@ -173,7 +175,10 @@ def _open(path: Path, verify: bool) -> Ensemble:
 
     for name in parts if verify else ():
         content(name)
-    bands = pd.read_csv(content("bands.csv"), float_precision="round_trip", keep_default_na=False, na_values=[""])
+    # Unlike pandas' own reader, Arrow's reads back every bit of a number.
+    kinds = {name: "string" if name == "variable" else "float64" for name in BAND_COLUMNS}
+    options = pyarrow.csv.ConvertOptions(column_types=kinds)
+    bands = pyarrow.csv.read_csv(content("bands.csv"), convert_options=options).to_pandas()
     kept = pd.read_parquet(content("trajectories.parquet")) if "trajectories.parquet" in checksums else None
     return Ensemble(
         bands, kept, record, lambda: pd.concat([pd.read_parquet(content(n)) for n in parts], ignore_index=True)
