@@ -4,8 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxpolio.analysis.analyze import analyze
+    from jaxpolio.analysis.comparison import compare
     from jaxpolio.analysis.reproduction import r0
     from jaxpolio.analysis.simulation import simulate
+    from jaxpolio.calibration.cases import read_cases
     from jaxpolio.core.domains import Parameter
     from jaxpolio.core.errors import ComputationError, InputError, JaxpolioWarning
     from jaxpolio.core.flows import Flow, Infection, Inflow
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
     from jaxpolio.ensembles.folder import load_result
     from jaxpolio.ensembles.run import ensemble
     from jaxpolio.models import load_model
+    from jaxpolio.papers.reproduction import reproduce
     from jaxpolio.studies.catalogue import describe
 
 __version__ = "0.1.0"
@@ -27,12 +31,16 @@ __all__ = [
     "JaxpolioWarning",
     "Model",
     "Parameter",
+    "analyze",
+    "compare",
     "describe",
     "ensemble",
     "linear",
     "load_model",
     "load_result",
     "r0",
+    "read_cases",
+    "reproduce",
     "seasonal",
     "simulate",
     "solve",
@@ -41,8 +49,11 @@ __all__ = [
 
 # Each name is imported when it is first used, so that the command line's help does not wait for JAX.
 _MODULES = {
+    "analysis.analyze": ["analyze"],
+    "analysis.comparison": ["compare"],
     "analysis.reproduction": ["r0"],
     "analysis.simulation": ["simulate"],
+    "calibration.cases": ["read_cases"],
     "core.domains": ["Parameter"],
     "core.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
     "core.flows": ["Flow", "Infection", "Inflow"],
@@ -52,6 +63,7 @@ _MODULES = {
     "ensembles.folder": ["load_result"],
     "ensembles.run": ["ensemble"],
     "models": ["load_model"],
+    "papers.reproduction": ["reproduce"],
     "studies.catalogue": ["describe"],
 }
 

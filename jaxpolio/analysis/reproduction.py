@@ -39,31 +39,52 @@ def r0(model: Model, parameters: Values | None = None, initial: Values | None = 
 
 def basic_number(system: System, values: Values) -> Scalar:
     parameters = system.baseline(values)
-    state = disease_free(system.network, parameters, system.initial(values))
-    number = reproduction_number(system.network, jnp.zeros_like(state[0]), state, parameters)
-    # The next-generation matrix need not involve the compartment that fails to settle.
-    return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan)
+    return number_at(system.network, disease_free(system.network, parameters, system.initial(values)), parameters)
 
 
 _compiled = jax.jit(basic_number, static_argnums=0)
 
 
-def generation(network: Network, time: Scalar, state: State, parameters: Values) -> tuple[Any, Any]:
+def number_at(network: Network, state: State, parameters: Values) -> Scalar:
+    """R0 at a disease-free state."""
+    number = radius(product(*generation(network, linearised(network, jnp.zeros_like(state[0]), state, parameters)[1])))
+    # The next-generation matrix need not involve the compartment that fails to settle.
+    return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan)
+
+
+def effective_number(network: Network, time: Scalar, state: State, parameters: Values) -> Scalar:
+    """The reproduction number in any state: R0·S/N in a simple model, and exactly 1 at an endemic equilibrium.
+
+    Each flow's gradient is scaled to give the flow's present size, which puts the infected back into N.
+    """
+    empty, gradients = linearised(network, time, state, parameters)
+    linear = product(gradients, jnp.stack([state[index] for index in network.infected]))
+    present = jnp.stack(network.fluxes(state, network.rates(time, state, parameters))) - empty
+    usable = jnp.abs(linear) > 1e-9 * jnp.abs(empty) + 1e-200
+    scales = jnp.where(usable, present / jnp.where(usable, linear, 1), 1)
+    return radius(product(*generation(network, gradients * scales[:, None])))
+
+
+def linearised(network: Network, time: Scalar, state: State, parameters: Values) -> tuple[Any, Any]:
+    """With nobody infected: each flow's size, and its gradient [flow, infected compartment]."""
+
+    def fluxes(carriers: Any) -> tuple[Any, Any]:
+        changed = dict(zip(network.infected, carriers, strict=True))
+        current = tuple(changed.get(index, value) for index, value in enumerate(state))
+        sizes = jnp.stack(network.fluxes(current, network.rates(time, current, parameters)))
+        return sizes, sizes
+
+    return jax.jacfwd(fluxes, has_aux=True)(jnp.zeros(len(network.infected), jnp.result_type(*state)))[::-1]
+
+
+def generation(network: Network, gradients: Any) -> tuple[Any, Any]:
     """F and V⁻¹ of the next-generation matrix, cut to the compartments in which infections begin.
 
     F[i, j] is the rate at which someone in j causes infections in i, and V⁻¹[j, i] the time that one of those
-    spends in j. Both come from the rates' derivatives, so that away from the disease-free state they hold the
-    susceptible where they are.
+    spends in j.
     """
     infected, links = network.infected, network.links
     entries = sorted({infected.index(link.target) for link in links if link.infection and link.target is not None})
-
-    def fluxes(carriers: Any) -> Any:
-        changed = dict(zip(infected, carriers, strict=True))
-        current = tuple(changed.get(index, value) for index, value in enumerate(state))
-        return jnp.stack(network.fluxes(current, network.rates(time, current, parameters)))
-
-    gradients = jax.jacfwd(fluxes)(jnp.stack([state[index] for index in infected]))
     new = np.array([[link.infection and link.target == index for link in links] for index in infected], float)
     net = np.array([[(link.source == index) - (link.target == index) for link in links] for index in infected], float)
     sojourn, pivot = invert(product((net + new).astype(gradients.dtype), gradients))
@@ -72,8 +93,7 @@ def generation(network: Network, time: Scalar, state: State, parameters: Values)
     return product(new[entries].astype(gradients.dtype), gradients), sojourn
 
 
-def reproduction_number(network: Network, time: Scalar, state: State, parameters: Values) -> Scalar:
-    matrix = product(*generation(network, time, state, parameters))
+def radius(matrix: Any) -> Scalar:
     return matrix[0, 0] if len(matrix) == 1 else spectral_radius(matrix)
 
 

@@ -6,11 +6,12 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.derivatives import trajectory_sensitivity
 from jaxpolio.core.status import INACCURATE, NEGATIVE, NOT_FINITE, STATUSES
 from jaxpolio.kernels import reference
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.program import STATUS
-from jaxpolio.kernels.solver import Solver, account_text, method_of, plot_course, recipe_of, remedy
+from jaxpolio.kernels.solver import Method, Solver, account_text, method_of, plot_course, recipe_of, remedy
 from jaxpolio.studies.results import Result, Section, thinned
 from jaxpolio.studies.setup import Setup, Source, prepare
 from jaxpolio.studies.verbs import Common, verb
@@ -20,10 +21,14 @@ ONE_MEMBER = np.zeros((0, 1))
 
 @dataclasses.dataclass(repr=False, eq=False)
 class Simulation(Result):
-    """`states` and the cumulative `flows` have a row for each saved time."""
+    """`states` and the cumulative `flows` have a row for each saved time.
+
+    `sensitivity`, if it was asked for, has a row for each time, compartment and value of the model.
+    """
 
     states: pd.DataFrame
     flows: pd.DataFrame
+    sensitivity: pd.DataFrame | None
     status: str
     warnings: list[str]
     _setup: Setup
@@ -37,19 +42,41 @@ class Simulation(Result):
         shown, totals = thinned(self.states), self.flows.iloc[-1].rename_axis("flow").to_frame("total")
         more = [f"{len(shown)} of {len(self.states)} saved times are shown; --out or --json gives them all."]
         heading = f"{self._setup.title}. {self._setup.time_label}. {account_text(self._account)}"
-        return [heading, shown, *(more if len(shown) < len(self.states) else []), totals]
+        return [heading, shown, *(more if len(shown) < len(self.states) else []), totals, *self._elasticities()]
+
+    def _elasticities(self) -> list[Section]:
+        if self.sensitivity is None:
+            return []
+        last = self.sensitivity[self.sensitivity["time"] == self.time[-1]]
+        table = last.pivot(index="name", columns="compartment", values="elasticity")
+        table = table.loc[last["name"].unique(), list(self.states)].rename_axis(columns=None)
+        return [
+            f"Elasticities at time {self.time[-1]:g}: the change in per cent for a rise of 1% in each value.",
+            table,
+        ]
 
     def _document(self) -> dict[str, Any]:
         columns = {"states": self.states.to_dict("list"), "flows": self.flows.to_dict("list")}
+        if self.sensitivity is not None:
+            columns["sensitivity"] = {
+                name: {
+                    each: rows[["derivative", "elasticity"]].to_dict("list")
+                    for each, rows in group.groupby("compartment", sort=False)
+                }
+                for name, group in self.sensitivity.groupby("name", sort=False)
+            }
         return {"model": self._setup.model.name, "status": self.status, **self._account, "time": self.time, **columns}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"trajectory": self.states.join(self.flows)}
+        first = {} if self.sensitivity is None else {"sensitivity": self.sensitivity}
+        return first | {"trajectory": self.states.join(self.flows)}
 
     def _figure(self) -> Any:
-        from jaxpolio.plots.courses import trajectories
+        from jaxpolio.plots.courses import influences, trajectories
 
         setup = self._setup
+        if self.sensitivity is not None:
+            return influences(self.sensitivity, "elasticity", setup.labels, setup.time_label, "Elasticity", setup.title)
         return trajectories(self.states, setup.labels, setup.time_label, setup.model.unit, setup.title)
 
     def _failure(self) -> str | None:
@@ -66,12 +93,19 @@ def simulate(
     scheme: str = "rk4",
     tolerance: float | None = None,
     check: bool = False,
+    sensitivity: bool = False,
     **common: Unpack[Common],
 ) -> Simulation:
     """Solve a model in float64. The keywords are the options of `jaxpolio simulate`."""
     setup = prepare(model, common)
-    model, times = setup.model, setup.times(until, every, dt)
-    method = method_of(model, times[-1], scheme, dt, tolerance)
+    times = setup.times(until, every, dt)
+    return run_simulation(setup, times, method_of(setup.model, times[-1], scheme, dt, tolerance), check, sensitivity)
+
+
+def run_simulation(
+    setup: Setup, times: np.ndarray, method: Method, check: bool = False, sensitivity: bool = False
+) -> Simulation:
+    model = setup.model
     recipe = recipe_of(model, method, saved=model.compartments + model.flows)
     kernel, _ = build_kernel(recipe, tile=1)
     solver = Solver(recipe, kernel, plot_course(recipe, kernel, model, times, method.dt, ONE_MEMBER))
@@ -84,7 +118,9 @@ def simulate(
     if check:
         account["check"], differences = reference.check(solver, model, ONE_MEMBER)
         warnings += differences
-    return Simulation(states, table[list(model.flows)], STATUSES[status], warnings, setup, account)
+    slopes, doubts = trajectory_sensitivity(model, solver) if sensitivity else (None, [])
+    warnings += doubts
+    return Simulation(states, table[list(model.flows)], slopes, STATUSES[status], warnings, setup, account)
 
 
 def _fault(status: int, states: pd.DataFrame, controlled: bool) -> str:

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import click
 
 import jaxpolio
-from jaxpolio.cli import ensemble, models, simulate
+from jaxpolio.cli import analyze, compare, data, ensemble, models, reproduce, simulate
 from jaxpolio.core.errors import ComputationError, InputError
 
-VERBS = (models, simulate, ensemble)
+VERBS = (models, simulate, ensemble, analyze, compare, reproduce, data)
 
 
 @click.group(

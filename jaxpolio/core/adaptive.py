@@ -13,7 +13,7 @@ from jaxpolio.core.system import Rates
 MOST_INNER_STEPS = 2**16
 
 
-def adaptive(name: str, tolerance: float) -> Advance:
+def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
     solver = {"tsit5": diffrax.Tsit5, "kvaerno5": diffrax.Kvaerno5}[name]()
 
     def advance(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
@@ -37,7 +37,7 @@ def adaptive(name: str, tolerance: float) -> Advance:
             y0=jnp.concatenate([start, jnp.zeros(len(network.links), start.dtype)]),
             stepsize_controller=diffrax.PIDController(relative, absolute, norm=lambda e: jnp.max(jnp.abs(e[:size]))),
             max_steps=MOST_INNER_STEPS,
-            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=32),
+            adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(checkpoints=32),
             throw=False,
         )
         joined = jnp.where(solution.result == diffrax.RESULTS.successful, jnp.asarray(solution.ys)[0], jnp.nan)

@@ -45,6 +45,11 @@ class Grid(NamedTuple):
         return Grid(stops, counts * (left + 1) // shares - ahead, last[self.saved], due)
 
 
+def still_grid(campaigns: int) -> Grid:
+    """Time 0 alone."""
+    return Grid(np.zeros(1), np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros((1, campaigns)))
+
+
 def check_times(times: Any) -> np.ndarray:
     try:
         result = np.asarray(times, float)

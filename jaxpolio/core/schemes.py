@@ -152,10 +152,11 @@ ADAPTIVE = ("tsit5", "kvaerno5")
 SCHEMES = (*FIXED, *ADAPTIVE)
 
 
-def scheme_named(name: str, tolerance: float) -> Scheme:
+def scheme_named(name: str, tolerance: float, forward: bool = False) -> Scheme:
+    """An adaptive scheme differentiates in reverse mode or, with `forward`, in forward mode. The others do both."""
     if name in FIXED:
         return FIXED[name]
     from jaxpolio.core.adaptive import adaptive
 
     # Between its ends an adaptive step is read as a cubic, which is of order 4.
-    return Scheme(adaptive(name, tolerance), 4)
+    return Scheme(adaptive(name, tolerance, forward), 4)

@@ -1,12 +1,18 @@
 """Choose a kernel for a recipe, and compile it once."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxpolio.core.errors import InputError, choose
+from jaxpolio.core.flows import Values
+from jaxpolio.core.grid import still_grid
 from jaxpolio.core.schemes import ADAPTIVE
+from jaxpolio.core.system import System
 from jaxpolio.kernels.deterministic import deterministic
 from jaxpolio.kernels.graph import Unsupported
 from jaxpolio.kernels.native import NativeKernel
@@ -26,8 +32,11 @@ def program_of(recipe: Recipe) -> Program:
 @functools.lru_cache(maxsize=64)
 def build_kernel(recipe: Recipe, choice: str = "auto", device: Any = None, tile: int = CPU_TILE) -> tuple[Kernel, str]:
     """The kernel, and a note if it is not the fastest that the device has. With no device it runs on the CPU."""
-    choose("kernel", choice, KERNELS)
-    program, note = program_of(recipe), ""
+    return _compile(recipe, program_of(recipe), choose("kernel", choice, KERNELS), device, tile)
+
+
+def _compile(recipe: Recipe, program: Program, choice: str, device: Any, tile: int) -> tuple[Kernel, str]:
+    note = ""
     if choice != "xla" and device is None:
         try:
             if recipe.scheme in ADAPTIVE:
@@ -39,3 +48,32 @@ def build_kernel(recipe: Recipe, choice: str = "auto", device: Any = None, tile:
                 raise InputError(f"The native kernel cannot run, because {reason}. Use kernel xla.") from reason
             note = f"The xla kernel ran in place of the faster native one, because {reason}."
     return XlaKernel(recipe, program, tile, device or jax.local_devices(backend="cpu")[0]), note
+
+
+@functools.lru_cache(maxsize=64)
+def _elementwise(function: Callable[..., Any], system: System, names: tuple[str, ...], *more: Any) -> Any:
+    shapes: dict[str, tuple[int, ...]] = {}
+
+    def finish(values: Values, _: Any) -> list[Any]:
+        results = function(system, values, *more)
+        shapes.update({name: result.shape for name, result in results.items()})
+        return list(results.values())
+
+    recipe = Recipe(system, names, names, "", 0, False, saved=("nothing",))
+    program = Program(
+        lambda _: np.zeros(()), lambda _, carry, *__: carry, lambda _, carry, __: (carry, [carry]), finish
+    )
+    return _compile(recipe, program, "auto", None, 64)[0].bind(np.zeros(0), still_grid(len(system.shares))), shapes
+
+
+def elementwise(function: Callable[..., Any], system: System, values: Values, *more: Any) -> dict[str, np.ndarray]:
+    """`function(system, values, *more)`, a dict of arrays, for each member of `values`. Members are the first axis.
+
+    It is `jit(vmap(function))` in float64, but on the native kernel it compiles several times as fast.
+    """
+    run, shapes = _elementwise(function, system, tuple(values), *more)
+    rows = run(np.array(np.broadcast_arrays(*map(np.atleast_1d, values.values())), float)).outputs
+    parts = np.split(rows, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
+    return {
+        name: part.T.reshape(rows.shape[1], *shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)
+    }

@@ -108,7 +108,7 @@ def _coarse_crest(
 
 
 def deterministic(recipe: Recipe) -> Program:
-    system, (scheme, order) = recipe.system, scheme_named(recipe.scheme, recipe.tolerance)
+    system, (scheme, order) = recipe.system, scheme_named(recipe.scheme, recipe.tolerance, forward=True)
 
     @jax.jit  # so that it is traced once, however often a step uses it
     def advance(values: Values, state: State, time: Scalar, length: Scalar) -> Step:

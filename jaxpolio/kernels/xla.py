@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.grid import Grid
+from jaxpolio.core.grid import Grid, still_grid
 from jaxpolio.kernels.program import Batch, Bound, Program, Recipe, centred_sums, slots_of, stop_marks
 
 # On a GPU, steps that are unrolled together fuse into one kernel, and the state stays out of memory between them.
@@ -89,7 +89,7 @@ class XlaKernel:
 
     def _compile(self, rows: int) -> Any:
         recipe = self._recipe
-        grid = Grid(np.zeros(1), np.zeros(1, np.int64), np.zeros(1, int), np.zeros((1, len(recipe.system.shares))))
+        grid = still_grid(len(recipe.system.shares))
         inputs = np.zeros((len(recipe.varied), self.width), recipe.dtype), np.zeros(len(recipe.fixed), recipe.dtype)
         with jax.enable_x64(True):
             arguments = jax.device_put((*inputs, route_of(grid, recipe.dtype, rows=rows)), self._device)

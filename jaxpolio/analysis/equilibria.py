@@ -1,0 +1,89 @@
+"""Equilibria and their stability."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolio.analysis.roots import Field, at_rest, conserved, find_roots
+from jaxpolio.core.flows import Network
+
+VERDICTS = {True: "stable", False: "unstable", None: "marginal"}
+MOST_EQUILIBRIA = 16
+
+
+class Equilibrium(NamedTuple):
+    kind: str
+    state: np.ndarray
+    eigenvalues: np.ndarray  # without the zeros of conserved totals, the largest real part first
+    stable: bool | None
+
+
+def find_equilibria(
+    field: Field, disease_free: np.ndarray, starts: int = 384, guesses: Sequence[np.ndarray] = ()
+) -> list[Equilibrium]:
+    """The equilibria with the initial state's conserved totals. `disease_free` is the state behind R0."""
+    network, random = field.system.network, np.random.default_rng(0)
+    initial = np.array(field.system.initial(field.values))
+    infected, everything = np.isin(np.arange(len(initial)), network.infected), np.ones(len(initial), bool)
+    known = np.isfinite(disease_free).all()
+    healthy = disease_free if known else initial * ~infected
+    scale = max(initial.sum(), healthy.sum()) or 1.0
+    # Half of the starts lie near the disease-free state, and half anywhere over eight orders of magnitude.
+    anywhere = scale * 10 ** random.uniform(-7, 1, (starts, len(initial)))
+    nearby = np.where(healthy > 0, healthy * 10 ** random.uniform(-2, 0.3, anywhere.shape), anywhere / 10)
+    points = np.vstack([anywhere[: starts // 2], nearby[starts // 2 :], *(guess + 1e-9 * scale for guess in guesses)])
+
+    points = np.vstack([points, *(points[: starts // 8] * present for present in _strains(network))])
+
+    idle, totals = conserved(field, ~infected, scale), conserved(field, everything, scale)
+    free_states = [disease_free] if known and at_rest(field, disease_free[None])[0] else []
+    for state in find_roots(field, points[:starts:4], ~infected, idle, healthy):
+        if not any(np.allclose(state, other, rtol=1e-5, atol=1e-11 * scale) for other in free_states):
+            free_states.append(state)
+    # At R0 = 1 the endemic root is the disease-free one, with rounding errors for its infected.
+    endemic = [s for s in find_roots(field, points, everything, totals, initial) if s[infected].sum() > 1e-13 * s.max()]
+    endemic.sort(key=lambda state: state[infected].sum())
+    found = [_judged(field, "disease-free", state, len(idle)) for state in free_states[:MOST_EQUILIBRIA]]
+    found += [_judged(field, "endemic", state, len(totals)) for state in endemic[:MOST_EQUILIBRIA]]
+    return [each for each in found if each is not None]
+
+
+def _strains(network: Network) -> list[np.ndarray]:
+    """Masks that keep one route of infection alone, or leave just that one out: starts for roots on a boundary."""
+    routes, size = [], len(network.compartments)
+    for entry in sorted({link.target for link in network.links if link.infection and link.target is not None}):
+        route = {entry}
+        for _ in network.infected:
+            route |= {link.target for link in network.links if link.source in route and link.target in network.infected}
+        routes.append(np.isin(np.arange(size), list(route)))
+    healthy = ~np.isin(np.arange(size), network.infected)
+    return [mask for route in routes for mask in (healthy | route, ~route)] if len(routes) > 1 else []
+
+
+def without_nearest(eigenvalues: np.ndarray, value: float, count: int) -> np.ndarray:
+    return eigenvalues[np.argsort(np.abs(eigenvalues - value))[count:]]
+
+
+def _judged(field: Field, kind: str, state: np.ndarray, neutral: int) -> Equilibrium | None:
+    now = field(state[None])
+    if not np.isfinite(now["jacobian"]).all():
+        return None
+    eigenvalues = without_nearest(np.linalg.eigvals(now["jacobian"][0]).astype(complex), 0, neutral)
+    eigenvalues = eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
+    rounding = 1e-11 * max(np.abs(eigenvalues).max(initial=0), np.abs(now["losses"]).max())
+    growth = eigenvalues.real.max(initial=-np.inf)
+    return Equilibrium(kind, state, eigenvalues, None if abs(growth) <= rounding else bool(growth < 0))
+
+
+def routh_hurwitz(eigenvalues: np.ndarray) -> dict[str, float]:
+    """For λⁿ + a1·λⁿ⁻¹ + ... + an with n up to 4: the terms that are all above 0 exactly when it is stable."""
+    if not 0 < len(eigenvalues) <= 4:
+        return {}
+    a = np.poly(eigenvalues).real
+    terms = {f"a{index}": a[index] for index in range(1, len(a))}
+    if len(eigenvalues) == 3:
+        terms["a1·a2 − a3"] = a[1] * a[2] - a[3]
+    if len(eigenvalues) == 4:
+        terms["a1·a2·a3 − a3² − a1²·a4"] = a[1] * a[2] * a[3] - a[3] ** 2 - a[1] ** 2 * a[4]
+    return terms

@@ -1,0 +1,1 @@
+"""The five papers' printed figures, each beside our own computation of it."""

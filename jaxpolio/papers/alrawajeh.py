@@ -1,0 +1,118 @@
+"""Alrawajeh, Allehiany, Raza, Abdelmohsen, Cheema, Rafiq and Mohsin (2022)."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpolio.analysis.analyze import analyze
+from jaxpolio.analysis.comparison import compare
+from jaxpolio.analysis.simulation import simulate
+from jaxpolio.models import load_model
+from jaxpolio.papers.figures import Figure, brief, claim, erratum, uncheckable
+
+CITATION = "Alrawajeh et al. (2022), Bio-inspired computational methods for the polio virus epidemic model"
+THEIRS = "nsfd-simultaneous"
+
+
+def _printed_rk4_drift(state: np.ndarray, h: float) -> float:
+    """How far one step of equation 13, with S for E in M₁ and the sign in K₄, moves the equilibrium."""
+    A, beta, r, mu, v, b, v1, alpha = load_model("seiv").parameters.values()
+
+    def stage(y: np.ndarray, onset_from: int = 1, sign: int = -1) -> np.ndarray:
+        S, E, I, V = y
+        dS, dE = A + sign * beta * S * I - r * beta * S * E - (mu + v) * S, beta * S * (I + r * E) - (b + mu + v1) * E
+        return h * np.array([dS, dE, (b + v1) * y[onset_from] - (mu + alpha) * I, v * S - mu * V])
+
+    first = stage(state, onset_from=0)
+    second = stage(state + first / 2)
+    third = stage(state + second / 2)
+    return float(np.abs(first + 2 * second + 2 * third + stage(state + third, sign=1)).max() / 6 / h)
+
+
+def figures() -> list[Figure]:
+    def runs(**values: float) -> Any:
+        return compare("seiv", set=values).runs.set_index(["scheme", "step"])
+
+    def behaviour(where: str, scheme: str, step: float, printed: str) -> Figure:
+        computed = "converges" if usual.loc[(scheme, step), "converged"] else "diverges"
+        return claim(where, f"{scheme} at h = {step:g}", printed, computed, computed == printed)
+
+    usual, intense, crowded = (
+        runs(),
+        runs(transmission=20).loc[THEIRS, 100],
+        runs(S=0.5, E=0, I=0.5, V=0).loc["euler", 1],
+    )
+    free, printed, guessed = (analyze("seiv", set={"transmission": beta}) for beta in (1.002, 0.002, 2.002))
+    state = guessed.equilibria.iloc[-1, 2:].to_numpy(float)
+    moved = analyze("seiv", set={"vaccination": 0.001}).equilibria["I"].iloc[-1]
+    total, drift = usual.loc[(THEIRS, 100), "largest_total"], _printed_rk4_drift(state, 0.01)
+    outcome = {True: "converges", False: "diverges"}
+    return [
+        claim("Table 1", "R0 at β = 1.002", "below 1", free.r0, free.r0 < 1),
+        erratum(
+            "Table 1",
+            "R0 at β = 0.002",
+            "above 1",
+            printed.r0,
+            f"No endemic state exists there. We guess that 2.002 was meant, where R0 is {brief(guessed.r0)}.",
+            printed.r0 < 1 < guessed.r0,
+        ),
+        behaviour("Figure 3a", "euler", 0.01, "converges"),
+        uncheckable(
+            "Figure 3b",
+            "euler at h = 1",
+            "diverges",
+            "It depends on the initial state, which the text does not give. "
+            f"From (0.5, 0, 0.5, 0) it {outcome[crowded['converged']]}.",
+            outcome[usual.loc[("euler", 1), "converged"]],
+        ),
+        behaviour("Figure 4a", "rk4", 0.01, "converges"),
+        behaviour("Figure 4b", "rk4", 2, "diverges"),
+        behaviour("Figure 5a", THEIRS, 0.01, "converges"),
+        behaviour("Figure 5b", THEIRS, 100, "converges"),
+        erratum(
+            "Equations 14–17",
+            "largest total at h = 100",
+            "at most A/μ = 1",
+            total,
+            "The scheme takes gains at the old state and losses at the new, so it does not conserve people.",
+            total > 1.01,
+        ),
+        erratum(
+            "Theorem 5",
+            f"{THEIRS} at h = 100, β = 20",
+            "converges",
+            outcome[intense["converged"]],
+            f"Its step has spectral radius {brief(intense['spectral_radius'])} at the equilibrium.",
+            intense["spectral_radius"] > 1 and not intense["converged"],
+        ),
+        erratum(
+            "Equations 9–17",
+            "endemic I of the printed schemes",
+            "the model's",
+            moved,
+            f"They print v₁ for v in the equations of S and V. The model's own I is {brief(state[2])}.",
+            abs(moved / state[2] - 1) > 0.01,
+        ),
+        erratum(
+            "Equation 13",
+            "drift of the printed RK4 at the equilibrium",
+            "0",
+            drift,
+            "M₁ has S for E, and K₄ has a wrong sign, so the equilibrium is no fixed point.",
+            drift > 1e-3,
+        ),
+        uncheckable("Table 1", "σ₁", "0.04", "It occurs in no equation."),
+    ]
+
+
+def drawings() -> dict[str, Any]:
+    from jaxpolio.plots.courses import overlaid
+
+    states = {
+        preset.capitalize(): simulate("seiv", preset=preset, every=0.1).states for preset in ("disease-free", "endemic")
+    }
+    return {
+        "figure-2": overlaid(states, "Time (model units)", "Share of the population", "Alrawajeh et al., Figure 2"),
+        "figures-3-6": compare("seiv", steps=[0.01, 1, 2, 100], scheme=f"euler,rk4,{THEIRS}").plot(),
+    }

@@ -1,0 +1,62 @@
+"""Rafiq, Shahid, Ahmed, Shaikh, Asif and Ahmad (2020). Our copy lacks its parameter tables, so we use `counts`."""
+
+from typing import Any
+
+from jaxpolio.analysis.analyze import analyze
+from jaxpolio.analysis.comparison import compare
+from jaxpolio.papers.figures import Figure, brief, claim, erratum, uncheckable
+
+CITATION = (
+    "Rafiq et al. (2020), An efficient numerical method for the solution of the polio virus (poliomyelitis) "
+    "epidemic model with the role of vaccination"
+)
+
+
+def figures() -> list[Figure]:
+    analysis, runs = (
+        analyze("seiv", preset="counts"),
+        compare("seiv", preset="counts").runs.set_index(["scheme", "step"]),
+    )
+    parts, verdict = analysis._tables()["shares"]["part"], analysis.equilibria["verdict"].iloc[-1]
+    theirs, classical = runs.loc["nsfd"], runs.loc[(["euler", "rk4"], [10, 100, 1000]), "converged"]
+    proposed, proved = (runs.loc[(scheme, 100), "spectral_radius"] for scheme in ("nsfd", "nsfd-simultaneous"))
+    sound = theirs["positive"] & theirs["converged"]
+    return [
+        claim(
+            "Section 4",
+            "R through E and through I",
+            "add up to R",
+            " + ".join(map(brief, parts)),
+            abs(parts.sum() - analysis.r0) < 1e-12,
+        ),
+        claim("Section 3", "the endemic state for R > 1", "stable", verdict, verdict == "stable" and analysis.r0 > 1),
+        claim(
+            "Table 3", "nsfd positive and convergent", "at every step", f"at {sound.sum()} of {len(sound)}", sound.all()
+        ),
+        claim(
+            "Table 3",
+            "euler and rk4 at long steps",
+            "diverge",
+            f"{len(classical) - classical.sum()} of {len(classical)} do",
+            not classical.any(),
+        ),
+        erratum(
+            "Convergence proof",
+            "spectral radius of nsfd at h = 100",
+            "that of another scheme",
+            proposed,
+            f"The proof differentiates the simultaneous scheme, whose radius is {brief(proved)}, and not "
+            "equations 5–8.",
+            abs(proposed - proved) > 0.01,
+        ),
+        uncheckable(
+            "Tables 1–3",
+            "parameters, equilibria and step lengths",
+            "not in our copy",
+            "The text that we have lacks these values. The rows above use our own preset `counts`.",
+        ),
+    ]
+
+
+def drawings() -> dict[str, Any]:
+    return {"figures-2-3": compare("seiv", preset="counts", steps=[0.1, 1, 10, 100], scheme="euler,rk4,nsfd").plot()}

@@ -1,0 +1,49 @@
+"""Figures of R0: what moves it, how it runs down over time, and where it changes the equilibria."""
+
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxpolio.plots.style import colour, label, panels, text
+
+MOST_BARS = 20
+
+
+def tornado(axes: Any, values: pd.Series, x: str, title: str) -> None:
+    """Signed bars, the largest at the top."""
+    values = values.dropna().sort_values(key=abs).tail(MOST_BARS)
+    bars = axes.barh([text(name) for name in values.index], values, color=[colour(int(v > 0)) for v in values])
+    axes.bar_label(bars, [f"{value + 0:.2g}".replace("-", "−") for value in values], padding=3, size=8)
+    axes.axvline(0, color="0.2", lw=0.8)
+    reach = 1.35 * (values.abs().max() if values.any() else 1)
+    axes.set_xlim(-reach, reach)
+    axes.grid(False, axis="y")
+    label(axes, x, "", title)
+
+
+def bifurcation(axes: Any, sweep: pd.DataFrame, name: str, unit: str) -> None:
+    styles = {
+        "stable": {"color": colour(0)},
+        "unstable": {"facecolor": "white", "edgecolor": colour(1)},
+        "marginal": {"color": "black", "marker": "x"},
+    }
+    for verdict, rows in sweep.groupby("verdict"):
+        axes.scatter(rows[name], rows["infected"], s=14, label=str(verdict), **styles[str(verdict)])
+    axes.legend(frameon=False, fontsize=9)
+    label(axes, name, f"Infected ({unit})", "Equilibria")
+
+
+def analysis(
+    elasticities: pd.Series, effective: pd.Series | None, sweep: pd.DataFrame | None, time: str, unit: str, title: str
+) -> Figure:
+    height = max(3.0, 0.24 * min(len(elasticities), MOST_BARS))
+    figure, axes = panels(1 + (effective is not None) + (sweep is not None), title, size=(4.6, height))
+    tornado(axes[0], elasticities, "Change in R0 (%) for a rise of 1%", "Elasticities")
+    if effective is not None:
+        axes[1].plot(effective, color=colour(0))
+        axes[1].axhline(1, color="0.4", lw=0.8, ls=":")
+        label(axes[1], time, "Effective reproduction number", "Along the trajectory")
+    if sweep is not None:
+        bifurcation(axes[-1], sweep, str(sweep.columns[0]), unit)
+    return figure
