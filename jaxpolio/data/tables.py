@@ -60,6 +60,16 @@ def tidy(cell: str) -> str:
     return re.sub(r"""^(?:="(.*)"|'(.*)'|'([\d+-].*))$""", r"\1\2\3", cell) if cell.startswith(("=", "'")) else cell
 
 
+def cell_text(value: Any) -> str:
+    """A workbook's or a DataFrame's value as a file would hold it."""
+    if isinstance(value, datetime.datetime):
+        return value.date().isoformat()
+    if isinstance(value, float):
+        # With an exponent, 1.234 cannot be taken for a thousand and more.
+        return str(int(value)) if value.is_integer() else f"{value}{'' if 'e' in str(value) else 'e0'}"
+    return "" if value is None else tidy(str(value))
+
+
 def read_table(path: Path, sheet: str | None = None, encoding: str | None = None) -> Table:
     content = read_bytes(path)
     if content.startswith(b"\x1f\x8b"):
@@ -86,14 +96,6 @@ def _unzipped(path: Path, content: bytes) -> bytes:
 def _sheet_rows(path: Path, content: bytes, sheet: str | None) -> list[Row]:
     import openpyxl
 
-    def text(value: Any) -> str:
-        if isinstance(value, datetime.datetime):
-            return value.date().isoformat()
-        if isinstance(value, float):
-            # With an exponent, 1.234 cannot be taken for a thousand and more.
-            return str(int(value)) if value.is_integer() else f"{value!r}{'' if 'e' in repr(value) else 'e0'}"
-        return "" if value is None else tidy(str(value))
-
     try:
         if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MOST_BYTES:
             raise ValueError(f"it unpacks to more than {MOST_BYTES / 1e6:g} MB")
@@ -101,7 +103,7 @@ def _sheet_rows(path: Path, content: bytes, sheet: str | None) -> list[Row]:
         for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
             page.reset_dimensions()
             rows = enumerate(page.iter_rows(values_only=True), start=1)
-            sheets[page.title] = [(line, [text(value) for value in row]) for line, row in rows]
+            sheets[page.title] = [(line, [cell_text(value) for value in row]) for line, row in rows]
     except Exception as error:
         raise InputError(f"{path} cannot be read as an xlsx workbook ({error}). Save it as CSV.") from error
     if sheet is not None:

@@ -1,0 +1,85 @@
+"""A case file as the fit would see it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import pandas as pd
+
+from jaxpolio.data.cases import read_groups
+from jaxpolio.data.periods import Periods, whole_or_not
+from jaxpolio.studies.results import Result, Section
+from jaxpolio.studies.verbs import Output, verb
+
+MOST_SHOWN = 60
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Cases(Result):
+    """`periods` has each period's start, end and count. Dates are inclusive, and a missing count is NaN."""
+
+    periods: pd.DataFrame
+    warnings: list[str]
+    _series: Periods
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [{key: whole_or_not(value) for key, value in row.items()} for row in self.periods.to_dict("records")]
+
+    def _sections(self) -> list[Section]:
+        rows, counts, unit = self._rows(), self.periods["count"], self._series.unit
+        peak = rows[int(counts.idxmax())]
+        scale = "" if self._series.first_day else f" {unit or 'time'}"
+        sections: list[Section] = [
+            f"{self._series.name}: {len(rows):,} periods from{scale} {rows[0]['start']} to {rows[-1]['end']}, "
+            f"{counts.isna().sum():,} of them missing. The sum is {counts.sum():,.12g}, "
+            f"and the peak is {peak['count']:,.12g} in the period that ends at{scale} {peak['end']}."
+        ]
+        if len(rows) <= MOST_SHOWN:
+            return [*sections, self.periods]
+        ends = pd.concat([self.periods.head(10), self.periods.tail(10)])
+        return [*sections, "These are the first and the last ten. --json and --out give all.", ends]
+
+    def _document(self) -> dict[str, Any]:
+        return {"column": self._series.name, "unit": self._series.unit, "periods": self._rows()}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"periods": pd.DataFrame(self._rows(), dtype=object)}
+
+    def _figure(self) -> Any:
+        from jaxpolio.plots.counts import counts_figure
+
+        series = self._series
+        return counts_figure(series.starts, series.ends, series.counts, series.first_day, series.unit, series.name)
+
+
+@verb
+def read_cases(
+    file: Any,
+    *,
+    time: str | None = None,
+    count: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    from_: Any = None,
+    to: Any = None,
+    cumulative: bool = False,
+    dates: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    **output: Unpack[Output],
+) -> Cases:
+    """Read a case file, a DataFrame or a dict of columns into periods with counts."""
+    series = read_groups(
+        file,
+        time=time,
+        count=count,
+        where=where,
+        from_=from_,
+        to=to,
+        cumulative=cumulative,
+        dates=dates,
+        sheet=sheet,
+        decimal=decimal,
+        encoding=encoding,
+    )[""]
+    return Cases(series.table(), series.warnings, series)
