@@ -40,10 +40,11 @@ class Cases(Result):
         return [*sections, "These are the first and the last ten. --json and --out give all.", ends]
 
     def _document(self) -> dict[str, Any]:
-        return {"column": self._series.name, "unit": self._series.unit, "periods": self._rows()}
+        return {"unit": self._series.unit, "periods": self._rows()}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"periods": pd.DataFrame(self._rows(), dtype=object)}
+        # As text, whole counts stay whole beside a missing one.
+        return {"periods": pd.DataFrame(self._rows(), dtype=object).map(lambda cell: "" if cell is None else str(cell))}
 
     def _figure(self) -> Any:
         from jaxpolio.plots.counts import counts_figure

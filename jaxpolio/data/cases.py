@@ -1,37 +1,21 @@
 """A case file in any of its usual shapes, as periods with counts."""
 
-import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxpolio.core.errors import InputError, choose, listing, number
-from jaxpolio.data.columns import ROWS, TOTAL, find_count, lengthened, load, selected, words
+from jaxpolio.data.columns import load, words
 from jaxpolio.data.dates import parse_span
-from jaxpolio.data.numbers import is_missing, is_number, read_numbers
 from jaxpolio.data.periods import Grid, Periods, date_grid, day_date, day_number, plain_grid, span_grid, whole_or_not
-from jaxpolio.data.tables import Table
-from jaxpolio.data.times import Times, find_time, read_times, unit_of
+from jaxpolio.data.records import Records, ordered, read_records
+from jaxpolio.data.times import unit_of
 
 __all__ = ["Periods", "read_groups", "read_series"]
 
 MOST_GROUPS = 1_000
 LONG_SERIES = 6
-
-
-class Records(NamedTuple):
-    """The rows in use, each with its time and its value. A line list has no `name`."""
-
-    table: Table
-    columns: list[str]  # of the time
-    times: Times
-    name: str | None
-    values: np.ndarray
-    warnings: list[str]
-
-    def time(self, row: int) -> str:
-        return " ".join(self.table.rows[row][1][self.table.index(name)] for name in self.columns)
 
 
 def read_groups(
@@ -52,7 +36,7 @@ def read_groups(
     """The periods for each value of the column `by`, in the file's order. Without `by`, the only key is ""."""
     if dates is not None:
         choose("order of dates", dates, ("day-first", "month-first"))
-    records = _records(load(source, sheet, encoding), time, count, where or {}, by, dates, decimal, counts=True)
+    records = read_records(load(source, sheet, encoding), time, count, where or {}, by, dates, decimal, counts=True)
     table, values = records.table, records.values
     if records.name is None and cumulative:
         raise InputError(f"{table.path} has a row a case, so no running totals. Drop --cumulative, or add --count.")
@@ -64,7 +48,7 @@ def read_groups(
         )
     groups: dict[str, list[int]] = {}
     for row, key in enumerate(table.cells(by) if by else [""] * len(values)):
-        groups.setdefault(key, []).append(row)
+        groups.setdefault(key or ("(blank)" if by else ""), []).append(row)
     if len(groups) > MOST_GROUPS:
         raise InputError(f"{by} has {len(groups):,} values, more than the limit of {MOST_GROUPS:,}. Add --where.")
     whole = {key: _periods(records, np.array(rows), cumulative) for key, rows in groups.items()}
@@ -72,9 +56,8 @@ def read_groups(
     if not kept:
         shown = next(iter(whole.values())).table()
         limits = " ".join(f"--{name} {value}" for name, value in (("from", from_), ("to", to)) if value is not None)
-        raise InputError(
-            f"No period is within {limits}. Those of {table.path} run from {shown.start.iloc[0]} to {shown.end.iloc[-1]}."
-        )
+        extent = f"from {shown.start.iloc[0]} to {shown.end.iloc[-1]}"
+        raise InputError(f"No period is within {limits}. Those of {table.path} run {extent}.")
     if all(np.isnan(periods.counts).all() for periods in kept.values()):
         raise InputError(f"{table.path}: every count in {records.name!r} is missing. Choose other rows, or --count.")
     return kept
@@ -84,94 +67,16 @@ def read_series(
     path: Any, time: str | None = None, value: str | None = None, where: Mapping[str, Any] | None = None
 ) -> list[tuple[str, float]]:
     """A column's values in rising time, each with its period's first day or its plain time."""
-    records = _records(load(path, None, None), time, value, where or {}, None, None, None, counts=False)
+    records = read_records(load(path, None, None), time, value, where or {}, None, None, None, counts=False)
     if records.name is None or np.isnan(records.values).all():
         raise InputError(f"{path} has no values to use. Name a column with numbers: {listing(records.table.columns)}.")
-    rows, times = _ordered(records, np.arange(len(records.values))), records.times
+    rows, times = ordered(records, np.arange(len(records.values))), records.times
     if times.kind == "plain":
         labels = [str(whole_or_not(float(each))) for each in times.ends[rows]]
     else:
         grid = _grid(records, rows, False)
         labels = [str(day_date(day)) for day in grid.edges[grid.places]]
     return [(at, float(each)) for at, each in zip(labels, records.values[rows], strict=True) if not np.isnan(each)]
-
-
-def _records(
-    table: Table,
-    time: str | None,
-    count: str | None,
-    where: Mapping[str, Any],
-    by: str | None,
-    dates: str | None,
-    decimal: str | None,
-    counts: bool,
-) -> Records:
-    table, warnings = selected(table, where), []
-    if not (time and count) and (wide := lengthened(table)):
-        if count is not None:
-            raise InputError(f"{table.path} has a column for each time. Drop --count, and choose a row with --where.")
-        (table, time), count = wide, "count"
-    listed = count == ROWS and ROWS not in table.columns
-    name = None if listed or count is None else table.columns[table.index(count)]
-    taken = {table.columns[table.index(each)] for each in (name, by) if each}
-    columns = find_time(table, time, taken)
-    if count is None:
-        fixed = {table.columns[table.index(each)] for each in where}
-        clocks = {each for each in table.columns if unit_of(each)}
-        name = find_count(table, {*taken, *fixed, *clocks, *columns}, "--count" if counts else "its name")
-        if name is None:
-            warnings.append(
-                f"{table.path} has no column of counts, so each row counts as one case. "
-                f"Confirm that with --count {ROWS}, or name the column."
-            )
-    table, undated = _timed(table, columns, name)
-    if undated:
-        warnings.append(f"{len(undated)} cases have no time and are left out: rows {listing(undated, 5)}.")
-    times = read_times(table, columns, dates, decimal)
-    values = read_numbers(table, name, decimal, counts) if name else np.ones(len(table.rows))
-    return Records(table, columns, times, name, values, warnings)
-
-
-def _timed(table: Table, columns: list[str], count: str | None) -> tuple[Table, list[int]]:
-    """The table less its totals and its rows with no time, and the lines of a line list that have none."""
-    places, rows, undated = list(map(table.index, columns)), [], []
-    for row, (line, cells) in enumerate(table.rows):
-        if not any(is_missing(cells[place]) or TOTAL.match(cells[place]) for place in places):
-            rows.append((line, cells))
-        elif any(map(TOTAL.match, cells)):
-            continue
-        elif count is None:
-            undated.append(line)
-        elif not is_missing(value := cells[table.index(count)]):
-            empty = next(name for name in columns if is_missing(cells[table.index(name)]))
-            raise InputError(f"{table.place(row, empty)}: the count {value} has no time. Add it, or remove the row.")
-    if not rows:
-        raise InputError(f"{table.path} has no times in {listing(columns)}. Choose another column with --time.")
-    return dataclasses.replace(table, rows=rows), undated
-
-
-def _ordered(records: Records, rows: np.ndarray) -> np.ndarray:
-    """One row for each period, in rising time. Only a line list may repeat a period."""
-    table, (_, starts, ends, _) = records.table, records.times
-    rows = rows[np.argsort(starts[rows], kind="stable")]
-    if records.name is None:
-        rows = rows[np.append(True, (np.diff(starts[rows]) != 0) | (np.diff(ends[rows]) != 0))]
-    clashes = (np.diff(starts[rows]) == 0) | (starts[rows[1:]] < ends[rows[:-1]])
-    if not clashes.any():
-        return rows
-    earlier, later = map(int, rows[clashes.argmax() :][:2])
-    cells = zip(table.columns, table.rows[earlier][1], table.rows[later][1], strict=True)
-    differing = [(name, a) for name, a, b in cells if a != b and name not in (records.name, *records.columns)]
-    remedy = f"Keep one row a period or, if each row is one case, add --count {ROWS}."
-    if differing:
-        name, value = min(differing, key=lambda pair: is_number(pair[1]))
-        option = f"{name}={value}" if f"{name}{value}".replace("_", "").isalnum() else f'"{name}={value}"'
-        remedy = f"They differ in {name}: choose one, as with --where {option} (or fit each with --by)."
-    repeats = "repeats" if records.time(earlier) == records.time(later) else f"overlaps {records.time(earlier)!r} in"
-    raise InputError(
-        f"{table.path}, row {table.rows[later][0]}: the period {records.time(later)!r} {repeats} "
-        f"row {table.rows[earlier][0]}. {remedy}"
-    )
 
 
 def _grid(records: Records, rows: np.ndarray, cumulative: bool) -> Grid:
@@ -186,7 +91,7 @@ def _grid(records: Records, rows: np.ndarray, cumulative: bool) -> Grid:
 
 
 def _periods(records: Records, every_row: np.ndarray, cumulative: bool) -> Periods:
-    rows, times, warnings = _ordered(records, every_row), records.times, list(records.warnings)
+    rows, times, warnings = ordered(records, every_row), records.times, list(records.warnings)
     edges, places, even = _grid(records, rows, cumulative)
     counts = np.full(len(edges) - 1, np.nan if records.name else 0.0)
     counts[places] = records.values[rows] if records.name else np.unique(times.starts[every_row], return_counts=True)[1]

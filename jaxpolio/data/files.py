@@ -33,7 +33,7 @@ def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
 def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
     """The text, with plain line ends. Without a mark it is UTF-8, or else Windows' Western code page."""
     marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
-    if not marked and b"\0" in content[:200].rstrip(b"\0"):
+    if not marked and (start := content[:200].rstrip(b"\0")).count(0) > len(start) / 5:
         marked = "utf-16-be" if content[0:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     for name in [encoding or marked] if encoding or marked else ["utf-8", "cp1252", "latin-1"]:
         try:
@@ -42,7 +42,7 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
             continue
         except LookupError as error:
             raise InputError(f"Unknown encoding {name!r}. Give one such as utf-8 or cp1251.") from error
-        return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+        return text.replace("\ufeff", "").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     raise InputError(f"{path} is not {encoding or marked} text. Save it as UTF-8, or name its encoding.")
 
 

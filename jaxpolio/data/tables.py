@@ -20,6 +20,8 @@ from jaxpolio.data.numbers import is_missing, is_number
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # where two fit equally well, the first is the one
 INVISIBLE = re.compile("[\u200b-\u200f\u2060\u202a-\u202e]")
+# A spreadsheet's error, such as #DIV/0!, starts a row of data and no comment.
+REMARK = r'#(?!N/A|[A-Z/0]+[!?]|[,;\t"]|$)'
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
@@ -125,7 +127,7 @@ def _split(lines: list[str], separator: str) -> list[Row]:
 
 def _text_rows(path: Path, text: str) -> tuple[str, list[Row]]:
     declared = re.match(r'"?sep=(.)', text)
-    comment = re.compile(r'\s*"?(#(?!N/A|[,;\t"])|//|sep=|[-=+|: ]{4,}$)')
+    comment = re.compile(rf'\s*"?({REMARK}|//|```|sep=|[-=+|: ]{{4,}}$)')
     lines = ["\n" if comment.match(line) else line + "\n" for line in text.split("\n")]
 
     def fit(separator: str) -> tuple[bool, int]:
@@ -158,6 +160,8 @@ def _is_header(cells: list[str], below: list[str]) -> bool:
         return False
     if not _holds_data(cells):
         return _holds_data(below)
+    if sum(cell.lower() in MONTHS for cell in cells) > 1 and not any(map(is_number, cells)):
+        return True
     times = [place for place, cell in enumerate(cells) if is_time(cell)]
     if len(times) < 2 or any(is_number(cell) and not is_time(cell) for cell in cells):
         return False
@@ -170,8 +174,27 @@ def _is_header(cells: list[str], below: list[str]) -> bool:
     return not all(place < len(below) and is_time(below[place]) and not is_number(below[place]) for place in times)
 
 
+def _is_units(cells: list[str]) -> bool:
+    return any(cells) and all(re.fullmatch(r"-?|[(\[]\D*[)\]]", cell) for cell in cells) and "".join(cells) != "-"
+
+
+def _true_header(rows: list[Row], first: int) -> int:
+    """The last row of words may be one of group names, of units, or of a record that lacks its numbers."""
+    if first + 2 < len(rows) and not _holds_data(rows[first][1]) and _is_header(rows[first + 1][1], rows[first + 2][1]):
+        below = rows[first + 1][1]
+        if sum(map(bool, below)) > len({*rows[first][1]} - {""}) and sum(map(is_time, below)) > 1:
+            return first + 1
+    for above in range(first - 1, -1, -1):
+        cells, upper = rows[above + 1][1], rows[above][1]
+        if len(upper) != len(cells) or not (_is_units(cells) or any(map(is_missing, cells[1:]))):
+            break
+        if not _holds_data(upper) and not any(map(is_missing, upper[1:])):
+            return above
+    return first
+
+
 def _table(path: Path, separator: str, rows: list[Row]) -> Table:
-    rows = [(line, cells) for line, cells in rows if any(cells) and not re.match(r"#[^N]", cells[0])]
+    rows = [(line, cells) for line, cells in rows if any(cells) and not re.match(REMARK, cells[0])]
     if not rows:
         raise InputError(f"{path} is empty. Give a file with a header and a row for each record.")
     filled = [sum(map(bool, cells)) for _, cells in rows[:300]]
@@ -183,6 +206,8 @@ def _table(path: Path, separator: str, rows: list[Row]) -> Table:
 
     starts = (i for i in range(min(len(rows) - 1, 50)) if wide_enough(i) and _is_header(rows[i][1], rows[i + 1][1]))
     first = next(starts, None)
+    if first is not None:
+        first = _true_header(rows, first)
     if first is None or any(
         _holds_data(cells) and filled[i] >= typical for i, (_, cells) in enumerate(rows[: max(first - 3, 0)])
     ):
@@ -191,7 +216,7 @@ def _table(path: Path, separator: str, rows: list[Row]) -> Table:
         header, body = rows[first][1], rows[first + 1 :]
     while body and typical > 1 and not _holds_data(body[-1][1]) and sum(map(bool, body[-1][1])) == 1:
         body = body[:-1]  # a note below the table
-    body = [(line, cells) for line, cells in body if cells != header]
+    body = [(line, cells) for line, cells in body if cells != header and not _is_units(cells)]
     if not any(_holds_data(cells) for _, cells in body[:300]):
         raise InputError(f"{path} has no rows with numbers or dates. Give a header and a row for each record.")
     if _has_row_names(header, body, separator):

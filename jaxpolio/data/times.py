@@ -71,11 +71,18 @@ def _is_dated(table: Table, name: str) -> bool:
     unit, cells = unit_of(name), sample(table, name)
     if mostly(is_number, cells) and not mostly(lambda cell: _is_serial(name, cell) or len(cell) == 8, cells):
         # A bare 2021 is a year only under a name that allows it, and among its like.
-        if unit is None or unit == "day" or any(re.fullmatch(r"\d{1,3}", cell) for cell in cells):
+        short = [cell for cell in cells if len(cell) < 6]
+        if unit in (None, "day") or (unit != "year" and short and not _are_years(short)):
             return False
     elif unit is None and mostly(is_number, cells) and not words(name) & (STARTS | ENDS):
         return False
     return mostly(lambda cell: _span(name, cell, True) or _span(name, cell, False), cells)
+
+
+def is_clock(table: Table, name: str) -> bool:
+    """Whether a column tells the time, as epi_week does and infections_this_week does not."""
+    vocabulary = {"epi", "iso", "mmwr", "calendar", "number", "no", "of"}.union(STARTS, ENDS, *UNITS.values())
+    return bool(unit_of(name)) and (words(name) <= vocabulary - {"onset"} or _is_dated(table, name))
 
 
 def _is_numbered(table: Table, name: str) -> bool:
