@@ -98,6 +98,8 @@ def test_a_missing_count_or_period_is_never_zero(read):
     np.testing.assert_array_equal(periods.counts, [3, np.nan, np.nan, 0])
     assert (periods.starts.tolist(), periods.ends[-1], periods.unit) == ([0, 31, 59, 90], 120, "day")
     assert "no row" in periods.warnings[0]
+    weekly = read("date,cases | 2021-01-04,1 | 2021-01-11,2 | 2021-01-25,3 | 2021-02-08,4")
+    np.testing.assert_array_equal(weekly.counts, [1, 2, np.nan, 3, np.nan, 4])
 
 
 def test_uneven_dates_get_a_warning(read):
@@ -149,6 +151,7 @@ def test_a_long_series_that_never_falls_gets_a_hint(counts, hinted):
         ("onset,notified | 2021-01-01,2021-01-05", {}, "onset, notified.*--time"),
         ("year,cases | 2020,5", {"from_": 2021}, "No period.*2020-01-01 to 2020-12-31"),
         ("month | 2021-01 | 2021-02 | 2021-03", {}, "no counts.*--count rows"),
+        ("week,cases | 51,1 | 52,2 | 1,0 | 2,5", {}, "row 4.*column of years"),
         ("day,cases | 1,5 | 2,5 | 1e9,1", {}, "limit of 100,000"),
     ],
 )

@@ -98,8 +98,8 @@ def _periods(records: Records, every_row: np.ndarray, cumulative: bool) -> Perio
     if records.name and (absent := len(counts) - len(rows)):
         warnings.append(f"{absent:,} of the {len(counts):,} periods have no row, and count as missing, not as zero.")
     if not even:
-        side = "ends" if cumulative or times.kind == "end" else "starts"
-        warnings.append(f"The dates are unevenly spaced. Each {side} a period that reaches to its neighbour.")
+        side = "ends" if cumulative or times.kind != "start" else "starts"
+        warnings.append(f"The times are unevenly spaced. Each {side} a period that reaches to its neighbour.")
     known = rows[~np.isnan(records.values[rows])]
     rises = np.diff(totals := records.values[known])
     if cumulative and (rises < 0).any():

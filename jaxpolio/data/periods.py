@@ -89,9 +89,10 @@ def plain_grid(ends: np.ndarray, step: float | None = None) -> Grid:
     step = step or (_step(ends) if len(ends) > 1 else None)
     if step is None:
         _check_size(len(ends))
-        return Grid(np.append(0.0, ends), np.arange(len(ends)))
+        # Among times one apart, a longer gap may well be a lost row.
+        return Grid(np.append(0.0, ends), np.arange(len(ends)), even=not (np.diff(ends) == 1).any())
     filled, places = _filled(ends, step)
-    return Grid(np.append(max(round(ends[0] - step, 12), 0.0), filled), places)
+    return Grid(np.append(max(0.0, round(ends[0] - step, 12)), filled), places)
 
 
 def date_grid(days: np.ndarray, ending: bool, running: bool = False) -> Grid:
@@ -106,7 +107,9 @@ def date_grid(days: np.ndarray, ending: bool, running: bool = False) -> Grid:
     into_month = marks - _first_days(_months(marks))
     monthly = np.ptp(into_month) == 0 and into_month[0] < 28
     times = _months(marks) if monthly else marks
-    step = _step(times) or (1 if monthly and not running else None)
+    # Months and weeks stay what they are, however many of them the file lacks.
+    weekly = np.diff(times).min() == 7 and not (np.diff(times) % 7).any()
+    step = _step(times) or (None if running else 1 if monthly else 7 if weekly else None)
     if step is None:
         _check_size(len(days))
         gaps = np.diff(days)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpolio.core.errors import InputError, listing
-from jaxpolio.data.columns import ROWS, TOTAL, find_count, lengthened, selected, words
+from jaxpolio.data.columns import COUNT_WORDS, ROWS, TOTAL, find_count, lengthened, selected, words
 from jaxpolio.data.numbers import is_missing, is_number, read_numbers
 from jaxpolio.data.tables import Table
 from jaxpolio.data.times import Times, find_time, is_clock, read_times
@@ -41,6 +41,8 @@ def read_records(
     if not (time and count) and (wide := lengthened(table)):
         if count is not None:
             raise InputError(f"{table.path} has a column for each time. Drop --count, and choose a row with --where.")
+        if time not in (None, wide[1]):
+            raise InputError(f"{table.path} has a column for each time. Drop --time.")
         (table, time), count = wide, "count"
     listed = count == ROWS and ROWS not in table.columns
     name = None if listed or count is None else table.columns[table.index(count)]
@@ -55,6 +57,8 @@ def read_records(
                 f"{table.path} has no column of counts, so each row counts as one case. "
                 f"Confirm that with --count {ROWS}, or name the column."
             )
+        elif counts and not words(name) & COUNT_WORDS and any(words(each) & {"id", "epid"} for each in table.columns):
+            warnings.append(f"The counts are taken from {name!r}. If each row is one case, add --count {ROWS}.")
     table, undated = _timed(table, columns, name)
     if undated:
         warnings.append(f"{len(undated)} cases have no time and are left out: rows {listing(undated, 5)}.")

@@ -72,7 +72,7 @@ def _is_dated(table: Table, name: str) -> bool:
     if mostly(is_number, cells) and not mostly(lambda cell: _is_serial(name, cell) or len(cell) == 8, cells):
         # A bare 2021 is a year only under a name that allows it, and among its like.
         short = [cell for cell in cells if len(cell) < 6]
-        if unit in (None, "day") or (unit != "year" and short and not _are_years(short)):
+        if unit in (None, "day") or name == "t" or (unit != "year" and short and not _are_years(short)):
             return False
     elif unit is None and mostly(is_number, cells) and not words(name) & (STARTS | ENDS):
         return False
@@ -187,6 +187,12 @@ def _plain(table: Table, name: str, decimal: str | None) -> Times:
     if (wrong := np.flatnonzero(~(ends >= 0) | (ends > 1e15))).size:
         row = int(wrong[0])
         raise InputError(f"{table.place(row, name)}: the time is {table.cells(name)[row]}. Count time from 0 up.")
+    cycle = {"week": 52, "month": 12}.get(unit_of(name) or "", 0)
+    falls = np.flatnonzero(np.diff(ends) < 0)
+    if cycle and len(falls) == 1 and len(set(ends)) == len(ends) > 2 and ends[falls[0]] >= cycle > ends[0] - 2:
+        row = int(falls[0]) + 1
+        if ends[row] == 1 and ends[-1] < ends[0] - 1:
+            raise InputError(f"{table.place(row, name)}: the times start again at 1. Add a column of years.")
     return Times("plain", ends, ends, unit if (unit := unit_of(name)) in ("day", "week", "month", "year") else None)
 
 
