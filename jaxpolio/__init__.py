@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from jaxpolio.analysis.reproduction import r0
     from jaxpolio.analysis.simulation import simulate
     from jaxpolio.calibration.cases import read_cases
+    from jaxpolio.calibration.fitting import fit
+    from jaxpolio.calibration.likelihoods import log_likelihood
     from jaxpolio.core.domains import Parameter
     from jaxpolio.core.errors import ComputationError, InputError, JaxpolioWarning
     from jaxpolio.core.flows import Flow, Infection, Inflow
@@ -35,9 +37,11 @@ __all__ = [
     "compare",
     "describe",
     "ensemble",
+    "fit",
     "linear",
     "load_model",
     "load_result",
+    "log_likelihood",
     "r0",
     "read_cases",
     "reproduce",
@@ -54,6 +58,8 @@ _MODULES = {
     "analysis.reproduction": ["r0"],
     "analysis.simulation": ["simulate"],
     "calibration.cases": ["read_cases"],
+    "calibration.fitting": ["fit"],
+    "calibration.likelihoods": ["log_likelihood"],
     "core.domains": ["Parameter"],
     "core.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
     "core.flows": ["Flow", "Infection", "Inflow"],

@@ -223,7 +223,9 @@ def test_trajectory_derivatives_match_diffrax_and_finite_differences(x64):
     for name, value in model.parameters.items():
         difference = (ours({name: value + 1e-6}) - ours({name: value - 1e-6})) / 2e-6
         np.testing.assert_allclose([table["derivative"][name], reverse[name], difference], reference[name], rtol=1e-6)
-    assert table["elasticity"]["progression"] == pytest.approx(float(reference["progression"]) * 0.9 / 0.25589475, rel=1e-6)
+    assert table["elasticity"]["progression"] == pytest.approx(
+        float(reference["progression"]) * 0.9 / 0.25589475, rel=1e-6
+    )
     assert len(result.plot().axes) == 4
 
 

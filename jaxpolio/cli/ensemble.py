@@ -1,7 +1,7 @@
 from jaxpolio.cli.command import READING, STEPPING, command
 from jaxpolio.studies.options import COMMON, OUTPUT
 
-MEMBERS = ("vary", "table", "members", "seed", "sampler", "outcomes", "keep")
+MEMBERS = ("vary", "table", "fit", "members", "seed", "sampler", "outcomes", "keep")
 RUNNING = ("check", "kernel", "precision", "threads")
 
 COMMAND = command(

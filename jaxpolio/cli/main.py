@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import click
 
 import jaxpolio
-from jaxpolio.cli import analyze, compare, data, ensemble, models, reproduce, simulate
+from jaxpolio.cli import analyze, compare, data, ensemble, fit, models, reproduce, simulate
 from jaxpolio.core.errors import ComputationError, InputError
 
-VERBS = (models, simulate, ensemble, analyze, compare, reproduce, data)
+VERBS = (models, simulate, ensemble, analyze, compare, reproduce, data, fit)
 
 
 @click.group(

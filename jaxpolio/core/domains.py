@@ -40,3 +40,16 @@ def within(name: str, value: Any, domain: Domain) -> float:
     if not domain.holds(number(name, value)):
         raise InputError(f"{name} is {float(value):g}. Give a value that is {domain.words}.")
     return float(value)
+
+
+def to_line(domain: Domain, value: float) -> float:
+    """The value on the whole real line, where fits work: its logit, its logarithm, or itself."""
+    if domain.high == 1:
+        return math.log(value / (1 - value))
+    return math.log(value) if domain.low >= 0 else value
+
+
+def from_line(xp: Any, domain: Domain, point: Any) -> Any:
+    if domain.high == 1:
+        return 1 / (1 + xp.exp(-point))
+    return xp.exp(point) if domain.low >= 0 else point

@@ -30,6 +30,7 @@ class Model:
         presets: Named sets of values, each a dict as for `replace`, in which "until" may give the time span.
         campaign: What a campaign does, such as `{"S": "V"}`. `{"S": ("V", "take")}` also multiplies
             the campaign's share by the parameter `take`.
+        observe, free: What a fit observes and estimates, unless it is told otherwise.
         until: The default end time.
         time_unit: Labels plots. Dates need "day", "week", "month" or "year".
         unit: What the compartments count.
@@ -44,6 +45,8 @@ class Model:
         *,
         presets: Mapping[str, Mapping[str, Any]] | None = None,
         campaign: Mapping[str, str | tuple[str, str]] | None = None,
+        observe: str | None = None,
+        free: Sequence[str] = (),
         until: float | None = None,
         time_unit: str = "",
         unit: str = "people",
@@ -65,6 +68,7 @@ class Model:
         self._campaigns: tuple[tuple[float, float | str], ...] = ()
         self._current: dict[str, Any] = {}
         self._source: str | None = None  # the built-in name or file, for a study that repeats a run
+        self._observe, self._free = observe, tuple(free)
         self.presets = {key: dict(values) for key, values in (presets or {}).items()}
         self.until = None if until is None else positive("until", until)
         self.time_unit, self.unit = time_unit.removesuffix("s"), unit

@@ -27,7 +27,17 @@ from jaxpolio.studies.files import check_version
 
 SUMMARY, UNFINISHED, IDENTITY = "summary.json", "unfinished", "unfinished/identity"
 BAND_COLUMNS = ("time", "variable", "mean", "sd", *(f"q{level}" for level in QUANTILES))
-OURS = (SUMMARY, "bands.csv", "study.toml", "model.py", "table.parquet", "trajectories.parquet", "members", UNFINISHED)
+OURS = (
+    SUMMARY,
+    "bands.csv",
+    "study.toml",
+    "model.py",
+    "fit.json",
+    "table.parquet",
+    "trajectories.parquet",
+    "members",
+    UNFINISHED,
+)
 
 
 def part_name(chunk: int) -> str:

@@ -8,11 +8,15 @@ from jaxpolio.core.model import Model
 from jaxpolio.kernels.program import Outcome
 
 
-def default_outcomes(model: Model) -> list[str]:
+def default_outcomes(model: Model, observe: str | None = None) -> list[str]:
     return [
         *(f"final_{name}" for name in model.compartments),
         *(f"{kind}_{name}" for name in model.infected for kind in ("peak", "peak_time")),
-        *(f"total_{link.name}" for link in model._network.links if link.infection),
+        *(
+            f"total_{link.name}"
+            for link in model._network.links
+            if link.infection or link.name == (observe or model._observe)
+        ),
         *(["r0"] if has_r0(model) else []),
     ]
 

@@ -12,7 +12,9 @@ import pandas as pd
 
 import jaxpolio
 from jaxpolio.core.model import Model
+from jaxpolio.data.files import json_text
 from jaxpolio.ensembles.folder import parquet_bytes
+from jaxpolio.ensembles.forecast import SavedFit
 from jaxpolio.ensembles.plan import Plan
 from jaxpolio.ensembles.sampling import Listed
 from jaxpolio.models import model_file
@@ -26,11 +28,13 @@ def versions() -> dict[str, str]:
     return {"jaxpolio": jaxpolio.__version__, "python": platform.python_version()} | libraries
 
 
-def repeating_files(study: dict[str, Any], plan: Plan) -> dict[str, Any]:
+def repeating_files(study: dict[str, Any], plan: Plan, saved: SavedFit | None) -> dict[str, Any]:
     """`study.toml`, with copies of the model file and the table, so that later edits cannot change what it repeats."""
     files: dict[str, Any] = {}
     if study["model"] and (file := model_file(study["model"])):
         files["model.py"], study = file[0].read_bytes(), study | {"model": f"model.py:{file[1]}"}
+    if saved:
+        files["fit.json"], study = json_text(saved.document), study | {"fit": "fit.json"}
     if isinstance(plan.source, Listed):
         table = pd.DataFrame(plan.source.values.T, columns=list(plan.source.names))
         files["table.parquet"], study = parquet_bytes(table), study | {"table": "table.parquet"}
@@ -46,7 +50,7 @@ def identity(study: dict[str, Any], model: Model, plan: Plan) -> str:
         )
     equations = re.sub(r"0x[0-9a-f]+", "", str(traced)), network.links, network.infected, model._moves
     digest = hashlib.sha256(repr((study | {"model": None}, equations, plan.kernel, jaxpolio.__version__)).encode())
-    tables = [plan.source.values] if isinstance(plan.source, Listed) else []
+    tables = [plan.source.values] if isinstance(plan.source, Listed) else [plan.source.pilot()]
     for array in (*traced.consts, *plan.course.grid, plan.band_centre, plan.outcome_centre, *tables):
         digest.update(np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()

@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxpolio.core.errors import InputError, choose
+from jaxpolio.core.errors import InputError, choose, listing
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import float32_loss, values_of
@@ -18,16 +18,18 @@ from jaxpolio.data.files import plain
 from jaxpolio.ensembles import provenance
 from jaxpolio.ensembles.distributions import parse_vary, vary_notes
 from jaxpolio.ensembles.folder import Folder, load_result, locked
+from jaxpolio.ensembles.forecast import prepare_forecast, saved_fit
 from jaxpolio.ensembles.outcomes import default_outcomes, parse_outcomes
 from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan, make_plan
 from jaxpolio.ensembles.points import SAMPLERS, Points
 from jaxpolio.ensembles.result import Ensemble, bands_table, members_table, summary_record, trajectories_table
-from jaxpolio.ensembles.sampling import Listed, Sampled, listed
+from jaxpolio.ensembles.sampling import Joint, Listed, Sampled, listed
 from jaxpolio.ensembles.threads import local_chunks, progress
 from jaxpolio.kernels import reference
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.solver import Solver, fixed_values, method_of, plot_course, recipe_of
 from jaxpolio.studies.files import FORMAT_VERSION
+from jaxpolio.studies.results import Result
 from jaxpolio.studies.setup import Source, prepare
 from jaxpolio.studies.verbs import PathLike, Setting, verb
 
@@ -38,10 +40,11 @@ MOST_BAND_ROWS = 100_000
 
 @verb
 def ensemble(
-    model: Source,
+    model: Source | Result,
     *,
     vary: Mapping[str, str] | None = None,
     table: Any = None,
+    fit: Any = None,
     members: int | None = None,
     seed: int = 0,
     sampler: str = "sobol",
@@ -67,19 +70,21 @@ def ensemble(
 ) -> Ensemble:
     """Run many parameter sets. The keywords are the options of `jaxpolio ensemble`.
 
+    The model may be a fit, or its saved .json file: its estimates are then sampled, with their correlations.
     With `out`, members stream to that folder. Without it they stay in memory, unless `keep_members` is false.
     """
-    began, setup = time.perf_counter(), prepare(model, setting)
+    began, saved = time.perf_counter(), saved_fit(model, fit)
+    setup = prepare_forecast(model, saved, setting) if saved else prepare(model, setting)
     model, times = setup.model, setup.times(until, every, dt)
     method = method_of(model, times[-1], scheme, dt, tolerance, precision)
     source: Sampled | Listed
     if table is not None:
         source = listed(model, table, {"sheet": sheet, "decimal": decimal, "encoding": encoding})
-        members, notes = _table_members(source, vary, members), []
+        members, notes = _table_members(source, vary or saved, members), []
     else:
-        source = _sampled(model, vary, sampler, seed)
+        source = _sampled(model, vary, saved.joint(model) if saved else None, sampler, seed)
         members, notes = members or DEFAULT_MEMBERS, vary_notes(source.distributions)
-    names = default_outcomes(model) if outcomes is None else list(outcomes)
+    names = default_outcomes(model, saved.observe if saved else None) if outcomes is None else list(outcomes)
     recipe = recipe_of(model, method, source.names, outcomes=parse_outcomes(model, names))
     keep, in_memory = min(keep, members), keep_members and out is None
     _check_sizes(len(times), len(model.compartments), keep, members * in_memory, len(source.names) + len(names))
@@ -92,6 +97,11 @@ def ensemble(
     solver = Solver(recipe, compiled, plot_course(recipe, compiled, model, times, method.dt, pilot))
     plan = make_plan(solver, source, members, keep)
     account, warnings = solver.account(), _float32_warnings(model, source, precision) + solver.error_warnings()
+    if saved:
+        notes.append(
+            f"{listing(saved.document['posterior']['names'])} are drawn from the fit, whatever else sets them."
+        )
+        warnings += [f"From the fit: {message}" for message in saved.document["warnings"]]
     if check:
         checking = time.perf_counter()
         account["check"], differences = reference.check(solver, model, pilot)
@@ -104,7 +114,7 @@ def ensemble(
     study |= {} if table is not None else {"sampler": sampler, "vary": dict(sorted((vary or {}).items()))}
     with locked(Path(out)) if out else contextlib.nullcontext() as folder:
         identity = provenance.identity(study, model, plan) if folder else None
-        if folder and folder.claim(str(identity), provenance.repeating_files(study, plan), overwrite):
+        if folder and folder.claim(str(identity), provenance.repeating_files(study, plan, saved), overwrite):
             result = load_result(folder.path)
             result._record["notes"].append(f"{out} already held this finished result, so nothing was run again.")
             return result
@@ -128,19 +138,21 @@ def _kept(members: pd.DataFrame | None) -> pd.DataFrame:
     return members
 
 
-def _sampled(model: Model, vary: Mapping[str, str] | None, sampler: str, seed: int) -> Sampled:
-    distributions = parse_vary(model, vary or {})
-    if not distributions:
-        raise InputError(
-            "Nothing varies, so all members would be alike. Give --vary, such as --vary all=20%, or --table."
-        )
-    return Sampled(distributions, Points(choose("sampler", sampler, SAMPLERS), len(distributions), seed))
+def _sampled(model: Model, vary: Mapping[str, str] | None, joint: Joint | None, sampler: str, seed: int) -> Sampled:
+    fitted = joint.names if joint else ()
+    for name in set(vary or ()) & set(fitted):
+        raise InputError(f"{name} is drawn from the fit, so it cannot also be varied. Leave it out of --vary.")
+    distributions = {name: each for name, each in parse_vary(model, vary or {}).items() if name not in fitted}
+    if not distributions and not fitted:
+        raise InputError("Nothing varies, so all members would be alike. Give --vary, such as all=20%, or --table.")
+    points = Points(choose("sampler", sampler, SAMPLERS), len(distributions) + len(fitted), seed)
+    return Sampled(distributions, points, joint)
 
 
 def _table_members(source: Listed, vary: Any, members: int | None) -> int:
     rows = int(source.values.shape[1])
     if vary:
-        raise InputError("Both table and vary say what the members are. Give one of them.")
+        raise InputError("Both the table and vary or fit say what the members are. Give one of them.")
     if members not in (None, rows):
         raise InputError(f"members is {members:,}, but the table has {rows:,} rows. Leave members out.")
     return rows

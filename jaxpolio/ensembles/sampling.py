@@ -3,36 +3,54 @@
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxpolio.core.domains import Domain, from_line
 from jaxpolio.core.errors import InputError
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import domain_of, resolve, values_of
 from jaxpolio.data.numbers import read_numbers
 from jaxpolio.data.tables import read_table
-from jaxpolio.ensembles.distributions import Distribution
+from jaxpolio.ensembles.distributions import Distribution, special
 from jaxpolio.ensembles.points import Points
 
 PILOT = 256
 MOST_TABLE_BYTES = 4_000_000_000
 
 
+class Joint(NamedTuple):
+    """Values that are jointly normal on the real line, as a fit's estimates are."""
+
+    names: tuple[str, ...]
+    domains: tuple[Domain, ...]
+    mean: np.ndarray
+    factor: np.ndarray  # of the covariance
+
+    def at(self, xp: Any, units: Any) -> list[Any]:
+        scores = special(xp).ndtri(units)
+        # Summed term by term: a matrix product could round differently for another number of members.
+        points = self.mean[:, None] + sum(
+            column[:, None] * row for column, row in zip(self.factor.T, scores, strict=True)
+        )
+        return [from_line(xp, domain, point) for domain, point in zip(self.domains, points, strict=True)]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sampled:
     distributions: Mapping[str, Distribution]
     points: Points
+    joint: Joint | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self.distributions)
+        return (*self.distributions, *(self.joint.names if self.joint else ()))
 
     def at(self, xp: Any, units: Any) -> Any:
-        return xp.stack(
-            [each.quantile(xp, unit) for each, unit in zip(self.distributions.values(), units, strict=True)]
-        )
+        rows = [each.quantile(xp, unit) for each, unit in zip(self.distributions.values(), units, strict=False)]
+        return xp.stack(rows + (self.joint.at(xp, units[len(rows) :]) if self.joint else []))
 
     def draw(self, xp: Any, first: Any, count: int) -> Any:
         """Values [name, member]."""

@@ -40,7 +40,7 @@ def figures() -> list[Figure]:
     usual, intense, crowded = (
         runs(),
         runs(transmission=20).loc[THEIRS, 100],
-        runs(S=0.5, E=0, I=0.5, V=0).loc["euler", 1],
+        runs(S=1, E=1, I=1, V=1).loc["euler", 1],
     )
     free, printed, guessed = (analyze("seiv", set={"transmission": beta}) for beta in (1.002, 0.002, 2.002))
     state = guessed.equilibria.iloc[-1, 2:].to_numpy(float)
@@ -63,7 +63,7 @@ def figures() -> list[Figure]:
             "euler at h = 1",
             "diverges",
             "It depends on the initial state, which the text does not give. "
-            f"From (0.5, 0, 0.5, 0) it {outcome[crowded['converged']]}.",
+            f"From (1, 1, 1, 1) it {outcome[crowded['converged']]}.",
             outcome[usual.loc[("euler", 1), "converged"]],
         ),
         behaviour("Figure 4a", "rk4", 0.01, "converges"),

@@ -1,5 +1,6 @@
 """A study: a model and a run's options, to and from TOML."""
 
+import functools
 import os
 import re
 import tomllib
@@ -38,7 +39,7 @@ def check_version(path: Path, version: Any) -> None:
 
 def read_study(path: Path) -> dict[str, Any]:
     """The study's keys, checked. Its paths are relative to its own folder."""
-    text = decode(path, read_bytes(path, MOST_BYTES))
+    text = decode(path, read_bytes(path, MOST_BYTES)).replace("\xa0", " ")
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -70,6 +71,11 @@ def _entry(key: str, value: Any, folder: Path) -> Any:
     if key not in OPTIONS:
         raise unknown("key", key, [*ABOUT, *OPTIONS])
     value = normalised(key, value)
+    if key == "set":
+        located = functools.partial(
+            re.sub, r"(?<=\(file=)[^,)]+", lambda found: str(folder / Path(found[0]).expanduser())
+        )
+        return {name: located(each) if isinstance(each, str) else each for name, each in value.items()}
     if OPTIONS[key].kind == "path" and not isinstance(value, Path):
         raise InputError(f"{key} is {value!r}. Give a path in double quotes.")
     return folder / value if isinstance(value, Path) else value

@@ -3,18 +3,21 @@
 import datetime
 import math
 import os
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpolio.core.domains import Parameter
-from jaxpolio.core.errors import InputError, choose, positive
+from jaxpolio.core.errors import InputError, choose, number, positive
 from jaxpolio.core.grid import MOST_TIMES
 from jaxpolio.core.model import Model
-from jaxpolio.core.schedules import Schedule, exact_text, parse_value
+from jaxpolio.core.schedules import Schedule, exact_text, from_knots, parse_value, split_call
 from jaxpolio.data.dates import DAYS, Calendar, parse_date
 from jaxpolio.models import load_model
+from jaxpolio.studies.options import normalised
 
 Source = Model | str | os.PathLike[str]
 
@@ -73,7 +76,23 @@ def _saving_interval(end: float, dt: float | None) -> float:
     return max(next(power * n for n in (1, 2, 5, 10, 20) if power * n >= end / 100 * (1 - 1e-9)), float(end >= 20))
 
 
-def prepare(source: Source, options: Mapping[str, Any], start: datetime.date | None = None) -> Setup:
+def _value(name: str, value: Any, calendar: Calendar) -> float | Schedule:
+    """A number or a schedule, whose knots may be dates, or come from a file: steps(file=a.csv, Country=Chad)."""
+    kind, parts = (split_call(value) if isinstance(value, str) else None) or ("", [])
+    if kind in ("steps", "linear") and re.match(r"file\s*=", parts[0]):
+        from jaxpolio.data.cases import read_series
+
+        where = normalised("where", parts)
+        path, scale = Path(where.pop("file")).expanduser(), number("scale", where.pop("scale", 1))
+        series = read_series(path, where.pop("time", None), where.pop("value", None), where)
+        return from_knots(kind, [(when, scale * each) for when, each in series], calendar.time)
+    parsed = parse_value(name, value, calendar.time)
+    if calendar.start and parts and all(re.match(r"(19|20)\d\d\s*:", part) for part in parts):
+        raise InputError(f"{name} is {value}, but plain numbers are model time, not years. Write {parts[0][:4]}-01-01.")
+    return parsed
+
+
+def prepare(source: Any, options: Mapping[str, Any], start: datetime.date | None = None) -> Setup:
     """The model after `preset`, `set` and `campaign`."""
     if not isinstance(source, Model | str | os.PathLike):
         raise InputError(f"model is {source!r}. Give a jp.Model, a built-in name, a .py file or a .toml study.")
@@ -96,7 +115,7 @@ def prepare(source: Source, options: Mapping[str, Any], start: datetime.date | N
         if isinstance(share, str) and share.isidentifier() and share in values and share not in model._declared:
             model._declared[share] = Parameter(0, "share immunised by a campaign", domain="fraction")
             model._current[share] = 0.0
-    model = model.replace(**{k: parse_value(k, v, calendar.time) for k, v in values.items() if "." not in k})
+    model = model.replace(**{k: _value(k, v, calendar) for k, v in values.items() if "." not in k})
     if campaigns is not None:
         model = model.with_campaigns([(calendar.time("A campaign's time", when), share) for when, share in campaigns])
     return Setup(model.replace(**{key: value for key, value in values.items() if "." in key}), calendar, preset)

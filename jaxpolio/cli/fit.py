@@ -1,0 +1,14 @@
+from jaxpolio.cli.command import READING, command
+from jaxpolio.studies.options import COMMON, OUTPUT
+
+FITTING = ("observe", "free", "likelihood", "profile", "by", "starts", "seed")
+CHOOSING = ("time", "count", "where", "from", "to", "cumulative", "dates")
+
+COMMAND = command(
+    "fit",
+    "fit",
+    "MODEL [FILE]",
+    [*FITTING, *CHOOSING, *READING, *COMMON, "dt", "tolerance", "scheme", *OUTPUT],
+    "Fit a model to case counts.\n\nSave it with --out fit.json, and forecast with `jaxpolio ensemble fit.json`.",
+    "fit outbreak cases.csv --free reproduction_number,S,I --plot fit.png",
+)

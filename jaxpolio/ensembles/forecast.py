@@ -1,0 +1,85 @@
+"""A saved fit as the source of an ensemble, so that a forecast carries the fit's uncertainty."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpolio.core.errors import InputError
+from jaxpolio.core.model import Model
+from jaxpolio.core.values import domain_of, resolve
+from jaxpolio.data.files import read_bytes
+from jaxpolio.ensembles.sampling import Joint
+from jaxpolio.studies.files import check_version
+from jaxpolio.studies.options import normalised
+from jaxpolio.studies.results import Result
+from jaxpolio.studies.setup import Setup, prepare
+
+
+class SavedFit(NamedTuple):
+    document: dict[str, Any]
+    model: Any  # what the fit itself names, for an ensemble that names no other
+
+    @property
+    def observe(self) -> str:
+        return str(self.document["observe"])
+
+    def joint(self, model: Model) -> Joint | None:
+        posterior = self.document["posterior"]
+        names = tuple(resolve(model, name) for name in posterior["names"])
+        if not names:
+            return None
+        sizes, axes = np.linalg.eigh(np.array(posterior["covariance"], float))
+        # The widest direction comes first, since Sobol points cover the first dimensions best.
+        factor = (axes * np.sqrt(np.maximum(sizes, 0)))[:, ::-1]
+        return Joint(names, tuple(domain_of(model, name) for name in names), np.array(posterior["mean"], float), factor)
+
+
+def _is_fit(source: Any) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return Path(source).suffix.lower() == ".json" or (Path(source) / "result.json").is_file()
+    return isinstance(source, Result)
+
+
+def saved_fit(model: Any, fit: Any) -> SavedFit | None:
+    """The fit that `fit` names, or that stands in the model's place."""
+    if fit is None and not _is_fit(model):
+        return None
+    source = model if fit is None else fit
+    if isinstance(source, Result):
+        document, path = source.to_dict(), Path("The result")
+    else:
+        path = Path(source) / "result.json" if Path(source).is_dir() else Path(source)
+        try:
+            document = json.loads(read_bytes(path))
+        except (json.JSONDecodeError, UnicodeError) as error:
+            raise InputError(
+                f"{path} is not JSON ({error}). Give the file of `jaxpolio fit --out fit.json`."
+            ) from error
+    if not isinstance(document, dict) or not {"posterior", "study", "observe", "warnings"} <= set(document):
+        raise InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
+    check_version(path, document.get("format_version"))
+    return SavedFit(document, getattr(source, "model", None) or document["study"].get("model"))
+
+
+def prepare_forecast(model: Any, saved: SavedFit, options: Mapping[str, Any]) -> Setup:
+    """The fitted model, with the options' values on top and their campaigns added."""
+    study, source = saved.document["study"], saved.model if _is_fit(model) else model
+    if source is None:
+        raise InputError("This fit's model was made in Python. Give that model, and the fit with --fit.")
+    fitted = study | {"campaign": normalised("campaign", study.get("campaign") or []), "preset": None}
+    setup = prepare(source, fitted)
+    start = setup.calendar.start
+    if options.get("preset") not in (None, study.get("preset")) or str(options.get("start") or start) != str(start):
+        raise InputError("A fit has its own preset and start. Leave those options out, and change values with --set.")
+    past = [when for when, _ in setup.model._campaigns]
+    added = [
+        each for each in options.get("campaign") or () if setup.calendar.time("A campaign's time", each[0]) not in past
+    ]
+    changes = {"set": study["set"] | dict(options.get("set") or {}), "campaign": fitted["campaign"] + added}
+    setup = prepare(source, fitted | changes)
+    setup.model.until = study["until"]
+    return setup._replace(preset=study.get("preset"))

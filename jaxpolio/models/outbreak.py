@@ -1,0 +1,51 @@
+"""An outbreak in a closed pool of susceptible people, of which only the rare cases of paralysis are seen.
+
+The durations are those of Duintjer Tebbens et al. (2013), and the share and delay of paralysis those of
+Blake et al. (2014) and IDM's laser-polio. The pool, the first infections and R0 are placeholders, to be fitted.
+"""
+
+from typing import Any
+
+from jaxpolio import Flow, Infection, Inflow, Model, Parameter
+
+
+def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+    force = p.reproduction_number / p.infectious_period * y.I / (y.S + y.E + y.I + y.R)
+    return {
+        "infection": Infection("S", "E", force),
+        "progression": Flow("E", "I", 1 / p.latent_period),
+        "recovery": Flow("I", "R", 1 / p.infectious_period),
+        # P1 and P2 only keep a tally: the people in them are also in E, I or R.
+        "future_case": Inflow("P1", p.paralysis_share * force * y.S),
+        "incubation": Flow("P1", "P2", 2 / p.paralysis_delay),
+        "paralysis": Flow("P2", None, 2 / p.paralysis_delay),
+    }
+
+
+model = Model(
+    flows,
+    initial={
+        "S": Parameter(1_000_000, "susceptible"),
+        "E": Parameter(0, "exposed"),
+        "I": Parameter(100, "infectious"),
+        "R": Parameter(0, "recovered or vaccinated"),
+        "P1": Parameter(0, "paralysis to come, stage 1"),
+        "P2": Parameter(0, "paralysis to come, stage 2"),
+    },
+    parameters={
+        "reproduction_number": Parameter(2, "infections caused by one, if all are susceptible", "R"),
+        "latent_period": Parameter(3, "time from infection to shedding", unit="days", domain="positive"),
+        "infectious_period": Parameter(28, "duration of shedding", unit="days", domain="positive"),
+        "paralysis_share": Parameter(1 / 2000, "share of infections that paralyse", domain="fraction"),
+        "paralysis_delay": Parameter(12.5, "mean time from infection to paralysis", unit="days", domain="positive"),
+    },
+    infected=["E", "I"],
+    presets={"type-2": {"paralysis_share": 1 / 2000}, "type-1": {"paralysis_share": 1 / 200}},
+    campaign={"S": "R"},
+    observe="paralysis",
+    free=["reproduction_number", "S", "I"],
+    until=365,
+    time_unit="day",
+    name="outbreak",
+    description="SEIR with rare, delayed paralysis, for fitting to case counts",
+)
