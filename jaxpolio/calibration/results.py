@@ -18,7 +18,7 @@ from jaxpolio.studies.setup import Setup
 
 @dataclasses.dataclass(repr=False, eq=False)
 class Fit(Result):
-    """`estimates` and `periods` have 95% intervals, and `model` has the estimates. Pass it to `ensemble` to forecast."""
+    """`estimates` and `periods` have 95% intervals, and `model` has the estimates. `ensemble` forecasts from it."""
 
     _estimate: Estimate
     _space: Space

@@ -94,15 +94,17 @@ class Network:
         pairs = list(zip(self.links, fluxes, strict=True))
         return tuple(add([f for link, f in pairs if link.target == index]) for index in range(len(self.compartments)))
 
-    def losses(self, rates: State) -> State:
-        """Each compartment's total rate of loss, per capita."""
-        # Forces of infection come last, so that the constant part of each sum moves out of the time loop.
-        pairs = sorted(zip(self.links, rates, strict=True), key=lambda pair: pair[0].infection)
-        return tuple(add([r for link, r in pairs if link.source == index]) for index in range(len(self.compartments)))
+    def losses(self, rates: State, infection: tuple[bool, ...] = (False, True)) -> State:
+        """Each compartment's total rate of loss per capita, by the flows that are infections, are not, or both."""
+        pairs = [(link.source, rate) for link, rate in zip(self.links, rates, strict=True) if link.infection in infection]
+        return tuple(add([r for source, r in pairs if source == index]) for index in range(len(self.compartments)))
 
     def slopes(self, state: State, rates: State) -> State:
-        terms = zip(self.gains(self.fluxes(state, rates)), self.losses(rates), state, strict=True)
-        return tuple(gain - loss * value for gain, loss, value in terms)
+        # Infection comes apart and last. The other rates are mostly constant, so their sum leaves the time loop.
+        infectable = {link.source for link in self.links if link.infection}
+        terms = zip(state, self.gains(self.fluxes(state, rates)), self.losses(rates, (False,)), strict=True)
+        slopes, forces = [gain - loss * value for value, gain, loss in terms], self.losses(rates, (True,))
+        return tuple(slope - forces[i] * state[i] if i in infectable else slope for i, slope in enumerate(slopes))
 
 
 def add(terms: Sequence[Scalar]) -> Scalar:

@@ -43,19 +43,16 @@ def euler(network: Network, rates: Rates, time: Scalar, state: State, length: Sc
 
 def rk4(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
     """The classical Runge–Kutta scheme of order 4."""
-    slopes: list[State] = []
-    fluxes: list[State] = []
-    for offset in (None, length / 2, length / 2, length):
-        stage = state if offset is None else _along(state, offset, slopes[-1])
-        now = rates(time if offset is None else time + offset, stage)
-        slopes.append(network.slopes(stage, now))
-        fluxes.append(network.fluxes(stage, now))
-
-    def weighted(stages: list[State]) -> State:
-        return tuple(a + 2 * b + 2 * c + d for a, b, c, d in zip(*stages, strict=True))
-
-    sixth = length / 6
-    return Step(_along(state, sixth, weighted(slopes)), _scaled(sixth, weighted(fluxes)), slopes[0], slopes[3])
+    now = rates(time, state)
+    first = slopes = total = network.slopes(state, now)
+    moved = network.fluxes(state, now)
+    # The stages are summed as they come, so that few values need a register at once.
+    for offset, weight in ((length / 2, 2), (length / 2, 2), (length, 1)):
+        stage = _along(state, offset, slopes)
+        now = rates(time + offset, stage)
+        slopes, moved = network.slopes(stage, now), _along(moved, weight, network.fluxes(stage, now))
+        total = _along(total, weight, slopes)
+    return Step(_along(state, length / 6, total), _scaled(length / 6, moved), first, slopes)
 
 
 def nsfd(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:

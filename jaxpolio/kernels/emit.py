@@ -159,9 +159,23 @@ class Writer:
             return self._whole(name, source, values)
         if name in COMPARISONS:
             return self.let(f"fcmp {'u' if name == 'ne' else 'o'}{name} {kind} {operands}")
+        if name in ("add", "sub") and (fused := self._fused(node, scope)):
+            return fused
         if name in FLOAT_INSTRUCTIONS:
             return self.let(f"{FLOAT_INSTRUCTIONS[name]} contract {kind} {operands}")
         return self._intrinsic(INTRINSICS.get(name, name), source, values)
+
+    def _fused(self, node: Node, scope: Scope) -> str | None:
+        """a·b ± c in one instruction, for the product that is ready last. LLVM fuses none that is used twice."""
+        products = [each for each in node.arguments if each.operation == "mul" and all(a in scope for a in each.arguments)]
+        if not products:
+            return None
+        product = max(products, key=lambda each: each.depth)
+        first = product is node.arguments[0]
+        values = [*(scope[each] for each in product.arguments), scope[node.arguments[first]]]
+        if node.operation == "sub":
+            values[2 * first] = self.let(f"fneg {self.vector(node.dtype)} {values[2 * first]}")
+        return self._intrinsic("fmuladd", node.dtype, values)
 
     def _whole(self, name: str, dtype: np.dtype, values: list[str]) -> str:
         kind, sign = self.vector(dtype), "s" if dtype.kind == "i" else "u"

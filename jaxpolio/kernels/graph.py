@@ -38,13 +38,13 @@ class Unsupported(Exception):
 class Node:
     """One value. `detail` is a constant's number, a loop's layout, or an item's index in its loop."""
 
-    __slots__ = ("arguments", "depends", "detail", "dtype", "graph", "operation", "order")
+    __slots__ = ("arguments", "depends", "depth", "detail", "dtype", "graph", "operation", "order")
 
     def __init__(self, graph: "Graph", operation: str, arguments: tuple["Node", ...], dtype: np.dtype) -> None:
         self.graph, self.operation, self.arguments, self.dtype = graph, operation, arguments, dtype
         self.order = next(graph.counter)  # arguments come first, so this is a topological order
         self.detail: Any = None
-        self.depends = 0
+        self.depends, self.depth = 0, 1 + max((argument.depth for argument in arguments), default=0)
         for argument in arguments:
             self.depends |= argument.depends
 

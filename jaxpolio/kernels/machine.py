@@ -65,13 +65,14 @@ FLUSH_ARM = (
 def module_text(processor: Processor, signature: str, body: str, declarations: set[str]) -> str:
     """A module whose function `run` executes `body` with denormals flushed."""
     needs, enter, leave = FLUSH_ARM if processor.arm else FLUSH_X86
-    attributes = 'noinline nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
+    attributes = 'noinline nounwind alignstack=64 "prefer-vector-width"="512" "min-legal-vector-width"="512"'
     return "\n".join(
         [
             f'target triple = "{processor.triple}"',
             *sorted(declarations),
             needs,
-            f"define void @body({signature}) {attributes} {{\n{body}\n}}",
+            f"attributes #0 = {{ {attributes} }}",
+            f"define void @body({signature}) #0 {{\n{body}\n}}",
             f"define void @run({signature}) {{\n{enter}\ncall void @body({signature})\n{leave}\nret void\n}}",
         ]
     )
