@@ -1,13 +1,21 @@
 import logging
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CLOSED_SIR, paths_of, random_model
+from helpers import CLOSED_SIR, DECAY, paths_of, random_model
 
 import jaxpolio as jp
-from jaxpolio.kernels.build import build_kernel
+from jaxpolio.ensembles.outcomes import parse_outcomes
+from jaxpolio.kernels import machine
+from jaxpolio.kernels.build import build_kernel, program_of
+from jaxpolio.kernels.native import express, write_module
+from jaxpolio.kernels.solver import Method, recipe_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated error")
 
@@ -92,3 +100,116 @@ def test_new_values_and_member_counts_compile_nothing(kernel, caplog):
             jp.solve(CLOSED_SIR, {"transmission": value}, times=[1, 2], dt=1)
     assert build_kernel.cache_info().misses == built
     assert "Compiling" not in caplog.text
+
+
+def test_the_native_kernel_runs_without_avx512(monkeypatch):
+    options = {"vary": {"all": "20%"}, "members": 50, "every": 10, "kernel": "native"}
+    usual, host = jp.ensemble("seiv", **options), machine.host()
+    if host.arm:
+        pytest.skip("this is no x86 processor")
+    narrow = host._replace(
+        name="x86-64", features=host.features.replace("+avx512", "-avx512").replace("+evex", "-evex")
+    )
+    monkeypatch.setattr(machine, "host", lambda: narrow)
+    build_kernel.cache_clear()
+    np.testing.assert_allclose(
+        jp.ensemble("seiv", **options).members.iloc[:, :-1], usual.members.iloc[:, :-1], rtol=1e-9
+    )
+    assert "zmm" not in assembly(narrow)
+    build_kernel.cache_clear()
+
+
+def assembly(processor):
+    model = jp.load_model("seiv")
+    recipe = recipe_of(
+        model, Method("rk4", None, 1e-6), ["transmission"], outcomes=parse_outcomes(model, ["r0", "peak_I"])
+    )
+    with jax.enable_x64(True):
+        text = write_module(express(recipe, program_of(recipe)), "float64", processor, 2)
+    module, target = machine.optimised(processor, text)
+    assert target.emit_object(module)
+    return target.emit_assembly(module)
+
+
+def test_the_native_kernel_compiles_for_apple_silicon():
+    code = assembly(machine.Processor("arm64-apple-darwin", "apple-m1", "+neon"))
+    assert "fmla.2d" in code
+    assert "FPCR" in code
+
+
+def test_without_llvmlite_the_xla_kernel_runs_and_the_result_says_so(monkeypatch):
+    monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
+    machine._llvm.cache_clear()
+    result = jp.ensemble(random_model(9), vary={"k0": "5%"}, members=3, until=1, dt=0.1, scheme="nsfd")
+    assert (result.kernel, "llvmlite cannot run" in result.to_dict()["notes"][0]) == ("xla", True)
+
+
+@pytest.mark.parametrize("kernel", ["native", "xla"])
+def test_each_members_derivatives_match_the_closed_form(kernel):
+    vary, wanted = {"rate": "50%", "A": "50%"}, ["final_A", "mean_A"]
+    members = jp.ensemble(DECAY, vary=vary, members=40, outcomes=wanted[:1], derivatives=wanted, kernel=kernel).members
+    rate, start, left = members["rate"], members["A"], np.exp(-members["rate"])
+    right = [-start * left, left, start * (left * (1 + rate) - 1) / rate**2, (1 - left) / rate]
+    names = [f"d_{outcome}/d_{name}" for outcome in wanted for name in vary]
+    np.testing.assert_allclose(members[names].T, right, atol=1e-6)
+
+
+def test_the_peaks_derivative_matches_the_closed_form():
+    members = jp.ensemble(CLOSED_SIR, vary={"transmission": "20%"}, members=20, derivatives=["peak_I", "r0"]).members
+    pool = 100 / members["transmission"]
+    np.testing.assert_allclose(members["d_peak_I/d_transmission"], np.log(999 / pool) * pool**2 / 100, rtol=1e-5)
+    np.testing.assert_allclose(members["d_r0/d_transmission"], 10)
+
+
+def test_reverse_mode_keeps_the_square_root_of_the_steps():
+    def kept(steps):
+        function = lambda rate: jp.solve(CLOSED_SIR, {"recovery": rate}, times=[50, 100], dt=100 / steps).states["I"][
+            -1
+        ]
+        return jax.jit(jax.grad(function)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
+
+    assert kept(160_000) < 5 * kept(10_000) < 160_000 * 3 * 4
+
+
+def test_asking_for_a_gpu_that_is_not_there_is_an_error(cli):
+    if jax.default_backend() == "gpu":
+        pytest.skip("this machine has a GPU")
+    code, _, err = cli("ensemble sir --vary all=5% --device gpu")
+    assert (code, "[cuda]" in err) == (2, True)
+
+
+DEVICES = """
+import jax, numpy as np, pandas as pd, jaxpolio as jp
+from helpers import DECAY
+from jaxpolio.ensembles.devices import Accelerators
+vary = {"rate": "lognormal(1,0.7)", "feed": "beta(2,3)", "A": "20%"}
+options = {"vary": vary, "members": 90_001, "every": 0.5, "outcomes": ["final_A"]}
+call, used = Accelerators._call, set()
+
+def scarce(self, device, indices, size, rows):
+    if size > 2:
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+    used.add(device)
+    return call(self, device, indices, size, rows)
+
+Accelerators._call = scarce
+devices, host = jp.ensemble(DECAY, kernel="xla", **options), jp.ensemble(DECAY, **options)
+assert len(used) == 2 and devices.failed == 0
+pd.testing.assert_frame_equal(devices.members, host.members, rtol=1e-10)
+pd.testing.assert_frame_equal(devices.bands.iloc[:, :4], host.bands.iloc[:, :4], rtol=1e-9)
+for row in (devices.summary.iloc[0], devices.bands.iloc[-2]):
+    ranks = np.searchsorted(np.sort(host.members["final_A"]), row.iloc[-5:].astype(float)) / 90_001
+    np.testing.assert_allclose(ranks, [0.025, 0.25, 0.5, 0.75, 0.975], atol=0.002)
+"""
+
+
+def test_every_device_samples_steps_and_summarises_and_calls_shrink_to_fit():
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
+    ran = subprocess.run(
+        [sys.executable, "-c", DEVICES],
+        env=os.environ | {"XLA_FLAGS": flags},
+        cwd=Path(__file__).parent,
+        capture_output=True,
+        text=True,
+    )
+    assert ran.returncode == 0, ran.stderr

@@ -1,8 +1,8 @@
 from jaxpolio.cli.command import READING, STEPPING, command
 from jaxpolio.studies.options import COMMON, OUTPUT
 
-MEMBERS = ("vary", "table", "fit", "members", "seed", "sampler", "outcomes", "keep")
-RUNNING = ("check", "kernel", "precision", "threads")
+MEMBERS = ("vary", "table", "fit", "members", "seed", "sampler", "outcomes", "derivatives", "keep")
+RUNNING = ("check", "kernel", "device", "precision", "threads")
 
 COMMAND = command(
     "ensemble",

@@ -96,7 +96,9 @@ class Network:
 
     def losses(self, rates: State, infection: tuple[bool, ...] = (False, True)) -> State:
         """Each compartment's total rate of loss per capita, by the flows that are infections, are not, or both."""
-        pairs = [(link.source, rate) for link, rate in zip(self.links, rates, strict=True) if link.infection in infection]
+        pairs = [
+            (link.source, rate) for link, rate in zip(self.links, rates, strict=True) if link.infection in infection
+        ]
         return tuple(add([r for source, r in pairs if source == index]) for index in range(len(self.compartments)))
 
     def slopes(self, state: State, rates: State) -> State:

@@ -35,6 +35,7 @@ BAND_SAMPLE = 2**18
 class Plan:
     recipe: Recipe
     kernel: str
+    platform: str | None  # of the devices that sample, step and summarise; None where the host does
     course: Course
     source: Sampled | Listed
     members: int
@@ -65,7 +66,7 @@ def block_size(solver: Solver) -> int:
     return int(np.clip(2 ** math.floor(math.log2(most)), 256, LARGEST_BLOCK))
 
 
-def make_plan(solver: Solver, source: Sampled | Listed, members: int, keep: int) -> Plan:
+def make_plan(solver: Solver, source: Sampled | Listed, members: int, keep: int, platform: str | None) -> Plan:
     pilot = solver(source.pilot(), keep=True)
     sound = pilot.outputs[STATUS] == OK
 
@@ -78,7 +79,7 @@ def make_plan(solver: Solver, source: Sampled | Listed, members: int, keep: int)
     sample = members if isinstance(source, Listed) else math.ceil(BAND_SAMPLE / max(sound.mean(), 1e-6))
     centres = centre(pilot.paths.reshape(-1, len(sound))), centre(pilot.outputs[OUTCOMES])
     recipe, kernel, course = solver.recipe, solver.kernel.name, solver.course
-    return Plan(recipe, kernel, course, source, members, keep, block_size(solver), sample, *centres)
+    return Plan(recipe, kernel, platform, course, source, members, keep, block_size(solver), sample, *centres)
 
 
 class Part(NamedTuple):
@@ -94,11 +95,11 @@ def run_block(plan: Plan, solver: Solver, index: int, rows: bool) -> Part:
     varied = plan.source.draw(np, first, min(plan.block, plan.members - first))
     batch = solver(varied, first < max(plan.band_sample, plan.keep), plan.band_centre)
     paths = [batch.paths[..., : plan.keep - first].copy()] if first < plan.keep else []
-    bands = _band_sketch(batch, index) if first < plan.band_sample else {}
+    bands = band_sketch(batch, index) if first < plan.band_sample else {}
     return block_part(plan, varied, batch, bands, rows)._replace(paths=paths)
 
 
-def _band_sketch(batch: Batch, salt: int) -> Sketch:
+def band_sketch(batch: Batch, salt: int) -> Sketch:
     """The paths are sorted in place, with the failed members last."""
     failed, paths = batch.outputs[STATUS] != OK, batch.paths
     count = len(failed) - int(failed.sum())

@@ -49,7 +49,9 @@ def identity(study: dict[str, Any], model: Model, plan: Plan) -> str:
             0.0, (0.0,) * len(model.compartments), dict.fromkeys(model.parameters, 0.0)
         )
     equations = re.sub(r"0x[0-9a-f]+", "", str(traced)), network.links, network.infected, model._moves
-    digest = hashlib.sha256(repr((study | {"model": None}, equations, plan.kernel, jaxpolio.__version__)).encode())
+    digest = hashlib.sha256(
+        repr((study | {"model": None}, equations, plan.kernel, plan.platform, jaxpolio.__version__)).encode()
+    )
     tables = [plan.source.values] if isinstance(plan.source, Listed) else [plan.source.pilot()]
     for array in (*traced.consts, *plan.course.grid, plan.band_centre, plan.outcome_centre, *tables):
         digest.update(np.ascontiguousarray(array).tobytes())

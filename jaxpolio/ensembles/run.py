@@ -16,6 +16,7 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.values import float32_loss, values_of
 from jaxpolio.data.files import plain
 from jaxpolio.ensembles import provenance
+from jaxpolio.ensembles.devices import choose_platform, kernel_for, local_chunks
 from jaxpolio.ensembles.distributions import parse_vary, vary_notes
 from jaxpolio.ensembles.folder import Folder, load_result, locked
 from jaxpolio.ensembles.forecast import prepare_forecast, saved_fit
@@ -24,9 +25,8 @@ from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan, make_plan
 from jaxpolio.ensembles.points import SAMPLERS, Points
 from jaxpolio.ensembles.result import Ensemble, bands_table, members_table, summary_record, trajectories_table
 from jaxpolio.ensembles.sampling import Joint, Listed, Sampled, listed
-from jaxpolio.ensembles.threads import local_chunks, progress
+from jaxpolio.ensembles.threads import progress
 from jaxpolio.kernels import reference
-from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.solver import Solver, fixed_values, method_of, plot_course, recipe_of
 from jaxpolio.studies.files import FORMAT_VERSION
 from jaxpolio.studies.results import Result
@@ -49,6 +49,7 @@ def ensemble(
     seed: int = 0,
     sampler: str = "sobol",
     outcomes: Sequence[str] | None = None,
+    derivatives: Sequence[str] = (),
     keep: int = 0,
     keep_members: bool = True,
     until: Any = None,
@@ -58,6 +59,7 @@ def ensemble(
     tolerance: float | None = None,
     check: bool = False,
     kernel: str = "auto",
+    device: str = "auto",
     precision: str = "float64",
     threads: int | None = None,
     sheet: str | None = None,
@@ -85,18 +87,27 @@ def ensemble(
         source = _sampled(model, vary, saved.joint(model) if saved else None, sampler, seed)
         members, notes = members or DEFAULT_MEMBERS, vary_notes(source.distributions)
     names = default_outcomes(model, saved.observe if saved else None) if outcomes is None else list(outcomes)
-    recipe = recipe_of(model, method, source.names, outcomes=parse_outcomes(model, names))
+    names, platform = list(dict.fromkeys([*names, *derivatives])), choose_platform(device, kernel)
+    slopes = {"by": source.names if derivatives else (), "differentiated": tuple(dict.fromkeys(derivatives))}
+    recipe = recipe_of(model, method, source.names, outcomes=parse_outcomes(model, names), **slopes)
     keep, in_memory = min(keep, members), keep_members and out is None
-    _check_sizes(len(times), len(model.compartments), keep, members * in_memory, len(source.names) + len(names))
+    _check_sizes(
+        len(times),
+        len(model.compartments),
+        keep,
+        members * in_memory,
+        len(source.names) * (1 + len(derivatives)) + len(names),
+    )
 
     compiling = time.perf_counter()
-    compiled, fallback = build_kernel(recipe, kernel)
+    compiled, fallback = kernel_for(recipe, kernel, platform)
     compiled.bind(fixed_values(recipe, model, times[-1]), make_grid(model, times, None))
     compiling = time.perf_counter() - compiling
     pilot = source.pilot()
     solver = Solver(recipe, compiled, plot_course(recipe, compiled, model, times, method.dt, pilot))
-    plan = make_plan(solver, source, members, keep)
-    account, warnings = solver.account(), _float32_warnings(model, source, precision) + solver.error_warnings()
+    plan = make_plan(solver, source, members, keep, platform)
+    account, warnings = solver.account() | {"device": platform or "cpu"}, _float32_warnings(model, source, precision)
+    warnings += solver.error_warnings() + solver.derivative_warnings(pilot)
     if saved:
         notes.append(
             f"{listing(saved.document['posterior']['names'])} are drawn from the fit, whatever else sets them."
@@ -110,7 +121,13 @@ def ensemble(
 
     study = setup.study() | {"until": float(times[-1]), "every": every, "dt": dt, "scheme": scheme}
     study |= {"tolerance": tolerance, "precision": precision, "kernel": None if kernel == "auto" else kernel}
-    study |= {"outcomes": names, "keep": keep or None, "members": members, "seed": seed}
+    study |= {
+        "outcomes": names,
+        "derivatives": list(derivatives),
+        "keep": keep or None,
+        "members": members,
+        "seed": seed,
+    }
     study |= {} if table is not None else {"sampler": sampler, "vary": dict(sorted((vary or {}).items()))}
     with locked(Path(out)) if out else contextlib.nullcontext() as folder:
         identity = provenance.identity(study, model, plan) if folder else None

@@ -66,7 +66,7 @@ class Listed:
     values: np.ndarray
 
     def draw(self, xp: Any, first: Any, count: int) -> Any:
-        return self.values[:, first : first + count] if xp is np else xp.take(self.values, first + xp.arange(count), 1)
+        return self.values[:, first : first + count]
 
     def pilot(self) -> np.ndarray:
         """Rows from all over the table, which may be sorted or periodic."""

@@ -2,17 +2,15 @@
 
 import collections
 import contextlib
-import itertools
 import math
 import os
 import sys
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from jaxpolio.ensembles.plan import Part, Plan, chunk_part, run_block
 from jaxpolio.kernels.solver import Solver
 
 MOST_THREADS = 1024
@@ -50,17 +48,6 @@ def threaded(
     finally:
         solver.cancelled.set()
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def local_chunks(
-    plan: Plan, solver: Solver, chunks: Sequence[int], rows: bool, threads: int | None
-) -> Generator[Part, None, None]:
-    indices = (index for chunk in chunks for index in plan.blocks_of(chunk))
-    with contextlib.closing(
-        threaded(lambda index: run_block(plan, solver, index, rows), indices, solver, threads)
-    ) as blocks:
-        for chunk in chunks:
-            yield chunk_part(itertools.islice(blocks, len(plan.blocks_of(chunk))), chunk)
 
 
 @contextlib.contextmanager

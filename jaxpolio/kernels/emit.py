@@ -167,7 +167,9 @@ class Writer:
 
     def _fused(self, node: Node, scope: Scope) -> str | None:
         """a·b ± c in one instruction, for the product that is ready last. LLVM fuses none that is used twice."""
-        products = [each for each in node.arguments if each.operation == "mul" and all(a in scope for a in each.arguments)]
+        products = [
+            each for each in node.arguments if each.operation == "mul" and all(a in scope for a in each.arguments)
+        ]
         if not products:
             return None
         product = max(products, key=lambda each: each.depth)

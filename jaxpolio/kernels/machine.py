@@ -18,9 +18,13 @@ class Processor(NamedTuple):
         return self.triple.startswith(("aarch64", "arm64"))
 
     @property
-    def group_bytes(self) -> int:
-        """Several vectors of members run side by side, because one alone would wait on each result."""
-        return 128 if "+avx512f" in self.features else 64
+    def vector_bytes(self) -> int:
+        """NEON's vectors have 16 bytes, but it has twice the registers of AVX2, so two of them act as one."""
+        return 64 if "+avx512f" in self.features else 32
+
+    def vectors_for(self, carried: int) -> int:
+        """Vectors of members to run side by side. One alone waits on each result; too many spill their registers."""
+        return 3 if carried <= 5 and self.vector_bytes == 64 else 2 if carried <= 12 else 1
 
 
 @functools.cache

@@ -71,46 +71,64 @@ def _stage(clock: list[Node], results: list[Node]) -> Stage:
     return Stage(clock, results, [node for node in used if time_only(node)])
 
 
-def write_module(expressions: Expressions, dtype: Any, processor: machine.Processor) -> str:
+class Lanes(NamedTuple):
+    """One vector of members in the code that is being written."""
+
+    first: str
+    column: str  # in the paths
+    scope: Scope
+    cells: list[str]
+
+
+def write_module(expressions: Expressions, dtype: Any, processor: machine.Processor, vectors: int) -> str:
     """For each group of members: start; then steps and a stop, for each stop; then the outputs and the sums."""
     varied, fixed, carry, start, step, stop, outputs = expressions
-    code = Writer(processor.group_bytes // np.dtype(dtype).itemsize)
+    code = Writer(processor.vector_bytes // np.dtype(dtype).itemsize)
     vector, saved_count = code.vector(dtype), len(stop.results) - len(carry)
 
     def shared(array: str, *place: Any) -> str:
         return code.splat(dtype, code.load(scalar_type(dtype), code.at(dtype, array, *place)))
 
-    def carry_in(outer: Scope) -> Scope:
-        return outer.new_child({n: code.load(code.vector(n.dtype), c) for n, c in zip(carry, cells, strict=True)})
+    def begin(member: str, offset: int) -> Lanes:
+        first = code.let(f"add i64 {member}, {offset}")
+        addresses = [code.at(dtype, "%varied", row, "%stride", first) for row in range(len(varied))]
+        scope = constants.new_child({n: code.load(vector, at) for n, at in zip(varied, addresses, strict=True)})
+        cells = [code.cell(code.vector(n.dtype), v) for n, v in zip(carry, code.emit(start, scope), strict=True)]
+        # Where no paths are kept, every group writes to the same few columns, which stay in cache.
+        column = code.let(f"select i1 {code.let(f'icmp slt i64 {member}, %path_limit')}, i64 {first}, i64 {offset}")
+        return Lanes(first, column, scope, cells)
 
-    def advance(stage: Stage, table: str, row: str) -> list[str]:
-        inner = carry_in(scope)
+    def carry_in(lanes: Lanes) -> Scope:
+        pairs = zip(carry, lanes.cells, strict=True)
+        return lanes.scope.new_child({node: code.load(code.vector(node.dtype), cell) for node, cell in pairs})
+
+    def advance(lanes: Lanes, stage: Stage, table: str, row: str) -> list[str]:
+        inner = carry_in(lanes)
         for column, node in enumerate(stage.columns):
             inner[node] = code.convert(shared(table, row, len(stage.columns), column), dtype, node.dtype)
         results = code.emit(stage.results, inner)
-        for node, cell, result in zip(carry, cells, results, strict=False):
+        for node, cell, result in zip(carry, lanes.cells, results, strict=False):
             code.store(code.vector(node.dtype), result, cell)
         return results[len(carry) :]
 
     constants = ChainMap({node: shared("%fixed", index) for index, node in enumerate(fixed)})
-    with code.count(0, "%members", code.width) as member:
-        addresses = [code.at(dtype, "%varied", row, "%stride", member) for row in range(len(varied))]
-        scope = constants.new_child({n: code.load(vector, at) for n, at in zip(varied, addresses, strict=True)})
-        cells = [code.cell(code.vector(n.dtype), v) for n, v in zip(carry, code.emit(start, scope), strict=True)]
-        # Where no paths are kept, every group writes to the same few columns, which stay in cache.
-        column = code.let(f"select i1 {code.let(f'icmp slt i64 {member}, %path_limit')}, i64 {member}, i64 0")
+    with code.count(0, "%members", vectors * code.width) as member:
+        group = [begin(member, index * code.width) for index in range(vectors)]
         with code.count(0, "%stops") as index:
             bounds = [code.load("i64", code.at(np.int64, "%counts", index, 1, side)) for side in (0, 1)]
             with code.count(*bounds) as row:
-                advance(step, "%step_table", row)
+                for lanes in group:
+                    advance(lanes, step, "%step_table", row)
             first_row = code.let(f"mul i64 {code.load('i64', code.at(np.int64, '%slots', index))}, {saved_count}")
-            paths = code.at(dtype, "%paths", first_row, "%path_stride", column)
-            for place, value in enumerate(advance(stop, "%stop_table", index)):
-                code.store(vector, value, code.at(dtype, paths, place, "%path_stride"))
-        results = code.emit(outputs, carry_in(scope))
-        for place, value in enumerate(results):
-            code.store(vector, value, code.at(dtype, "%outputs", place, "%stride", member))
-        _write_sums(code, dtype, member, column, results[0])
+            for lanes in group:
+                paths = code.at(dtype, "%paths", first_row, "%path_stride", lanes.column)
+                for place, value in enumerate(advance(lanes, stop, "%stop_table", index)):
+                    code.store(vector, value, code.at(dtype, paths, place, "%path_stride"))
+        for lanes in group:
+            results = code.emit(outputs, carry_in(lanes))
+            for place, value in enumerate(results):
+                code.store(vector, value, code.at(dtype, "%outputs", place, "%stride", lanes.first))
+            _write_sums(code, dtype, lanes.first, lanes.column, results[0])
     return machine.module_text(processor, SIGNATURE, code.body(), code.declarations)
 
 
@@ -143,9 +161,11 @@ class NativeKernel:
 
     def __init__(self, recipe: Recipe, program: Program) -> None:
         processor, self._dtype = machine.host(), np.dtype(recipe.dtype)
-        self.width = processor.group_bytes // self._dtype.itemsize
+        self._lanes = processor.vector_bytes // self._dtype.itemsize
         self._expressions = express(recipe, program)
-        text = write_module(self._expressions, self._dtype, processor)
+        vectors = processor.vectors_for(len(self._expressions.carry))
+        self.width = self._lanes * vectors
+        text = write_module(self._expressions, self._dtype, processor, vectors)
         types = [ctypes.c_int64] * len(SIZES) + [ctypes.c_void_p] * len(ARRAYS)
         self._run = machine.compile_function(processor, text, types)
 
@@ -175,7 +195,7 @@ class NativeKernel:
             padded = _aligned((len(varied), stride), dtype)
             padded[:, :members], padded[:, members:] = varied, varied[:, -1:]
             paths = _aligned((times + 1, saved_count, stride if keep else width), dtype)
-            outputs, sums = _aligned((len(expressions.outputs), stride), dtype), _aligned((rows, 2, width), FLOAT)
+            outputs, sums = _aligned((len(expressions.outputs), stride), dtype), _aligned((rows, 2, self._lanes), FLOAT)
             sums[:] = 0
             arrays = (padded, fixed, *tables, paths, outputs, np.ascontiguousarray(centre, FLOAT), sums)
             sizes = (members, stride, len(grid.stops), rows, paths.shape[2], members if keep else 0)

@@ -14,8 +14,8 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import ADAPTIVE, FIXED, SCHEMES
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.core.values import system_of, values_of
-from jaxpolio.kernels.program import SPAN, STATUS, Batch, Bound, Kernel, Recipe
-from jaxpolio.kernels.steps import choose_grid, estimate_error
+from jaxpolio.kernels.program import OUTCOMES, SPAN, STATUS, Batch, Bound, Kernel, Recipe
+from jaxpolio.kernels.steps import choose_grid, estimate_error, relative_gap
 
 REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
 TOLERANCES = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that rounding allows
@@ -122,6 +122,29 @@ class Solver:
                 paths[..., again] = finer.paths
         return batch
 
+    def derivative_warnings(self, pilot: np.ndarray) -> list[str]:
+        """The steps are chosen for the states, so the pilot shows whether they suit the derivatives too."""
+        if not self.recipe.differentiated:
+            return []
+        coarse, fine = (self.on(factor)(pilot).outputs for factor in (1, 2))
+        sound, first = (coarse[STATUS] == OK) & (fine[STATUS] == OK), OUTCOMES.start + len(self.recipe.outcomes)
+        # As changes of each outcome for a typical change of each input, so that a derivative of 0 is not all error.
+        sizes = np.abs(pilot).mean(axis=1)[:, None]
+        shape = (len(self.recipe.differentiated), -1)
+        both = (
+            [
+                (each[first:, sound].reshape(shape[0], len(sizes), -1) * sizes).reshape(shape).T
+                for each in (coarse, fine)
+            ]
+            if sound.any()
+            else []
+        )
+        gap = relative_gap(*both) if both else 0
+        message = (
+            f"The derivatives change by {gap:.2g} of their size on halving the steps. Give a smaller tolerance or dt."
+        )
+        return [message] if gap > min(1000 * self.recipe.tolerance, LARGE_ERROR) else []
+
     def error_warnings(self) -> list[str]:
         error, scheme = self.course.error, self.recipe.scheme
         if error is None or error <= self.recipe.tolerance:
@@ -155,7 +178,7 @@ def account_text(account: dict[str, Any]) -> str:
         text += f", estimated error {account['estimated_error']:.1g}"
     if account.get("check") and account["check"]["members"]:
         text += f", largest difference from diffrax {account['check']['error'] or 0:.1g}"
-    return f"{text}; {account['kernel']} kernel, {account['precision']}."
+    return f"{text}; {account['kernel']} kernel{' on the GPU' if account.get('device') == 'gpu' else ''}, {account['precision']}."
 
 
 def remedy(controlled: bool) -> str:

@@ -53,6 +53,8 @@ OPTIONS = {
     "keep": Option("whole", "N", "Keep the trajectories of the first N members."),
     "kernel": Option("text", "NAME", "auto (default), native or xla."),
     "precision": Option("text", "NAME", "float64 (default) or float32."),
+    "device": Option("text", "NAME", "auto (default: a GPU if JAX has one), cpu or gpu."),
+    "derivatives": Option("names", "A,B", "Outcomes to differentiate by every varied value, for each member."),
     "threads": Option("count", "N", "The number of threads [every core that the process may use]."),
     "file": Option("path", "FILE", "The case file."),
     "time": Option("text", "COL", "The column of times, or two of them, as in year,week or start,end."),

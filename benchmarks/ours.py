@@ -1,0 +1,95 @@
+"""jaxpolio as a contender. Its time is `seconds.run`: sampling, the pilot, stepping and all summaries."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from problem import CHECKED, NAMES, Contender, error_of, members, timed, true_gradients
+
+import jaxpolio as jp
+
+FINALS = [f"final_{name}" for name in "SEIV"]
+TABLE = dict(zip(NAMES, members(CHECKED), strict=True))
+
+
+def command(*words):
+    return [sys.executable, "-m", "jaxpolio", *map(str, words)]
+
+
+def _error(every, **options):
+    kept = jp.ensemble("seiv", table=TABLE, keep=CHECKED, every=every, **options).trajectories
+    return error_of(kept[list("SEIV")].to_numpy().reshape(CHECKED, -1, 4).transpose(1, 2, 0)[1:])
+
+
+def by_command(count, **options):
+    flags = [word for name, value in options.items() for word in (f"--{name}", value)]
+
+    def turn():
+        line = command("ensemble", "seiv", "--vary", "all=20%", "--members", count, "--json", *flags)
+        return count / json.loads(subprocess.run(line, capture_output=True, check=True).stdout)["seconds"]["run"]
+
+    return Contender(turn, _error(**options), f"{count:,} members")
+
+
+def turn_of(model, count, **options):
+    return lambda: (
+        count / jp.ensemble(model, vary={"all": "20%"}, members=count, keep_members=False, **options).seconds["run"]
+    )
+
+
+def by_call(count, **options):
+    return Contender(turn_of("seiv", count, **options), _error(**options), f"{count:,} members")
+
+
+def gradients(count, **more):
+    options = {"every": 50, "outcomes": FINALS, "derivatives": FINALS} | more
+    columns = [f"d_{outcome}/d_{name}" for outcome in FINALS for name in NAMES]
+    for tolerance in (1e-6, 3e-7, 1e-7, 3e-8, 1e-8):
+        found = jp.ensemble("seiv", table=TABLE, tolerance=tolerance, **options).members[columns].to_numpy()
+        if (error := float(np.abs(found.T.reshape(4, 8, -1) - true_gradients()).max())) <= 1e-6:
+            break
+    return Contender(
+        turn_of("seiv", count, tolerance=tolerance, **options), error, f"{count:,} members, tolerance {tolerance:g}"
+    )
+
+
+def seasonal_model():
+    model = jp.load_model("outbreak").replace(reproduction_number=jp.seasonal(3, 0.125, 200, 365))
+    return model.with_campaigns({120: 0.3, 150: 0.3, 180: 0.3})
+
+
+def ages_model():
+    """Ten age groups of S, I and R, with a contact matrix."""
+    ages = range(10)
+    contacts = np.exp(-np.abs(np.subtract.outer(ages, ages)) / 2) / 4
+
+    def flows(t, y, p):
+        force = p.transmission * (contacts @ jnp.stack([y[f"I{age}"] for age in ages])) / 1e5
+        result = {f"infection{age}": jp.Infection(f"S{age}", f"I{age}", force[age]) for age in ages}
+        result |= {f"recovery{age}": jp.Flow(f"I{age}", f"R{age}", p.recovery) for age in ages}
+        return result | {
+            f"ageing_{c}{age}": jp.Flow(f"{c}{age}", f"{c}{age + 1}", p.ageing) for age in ages[:-1] for c in "SIR"
+        }
+
+    initial = {f"{name}{age}": size for age in ages for name, size in zip("SIR", (1e5, 10, 0), strict=True)}
+    values = {"transmission": 0.15, "recovery": 0.04, "ageing": 1 / 1825}
+    return jp.Model(flows, initial, values, [f"I{age}" for age in ages], until=365)
+
+
+def other_model(model, kernel, count):
+    """1,000 RK4 steps. The error is relative, against diffrax. With no kernel it is `jp.solve` under plain `vmap`."""
+    name, options = model.compartments[1], {"dt": 0.365, "every": 365}
+    right = float(jp.solve(model, times=[365], tolerance=1e-8).states[name][0])
+    if kernel:
+        options |= {"kernel": kernel, "outcomes": [f"final_{name}"]}
+        found = jp.ensemble(model, vary={"all": "0%"}, members=1, **options).summary["mean"].iloc[0]
+        return Contender(turn_of(model, count, **options), abs(found / right - 1), f"{count:,} members")
+    from peers import on_threads
+
+    solve = jax.jit(jax.vmap(lambda values: jp.solve(model, values, times=[365], dt=0.365).states[name][0]))
+    values = {key: np.full(512, value) for key, value in model.parameters.items() if isinstance(value, float)}
+    turn = timed(count, lambda: on_threads(lambda _: solve(values).block_until_ready(), range(count // 512)))
+    return Contender(turn, abs(float(solve(values)[0]) / right - 1), "batches of 512")
