@@ -48,7 +48,7 @@ def compiled_text(function, arguments):
     target = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 8 }}'
     jax.devices()  # loads the plugin
     (card,) = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1").devices
-    there = jax.sharding.SingleDeviceSharding(card)
+    there = jax.sharding.NamedSharding(jax.sharding.Mesh([card], "card"), jax.sharding.PartitionSpec())
     shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=there), arguments)
     return jax.jit(function).lower(*shapes).compile().as_text()
 

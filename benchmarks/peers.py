@@ -1,4 +1,4 @@
-"""The other ways to do the job, each at its best settings and on all cores. A peer that is missing raises ImportError."""
+"""Other ways to do the job, each at its best settings and on all cores. A missing peer raises ImportError."""
 
 import ctypes
 import functools

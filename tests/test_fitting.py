@@ -67,11 +67,13 @@ def test_the_school_fit_matches_scipys_to_four_digits(x64):
     directions = np.vstack([np.eye(3), [1, -1, 0]])
     spreads = np.sqrt(np.diag(directions @ np.linalg.inv(hessian) @ directions.T))
     assert -value == pytest.approx(fit.log_likelihood, abs=1e-5)
-    np.testing.assert_allclose(laplace.estimates["high"], np.exp(directions @ point + 1.959964 * spreads), rtol=1e-4)
+    np.testing.assert_allclose(
+        laplace.estimates["high"], np.exp(directions @ point + scipy.stats.t.ppf(0.975, 12) * spreads), rtol=1e-4
+    )
     np.testing.assert_allclose(
         fit.estimates.loc["r0", ["low", "high"]].astype(float),
         laplace.estimates.loc["r0", ["low", "high"]].astype(float),
-        rtol=0.03,
+        rtol=0.04,
     )
 
 

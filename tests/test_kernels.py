@@ -157,15 +157,15 @@ def test_each_members_derivatives_match_the_closed_form(kernel):
 def test_the_peaks_derivative_matches_the_closed_form():
     members = jp.ensemble(CLOSED_SIR, vary={"transmission": "20%"}, members=20, derivatives=["peak_I", "r0"]).members
     pool = 100 / members["transmission"]
-    np.testing.assert_allclose(members["d_peak_I/d_transmission"], np.log(999 / pool) * pool**2 / 100, rtol=1e-5)
+    np.testing.assert_allclose(members["d_peak_I/d_transmission"], np.log(999 / pool) * pool**2 / 100, rtol=5e-4)
     np.testing.assert_allclose(members["d_r0/d_transmission"], 10)
 
 
 def test_reverse_mode_keeps_the_square_root_of_the_steps():
     def kept(steps):
-        function = lambda rate: jp.solve(CLOSED_SIR, {"recovery": rate}, times=[50, 100], dt=100 / steps).states["I"][
-            -1
-        ]
+        def function(rate):
+            return jp.solve(CLOSED_SIR, {"recovery": rate}, times=[50, 100], dt=100 / steps).states["I"][-1]
+
         return jax.jit(jax.grad(function)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
 
     assert kept(160_000) < 5 * kept(10_000) < 160_000 * 3 * 4

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.special
 
 from jaxpolio.calibration.likelihoods import LIKELIHOODS
 from jaxpolio.calibration.objective import Objective, densities
@@ -41,7 +42,7 @@ def estimate(objective: Objective, group: int, found: Search, profile: bool, see
         if better is None:
             break
         starts = better[None]
-    ends = levels[:, None] + Z * np.outer(spreads, [-1, 1])
+    ends = levels[:, None] + _multiplier(objective, group, optimum) * np.outer(spreads, [-1, 1])
     for walk in walks:
         ends[walk.target, int(walk.side > 0)] = levels[walk.target] + walk.side * (
             np.inf if walk.end is None else walk.end
@@ -74,6 +75,17 @@ def estimate(objective: Objective, group: int, found: Search, profile: bool, see
             "intervals are too narrow."
         )
     return Estimate(table, bands, total, converged, at_best, optimum.point, local.covariance, warnings)
+
+
+def _multiplier(objective: Objective, group: int, optimum: Optimum) -> float:
+    """Standard errors in half a 95% interval: Student's t where the noise is itself estimated, as in regression."""
+    if "dispersion" not in objective.space.names or optimum.sides[-1]:
+        return Z
+    periods = np.count_nonzero(~np.isnan(objective.counts[group]))
+    freedom = max(periods - len(optimum.point) + 1, 1)
+    return float(
+        scipy.special.stdtrit(freedom, 0.975) * (periods / freedom) ** (0.5 * (objective.likelihood == "normal"))
+    )
 
 
 def _failure(total: float) -> str:

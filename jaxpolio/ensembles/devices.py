@@ -1,4 +1,4 @@
-"""Where blocks run: on the host's threads, or many at once on each accelerator, which then samples and summarises too."""
+"""Where blocks run: on the host's threads, or many at once on each accelerator, with sampling and summaries."""
 
 import contextlib
 import functools

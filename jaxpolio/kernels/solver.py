@@ -130,19 +130,11 @@ class Solver:
         sound, first = (coarse[STATUS] == OK) & (fine[STATUS] == OK), OUTCOMES.start + len(self.recipe.outcomes)
         # As changes of each outcome for a typical change of each input, so that a derivative of 0 is not all error.
         sizes = np.abs(pilot).mean(axis=1)[:, None]
-        shape = (len(self.recipe.differentiated), -1)
-        both = (
-            [
-                (each[first:, sound].reshape(shape[0], len(sizes), -1) * sizes).reshape(shape).T
-                for each in (coarse, fine)
-            ]
-            if sound.any()
-            else []
+        shape = len(self.recipe.differentiated), len(sizes), int(sound.sum())
+        gap = relative_gap(
+            *(np.hstack((each[first:, sound].reshape(shape) * sizes).swapaxes(0, 1)).T for each in (coarse, fine))
         )
-        gap = relative_gap(*both) if both else 0
-        message = (
-            f"The derivatives change by {gap:.2g} of their size on halving the steps. Give a smaller tolerance or dt."
-        )
+        message = f"The derivatives change by {gap:.2g} of their size on halving the steps. Give a smaller tolerance."
         return [message] if gap > min(1000 * self.recipe.tolerance, LARGE_ERROR) else []
 
     def error_warnings(self) -> list[str]:
