@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from jaxpolio.core.model import Model
     from jaxpolio.core.schedules import linear, seasonal, steps
     from jaxpolio.core.solve import solve
-    from jaxpolio.ensembles.folder import load_result
+    from jaxpolio.ensembles.folder import load, load_result
+    from jaxpolio.ensembles.global_sensitivity import sensitivity
     from jaxpolio.ensembles.run import ensemble
     from jaxpolio.models import load_model
     from jaxpolio.papers.reproduction import reproduce
@@ -39,6 +40,7 @@ __all__ = [
     "ensemble",
     "fit",
     "linear",
+    "load",
     "load_model",
     "load_result",
     "log_likelihood",
@@ -46,6 +48,7 @@ __all__ = [
     "read_cases",
     "reproduce",
     "seasonal",
+    "sensitivity",
     "simulate",
     "solve",
     "steps",
@@ -66,7 +69,8 @@ _MODULES = {
     "core.model": ["Model"],
     "core.schedules": ["linear", "seasonal", "steps"],
     "core.solve": ["solve"],
-    "ensembles.folder": ["load_result"],
+    "ensembles.folder": ["load", "load_result"],
+    "ensembles.global_sensitivity": ["sensitivity"],
     "ensembles.run": ["ensemble"],
     "models": ["load_model"],
     "papers.reproduction": ["reproduce"],

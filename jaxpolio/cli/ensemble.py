@@ -2,7 +2,7 @@ from jaxpolio.cli.command import READING, STEPPING, command
 from jaxpolio.studies.options import COMMON, OUTPUT
 
 MEMBERS = ("vary", "table", "fit", "members", "seed", "sampler", "outcomes", "derivatives", "keep")
-RUNNING = ("check", "kernel", "device", "precision", "threads")
+RUNNING = ("check", "kernel", "device", "precision", "threads", "cluster")
 
 COMMAND = command(
     "ensemble",

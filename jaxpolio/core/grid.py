@@ -35,7 +35,7 @@ class Grid(NamedTuple):
 
     def split(self, longest: float) -> "Grid":
         """The same steps, with more stops among them, so that stops are about `longest` apart at most."""
-        parts = np.clip(np.ceil(self.lengths / longest - 1e-9), 1, np.maximum(self.counts, 1)).astype(int)
+        parts = np.clip(np.ceil(self.lengths / (longest or 1) - 1e-9), 1, np.maximum(self.counts, 1)).astype(int)
         owner, last = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts) - 1
         left = last[owner] - np.arange(len(owner))
         counts, shares = self.counts[owner], parts[owner]

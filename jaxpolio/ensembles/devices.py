@@ -25,27 +25,32 @@ from jaxpolio.kernels.xla import GPU_UNROLL, integrate, route_of
 MOST_BLOCKS, ASSUMED_MEMORY, GPU_TILE = 128, 1e9, 1024  # blocks in one call; bytes of a device that does not say
 
 
-def choose_platform(device: str, kernel: str) -> str | None:
-    """The platform whose devices do all the work, or None for this machine's threads."""
+def choose_platform(device: str, kernel: str, remote: bool = False) -> str | None:
+    """The platform whose devices do all the work, or None for the host's threads. `remote` ones are not looked for."""
     if choose("device", device, ("auto", "cpu", "gpu")) == "auto":
-        device = "gpu" if kernel != "native" and jax.default_backend() == "gpu" else "cpu"
+        device = "gpu" if kernel != "native" and not remote and jax.default_backend() == "gpu" else "cpu"
     if device == "cpu":
-        return "cpu" if kernel == "xla" and jax.local_device_count("cpu") > 1 else None
+        return "cpu" if kernel == "xla" and not remote and jax.local_device_count("cpu") > 1 else None
     if kernel == "native":
         raise InputError("The native kernel runs on the CPU alone. Leave out --kernel, or --device gpu.")
+    if not remote:
+        _devices("gpu")
+    return "gpu"
+
+
+def _devices(platform: str | None) -> list[Any]:
     try:
-        jax.local_devices(backend="gpu")
+        return list(jax.local_devices(backend=platform))
     except RuntimeError as error:
         raise InputError(
             "device is gpu, but JAX finds no GPU. On a machine with an NVIDIA card, install the `cuda` extra: "
             "pip install '.[cuda]'. Otherwise use --device cpu."
         ) from error
-    return "gpu"
 
 
 def kernel_for(recipe: Recipe, kernel: str, platform: str | None) -> tuple[Kernel, str]:
     """On an accelerator, this kernel runs only the pilot and the members that need finer steps."""
-    device = jax.local_devices(backend=platform)[0] if platform else None
+    device = _devices(platform)[0] if platform else None
     return build_kernel(recipe, kernel, device, GPU_TILE if platform == "gpu" else CPU_TILE)
 
 
@@ -83,6 +88,13 @@ def device_blocks(
     }, (varied, outputs)
 
 
+@functools.lru_cache(maxsize=2)
+def _compiled(plan: Plan) -> Any:
+    return jax.jit(
+        functools.partial(device_blocks, plan, GPU_UNROLL if plan.platform == "gpu" else 1), static_argnums=0
+    )
+
+
 def device_arguments(plan: Plan, indices: Sequence[int]) -> tuple[Any, ...]:
     offsets = np.array([[offset_for(stride, index) for index in indices] for stride in _strides(plan)])
     table, dtype = None, plan.recipe.dtype
@@ -95,12 +107,10 @@ class Accelerators:
     """Every local device of the plan's platform, each running as many blocks at once as its memory holds."""
 
     def __init__(self, plan: Plan, solver: Solver) -> None:
-        self._plan, self._solver, self.devices = plan, solver, jax.local_devices(backend=plan.platform)
+        self._plan, self._solver, self.devices = plan, solver, _devices(plan.platform)
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in self.devices:
             self._idle.put(device)
-        unroll = GPU_UNROLL if plan.platform == "gpu" else 1
-        self._function = jax.jit(functools.partial(device_blocks, plan, unroll), static_argnums=0)
         memory = min((device.memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY) for device in self.devices)
         # The paths, their masked copy and the sort's own, with room to spare.
         block_bytes = 8 * plan.block * (6 * plan.band_centre.size + 6 * plan.outcome_centre.size + 200)
@@ -131,7 +141,7 @@ class Accelerators:
         plan = self._plan
         with jax.enable_x64(True):
             arguments = jax.device_put(device_arguments(plan, list(np.resize(indices, size).tolist())), device)
-            small, large = self._function(indices[0] * plan.block < plan.band_sample, *arguments)
+            small, large = _compiled(plan)(indices[0] * plan.block < plan.band_sample, *arguments)
             small = jax.device_get(small)
         # Members leave the device only if they are wanted, or if some must run again.
         members = functools.cache(lambda: jax.device_get(large))

@@ -163,6 +163,9 @@ def load_result(folder: str | os.PathLike[str]) -> Ensemble:
     return _open(Path(folder), verify=True)
 
 
+load = load_result
+
+
 def _open(path: Path, verify: bool) -> Ensemble:
     remedy = "Restore it from a copy, or run the study again with --overwrite."
     if not (path / SUMMARY).is_file():

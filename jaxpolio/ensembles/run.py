@@ -16,6 +16,7 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.values import float32_loss, values_of
 from jaxpolio.data.files import plain
 from jaxpolio.ensembles import provenance
+from jaxpolio.ensembles.cluster import cluster_chunks, connected
 from jaxpolio.ensembles.devices import choose_platform, kernel_for, local_chunks
 from jaxpolio.ensembles.distributions import parse_vary, vary_notes
 from jaxpolio.ensembles.folder import Folder, load_result, locked
@@ -62,6 +63,7 @@ def ensemble(
     device: str = "auto",
     precision: str = "float64",
     threads: int | None = None,
+    cluster: Any = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -87,7 +89,10 @@ def ensemble(
         source = _sampled(model, vary, saved.joint(model) if saved else None, sampler, seed)
         members, notes = members or DEFAULT_MEMBERS, vary_notes(source.distributions)
     names = default_outcomes(model, saved.observe if saved else None) if outcomes is None else list(outcomes)
-    names, platform = list(dict.fromkeys([*names, *derivatives])), choose_platform(device, kernel)
+    names, platform = (
+        list(dict.fromkeys([*names, *derivatives])),
+        choose_platform(device, kernel, remote=cluster is not None),
+    )
     slopes = {"by": source.names if derivatives else (), "differentiated": tuple(dict.fromkeys(derivatives))}
     recipe = recipe_of(model, method, source.names, outcomes=parse_outcomes(model, names), **slopes)
     keep, in_memory = min(keep, members), keep_members and out is None
@@ -100,7 +105,7 @@ def ensemble(
     )
 
     compiling = time.perf_counter()
-    compiled, fallback = kernel_for(recipe, kernel, platform)
+    compiled, fallback = kernel_for(recipe, "xla" if platform else kernel, None if cluster else platform)
     compiled.bind(fixed_values(recipe, model, times[-1]), make_grid(model, times, None))
     compiling = time.perf_counter() - compiling
     pilot = source.pilot()
@@ -129,13 +134,17 @@ def ensemble(
         "seed": seed,
     }
     study |= {} if table is not None else {"sampler": sampler, "vary": dict(sorted((vary or {}).items()))}
-    with locked(Path(out)) if out else contextlib.nullcontext() as folder:
+    with contextlib.ExitStack() as stack:
+        chunks = functools.partial(local_chunks, plan, solver, threads=threads)
+        if cluster is not None:
+            chunks = functools.partial(cluster_chunks, stack.enter_context(connected(cluster, threads)), plan)
+        folder = stack.enter_context(locked(Path(out))) if out else None
         identity = provenance.identity(study, model, plan) if folder else None
         if folder and folder.claim(str(identity), provenance.repeating_files(study, plan, saved), overwrite):
             result = load_result(folder.path)
             result._record["notes"].append(f"{out} already held this finished result, so nothing was run again.")
             return result
-        whole = _gather(plan, functools.partial(local_chunks, plan, solver, threads=threads), folder, in_memory)
+        whole = _gather(plan, chunks, folder, in_memory)
         counts, doubts = summary_record(plan, whole.summary)
         bands, trajectories = bands_table(plan, whole.summary), trajectories_table(plan, whole.paths)
         kept = members_table(plan, whole.rows) if in_memory else None

@@ -50,6 +50,8 @@ OPTIONS = {
     "seed": Option("whole", "N", "The seed of all random numbers [0]."),
     "sampler": Option("text", "NAME", "sobol (default) or random."),
     "outcomes": Option("names", "A,B", "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0."),
+    "outcome": Option("text", "NAME", "The outcome to explain [r0], or a compartment, to explain it over time."),
+    "cluster": Option("object", "ADDRESS", "Run on Dask: `local`, or a scheduler's address."),
     "keep": Option("whole", "N", "Keep the trajectories of the first N members."),
     "kernel": Option("text", "NAME", "auto (default), native or xla."),
     "precision": Option("text", "NAME", "float64 (default) or float32."),

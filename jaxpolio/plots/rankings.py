@@ -1,0 +1,37 @@
+"""Figures of global sensitivity."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxpolio.plots.style import COLOURS, colour, label, legend, panels, text
+from jaxpolio.plots.thresholds import MOST_BARS, tornado
+
+
+def sobol(indices: pd.DataFrame, over_time: pd.DataFrame | None, time: str, title: str) -> Figure:
+    if over_time is not None:
+        figure, axes = panels(3, title)
+        headings = {"first": "First-order Sobol index", "total": "Total Sobol index", "prcc": "PRCC"}
+        for each, (column, heading) in zip(axes, headings.items(), strict=True):
+            for index, name in enumerate(indices.index[: len(COLOURS)]):
+                rows = over_time[over_time["name"] == name]
+                each.plot(rows["time"], rows[column], "-" if index < 4 else "--", color=colour(index), label=text(name))
+            label(each, time, heading)
+        legend(figure, axes[0])
+        return figure
+    shown = indices.head(MOST_BARS)[::-1]
+    figure, (left, right) = panels(2, title, size=(4.8, max(2.6, 0.34 * len(shown))))
+    places = np.arange(len(shown))
+    for offset, (name, words, shade) in zip(
+        (0.2, -0.2), [("total", "Total", colour(0)), ("first", "First order", colour(5))], strict=True
+    ):
+        margins = (shown[f"{name}_high"] - shown[name]).fillna(0)
+        left.barh(
+            places + offset, shown[name].fillna(0), 0.4, xerr=margins, color=shade, label=words, error_kw={"lw": 0.8}
+        )
+    left.set_yticks(places, [text(name) for name in shown.index])
+    left.grid(False, axis="y")
+    left.legend(frameon=False, fontsize=9, loc="lower right")
+    label(left, "Share of the variance, with 95% interval", "", "Sobol indices")
+    tornado(right, shown["prcc"].round(2), "Partial rank correlation", "PRCC")
+    return figure

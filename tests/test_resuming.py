@@ -1,0 +1,159 @@
+"""Runs that are cut short, on one machine and on a cluster. Every server here listens on loopback only."""
+
+import errno
+import os
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+from helpers import MODEL_FILE
+
+import jaxpolio as jp
+from jaxpolio.ensembles import folder, plan
+
+CHUNK = plan.BLOCKS_IN_CHUNK * 8192
+OPTIONS = {"vary": {"all": "20%"}, "members": 6 * CHUNK + 5, "every": 7, "dt": 0.02, "outcomes": ["final_R"], "keep": 3}
+FLAGS = shlex.split(f"--vary all=20% --members {OPTIONS['members']} --every 7 --dt 0.02 --outcomes final_R --keep 3")
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    """A model file that imports its neighbour, in a folder that no worker has on its path."""
+    place = tmp_path_factory.mktemp("model")
+    (place / "neighbour.py").write_text("def doubled(x):\n    return 2 * x\n")
+    (place / "school.py").write_text(
+        "from neighbour import doubled\n" + MODEL_FILE.replace("p.recovery", "doubled(p.recovery)")
+    )
+    return place / "school.py"
+
+
+@pytest.fixture(scope="module")
+def unbroken(model):
+    return jp.ensemble(model, **OPTIONS)
+
+
+def assert_same(result, unbroken):
+    for name in ("members", "summary", "bands", "trajectories"):
+        pd.testing.assert_frame_equal(
+            getattr(result, name), getattr(unbroken, name), check_exact=True, check_dtype=False
+        )
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def parts(out):
+    return {path.name: path.stat().st_mtime_ns for path in (out / "members").glob("part-*")}
+
+
+def cut_short(model, out, how, *flags):
+    line = [sys.executable, "-m", "jaxpolio", "ensemble", model, *FLAGS, "--out", out, *flags]
+    with subprocess.Popen(
+        line, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        wait_for(lambda: parts(out) or process.poll() is not None)
+        process.send_signal(signal.SIGSTOP)
+        try:
+            with pytest.raises(jp.InputError, match="Another process"):
+                jp.ensemble(model, out=out, **OPTIONS)
+        finally:
+            process.send_signal(how)
+            process.send_signal(signal.SIGCONT)
+        errors = process.communicate()[1]
+    with pytest.raises(jp.InputError, match="unfinished"):
+        jp.load(out)
+    return process.returncode, errors
+
+
+@pytest.mark.filterwarnings("ignore:os.fork")
+def test_after_ctrl_c_the_same_run_carries_on_without_rewriting(model, unbroken, tmp_path):
+    code, errors = cut_short(model, tmp_path, signal.SIGINT)
+    assert (code, "Traceback" in errors) == (130, False)
+    before = parts(tmp_path)
+    assert_same(jp.ensemble(model, out=tmp_path, threads=1, **OPTIONS), unbroken)
+    assert before.items() < parts(tmp_path).items()
+
+
+def test_a_full_disk_and_a_damaged_part_lose_nothing_else(model, unbroken, tmp_path, monkeypatch):
+    def full(descriptor):
+        if len(parts(tmp_path)) == 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", full)
+        jp.ensemble(model, out=tmp_path, **OPTIONS)
+    with pytest.raises(jp.InputError, match="another study"):
+        jp.ensemble(model, out=tmp_path, seed=1, **OPTIONS)
+    damaged = tmp_path / folder.part_name(1)
+    damaged.write_bytes(damaged.read_bytes()[:5000] + b"12345678" + damaged.read_bytes()[5008:])
+    with pytest.raises(jp.InputError, match=f"{damaged.name} is damaged"):
+        jp.ensemble(model, out=tmp_path, **OPTIONS)
+    damaged.unlink()
+    assert_same(jp.ensemble(model, out=tmp_path, **OPTIONS), unbroken)
+    damaged.unlink()
+    with pytest.raises(jp.InputError, match=f"{damaged.name} is missing"):
+        jp.load_result(tmp_path)
+
+
+def test_a_folder_with_the_users_own_files_is_left_alone(tmp_path):
+    (tmp_path / "study.toml").write_text("mine")
+    with pytest.raises(jp.InputError, match="no result folder"):
+        jp.ensemble("sir", vary={"recovery": "5%"}, members=5, out=tmp_path, overwrite=True)
+    assert (tmp_path / "study.toml").read_text() == "mine"
+
+
+@pytest.fixture(scope="module")
+def client():
+    pytest.importorskip("distributed")
+    from jaxpolio.ensembles.cluster import connected
+
+    with connected("local", 2) as client:
+        yield client
+
+
+def test_a_local_cluster_listens_on_loopback_only(client):
+    import psutil
+
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    hosts = [each.laddr.ip for process in processes for each in process.net_connections() if each.status == "LISTEN"]
+    assert len(hosts) >= 3
+    assert set(hosts) == {"127.0.0.1"}
+
+
+@pytest.mark.filterwarnings("ignore:os.fork")
+def test_a_killed_client_resumes_on_the_cluster(model, unbroken, client, tmp_path):
+    cut_short(model, tmp_path, signal.SIGKILL, "--cluster", client.scheduler.address)
+    before = parts(tmp_path)
+    assert_same(jp.ensemble(model, out=tmp_path, cluster=client.scheduler.address, **OPTIONS), unbroken)
+    assert before.items() < parts(tmp_path).items()
+
+
+def test_a_killed_worker_changes_nothing(model, unbroken, client, tmp_path, monkeypatch):
+    workers, write = list(client.run(os.getpid).values()), folder.Folder.write
+
+    def write_and_kill(self, chunk, *more):
+        if chunk == 0:
+            os.kill(workers.pop(), signal.SIGKILL)
+        write(self, chunk, *more)
+
+    monkeypatch.setattr(folder.Folder, "write", write_and_kill)
+    assert_same(jp.ensemble(model, out=tmp_path, cluster=client, **OPTIONS), unbroken)
+    assert len(workers) == 1
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(cli, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("jaxpolio.ensembles.cluster.CONNECT_SECONDS", 0.5)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        code, _, err = cli(f"ensemble sir --vary recovery=5% --cluster tcp://127.0.0.1:{ours.getsockname()[1]}")
+    assert (code, "No Dask scheduler answers" in err) == (2, True)
