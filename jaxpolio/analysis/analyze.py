@@ -196,7 +196,7 @@ def _ranked(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
 def _caveats(
     model: Model, field: Field, found: dict[str, Any], equilibria: list[Equilibrium]
 ) -> tuple[list[str], list[str]]:
-    notes, warnings = invasion.timing_notes(model), invasion.unlisted_carriers(model)
+    notes, warnings = invasion.timing_notes(model, "R0 and the equilibria"), invasion.unlisted_carriers(model)
     if not np.isfinite(found["state"]).all():
         warnings.append(
             "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."

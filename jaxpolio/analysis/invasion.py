@@ -97,7 +97,9 @@ def unlisted_carriers(model: Model) -> list[str]:
     ]
 
 
-def timing_notes(model: Model) -> list[str]:
+def timing_notes(model: Model, subject: str) -> list[str]:
     timed = [name for name, value in model.parameters.items() if not isinstance(value, float)]
-    notes = [f"R0 and the equilibria take {listing(timed)} at time 0, or at a season's mean."] if timed else []
-    return notes + (["R0 and the equilibria leave the campaigns out."] if model._campaigns else [])
+    notes = (
+        [f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean."] if timed else []
+    )
+    return notes + ([f"For {subject}, the campaigns are left out."] if model._campaigns else [])

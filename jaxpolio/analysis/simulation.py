@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.derivatives import trajectory_sensitivity
+from jaxpolio.core.errors import InputError
 from jaxpolio.core.status import INACCURATE, NEGATIVE, NOT_FINITE, STATUSES
 from jaxpolio.kernels import reference
 from jaxpolio.kernels.build import build_kernel
-from jaxpolio.kernels.program import STATUS
+from jaxpolio.kernels.program import STATUS, Recipe
 from jaxpolio.kernels.solver import Method, Solver, account_text, method_of, plot_course, recipe_of, remedy
+from jaxpolio.kernels.whole_people import check_people, member_keys, stochastic_method
 from jaxpolio.studies.results import Result, Section, thinned
 from jaxpolio.studies.setup import Setup, Source, prepare
 from jaxpolio.studies.verbs import Common, verb
@@ -94,27 +96,46 @@ def simulate(
     tolerance: float | None = None,
     check: bool = False,
     sensitivity: bool = False,
+    stochastic: bool = False,
+    seed: int = 0,
     **common: Unpack[Common],
 ) -> Simulation:
     """Solve a model in float64. The keywords are the options of `jaxpolio simulate`."""
     setup = prepare(model, common)
     times = setup.times(until, every, dt)
-    return run_simulation(setup, times, method_of(setup.model, times[-1], scheme, dt, tolerance), check, sensitivity)
+    if not stochastic:
+        return run_simulation(
+            setup, times, method_of(setup.model, times[-1], scheme, dt, tolerance), check, sensitivity
+        )
+    if check or sensitivity:
+        raise InputError("A stochastic run has no reference and no derivatives. Leave out check and sensitivity.")
+    rounding = check_people(setup.model, {})
+    method, bias = stochastic_method(setup.model, times, {}, scheme, dt, tolerance)
+    result = run_simulation(setup, times, method, chance=(seed, bias))
+    result.warnings += rounding
+    return result
 
 
 def run_simulation(
-    setup: Setup, times: np.ndarray, method: Method, check: bool = False, sensitivity: bool = False
+    setup: Setup,
+    times: np.ndarray,
+    method: Method,
+    check: bool = False,
+    sensitivity: bool = False,
+    chance: tuple[int, float] | None = None,
 ) -> Simulation:
-    model = setup.model
-    recipe = recipe_of(model, method, saved=model.compartments + model.flows)
+    """`chance` is a stochastic run's seed, and the bias of its step."""
+    model, member = setup.model, member_keys(np, chance[0], [[0]]) if chance else ONE_MEMBER
+    recipe = recipe_of(model, method, saved=model.compartments + model.flows, stochastic=bool(chance))
     kernel, _ = build_kernel(recipe, tile=1)
-    solver = Solver(recipe, kernel, plot_course(recipe, kernel, model, times, method.dt, ONE_MEMBER))
-    batch = solver(ONE_MEMBER, keep=True)
+    course = plot_course(recipe, kernel, model, times, method.dt, member)
+    solver = Solver(recipe, kernel, course._replace(error=chance[1]) if chance else course)
+    batch = solver(member, keep=True)
     table = pd.DataFrame(batch.paths[..., 0], pd.Index(times, name="time"), list(recipe.saved))
     states, status, account = table[list(model.compartments)], int(batch.outputs[STATUS, 0]), solver.account()
     warnings = solver.error_warnings()
     if status:
-        warnings, account["estimated_error"] = [_fault(status, states, recipe.controlled)], None
+        warnings, account["estimated_error"] = [_fault(status, states, recipe)], None
     if check:
         account["check"], differences = reference.check(solver, model, ONE_MEMBER)
         warnings += differences
@@ -123,7 +144,7 @@ def run_simulation(
     return Simulation(states, table[list(model.flows)], slopes, STATUSES[status], warnings, setup, account)
 
 
-def _fault(status: int, states: pd.DataFrame, controlled: bool) -> str:
+def _fault(status: int, states: pd.DataFrame, recipe: Recipe) -> str:
     if status == INACCURATE:
         return "The trajectory misses the tolerance. Give a larger one, or use scheme kvaerno5 if the model is stiff."
     wrong = states < 0 if status == NEGATIVE else ~np.isfinite(states)
@@ -131,4 +152,4 @@ def _fault(status: int, states: pd.DataFrame, controlled: bool) -> str:
     where = "between saved times"
     if found:
         where = f"({found[0][1]} = {states.loc[found[0]]:.6g} at time {found[0][0]:g})"
-    return f"The trajectory becomes {STATUSES[status]} {where}, and nothing was clipped. {remedy(controlled)}"
+    return f"The trajectory becomes {STATUSES[status]} {where}, and nothing was clipped. {remedy(recipe)}"

@@ -10,7 +10,7 @@ from jaxpolio.calibration.likelihoods import LIKELIHOODS
 from jaxpolio.calibration.space import Space
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import FIXED
+from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.program import ERROR, STATUS
@@ -88,7 +88,7 @@ class Objective:
             )
             if self.method.dt:
                 # The watcher reports on steps half as long as the given ones.
-                return errors * 2 ** (FIXED[self.method.scheme].order if self.method.scheme in FIXED else 0)
+                return errors * 2 ** order_of(self.method.scheme)
             self.factor = 2 * factor
             if np.mean(errors <= tolerance) >= share or 2 * self.steps > most:
                 return errors

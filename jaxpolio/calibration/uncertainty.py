@@ -13,9 +13,9 @@ from jaxpolio.calibration.search import ROUGH_STEPS, ROUGH_TOLERANCE, Optimum
 from jaxpolio.core.flows import Values
 from jaxpolio.core.system import System
 from jaxpolio.core.values import system_of, values_of
+from jaxpolio.ensembles.indices import Z
 from jaxpolio.kernels.build import elementwise
 
-Z = 1.959963984540054  # the normal's 97.5% point
 WIDEST = 10.0  # the standard deviation given to a direction that the data do not fix
 OPEN = 7.0  # an interval that reaches a factor of 1,000 from the estimate counts as open
 Targets = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -30,6 +30,7 @@ class Model:
         presets: Named sets of values, each a dict as for `replace`, in which "until" may give the time span.
         campaign: What a campaign does, such as `{"S": "V"}`. `{"S": ("V", "take")}` also multiplies
             the campaign's share by the parameter `take`.
+        eliminate: The compartments that are empty when the infection is `extinct`. By default, the infected.
         observe, free: What a fit observes and estimates, unless it is told otherwise.
         until: The default end time.
         time_unit: Labels plots. Dates need "day", "week", "month" or "year".
@@ -44,7 +45,8 @@ class Model:
         infected: Sequence[str] = (),
         *,
         presets: Mapping[str, Mapping[str, Any]] | None = None,
-        campaign: Mapping[str, str | tuple[str, str]] | None = None,
+        campaign: Mapping[str, str | tuple[str, ...]] | None = None,
+        eliminate: Sequence[str] | None = None,
         observe: str | None = None,
         free: Sequence[str] = (),
         until: float | None = None,
@@ -68,6 +70,9 @@ class Model:
         self._campaigns: tuple[tuple[float, float | str], ...] = ()
         self._current: dict[str, Any] = {}
         self._source: str | None = None  # the built-in name or file, for a study that repeats a run
+        self._eliminate = tuple(
+            self.compartments.index(choose("compartment", each, initial)) for each in eliminate or self.infected
+        )
         self._observe, self._free = observe, tuple(free)
         self.presets = {key: dict(values) for key, values in (presets or {}).items()}
         self.until = None if until is None else positive("until", until)
@@ -138,14 +143,13 @@ class Model:
         model._current, model._declared = dict(self._current), dict(self._declared)
         return model
 
-    def _move(self, source: str, target: str | tuple[str, str]) -> Move:
-        target, factor = (target, None) if isinstance(target, str) else target
-        if factor is not None and self._declared[choose("parameter", factor, self._declared)].domain != "fraction":
-            raise InputError(f"{factor} scales a campaign's share. Declare it with domain='fraction'.")
-        ends = (
-            self.compartments.index(choose("campaign compartment", end, self.compartments)) for end in (source, target)
-        )
-        return Move(next(ends), next(ends), factor)
+    def _move(self, source: str, rest: str | tuple[str, ...]) -> Move:
+        target, *factors = [rest] if isinstance(rest, str) else rest
+        for factor in factors:
+            if self._declared[choose("parameter", factor, self._declared)].domain != "fraction":
+                raise InputError(f"{factor} scales a campaign's share. Declare it with domain='fraction'.")
+        first, second = (choose("campaign compartment", end, self.compartments) for end in (source, target))
+        return Move(self.compartments.index(first), self.compartments.index(second), tuple(factors))
 
     def _share(self, share: float | str) -> float | str:
         if not (isinstance(share, str) and share.isidentifier()):

@@ -133,6 +133,43 @@ def _patankar(network: Network, rates: State, state: State, length: Scalar) -> S
     return tuple(right)
 
 
+def euler_multinomial(
+    network: Network,
+    rates: State,
+    state: State,
+    length: Scalar,
+    binomial: Callable[..., Scalar],
+    poisson: Callable[..., Scalar],
+) -> tuple[State, State]:
+    """The next state and what moved (Bretó et al. 2009). Some leave each compartment, and share out by the rates."""
+    moved = [
+        poisson(length * rate) if link.source is None else None for link, rate in zip(network.links, rates, strict=True)
+    ]
+    remaining = list(state)
+    for source, people in enumerate(state):
+        if not (exits := [index for index, link in enumerate(network.links) if link.source == source]):
+            continue
+        leaving = binomial(people, -jnp.expm1(-length * add([rates[index] for index in exits])))
+        remaining[source] = people - leaving
+        for place, index in enumerate(exits[:-1]):
+            rest = rates[index] + add([rates[later] for later in exits[place + 1 :]])
+            moved[index] = binomial(leaving, rates[index] / jnp.where(rest > 0, rest, 1))
+            leaving -= moved[index]
+        moved[exits[-1]] = leaving
+    return _along(tuple(remaining), 1, network.gains(tuple(moved))), tuple(moved)
+
+
+def _multinomial_mean(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
+    """The stochastic step with each draw at its mean, which shows that step's bias."""
+    now = rates(time + length / 2, state)
+    slopes = network.slopes(state, now)
+    return Step(
+        *euler_multinomial(network, now, state, length, lambda people, chance: people * chance, lambda mean: mean),
+        slopes,
+        slopes,
+    )
+
+
 class Scheme(NamedTuple):
     advance: Advance
     order: int
@@ -147,13 +184,20 @@ FIXED = {
 }
 ADAPTIVE = ("tsit5", "kvaerno5")
 SCHEMES = (*FIXED, *ADAPTIVE)
+MULTINOMIAL = "euler-multinomial"
+
+
+def order_of(name: str) -> int:
+    """Between its ends an adaptive step is read as a cubic, which is of order 4."""
+    return FIXED[name].order if name in FIXED else 1 if name == MULTINOMIAL else 4
 
 
 def scheme_named(name: str, tolerance: float, forward: bool = False) -> Scheme:
     """An adaptive scheme differentiates in reverse mode or, with `forward`, in forward mode. The others do both."""
     if name in FIXED:
         return FIXED[name]
+    if name == MULTINOMIAL:
+        return Scheme(_multinomial_mean, order_of(name))
     from jaxpolio.core.adaptive import adaptive
 
-    # Between its ends an adaptive step is read as a cubic, which is of order 4.
-    return Scheme(adaptive(name, tolerance, forward), 4)
+    return Scheme(adaptive(name, tolerance, forward), order_of(name))

@@ -1,6 +1,7 @@
 """A model's equations with the numbers left out: the static argument of every compiled function."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -22,11 +23,11 @@ class Shape(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A campaign moves its share of `source` to `target`, times the parameter `factor` if there is one."""
+    """A campaign moves its share of `source` to `target`, times any parameters in `factors`."""
 
     source: int
     target: int
-    factor: str | None
+    factors: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,8 +69,8 @@ class System:
             return state
         named, result = {**values, **self.parameters(values, time, time)}, list(state)
         shares = jnp.stack([flag * named[share] for flag, share in zip(due, self.shares, strict=True)])
-        for source, target, factor in self.moves:
-            missed = jnp.prod(1 - (shares if factor is None else shares * named[factor]))
+        for source, target, factors in self.moves:
+            missed = jnp.prod(1 - shares * math.prod(named[name] for name in factors))
             moved = take(state[source], 1 - missed)
             result[source], result[target] = result[source] - moved, result[target] + moved
         return tuple(result)

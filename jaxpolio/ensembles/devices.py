@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpolio.core.errors import ComputationError, InputError, choose
 from jaxpolio.core.status import OK
-from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan, band_sketch, block_part, chunk_part, run_block
+from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan, band_sketch, block_part, chunk_part, keyed, run_block
 from jaxpolio.ensembles.sampling import Listed
 from jaxpolio.ensembles.summaries import BAND_CAPACITY, OUTCOME_CAPACITY, Summary, offset_for, stride_for
 from jaxpolio.ensembles.threads import threaded
@@ -67,6 +67,7 @@ def device_blocks(
     varied = (
         jax.vmap(lambda first: plan.source.draw(jnp, first, plan.block), out_axes=1)(firsts) if table is None else table
     )
+    varied = jax.vmap(functools.partial(keyed, jnp, recipe, plan.seed), (0, 1), 1)(firsts, varied)
     flat = varied.reshape(len(varied), -1).astype(recipe.dtype)
     outputs, paths = integrate(recipe, program_of(recipe), unroll, times + 1, flat, fixed, route)
     outputs, paths = (each.reshape(-1, *varied.shape[1:]) for each in (outputs, paths[:times]))
@@ -168,7 +169,11 @@ class Accelerators:
             summary = summary.plus(
                 block_part(plan, varied, batch, band_sketch(batch, index) if banded else {}, False).summary, index
             )
-        return Part(summary, [np.vstack([varied, outputs[OUTCOMES], outputs[STATUS]])] if rows else [], [])
+        return Part(
+            summary,
+            [np.vstack([varied[: len(plan.source.names)], outputs[OUTCOMES], outputs[STATUS]])] if rows else [],
+            [],
+        )
 
 
 def local_chunks(

@@ -89,7 +89,8 @@ class Experiment:
                 ranked += [rows] * (first < min(RANKED, RANKED_CELLS // len(centre)))
                 low, high = np.minimum(low, extremes[0]), np.maximum(high, extremes[1])
                 advance(min(first + block, members))
-        failures = f"{total.failed:,} of {members * (size + 2):,} runs failed or gave no finite value, {self._where(low, high)}."
+        runs, where = members * (size + 2), self._where(low, high)
+        failures = f"{total.failed:,} of {runs:,} runs failed or gave no finite value, {where}."
         if total.whole < size + 3:
             raise ComputationError(f"{failures} Too few base samples are left. Narrow the ranges.")
         sample = np.hstack(ranked)

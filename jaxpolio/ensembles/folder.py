@@ -22,6 +22,7 @@ from jaxpolio.core.errors import InputError
 from jaxpolio.data.files import check_free, csv_text, json_text, write_atomically
 from jaxpolio.ensembles.plan import Part
 from jaxpolio.ensembles.result import Ensemble
+from jaxpolio.ensembles.scenarios import INDEX, Scenarios, folder_of, scenario_names
 from jaxpolio.ensembles.summaries import QUANTILES, Summary
 from jaxpolio.studies.files import check_version
 
@@ -71,7 +72,7 @@ class Folder:
     def claim(self, identity: str, files: Mapping[str, Any], overwrite: bool) -> bool:
         """Make the folder this run's, and say whether it already holds the finished result."""
         path, found = self.path, self._identity()
-        if found is None and (foreign := [name for name in OURS[:-1] if (path / name).exists()]):
+        if found is None and (foreign := [name for name in (*OURS[:-1], INDEX) if (path / name).exists()]):
             raise InputError(
                 f"{path} holds {foreign[0]}, but is no result folder that can be read. Give another folder."
             )
@@ -105,8 +106,12 @@ class Folder:
     def _notes(self, chunk: int) -> Path:
         return self.path / UNFINISHED / f"part-{chunk:07d}.npz"
 
-    def has(self, chunk: int) -> bool:
-        return (self.path / part_name(chunk)).exists() and self._notes(chunk).exists()
+    def finished_chunks(self, count: int) -> set[int]:
+        """Each is read once now, so that a damaged one is named before any work is done."""
+        found = {each for each in range(count) if (self.path / part_name(each)).exists() and self._notes(each).exists()}
+        for chunk in sorted(found):
+            self.read(chunk)
+        return found
 
     def write(self, chunk: int, part: Part, members: pd.DataFrame) -> None:
         content, notes = parquet_bytes(members), io.BytesIO()
@@ -158,9 +163,12 @@ def locked(path: Path) -> Iterator[Folder]:
         yield Folder(path)
 
 
-def load_result(folder: str | os.PathLike[str]) -> Ensemble:
-    """Open a finished result folder, after checking every part of it. No code is run."""
-    return _open(Path(folder), verify=True)
+def load_result(folder: str | os.PathLike[str]) -> Any:
+    """Open a finished result folder, of one ensemble or of scenarios, after checking every part. No code is run."""
+    path = Path(folder)
+    if (path / INDEX).is_file():
+        return Scenarios({name: _open(folder_of(path, index), True) for index, name in enumerate(scenario_names(path))})
+    return _open(path, verify=True)
 
 
 load = load_result
@@ -169,7 +177,7 @@ load = load_result
 def _open(path: Path, verify: bool) -> Ensemble:
     remedy = "Restore it from a copy, or run the study again with --overwrite."
     if not (path / SUMMARY).is_file():
-        if (path / UNFINISHED).is_dir():
+        if (path / UNFINISHED).is_dir() or folder_of(path, 0).is_dir():
             raise InputError(f"{path} holds an unfinished run. Run the same command again, and it will carry on.")
         raise InputError(f"{path} is no result folder: it has no {SUMMARY}. Give the folder of an ensemble's --out.")
     try:

@@ -28,7 +28,7 @@ MOST_CELLS = 200_000  # saved times × varied values
 
 @dataclasses.dataclass(repr=False, eq=False)
 class Sensitivity(Result):
-    """`indices` is ranked by the total index. For a compartment it is that of the last time, and `over_time` has all."""
+    """`indices` is ranked by the total index. For a compartment it is at the last time, and `over_time` has all."""
 
     indices: pd.DataFrame
     over_time: pd.DataFrame | None

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxpolio.ensembles.distributions import Distribution, special
 
-Z = 1.959963984540054
+Z = 1.959963984540054  # the normal's 97.5% point
 
 
 def saltelli_design(first: np.ndarray, second: np.ndarray) -> np.ndarray:

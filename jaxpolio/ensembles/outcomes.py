@@ -7,8 +7,10 @@ from jaxpolio.core.errors import InputError, choose
 from jaxpolio.core.model import Model
 from jaxpolio.kernels.program import Outcome
 
+EXTINCTION = ("extinct", "extinction_time")
 
-def default_outcomes(model: Model, observe: str | None = None) -> list[str]:
+
+def default_outcomes(model: Model, observe: str | None = None, stochastic: bool = False) -> list[str]:
     return [
         *(f"final_{name}" for name in model.compartments),
         *(f"{kind}_{name}" for name in model.infected for kind in ("peak", "peak_time")),
@@ -18,17 +20,20 @@ def default_outcomes(model: Model, observe: str | None = None) -> list[str]:
             if link.infection or link.name == (observe or model._observe)
         ),
         *(["r0"] if has_r0(model) else []),
+        *(EXTINCTION if stochastic and model._eliminate else []),
     ]
 
 
-def parse_outcomes(model: Model, names: Sequence[str]) -> tuple[Outcome, ...]:
-    known = [Outcome("r0", "function", basic_number)]
+def parse_outcomes(model: Model, names: Sequence[str], stochastic: bool = False) -> tuple[Outcome, ...]:
+    known = [Outcome("r0", "function", basic_number), *(Outcome(name, name, model._eliminate) for name in EXTINCTION)]
     known += [Outcome(f"total_{name}", "total", index) for index, name in enumerate(model.flows)]
     for kind in ("final", "mean", "peak_time", "peak"):
         known += [Outcome(f"{kind}_{name}", kind, index) for index, name in enumerate(model.compartments)]
     by_name = {outcome.name: outcome for outcome in known}
     if not names:
         raise InputError("outcomes is empty. Name at least one, such as final_I, or leave the option out.")
+    if set(names) & set(EXTINCTION) and not (stochastic and model._eliminate):
+        raise InputError("An ODE never reaches extinction. Add --stochastic, for a model that lists its `infected`.")
     if "r0" in names:
         require_r0(model)
     for name in set(names) & {*model.parameters, *model.compartments} & set(by_name):

@@ -24,6 +24,7 @@ from jaxpolio.ensembles.summaries import (
 )
 from jaxpolio.kernels.program import OUTCOMES, STATUS, Batch, Recipe, centred_sums
 from jaxpolio.kernels.solver import Course, Solver
+from jaxpolio.kernels.whole_people import member_keys
 
 BLOCKS_IN_CHUNK = 16
 # Sampled members come in no order, so the first so many of them fix a quantile to 0.1 percentile points (one
@@ -39,6 +40,7 @@ class Plan:
     course: Course
     source: Sampled | Listed
     members: int
+    seed: int
     keep: int
     block: int
     band_sample: int
@@ -58,16 +60,25 @@ class Plan:
         return range(chunk * BLOCKS_IN_CHUNK, min((chunk + 1) * BLOCKS_IN_CHUNK, self.blocks))
 
 
+def keyed(xp: Any, recipe: Recipe, seed: int, first: Any, varied: Any) -> Any:
+    """The kernel's input for the members from `first`: their values and, if they are stochastic, their keys."""
+    return (
+        xp.vstack([varied, member_keys(xp, seed, first + xp.arange(varied.shape[1]))]) if recipe.stochastic else varied
+    )
+
+
 def block_size(solver: Solver) -> int:
     """As many members as take some tens of milliseconds, and whose paths take at most 64 MB."""
     recipe = solver.recipe
-    work = solver.steps * len(recipe.system.network.links) * (1 + len(recipe.by)) * (8 if recipe.stochastic else 1)
+    work = max(solver.steps, 1) * len(recipe.system.network.links) * (1 + len(recipe.by)) * (8 if recipe.stochastic else 1)
     most = min(2**27 / work, 2**23 / (len(solver.course.grid.saved) * recipe.saved_count))
     return int(np.clip(2 ** math.floor(math.log2(most)), 256, LARGEST_BLOCK))
 
 
-def make_plan(solver: Solver, source: Sampled | Listed, members: int, keep: int, platform: str | None) -> Plan:
-    pilot = solver(source.pilot(), keep=True)
+def make_plan(
+    solver: Solver, source: Sampled | Listed, members: int, seed: int, keep: int, platform: str | None
+) -> Plan:
+    pilot = solver(keyed(np, solver.recipe, seed, 0, source.pilot()), keep=True)
     sound = pilot.outputs[STATUS] == OK
 
     def centre(values: np.ndarray) -> np.ndarray:
@@ -79,7 +90,7 @@ def make_plan(solver: Solver, source: Sampled | Listed, members: int, keep: int,
     sample = members if isinstance(source, Listed) else math.ceil(BAND_SAMPLE / max(sound.mean(), 1e-6))
     centres = centre(pilot.paths.reshape(-1, len(sound))), centre(pilot.outputs[OUTCOMES])
     recipe, kernel, course = solver.recipe, solver.kernel.name, solver.course
-    return Plan(recipe, kernel, platform, course, source, members, keep, block_size(solver), sample, *centres)
+    return Plan(recipe, kernel, platform, course, source, members, seed, keep, block_size(solver), sample, *centres)
 
 
 class Part(NamedTuple):
@@ -93,7 +104,9 @@ class Part(NamedTuple):
 def run_block(plan: Plan, solver: Solver, index: int, rows: bool) -> Part:
     first = index * plan.block
     varied = plan.source.draw(np, first, min(plan.block, plan.members - first))
-    batch = solver(varied, first < max(plan.band_sample, plan.keep), plan.band_centre)
+    batch = solver(
+        keyed(np, plan.recipe, plan.seed, first, varied), first < max(plan.band_sample, plan.keep), plan.band_centre
+    )
     paths = [batch.paths[..., : plan.keep - first].copy()] if first < plan.keep else []
     bands = band_sketch(batch, index) if first < plan.band_sample else {}
     return block_part(plan, varied, batch, bands, rows)._replace(paths=paths)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.core.status import STATUSES
+from jaxpolio.ensembles.indices import Z
 from jaxpolio.ensembles.plan import Plan
 from jaxpolio.ensembles.summaries import QUANTILES, Summary, statistics
 from jaxpolio.kernels.solver import account_text, remedy
@@ -82,8 +83,19 @@ class Ensemble(Result):
 
 
 def findings(outcomes: dict[str, Any]) -> list[str]:
-    share = outcomes.get("r0", {}).get("share_above_1")
-    return [] if share is None else [f"R0 is above 1 in {100 * share:.4g}% of members."]
+    sentences, extinct = [], outcomes.get("extinct", {})
+    if (share := outcomes.get("r0", {}).get("share_above_1")) is not None:
+        sentences.append(f"R0 is above 1 in {100 * share:.4g}% of members.")
+    if "interval" in extinct:
+        chances = "{:.2%} (95% interval {:.2%} to {:.2%})".format(extinct["mean"], *extinct["interval"])
+        sentences.append(f"The chance that the infection is gone at the end is {chances}.")
+    return sentences
+
+
+def wilson(share: float, count: int) -> list[float]:
+    """Wilson's 95% interval for a chance, which holds near 0 and 1 too."""
+    margin = Z * (max(share * (1 - share), 0) / count + (Z / count / 2) ** 2) ** 0.5
+    return [min(max((share + Z * Z / count / 2 + side * margin) / (1 + Z * Z / count), 0), 1) for side in (-1, 1)]
 
 
 def outcome_names(plan: Plan) -> list[str]:
@@ -129,7 +141,9 @@ def summary_record(plan: Plan, summary: Summary) -> tuple[dict[str, Any], list[s
         }
         if name == "r0":
             outcomes[name]["share_above_1"] = sums[3, row] / count if count else None
-        if count < sound:
+        if name == "extinct" and count:
+            outcomes[name]["interval"] = wilson(outcomes[name]["mean"], count)
+        if count < sound and name != "extinction_time":
             reason = " They have no disease-free state, or an infection that never ends." if name == "r0" else ""
             warnings.append(
                 f"{name} has no finite value in {sound - count:,} members, which its summary leaves out.{reason}"
@@ -139,7 +153,7 @@ def summary_record(plan: Plan, summary: Summary) -> tuple[dict[str, Any], list[s
         kinds = ", ".join(f"{count:,} {name}" for name, count in failures.items() if count)
         warnings.append(
             f"{plan.members - sound:,} of {plan.members:,} members failed ({kinds}). Every summary leaves them out, "
-            f"and may be biased for it. {remedy(plan.recipe.controlled)}"
+            f"and may be biased for it. {remedy(plan.recipe)}"
         )
     return {
         "members": plan.members,

@@ -50,7 +50,8 @@ class Sampled:
 
     def at(self, xp: Any, units: Any) -> Any:
         rows = [each.quantile(xp, unit) for each, unit in zip(self.distributions.values(), units, strict=False)]
-        return xp.stack(rows + (self.joint.at(xp, units[len(rows) :]) if self.joint else []))
+        rows += self.joint.at(xp, units[len(rows) :]) if self.joint else []
+        return xp.stack(rows) if rows else units
 
     def draw(self, xp: Any, first: Any, count: int) -> Any:
         """Values [name, member]."""

@@ -17,6 +17,7 @@ from jaxpolio.kernels.deterministic import deterministic
 from jaxpolio.kernels.graph import Unsupported
 from jaxpolio.kernels.native import NativeKernel
 from jaxpolio.kernels.program import Kernel, Program, Recipe
+from jaxpolio.kernels.stochastic import stochastic
 from jaxpolio.kernels.tangents import differentiated
 from jaxpolio.kernels.xla import XlaKernel
 
@@ -25,7 +26,7 @@ CPU_TILE = 256  # members whose state stays in the first-level cache
 
 
 def program_of(recipe: Recipe) -> Program:
-    program = deterministic(recipe)
+    program = stochastic(recipe) if recipe.stochastic else deterministic(recipe)
     return differentiated(recipe, program) if recipe.by else program
 
 

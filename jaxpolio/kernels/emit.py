@@ -29,10 +29,11 @@ class Writer:
         self._cells: list[str] = []
         self._lines: list[str] = []
         self._serial = itertools.count()
+        self._defined: set[str] = set()
         self.declarations: set[str] = set()
 
-    def body(self) -> str:
-        return "\n".join([*self._cells, *self._lines, "ret void"])
+    def body(self, result: str = "void") -> str:
+        return "\n".join([*self._cells, *self._lines, f"ret {result}"])
 
     def vector(self, dtype: Any) -> str:
         return f"<{self.width} x {scalar_type(dtype)}>"
@@ -148,6 +149,8 @@ class Writer:
         if name == "loop":
             return self._loop(node, scope)
         values, source = [scope[argument] for argument in node.arguments], node.arguments[0].dtype
+        if name == "call":
+            return self._call(node, values)
         if name == "item":
             return values[0][node.detail]
         if name == "select":
@@ -164,6 +167,24 @@ class Writer:
         if name in FLOAT_INSTRUCTIONS:
             return self.let(f"{FLOAT_INSTRUCTIONS[name]} contract {kind} {operands}")
         return self._intrinsic(INTRINSICS.get(name, name), source, values)
+
+    def _call(self, node: Node, values: list[str]) -> str:
+        (name, inputs, result), kind = node.detail, self.vector(node.dtype)
+
+        def listed(registers: list[str]) -> str:
+            return ", ".join(
+                f"{self.vector(each.dtype)} {register}" for each, register in zip(inputs, registers, strict=True)
+            )
+
+        if name not in self._defined:
+            inner, registers = Writer(self.width), [f"%input{index}" for index in range(len(inputs))]
+            (value,) = inner.emit([result], ChainMap(dict(zip(inputs, registers, strict=True))))
+            definition = (
+                f"define internal {kind} @{name}({listed(registers)}) #0 {{\n{inner.body(f'{kind} {value}')}\n}}"
+            )
+            self._defined.add(name)
+            self.declarations |= {*inner.declarations, definition}
+        return self.let(f"call {kind} @{name}({listed(values)})")
 
     def _fused(self, node: Node, scope: Scope) -> str | None:
         """a·b ± c in one instruction, for the product that is ready last. LLVM fuses none that is used twice."""

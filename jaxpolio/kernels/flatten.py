@@ -10,6 +10,7 @@ from jax.extend.core import Literal
 
 from jaxpolio.kernels.graph import BOOL, MEMBER, NUMPY, Graph, Node, Unsupported
 
+SHARED = "shared_binomial"  # a model draws dozens a step, and a copy for each would be slow to compile
 Array = Any  # a NumPy array of nodes
 
 
@@ -53,6 +54,15 @@ def _equation(graph: Graph, equation: Any, arrays: list[Array]) -> Any:
     name, options = equation.primitive.name, equation.params
     like = equation.outvars[0].aval if equation.outvars else None
     whole = like is not None and getattr(like.dtype, "kind", "") in "iu"
+    if name == "jit" and options["name"] == SHARED:
+        jaxpr = options["jaxpr"]
+        return [
+            graph.call(
+                SHARED,
+                nodes_of(arrays),
+                lambda inputs: flatten(graph, jaxpr, [np.asarray(n, object) for n in inputs])[0].item(),
+            )
+        ]
     if name in ("jit", "pjit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"):
         return flatten(graph, options.get("jaxpr") or options["call_jaxpr"], arrays)
     if name in COMPOSED:

@@ -36,7 +36,7 @@ class Unsupported(Exception):
 
 
 class Node:
-    """One value. `detail` is a constant's number, a loop's layout, or an item's index in its loop."""
+    """One value. `detail` is a constant's number, a loop's inputs, an item's index, or a called function."""
 
     __slots__ = ("arguments", "depends", "depth", "detail", "dtype", "graph", "operation", "order")
 
@@ -76,6 +76,7 @@ class Graph:
     def __init__(self) -> None:
         self.counter = itertools.count()
         self._known: dict[Any, Node] = {}
+        self._functions: dict[str, tuple[str, list[Node], Node]] = {}
 
     def input(self, dtype: Any, depends: int) -> Node:
         node = Node(self, "input", (), np.dtype(dtype))
@@ -104,8 +105,19 @@ class Graph:
         node = Node(self, operation, arguments, dtype)
         if not node.depends:
             return self.constant(_compute(node, [argument.detail for argument in arguments]), dtype)
+        if dtype.kind in "iu" and dtype.itemsize == 8:
+            node.depends |= MEMBER  # the table of time's terms holds floats, which would lose its low bits
         if operation in _EXPANDED and not time_only(node):
             return _EXPANDED[operation](arguments[0].to(FLOAT)).to(dtype)
+        return node
+
+    def call(self, name: str, arguments: Sequence[Node], body: Callable[[list[Node]], Node]) -> Node:
+        """A call to a function that is written once, however often it is used. `body` makes it from its inputs."""
+        if name not in self._functions:
+            inputs = [self.input(argument.dtype, MEMBER) for argument in arguments]
+            self._functions[name] = name, inputs, body(inputs)
+        node = Node(self, "call", tuple(arguments), self._functions[name][2].dtype)
+        node.detail, node.depends = self._functions[name], node.depends | MEMBER
         return node
 
     def loop(self, carried: Sequence[Node], initial: Sequence[Node], condition: Node, body: Sequence[Node]) -> Any:

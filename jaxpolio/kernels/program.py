@@ -11,6 +11,7 @@ from jaxpolio.core.grid import Grid
 from jaxpolio.core.system import System
 
 SPAN = "_span"  # the end time, which travels with the model's values
+KEY = "_key"  # of a stochastic member's random numbers, which is its last varied value
 STATUS, ERROR, OUTCOMES = 0, 1, slice(2, None)  # the rows of a batch's outputs
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxpolio.core.errors import InputError, choose, positive
 from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import ADAPTIVE, FIXED, SCHEMES
+from jaxpolio.core.schemes import ADAPTIVE, FIXED, MULTINOMIAL, SCHEMES
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.core.values import system_of, values_of
-from jaxpolio.kernels.program import OUTCOMES, SPAN, STATUS, Batch, Bound, Kernel, Recipe
+from jaxpolio.kernels.program import KEY, OUTCOMES, SPAN, STATUS, Batch, Bound, Kernel, Recipe
 from jaxpolio.kernels.steps import choose_grid, estimate_error, relative_gap
 
 REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
@@ -56,6 +56,7 @@ def modest_step(model: Model, span: float, steps: int) -> float:
 
 
 def recipe_of(model: Model, method: Method, varied: Sequence[str] = (), **more: Any) -> Recipe:
+    varied = (*varied, KEY) if more.get("stochastic") else varied
     names = tuple(dict.fromkeys([*values_of(model), SPAN, *varied]))
     more = {"saved": model.compartments, "controlled": method.dt is None} | more
     return Recipe(
@@ -131,9 +132,11 @@ class Solver:
         # As changes of each outcome for a typical change of each input, so that a derivative of 0 is not all error.
         sizes = np.abs(pilot).mean(axis=1)[:, None]
         shape = len(self.recipe.differentiated), len(sizes), int(sound.sum())
-        gap = relative_gap(
-            *(np.hstack((each[first:, sound].reshape(shape) * sizes).swapaxes(0, 1)).T for each in (coarse, fine))
-        )
+        pair = [
+            (each[first:, sound].reshape(shape) * sizes).reshape(shape[0], shape[1] * shape[2]).T
+            for each in (coarse, fine)
+        ]
+        gap = relative_gap(*pair)
         message = f"The derivatives change by {gap:.2g} of their size on halving the steps. Give a smaller tolerance."
         return [message] if gap > min(1000 * self.recipe.tolerance, LARGE_ERROR) else []
 
@@ -141,17 +144,19 @@ class Solver:
         error, scheme = self.course.error, self.recipe.scheme
         if error is None or error <= self.recipe.tolerance:
             return []
-        remedy = "leave dt out, so that steps are chosen" if scheme == "rk4" else "use rk4 with no dt"
+        other = {"rk4": ", or leave dt out, so that steps are chosen", MULTINOMIAL: ""}.get(
+            scheme, ", or use rk4 with no dt"
+        )
         return [
             f"The estimated error of {scheme} with {self.steps:,} steps is large: {error:.2g} of a compartment's "
-            f"largest value. Give a smaller dt, or {remedy}."
+            f"largest value. Give a smaller dt{other}."
         ]
 
     def account(self) -> dict[str, Any]:
         """How the numbers were made, for a result's document."""
         recipe = self.recipe
         return {
-            "scheme": "euler-multinomial" if recipe.stochastic else recipe.scheme,
+            "scheme": recipe.scheme,
             "steps": self.steps,
             "tolerance": recipe.tolerance if recipe.controlled else None,
             "estimated_error": self.course.error,
@@ -170,11 +175,14 @@ def account_text(account: dict[str, Any]) -> str:
         text += f", estimated error {account['estimated_error']:.1g}"
     if account.get("check") and account["check"]["members"]:
         text += f", largest difference from diffrax {account['check']['error'] or 0:.1g}"
-    return f"{text}; {account['kernel']} kernel{' on the GPU' if account.get('device') == 'gpu' else ''}, {account['precision']}."
+    place = " on the GPU" if account.get("device") == "gpu" else ""
+    return f"{text}; {account['kernel']} kernel{place}, {account['precision']}."
 
 
-def remedy(controlled: bool) -> str:
+def remedy(recipe: Recipe) -> str:
     """What to do about members that go negative or non-finite."""
-    if controlled:
+    if recipe.stochastic:
+        return "Counts cannot do that by themselves: look for a negative rate or a division by 0."
+    if recipe.controlled:
         return "Finer steps did not help: look for a negative rate or a division by 0, or use kvaerno5 if it is stiff."
     return "Give a smaller step (dt), leave dt out, or use scheme nsfd or nsfd2, which stay positive."

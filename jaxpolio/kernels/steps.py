@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpolio.core.errors import ComputationError
 from jaxpolio.core.grid import Grid
-from jaxpolio.core.schemes import FIXED
+from jaxpolio.core.schemes import ADAPTIVE, order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.kernels.program import ERROR, STATUS, Batch, Kernel, Recipe
 
@@ -72,7 +72,7 @@ def _need(recipe: Recipe, solved: Batch, probed: Batch) -> np.ndarray:
     with np.errstate(all="ignore"):
         shares = np.nan_to_num(errors / states * ahead / ahead[0], posinf=0)
     worst = np.quantile(shares.max(axis=1), PASSING, axis=1)
-    need = worst ** (1 / (1 + (FIXED[recipe.scheme].order if recipe.scheme in FIXED else 4)))
+    need = worst ** (1 / (1 + order_of(recipe.scheme)))
     return need / max(need.max(), 1e-300)
 
 
@@ -106,5 +106,5 @@ def estimate_error(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.
     grid = every_stop(grid.split(grid.stops[-1] / STRETCHES))
     coarse, fine = (kernel.bind(fixed, grid.refined(factor))(pilot, keep=True) for factor in (1, 2))
     sound, size = coarse.outputs[STATUS] == OK, len(recipe.system.network.compartments)
-    ratio = 2 ** FIXED[recipe.scheme].order if recipe.scheme in FIXED else 2
+    ratio = 2 if recipe.scheme in ADAPTIVE else 2 ** order_of(recipe.scheme)
     return relative_gap(coarse.paths[:, :size, sound], fine.paths[:, :size, sound]) * ratio / (ratio - 1)

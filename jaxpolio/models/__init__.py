@@ -13,7 +13,7 @@ from jaxpolio.core.errors import InputError, unknown
 if TYPE_CHECKING:
     from jaxpolio.core.model import Model
 
-BUILT_IN = ("sir", "seiv", "seiv-logistic", "seiv-immigration", "outbreak")
+BUILT_IN = ("sir", "seiv", "seiv-logistic", "seiv-immigration", "outbreak", "endgame")
 
 
 def load_model(name: "str | os.PathLike[str]", preset: str | None = None) -> "Model":

@@ -35,3 +35,20 @@ def sobol(indices: pd.DataFrame, over_time: pd.DataFrame | None, time: str, titl
     label(left, "Share of the variance, with 95% interval", "", "Sobol indices")
     tornado(right, shown["prcc"].round(2), "Partial rank correlation", "PRCC")
     return figure
+
+
+def forest(tables: dict[str, pd.DataFrame], x: str, title: str) -> Figure:
+    """A panel for each outcome, with a mean and its interval for each scenario."""
+    height = max(1.8, 0.32 * max(map(len, tables.values())) + 0.8)
+    figure, axes = panels(len(tables), title, size=(4.2 if len(tables) > 1 else 6.8, height))
+    for each, (outcome, rows) in zip(axes, tables.items(), strict=False):
+        places = -np.arange(len(rows))
+        each.errorbar(
+            rows["mean"], places, xerr=(rows["high"] - rows["mean"]).fillna(0), fmt="o", color=colour(0), capsize=3
+        )
+        each.axvline(0, color="0.2", lw=0.8)
+        each.set_yticks(places, [text(name) for name in rows.index])
+        each.set_ylim(0.4 - len(rows), 0.6)
+        each.locator_params(axis="x", nbins=5)
+        label(each, x, "", "extinct (chance of elimination)" if outcome == "extinct" else outcome)
+    return figure

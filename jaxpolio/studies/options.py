@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpolio.core.errors import InputError, number, positive, whole
+from jaxpolio.core.errors import InputError, choose, number, positive, whole
 
+MOST_SCENARIOS = 100
 MOST_MEMBERS = 4_000_000_000  # the Sobol sequence has 2^32 points
 
 
@@ -52,6 +53,8 @@ OPTIONS = {
     "outcomes": Option("names", "A,B", "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0."),
     "outcome": Option("text", "NAME", "The outcome to explain [r0], or a compartment, to explain it over time."),
     "cluster": Option("object", "ADDRESS", "Run on Dask: `local`, or a scheduler's address."),
+    "stochastic": Option("flag", "", "Follow whole people, by chance, in place of the ODE."),
+    "scenarios": Option("scenarios", "", "In a study: named tables of `set` and `campaign`, compared with the first."),
     "keep": Option("whole", "N", "Keep the trajectories of the first N members."),
     "kernel": Option("text", "NAME", "auto (default), native or xla."),
     "precision": Option("text", "NAME", "float64 (default) or float32."),
@@ -95,6 +98,8 @@ def normalised(name: str, value: Any) -> Any:
         return positive(name, value) if kind == "positive" else number(name, value)
     if kind == "pairs":
         return _pairs(name, value)
+    if kind == "scenarios":
+        return _scenarios(value)
     if kind == "campaigns":
         return _campaigns(value)
     if kind == "names":
@@ -136,3 +141,21 @@ def _campaigns(value: Any) -> list[tuple[Any, Any]]:
             raise InputError(f"campaign is {each!r}. Give WHEN:SHARE, such as 30:0.8.")
         campaigns.append((parts[0], parts[1]))
     return campaigns
+
+
+def _scenarios(value: Any) -> dict[str, dict[str, Any]]:
+    """From a table of tables, or from a list of tables that each have a name."""
+    if isinstance(value, list) and all(isinstance(each, Mapping) for each in value):
+        named = {each.get("name"): {key: part for key, part in each.items() if key != "name"} for each in value}
+        value = named if len(named) == len(value) and None not in named else None
+    if not isinstance(value, Mapping) or not all(isinstance(each, Mapping) for each in value.values()):
+        raise InputError('Give each scenario a table with a name of its own, such as [scenarios."two rounds"].')
+    if not 2 <= len(value) <= MOST_SCENARIOS:
+        raise InputError(f"There are {len(value)} scenarios. Give 2 to {MOST_SCENARIOS}; the first is the baseline.")
+    return {
+        str(name): {
+            key: normalised(choose("key of a scenario", key, ("set", "campaign", "preset")), part)
+            for key, part in each.items()
+        }
+        for name, each in value.items()
+    }

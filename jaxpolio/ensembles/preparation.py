@@ -1,0 +1,165 @@
+"""From an ensemble's options to its plan: every check, the compilation and the pilot."""
+
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpolio.analysis.invasion import timing_notes, unlisted_carriers
+from jaxpolio.core.errors import InputError, choose, listing
+from jaxpolio.core.grid import make_grid
+from jaxpolio.core.model import Model
+from jaxpolio.core.values import float32_loss, values_of
+from jaxpolio.ensembles.devices import choose_platform, kernel_for
+from jaxpolio.ensembles.distributions import parse_vary, vary_notes
+from jaxpolio.ensembles.forecast import SavedFit, prepare_forecast, saved_fit
+from jaxpolio.ensembles.outcomes import default_outcomes, parse_outcomes
+from jaxpolio.ensembles.plan import Plan, make_plan
+from jaxpolio.ensembles.points import SAMPLERS, Points
+from jaxpolio.ensembles.sampling import Listed, Sampled, listed
+from jaxpolio.kernels import reference
+from jaxpolio.kernels.solver import Solver, fixed_values, method_of, plot_course, recipe_of
+from jaxpolio.kernels.whole_people import check_people, stochastic_method
+from jaxpolio.models import BUILT_IN
+from jaxpolio.studies.setup import Setup, prepare
+
+DEFAULT_MEMBERS = 10_000
+MOST_BYTES = 4e9  # of members or trajectories in memory
+MOST_BAND_ROWS = 100_000
+
+
+class Job(NamedTuple):
+    plan: Plan
+    solver: Solver
+    setup: Setup
+    fit: SavedFit | None
+    study: dict[str, Any]  # repeats the run
+    account: dict[str, Any]
+    warnings: list[str]
+    notes: list[str]
+    compiling: float  # seconds
+
+
+def prepare_job(options: Any) -> Job:
+    """`options` has an attribute for each keyword of `ensemble`."""
+    fit = saved_fit(options.model, options.fit)
+    setup = prepare_forecast(options.model, fit, vars(options)) if fit else prepare(options.model, vars(options))
+    model, times, stochastic = setup.model, setup.times(options.until, options.every, options.dt), options.stochastic
+    source, members, notes = (
+        _listed(model, options, fit) if options.table is not None else _sampled(model, options, fit)
+    )
+    names = (
+        default_outcomes(model, fit.observe if fit else None, stochastic)
+        if options.outcomes is None
+        else options.outcomes
+    )
+    derivatives, names = tuple(dict.fromkeys(options.derivatives)), list(dict.fromkeys([*names, *options.derivatives]))
+    outcomes, keep, pilot = parse_outcomes(model, names, stochastic), min(options.keep, members), source.pilot()
+    columns, sample = (
+        len(source.names) * (1 + len(derivatives)) + len(names),
+        dict(zip(source.names, pilot, strict=True)),
+    )
+    _check_sizes(
+        len(times), len(model.compartments), keep, members * (options.keep_members and options.out is None), columns
+    )
+    platform = choose_platform(options.device, options.kernel, remote=options.cluster is not None)
+    method, bias = method_of(model, times[-1], options.scheme, options.dt, options.tolerance, options.precision), None
+
+    began = time.perf_counter()
+    if stochastic:
+        if derivatives or options.check or options.precision != "float64":
+            raise InputError(
+                "A stochastic run has no derivatives and no reference, and counts in float64. Leave those options out."
+            )
+        notes += check_people(model, sample)
+        method, bias = stochastic_method(model, times, sample, options.scheme, options.dt, options.tolerance)
+    slopes = {"by": source.names if derivatives else (), "differentiated": derivatives}
+    recipe = recipe_of(model, method, source.names, outcomes=outcomes, stochastic=stochastic, **slopes)
+    kernel, fallback = kernel_for(recipe, "xla" if platform else options.kernel, None if options.cluster else platform)
+    kernel.bind(fixed_values(recipe, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
+    warnings = unlisted_carriers(model) if "r0" in names and model._source not in BUILT_IN else []
+    compiling = time.perf_counter() - began
+
+    course = plot_course(recipe, kernel, model, times, method.dt, pilot)
+    solver = Solver(recipe, kernel, course._replace(error=bias) if stochastic else course)
+    plan, account = make_plan(solver, source, members, options.seed, keep, platform), solver.account()
+    warnings += _float32_warnings(model, sample) if options.precision == "float32" else []
+    warnings += solver.error_warnings() + solver.derivative_warnings(pilot)
+    warnings += [f"From the fit: {message}" for message in fit.document["warnings"]] if fit else []
+    if options.check:
+        began = time.perf_counter()
+        account["check"], differences = reference.check(solver, model, pilot)
+        warnings, compiling = warnings + differences, compiling + time.perf_counter() - began  # diffrax's compilation
+    notes += [fallback] * bool(fallback) + (timing_notes(model, "R0") if "r0" in names else [])
+    notes += ["extinction_time is summarised over the members in which the infection is gone."] * (
+        "extinction_time" in names
+    )
+
+    study = setup.study() | {
+        key: getattr(options, key) for key in ("every", "dt", "scheme", "tolerance", "precision", "seed")
+    }
+    study |= {"until": float(times[-1]), "members": members, "outcomes": names, "derivatives": list(derivatives)}
+    study |= {
+        "keep": keep or None,
+        "stochastic": stochastic or None,
+        "kernel": None if options.kernel == "auto" else options.kernel,
+    }
+    study |= (
+        {}
+        if isinstance(source, Listed)
+        else {"sampler": options.sampler, "vary": dict(sorted((options.vary or {}).items()))}
+    )
+    return Job(plan, solver, setup, fit, study, account | {"device": platform or "cpu"}, warnings, notes, compiling)
+
+
+def _sampled(model: Model, options: Any, fit: SavedFit | None) -> tuple[Sampled | Listed, int, list[str]]:
+    """The source of members, their number, and notes on it."""
+    joint, vary = fit.joint(model) if fit else None, options.vary or {}
+    fitted = joint.names if joint else ()
+    for name in set(vary) & set(fitted):
+        raise InputError(f"{name} is drawn from the fit, so it cannot also be varied. Leave it out of --vary.")
+    distributions = {name: each for name, each in parse_vary(model, vary).items() if name not in fitted}
+    if not (distributions or fitted or options.stochastic or options.scenarios):
+        raise InputError("Nothing varies, so all members would be alike. Give --vary, such as all=20%, or --table.")
+    points = Points(choose("sampler", options.sampler, SAMPLERS), len(distributions) + len(fitted), options.seed)
+    notes = vary_notes(distributions) + [f"{listing(fitted)} are drawn from the fit, whatever else sets them."] * bool(
+        fitted
+    )
+    return Sampled(distributions, points, joint), options.members or DEFAULT_MEMBERS, notes
+
+
+def _listed(model: Model, options: Any, fit: SavedFit | None) -> tuple[Sampled | Listed, int, list[str]]:
+    if options.vary or fit:
+        raise InputError("Both the table and vary or fit say what the members are. Give one of them.")
+    source = listed(model, options.table, {key: getattr(options, key) for key in ("sheet", "decimal", "encoding")})
+    rows = int(source.values.shape[1])
+    if options.members not in (None, rows):
+        raise InputError(f"members is {options.members:,}, but the table has {rows:,} rows. Leave members out.")
+    return source, rows, []
+
+
+def _check_sizes(times: int, compartments: int, keep: int, members: int, columns: int) -> None:
+    limit = f"the limit is {MOST_BYTES / 1e9:g} GB"
+    if (size := 8 * keep * times * compartments) > MOST_BYTES:
+        raise InputError(
+            f"keep = {keep:,} trajectories × {times:,} times × {compartments} compartments need {size / 1e9:,.0f} GB; "
+            f"{limit}. Keep fewer, or save less often. Bands and outcomes need none of them."
+        )
+    if (size := 8 * members * columns) > MOST_BYTES:
+        raise InputError(
+            f"members = {members:,} need {size / 1e9:,.1f} GB in memory; {limit}. Give out='folder', or "
+            "keep_members=False."
+        )
+    if times * compartments > MOST_BAND_ROWS:
+        raise InputError(
+            f"Bands at {times:,} times for {compartments} compartments pass the limit of {MOST_BAND_ROWS:,} rows. "
+            "Give a larger --every."
+        )
+
+
+def _float32_warnings(model: Model, sample: Mapping[str, np.ndarray]) -> list[str]:
+    for extreme in (np.max, np.min):
+        if loss := float32_loss(model, values_of(model) | {name: extreme(values) for name, values in sample.items()}):
+            return [f"{loss} Use precision float64."]
+    return []

@@ -1,0 +1,176 @@
+"""Scenarios: one ensemble for each, on the same sampled values, and their paired differences from the first."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxpolio.core.errors import InputError, listing
+from jaxpolio.data.files import csv_text, json_text, write_atomically
+from jaxpolio.ensembles.indices import Z
+from jaxpolio.ensembles.result import Ensemble, findings
+from jaxpolio.kernels.solver import account_text
+from jaxpolio.studies.files import FORMAT_VERSION, check_version
+from jaxpolio.studies.results import Result, Section
+
+INDEX = "scenarios.json"
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Scenarios(Result):
+    """`scenarios` has each one's ensemble. `differences` is each less the first, member by member.
+
+    There, `low` and `high` are the 95% interval of the mean, and the quantiles show the spread between members.
+    """
+
+    scenarios: dict[str, Ensemble]
+
+    def __post_init__(self) -> None:
+        self.warnings = [f"{name}: {message}" for name, each in self.scenarios.items() for message in each.warnings]
+        (_, base), *others = self.scenarios.items()
+        rows, left = {}, base._read_members()
+        for name, other in others:
+            right = other._read_members()
+            sound = (left["status"] == "ok") & (right["status"] == "ok")
+            for outcome in base.summary.index:
+                change = (right[outcome] - left[outcome])[sound].dropna()
+                mean, margin = change.mean(), Z * change.sem()
+                rows[name, outcome] = (
+                    mean,
+                    mean - margin,
+                    mean + margin,
+                    *change.quantile([0.025, 0.5, 0.975]),
+                    len(change),
+                )
+        index = pd.MultiIndex.from_tuples(list(rows), names=["scenario", "outcome"])
+        self.differences = pd.DataFrame(
+            list(rows.values()), index, ["mean", "low", "high", "q0.025", "q0.5", "q0.975", "pairs"]
+        )
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        return pd.concat({name: each.summary for name, each in self.scenarios.items()}, names=["scenario"])
+
+    @property
+    def _headline(self) -> list[str]:
+        """What a programme asks about, where there are too many outcomes to show them all."""
+        names = list(next(iter(self.scenarios.values())).summary.index)
+        chosen = [name for name in names if name in ("total_paralysis", "total_infection", "extinct")]
+        return chosen if len(names) > 6 and chosen else names[:6]
+
+    def _sections(self) -> list[Section]:
+        (first, base), *_ = self.scenarios.items()
+        means = self.summary["mean"].unstack().loc[list(self.scenarios), self._headline]
+        table = self.differences.query("outcome in @self._headline")[["mean", "low", "high"]]
+        chances = [
+            f"{name}: {text}"
+            for name, each in self.scenarios.items()
+            for text in findings(each._record["outcomes"])
+            if "R0" not in text
+        ]
+        return [
+            f"{base._record['title']}: means of {base._record['members']:,} members in each scenario. "
+            f"{account_text(base._record)}",
+            means,
+            f"Differences from {first!r}, member by member, with the 95% interval of their mean. Below 0, "
+            "cases are averted.",
+            table.rename(columns={"mean": "difference", "low": "2.5%", "high": "97.5%"}),
+            *chances,
+        ]
+
+    def _document(self) -> dict[str, Any]:
+        differences: dict[str, Any] = {}
+        for (name, outcome), row in self.differences.to_dict("index").items():
+            quantiles = {key[1:]: value for key, value in row.items() if key.startswith("q")}
+            entry = {
+                "mean": row["mean"],
+                "interval": [row["low"], row["high"]],
+                "quantiles": quantiles,
+                "pairs": row["pairs"],
+            }
+            differences.setdefault(name, {})[outcome] = entry
+        documents = {name: each.to_dict() for name, each in self.scenarios.items()}
+        return {
+            "format_version": FORMAT_VERSION,
+            "baseline": next(iter(documents)),
+            "scenarios": documents,
+            "differences": differences,
+        }
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"differences": self.differences, "summary": self.summary}
+
+    def _figure(self) -> Any:
+        from jaxpolio.plots.rankings import forest
+
+        (first, base), *_ = self.scenarios.items()
+        tables = {name: self.differences.xs(name, level="outcome") for name in self._headline}
+        return forest(
+            tables, f"Difference from “{first}”", f"{base._record['title']}: mean differences, with 95% intervals"
+        )
+
+    def _failure(self) -> str | None:
+        return next(
+            (f"{name}: {failure}" for name, each in self.scenarios.items() if (failure := each._failure())), None
+        )
+
+
+def folder_of(out: Path, index: int) -> Path:
+    """A scenario's name is a user's text, so it is no part of a path."""
+    return out / f"scenario-{index + 1}"
+
+
+def run_scenarios(run: Callable[..., Ensemble], scenarios: Mapping[str, Any], options: dict[str, Any]) -> Scenarios:
+    """A scenario's `set` goes on top of the study's, and its `campaign` replaces the study's."""
+    out, variants = options.get("out"), []
+    for name, changes in scenarios.items():
+        drawn = {key: spec for key, spec in (options.get("vary") or {}).items() if "%" not in str(spec)}
+        for key in changes.get("set", {}):
+            if key in drawn or ("all" in drawn and key not in options["vary"]):
+                raise InputError(
+                    f"Scenario {name!r} sets {key}, which is also drawn from a distribution. Vary it by a "
+                    "percentage, or not at all."
+                )
+        variants.append(
+            options | changes | {"set": (options.get("set") or {}) | changes.get("set", {}), "keep_members": True}
+        )
+    if out and (out / "summary.json").exists():
+        raise InputError(f"{out} holds the results of another study, without scenarios. Give another folder.")
+    if out and (out / INDEX).exists():
+        if not options.get("overwrite") and scenario_names(out) != list(scenarios):
+            raise InputError(f"{out} holds the results of another study. Give another folder, or add --overwrite.")
+        if options.get("overwrite"):
+            (out / INDEX).unlink()
+    results: dict[str, Ensemble] = {}
+    for index, (name, variant) in enumerate(zip(scenarios, variants, strict=True)):
+        results[name] = run(**variant | {"out": out and folder_of(out, index)})
+        first, own = (each._record["varied"] for each in (next(iter(results.values())), results[name]))
+        lost = (
+            set(scenarios[name].get("set", {})) & set(own)
+            if options.get("table") is not None or options.get("fit")
+            else ()
+        )
+        if own != first or lost:
+            names = listing(sorted({*own} ^ {*first} | {*lost}))
+            raise InputError(
+                f"Scenario {name!r} changes what is sampled ({names}), so its members cannot be paired. Leave "
+                "those alone in it."
+            )
+    result = Scenarios(results)
+    if out:
+        write_atomically(out / "differences.csv", csv_text(result.differences))
+        write_atomically(out / INDEX, json_text(result.to_dict()))
+    return result
+
+
+def scenario_names(out: Path) -> list[str]:
+    try:
+        document = json.loads((out / INDEX).read_bytes())
+        version, names = document["format_version"], list(document["scenarios"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{out / INDEX} is damaged. Delete it, and run the same command again.") from error
+    check_version(out, version)
+    return names

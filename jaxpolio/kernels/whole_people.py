@@ -1,0 +1,66 @@
+"""Setting up a stochastic run: its checks, its step, and each member's key."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpolio.core.errors import InputError
+from jaxpolio.core.grid import make_grid
+from jaxpolio.core.hashing import GOLDEN, mix
+from jaxpolio.core.model import Model
+from jaxpolio.core.schemes import MULTINOMIAL
+from jaxpolio.kernels.build import build_kernel
+from jaxpolio.kernels.solver import Method, fixed_values, modest_step, recipe_of
+from jaxpolio.kernels.steps import estimate_error
+
+FEWEST_PEOPLE, MOST_PEOPLE = 20, 2**50  # fewer, unless they are whole, are shares of a population
+AIMED_BIAS, LARGE_BIAS = 0.01, 0.1
+FEWEST_STEPS, AFFORDABLE_STEPS = 500, 5000
+
+
+def member_keys(xp: Any, seed: int, indices: Any) -> Any:
+    """52 random bits for each member, which a float holds exactly."""
+    salt = mix(np.array([seed], np.uint64) ^ GOLDEN)
+    return (mix(salt + xp.asarray(indices).astype(np.uint64) * GOLDEN) >> np.uint64(12)).astype(float)
+
+
+def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> list[str]:
+    """Refuse a model that is set in fractions. Note any rounding."""
+    initial = np.array(np.broadcast_arrays(*(varied.get(name, [value]) for name, value in model.initial.items())))
+    broken, totals = (initial % 1 != 0).any(axis=0), initial.sum(axis=0)
+    if (broken & (totals < FEWEST_PEOPLE)).any() or totals.max() > MOST_PEOPLE:
+        values = ", ".join(f"{name} = {value:g}" for name, value in zip(model.compartments, initial[:, 0], strict=True))
+        raise InputError(
+            f"A stochastic run counts whole people, at most {MOST_PEOPLE:.0e}, not fractions of a population "
+            f"({values}). "
+            "Set the compartments in people, with rates to match, or choose such a preset."
+        )
+    return ["Initial values were rounded to whole people."] if broken.any() else []
+
+
+def stochastic_method(
+    model: Model,
+    times: np.ndarray,
+    varied: Mapping[str, np.ndarray],
+    scheme: str,
+    dt: float | None,
+    tolerance: float | None,
+) -> tuple[Method, float]:
+    """The step, and its bias: the estimated error of the same scheme when every draw is replaced by its mean."""
+    if scheme != "rk4":
+        raise InputError(f"scheme is {scheme!r}, but a stochastic run has its own. Leave the option out.")
+    recipe, span = recipe_of(model, Method(MULTINOMIAL, 1.0, 1.0), tuple(varied)), times[-1]
+    pilot = np.array(list(varied.values())) if varied else np.zeros((0, 1))
+
+    def bias(step: float) -> float:
+        return estimate_error(
+            recipe, build_kernel(recipe)[0], fixed_values(recipe, model, span), pilot, make_grid(model, times, step)
+        )
+
+    if dt is None:
+        dt = modest_step(model, span, FEWEST_STEPS)
+        finer = max(bias(dt) / (tolerance or AIMED_BIAS), 1)
+        dt /= 2 ** math.ceil(math.log2(min(finer, max((100 if tolerance else 1) * AFFORDABLE_STEPS * dt / span, 1))))
+    return Method(MULTINOMIAL, dt, tolerance or LARGE_BIAS), bias(dt)
