@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import multiprocessing
+import os
 import shutil
 import subprocess
 import tempfile
@@ -77,6 +78,10 @@ def c(limit=None):
 
 
 def numba():
+    from llvmlite import binding
+
+    # Without this, LLVM holds itself to 256-bit vectors on Intel's processors.
+    os.environ.setdefault("NUMBA_CPU_FEATURES", binding.get_host_cpu_features().flatten() + ",-prefer-256-bit")
     import numba
 
     field = numba.njit(slopes, inline="always")
@@ -189,9 +194,9 @@ def heyoka(limit):
     y = heyoka.make_vars("S", "E", "I", "V")
     system = list(zip(y, slopes(y, [heyoka.par[index] for index in range(8)]), strict=True))
 
-    def solver(size, tolerance):
+    def solver(size, tolerance, wide=False):
         start, grid = np.repeat(INITIAL[:, None], size, 1), np.repeat(np.append(0, TIMES)[:, None], size, 1)
-        integrator = heyoka.taylor_adaptive_batch(system, start, tol=tolerance, fast_math=True)
+        integrator = heyoka.taylor_adaptive_batch(system, start, tol=tolerance, fast_math=True, force_avx512=wide)
 
         def solve(values):
             paths = []
@@ -209,11 +214,17 @@ def heyoka(limit):
         members(2**15),
         [],
     )
-    for size in (16, 32, 64):
+    for size, wide in ((16, True), (32, False), (32, True), (64, True)):
         run = functools.partial(
-            on_threads, lambda solve: solve(values), [solver(size, tolerance) for _ in range(CORES)]
+            on_threads, lambda solve: solve(values), [solver(size, tolerance, wide) for _ in range(CORES)]
         )
-        found.append(Contender(timed(CORES * 2**15, run), error_of(run()[0]), f"tolerance {tolerance:g}, batch {size}"))
+        found.append(
+            Contender(
+                timed(CORES * 2**15, run),
+                error_of(run()[0]),
+                f"tolerance {tolerance:g}, batch {size}{', AVX-512' * wide}",
+            )
+        )
     return fastest(found, limit)
 
 

@@ -1,5 +1,6 @@
 """A verb of the command line is one Python call. This turns its options into that call, and prints the result."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -32,9 +33,13 @@ def command(
     def run(json: bool, **given: Any) -> None:
         # Checked here too, so that a mistyped value is named before the heavy imports.
         given = {key: normalised(key, v) if key in OPTIONS else v for key, v in given.items() if v not in (None, ())}
+        gc.disable()  # the imports make millions of lasting objects, and collecting among them is wasted time
+        call = getattr(jaxpolio, function)
+        gc.freeze()
+        gc.enable()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxpolioWarning)
-            result = getattr(jaxpolio, function)(**given, **always)
+            result = call(**given, **always)
         click.echo(json_text(result.to_dict()) if json else result._text(warnings=False) + "\n", nl=False)
         for message in result.warnings:
             print(f"Warning: {message}", file=sys.stderr)

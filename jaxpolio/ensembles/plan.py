@@ -70,7 +70,9 @@ def keyed(xp: Any, recipe: Recipe, seed: int, first: Any, varied: Any) -> Any:
 def block_size(solver: Solver) -> int:
     """As many members as take some tens of milliseconds, and whose paths take at most 64 MB."""
     recipe = solver.recipe
-    work = max(solver.steps, 1) * len(recipe.system.network.links) * (1 + len(recipe.by)) * (8 if recipe.stochastic else 1)
+    work = (
+        max(solver.steps, 1) * len(recipe.system.network.links) * (1 + len(recipe.by)) * (8 if recipe.stochastic else 1)
+    )
     most = min(2**27 / work, 2**23 / (len(solver.course.grid.saved) * recipe.saved_count))
     return int(np.clip(2 ** math.floor(math.log2(most)), 256, LARGEST_BLOCK))
 

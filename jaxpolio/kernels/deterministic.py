@@ -76,26 +76,32 @@ def _tallied(tally: Tally, end: Step, time: Scalar, length: Scalar, cubic: bool)
         areas[index] = area + length / 2 * (old[index] + end.state[index])
         if cubic:
             areas[index] += length * length / 12 * (end.start_slopes[index] - end.end_slopes[index])
-    tally = settled(tally, end.state, time + length)
-    crest = _cubic_crest if cubic else _coarse_crest
-    peaks = {
-        i: crest(peak, time, length, old[i], end.state[i], end.start_slopes[i], end.end_slopes[i])
-        for i, peak in tally.peaks.items()
-    }
+    ends = {i: (old[i], end.state[i], end.start_slopes[i], end.end_slopes[i]) for i in tally.peaks}
+    if cubic and ends:
+        # A peak is at a stop, or where the slope turns. Few steps can hold one, and the native kernel skips the rest.
+        turns = [
+            (fall <= 0) & (y + length * jnp.abs(rise) > tally.peaks[i].value) for i, (y, _, rise, fall) in ends.items()
+        ]
+        peaks = jax.lax.cond(
+            functools.reduce(jnp.logical_or, turns),
+            lambda: {i: _cubic_crest(peak, time, length, *ends[i]) for i, peak in tally.peaks.items()},
+            lambda: tally.peaks,
+        )
+    else:
+        peaks = {
+            i: _coarse_crest(p.raised(end.state[i], time + length), time, length, *ends[i])
+            for i, p in tally.peaks.items()
+        }
     return Tally(end.state, {i: total + end.moved[i] for i, total in tally.totals.items()}, areas, peaks)
 
 
 def _cubic_crest(
     peak: Peak, time: Scalar, length: Scalar, old: Scalar, new: Scalar, rise: Scalar, fall: Scalar
 ) -> Peak:
-    def inside() -> Peak:
-        first, last, change = length * rise, length * fall, new - old
-        square, cube = 3 * change - 2 * first - last, first + last - 2 * change
-        share = first / (jnp.sqrt(square * square - 3 * cube * first) - square)
-        return peak.raised(old + share * (first + share * (square + share * cube)), time + share * length)
-
-    # Few steps hold a crest that could be the highest, and the native kernel skips the others.
-    return jax.lax.cond((fall <= 0) & (old + length * rise > peak.value), inside, lambda: peak)
+    first, last, change = length * rise, length * fall, new - old
+    square, cube = 3 * change - 2 * first - last, first + last - 2 * change
+    share = jnp.where((rise > 0) & (fall <= 0), first / (jnp.sqrt(square * square - 3 * cube * first) - square), 0)
+    return peak.raised(old + share * (first + share * (square + share * cube)), time + share * length)
 
 
 def _coarse_crest(

@@ -1,6 +1,7 @@
 """From scalar expressions to LLVM IR, in which each value is a vector with a lane for each member."""
 
 import contextlib
+import functools
 import itertools
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,6 +13,7 @@ from jaxpolio.kernels.graph import BOOL, COMPARISONS, Node, reachable
 
 Scope = ChainMap[Node, Any]  # the register of each node that the current block can see
 
+RUN = 10  # operations on one vector of members before the next has its turn
 FLOAT_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem", "neg": "fneg"}
 INTRINSICS = {"abs": "fabs", "round": "roundeven", "max": "maximum", "min": "minimum"}
 
@@ -98,29 +100,39 @@ class Writer:
 
     def emit(self, roots: Sequence[Node], scope: Scope) -> list[str]:
         """Write whatever the roots need that the scope lacks, and return their registers."""
-        needed = [node for node in reachable(roots, lambda n: () if n in scope else _eager(n)) if node not in scope]
-        for key, group in itertools.groupby(needed, _branch_of):
-            if key is None:
-                for node in group:
-                    scope[node] = self._node(node, scope)
-            else:
-                self._rarely(list(group), scope)
-        return [scope[root] for root in roots]
+        return self.emit_together(roots, [scope])[0]
 
-    def _rarely(self, nodes: list[Node], scope: Scope) -> None:
-        """The results of a `lax.cond`. Its true side is skipped unless some lane takes it."""
-        mask = scope[nodes[0].arguments[0]]
-        usual = self.emit([node.arguments[2] for node in nodes if node.arguments[2] not in nodes], scope)
-        if len(usual) < len(nodes):
+    def emit_together(self, roots: Sequence[Node], scopes: Sequence[Scope]) -> list[list[str]]:
+        """The same for several vectors of members, a run of each in turn: one computes while another waits."""
+        known = scopes[0]
+        needed = [node for node in reachable(roots, lambda n: () if n in known else _eager(n)) if node not in known]
+        for key, group in itertools.groupby(needed, _branch_of):
+            nodes = list(group)
+            if key is not None:
+                self._rarely(nodes, scopes)
+                continue
+            for first, scope in itertools.product(range(0, len(nodes), RUN), scopes):
+                for node in nodes[first : first + RUN]:
+                    scope[node] = self._node(node, scope)
+        return [[scope[root] for root in roots] for scope in scopes]
+
+    def _rarely(self, nodes: list[Node], scopes: Sequence[Scope]) -> None:
+        """The results of a `lax.cond`. Its true side is skipped unless some lane of some vector takes it."""
+        if any(node.arguments[2] in nodes for node in nodes):
             # One result feeds another, so they come from conds in a row.
             for node in nodes:
-                self._rarely([node], scope)
+                self._rarely([node], scopes)
             return
-        cells = [self.cell(self.vector(node.dtype), value) for node, value in zip(nodes, usual, strict=True)]
-        with self.when(self.any(mask), rare=True):
-            rare = self.emit([node.arguments[1] for node in nodes], scope.new_child())
-            self._update(mask, nodes, cells, rare, usual)
-        scope.update(zip(nodes, self._read(nodes, cells), strict=True))
+        masks = [scope[nodes[0].arguments[0]] for scope in scopes]
+        usual = [[scope[node.arguments[2]] for node in nodes] for scope in scopes]
+        cells = [[self.cell(self.vector(n.dtype), v) for n, v in zip(nodes, row, strict=True)] for row in usual]
+        either = functools.reduce(lambda a, b: self.let(f"or {self.vector(BOOL)} {a}, {b}"), masks)
+        with self.when(self.any(either), rare=True):
+            rare = self.emit_together([node.arguments[1] for node in nodes], [scope.new_child() for scope in scopes])
+            for mask, *rows in zip(masks, cells, rare, usual, strict=True):
+                self._update(mask, nodes, *rows)
+        for scope, row in zip(scopes, cells, strict=True):
+            scope.update(zip(nodes, self._read(nodes, row), strict=True))
 
     def _loop(self, node: Node, scope: Scope) -> list[str]:
         """A `lax.while_loop`. A lane whose condition fails keeps its values while the others go on."""

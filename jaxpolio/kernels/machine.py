@@ -24,7 +24,7 @@ class Processor(NamedTuple):
 
     def vectors_for(self, carried: int) -> int:
         """Vectors of members to run side by side. One alone waits on each result; too many spill their registers."""
-        return 3 if carried <= 5 and self.vector_bytes == 64 else 2 if carried <= 12 else 1
+        return 2 if carried <= 12 else 1
 
 
 @functools.cache

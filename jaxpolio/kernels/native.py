@@ -102,14 +102,16 @@ def write_module(expressions: Expressions, dtype: Any, processor: machine.Proces
         pairs = zip(carry, lanes.cells, strict=True)
         return lanes.scope.new_child({node: code.load(code.vector(node.dtype), cell) for node, cell in pairs})
 
-    def advance(lanes: Lanes, stage: Stage, table: str, row: str) -> list[str]:
-        inner = carry_in(lanes)
-        for column, node in enumerate(stage.columns):
-            inner[node] = code.convert(shared(table, row, len(stage.columns), column), dtype, node.dtype)
-        results = code.emit(stage.results, inner)
-        for node, cell, result in zip(carry, lanes.cells, results, strict=False):
-            code.store(code.vector(node.dtype), result, cell)
-        return results[len(carry) :]
+    def advance(group: list[Lanes], stage: Stage, table: str, row: str) -> list[list[str]]:
+        columns = {
+            node: code.convert(shared(table, row, len(stage.columns), column), dtype, node.dtype)
+            for column, node in enumerate(stage.columns)
+        }
+        results = code.emit_together(stage.results, [carry_in(lanes).new_child(dict(columns)) for lanes in group])
+        for lanes, values in zip(group, results, strict=True):
+            for node, cell, value in zip(carry, lanes.cells, values, strict=False):
+                code.store(code.vector(node.dtype), value, cell)
+        return [values[len(carry) :] for values in results]
 
     constants = ChainMap({node: shared("%fixed", index) for index, node in enumerate(fixed)})
     with code.count(0, "%members", vectors * code.width) as member:
@@ -117,12 +119,11 @@ def write_module(expressions: Expressions, dtype: Any, processor: machine.Proces
         with code.count(0, "%stops") as index:
             bounds = [code.load("i64", code.at(np.int64, "%counts", index, 1, side)) for side in (0, 1)]
             with code.count(*bounds) as row:
-                for lanes in group:
-                    advance(lanes, step, "%step_table", row)
+                advance(group, step, "%step_table", row)
             first_row = code.let(f"mul i64 {code.load('i64', code.at(np.int64, '%slots', index))}, {saved_count}")
-            for lanes in group:
+            for lanes, saved in zip(group, advance(group, stop, "%stop_table", index), strict=True):
                 paths = code.at(dtype, "%paths", first_row, "%path_stride", lanes.column)
-                for place, value in enumerate(advance(lanes, stop, "%stop_table", index)):
+                for place, value in enumerate(saved):
                     code.store(vector, value, code.at(dtype, paths, place, "%path_stride"))
         for lanes in group:
             results = code.emit(outputs, carry_in(lanes))
