@@ -30,7 +30,7 @@ print(table.round(1))
 
 figure, axes = plt.subplots(1, 2, figsize=(8, 2.4), sharey=True, layout="constrained")
 for each, column in zip(axes, table, strict=True):
-    each.bar_label(each.barh(table.index[::-1], table[column][::-1], color="#0072B2"), fmt="{:,.1f}", padding=3)
+    each.bar_label(each.barh(table.index[::-1], table[column][::-1], color="#0072B2"), fmt="{:,.0f}", padding=3)
     each.set(xlabel=f"{column} in two years, among a million", xlim=(0, 1.35 * table[column].max()), xticks=[])
     each.spines[["top", "right"]].set_visible(False)
 figure.savefig("ipv-or-opv.png", dpi=150)

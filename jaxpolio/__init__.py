@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxpolio.ensembles.run import ensemble
     from jaxpolio.models import load_model
     from jaxpolio.papers.reproduction import reproduce
+    from jaxpolio.report.report import write_report
     from jaxpolio.studies.catalogue import describe
 
 __version__ = "0.1.0"
@@ -52,6 +53,7 @@ __all__ = [
     "simulate",
     "solve",
     "steps",
+    "write_report",
 ]
 
 # Each name is imported when it is first used, so that the command line's help does not wait for JAX.
@@ -74,6 +76,7 @@ _MODULES = {
     "ensembles.run": ["ensemble"],
     "models": ["load_model"],
     "papers.reproduction": ["reproduce"],
+    "report.report": ["write_report"],
     "studies.catalogue": ["describe"],
 }
 

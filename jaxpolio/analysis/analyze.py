@@ -190,6 +190,8 @@ def _ranked(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
         {"value": [field.values[key] for key in keys], "derivative": slopes if np.isfinite(r0) else np.nan}, keys
     )
     table["elasticity"] = table["derivative"] * table["value"] / (r0 or np.nan)
+    cancelled = (table["elasticity"].abs() < 1e-14) & (table["value"] != 0)  # terms that cancel leave rounding errors
+    table.loc[cancelled, ["derivative", "elasticity"]] = 0.0
     return table.sort_values("elasticity", key=lambda column: -column.abs().round(12), kind="stable")
 
 
@@ -241,7 +243,8 @@ def _parse_sweep(model: Model, text: str) -> tuple[str, np.ndarray]:
 
 
 def _sweep(model: Model, name: str, points: np.ndarray) -> pd.DataFrame:
-    found, rows, guesses = invasion.invasion(model, {name: points}), [], []
+    found, rows = invasion.invasion(model, {name: points}), []
+    guesses: list[np.ndarray] = []
     for value, r0, state in zip(points, found["r0"], found["state"], strict=True):
         equilibria = find_equilibria(Field(system_of(model), values_of(model) | {name: value}), state, 96, guesses)
         guesses = [each.state for each in equilibria]

@@ -81,7 +81,7 @@ def _multiplier(objective: Objective, group: int, optimum: Optimum) -> float:
     """Standard errors in half a 95% interval: Student's t where the noise is itself estimated, as in regression."""
     if "dispersion" not in objective.space.names or optimum.sides[-1]:
         return Z
-    periods = np.count_nonzero(~np.isnan(objective.counts[group]))
+    periods = int(np.count_nonzero(~np.isnan(objective.counts[group])))
     freedom = max(periods - len(optimum.point) + 1, 1)
     return float(
         scipy.special.stdtrit(freedom, 0.975) * (periods / freedom) ** (0.5 * (objective.likelihood == "normal"))
@@ -106,7 +106,9 @@ def _to_profile(space: Space, optimum: Optimum, spreads: np.ndarray, slopes: np.
 
 
 def _doubts(objective: Objective, optimum: Optimum, table: pd.DataFrame, walks: list[Walk]) -> list[str]:
-    space, messages, loose, partners = objective.space, [], [], set()
+    space, messages = objective.space, []
+    loose: list[str] = []
+    partners: set[str] = set()
     values = space.values(optimum.point)
     for index, (name, domain) in enumerate(zip(space.names, space.domains, strict=True)):
         side, (value, low, high) = optimum.sides[index], table.loc[name, ["value", "low", "high"]]

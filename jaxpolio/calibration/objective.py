@@ -67,7 +67,7 @@ class Objective:
         self._kernel, self._watcher = (build_kernel(each, tile=16)[0] for each in (recipe, watched))
         self._fixed = fixed_values(recipe, model, times[-1])
         self._grid = make_grid(model, times, method.dt or times[-1] / 32)
-        self._bound = functools.cache(lambda kernel, factor: kernel.bind(self._fixed, self._grid.refined(factor)))
+        self._bound: Any = functools.cache(lambda kernel, factor: kernel.bind(self._fixed, self._grid.refined(factor)))
         self.factor = 1
 
     @property

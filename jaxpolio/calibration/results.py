@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.invasion import timing_notes
 from jaxpolio.calibration.estimation import Estimate
 from jaxpolio.calibration.space import Space
 from jaxpolio.core.errors import ComputationError
@@ -29,6 +30,7 @@ class Fit(Result):
     def __post_init__(self) -> None:
         self.estimates, self.free = self._estimate.table, list(self._space.names)
         self.log_likelihood, self.converged = self._estimate.log_likelihood, self._estimate.converged
+        self._notes = timing_notes(self._setup.model, "R0") if "r0" in self.estimates.index else []
         self.aic = 2 * len(self.free) - 2 * self.log_likelihood
         self.warnings = self._data.warnings + self._estimate.warnings
         columns = dict(zip(("expected", "low", "high"), self._estimate.bands, strict=True))
@@ -50,7 +52,12 @@ class Fit(Result):
             f"{about['starts']} "
             "starts reached this optimum."
         )
-        return [heading, self.estimates.rename(columns=names), thinned(self.periods).rename(columns=names)]
+        return [
+            heading,
+            self.estimates.rename(columns=names),
+            thinned(self.periods).rename(columns=names),
+            *self._notes,
+        ]
 
     def _document(self) -> dict[str, Any]:
         def with_interval(row: dict[str, Any]) -> dict[str, Any]:
@@ -62,6 +69,7 @@ class Fit(Result):
             **self._about,
             "estimates": {name: with_interval(row) for name, row in self.estimates.to_dict("index").items()},
             **{name: getattr(self, name) for name in ("free", "log_likelihood", "aic", "converged")},
+            "notes": self._notes,
             "starts_at_best": self._estimate.starts_at_best,
             "periods": [with_interval(row) for row in self.periods.astype({"observed": float}).to_dict("records")],
             "study": study | {"start": study["start"] and study["start"].isoformat(), "until": self._about["until"]},
@@ -80,7 +88,9 @@ class Fit(Result):
 
         title = self._setup.title
         if "r0" in self.estimates.index:
-            title += ": R0 = {:.2f} (95% interval {:.2f} to {:.2f})".format(*self.estimates.loc["r0"])
+            title += f": R0{' at the start' * bool(self._notes)}" + " = {:.2f} (95% interval {:.2f} to {:.2f})".format(
+                *self.estimates.loc["r0"]
+            )
         return fits({"": self.periods}, self._time_label, self._data.name, title)
 
     @property

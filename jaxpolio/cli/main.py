@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import click
 
 import jaxpolio
-from jaxpolio.cli import analyze, compare, data, ensemble, fit, models, reproduce, sensitivity, simulate
+from jaxpolio.cli import analyze, compare, data, ensemble, fit, models, report, reproduce, sensitivity, simulate
 from jaxpolio.core.errors import ComputationError, InputError
 
-VERBS = (models, simulate, ensemble, analyze, compare, reproduce, data, fit, sensitivity)
+VERBS = (models, simulate, ensemble, analyze, compare, reproduce, data, fit, sensitivity, report)
 
 
 @click.group(

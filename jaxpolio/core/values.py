@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def values_of(model: "Model") -> dict[str, float]:
-    values = {}
+    values: dict[str, float] = {}
     for name, value in model.parameters.items():
         values |= dict(zip(_keys(name, value), value.values if isinstance(value, Schedule) else [value], strict=True))
     values |= {f"campaign.{i}": share for i, (_, share) in enumerate(model._campaigns) if not isinstance(share, str)}

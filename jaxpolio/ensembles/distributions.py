@@ -123,7 +123,8 @@ def parse_distribution(name: str, spec: Any, value: float, domain: Domain) -> Di
 
 def parse_vary(model: Model, vary: Mapping[str, Any]) -> dict[str, Distribution]:
     """A distribution for each varied value, in the model's own order. A name of its own overrides `all`."""
-    values, specs = values_of(model), {}
+    values = values_of(model)
+    specs: dict[str, Any] = {}
     for name, spec in sorted(vary.items(), key=lambda pair: (pair[0] != "all", "." in str(pair[0]))):
         for each in model.parameters if name == "all" else [name]:
             specs |= dict.fromkeys(levels_of(model, each), spec)

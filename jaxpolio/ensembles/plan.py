@@ -139,7 +139,9 @@ def block_part(plan: Plan, varied: np.ndarray, batch: Batch, bands: Sketch, rows
 def chunk_part(blocks: Iterable[Part], chunk: int) -> Part:
     """Blocks merge in their order, so that the result is the same however they were run."""
     total: Any = None
-    outcomes, rows, paths = [], [], []
+    outcomes: list[Sketch] = []
+    rows: list[np.ndarray] = []
+    paths: list[np.ndarray] = []
     for place, part in enumerate(blocks):
         bare = part.summary._replace(outcomes={})
         total = bare if total is None else total.plus(bare, chunk * BLOCKS_IN_CHUNK + place)

@@ -126,7 +126,9 @@ def _gather(plan: Plan, run: Callable[..., Any], folder: Folder | None, in_memor
     """All chunks, merged in their order. Those that the folder already has are read, and the others run."""
     stored = folder.finished_chunks(plan.chunks) if folder else set()
     total: Any = None
-    rows, paths, missing = [], [], [chunk for chunk in range(plan.chunks) if chunk not in stored]
+    rows: list[Any] = []
+    paths: list[Any] = []
+    missing = [chunk for chunk in range(plan.chunks) if chunk not in stored]
     with contextlib.closing(run(missing, bool(folder or in_memory))) as fresh, progress(plan.members) as advance:
         for chunk in range(plan.chunks):
             part = folder.read(chunk) if folder and chunk in stored else next(fresh)

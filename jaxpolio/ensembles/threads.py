@@ -54,7 +54,8 @@ def threaded(
 def progress(total: int) -> Iterator[Callable[[int], None]]:
     """Gives a function to tell of the members done. A bar appears after a second; a log gets a line now and then."""
     began = shown = time.monotonic()
-    live, bars = sys.stderr.isatty() or "ipykernel" in sys.modules, []
+    live = sys.stderr.isatty() or "ipykernel" in sys.modules
+    bars: list[Any] = []
     with contextlib.ExitStack() as stack:
 
         def advance(done: int) -> None:
@@ -68,7 +69,7 @@ def progress(total: int) -> Iterator[Callable[[int], None]]:
                 bars[0].add_task(f"{total:,} members", total=total, completed=done)
             for bar in bars:
                 bar.update(bar.task_ids[0], completed=done)
-            if not live and now - shown > max(10, (now - began) / 10):
+            if not live and done < total and now - shown > max(10, (now - began) / 10):
                 shown = now
                 print(f"{done:,} of {total:,} members ({done / total:.0%})", file=sys.stderr)
 

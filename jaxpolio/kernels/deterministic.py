@@ -134,7 +134,7 @@ def deterministic(recipe: Recipe) -> Program:
         if watch:
             adaptive = recipe.scheme in ADAPTIVE
             shadow = (
-                _cubic_shadow(recipe, old, *ends, length)
+                _cubic_shadow(recipe, old, ends[0], ends[1], length)
                 if adaptive
                 else advance(values, watch.shadow, time, length).state
             )

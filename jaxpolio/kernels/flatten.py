@@ -34,7 +34,8 @@ def flatten(graph: Graph, closed: Any, arguments: Sequence[Array]) -> list[Array
         known[variable] = _constants(graph, value, variable.aval.dtype)
 
     def read(atom: Any) -> Array:
-        return _constants(graph, atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+        kind = atom.aval.dtype
+        return _constants(graph, atom.val, kind) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         results = _equation(graph, equation, [read(atom) for atom in equation.invars])
@@ -99,7 +100,8 @@ def _while(graph: Graph, options: Any, arrays: list[Array]) -> list[Array]:
 
 def _rearranged(equation: Any, arrays: list[Array]) -> Array:
     """Indexing with constant indices only moves values about, so let JAX do it to their serial numbers."""
-    indices, pool, operands = range(len(arrays))[INDEXED[equation.primitive.name]], [], []
+    indices, operands = range(len(arrays))[INDEXED[equation.primitive.name]], []
+    pool: list[Node] = []
     for place, (array, variable) in enumerate(zip(arrays, equation.invars, strict=True)):
         if place in indices:
             operands.append(np.array([node.detail for node in array.flat], variable.aval.dtype).reshape(array.shape))
@@ -150,7 +152,8 @@ def _dot(options: Any, like: Any, a: Array, b: Array) -> Array:
     contracted, batched = options["dimension_numbers"]
     if batched[0]:
         raise Unsupported("the model uses a batched matrix product")
-    return np.tensordot(*(each(lambda node: node.to(like.dtype), array) for array in (a, b)), contracted)
+    left, right = (each(lambda node: node.to(like.dtype), array) for array in (a, b))
+    return np.tensordot(left, right, contracted)
 
 
 COMPOSED: dict[str, Callable[..., Node]] = {

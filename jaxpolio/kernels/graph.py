@@ -44,7 +44,8 @@ class Node:
         self.graph, self.operation, self.arguments, self.dtype = graph, operation, arguments, dtype
         self.order = next(graph.counter)  # arguments come first, so this is a topological order
         self.detail: Any = None
-        self.depends, self.depth = 0, 1 + max((argument.depth for argument in arguments), default=0)
+        self.depth: int = 1 + max((argument.depth for argument in arguments), default=0)
+        self.depends = 0
         for argument in arguments:
             self.depends |= argument.depends
 

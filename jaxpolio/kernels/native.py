@@ -118,7 +118,7 @@ def write_module(expressions: Expressions, dtype: Any, processor: machine.Proces
         group = [begin(member, index * code.width) for index in range(vectors)]
         with code.count(0, "%stops") as index:
             bounds = [code.load("i64", code.at(np.int64, "%counts", index, 1, side)) for side in (0, 1)]
-            with code.count(*bounds) as row:
+            with code.count(bounds[0], bounds[1]) as row:
                 advance(group, step, "%step_table", row)
             first_row = code.let(f"mul i64 {code.load('i64', code.at(np.int64, '%slots', index))}, {saved_count}")
             for lanes, saved in zip(group, advance(group, stop, "%stop_table", index), strict=True):

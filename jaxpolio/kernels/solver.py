@@ -58,9 +58,9 @@ def modest_step(model: Model, span: float, steps: int) -> float:
 def recipe_of(model: Model, method: Method, varied: Sequence[str] = (), **more: Any) -> Recipe:
     varied = (*varied, KEY) if more.get("stochastic") else varied
     names = tuple(dict.fromkeys([*values_of(model), SPAN, *varied]))
-    more = {"saved": model.compartments, "controlled": method.dt is None} | more
+    settings: dict[str, Any] = {"saved": model.compartments, "controlled": method.dt is None} | more
     return Recipe(
-        system_of(model), names, tuple(varied), method.scheme, method.tolerance, dtype=method.precision, **more
+        system_of(model), names, tuple(varied), method.scheme, method.tolerance, dtype=method.precision, **settings
     )
 
 

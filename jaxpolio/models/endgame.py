@@ -72,7 +72,7 @@ model = Model(
     | {"C": Parameter(0, "paralysis to come")},
     parameters={
         "reproduction_number": Parameter(8, "infections caused by one, if nobody is immune"),
-        "season": Parameter(seasonal(1, 0.05, 200, 365), "multiplies transmission"),
+        "season": Parameter(seasonal(1, 0.125, 180, 365), "multiplies transmission"),
         "latent_period": days(3, "time from infection to shedding"),
         "infectious_period": days(28, "duration of shedding"),
         "paralysis_share": fraction(1 / 200, "share of infections that paralyse, without immunity"),

@@ -1,7 +1,7 @@
 """An outbreak in a closed pool of susceptible people, of which only the rare cases of paralysis are seen.
 
-The durations are those of Duintjer Tebbens et al. (2013), and the share and delay of paralysis those of
-Blake et al. (2014) and IDM's laser-polio. The pool, the first infections and R0 are placeholders, to be fitted.
+docs/programmes.md gives the sources of the durations and of the share paralysed. The pool, the first infections
+and the reproduction number are placeholders, to be fitted.
 """
 
 from typing import Any

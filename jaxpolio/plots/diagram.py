@@ -51,8 +51,10 @@ def flow_diagram(compartments: Sequence[str], infected: Sequence[str], links: Se
         straight = abs(across) < 1.5 * COLUMN and abs(down) < 1.5 * ROW
         bend = 0.18 if (target, source) in grouped and None not in (source, target) else 0 if straight else 0.16
         shade = COLOURS[1] if any(link[3] for link in group) else "0.3"
-        ends = {key: boxes[index] for key, index in (("patchA", source), ("patchB", target)) if index is not None}
-        style = {"arrowstyle": "-|>", "mutation_scale": 11, "color": shade, "lw": 1, "zorder": 4}
+        ends: dict[str, Any] = {
+            key: boxes[index] for key, index in (("patchA", source), ("patchB", target)) if index is not None
+        }
+        style: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 11, "color": shade, "lw": 1, "zorder": 4}
         axes.add_patch(FancyArrowPatch(start, end, connectionstyle=f"arc3,rad={bend}", **style, **ends))
         spot, side = (start[0] + across / 2 + bend * down / 2, start[1] + down / 2 - bend * across / 2 + 0.04), "bottom"
         if source is None or target is None:

@@ -5,14 +5,14 @@ import math
 import os
 import textwrap
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from jaxpolio.core.errors import InputError
 from jaxpolio.data.files import check_free, csv_text, json_text, plain, write_atomically
 
-Section = str | pd.DataFrame
+Section: TypeAlias = str | pd.DataFrame
 FIGURE_FORMATS = (".png", ".svg", ".pdf")
 
 
@@ -22,7 +22,12 @@ def show(value: Any, digits: int = 6) -> str:
         return "–"
     if not isinstance(value, float):
         return {True: "yes", False: "no"}[value] if isinstance(value, bool) else str(value)
-    return f"{value:,.0f}" if 10 ** min(digits, 5) <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
+    rounded = float(f"{value:.{digits}g}")
+    return (
+        f"{value if digits > 5 else rounded:,.0f}"
+        if 10**digits <= abs(rounded) < 1e11
+        else f"{value + 0.0:,.{digits}g}"
+    )
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:

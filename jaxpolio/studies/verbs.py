@@ -46,7 +46,7 @@ def verb(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returne
     def call(*arguments: Any, **keywords: Any) -> Any:
         if len(arguments) > len(positional):
             raise TypeError(f"{function.__name__}() takes {', '.join(positional)}, and all else by keyword")
-        options = _options(dict(zip(positional, arguments, strict=False)) | keywords, known)
+        options = merged_options(dict(zip(positional, arguments, strict=False)) | keywords, known)
         out, plot, overwrite = (options.get(name) for name in OUTPUT)
         if plot:
             check_figure(plot)
@@ -66,7 +66,8 @@ def verb(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returne
     return call
 
 
-def _options(given: dict[str, Any], known: list[str]) -> dict[str, Any]:
+def merged_options(given: dict[str, Any], known: list[str]) -> dict[str, Any]:
+    """The `known` options of the study, if the model is one, under those that were given."""
     options = {}
     for name, value in given.items():
         keyword = "from_" if name == "from" else name

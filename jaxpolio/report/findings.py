@@ -1,0 +1,105 @@
+"""What each result says, in a sentence or two that a colleague can read first."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.ensembles.result import findings
+from jaxpolio.studies.results import show
+
+WORDS = {
+    "peak_time_": "the time of the peak of {}",
+    "peak_": "the peak of {}",
+    "final_": "{} at the end",
+    "mean_": "the mean of {}",
+    "total_": "total {}",
+}
+
+
+def _brief(*values: Any) -> list[str]:
+    return [show(float(value), 3) for value in values]
+
+
+def _named(outcome: str) -> str:
+    prefix = next((each for each in WORDS if outcome.startswith(each)), None)
+    return WORDS[prefix].format(outcome.removeprefix(prefix)) if prefix else {"r0": "R0"}.get(outcome, outcome)
+
+
+def of_fit(fit: Any) -> list[str]:
+    if hasattr(fit, "fits"):
+        return [f"{len(fit.fits)} of {len(fit.summary)} groups had enough cases to fit."]
+    rows = fit.periods.dropna()
+    inside = int(rows["observed"].between(rows["low"], rows["high"]).sum())
+    sentences = [
+        f"The fit {'converged' if fit.converged else 'did NOT converge'}, and {inside} of {len(rows)} counts "
+        "lie within its 95% band."
+    ]
+    if "r0" in fit.estimates.index:
+        sentences.append(
+            "The data put R0 at {} (95% interval {} to {}).".format(
+                *_brief(*fit.estimates.loc["r0", ["value", "low", "high"]])
+            )
+        )
+    return sentences
+
+
+def of_analysis(analysis: Any) -> list[str]:
+    if not np.isfinite(analysis.r0):
+        return []
+    course = "can spread" if analysis.r0 > 1 else "dies out"
+    where = ", with the flows that seed infection switched off" if "seeding" in analysis.rule else ""
+    sentences = [
+        f"R0 is {show(analysis.r0, 3)}{where}, so an infection brought into the disease-free population {course}."
+    ]
+    if ((analysis.equilibria["kind"] == "endemic") & (analysis.equilibria["verdict"] == "stable")).any():
+        sentences.append("There is a stable equilibrium in which infection persists.")
+    for name, elasticity in analysis.sensitivity["elasticity"].dropna().head(1).items():
+        sentences.append(f"R0 responds most to {name}: a rise of 1% in it changes R0 by {elasticity:+.2g}%.")
+    if analysis.threshold and analysis.threshold["values"]:
+        sentences.append(f"R0 crosses 1 where {analysis.threshold['name']} is {show(analysis.threshold['value'], 3)}.")
+    return sentences
+
+
+def of_simulation(simulation: Any, infected: tuple[str, ...]) -> list[str]:
+    carriers: pd.Series = simulation.states[list(infected or simulation.states.columns[:1])].sum(axis=1, skipna=False)
+    if not np.isfinite(carriers).all():
+        return []
+    subject, (first, last) = " + ".join(infected or simulation.states.columns[:1]), _brief(*carriers.iloc[[0, -1]])
+    return [
+        f"With the stated values, {subject} goes from {first} at the start to {last} at time {carriers.index[-1]:g}."
+    ]
+
+
+def of_ensemble(ensemble: Any) -> list[str]:
+    summary = ensemble.summary
+    totals = sorted(
+        (name for name in summary.index if name.startswith("total_")), key=lambda name: name != "total_paralysis"
+    )
+    shown = totals[:2] or list(summary.index[:2])
+    form = "Over the ensemble, {} has median {}, and 95% of members lie between {} and {}."
+    sentences = [form.format(_named(name), *_brief(*summary.loc[name, ["q0.5", "q0.025", "q0.975"]])) for name in shown]
+    return sentences + findings(ensemble._record["outcomes"])
+
+
+def of_scenarios(result: Any) -> list[str]:
+    baseline, *others = result.scenarios
+    sentences = []
+    for name in others:
+        changes = []
+        for outcome in result._headline:
+            scale, subject = (
+                (100, "the chance of elimination, in points,") if outcome == "extinct" else (1, _named(outcome))
+            )
+            figures = _brief(*scale * result.differences.loc[(name, outcome), ["mean", "low", "high"]])
+            changes.append("{} by {} ({} to {})".format(subject, *figures))
+        sentences.append(f"Against “{baseline}”, “{name}” changes {' and '.join(changes)}.")
+    return sentences
+
+
+def of_sensitivity(result: Any) -> list[str]:
+    outcome = _named(result._record["outcome"])
+    form = "Over the ranges given, {} matters most for {}: it has a part in {:.0%} of the variance."
+    return [
+        form.format(name, outcome, min(total, 1)) for name, total in result.indices["total"].dropna().head(1).items()
+    ]

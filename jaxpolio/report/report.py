@@ -1,0 +1,190 @@
+"""`report`: run all that a study asks for, and put it on one page."""
+
+import dataclasses
+import inspect
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxpolio.analysis.analyze import analyze
+from jaxpolio.analysis.reproduction import has_r0
+from jaxpolio.analysis.simulation import simulate
+from jaxpolio.core.errors import InputError, JaxpolioWarning, warn
+from jaxpolio.data.files import check_free, write_atomically
+from jaxpolio.ensembles.forecast import prepare_forecast, saved_fit
+from jaxpolio.ensembles.global_sensitivity import sensitivity
+from jaxpolio.ensembles.provenance import versions
+from jaxpolio.ensembles.run import ensemble
+from jaxpolio.models import model_file
+from jaxpolio.report import findings
+from jaxpolio.report.page import Chapter, page
+from jaxpolio.studies.catalogue import describe
+from jaxpolio.studies.files import ABOUT, study_text
+from jaxpolio.studies.options import COMMON, OPTIONS, OUTPUT
+from jaxpolio.studies.results import Result, Section
+from jaxpolio.studies.setup import Source, prepare
+from jaxpolio.studies.verbs import PathLike, merged_options
+
+BASE_SAMPLES = 4096
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Report(Result):
+    """`results` has the result behind each part of the page, and `html` the page itself."""
+
+    findings: list[str]
+    warnings: list[str]
+    results: dict[str, Any]
+    html: str
+    path: Path | None
+
+    def _sections(self) -> list[Section]:
+        return [*self.findings, *([f"The report is in {self.path}."] if self.path else [])]
+
+    def _document(self) -> dict[str, Any]:
+        return {"findings": self.findings, "path": self.path and str(self.path)} | {
+            k: v.to_dict() for k, v in self.results.items()
+        }
+
+    def _tables(self) -> dict[str, Any]:
+        return {
+            f"{part}-{name}": table for part, result in self.results.items() for name, table in result._tables().items()
+        }
+
+    def _figure(self) -> Any:
+        return next(iter(self.results.values()))._figure()
+
+    def _failure(self) -> str | None:
+        return next(filter(None, (result._failure() for result in self.results.values())), None)
+
+
+def write_report(
+    study: Source, file: Any = None, *, out: PathLike | None = None, overwrite: bool = False, **options: Any
+) -> Report:
+    """Make one HTML page from a study, or from a model. `file` is a case file. Other keywords override the study."""
+    if out is not None:
+        if Path(out).suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"out is {str(out)!r}. Give a file that ends in .html.")
+        check_free(out := Path(out), overwrite)
+    known = [*ABOUT, *("from_" if name == "from" else name for name in OPTIONS if name not in OUTPUT)]
+    given = merged_options({"model": study, "file": file} | options, known)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxpolioWarning)
+        results, model = _results(given)
+    about = {
+        "fit": ("The fit", findings.of_fit),
+        "scenarios": ("Scenarios", findings.of_scenarios),
+        "analysis": ("R0, its sensitivities, and stability", findings.of_analysis),
+        "ensemble": ("The range of outcomes", findings.of_ensemble),
+        "simulation": ("The trajectory", lambda result: findings.of_simulation(result, model.infected)),
+        "sensitivity": ("Sensitivity over the whole ranges", findings.of_sensitivity),
+    }
+    said = [sentence for name, (_, say) in about.items() if name in results for sentence in say(results[name])]
+    doubts = [
+        message
+        for result in results.values()
+        for message in result.warnings
+        if not message.startswith("From the fit") or "fit" not in results
+    ]
+    catalogue, doubts = describe(model), list(dict.fromkeys(doubts))
+    chapters = [Chapter("The model", catalogue._sections()[:2], catalogue._figure())]
+    chapters += [
+        Chapter(heading, results[name]._sections(), results[name]._figure())
+        for name, (heading, _) in about.items()
+        if name in results
+    ]
+    for name, each in results["scenarios"].scenarios.items() if "scenarios" in results else ():
+        chapters.append(Chapter(f"Scenario: {name}", each._sections(), each._figure()))
+    text = page(
+        given.get("title") or f"Report on {model.name}",
+        given.get("description", ""),
+        said,
+        doubts,
+        [*chapters, *_repeating(given)],
+    )
+    if out is not None:
+        write_atomically(out, text)
+    for message in doubts:
+        warn(message)
+    return Report(said, doubts, results, text, out)
+
+
+def _call(function: Any, model: Any, options: dict[str, Any], **changes: Any) -> Any:
+    taken = {*inspect.signature(function).parameters, *COMMON} - {"model"}
+    return function(model, **{name: value for name, value in (options | changes).items() if name in taken})
+
+
+def _results(options: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """Each part that the study has, and the model that they describe: the fitted one, if there is a fit."""
+    results, source, fitted = {}, options["model"], None
+    if options.get("file") is not None:
+        from jaxpolio.calibration.fitting import fit
+
+        results["fit"] = _call(fit, source, options)
+        fitted = None if options.get("by") else results["fit"]
+        values = {key: value for key, value in options.get("set", {}).items() if key not in ("reporting", "dispersion")}
+        options = options | {"set": values}
+        if fitted is None:
+            return results, next(iter(results["fit"].fits.values()))._setup.model if results["fit"].fits else prepare(
+                source, {}
+            ).model
+        source, options = fitted, {key: value for key, value in options.items() if key not in COMMON}
+    saved = saved_fit(source, options.get("fit"))
+    setup = prepare_forecast(source, saved, options) if saved else prepare(source, options)
+    model, settled = (
+        setup.model,
+        {key: value for key, value in options.items() if key not in COMMON} | {"start": setup.calendar.start},
+    )
+    if has_r0(model):
+        results["analysis"] = _call(
+            analyze, model, settled, **({"dt": None, "tolerance": None} if options.get("stochastic") else {})
+        )
+    if saved or any(options.get(key) for key in ("vary", "table", "stochastic", "scenarios")):
+        results["scenarios" if options.get("scenarios") else "ensemble"] = _call(
+            ensemble, source, options, keep_members=False
+        )
+    else:
+        results["simulation"] = _call(simulate, model, settled)
+    if options.get("vary") and not options.get("stochastic"):
+        outcome = options.get("outcome") or next(
+            (f"total_{link.name}" for link in model._network.links if link.infection), None
+        )
+        outcome = outcome or f"final_{model.compartments[0]}"
+        results["sensitivity"] = _call(sensitivity, model, settled, members=BASE_SAMPLES, outcome=outcome)
+    return results, model
+
+
+def _repeating(options: dict[str, Any]) -> list[Chapter]:
+    """The study, with its seed, and any model file. Paths are cut to file names, since the page will travel."""
+
+    def written(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {
+                key: [f"{a}:{b}" for a, b in each] if key == "campaign" else written(each)
+                for key, each in value.items()
+            }
+        if isinstance(value, Path):
+            return value.name
+        return (
+            value
+            if isinstance(value, str | int | float | list)
+            else str(value)
+            if hasattr(value, "kind")
+            else "(given in Python)"
+        )
+
+    source = options["model"]
+    name = (
+        os.fspath(source)
+        if isinstance(source, str | os.PathLike)
+        else getattr(source, "_source", None) or "(given in Python)"
+    )
+    study = {key.rstrip("_"): value for key, value in options.items() if key not in ("format_version", "cluster")}
+    study = written(study | {"model": Path(name).name, "seed": options.get("seed", 0)})
+    made = ", ".join(f"{library} {version}" for library, version in versions().items())
+    words = f"Made with {made}. Save this as study.toml, beside the files that it names, and run `jaxpolio report`."
+    chapters = [Chapter("How to repeat this", [words], code=study_text(study))]
+    if file := model_file(name):
+        chapters.append(Chapter("The model's file", [file[0].name], code=file[0].read_text(errors="replace")))
+    return chapters
