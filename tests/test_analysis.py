@@ -233,3 +233,26 @@ def test_the_spectral_radius_of_each_step_map_is_its_stability_function():
     runs = jp.compare(DECAY, steps=[1]).runs.set_index("scheme")
     assert runs["spectral_radius"][["euler", "rk4", "nsfd"]].tolist() == pytest.approx([2, 1.375, 0.25])
     assert runs["positive"].to_dict() == {name: name.startswith("nsfd") for name in runs.index}
+
+
+def test_r0_in_float32_is_right_or_nan_when_fast_flows_go_round():
+    def flows(t, y, p):
+        cycle = {"in": jp.Flow("S", "V", p.rate), "out": jp.Flow("V", "S", p.rate), "birth": jp.Inflow("S", 0.04)}
+        ends = {"infection": jp.Infection("S", "I", 5e-4 * y.I), "recovery": jp.Flow("I", "V", 0.1)}
+        return cycle | ends | {name + "_death": jp.Flow(name, None, 4e-5) for name in "SV"}
+
+    model, rates = jp.Model(flows, {"S": 600, "I": 1, "V": 0}, {"rate": 1}, ["I"]), np.array([1e-3, 1])
+    right = 5 * (rates + 4e-5) / (2 * rates + 4e-5)
+    np.testing.assert_allclose(
+        jax.vmap(lambda rate: jp.r0(model, {"rate": rate}))(rates), [right[0], np.nan], rtol=2e-4
+    )
+    result = jp.ensemble(model, table={"rate": rates}, until=1, precision="float32", outcomes=["r0"])
+    np.testing.assert_allclose(result.members["r0"], right, rtol=1e-6)
+
+
+def test_a_rate_that_was_multiplied_by_its_source_gets_a_warning():
+    def flows(t, y, p):
+        return {"infection": jp.Infection("S", "I", y.S * y.I / 100), "recovery": jp.Flow("I", "S", 1)}
+
+    with pytest.warns(jp.JaxpolioWarning, match="'infection' is in proportion to its source, S"):
+        jp.analyze(jp.Model(flows, {"S": 99, "I": 1}, infected=["I"]))

@@ -168,3 +168,21 @@ def test_check_measures_the_difference_from_diffrax(cli, tmp_path):
 def test_bad_options_are_refused(cli, options, words):
     code, _, err = cli(f"ensemble sir {options}")
     assert (code, words in err) == (2, True), err
+
+
+def test_a_peak_just_before_a_campaign_is_found():
+    model = DECAY.replace(A=0, feed=1).with_campaigns({0.7: 0.9})
+    members = jp.ensemble(model, table={"rate": [1.0]}, every=0.5, outcomes=["peak_A", "peak_time_A"]).members
+    assert list(members.iloc[0, 1:3]) == pytest.approx([1 - np.exp(-0.7), 0.7])
+
+
+def test_float32_warns_where_it_loses_a_slow_flow():
+    with pytest.warns(jp.JaxpolioWarning, match="float32's rounding"):
+        jp.ensemble(DECAY.replace(A=1e6, rate=0), table={"feed": [0.3]}, until=3650, dt=0.1, precision="float32")
+
+
+def test_a_preset_overrides_the_values_of_a_saved_study(tmp_path):
+    jp.ensemble("sir", vary={"mortality": "1%"}, members=64, out=tmp_path)
+    assert jp.ensemble(tmp_path / "study.toml", preset="vaccinated").summary["mean"]["r0"] == pytest.approx(
+        0.02646, rel=1e-3
+    )

@@ -184,7 +184,7 @@ def test_schedules_and_campaigns_match_closed_forms(x64):
     )
     linear = jp.simulate(DECAY, set={"rate": "linear(1:0, 3:1)"}, until=4, every=1).states["A"]
     np.testing.assert_allclose(linear, np.exp(-np.array([0, 0, 0.25, 1, 2])), atol=1e-6)
-    model = DECAY.replace(rate=0).with_campaigns([(0, 0.5), (0.3, 0.5), (0.3, 0.2), (0.35, 0.25), (9, 1)])
+    model = DECAY.replace(rate=0).with_campaigns([(0, 0.5), (0.3, 0.5), (0.3, 0.2), (0.35, 0.25)])
     right = [0.5, 0.5, 0.5, 0.2, 0.15]
     np.testing.assert_allclose(jp.simulate(model, until=0.4, every=0.1).states["A"], right)
     np.testing.assert_allclose(jp.solve(model, times=0.1 * times, dt=1).states["A"], right)
@@ -197,3 +197,26 @@ def test_dates_and_a_schedule_from_a_files_column(cli, tmp_path):
     assert document["time"][-1] == 20
     assert document["flows"]["vaccinated_birth"][-1] == pytest.approx(54.38 * 10 * 1.3)
     assert "2020-01-01" in cli("simulate sir --start 2020-01-01 --set 'coverage=steps(2020:0.5, 2021:0.8)'").err
+
+
+def test_a_fit_stands_in_for_its_model_and_a_value_that_is_set_is_held(cli):
+    fixture = Path(__file__).parent / "fixtures" / "format-1" / "fit.json"
+    assert cli(f"analyze nigeria-2021 --fit {fixture} --json").json["r0"] == pytest.approx(2.1205, abs=1e-4)
+    assert cli(f"simulate {fixture} --json").json["flows"]["paralysis"][-1] == pytest.approx(419, abs=0.01)
+    assert "starting values" in cli("simulate nigeria-2021").err
+    held = jp.ensemble(fixture, set={"reproduction_number": 0.5}, members=64)
+    assert (held.summary["mean"]["r0"], list(held.members)[:2]) == (pytest.approx(0.5), ["S", "I"])
+    assert held.bands.query("variable == 'paralysis'")["mean"].iloc[-1] == pytest.approx(
+        held.summary["mean"]["total_paralysis"]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
+def test_a_fit_that_misses_the_size_of_the_counts_says_so():
+    fit = jp.fit(
+        DECAY.replace(A=1e5, rate=1),
+        {"time": range(1, 7), "count": [60, 25, 9, 3, 1, 1]},
+        observe="move",
+        free=["feed"],
+    )
+    assert any("times the counts" in message for message in fit.warnings)

@@ -127,3 +127,13 @@ def test_intervals_take_the_stated_number_of_equal_steps(x64):
     solution = jp.solve(DECAY, {"rate": 1}, times=[0.3, 1.0], dt=0.3, scheme="euler")
     np.testing.assert_allclose(solution.states["A"], [0.7, 0.7 * (1 - 0.7 / 3) ** 3])
     assert jp.solve(DECAY, times=[0], dt=1).states["A"].tolist() == [1]
+
+
+def test_chosen_steps_do_not_mistake_a_short_cycle_for_a_constant():
+    model = jp.Model(lambda t, y, p: {"in": jp.Inflow("A", 1 + jnp.cos(2 * np.pi * t / 7))}, {"A": 0})
+    assert jp.simulate(model, until=3640, every=28).states["A"].iloc[-1] == pytest.approx(3640, rel=1e-6)
+
+
+def test_a_campaign_after_the_end_gets_a_warning():
+    with pytest.warns(jp.JaxpolioWarning, match="after the end"):
+        jp.simulate(DECAY, campaign={9: 0.5})

@@ -144,3 +144,17 @@ def test_ipv_stops_paralysis_in_endgame_but_not_infection():
     vary = {"paralysis_share": "50%", "reversion": "1%"}
     indices = jp.sensitivity("endgame", vary=vary, outcome="total_paralysis", members=256, until=100).indices
     np.testing.assert_allclose(indices["total"], [1, 0], atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "change"),
+    [
+        ({"set": {"recovery": "steps(0:1, 5:1)"}, "vary": {"recovery": "uniform(1,2)"}}, {"set": {"recovery.1": 3}}),
+        ({"campaign": {5: 0.5}, "vary": {"campaign.0": "beta(2,2)"}}, {"campaign": {5: 0.9}}),
+        ({"vary": {"coverage": "beta(2,2)"}}, {"preset": "vaccinated"}),
+        ({"table": {"births": [1.0]}}, {"set": {"births": 2}}),
+    ],
+)
+def test_a_scenario_whose_change_the_sampling_would_overwrite_is_refused(options, change):
+    with pytest.raises(jp.InputError, match="also drawn"):
+        jp.ensemble("sir", scenarios={"a": {}, "b": change}, **options)

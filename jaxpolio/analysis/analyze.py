@@ -21,8 +21,9 @@ from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, resolve, system_of, values_of
 from jaxpolio.kernels.build import elementwise
 from jaxpolio.kernels.solver import Method, method_of
+from jaxpolio.studies.fitted import setup_of
 from jaxpolio.studies.results import Result, Section, show
-from jaxpolio.studies.setup import Setup, Source, prepare
+from jaxpolio.studies.setup import Setup, Source
 from jaxpolio.studies.verbs import Common, verb
 
 SWEEP_POINTS = 81
@@ -53,7 +54,15 @@ class Analysis(Result):
 
     def _sections(self) -> list[Section]:
         sections: list[Section] = [f"{self._setup.title}: R0 = {show(self.r0)}, {self.rule}."]
-        sections += [self.shares] if self.shares is not None and len(self.shares) > 1 else []
+        if self.threshold:
+            name, values = self.threshold["name"], " and ".join(map(show, self.threshold["values"]))
+            sections.append(
+                f"R0 crosses 1 at {name} = {values}."
+                if values
+                else f"R0 crosses 1 at no value of {name} in its domain."
+            )
+        if self.shares is not None and len(self.shares) > 1:
+            sections += ["R0 is the sum of the infections caused while in each compartment:", self.shares]
         sections += [self.sensitivity] if len(self.sensitivity) else []
         if self._equilibria:
             numbers = pd.RangeIndex(1, len(self._equilibria) + 1)
@@ -68,13 +77,6 @@ class Analysis(Result):
             first, last = map(show, self.effective.iloc[[0, -1]])
             sections.append(
                 f"The effective reproduction number goes from {first} to {last} at time {self.effective.index[-1]:g}."
-            )
-        if self.threshold:
-            name, values = self.threshold["name"], " and ".join(map(show, self.threshold["values"]))
-            sections.append(
-                f"R0 crosses 1 at {name} = {values}."
-                if values
-                else f"R0 crosses 1 at no value of {name} in its domain."
             )
         if self.sweep is not None:
             values = self.sweep.iloc[:, 0].unique()[:: SWEEP_POINTS // 8]
@@ -150,7 +152,7 @@ def analyze(
     **common: Unpack[Common],
 ) -> Analysis:
     """R0, its sensitivities, and the equilibria. The keywords are the options of `jaxpolio analyze`."""
-    setup = prepare(model, common)
+    setup = setup_of(model, common)
     model = setup.model
     require_r0(model)
     span = _parse_sweep(model, sweep) if sweep else None
@@ -198,7 +200,7 @@ def _ranked(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
 def _caveats(
     model: Model, field: Field, found: dict[str, Any], equilibria: list[Equilibrium]
 ) -> tuple[list[str], list[str]]:
-    notes, warnings = invasion.timing_notes(model, "R0 and the equilibria"), invasion.unlisted_carriers(model)
+    notes, warnings = invasion.timing_notes(model, "R0 and the equilibria"), invasion.likely_mistakes(model)
     if not np.isfinite(found["state"]).all():
         warnings.append(
             "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."

@@ -27,8 +27,9 @@ from jaxpolio.kernels.program import STATUS
 from jaxpolio.kernels.reference import reference_paths
 from jaxpolio.kernels.solver import Method, fixed_values, recipe_of
 from jaxpolio.kernels.steps import relative_gap
+from jaxpolio.studies.fitted import setup_of
 from jaxpolio.studies.results import Result, Section, show
-from jaxpolio.studies.setup import Setup, Source, prepare
+from jaxpolio.studies.setup import Setup, Source
 from jaxpolio.studies.verbs import Common, verb
 
 DEFAULT_STEPS = (0.01, 0.1, 1, 2, 10, 100, 1000)
@@ -91,7 +92,7 @@ def compare(
     **common: Unpack[Common],
 ) -> Comparison:
     """Run each scheme at each step. `scheme` may name some, as in "euler,nsfd"."""
-    setup = prepare(model, common)
+    setup = setup_of(model, common)
     model, span = setup.model, setup.times(until, None, None)[-1]
     schemes = (
         [choose("fixed-step scheme", name.strip(), FIXED) for name in scheme.split(",")] if scheme else list(FIXED)

@@ -117,12 +117,15 @@ def settle(network: Network, parameters: Values, start: Any) -> Any:
         good = (pivot > 0.5) & jnp.all(new >= -negligible)
         new = jnp.where((new < negligible) & (new < 0.75 * values), 0, jnp.maximum(new, 0))
         # Rounding moves a conserved total in proportion to the step, so the longest steps are a last resort.
-        reach = jnp.where(good, jnp.minimum(4 * reach, jnp.where(count < 20, 1e3, 1e9)), reach / 8)
+        reach = jnp.where(good, jnp.minimum(4 * reach, jnp.where(count < 30, eps**-0.2, eps**-0.4)), reach / 8)
         return jnp.where(good & ~at_rest, new, values), reach, at_rest, count + 1
 
-    carry = start, jnp.asarray(1e3, start.dtype), jnp.asarray(False), jnp.zeros((), start.dtype)
+    carry = start, jnp.asarray(eps**-0.2, start.dtype), jnp.asarray(False), jnp.zeros((), start.dtype)
     values, _, at_rest, _ = jax.lax.while_loop(lambda c: ~c[2] & (c[3] < MOST_ITERATIONS), iterate, carry)
-    return jnp.where(at_rest, values, jnp.nan)
+    # Where fast flows go round and round, their rounding can hide the slow flow that decides the state.
+    now = balance(network, parameters, values)
+    resolved = eps * jnp.max(now.turnover) <= 3e-5 * now.slowest * jnp.sum(values)
+    return jnp.where(at_rest & resolved, values, jnp.nan)
 
 
 @settle.defjvp

@@ -77,7 +77,25 @@ def rule_of(seeding: list[str]) -> str:
     return RULE + (f", with the seeding flows switched off ({listing(seeding)})" if seeding else "")
 
 
-def unlisted_carriers(model: Model) -> list[str]:
+def likely_mistakes(model: Model) -> list[str]:
+    return _unlisted_carriers(model) + _counted_twice(model)
+
+
+def _counted_twice(model: Model) -> list[str]:
+    """A warning for a flow of the infection whose rate was multiplied by its source, as it would be in an ODE."""
+    network, size = model._network, len(model.compartments)
+    states = (sum(model.initial.values()) or 1.0) / size * np.vstack([np.ones(size), np.where(np.eye(size), 1e-8, 1)])
+    fluxes = Field(system_of(model), values_of(model))(states)["fluxes"]
+    return [
+        f"The rate of {link.name!r} is in proportion to its source, {model.compartments[link.source]}. A rate is per "
+        "capita, and jaxpolio multiplies it by the source itself: leave that factor out, unless you mean the square."
+        for link, column in zip(network.links, fluxes.T, strict=True)
+        if link.source is not None and (link.infection or link.source in network.infected)
+        if 0 < column[1 + link.source] < 1e-14 * column[0]
+    ]
+
+
+def _unlisted_carriers(model: Model) -> list[str]:
     """A warning if a force of infection needs someone who is not listed as infected, which makes R0 too small."""
     network, size = model._network, len(model.compartments)
     healthy = ~np.isin(np.arange(size), network.infected)

@@ -28,8 +28,9 @@ def require_r0(model: Model) -> None:
 
 
 def r0(model: Model, parameters: Values | None = None, initial: Values | None = None) -> jax.Array:
-    """The basic reproduction number, as a pure function. It is NaN where no disease-free state exists.
+    """The basic reproduction number, as a pure function.
 
+    It is NaN where no disease-free state exists, or where float32 cannot resolve it: then use float64.
     It uses the parameters at time 0 (a season's mean) and no campaigns. Flows that seed infection
     from outside are switched off. The initial state matters only through conserved totals.
     """

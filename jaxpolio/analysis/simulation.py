@@ -14,8 +14,9 @@ from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.program import STATUS, Recipe
 from jaxpolio.kernels.solver import Method, Solver, account_text, method_of, plot_course, recipe_of, remedy
 from jaxpolio.kernels.whole_people import check_people, member_keys, stochastic_method
+from jaxpolio.studies.fitted import setup_of
 from jaxpolio.studies.results import Result, Section, thinned
-from jaxpolio.studies.setup import Setup, Source, prepare
+from jaxpolio.studies.setup import Setup, Source
 from jaxpolio.studies.verbs import Common, verb
 
 ONE_MEMBER = np.zeros((0, 1))
@@ -41,10 +42,9 @@ class Simulation(Result):
         return self.states.index.to_numpy()
 
     def _sections(self) -> list[Section]:
-        shown, totals = thinned(self.states), self.flows.iloc[-1].rename_axis("flow").to_frame("total")
-        more = [f"{len(shown)} of {len(self.states)} saved times are shown; --out or --json gives them all."]
+        totals = self.flows.iloc[-1].rename_axis("flow").to_frame("total")
         heading = f"{self._setup.title}. {self._setup.time_label}. {account_text(self._account)}"
-        return [heading, shown, *(more if len(shown) < len(self.states) else []), totals, *self._elasticities()]
+        return [heading, *thinned(self.states), totals, *self._elasticities()]
 
     def _elasticities(self) -> list[Section]:
         if self.sensitivity is None:
@@ -101,7 +101,7 @@ def simulate(
     **common: Unpack[Common],
 ) -> Simulation:
     """Solve a model in float64. The keywords are the options of `jaxpolio simulate`."""
-    setup = prepare(model, common)
+    setup = setup_of(model, common)
     times = setup.times(until, every, dt)
     if not stochastic:
         return run_simulation(
@@ -140,7 +140,7 @@ def run_simulation(
         account["check"], differences = reference.check(solver, model, ONE_MEMBER)
         warnings += differences
     slopes, doubts = trajectory_sensitivity(model, solver) if sensitivity else (None, [])
-    warnings += doubts
+    warnings += doubts + setup.late_campaigns(times[-1])
     return Simulation(states, table[list(model.flows)], slopes, STATUSES[status], warnings, setup, account)
 
 

@@ -66,6 +66,11 @@ def estimate(objective: Objective, group: int, found: Search, profile: bool, see
     warnings += _doubts(objective, optimum, table, walks)
     at_best = int((found.losses < found.losses[0] + 0.05).sum())
     warnings += _rivals(space, found, table[:size], at_best)
+    if not 1 / 3 < (ratio := expected[present].sum() / counts[present].sum()) < 3:
+        warnings.append(
+            f"The model expects {ratio:.2g} times the counts that were seen, so it does not fit. Set or free "
+            "`reporting`, or free more values."
+        )
     bands = _bands(objective, optimum, local, seed)
     if (
         outside := np.mean((counts < bands[1]) | (counts > bands[2]), where=present)

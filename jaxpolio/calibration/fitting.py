@@ -17,6 +17,7 @@ from jaxpolio.data.cases import Periods, read_groups
 from jaxpolio.data.dates import days_in, parse_date
 from jaxpolio.kernels.solver import method_of
 from jaxpolio.models import load_model
+from jaxpolio.studies.results import Result
 from jaxpolio.studies.setup import Setup, Source, prepare
 from jaxpolio.studies.verbs import Common, verb
 
@@ -57,6 +58,8 @@ def fit(
     """
     if file is None:
         raise InputError("No case file was given. Name one after the model, as in `jaxpolio fit outbreak cases.csv`.")
+    if common.get("fit") is not None or isinstance(model, Result):
+        raise InputError("A fit cannot start from a saved fit. Give the model, and starting values with --set.")
     likelihood, starts = likelihood_name(likelihood), whole("starts", starts, 1, MOST_STARTS)
     choice = {
         "time": time,

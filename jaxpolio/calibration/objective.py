@@ -66,7 +66,8 @@ class Objective:
         watched = recipe_of(model, method, space.keys, saved=(observe,), controlled=True)
         self._kernel, self._watcher = (build_kernel(each, tile=16)[0] for each in (recipe, watched))
         self._fixed = fixed_values(recipe, model, times[-1])
-        self._grid = make_grid(model, times, method.dt or times[-1] / 32)
+        cycles = [each.values[3] / 2 for each in model.parameters.values() if getattr(each, "kind", "") == "seasonal"]
+        self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles]))
         self._bound: Any = functools.cache(lambda kernel, factor: kernel.bind(self._fixed, self._grid.refined(factor)))
         self.factor = 1
 

@@ -55,7 +55,7 @@ class Fit(Result):
         return [
             heading,
             self.estimates.rename(columns=names),
-            thinned(self.periods).rename(columns=names),
+            *thinned(self.periods.rename(columns=names), 60),
             *self._notes,
         ]
 
@@ -70,6 +70,7 @@ class Fit(Result):
             "estimates": {name: with_interval(row) for name, row in self.estimates.to_dict("index").items()},
             **{name: getattr(self, name) for name in ("free", "log_likelihood", "aic", "converged")},
             "notes": self._notes,
+            "reporting": self._space.values(self._estimate.point)["reporting"],
             "starts_at_best": self._estimate.starts_at_best,
             "periods": [with_interval(row) for row in self.periods.astype({"observed": float}).to_dict("records")],
             "study": study | {"start": study["start"] and study["start"].isoformat(), "until": self._about["until"]},

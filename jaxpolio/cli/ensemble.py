@@ -1,7 +1,7 @@
 from jaxpolio.cli.command import READING, STEPPING, command
 from jaxpolio.studies.options import COMMON, OUTPUT
 
-MEMBERS = ("vary", "table", "fit", "members", "seed", "sampler", "outcomes", "derivatives", "keep", "stochastic")
+MEMBERS = ("vary", "table", "members", "seed", "sampler", "outcomes", "derivatives", "keep", "stochastic")
 RUNNING = ("check", "kernel", "device", "precision", "threads", "cluster")
 
 COMMAND = command(

@@ -8,7 +8,7 @@ COMMAND = command(
     "fit",
     "fit",
     "MODEL [FILE]",
-    [*FITTING, *CHOOSING, *READING, *COMMON, "dt", "tolerance", "scheme", *OUTPUT],
+    [*FITTING, *CHOOSING, *READING, *(name for name in COMMON if name != "fit"), "dt", "tolerance", "scheme", *OUTPUT],
     "Fit a model to case counts.\n\nSave it with --out fit.json, and forecast with `jaxpolio ensemble fit.json`.",
     "fit outbreak cases.csv --free reproduction_number,S,I --plot fit.png",
 )

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.errors import InputError, choose, positive
+from jaxpolio.core.errors import InputError, choose, positive, warn
 from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import Grid, check_times, make_grid
 from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, scheme_named
 from jaxpolio.core.status import lowest_of, status_of
 from jaxpolio.core.system import System
-from jaxpolio.core.values import checked_values, system_of
+from jaxpolio.core.values import USE_FLOAT64, checked_values, system_of
 
+FLOAT32_STEPS = 2**14
 CHECKPOINT_ABOVE = 1000  # steps; below this, keeping every step costs little and saves a second pass
 
 
@@ -53,7 +54,13 @@ def solve(
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
     times = check_times(times)
     values = checked_values(model, parameters, initial)
-    legs, saved = _legs(make_grid(model, times, dt))
+    grid = make_grid(model, times, dt)
+    if grid.size > FLOAT32_STEPS and values[model.compartments[0]].dtype == np.float32:
+        warn(
+            f"Over {grid.size:,} steps, float32's rounding can reach the third digit, and slow flows are "
+            f"lost. {USE_FLOAT64}"
+        )
+    legs, saved = _legs(grid)
     states, flows, status = _scan(system_of(model), scheme, positive("tolerance", tolerance), values, legs, saved)
     named = dict(zip(model.compartments, states, strict=True)), dict(zip(model.flows, flows, strict=True))
     return Solution(jnp.asarray(times, float), *named, status)

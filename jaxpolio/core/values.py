@@ -20,6 +20,8 @@ from jaxpolio.core.system import Shape, System
 if TYPE_CHECKING:
     from jaxpolio.core.model import Model
 
+USE_FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True)."
+
 
 def values_of(model: "Model") -> dict[str, float]:
     values: dict[str, float] = {}
@@ -64,6 +66,8 @@ def resolve(model: "Model", name: Any) -> str:
     values = values_of(model)
     if name in values:
         return str(name)
+    if name in ("r0", "R0"):
+        raise InputError(f"{name} is computed from the model's values. Name one of those: {listing(values)}.")
     if name in model.parameters:
         keys = listing(_keys(name, model.parameters[name]))
         raise InputError(f"{name} follows a schedule. Name one of its values: {keys}.")
@@ -109,7 +113,7 @@ def checked_values(model: "Model", *overrides: Values | None) -> dict[str, Scala
         if not isinstance(value, jax.Array | jax.core.Tracer)
     }
     if values[model.compartments[0]].dtype == np.float32 and (loss := float32_loss(model, plain)):
-        warn(f"{loss} Use float64: jax.config.update('jax_enable_x64', True).")
+        warn(f"{loss} {USE_FLOAT64}")
     return values
 
 

@@ -18,9 +18,10 @@ from jaxpolio.ensembles.points import Points
 from jaxpolio.ensembles.sampling import Sampled
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.solver import Solver, account_text, method_of, plot_course, recipe_of
+from jaxpolio.studies.fitted import setup_of
 from jaxpolio.studies.options import MOST_MEMBERS
 from jaxpolio.studies.results import Result, Section
-from jaxpolio.studies.setup import Setup, Source, prepare
+from jaxpolio.studies.setup import Setup, Source
 from jaxpolio.studies.verbs import Common, verb
 
 MOST_CELLS = 200_000  # saved times × varied values
@@ -94,7 +95,7 @@ def sensitivity(
     **common: Unpack[Common],
 ) -> Sensitivity:
     """Sobol indices, PRCC and the derivative-based bound, for an outcome or for a compartment over time."""
-    began, setup = time.perf_counter(), prepare(model, common)
+    began, setup = time.perf_counter(), setup_of(model, common)
     model, times = setup.model, setup.times(until, every, dt)
     distributions, outcome = parse_vary(model, vary or {}), outcome or ("r0" if has_r0(model) else None)
     if not distributions or outcome is None:

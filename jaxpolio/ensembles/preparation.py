@@ -1,28 +1,33 @@
 """From an ensemble's options to its plan: every check, the compilation and the pilot."""
 
+import dataclasses
 import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis.invasion import timing_notes, unlisted_carriers
+from jaxpolio.analysis.invasion import likely_mistakes, timing_notes
 from jaxpolio.core.errors import InputError, choose, listing
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.values import float32_loss, values_of
+from jaxpolio.core.status import OK
+from jaxpolio.core.values import domain_of, float32_loss, values_of
 from jaxpolio.ensembles.devices import choose_platform, kernel_for
 from jaxpolio.ensembles.distributions import parse_vary, vary_notes
-from jaxpolio.ensembles.forecast import SavedFit, prepare_forecast, saved_fit
 from jaxpolio.ensembles.outcomes import default_outcomes, parse_outcomes
 from jaxpolio.ensembles.plan import Plan, make_plan
 from jaxpolio.ensembles.points import SAMPLERS, Points
-from jaxpolio.ensembles.sampling import Listed, Sampled, listed
+from jaxpolio.ensembles.sampling import Joint, Listed, Sampled, listed
 from jaxpolio.kernels import reference
-from jaxpolio.kernels.solver import Solver, fixed_values, method_of, plot_course, recipe_of
+from jaxpolio.kernels.build import build_kernel
+from jaxpolio.kernels.program import STATUS
+from jaxpolio.kernels.solver import TOLERANCES, Solver, fixed_values, method_of, plot_course, recipe_of
+from jaxpolio.kernels.steps import relative_gap
 from jaxpolio.kernels.whole_people import check_people, stochastic_method
 from jaxpolio.models import BUILT_IN
-from jaxpolio.studies.setup import Setup, prepare
+from jaxpolio.studies.fitted import SavedFit, saved_fit, setup_of
+from jaxpolio.studies.setup import Setup
 
 DEFAULT_MEMBERS = 10_000
 MOST_BYTES = 4e9  # of members or trajectories in memory
@@ -43,12 +48,8 @@ class Job(NamedTuple):
 
 def prepare_job(options: Any) -> Job:
     """`options` has an attribute for each keyword of `ensemble`."""
-    fit = saved_fit(options.model, options.fit)
-    setup = prepare_forecast(options.model, fit, vars(options)) if fit else prepare(options.model, vars(options))
+    fit, setup, source, members, notes = _members(options)
     model, times, stochastic = setup.model, setup.times(options.until, options.every, options.dt), options.stochastic
-    source, members, notes = (
-        _listed(model, options, fit) if options.table is not None else _sampled(model, options, fit)
-    )
     names = (
         default_outcomes(model, fit.observe if fit else None, stochastic)
         if options.outcomes is None
@@ -75,18 +76,27 @@ def prepare_job(options: Any) -> Job:
         notes += check_people(model, sample)
         method, bias = stochastic_method(model, times, sample, options.scheme, options.dt, options.tolerance)
     slopes = {"by": source.names if derivatives else (), "differentiated": derivatives}
-    recipe = recipe_of(model, method, source.names, outcomes=outcomes, stochastic=stochastic, **slopes)
+    saved = model.compartments + ((fit.observe,) if fit and fit.observe in model.flows else ())
+    recipe = recipe_of(model, method, source.names, saved=saved, outcomes=outcomes, stochastic=stochastic, **slopes)
     kernel, fallback = kernel_for(recipe, "xla" if platform else options.kernel, None if options.cluster else platform)
     kernel.bind(fixed_values(recipe, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
-    warnings = unlisted_carriers(model) if "r0" in names and model._source not in BUILT_IN else []
+    warnings = likely_mistakes(model) if "r0" in names and model._source not in BUILT_IN else []
     compiling = time.perf_counter() - began
 
     course = plot_course(recipe, kernel, model, times, method.dt, pilot)
     solver = Solver(recipe, kernel, course._replace(error=bias) if stochastic else course)
     plan, account = make_plan(solver, source, members, options.seed, keep, platform), solver.account()
-    warnings += _float32_warnings(model, sample) if options.precision == "float32" else []
+    if options.precision == "float32":
+        began = time.perf_counter()
+        warnings += _float32_warnings(model, solver, pilot)
+        compiling += time.perf_counter() - began  # of the float64 kernel that it compares with
+    warnings += setup.late_campaigns(times[-1])
     warnings += solver.error_warnings() + solver.derivative_warnings(pilot)
-    warnings += [f"From the fit: {message}" for message in fit.document["warnings"]] if fit else []
+    warnings += (
+        [f"From the fit: {message}" for message in fit.document["warnings"] if "overdispersion" not in message]
+        if fit
+        else []
+    )
     if options.check:
         began = time.perf_counter()
         account["check"], differences = reference.check(solver, model, pilot)
@@ -113,9 +123,51 @@ def prepare_job(options: Any) -> Job:
     return Job(plan, solver, setup, fit, study, account | {"device": platform or "cpu"}, warnings, notes, compiling)
 
 
+def _members(options: Any) -> tuple[SavedFit | None, Setup, Sampled | Listed, int, list[str]]:
+    fit, setup = saved_fit(options.model, options.fit), setup_of(options.model, vars(options))
+    return fit, setup, *(_sampled if options.table is None else _listed)(setup.model, options, fit)
+
+
+def check_paired(variants: Mapping[str, Any]) -> None:
+    """Refuse a scenario that samples other names than the first, or whose change the sampling would overwrite."""
+    found = {name: _members(options)[1:3] for name, options in variants.items()}
+    (base, first), *_ = found.values()
+    for name, (setup, source) in found.items():
+        if changed := sorted({*source.names} ^ {*first.names}):
+            raise InputError(
+                f"Scenario {name!r} changes what is sampled ({listing(changed)}), so its members cannot be "
+                "paired. Let it change a campaign, or a parameter of its own that multiplies that value."
+            )
+        mine, theirs = values_of(setup.model), values_of(base.model)
+        laws = [getattr(each, "distributions", {}) for each in (source, first)]
+        if lost := [key for key in source.names if mine[key] != theirs[key] and laws[0].get(key) == laws[1].get(key)]:
+            raise InputError(
+                f"Scenario {name!r} sets {listing(lost)}, which is also drawn from a distribution or a table. "
+                "Vary it by a percentage, or change something else."
+            )
+
+
+def _joint(model: Model, fit: SavedFit) -> tuple[Joint | None, list[str]]:
+    """The fit's estimates that the model still has, with notes. One that was set to another value stays there."""
+    posterior, values, estimates = fit.document["posterior"], values_of(model), fit.document["estimates"]
+    drawn = [index for index, name in enumerate(posterior["names"]) if values.get(name) == estimates[name]["value"]]
+    names = tuple(posterior["names"][index] for index in drawn)
+    notes = [f"Drawn from the fit: {listing(names) or 'nothing'}."]
+    if held := [name for name in posterior["names"] if name not in names]:
+        notes.append(f"Set by hand in place of the fit's estimate, and so without its uncertainty: {listing(held)}.")
+    if (reporting := fit.document.get("reporting", 1)) != 1:
+        notes.append(f"These are all cases, of which the fit has a share of {reporting:.3g} reported.")
+    if not names:
+        return None, notes
+    sizes, axes = np.linalg.eigh(np.array(posterior["covariance"], float)[np.ix_(drawn, drawn)])
+    # The widest direction comes first, since Sobol points cover the first dimensions best.
+    factor, domains = (axes * np.sqrt(np.maximum(sizes, 0)))[:, ::-1], tuple(domain_of(model, name) for name in names)
+    return Joint(names, domains, np.array(posterior["mean"], float)[drawn], factor), notes
+
+
 def _sampled(model: Model, options: Any, fit: SavedFit | None) -> tuple[Sampled | Listed, int, list[str]]:
     """The source of members, their number, and notes on it."""
-    joint, vary = fit.joint(model) if fit else None, options.vary or {}
+    (joint, notes), vary = _joint(model, fit) if fit else (None, []), options.vary or {}
     fitted = joint.names if joint else ()
     for name in set(vary) & set(fitted):
         raise InputError(f"{name} is drawn from the fit, so it cannot also be varied. Leave it out of --vary.")
@@ -123,9 +175,7 @@ def _sampled(model: Model, options: Any, fit: SavedFit | None) -> tuple[Sampled 
     if not (distributions or fitted or options.stochastic or options.scenarios):
         raise InputError("Nothing varies, so all members would be alike. Give --vary, such as all=20%, or --table.")
     points = Points(choose("sampler", options.sampler, SAMPLERS), len(distributions) + len(fitted), options.seed)
-    notes = vary_notes(distributions) + [f"{listing(fitted)} are drawn from the fit, whatever else sets them."] * bool(
-        fitted
-    )
+    notes += vary_notes(distributions)
     return Sampled(distributions, points, joint), options.members or DEFAULT_MEMBERS, notes
 
 
@@ -158,8 +208,21 @@ def _check_sizes(times: int, compartments: int, keep: int, members: int, columns
         )
 
 
-def _float32_warnings(model: Model, sample: Mapping[str, np.ndarray]) -> list[str]:
+def _float32_warnings(model: Model, solver: Solver, pilot: np.ndarray) -> list[str]:
+    """Whether float32 can hold the values, and whether the pilot comes out as it does in float64."""
     for extreme in (np.max, np.min):
-        if loss := float32_loss(model, values_of(model) | {name: extreme(values) for name, values in sample.items()}):
+        if loss := float32_loss(
+            model, values_of(model) | dict(zip(solver.recipe.varied, extreme(pilot, axis=1), strict=True))
+        ):
             return [f"{loss} Use precision float64."]
-    return []
+    exact = dataclasses.replace(solver.recipe, dtype="float64", outcomes=(), by=(), differentiated=())
+    single, double = (
+        solver.on(1)(pilot, keep=True),
+        Solver(exact, build_kernel(exact)[0], solver.course).on(1)(pilot, keep=True),
+    )
+    sound = single.outputs[STATUS] == OK
+    gap = relative_gap(single.paths[..., sound], double.paths[..., sound])
+    message = (
+        f"float32's rounding changes the pilot by {gap:.2g} of a compartment's largest value. Use precision float64."
+    )
+    return [message] if gap > max(TOLERANCES["float32"][0], solver.recipe.tolerance * solver.recipe.controlled) else []

@@ -14,11 +14,11 @@ import jaxpolio
 from jaxpolio.core.model import Model
 from jaxpolio.data.files import json_text
 from jaxpolio.ensembles.folder import parquet_bytes
-from jaxpolio.ensembles.forecast import SavedFit
 from jaxpolio.ensembles.plan import Plan
 from jaxpolio.ensembles.sampling import Listed
 from jaxpolio.models import model_file
 from jaxpolio.studies.files import study_text
+from jaxpolio.studies.fitted import SavedFit
 
 NO_FILE = '# The model was made in Python. Save it in a file, and add a first line: model = "that_file.py"\n'
 
@@ -48,7 +48,7 @@ def identity(study: dict[str, Any], model: Model, plan: Plan) -> str:
         traced = jax.make_jaxpr(network.rates)(
             0.0, (0.0,) * len(model.compartments), dict.fromkeys(model.parameters, 0.0)
         )
-    equations = re.sub(r"0x[0-9a-f]+", "", str(traced)), network.links, network.infected, model._moves
+    equations = re.sub(r"0x[0-9a-f]+", "", str(traced)), network.links, network.infected, model._moves, model._eliminate
     digest = hashlib.sha256(
         repr((study | {"model": None}, equations, plan.kernel, plan.platform, jaxpolio.__version__)).encode()
     )

@@ -5,6 +5,7 @@ import functools
 import time
 import types
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Unpack
 
 import pandas as pd
@@ -16,9 +17,9 @@ from jaxpolio.ensembles.cluster import cluster_chunks, connected
 from jaxpolio.ensembles.devices import local_chunks
 from jaxpolio.ensembles.folder import Folder, load_result, locked
 from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan
-from jaxpolio.ensembles.preparation import prepare_job
+from jaxpolio.ensembles.preparation import check_paired, prepare_job
 from jaxpolio.ensembles.result import Ensemble, bands_table, members_table, summary_record, trajectories_table
-from jaxpolio.ensembles.scenarios import run_scenarios
+from jaxpolio.ensembles.scenarios import run_scenarios, variants_of
 from jaxpolio.ensembles.threads import progress
 from jaxpolio.studies.files import FORMAT_VERSION
 from jaxpolio.studies.results import Result
@@ -32,7 +33,6 @@ def ensemble(
     *,
     vary: Mapping[str, str] | None = None,
     table: Any = None,
-    fit: Any = None,
     members: int | None = None,
     seed: int = 0,
     sampler: str = "sobol",
@@ -67,13 +67,15 @@ def ensemble(
     With `out`, members stream to that folder. Without it they stay in memory, unless `keep_members` is false.
     With `scenarios`, the result compares them.
     """
-    options = {name: value for name, value in locals().items() if name != "setting"} | dict(setting)
+    options = {name: value for name, value in locals().items() if name != "setting"} | {"fit": None} | dict(setting)
     with contextlib.ExitStack() as stack:
         # A cluster is reached only once the input is known to be good, and serves every scenario.
         client = functools.cache(lambda: stack.enter_context(connected(cluster, threads)))
-        return (
-            run_scenarios(functools.partial(_run, client), scenarios, options) if scenarios else _run(client, **options)
-        )
+        if not scenarios:
+            return _run(client, **options)
+        variants = variants_of(scenarios, options)
+        check_paired({name: types.SimpleNamespace(**variant) for name, variant in variants.items()})
+        return run_scenarios(functools.partial(_run, client), variants, Path(out) if out else None, overwrite)
 
 
 def _run(client: Callable[[], Any], **given: Any) -> Any:
@@ -107,7 +109,11 @@ def _run(client: Callable[[], Any], **given: Any) -> Any:
             "seconds": {"compile": job.compiling, "run": time.perf_counter() - began - job.compiling},
             "warnings": job.warnings + doubts,
             "notes": job.notes,
-            "labels": {"time": setup.time_label, "unit": setup.model.unit, "variables": setup.labels},
+            "labels": {
+                "time": setup.time_label,
+                "unit": setup.model.unit,
+                "variables": {name: setup.labels.get(name, f"{name}, cumulative") for name in plan.recipe.saved},
+            },
             "versions": provenance.versions(),
             "identity": identity,
         }

@@ -8,13 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpolio.core.errors import InputError, listing
+from jaxpolio.core.errors import InputError
 from jaxpolio.data.files import csv_text, json_text, write_atomically
 from jaxpolio.ensembles.indices import Z
 from jaxpolio.ensembles.result import Ensemble, findings
 from jaxpolio.kernels.solver import account_text
 from jaxpolio.studies.files import FORMAT_VERSION, check_version
 from jaxpolio.studies.results import Result, Section
+from jaxpolio.studies.verbs import under_preset
 
 INDEX = "scenarios.json"
 
@@ -64,7 +65,8 @@ class Scenarios(Result):
     def _sections(self) -> list[Section]:
         (first, base), *_ = self.scenarios.items()
         means = self.summary["mean"].unstack().loc[list(self.scenarios), self._headline]
-        table = self.differences.query("outcome in @self._headline")[["mean", "low", "high"]]
+        table = self.differences.query("outcome in @self._headline")
+        table = table.assign(margin=table["high"] - table["mean"])[["mean", "margin", "q0.025", "q0.975"]]
         chances = [
             f"{name}: {text}"
             for name, each in self.scenarios.items()
@@ -75,9 +77,9 @@ class Scenarios(Result):
             f"{base._record['title']}: means of {base._record['members']:,} members in each scenario. "
             f"{account_text(base._record)}",
             means,
-            f"Differences from {first!r}, member by member, with the 95% interval of their mean. Below 0, "
-            "cases are averted.",
-            table.rename(columns={"mean": "difference", "low": "2.5%", "high": "97.5%"}),
+            f"Differences from {first!r}, member by member. Below 0, cases are averted. The 95% margin of the mean "
+            "is only the simulation's noise; the quantiles show how far members differ.",
+            table.rename(columns={"margin": "± mean", "q0.025": "2.5%", "q0.975": "97.5%"}),
             *chances,
         ]
 
@@ -109,7 +111,7 @@ class Scenarios(Result):
         (first, base), *_ = self.scenarios.items()
         tables = {name: self.differences.xs(name, level="outcome") for name in self._headline}
         return forest(
-            tables, f"Difference from “{first}”", f"{base._record['title']}: mean differences, with 95% intervals"
+            tables, f"Difference from “{first}”", f"{base._record['title']}: differences between paired members"
         )
 
     def _failure(self) -> str | None:
@@ -123,43 +125,31 @@ def folder_of(out: Path, index: int) -> Path:
     return out / f"scenario-{index + 1}"
 
 
-def run_scenarios(run: Callable[..., Ensemble], scenarios: Mapping[str, Any], options: dict[str, Any]) -> Scenarios:
-    """A scenario's `set` goes on top of the study's, and its `campaign` replaces the study's."""
-    out, variants = options.get("out"), []
+def variants_of(scenarios: Mapping[str, Any], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each scenario's options. Its `set` goes on top of the study's, and its `campaign` and `preset` replace them."""
+    variants = {}
     for name, changes in scenarios.items():
-        drawn = {key: spec for key, spec in (options.get("vary") or {}).items() if "%" not in str(spec)}
-        for key in changes.get("set", {}):
-            if key in drawn or ("all" in drawn and key not in options["vary"]):
-                raise InputError(
-                    f"Scenario {name!r} sets {key}, which is also drawn from a distribution. Vary it by a "
-                    "percentage, or not at all."
-                )
-        variants.append(
-            options | changes | {"set": (options.get("set") or {}) | changes.get("set", {}), "keep_members": True}
-        )
+        values = options.get("set") or {}
+        if changes.get("preset") not in (None, options.get("preset")):
+            values = under_preset(values, options["model"], changes["preset"])
+        variants[name] = options | changes | {"set": values | changes.get("set", {}), "keep_members": True}
+    return variants
+
+
+def run_scenarios(
+    run: Callable[..., Ensemble], variants: dict[str, dict[str, Any]], out: Path | None, overwrite: bool
+) -> Scenarios:
     if out and (out / "summary.json").exists():
         raise InputError(f"{out} holds the results of another study, without scenarios. Give another folder.")
     if out and (out / INDEX).exists():
-        if not options.get("overwrite") and scenario_names(out) != list(scenarios):
+        if not overwrite and scenario_names(out) != list(variants):
             raise InputError(f"{out} holds the results of another study. Give another folder, or add --overwrite.")
-        if options.get("overwrite"):
+        if overwrite:
             (out / INDEX).unlink()
-    results: dict[str, Ensemble] = {}
-    for index, (name, variant) in enumerate(zip(scenarios, variants, strict=True)):
-        results[name] = run(**variant | {"out": out and folder_of(out, index)})
-        first, own = (each._record["varied"] for each in (next(iter(results.values())), results[name]))
-        lost = (
-            set(scenarios[name].get("set", {})) & set(own)
-            if options.get("table") is not None or options.get("fit")
-            else ()
-        )
-        if own != first or lost:
-            names = listing(sorted({*own} ^ {*first} | {*lost}))
-            raise InputError(
-                f"Scenario {name!r} changes what is sampled ({names}), so its members cannot be paired. Leave "
-                "those alone in it."
-            )
-    result = Scenarios(results)
+    runs = enumerate(variants.items())
+    result = Scenarios(
+        {name: run(**variant | {"out": out and folder_of(out, index)}) for index, (name, variant) in runs}
+    )
     if out:
         write_atomically(out / "differences.csv", csv_text(result.differences))
         write_atomically(out / INDEX, json_text(result.to_dict()))

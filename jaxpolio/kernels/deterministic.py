@@ -58,6 +58,7 @@ def saved_values(recipe: Recipe, tally: Tally) -> list[Scalar]:
 
 
 def outcome_value(recipe: Recipe, outcome: Outcome, values: Values, tally: Tally) -> Scalar:
+    """A function of the values, such as R0, is computed in float64 whatever the precision of the steps."""
     _, kind, subject = outcome
     return {
         "final": lambda: tally.state[subject],
@@ -65,7 +66,9 @@ def outcome_value(recipe: Recipe, outcome: Outcome, values: Values, tally: Tally
         "peak": lambda: tally.peaks[subject].value,
         "peak_time": lambda: tally.peaks[subject].time,
         "total": lambda: tally.totals[subject],
-        "function": lambda: subject(recipe.system, values),
+        "function": lambda: subject(recipe.system, {k: v.astype(float) for k, v in values.items()}).astype(
+            recipe.dtype
+        ),
     }[kind]()
 
 
@@ -145,6 +148,10 @@ def deterministic(recipe: Recipe) -> Program:
 
     def stop(values: Values, carry: Any, marks: Any) -> Any:
         (tally, lowest, watch), (time, probe, *due) = carry, marks
+        if due:  # a peak may be the moment before a campaign, though not before time 0
+            tally = settled(tally, tuple(jnp.where(time > 0, y, -jnp.inf) for y in tally.state), time)._replace(
+                state=tally.state
+            )
         tally = settled(tally, system.vaccinate(values, time, due, tally.state), time)
         shown = tally
         if watch:

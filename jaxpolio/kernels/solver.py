@@ -142,7 +142,7 @@ class Solver:
 
     def error_warnings(self) -> list[str]:
         error, scheme = self.course.error, self.recipe.scheme
-        if error is None or error <= self.recipe.tolerance:
+        if error is None or not error > self.recipe.tolerance:
             return []
         other = {"rk4": ", or leave dt out, so that steps are chosen", MULTINOMIAL: ""}.get(
             scheme, ", or use rk4 with no dt"
@@ -171,7 +171,7 @@ def account_text(account: dict[str, Any]) -> str:
     )
     if account["tolerance"] is not None:
         text += f", tolerance {account['tolerance']:g}"
-    if account["estimated_error"] is not None:
+    if account["estimated_error"] is not None and not np.isnan(account["estimated_error"]):
         text += f", estimated error {account['estimated_error']:.1g}"
     if account.get("check") and account["check"]["members"]:
         text += f", largest difference from diffrax {account['check']['error'] or 0:.1g}"

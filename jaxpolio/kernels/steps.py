@@ -10,9 +10,13 @@ from jaxpolio.core.schemes import ADAPTIVE, order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.kernels.program import ERROR, STATUS, Batch, Kernel, Recipe
 
+UNRELATED = 17  # a prime that divides no usual period or interval
 STRETCHES = 32  # at least this many stretches of time get a step length of their own
 PASSING = 0.97  # the share of the pilot that the grid suits; running the rest again costs less than finer steps
-PATIENCE, MOST_STEPS = 2**15, 2**22  # double steps: before giving up on members that do not improve, and in all
+PATIENCE, MOST_STEPS = (
+    2**15,
+    2**22,
+)  # double steps: before giving up on members that do not improve, and in all for 16 members
 
 
 def every_stop(grid: Grid) -> Grid:
@@ -26,11 +30,30 @@ def choose_grid(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.nda
     """
     grid = grid.refined(2 * STRETCHES).split(grid.stops[-1] / STRETCHES)
     grid = grid._replace(counts=np.minimum(grid.counts, 1))
+    while True:
+        grid, doomed = _fitted(recipe, kernel, fixed, pilot, grid)
+        if (
+            recipe.scheme in ADAPTIVE
+            or grid.size > PATIENCE
+            or not _aliased(recipe, kernel, fixed, pilot[:, :16], grid)
+        ):
+            return grid, doomed
+        grid = grid.refined(UNRELATED)
 
+
+def _aliased(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> bool:
+    """A step and its shadow agree, wrongly, if both meet a short cycle at one phase. Unrelated steps show that."""
+    ours, finer = (kernel.bind(fixed, every_stop(grid).refined(n))(pilot, keep=True) for n in (1, UNRELATED))
+    sound, size = (ours.outputs[STATUS] == OK) & (finer.outputs[STATUS] == OK), len(recipe.system.network.compartments)
+    rounding = 4 * UNRELATED * grid.size * np.finfo(recipe.dtype).eps
+    return relative_gap(ours.paths[:, :size, sound], finer.paths[:, :size, sound]) > 2 * recipe.tolerance + rounding
+
+
+def _fitted(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> tuple[Grid, bool]:
     def run(counts: np.ndarray, keep: bool = False, probe: bool = False) -> Batch:
         return kernel.bind(fixed, every_stop(grid)._replace(counts=counts), probe)(pilot, keep)
 
-    ladder = _doublings(recipe, lambda factor: run(grid.counts * factor).outputs, grid.size)
+    ladder = _doublings(recipe, lambda factor: run(grid.counts * factor).outputs, grid.size, pilot.shape[1])
     sound = ladder[-1][STATUS] == OK
     if not sound.any():
         # Nothing here is a result, so only show the failure: on accurate steps, if there are any.
@@ -45,14 +68,14 @@ def choose_grid(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.nda
     return grid._replace(counts=safe), bool(len(ladder) > level + 1 or np.mean(sound) < PASSING)
 
 
-def _doublings(recipe: Recipe, run: Callable[[int], np.ndarray], size: int) -> list[np.ndarray]:
+def _doublings(recipe: Recipe, run: Callable[[int], np.ndarray], size: int, members: int) -> list[np.ndarray]:
     """The pilot's outputs on ever finer steps, until enough of it passes or more steps are no help."""
     ladder = [run(1)]
     while np.mean((last := ladder[-1])[STATUS] == OK) < PASSING:
         steps, failing = size << (len(ladder) - 1), last[STATUS] != OK
         errors = [np.nan_to_num(outputs[ERROR][failing], nan=np.inf, posinf=np.inf) for outputs in (ladder[0], *ladder)]
         improving = ((errors[-1] > recipe.tolerance) & (errors[-1] < 0.7 * errors[-2])).any()
-        if 2 * steps > MOST_STEPS or (steps >= PATIENCE and not improving):
+        if 2 * steps > MOST_STEPS // max(members // 16, 1) or (steps >= PATIENCE and not improving):
             if (last[STATUS] == INACCURATE).all():
                 raise ComputationError(
                     f"{recipe.scheme} misses tolerance {recipe.tolerance:g} even with {2 * steps:,} steps (error "
@@ -106,5 +129,7 @@ def estimate_error(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.
     grid = every_stop(grid.split(grid.stops[-1] / STRETCHES))
     coarse, fine = (kernel.bind(fixed, grid.refined(factor))(pilot, keep=True) for factor in (1, 2))
     sound, size = coarse.outputs[STATUS] == OK, len(recipe.system.network.compartments)
+    if not sound.any():
+        return np.nan
     ratio = 2 if recipe.scheme in ADAPTIVE else 2 ** order_of(recipe.scheme)
     return relative_gap(coarse.paths[:, :size, sound], fine.paths[:, :size, sound]) * ratio / (ratio - 1)

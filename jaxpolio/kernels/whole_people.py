@@ -61,6 +61,6 @@ def stochastic_method(
 
     if dt is None:
         dt = modest_step(model, span, FEWEST_STEPS)
-        finer = max(bias(dt) / (tolerance or AIMED_BIAS), 1)
+        finer = float(np.fmax(bias(dt) / (tolerance or AIMED_BIAS), 1))
         dt /= 2 ** math.ceil(math.log2(min(finer, max((100 if tolerance else 1) * AFFORDABLE_STEPS * dt / span, 1))))
     return Method(MULTINOMIAL, dt, tolerance or LARGE_BIAS), bias(dt)

@@ -36,13 +36,19 @@ def fans(bands: pd.DataFrame, labels: Mapping[str, str], time: str, unit: str, t
 def influences(rows: pd.DataFrame, column: str, labels: Mapping[str, str], time: str, y: str, title: str) -> Figure:
     """A panel for each compartment, with a line for each of the names that matter most."""
     ranked = rows[column].abs().groupby(rows["name"], sort=False).mean().sort_values(ascending=False)
-    names = list(ranked.index[: len(COLOURS)])
+    names = list(ranked.index[ranked > 0][: len(COLOURS)])
     more = f" (the {len(names)} most influential of {len(ranked)})" if len(names) < len(ranked) else ""
     figure, axes = panels(len(labels), title + more)
     for each, compartment in zip(axes, labels, strict=False):
         for index, name in enumerate(names):
             line = rows[(rows["compartment"] == compartment) & (rows["name"] == name)]
-            each.plot(line["time"], line[column], "-" if index < 4 else "--", color=colour(index), label=text(name))
+            each.plot(
+                line["time"],
+                line[column],
+                "-" if index < 4 else "--",
+                color=colour(index),
+                label=text(name + "(0)" * (name in labels)),
+            )
         label(each, time, y, labels[compartment])
     legend(figure, axes[0])
     return figure

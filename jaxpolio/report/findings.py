@@ -88,11 +88,13 @@ def of_scenarios(result: Any) -> list[str]:
     for name in others:
         changes = []
         for outcome in result._headline:
-            scale, subject = (
-                (100, "the chance of elimination, in points,") if outcome == "extinct" else (1, _named(outcome))
-            )
-            figures = _brief(*scale * result.differences.loc[(name, outcome), ["mean", "low", "high"]])
-            changes.append("{} by {} ({} to {})".format(subject, *figures))
+            row = result.differences.loc[(name, outcome)]
+            if outcome == "extinct":
+                figures = _brief(*100 * row[["mean", "low", "high"]])
+                changes.append("the chance of elimination by {} points (95% interval {} to {})".format(*figures))
+            else:
+                figures = _brief(*row[["mean", "q0.025", "q0.975"]])
+                changes.append("{} by {} on average (by {} to {} in 95% of members)".format(_named(outcome), *figures))
         sentences.append(f"Against “{baseline}”, “{name}” changes {' and '.join(changes)}.")
     return sentences
 

@@ -12,7 +12,6 @@ from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.analysis.simulation import simulate
 from jaxpolio.core.errors import InputError, JaxpolioWarning, warn
 from jaxpolio.data.files import check_free, write_atomically
-from jaxpolio.ensembles.forecast import prepare_forecast, saved_fit
 from jaxpolio.ensembles.global_sensitivity import sensitivity
 from jaxpolio.ensembles.provenance import versions
 from jaxpolio.ensembles.run import ensemble
@@ -21,6 +20,7 @@ from jaxpolio.report import findings
 from jaxpolio.report.page import Chapter, page
 from jaxpolio.studies.catalogue import describe
 from jaxpolio.studies.files import ABOUT, study_text
+from jaxpolio.studies.fitted import saved_fit, setup_of
 from jaxpolio.studies.options import COMMON, OPTIONS, OUTPUT
 from jaxpolio.studies.results import Result, Section
 from jaxpolio.studies.setup import Source, prepare
@@ -130,8 +130,7 @@ def _results(options: dict[str, Any]) -> tuple[dict[str, Any], Any]:
                 source, {}
             ).model
         source, options = fitted, {key: value for key, value in options.items() if key not in COMMON}
-    saved = saved_fit(source, options.get("fit"))
-    setup = prepare_forecast(source, saved, options) if saved else prepare(source, options)
+    saved, setup = saved_fit(source, options.get("fit")), setup_of(source, options)
     model, settled = (
         setup.model,
         {key: value for key, value in options.items() if key not in COMMON} | {"start": setup.calendar.start},

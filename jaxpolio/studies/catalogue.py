@@ -11,8 +11,9 @@ from jaxpolio.core.schedules import Schedule
 from jaxpolio.data.files import plain
 from jaxpolio.models import BUILT_IN
 from jaxpolio.studies.files import built_in_studies, read_study
+from jaxpolio.studies.fitted import setup_of
 from jaxpolio.studies.results import Result, Section, show
-from jaxpolio.studies.setup import Source, prepare
+from jaxpolio.studies.setup import Source
 from jaxpolio.studies.verbs import Common, verb
 
 
@@ -95,5 +96,5 @@ class Catalogue(Result):
 @verb
 def describe(model: Source | None = None, **common: Unpack[Common]) -> Catalogue:
     """List the built-in models and studies, or one model's values and flows. Its plot is the flow diagram."""
-    models = [prepare(source, common).model for source in (BUILT_IN if model is None else [model])]
+    models = [setup_of(source, common).model for source in (BUILT_IN if model is None else [model])]
     return Catalogue({each.name: each for each in models})

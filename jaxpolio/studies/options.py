@@ -77,7 +77,7 @@ OPTIONS = {
     "likelihood": Option("text", "NAME", "negative-binomial (default), poisson or normal."),
     "profile": Option("flag", "", "Give profile-likelihood intervals in place of Laplace's."),
     "starts": Option("count", "N", "The number of starting points [32]."),
-    "fit": Option("path", "FILE", "A saved fit, whose estimates and their correlations are sampled."),
+    "fit": Option("path", "FILE", "A saved fit, whose estimates are used. An ensemble draws from their uncertainty."),
     "sheet": Option("text", "NAME", "The sheet of a workbook."),
     "decimal": Option("text", "MARK", "The file's decimal mark, where it is in doubt: . or ,"),
     "encoding": Option("text", "NAME", "The file's encoding, if it is no Unicode and not Western European."),
@@ -85,7 +85,7 @@ OPTIONS = {
     "plot": Option("path", "FILE", "Save a figure as PNG, SVG or PDF."),
     "overwrite": Option("flag", "", "Replace results and figures that already exist."),
 }
-COMMON = ("preset", "set", "campaign", "start", "time_unit")
+COMMON = ("preset", "fit", "set", "campaign", "start", "time_unit")
 OUTPUT = ("out", "plot", "overwrite")
 
 

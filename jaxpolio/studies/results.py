@@ -66,9 +66,13 @@ def section_html(section: Section) -> str:
     return f'<div class="table"><table><thead>{row("th", shown.columns)}</thead><tbody>{body}</tbody></table></div>'
 
 
-def thinned(table: pd.DataFrame, most: int = 31) -> pd.DataFrame:
-    """Evenly spaced rows, with the last."""
-    return table.iloc[sorted({*range(0, len(table), math.ceil(len(table) / most)), len(table) - 1})]
+def thinned(table: pd.DataFrame, most: int = 31) -> list[Section]:
+    """Evenly spaced rows, with the last, and a line that says if some are left out."""
+    shown = table.iloc[sorted({*range(0, len(table), math.ceil(len(table) / most)), len(table) - 1})]
+    return [
+        shown,
+        *[f"{len(shown)} of {len(table)} rows are shown; --out or --json gives them all."] * (len(shown) < len(table)),
+    ]
 
 
 def check_figure(path: Path) -> None:

@@ -55,6 +55,12 @@ class Setup(NamedTuple):
         # Rounded, so that 3 × 0.1 is saved as 0.3.
         return np.array([*(float(f"{index * every:.15g}") for index in range(count)), end])
 
+    def late_campaigns(self, end: float) -> list[str]:
+        late = [f"{when:g}" for when, _ in self.model._campaigns if when > end * (1 + 1e-12)]
+        return [f"The campaigns at time {', '.join(late)} come after the end, {end:g}, so they do nothing."] * bool(
+            late
+        )
+
     def study(self) -> dict[str, Any]:
         """The keys that make this model again, with every value written out."""
         model, values = self.model, self.model.parameters | self.model.initial

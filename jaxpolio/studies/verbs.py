@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar
 
 from jaxpolio.core.errors import InputError, unknown, warn
 from jaxpolio.data.files import check_free
+from jaxpolio.models import load_model
 from jaxpolio.studies.files import read_study, study_path
 from jaxpolio.studies.options import COMMON, OPTIONS, OUTPUT, normalised
 from jaxpolio.studies.results import Result, check_figure, check_out
@@ -25,6 +26,7 @@ class Output(TypedDict, total=False):
 
 class Setting(TypedDict, total=False):
     preset: str | None
+    fit: Any
     set: Mapping[str, Any] | None
     campaign: Mapping[Any, Any] | Sequence[Any] | None
     start: Any
@@ -46,7 +48,13 @@ def verb(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returne
     def call(*arguments: Any, **keywords: Any) -> Any:
         if len(arguments) > len(positional):
             raise TypeError(f"{function.__name__}() takes {', '.join(positional)}, and all else by keyword")
-        options = merged_options(dict(zip(positional, arguments, strict=False)) | keywords, known)
+        given = dict(zip(positional, arguments, strict=False)) | keywords
+        options, path = merged_options(given, known), study_path(given.get("model"))
+        if path and "file" not in known and "fit" not in options and "file" in read_study(path):
+            raise InputError(
+                f"{path.name} holds only starting values for a fit to its case file. Run `jaxpolio fit` on it with "
+                "--out fit.json, and then add --fit fit.json here. `jaxpolio report` does both."
+            )
         out, plot, overwrite = (options.get(name) for name in OUTPUT)
         if plot:
             check_figure(plot)
@@ -78,9 +86,20 @@ def merged_options(given: dict[str, Any], known: list[str]) -> dict[str, Any]:
     if path := study_path(options.get("model")):
         study = {"from_" if key == "from" else key: value for key, value in read_study(path).items()}
         options["model"] = study["model"]
+        if "file" in study and (options.get("fit") or study.get("fit")):
+            # This is the study that was fitted: the fit has its values and campaigns, with estimates for the starts.
+            study = {key: value for key, value in study.items() if key not in ("set", "campaign", "file")}
+        if options.get("preset") not in (None, study.get("preset")):
+            study["set"] = under_preset(study.get("set", {}), study["model"], options["preset"])
         for name in known:
             if name in study and name in OPTIONS and OPTIONS[name].kind == "pairs":
                 options[name] = study[name] | options.get(name, {})
             elif name in study:
                 options.setdefault(name, study[name])
     return options
+
+
+def under_preset(values: Mapping[str, Any], model: Any, preset: str) -> dict[str, Any]:
+    """A study's values, less those that a preset given on top of the study replaces."""
+    presets = load_model(model).presets if isinstance(model, str | os.PathLike) else getattr(model, "presets", {})
+    return {name: value for name, value in values.items() if name.split(".")[0] not in presets.get(preset, {})}

@@ -1,4 +1,4 @@
-"""A saved fit as the source of an ensemble, so that a forecast carries the fit's uncertainty."""
+"""A saved fit in a model's place: the model with its estimates, from which an ensemble also draws."""
 
 import json
 import os
@@ -6,13 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxpolio.core.errors import InputError
-from jaxpolio.core.model import Model
-from jaxpolio.core.values import domain_of, resolve
+from jaxpolio.core.errors import InputError, number
 from jaxpolio.data.files import read_bytes
-from jaxpolio.ensembles.sampling import Joint
 from jaxpolio.studies.files import check_version
 from jaxpolio.studies.options import normalised
 from jaxpolio.studies.results import Result
@@ -26,16 +21,6 @@ class SavedFit(NamedTuple):
     @property
     def observe(self) -> str:
         return str(self.document["observe"])
-
-    def joint(self, model: Model) -> Joint | None:
-        posterior = self.document["posterior"]
-        names = tuple(resolve(model, name) for name in posterior["names"])
-        if not names:
-            return None
-        sizes, axes = np.linalg.eigh(np.array(posterior["covariance"], float))
-        # The widest direction comes first, since Sobol points cover the first dimensions best.
-        factor = (axes * np.sqrt(np.maximum(sizes, 0)))[:, ::-1]
-        return Joint(names, tuple(domain_of(model, name) for name in names), np.array(posterior["mean"], float), factor)
 
 
 def _is_fit(source: Any) -> bool:
@@ -59,14 +44,18 @@ def saved_fit(model: Any, fit: Any) -> SavedFit | None:
             raise InputError(
                 f"{path} is not JSON ({error}). Give the file of `jaxpolio fit --out fit.json`."
             ) from error
-    if not isinstance(document, dict) or not {"posterior", "study", "observe", "warnings"} <= set(document):
+    if not isinstance(document, dict) or not {"posterior", "estimates", "study", "observe", "warnings"} <= set(
+        document
+    ):
         raise InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
     check_version(path, document.get("format_version"))
     return SavedFit(document, getattr(source, "model", None) or document["study"].get("model"))
 
 
-def prepare_forecast(model: Any, saved: SavedFit, options: Mapping[str, Any]) -> Setup:
-    """The fitted model, with the options' values on top and their campaigns added."""
+def setup_of(model: Any, options: Mapping[str, Any]) -> Setup:
+    """The model after its options. With a fit, their values go on top of its own, and their campaigns are added."""
+    if not (saved := saved_fit(model, options.get("fit"))):
+        return prepare(model, options)
     study, source = saved.document["study"], saved.model if _is_fit(model) else model
     if source is None:
         raise InputError("This fit's model was made in Python. Give that model, and the fit with --fit.")
@@ -75,10 +64,13 @@ def prepare_forecast(model: Any, saved: SavedFit, options: Mapping[str, Any]) ->
     start = setup.calendar.start
     if options.get("preset") not in (None, study.get("preset")) or str(options.get("start") or start) != str(start):
         raise InputError("A fit has its own preset and start. Leave those options out, and change values with --set.")
-    past = [when for when, _ in setup.model._campaigns]
-    added = [
-        each for each in options.get("campaign") or () if setup.calendar.time("A campaign's time", each[0]) not in past
-    ]
+
+    def is_fitted(when: Any, share: Any) -> bool:
+        """The study in a forecast's folder lists the fit's own campaigns too."""
+        share = share if str(share).isidentifier() else number("A campaign's share", share)
+        return (setup.calendar.time("A campaign's time", when), share) in setup.model._campaigns
+
+    added = [each for each in options.get("campaign") or () if not is_fitted(*each)]
     changes = {"set": study["set"] | dict(options.get("set") or {}), "campaign": fitted["campaign"] + added}
     setup = prepare(source, fitted | changes)
     setup.model.until = study["until"]
