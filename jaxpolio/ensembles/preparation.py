@@ -22,7 +22,7 @@ from jaxpolio.ensembles.sampling import Joint, Listed, Sampled, listed
 from jaxpolio.kernels import reference
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.program import STATUS
-from jaxpolio.kernels.solver import TOLERANCES, Solver, fixed_values, method_of, plot_course, recipe_of
+from jaxpolio.kernels.solver import TOLERANCES, Method, Solver, fixed_values, method_of, plot_course, recipe_of
 from jaxpolio.kernels.steps import relative_gap
 from jaxpolio.kernels.whole_people import check_people, stochastic_method
 from jaxpolio.models import BUILT_IN
@@ -49,78 +49,81 @@ class Job(NamedTuple):
 def prepare_job(options: Any) -> Job:
     """`options` has an attribute for each keyword of `ensemble`."""
     fit, setup, source, members, notes = _members(options)
-    model, times, stochastic = setup.model, setup.times(options.until, options.every, options.dt), options.stochastic
-    names = (
-        default_outcomes(model, fit.observe if fit else None, stochastic)
-        if options.outcomes is None
-        else options.outcomes
-    )
-    derivatives, names = tuple(dict.fromkeys(options.derivatives)), list(dict.fromkeys([*names, *options.derivatives]))
-    outcomes, keep, pilot = parse_outcomes(model, names, stochastic), min(options.keep, members), source.pilot()
-    columns, sample = (
-        len(source.names) * (1 + len(derivatives)) + len(names),
-        dict(zip(source.names, pilot, strict=True)),
-    )
-    _check_sizes(
-        len(times), len(model.compartments), keep, members * (options.keep_members and options.out is None), columns
-    )
+    model, times = setup.model, setup.times(options.until, options.every, options.dt)
+    defaults = default_outcomes(model, fit.observe if fit else None, options.stochastic)
+    derivatives = tuple(dict.fromkeys(options.derivatives))
+    names = list(dict.fromkeys([*(defaults if options.outcomes is None else options.outcomes), *derivatives]))
+    outcomes, keep, pilot = parse_outcomes(model, names, options.stochastic), min(options.keep, members), source.pilot()
+    held = members if options.keep_members and options.out is None else 0
+    _check_sizes(len(times), len(model.compartments), keep, held, len(pilot) * (1 + len(derivatives)) + len(names))
     platform = choose_platform(options.device, options.kernel, remote=options.cluster is not None)
-    method, bias = method_of(model, times[-1], options.scheme, options.dt, options.tolerance, options.precision), None
 
     began = time.perf_counter()
-    if stochastic:
-        if derivatives or options.check or options.precision != "float64":
-            raise InputError(
-                "A stochastic run has no derivatives and no reference, and counts in float64. Leave those options out."
-            )
-        notes += check_people(model, sample)
-        method, bias = stochastic_method(model, times, sample, options.scheme, options.dt, options.tolerance)
-    slopes = {"by": source.names if derivatives else (), "differentiated": derivatives}
-    saved = model.compartments + ((fit.observe,) if fit and fit.observe in model.flows else ())
-    recipe = recipe_of(model, method, source.names, saved=saved, outcomes=outcomes, stochastic=stochastic, **slopes)
+    method, bias, rounding = _method(model, times, dict(zip(source.names, pilot, strict=True)), options)
+    recipe = recipe_of(
+        model,
+        method,
+        source.names,
+        saved=model.compartments + ((fit.observe,) if fit and fit.observe in model.flows else ()),
+        outcomes=outcomes,
+        stochastic=options.stochastic,
+        by=source.names if derivatives else (),
+        differentiated=derivatives,
+    )
     kernel, fallback = kernel_for(recipe, "xla" if platform else options.kernel, None if options.cluster else platform)
     kernel.bind(fixed_values(recipe, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
     warnings = likely_mistakes(model) if "r0" in names and model._source not in BUILT_IN else []
     compiling = time.perf_counter() - began
 
     course = plot_course(recipe, kernel, model, times, method.dt, pilot)
-    solver = Solver(recipe, kernel, course._replace(error=bias) if stochastic else course)
-    plan, account = make_plan(solver, source, members, options.seed, keep, platform), solver.account()
-    if options.precision == "float32":
-        began = time.perf_counter()
-        warnings += _float32_warnings(model, solver, pilot)
-        compiling += time.perf_counter() - began  # of the float64 kernel that it compares with
-    warnings += setup.late_campaigns(times[-1])
-    warnings += solver.error_warnings() + solver.derivative_warnings(pilot)
-    warnings += (
-        [f"From the fit: {message}" for message in fit.document["warnings"] if "overdispersion" not in message]
-        if fit
-        else []
-    )
-    if options.check:
-        began = time.perf_counter()
-        account["check"], differences = reference.check(solver, model, pilot)
-        warnings, compiling = warnings + differences, compiling + time.perf_counter() - began  # diffrax's compilation
-    notes += [fallback] * bool(fallback) + (timing_notes(model, "R0") if "r0" in names else [])
-    notes += ["extinction_time is summarised over the members in which the infection is gone."] * (
-        "extinction_time" in names
-    )
+    solver = Solver(recipe, kernel, course._replace(error=bias) if options.stochastic else course)
+    plan = make_plan(solver, source, members, options.seed, keep, platform)
+    account = solver.account() | {"device": platform or "cpu"}
+    warnings += setup.late_campaigns(times[-1]) + solver.error_warnings() + solver.derivative_warnings(pilot)
+    warnings += [f"From the fit: {doubt}" for doubt in fit.doubts] if fit else []
 
+    began = time.perf_counter()  # nearly all of these two checks' time goes to compiling what they compare with
+    if options.precision == "float32":
+        warnings += _float32_warnings(model, solver, pilot)
+    if options.check:
+        account["check"], differences = reference.check(solver, model, pilot)
+        warnings += differences
+    compiling += time.perf_counter() - began
+
+    notes += rounding + ([fallback] if fallback else []) + (timing_notes(model, "R0") if "r0" in names else [])
+    if "extinction_time" in names:
+        notes.append("extinction_time is summarised over the members in which the infection is gone.")
+    return Job(plan, solver, setup, fit, _study(setup, plan, options), account, warnings, notes, compiling)
+
+
+def _method(
+    model: Model, times: np.ndarray, sample: dict[str, np.ndarray], options: Any
+) -> tuple[Method, Any, list[str]]:
+    """How to step; and for a stochastic run, the step's bias and a note on any rounding."""
+    if not options.stochastic:
+        return method_of(model, times[-1], options.scheme, options.dt, options.tolerance, options.precision), None, []
+    if options.derivatives or options.check or options.precision != "float64":
+        raise InputError(
+            "A stochastic run has no derivatives and no reference, and counts in float64. Leave those options out."
+        )
+    rounding = check_people(model, sample)
+    return *stochastic_method(model, times, sample, options.scheme, options.dt, options.tolerance), rounding
+
+
+def _study(setup: Setup, plan: Plan, options: Any) -> dict[str, Any]:
     study = setup.study() | {
-        key: getattr(options, key) for key in ("every", "dt", "scheme", "tolerance", "precision", "seed")
-    }
-    study |= {"until": float(times[-1]), "members": members, "outcomes": names, "derivatives": list(derivatives)}
-    study |= {
-        "keep": keep or None,
-        "stochastic": stochastic or None,
+        **{key: getattr(options, key) for key in ("every", "dt", "scheme", "tolerance", "precision", "seed")},
+        "until": float(plan.course.grid.stops[-1]),
+        "members": plan.members,
+        "outcomes": [outcome.name for outcome in plan.recipe.outcomes],
+        "derivatives": list(plan.recipe.differentiated),
+        "keep": plan.keep or None,
+        "stochastic": options.stochastic or None,
         "kernel": None if options.kernel == "auto" else options.kernel,
     }
-    study |= (
-        {}
-        if isinstance(source, Listed)
-        else {"sampler": options.sampler, "vary": dict(sorted((options.vary or {}).items()))}
-    )
-    return Job(plan, solver, setup, fit, study, account | {"device": platform or "cpu"}, warnings, notes, compiling)
+    if isinstance(plan.source, Sampled):
+        study |= {"sampler": options.sampler, "vary": dict(sorted((options.vary or {}).items()))}
+    return study
 
 
 def _members(options: Any) -> tuple[SavedFit | None, Setup, Sampled | Listed, int, list[str]]:

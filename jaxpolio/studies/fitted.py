@@ -22,6 +22,11 @@ class SavedFit(NamedTuple):
     def observe(self) -> str:
         return str(self.document["observe"])
 
+    @property
+    def doubts(self) -> list[str]:
+        """The fit's warnings that bear on its estimates."""
+        return [message for message in self.document["warnings"] if "overdispersion" not in message]
+
 
 def _is_fit(source: Any) -> bool:
     if isinstance(source, str | os.PathLike):
