@@ -15,7 +15,10 @@ from problem import CENTRE, CORES, NAMES
 
 
 def measured(*words):
-    """The command's JSON document, its whole time in seconds, and its peak memory in MB."""
+    """The command's JSON document, its whole time in seconds, and its peak memory in MB.
+
+    On Linux a child starts with its parent's peak, so the memory is an upper bound, and is best measured alone.
+    """
     began = time.perf_counter()
     with subprocess.Popen(command(*words, "--json"), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         document, usage = json.load(process.stdout), os.wait4(process.pid, 0)[2]

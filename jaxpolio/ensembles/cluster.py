@@ -19,6 +19,14 @@ from jaxpolio.ensembles.threads import in_order, usable_cores
 from jaxpolio.kernels.solver import Solver
 
 CONNECT_SECONDS = 5
+LOCAL_SETTINGS = {
+    # Dask's default hands each freed array back to the system, so that every block would fault its pages in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    # These two wake many times a second, and take the GIL from the work.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 _plans: dict[str, Plan] = {}  # on a worker, the latest few: unpacking one again would compile it again
 _unpacking = threading.Lock()
 
@@ -27,6 +35,7 @@ _unpacking = threading.Lock()
 def connected(cluster: Any, workers: int | None) -> Iterator[Any]:
     """A client for "local" or a scheduler's address. A caller's own client is used, and left open."""
     try:
+        import dask
         from distributed import Client, LocalCluster
     except ImportError as error:
         raise InputError("A cluster needs Dask. Install the `cluster` extra: pip install '.[cluster]'.") from error
@@ -37,6 +46,7 @@ def connected(cluster: Any, workers: int | None) -> Iterator[Any]:
         if not isinstance(cluster, str):
             raise InputError(f"cluster is {cluster!r}. Give 'local', a scheduler's address, or a distributed.Client.")
         if cluster == "local":
+            stack.enter_context(dask.config.set(LOCAL_SETTINGS))
             loopback: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
             quiet: dict[str, Any] = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.CRITICAL}
             cluster = stack.enter_context(
