@@ -70,9 +70,9 @@ def test_each_help_ends_with_an_example_whose_options_exist(verb, cli):
 
 
 def test_the_examples_recover_their_published_figures(capsys):
-    runpy.run_path(ROOT / "examples" / "optax_loop.py")
+    runpy.run_path(str(ROOT / "examples" / "optax_loop.py"))
     assert re.findall(r"= ([\d.]+)", capsys.readouterr().out) == ["0.1429", "0.1667"]
     pytest.importorskip("blackjax")
-    runpy.run_path(ROOT / "examples" / "school_posterior.py")
+    runpy.run_path(str(ROOT / "examples" / "school_posterior.py"))
     means = map(float, re.findall(r"mean ([\d.]+)", capsys.readouterr().out))
     assert list(means) == pytest.approx([1.74, 0.54, 3.21], rel=0.025)

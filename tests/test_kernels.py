@@ -161,14 +161,14 @@ def test_the_peaks_derivative_matches_the_closed_form():
     np.testing.assert_allclose(members["d_r0/d_transmission"], 10)
 
 
-def test_reverse_mode_keeps_the_square_root_of_the_steps():
+def test_reverse_mode_keeps_the_square_root_of_the_steps(x64):
     def kept(steps):
         def function(rate):
             return jp.solve(CLOSED_SIR, {"recovery": rate}, times=[50, 100], dt=100 / steps).states["I"][-1]
 
         return jax.jit(jax.grad(function)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
 
-    assert kept(160_000) < 5 * kept(10_000) < 160_000 * 3 * 4
+    assert kept(160_000) < 5 * kept(10_000) < 160_000 * 3 * 8
 
 
 def test_asking_for_a_gpu_that_is_not_there_is_an_error(cli):
