@@ -60,40 +60,41 @@ def solve(
             f"Over {grid.size:,} steps, float32's rounding can reach the third digit, and slow flows are "
             f"lost. {USE_FLOAT64}"
         )
-    legs, saved = _legs(grid)
-    states, flows, status = _scan(system_of(model), scheme, positive("tolerance", tolerance), values, legs, saved)
+    states, flows, status = _scan(system_of(model), scheme, positive("tolerance", tolerance), values, *_legs(grid))
     named = dict(zip(model.compartments, states, strict=True)), dict(zip(model.flows, flows, strict=True))
     return Solution(jnp.asarray(times, float), *named, status)
 
 
 class Legs(NamedTuple):
-    """The steps in rows of one length, each padded with steps of length 0, which change nothing."""
+    """Runs of equal steps. Each is padded to one width with steps of length 0, which change nothing."""
 
     starts: Any
     lengths: Any
+    counts: Any
     ends: Any
     due: Any
 
 
-def _legs(grid: Grid) -> tuple[Legs, np.ndarray]:
-    """Legs of up to √steps steps, so that reverse mode keeps √steps states, and the legs that end at saved times."""
+def _legs(grid: Grid) -> tuple[int, Legs, np.ndarray]:
+    """A width of up to √steps, so that reverse mode keeps √steps states; the legs; and those that are saved."""
     width = max(math.isqrt(grid.size), 1)
     while width > 1 and (-(-grid.counts // width)).sum() * width > 1.1 * grid.size:
         width = min(width - 1, int(width * 0.97))
     parts = -(-grid.counts // width)
     owner, last = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts)
-    places = (np.arange(len(owner)) - (last - parts)[owner])[:, None] * width + np.arange(width)
-    counts = grid.counts[owner][:, None]
-    length = grid.lengths[owner][:, None] / counts
-    starts = grid.stops[owner - 1][:, None] + np.minimum(places, counts - 1) * length
+    done = (np.arange(len(owner)) - (last - parts)[owner]) * width
+    lengths, counts = grid.lengths[owner] / grid.counts[owner], np.minimum(grid.counts[owner] - done, width)
     # Row 0 stands for time 0, which has no steps but may have a campaign.
     due = np.zeros((len(owner) + 1, grid.due.shape[1]))
     due[last] = grid.due
-    return Legs(starts, np.where(places < counts, length, 0.0), grid.stops[np.append(0, owner)], due), last[grid.saved]
+    legs = Legs(
+        grid.stops[owner - 1] + done * lengths, lengths, counts.astype(float), grid.stops[np.append(0, owner)], due
+    )
+    return width, legs, last[grid.saved]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _scan(system: System, scheme: str, tolerance: float, values: Values, legs: Legs, saved: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 4))
+def _scan(system: System, scheme: str, tolerance: float, values: Values, width: int, legs: Legs, saved: Any) -> Any:
     advance, initial = scheme_named(scheme, tolerance).advance, system.initial(values)
 
     def step(carry: Any, row: Any) -> Any:
@@ -103,13 +104,15 @@ def _scan(system: System, scheme: str, tolerance: float, values: Values, legs: L
         return (end.state, totals, lowest_of(lowest, jax.lax.stop_gradient(end.state))), None
 
     def leg(carry: Any, row: Legs) -> Any:
-        (state, totals, lowest), _ = jax.lax.scan(step, carry, (row.starts, row.lengths))
+        places = jnp.arange(width, dtype=row.starts.dtype)
+        times = row.starts + jnp.minimum(places, row.counts - 1) * row.lengths
+        (state, totals, lowest), _ = jax.lax.scan(step, carry, (times, jnp.where(places < row.counts, row.lengths, 0)))
         state = system.vaccinate(values, row.ends, row.due, state)
         return (state, totals, lowest), (state, totals)
 
     zero = jnp.zeros_like(initial[0])
     first = system.vaccinate(values, zero, legs.due[0], initial), (zero,) * len(system.network.links)
-    body = jax.checkpoint(leg, prevent_cse=False) if legs.starts.size > CHECKPOINT_ABOVE else leg
+    body = jax.checkpoint(leg, prevent_cse=False) if legs.starts.size * width > CHECKPOINT_ABOVE else leg
     rows = legs._replace(ends=legs.ends[1:], due=legs.due[1:])
     (final, _, lowest), path = jax.lax.scan(body, (*first, lowest_of(zero, jax.lax.stop_gradient(initial))), rows)
     states, flows = jax.tree.map(lambda start, rest: jnp.append(start, rest)[saved], first, path)
