@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shlex
 import signal
 import socket
@@ -14,7 +15,7 @@ import pytest
 from helpers import MODEL_FILE
 
 import jaxpolio as jp
-from jaxpolio.ensembles import folder, plan
+from jaxpolio.ensembles import folder, plan, provenance
 
 CHUNK = plan.BLOCKS_IN_CHUNK * 8192
 OPTIONS = {"vary": {"all": "20%"}, "members": 6 * CHUNK + 5, "every": 7, "dt": 0.02, "outcomes": ["final_R"], "keep": 3}
@@ -102,6 +103,97 @@ def test_a_full_disk_and_a_damaged_part_lose_nothing_else(model, unbroken, tmp_p
     damaged.unlink()
     with pytest.raises(jp.InputError, match=f"{damaged.name} is missing"):
         jp.load_result(tmp_path)
+
+
+SMALL = {"vary": {"recovery": "5%"}, "members": 5, "until": 10, "outcomes": ["final_I"]}
+
+
+def interrupted(out, monkeypatch):
+    """Leaves an unfinished folder, with its one chunk."""
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(folder.Folder, "finish", lambda *_: 1 / 0)
+        jp.ensemble("sir", out=out, **SMALL)
+
+
+def test_chunks_of_two_versions_are_never_mixed(tmp_path, monkeypatch):
+    interrupted(tmp_path, monkeypatch)
+    with monkeypatch.context() as patch, pytest.raises(jp.InputError, match="same study.*this run has jaxpolio 9.0"):
+        patch.setattr(jp, "__version__", "9.0")
+        jp.ensemble("sir", out=tmp_path, **SMALL)
+    before = parts(tmp_path)
+    assert len(jp.ensemble("sir", out=tmp_path, **SMALL).members) == 5
+    assert parts(tmp_path) == before
+
+
+def test_a_run_from_another_machine_is_told_from_another_study(tmp_path, monkeypatch):
+    origin_of = provenance.origin_of
+    with monkeypatch.context() as patch:
+        elsewhere = {"identity": "other bits", "machine": {"processor": "abacus"}}
+        patch.setattr(provenance, "origin_of", lambda *given: origin_of(*given)._replace(**elsewhere))
+        interrupted(tmp_path / "unfinished", monkeypatch)
+        finished = jp.ensemble("sir", out=tmp_path / "finished", **SMALL)
+    with pytest.raises(jp.InputError, match="same study, but it was begun with processor abacus"):
+        jp.ensemble("sir", out=tmp_path / "unfinished", **SMALL)
+    with pytest.warns(jp.JaxpolioWarning, match="made with processor abacus"):
+        assert jp.ensemble("sir", out=tmp_path / "finished", **SMALL).seconds == finished.seconds
+
+
+def test_a_model_from_python_whose_equations_changed_is_another_study(tmp_path, monkeypatch):
+    def decay(factor):
+        return jp.Model(lambda t, y, p: {"out": jp.Flow("I", None, factor * p.recovery)}, {"I": 1}, {"recovery": 0.1})
+
+    jp.ensemble(decay(1), out=tmp_path, **SMALL)
+    assert "already held" in repr(jp.ensemble(decay(1), out=tmp_path, **SMALL))
+    changed = decay(1.001)
+    with pytest.raises(jp.InputError, match="another study: the model's equations differ"):
+        jp.ensemble(changed, out=tmp_path, **SMALL)
+    monkeypatch.setattr(jp, "__version__", "9.0")
+    with pytest.raises(jp.InputError, match="differs in final_I"):
+        jp.ensemble(changed, out=tmp_path, **SMALL)
+
+
+@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP], ids=errno.errorcode.get)
+def no_locks(request, monkeypatch):
+    def flock(*_):
+        raise OSError(request.param, os.strerror(request.param))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+
+
+HOLDER = """
+import errno, fcntl, pathlib, sys
+def flock(*_):
+    raise OSError(errno.ENOSYS, "no locks")
+fcntl.flock = flock
+from jaxpolio.ensembles.lock import sole_writer
+with sole_writer(pathlib.Path(sys.argv[1])):
+    print(flush=True)
+    input()
+"""
+
+
+@pytest.mark.parametrize("more", [{}, {"scenarios": {"a": {}, "b": {"set": {"I": 9}}}}], ids=["one", "scenarios"])
+def test_without_locks_a_living_writer_keeps_others_out_and_a_killed_one_does_not(no_locks, more, tmp_path):
+    line = [sys.executable, "-c", HOLDER, tmp_path]
+    with subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout.readline()
+        with pytest.raises(jp.InputError, match=rf"Another process \({holder.pid} on"):
+            jp.ensemble("sir", out=tmp_path, **SMALL, **more)
+        holder.kill()
+    assert len(list(tmp_path.glob(".writer*"))) == 1
+    assert jp.ensemble("sir", out=tmp_path, **SMALL, **more).summary.equals(jp.load(tmp_path).summary)
+    assert not list(tmp_path.rglob(".writer*"))
+
+
+def test_without_locks_another_hosts_marker_is_named_and_kept(no_locks, tmp_path, monkeypatch):
+    interrupted(tmp_path, monkeypatch)
+    before, marker = parts(tmp_path), tmp_path / ".writer-999999999@node7@1"
+    marker.touch()
+    with pytest.raises(jp.InputError, match=f"on node7.*remove {re.escape(str(marker))} and"):
+        jp.ensemble("sir", out=tmp_path, **SMALL)
+    marker.unlink()
+    assert len(jp.ensemble("sir", out=tmp_path, **SMALL).members) == 5
+    assert parts(tmp_path) == before
 
 
 def test_a_folder_with_the_users_own_files_is_left_alone(tmp_path):

@@ -19,7 +19,8 @@ import pandas as pd
 import pyarrow.csv
 
 from jaxpolio.core.errors import InputError
-from jaxpolio.data.files import check_free, csv_text, json_text, write_atomically
+from jaxpolio.data.files import csv_text, json_text, write_atomically
+from jaxpolio.ensembles.lock import sole_writer
 from jaxpolio.ensembles.plan import Part
 from jaxpolio.ensembles.result import Ensemble
 from jaxpolio.ensembles.scenarios import INDEX, Scenarios, folder_of, scenario_names
@@ -27,10 +28,12 @@ from jaxpolio.ensembles.summaries import QUANTILES, Summary
 from jaxpolio.studies.files import check_version
 
 SUMMARY, UNFINISHED, IDENTITY = "summary.json", "unfinished", "unfinished/identity"
+ORIGIN = "origin.json"
 BAND_COLUMNS = ("time", "variable", "mean", "sd", *(f"q{level}" for level in QUANTILES))
 OURS = (
     SUMMARY,
     "bands.csv",
+    ORIGIN,
     "study.toml",
     "model.py",
     "fit.json",
@@ -69,20 +72,17 @@ class Folder:
         self.path = path
         self.checksums: dict[str, int] = {}
 
-    def claim(self, identity: str, files: Mapping[str, Any], overwrite: bool) -> bool:
-        """Make the folder this run's, and say whether it already holds the finished result."""
-        path, found = self.path, self._identity()
+    @property
+    def is_finished(self) -> bool:
+        return (self.path / SUMMARY).exists()
+
+    def claim(self, identity: str, files: Mapping[str, bytes], overwrite: bool) -> None:
+        """Make the folder this run's. It keeps the chunks of this identity alone, and with `overwrite` none."""
+        path, found = self.path, self.identity()
         if found is None and (foreign := [name for name in (*OURS[:-1], INDEX) if (path / name).exists()]):
             raise InputError(
                 f"{path} holds {foreign[0]}, but is no result folder that can be read. Give another folder."
             )
-        if found is not None and found != identity and not overwrite:
-            raise InputError(
-                f"{path} holds the results of another study, or of another kernel or version. "
-                "Give another folder, or add --overwrite to replace them."
-            )
-        if found == identity and not overwrite and (path / SUMMARY).exists():
-            return True
         if found != identity or overwrite:
             # The folder stays recognisable, and belongs to no run, however the clearing ends.
             write_atomically(path / IDENTITY, "")
@@ -96,12 +96,11 @@ class Folder:
         for name, content in files.items():
             if not (path / name).exists():
                 write_atomically(path / name, content)
-        return False
 
-    def _identity(self) -> str | None:
+    def identity(self) -> str | None:
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             return str(json.loads((self.path / SUMMARY).read_bytes())["identity"])
-        return (self.path / IDENTITY).read_text(errors="replace") if (self.path / IDENTITY).is_file() else None
+        return (self.path / IDENTITY).read_text("utf-8", "replace") if (self.path / IDENTITY).is_file() else None
 
     def _notes(self, chunk: int) -> Path:
         return self.path / UNFINISHED / f"part-{chunk:07d}.npz"
@@ -146,20 +145,7 @@ class Folder:
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[Folder]:
-    """The operating system frees the lock when its process dies, so a killed run leaves none behind."""
-    from filelock import FileLock, Timeout
-
-    if path.exists() and not path.is_dir():
-        raise InputError(f"out is the file {path}. An ensemble writes a folder: give the path of one.")
-    check_free(path / SUMMARY, overwrite=True)
-    path.mkdir(parents=True, exist_ok=True)
-    try:
-        held = FileLock(path / ".lock").acquire(timeout=0)
-    except Timeout as error:
-        raise InputError(
-            f"Another process is writing to {path}. Wait for it to end, or give another folder."
-        ) from error
-    with held:
+    with sole_writer(path):
         yield Folder(path)
 
 

@@ -4,11 +4,13 @@ import hashlib
 import importlib.metadata
 import platform
 import re
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import jaxpolio
 from jaxpolio.core.model import Model
@@ -16,6 +18,7 @@ from jaxpolio.data.files import json_text
 from jaxpolio.ensembles.folder import parquet_bytes
 from jaxpolio.ensembles.plan import Plan
 from jaxpolio.ensembles.sampling import Listed
+from jaxpolio.ensembles.summaries import Summary
 from jaxpolio.models import model_file
 from jaxpolio.studies.files import study_text
 from jaxpolio.studies.fitted import SavedFit
@@ -23,36 +26,64 @@ from jaxpolio.studies.fitted import SavedFit
 NO_FILE = '# The model was made in Python. Save it in a file, and add a first line: model = "that_file.py"\n'
 
 
+class Origin(NamedTuple):
+    """Two runs with one identity give the same members, so one may finish what the other began.
+
+    The other fields tell a user why two identities differ.
+    """
+
+    identity: str
+    equations: str  # a digest, which holds only between equal versions
+    versions: dict[str, str]
+    machine: dict[str, str]
+
+
 def versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy")}
     return {"jaxpolio": jaxpolio.__version__, "python": platform.python_version()} | libraries
 
 
-def repeating_files(study: dict[str, Any], plan: Plan, saved: SavedFit | None) -> dict[str, Any]:
+def repeating_files(study: dict[str, Any], plan: Plan, saved: SavedFit | None) -> dict[str, bytes]:
     """`study.toml`, with copies of the model file and the table, so that later edits cannot change what it repeats."""
-    files: dict[str, Any] = {}
+    files: dict[str, bytes] = {}
     if study["model"] and (file := model_file(study["model"])):
         files["model.py"], study = file[0].read_bytes(), study | {"model": f"model.py:{file[1]}"}
     if saved:
-        files["fit.json"], study = json_text(saved.document), study | {"fit": "fit.json"}
+        files["fit.json"], study = json_text(saved.document).encode(), study | {"fit": "fit.json"}
     if isinstance(plan.source, Listed):
         table = pd.DataFrame(plan.source.values.T, columns=list(plan.source.names))
         files["table.parquet"], study = parquet_bytes(table), study | {"table": "table.parquet"}
-    return files | {"study.toml": ("" if study["model"] else NO_FILE) + study_text(study)}
+    text = ("" if study["model"] else NO_FILE) + study_text(study)
+    return files | {"study.toml": text.encode()}
 
 
-def identity(study: dict[str, Any], model: Model, plan: Plan) -> str:
-    """Two runs with one identity give the same members, so one may finish what the other began."""
+def origin_of(study: dict[str, Any], model: Model, plan: Plan) -> Origin:
+    from llvmlite.binding import get_host_cpu_name
+
+    equations = _equations(model)
+    layout = jaxpolio.__version__, plan.block, Summary._fields
+    # The pilot's results stand for all else that could change a member's bits.
+    members = plan.source.values if isinstance(plan.source, Listed) else plan.source.pilot()
+    identity = _digest(
+        (study | {"model": None}, equations, plan.kernel, plan.platform, layout),
+        [*plan.course.grid, plan.band_centre, plan.outcome_centre, members],
+    )
+    machine = {"processor": get_host_cpu_name(), "kernel": plan.kernel, "device": plan.platform or "host"}
+    return Origin(identity, equations, versions(), machine)
+
+
+def _equations(model: Model) -> str:
     network = model._network
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(network.rates)(
             0.0, (0.0,) * len(model.compartments), dict.fromkeys(model.parameters, 0.0)
         )
-    equations = re.sub(r"0x[0-9a-f]+", "", str(traced)), network.links, network.infected, model._moves, model._eliminate
-    digest = hashlib.sha256(
-        repr((study | {"model": None}, equations, plan.kernel, plan.platform, jaxpolio.__version__)).encode()
-    )
-    tables = [plan.source.values] if isinstance(plan.source, Listed) else [plan.source.pilot()]
-    for array in (*traced.consts, *plan.course.grid, plan.band_centre, plan.outcome_centre, *tables):
+    text = re.sub(r"0x[0-9a-f]+", "", str(traced))
+    return _digest((text, network.links, network.infected, model._moves, model._eliminate), traced.consts)
+
+
+def _digest(values: tuple[object, ...], arrays: Iterable[ArrayLike]) -> str:
+    digest = hashlib.sha256(repr(values).encode())
+    for array in arrays:
         digest.update(np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()

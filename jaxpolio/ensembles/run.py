@@ -11,14 +11,15 @@ from typing import Any, Unpack
 import pandas as pd
 
 from jaxpolio.core.errors import InputError
-from jaxpolio.data.files import plain
+from jaxpolio.data.files import json_text, plain
 from jaxpolio.ensembles import provenance
 from jaxpolio.ensembles.cluster import cluster_chunks, connected
 from jaxpolio.ensembles.devices import local_chunks
-from jaxpolio.ensembles.folder import Folder, load_result, locked
+from jaxpolio.ensembles.folder import ORIGIN, Folder, locked
 from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan
 from jaxpolio.ensembles.preparation import check_paired, prepare_job
 from jaxpolio.ensembles.result import Ensemble, bands_table, members_table, summary_record, trajectories_table
+from jaxpolio.ensembles.resuming import held_result
 from jaxpolio.ensembles.scenarios import run_scenarios, variants_of
 from jaxpolio.ensembles.threads import progress
 from jaxpolio.studies.files import FORMAT_VERSION
@@ -86,15 +87,13 @@ def _run(client: Callable[[], Any], **given: Any) -> Any:
     if options.cluster is not None:
         chunks = functools.partial(cluster_chunks, client(), plan)
     with locked(options.out) if options.out else contextlib.nullcontext() as folder:
-        identity = provenance.identity(job.study, setup.model, plan) if folder else None
-        if folder and folder.claim(
-            str(identity), provenance.repeating_files(job.study, plan, job.fit), options.overwrite
-        ):
-            result = load_result(folder.path)
-            result._record["notes"].append(
-                f"{folder.path} already held this finished result, so nothing was run again."
-            )
-            return result
+        identity = None
+        if folder:
+            origin = provenance.origin_of(job.study, setup.model, plan)
+            identity, files = origin.identity, provenance.repeating_files(job.study, plan, job.fit)
+            if not options.overwrite and (held := held_result(folder, job, origin, files)):
+                return held
+            folder.claim(identity, files | {ORIGIN: json_text(origin._asdict()).encode()}, options.overwrite)
         whole = _gather(plan, chunks, folder, in_memory)
         counts, doubts = summary_record(plan, whole.summary)
         bands, trajectories = bands_table(plan, whole.summary), trajectories_table(plan, whole.paths)

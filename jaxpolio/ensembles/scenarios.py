@@ -11,6 +11,7 @@ import pandas as pd
 from jaxpolio.core.errors import InputError
 from jaxpolio.data.files import csv_text, json_text, write_atomically
 from jaxpolio.ensembles.indices import Z
+from jaxpolio.ensembles.lock import sole_writer
 from jaxpolio.ensembles.result import Ensemble, findings
 from jaxpolio.kernels.solver import account_text
 from jaxpolio.studies.files import FORMAT_VERSION, check_version
@@ -139,21 +140,30 @@ def variants_of(scenarios: Mapping[str, Any], options: dict[str, Any]) -> dict[s
 def run_scenarios(
     run: Callable[..., Ensemble], variants: dict[str, dict[str, Any]], out: Path | None, overwrite: bool
 ) -> Scenarios:
-    if out and (out / "summary.json").exists():
-        raise InputError(f"{out} holds the results of another study, without scenarios. Give another folder.")
-    if out and (out / INDEX).exists():
-        if not overwrite and scenario_names(out) != list(variants):
-            raise InputError(f"{out} holds the results of another study. Give another folder, or add --overwrite.")
-        if overwrite:
-            (out / INDEX).unlink()
-    runs = enumerate(variants.items())
-    result = Scenarios(
-        {name: run(**variant | {"out": out and folder_of(out, index)}) for index, (name, variant) in runs}
-    )
-    if out:
-        write_atomically(out / "differences.csv", csv_text(result.differences))
-        write_atomically(out / INDEX, json_text(result.to_dict()))
+    if out is None:
+        return Scenarios({name: run(**variant) for name, variant in variants.items()})
+    with sole_writer(out):
+        _claim(out, list(variants), overwrite)
+        summaries = [folder_of(out, index) / "summary.json" for index in range(len(variants))]
+        finished = all(file.exists() for file in (out / INDEX, out / "differences.csv", *summaries))
+        runs = enumerate(variants.items())
+        result = Scenarios({name: run(**variant | {"out": folder_of(out, index)}) for index, (name, variant) in runs})
+        # What was finished stays as it was written, whichever version asks for it again.
+        if not finished:
+            write_atomically(out / "differences.csv", csv_text(result.differences))
+            write_atomically(out / INDEX, json_text(result.to_dict()))
     return result
+
+
+def _claim(out: Path, names: list[str], overwrite: bool) -> None:
+    if (out / "summary.json").exists() or (out / "unfinished").is_dir():
+        raise InputError(f"{out} holds the results of another study, without scenarios. Give another folder.")
+    if not (out / INDEX).exists():
+        return
+    if not overwrite and scenario_names(out) != names:
+        raise InputError(f"{out} holds the results of another study. Give another folder, or add --overwrite.")
+    if overwrite:
+        (out / INDEX).unlink()
 
 
 def scenario_names(out: Path) -> list[str]:

@@ -1,0 +1,140 @@
+"""Whose results a folder already holds: this run's, another study's, or this study's from another version or machine.
+
+Only a run with the same identity may add chunks. A finished result is returned more widely, since nothing is mixed.
+"""
+
+import io
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.core.errors import InputError, listing
+from jaxpolio.ensembles.folder import ORIGIN, Folder, load_result, part_name
+from jaxpolio.ensembles.plan import run_block
+from jaxpolio.ensembles.preparation import Job
+from jaxpolio.ensembles.provenance import Origin
+from jaxpolio.ensembles.result import Ensemble, members_table
+
+FIRST_RELEASE = "0.1.0"  # the only one whose folders have no origin
+COPIES = {"model.py": "the model's file", "fit.json": "the fit", "table.parquet": "the table"}
+# Versions and processors differ in the last digits, and now and then that moves a peak or a random draw.
+SLACK, LEAST_AGREEING = {"float64": 1e-5, "float32": 1e-3}, 0.99
+REPLACE = "Give another folder, or add --overwrite to replace them."
+
+
+def held_result(folder: Folder, job: Job, ours: Origin, files: Mapping[str, bytes]) -> Ensemble | None:
+    """The finished result of this study, or None if the run may begin or carry on here. Anything else is an error."""
+    path, found = folder.path, folder.identity()
+    if not found or (found == ours.identity and not folder.is_finished):
+        return None
+    if found == ours.identity:
+        return _held(path)
+    if changes := _study_changes(path, files):
+        raise InputError(f"{path} holds the results of another study, which differs in {listing(changes)}. {REPLACE}")
+    result = _held(path) if folder.is_finished else None
+    theirs = _stored_origin(path, found, result)
+    if theirs.versions == ours.versions and theirs.equations not in ("", ours.equations):
+        raise InputError(f"{path} holds the results of another study: the model's equations differ. {REPLACE}")
+    maker = _contrast(theirs, ours)
+    if result is None:
+        raise InputError(
+            f"{path} holds an unfinished run of the same study, but it was begun {maker}. Their members could differ, "
+            "so they are not mixed, and nothing was changed. Finish it with the versions and the machine that began "
+            "it, or else start again: give another folder, or add --overwrite."
+        )
+    if changes := _number_changes(path, result, job):
+        raise InputError(
+            f"{path} holds results for the same options, made {maker}. But this run differs in {listing(changes)}, "
+            f"so the model has changed or a result has been corrected. jp.load_result still opens them. {REPLACE}"
+        )
+    result.warnings.append(
+        f"The result in {path} was made {maker}. It is of the same study, and its first members agree with this "
+        "run's, so it is returned as it is. Add --overwrite to compute it again."
+    )
+    return result
+
+
+def _held(path: Path) -> Ensemble:
+    result: Ensemble = load_result(path)
+    result._record["notes"].append(f"{path} already held this finished result, so nothing was run again.")
+    return result
+
+
+def _study_changes(path: Path, files: Mapping[str, bytes]) -> list[str]:
+    """The keys and the copied files in which the folder's study differs from this one."""
+    try:
+        theirs = _flat_study((path / "study.toml").read_bytes())
+        copies = [words for name, words in COPIES.items() if name in files and not _is_copy(path / name, files[name])]
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path} holds the results of another study, or lacks the files that say. {REPLACE}"
+        ) from error
+    ours = _flat_study(files["study.toml"])
+    return [key for key in theirs | ours if theirs.get(key) != ours.get(key)] or copies
+
+
+def _flat_study(content: bytes) -> dict[str, object]:
+    study = tomllib.loads(content.decode())
+    tables = {key: study.pop(key) for key in list(study) if isinstance(study[key], dict)}
+    return study | {f"{key}.{name}": value for key, table in tables.items() for name, value in table.items()}
+
+
+def _is_copy(path: Path, content: bytes) -> bool:
+    if not path.is_file():
+        return False
+    if path.suffix == ".parquet":  # its bytes hold the writer's version
+        return bool(pd.read_parquet(io.BytesIO(path.read_bytes())).equals(pd.read_parquet(io.BytesIO(content))))
+    return path.read_bytes() == content
+
+
+def _stored_origin(path: Path, identity: str, result: Ensemble | None) -> Origin:
+    """What the folder says of its making. What it leaves unsaid is empty."""
+    try:
+        stored = json.loads((path / ORIGIN).read_bytes())
+        if stored["identity"] == identity:
+            return Origin(*(stored[field] for field in Origin._fields))
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    if result is None:
+        return Origin(identity, "", {"jaxpolio": FIRST_RELEASE}, {})
+    return Origin(identity, "", result.to_dict()["versions"], {"kernel": result.kernel})
+
+
+def _contrast(theirs: Origin, ours: Origin) -> str:
+    """As in "with jax 0.10.1 (this run has jax 0.12.1)"."""
+    before, present = theirs.versions | theirs.machine, ours.versions | ours.machine
+    changed = [name for name in before if name in present and before[name] != present[name]]
+    if not changed:
+        return f"with another build of jaxpolio {before.get('jaxpolio')}, or on another machine"
+    old, new = (", ".join(f"{name} {each[name]}" for name in changed) for each in (before, present))
+    return f"with {old} (this run has {new})"
+
+
+def _number_changes(path: Path, result: Ensemble, job: Job) -> list[str]:
+    """Where the first block of members, run again, departs from the stored one.
+
+    No text can vouch for a model across versions: it may be made in Python, or import files that have changed.
+    """
+    plan, grid = job.plan, job.plan.course.grid
+    fresh = members_table(plan, run_block(plan, job.solver, 0, rows=True).rows).drop(columns="status")
+    stored = pd.read_parquet(io.BytesIO((path / part_name(0)).read_bytes()))
+    count, slack = min(len(fresh), len(stored)), SLACK[plan.recipe.dtype]
+    changes = [
+        name for name in fresh if name not in stored or not _agree(stored[name][:count], fresh[name][:count], slack)
+    ]
+    # A user may have edited the folder's study, so the sizes are taken from the result itself.
+    if result.to_dict()["members"] != plan.members:
+        changes.append("the number of members")
+    if not np.array_equal(result.bands["time"].unique(), grid.stops[grid.saved]):
+        changes.append("the saved times")
+    return changes
+
+
+def _agree(stored: pd.Series, fresh: pd.Series, slack: float) -> bool:
+    scale = np.abs(stored[np.isfinite(stored)].to_numpy()).max(initial=0)
+    close = np.isclose(fresh, stored, rtol=0, atol=slack * scale, equal_nan=True)
+    return bool(close.mean() >= LEAST_AGREEING)
