@@ -127,7 +127,7 @@ def test_endgame_has_the_critical_coverage_of_a_vaccine_that_does_not_spread():
     for coverage, shedding in [(0.5, 1e6 * DEATH * (0.5 * R0 - 1) * 28 / 8), (0.9, 0)]:
         result = jp.analyze("endgame", set=values | {"opv_coverage": coverage}, until=1)
         assert result.equilibria.query("verdict == 'stable'")["I"].tolist() == [pytest.approx(shedding)]
-        assert (result.r0, "switched off (routine_opv)" in result.rule) == (pytest.approx(R0), True)
+        assert result.r0 == pytest.approx(R0 * (1 - coverage))
 
 
 def test_endgames_r0_with_ipv_is_that_of_its_mixing_matrix():

@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis import invasion
-from jaxpolio.analysis.equilibria import MOST_EQUILIBRIA, VERDICTS, Equilibrium, find_equilibria, routh_hurwitz
+from jaxpolio.analysis import caveats, invasion
+from jaxpolio.analysis.equilibria import VERDICTS, Equilibrium, find_equilibria, routh_hurwitz
+from jaxpolio.analysis.field import Field, field_of
+from jaxpolio.analysis.mistakes import likely_mistakes
+from jaxpolio.analysis.persistence import persistence
 from jaxpolio.analysis.reproduction import effective_number, require_r0
-from jaxpolio.analysis.roots import Field, conserved
 from jaxpolio.analysis.simulation import run_simulation
 from jaxpolio.core.domains import within
 from jaxpolio.core.errors import InputError
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
+from jaxpolio.core.precision import constant_warnings
 from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, resolve, system_of, values_of
 from jaxpolio.kernels.build import elementwise
@@ -45,6 +48,7 @@ class Analysis(Result):
     sweep: pd.DataFrame | None
     warnings: list[str]
     _notes: list[str]
+    _disease_free: np.ndarray
     _equilibria: list[Equilibrium]
     _setup: Setup
 
@@ -54,13 +58,7 @@ class Analysis(Result):
 
     def _sections(self) -> list[Section]:
         sections: list[Section] = [f"{self._setup.title}: R0 = {show(self.r0)}, {self.rule}."]
-        if self.threshold:
-            name, values = self.threshold["name"], " and ".join(map(show, self.threshold["values"]))
-            sections.append(
-                f"R0 crosses 1 at {name} = {values}."
-                if values
-                else f"R0 crosses 1 at no value of {name} in its domain."
-            )
+        sections += [threshold_text(self.threshold)] if self.threshold else []
         if self.shares is not None and len(self.shares) > 1:
             sections += ["R0 is the sum of the infections caused while in each compartment:", self.shares]
         sections += [self.sensitivity] if len(self.sensitivity) else []
@@ -156,31 +154,36 @@ def analyze(
     model = setup.model
     require_r0(model)
     span = _parse_sweep(model, sweep) if sweep else None
-    crossings = invasion.crossings(model, threshold) if threshold else []
+    crossing = _threshold(model, resolve(model, threshold)) if threshold else None
     found = {name: array[0] for name, array in invasion.invasion(model).items()}
-    r0, field = float(found["r0"]), Field(system_of(model), values_of(model))
-    equilibria = find_equilibria(field, found["state"])
-    notes, warnings = _caveats(model, field, found, equilibria)
+    r0, state, field = float(found["r0"]), found["state"], field_of(model)
+    equilibria = find_equilibria(field, state)
+    notes, warnings = caveats.equilibrium_caveats(field, r0, state, equilibria)
+    notes += caveats.timing_notes(model, "R0 and the equilibria") + caveats.state_notes(field, state)
+    warnings += likely_mistakes(model) + caveats.r0_warnings(found) + caveats.seeding_warnings(field, state)
+    warnings += constant_warnings(field.system)
+    if caveats.resident_can_invade(field, state):
+        found["slopes"] = np.where(found["resident_slopes"] == 0, found["slopes"], np.nan)
     effective = None
     if until is not None or model.until is not None:
         times = setup.times(until, every, dt)
         effective, doubts = _effective(setup, times, method_of(model, times[-1], scheme, dt, tolerance))
-        warnings += doubts
+        warnings += [doubt for doubt in doubts if doubt not in warnings]
     shares = None
     if r0 > 0 and abs(found["parts"].sum() / r0 - 1) < 1e-9:
-        shares = pd.DataFrame(
-            {"part": found["parts"], "share": found["parts"] / r0}, pd.Index(model.infected, name="through")
-        )
+        through = pd.Index([model.compartments[index] for index in field.system.network.invaders], name="through")
+        shares = pd.DataFrame({"part": found["parts"], "share": found["parts"] / r0}, through)
     return Analysis(
         r0=r0,
-        rule=invasion.rule_of(invasion.seeding_flows(model, found["state"])),
+        rule=caveats.rule_of(field, state),
         shares=shares,
         sensitivity=_ranked(field, r0, found["slopes"]),
         effective=effective,
-        threshold={"name": threshold, "value": next(iter(crossings), None), "values": crossings} if threshold else None,
+        threshold=crossing,
         sweep=_sweep(model, *span) if span else None,
         warnings=warnings,
         _notes=notes,
+        _disease_free=state,
         _equilibria=equilibria,
         _setup=setup,
     )
@@ -197,28 +200,22 @@ def _ranked(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
     return table.sort_values("elasticity", key=lambda column: -column.abs().round(12), kind="stable")
 
 
-def _caveats(
-    model: Model, field: Field, found: dict[str, Any], equilibria: list[Equilibrium]
-) -> tuple[list[str], list[str]]:
-    notes, warnings = invasion.timing_notes(model, "R0 and the equilibria"), invasion.likely_mistakes(model)
-    if not np.isfinite(found["state"]).all():
-        warnings.append(
-            "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."
+def _threshold(model: Model, name: str) -> dict[str, Any]:
+    crossings = invasion.crossings(model, name)
+    folds, ranges = persistence(model, name, crossings)
+    return {"name": name, "value": next(iter(crossings), None), "values": crossings, "folds": folds, "persists": ranges}
+
+
+def threshold_text(threshold: dict[str, Any], digits: int = 6) -> str:
+    name, values = threshold["name"], " and ".join(show(value, digits) for value in threshold["values"])
+    text = f"R0 crosses 1 at {name} = {values}." if values else f"R0 crosses 1 at no value of {name} in its domain."
+    for ends in threshold["persists"]:
+        low, high = (None if end is None else show(end, digits) for end in ends)
+        span = (
+            " ".join(f"{word} {end}" for word, end in (("from", low), ("up to", high)) if end) or "at any value tried"
         )
-    elif not np.isfinite(found["r0"]):
-        warnings.append("R0 is undefined: some infections never end. Give each infected compartment a way out.")
-    elif found["r0"] > 0 and np.isclose(np.linalg.eigvals(found["matrix"]), found["r0"], rtol=1e-7, atol=0).sum() > 1:
-        warnings.append(
-            "R0 is a repeated eigenvalue, so it has a kink here. Each derivative is the mean of the slopes that meet."
-        )
-    if len(conserved(field, ~np.isin(model.compartments, model.infected), sum(model.initial.values()) or 1.0)):
-        notes.append(
-            "Some totals are conserved without infection. The disease-free state keeps their initial values, with the "
-            "infected counted as susceptible. Stability and derivatives hold them fixed."
-        )
-    if len(equilibria) >= MOST_EQUILIBRIA:
-        warnings.append("There are too many equilibria to list, so they probably form a continuum.")
-    return notes, warnings
+        text += f" But with {name} {span}, an established infection can persist although R0 is below 1."
+    return text
 
 
 def _effective_number(system: System, values: Values) -> dict[str, Any]:
@@ -248,10 +245,10 @@ def _sweep(model: Model, name: str, points: np.ndarray) -> pd.DataFrame:
     found, rows = invasion.invasion(model, {name: points}), []
     guesses: list[np.ndarray] = []
     for value, r0, state in zip(points, found["r0"], found["state"], strict=True):
-        equilibria = find_equilibria(Field(system_of(model), values_of(model) | {name: value}), state, 96, guesses)
+        equilibria = find_equilibria(field_of(model, {name: value}), state, 96, guesses)
         guesses = [each.state for each in equilibria]
         for each in equilibria:
-            infected = each.state[list(model._network.infected)].sum()
+            infected = each.state[list(model._network.invaders)].sum()
             rows.append((value, r0, each.kind, VERDICTS[each.stable], infected, *each.state))
     first = f"initial_{name}" if name in model.compartments else name
     return pd.DataFrame(rows, columns=[first, "r0", "kind", "verdict", "infected", *model.compartments])

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.equilibria import Equilibrium, find_equilibria, without_nearest
+from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.analysis.reproduction import has_r0
-from jaxpolio.analysis.roots import Field
 from jaxpolio.core.errors import InputError, choose, positive
 from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import make_grid
@@ -112,7 +112,8 @@ def compare(
     target = next((each for each in stable if _reached(reference[-1], each.state)), None)
     bound = float(max(np.nanmax(reference.sum(axis=1)), target.state.sum() if target else 0))
 
-    watched, rows, warnings = model.compartments.index((model.infected or model.compartments)[-1]), [], []
+    watched = (model._network.invaders or range(len(model.compartments)))[-1]
+    rows, warnings = [], []
     curves: dict[str, dict[str, pd.Series]] = {}
     for name in schemes:
         for length, radius in zip(lengths, _radii(model, name, lengths, target), strict=True):
@@ -149,7 +150,7 @@ def _attractors(model: Model) -> list[Equilibrium]:
     if not all(isinstance(value, float) for value in model.parameters.values()):
         return []
     state = invasion(model)["state"][0] if has_r0(model) else np.full(len(model.compartments), np.nan)
-    return [each for each in find_equilibria(Field(system_of(model), values_of(model)), state) if each.stable]
+    return [each for each in find_equilibria(field_of(model), state) if each.stable]
 
 
 def _reached(state: np.ndarray, target: np.ndarray) -> bool:

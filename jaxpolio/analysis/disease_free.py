@@ -11,24 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.core.flows import Link, Network, Scalar, State, Values, add
+from jaxpolio.core.matrices import invert, product
+from jaxpolio.core.structure import invaded, populations
 
 MOST_ITERATIONS = 400
-
-
-def product(a: Any, b: Any) -> Any:
-    """a @ b, written out: for small matrices under vmap this fuses, and keeps full precision on a GPU."""
-    return jnp.sum(a * b, axis=-1) if b.ndim == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
-
-
-def invert(matrix: Any) -> tuple[Any, Any]:
-    """The inverse and the least pivot, by Gauss–Jordan. The matrices of flows need no exchange of rows."""
-    size = len(matrix)
-    work, pivots = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1), []
-    for index in range(size):
-        pivots.append(work[index, index])
-        row = work[index] * (1 / pivots[-1])
-        work = jnp.where(np.arange(size)[:, None] == index, row[None], work - work[:, index, None] * row[None])
-    return work[:, size:], jnp.min(jnp.stack(pivots))
 
 
 def uninfected(network: Network) -> list[int]:
@@ -58,14 +44,14 @@ def _origins(network: Network, index: int) -> list[int]:
 
 def before_infection(network: Network, initial: State) -> Any:
     """The uninfected compartments with the infected counted as susceptible, in proportion where they have a choice."""
-    result = list(initial)
+    result = [jnp.zeros_like(value) if index in network.infected else value for index, value in enumerate(initial)]
     for index in network.infected:
         origins = _origins(network, index)
         total = add([initial[origin] for origin in origins])
         for origin in origins:
             share = jnp.where(total > 0, initial[origin] / jnp.where(total > 0, total, 1), 1 / len(origins))
             result[origin] += initial[index] * (share if len(origins) > 1 else 1)
-    return jnp.stack([result[index] for index in uninfected(network)])
+    return jnp.stack([result[index] for index in uninfected(invaded(network))])
 
 
 class Balance(NamedTuple):
@@ -97,6 +83,28 @@ def _linearised(network: Network, parameters: Values, values: Any) -> tuple[Any,
     return jax.jacfwd(slopes, has_aux=True)(values)
 
 
+def _population_totals(network: Network, values: jax.Array) -> jax.Array:
+    """For each uninfected compartment, the total of those that people move between without infection."""
+    named = dict(zip(uninfected(network), values, strict=True))
+    totals = {
+        index: add([named[each] for each in group]) for group in populations(network.links, named) for index in group
+    }
+    return jnp.stack([totals[index] for index in named])
+
+
+def _closed(network: Network) -> np.ndarray:
+    """For each uninfected compartment, whether no flow leads into its population from outside, or out of it."""
+    ends = {
+        link.target if link.source is None else link.source
+        for link in network.links
+        if None in (link.source, link.target)
+    }
+    closed = [
+        index for group in populations(network.links, uninfected(network)) if not ends & set(group) for index in group
+    ]
+    return np.isin(uninfected(network), closed)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def settle(network: Network, parameters: Values, start: Any) -> Any:
     """Where the uninfected compartments end up from `start`, or NaN if they never come to rest.
@@ -105,17 +113,24 @@ def settle(network: Network, parameters: Values, start: Any) -> Any:
     They shorten where they would leap across a growing mode, so they do not end at an unstable state.
     """
     eps, identity = float(jnp.finfo(start.dtype).eps), np.eye(len(start), dtype=start.dtype)
-    negligible = 500 * eps * jnp.sum(start)
+    totals, residents = _population_totals(network, start), np.isin(uninfected(network), network.residents)
+    negligible = 500 * eps * totals
 
     def iterate(carry: Any) -> Any:
         values, reach, _, count = carry
         jacobian, now = _linearised(network, parameters, values)
-        at_rest = jnp.all(jnp.abs(now.slopes) <= 8 * eps * (now.turnover + product(jnp.abs(jacobian), values)))
+        # A slow compartment may never be stiller than the rounding of a fast one beside it.
+        turnover = jnp.where(count < 40, now.turnover, _population_totals(network, now.turnover))
+        at_rest = jnp.all(jnp.abs(now.slopes) <= 8 * eps * (turnover + product(jnp.abs(jacobian), values)))
+        if residents.any():  # a virus that is absent, and that nothing brings in, does not grow
+            jacobian = jnp.where(residents & (values == 0) & (now.slopes == 0), 0, jacobian)
         length = reach / now.slowest
         inverse, pivot = invert(identity - length * jacobian)
         new = values + length * product(inverse, now.slopes)
-        good = (pivot > 0.5) & jnp.all(new >= -negligible)
+        good = (pivot > 0.5) & jnp.all(new >= -negligible - 500 * eps * jnp.abs(_population_totals(network, new)))
         new = jnp.where((new < negligible) & (new < 0.75 * values), 0, jnp.maximum(new, 0))
+        if (closed := _closed(network)).any():
+            new = jnp.where(closed & (totals > 0), new * (totals / _population_totals(network, new)), new)
         # Rounding moves a conserved total in proportion to the step, so the longest steps are a last resort.
         reach = jnp.where(good, jnp.minimum(4 * reach, jnp.where(count < 30, eps**-0.2, eps**-0.4)), reach / 8)
         return jnp.where(good & ~at_rest, new, values), reach, at_rest, count + 1
@@ -124,7 +139,7 @@ def settle(network: Network, parameters: Values, start: Any) -> Any:
     values, _, at_rest, _ = jax.lax.while_loop(lambda c: ~c[2] & (c[3] < MOST_ITERATIONS), iterate, carry)
     # Where fast flows go round and round, their rounding can hide the slow flow that decides the state.
     now = balance(network, parameters, values)
-    resolved = eps * jnp.max(now.turnover) <= 3e-5 * now.slowest * jnp.sum(values)
+    resolved = jnp.all(eps * now.turnover <= 3e-5 * now.slowest * _population_totals(network, values))
     return jnp.where(at_rest & resolved, values, jnp.nan)
 
 
@@ -149,4 +164,6 @@ def _settle_jvp(network: Network, primals: Any, tangents: Any) -> Any:
 
 
 def disease_free(network: Network, parameters: Values, initial: State) -> State:
-    return with_uninfected(network, settle(network, dict(parameters), before_infection(network, initial)))
+    """The state without the invaders. A live vaccine's virus is in it, as far as its doses keep it there."""
+    start = before_infection(network, initial)
+    return with_uninfected(invaded(network), settle(invaded(network), dict(parameters), start))

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis.roots import Field, at_rest, conserved, find_roots
+from jaxpolio.analysis.field import Field
+from jaxpolio.analysis.roots import Region, at_rest, find_roots
+from jaxpolio.analysis.totals import conserved, population_sizes
 from jaxpolio.core.flows import Network
 
 VERDICTS = {True: "stable", False: "unstable", None: "marginal"}
@@ -19,33 +21,56 @@ class Equilibrium(NamedTuple):
     stable: bool | None
 
 
+def _starts(
+    field: Field, healthy: np.ndarray, sizes: np.ndarray, count: int, guesses: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Half lie near the disease-free state, and half anywhere over eight orders of magnitude."""
+    random = np.random.default_rng(0)
+    anywhere = sizes * 10 ** random.uniform(-7, 1, (count, len(sizes)))
+    nearby = np.where(healthy > 0, healthy * 10 ** random.uniform(-2, 0.3, anywhere.shape), anywhere / 10)
+    points = np.vstack([anywhere[: count // 2], nearby[count // 2 :], *(guess + 1e-9 * sizes for guess in guesses)])
+    return np.vstack([points, *(points[: count // 8] * present for present in _strains(field.system.network))])
+
+
+def _regions(field: Field, disease_free: np.ndarray) -> tuple[Region, Region]:
+    """Where the disease-free equilibria lie, and where the endemic ones do."""
+    everything = np.ones(len(disease_free), bool)
+    uninfected = ~np.isin(np.arange(len(disease_free)), field.system.network.invaders)
+    healthy = disease_free if np.isfinite(disease_free).all() else field.initial * uninfected
+    sizes = population_sizes(field, healthy)
+    return (
+        Region(uninfected, conserved(field, uninfected, sizes), healthy, sizes),
+        Region(everything, conserved(field, everything, sizes), field.initial, sizes),
+    )
+
+
+def _endemic(field: Field, region: Region, points: np.ndarray) -> list[np.ndarray]:
+    infected = list(field.system.network.invaders)
+    # At R0 = 1 the endemic root is the disease-free one, with rounding errors for its infected.
+    states = [state for state in find_roots(field, region, points) if (state > 1e-13 * region.sizes)[infected].any()]
+    return sorted(states, key=lambda state: state[infected].sum())
+
+
+def endemic_states(
+    field: Field, disease_free: np.ndarray, starts: int, guesses: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    without, anywhere = _regions(field, disease_free)
+    return _endemic(field, anywhere, _starts(field, without.anchor, without.sizes, starts, guesses))
+
+
 def find_equilibria(
     field: Field, disease_free: np.ndarray, starts: int = 384, guesses: Sequence[np.ndarray] = ()
 ) -> list[Equilibrium]:
     """The equilibria with the initial state's conserved totals. `disease_free` is the state behind R0."""
-    network, random = field.system.network, np.random.default_rng(0)
-    initial = np.array(field.system.initial(field.values))
-    infected, everything = np.isin(np.arange(len(initial)), network.infected), np.ones(len(initial), bool)
-    known = np.isfinite(disease_free).all()
-    healthy = disease_free if known else initial * ~infected
-    scale = max(initial.sum(), healthy.sum()) or 1.0
-    # Half of the starts lie near the disease-free state, and half anywhere over eight orders of magnitude.
-    anywhere = scale * 10 ** random.uniform(-7, 1, (starts, len(initial)))
-    nearby = np.where(healthy > 0, healthy * 10 ** random.uniform(-2, 0.3, anywhere.shape), anywhere / 10)
-    points = np.vstack([anywhere[: starts // 2], nearby[starts // 2 :], *(guess + 1e-9 * scale for guess in guesses)])
-
-    points = np.vstack([points, *(points[: starts // 8] * present for present in _strains(network))])
-
-    idle, totals = conserved(field, ~infected, scale), conserved(field, everything, scale)
-    free_states = [disease_free] if known and at_rest(field, disease_free[None])[0] else []
-    for state in find_roots(field, points[:starts:4], ~infected, idle, healthy):
-        if not any(np.allclose(state, other, rtol=1e-5, atol=1e-11 * scale) for other in free_states):
+    without, anywhere = _regions(field, disease_free)
+    points = _starts(field, without.anchor, without.sizes, starts, guesses)
+    free_states = [disease_free] if np.isfinite(disease_free).all() and at_rest(field, disease_free[None])[0] else []
+    for state in find_roots(field, without, np.vstack([points[:starts:4], points[starts + len(guesses) :: 4]])):
+        if not any(np.allclose(state, other, rtol=1e-5, atol=1e-11 * without.sizes) for other in free_states):
             free_states.append(state)
-    # At R0 = 1 the endemic root is the disease-free one, with rounding errors for its infected.
-    endemic = [s for s in find_roots(field, points, everything, totals, initial) if s[infected].sum() > 1e-13 * s.max()]
-    endemic.sort(key=lambda state: state[infected].sum())
-    found = [_judged(field, "disease-free", state, len(idle)) for state in free_states[:MOST_EQUILIBRIA]]
-    found += [_judged(field, "endemic", state, len(totals)) for state in endemic[:MOST_EQUILIBRIA]]
+    endemic = _endemic(field, anywhere, points)
+    found = [_judged(field, "disease-free", state, len(without.totals)) for state in free_states[:MOST_EQUILIBRIA]]
+    found += [_judged(field, "endemic", state, len(anywhere.totals)) for state in endemic[:MOST_EQUILIBRIA]]
     return [each for each in found if each is not None]
 
 

@@ -1,4 +1,4 @@
-"""All that `analyze` says of R0: its parts, its derivatives, its thresholds and the rule that defines it."""
+"""R0 with its parts, its derivatives and its thresholds."""
 
 from typing import Any
 
@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.analysis.disease_free import disease_free, enters_infection, product
+from jaxpolio.analysis.disease_free import disease_free
+from jaxpolio.analysis.field import Field
 from jaxpolio.analysis.reproduction import generation, linearised, number_at
-from jaxpolio.analysis.roots import Field
-from jaxpolio.core.errors import listing
 from jaxpolio.core.flows import Values
+from jaxpolio.core.matrices import product
 from jaxpolio.core.model import Model
+from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, resolve, system_of, values_of
 from jaxpolio.kernels.build import elementwise
-
-RULE = "the spectral radius of the next-generation matrix at the disease-free state"
 
 
 def _invasion(system: System, values: Values) -> dict[str, Any]:
@@ -26,14 +25,15 @@ def _invasion(system: System, values: Values) -> dict[str, Any]:
     def number(numbers: list[Any]) -> tuple[Any, dict[str, Any]]:
         parameters = system.baseline({**values, **dict(zip(keys, numbers, strict=True))})
         state = disease_free(network, parameters, system.initial(values))
-        result = number_at(network, state, parameters)
-        rates, sojourns = generation(network, linearised(network, jnp.zeros(()), state, parameters)[1])
+        result, seen = number_at(network, state, parameters), invaded(network)
+        rates, sojourns = generation(seen, linearised(seen, jnp.zeros(()), state, parameters)[1])
         more = {"matrix": product(rates, sojourns), "parts": jnp.sum(rates * sojourns.T, axis=0)}
-        return result, {"r0": result, "state": jnp.stack(state), **more}
+        residents = sum((state[index] for index in network.residents), jnp.zeros(()))
+        return (result, residents), {"r0": result, "state": jnp.stack(state), **more}
 
     numbers = [values[key] for key in keys]
-    slopes, rest = jax.jacfwd(number, has_aux=True)(numbers) if keys else ([], number([])[1])
-    return {**rest, "slopes": jnp.array(slopes)}
+    slopes, rest = jax.jacfwd(number, has_aux=True)(numbers) if keys else (([], []), number([])[1])
+    return {**rest, "slopes": jnp.array(slopes[0]), "resident_slopes": jnp.array(slopes[1])}
 
 
 def invasion(model: Model, changes: dict[str, Any] | None = None) -> dict[str, np.ndarray]:
@@ -63,61 +63,11 @@ def crossings(model: Model, name: str) -> list[float]:
     return sorted(found, key=lambda value: abs(value - present))
 
 
-def seeding_flows(model: Model, state: np.ndarray) -> list[str]:
+def seeding_flows(field: Field, state: np.ndarray) -> list[str]:
     """The flows that bring infection into this disease-free state."""
-    network, fluxes = model._network, Field(system_of(model), values_of(model))(state[None])["fluxes"][0]
+    network, fluxes = field.system.network, field(state[None])["fluxes"][0]
     return [
         link.name
         for link, flux in zip(network.links, fluxes, strict=True)
-        if enters_infection(network, link) and flux > 0
+        if link.target in network.invaders and link.source not in network.invaders and flux > 0
     ]
-
-
-def rule_of(seeding: list[str]) -> str:
-    return RULE + (f", with the seeding flows switched off ({listing(seeding)})" if seeding else "")
-
-
-def likely_mistakes(model: Model) -> list[str]:
-    return _unlisted_carriers(model) + _counted_twice(model)
-
-
-def _counted_twice(model: Model) -> list[str]:
-    """A warning for a flow of the infection whose rate was multiplied by its source, as it would be in an ODE."""
-    network, size = model._network, len(model.compartments)
-    states = (sum(model.initial.values()) or 1.0) / size * np.vstack([np.ones(size), np.where(np.eye(size), 1e-8, 1)])
-    fluxes = Field(system_of(model), values_of(model))(states)["fluxes"]
-    return [
-        f"The rate of {link.name!r} is in proportion to its source, {model.compartments[link.source]}. A rate is per "
-        "capita, and jaxpolio multiplies it by the source itself: leave that factor out, unless you mean the square."
-        for link, column in zip(network.links, fluxes.T, strict=True)
-        if link.source is not None and (link.infection or link.source in network.infected)
-        if 0 < column[1 + link.source] < 1e-14 * column[0]
-    ]
-
-
-def _unlisted_carriers(model: Model) -> list[str]:
-    """A warning if a force of infection needs someone who is not listed as infected, which makes R0 too small."""
-    network, size = model._network, len(model.compartments)
-    healthy = ~np.isin(np.arange(size), network.infected)
-    scale = sum(model.initial.values()) or 1.0
-    states = scale * np.vstack([healthy, healthy * (1 - np.eye(size))])
-    fluxes = Field(system_of(model), values_of(model))(states)["fluxes"]
-    carriers = {
-        model.compartments[index]: link.name
-        for link, column in zip(network.links, fluxes.T, strict=True)
-        for index in range(size)
-        if link.infection and index != link.source and column[0] > 0 and column[1 + index] == 0
-    }
-    return [
-        f"Flow {flow!r} is driven by {name}, which is not listed as infected, so R0 leaves it out. Add it to "
-        "`infected`."
-        for name, flow in carriers.items()
-    ]
-
-
-def timing_notes(model: Model, subject: str) -> list[str]:
-    timed = [name for name, value in model.parameters.items() if not isinstance(value, float)]
-    notes = (
-        [f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean."] if timed else []
-    )
-    return notes + ([f"For {subject}, the campaigns are left out."] if model._campaigns else [])

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.analysis.disease_free import disease_free, invert, product
+from jaxpolio.analysis.disease_free import disease_free
 from jaxpolio.core.errors import InputError
 from jaxpolio.core.flows import Network, Scalar, State, Values
+from jaxpolio.core.matrices import invert, product
 from jaxpolio.core.model import Model
+from jaxpolio.core.precision import warn_of_rounded_constants
+from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import checked_values, system_of
 
@@ -33,9 +36,12 @@ def r0(model: Model, parameters: Values | None = None, initial: Values | None = 
     It is NaN where no disease-free state exists, or where float32 cannot resolve it: then use float64.
     It uses the parameters at time 0 (a season's mean) and no campaigns. Flows that seed infection
     from outside are switched off. The initial state matters only through conserved totals.
+    In a model with a live vaccine, it is the wild virus's in the vaccinated population.
     """
     require_r0(model)
-    return _compiled(system_of(model), checked_values(model, parameters, initial))
+    system, values = system_of(model), checked_values(model, parameters, initial)
+    warn_of_rounded_constants(system, values)
+    return _compiled(system, values)
 
 
 def basic_number(system: System, values: Values) -> Scalar:
@@ -48,6 +54,7 @@ _compiled = jax.jit(basic_number, static_argnums=0)
 
 def number_at(network: Network, state: State, parameters: Values) -> Scalar:
     """R0 at a disease-free state."""
+    network = invaded(network)
     number = radius(product(*generation(network, linearised(network, jnp.zeros_like(state[0]), state, parameters)[1])))
     # The next-generation matrix need not involve the compartment that fails to settle.
     return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan)
@@ -58,6 +65,7 @@ def effective_number(network: Network, time: Scalar, state: State, parameters: V
 
     Each flow's gradient is scaled to give the flow's present size, which puts the infected back into N.
     """
+    network = invaded(network)
     empty, gradients = linearised(network, time, state, parameters)
     linear = product(gradients, jnp.stack([state[index] for index in network.infected]))
     present = jnp.stack(network.fluxes(state, network.rates(time, state, parameters))) - empty

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.derivatives import trajectory_sensitivity
+from jaxpolio.analysis.mistakes import rounded_concentrations, unstoppable_flows
 from jaxpolio.core.errors import InputError
+from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.core.status import INACCURATE, NEGATIVE, NOT_FINITE, STATUSES
+from jaxpolio.core.waiting import waiting
 from jaxpolio.kernels import reference
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.program import STATUS, Recipe
@@ -44,7 +47,7 @@ class Simulation(Result):
     def _sections(self) -> list[Section]:
         totals = self.flows.iloc[-1].rename_axis("flow").to_frame("total")
         heading = f"{self._setup.title}. {self._setup.time_label}. {account_text(self._account)}"
-        return [heading, *thinned(self.states), totals, *self._elasticities()]
+        return [heading, *thinned(self.states), totals, *self._elasticities(), *self._account["notes"]]
 
     def _elasticities(self) -> list[Section]:
         if self.sensitivity is None:
@@ -109,10 +112,10 @@ def simulate(
         )
     if check or sensitivity:
         raise InputError("A stochastic run has no reference and no derivatives. Leave out check and sensitivity.")
-    rounding = check_people(setup.model, {})
+    rounding, doubts = check_people(setup.model, {})
     method, bias = stochastic_method(setup.model, times, {}, scheme, dt, tolerance)
     result = run_simulation(setup, times, method, chance=(seed, bias))
-    result.warnings += rounding
+    result.warnings += rounding + doubts + rounded_concentrations(setup.model)
     return result
 
 
@@ -127,15 +130,19 @@ def run_simulation(
     """`chance` is a stochastic run's seed, and the bias of its step."""
     model, member = setup.model, member_keys(np, chance[0], [[0]]) if chance else ONE_MEMBER
     recipe = recipe_of(model, method, saved=model.compartments + model.flows, stochastic=bool(chance))
-    kernel, _ = build_kernel(recipe, tile=1)
+    kernel, fallback = build_kernel(recipe, tile=1)
     course = plot_course(recipe, kernel, model, times, method.dt, member)
     solver = Solver(recipe, kernel, course._replace(error=chance[1]) if chance else course)
-    batch = solver(member, keep=True)
+    with waiting("solving"):
+        batch = solver(member, keep=True)
     table = pd.DataFrame(batch.paths[..., 0], pd.Index(times, name="time"), list(recipe.saved))
     states, status, account = table[list(model.compartments)], int(batch.outputs[STATUS, 0]), solver.account()
     warnings = solver.error_warnings()
     if status:
-        warnings, account["estimated_error"] = [_fault(status, states, recipe)], None
+        warnings, account["estimated_error"] = [_fault(status, states, recipe), *unstoppable_flows(model)], None
+    elif lost := solver.trough_warnings(member, batch):
+        status, warnings = INACCURATE, warnings + lost
+    account["notes"] = [fallback] if fallback and method.scheme not in ADAPTIVE else []
     if check:
         account["check"], differences = reference.check(solver, model, ONE_MEMBER)
         warnings += differences

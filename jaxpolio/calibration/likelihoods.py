@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from jaxpolio.core.errors import InputError, choose
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
-from jaxpolio.core.solve import solve
+from jaxpolio.core.solve import integrate
 
 
 def _log_power(count: Any, mean: Any) -> Any:
@@ -102,7 +102,7 @@ def log_likelihood(
     counts = jnp.asarray(counts, float)
     if counts.shape != np.shape(times):
         raise InputError(f"counts has shape {counts.shape}, and times {np.shape(times)}. Give a count for each time.")
-    solution = solve(model, values, initial, times=times, dt=dt, scheme=scheme)
+    solution = integrate(model, values, initial, times, dt, scheme)
     expected = (
         solution.states[observe] if observe in solution.states else jnp.diff(solution.flows[observe], prepend=0.0)
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.invasion import timing_notes
+from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.calibration.estimation import Estimate
 from jaxpolio.calibration.space import Space
 from jaxpolio.core.errors import ComputationError

@@ -1,48 +1,72 @@
-"""diffrax's adaptive solvers in the shape of a scheme: one step here is a whole solve over its length."""
+"""diffrax's adaptive solvers in the shape of a scheme: one step here is a whole solve over its length.
+
+Each compartment's error is held relative to its own size, however small. An error in the first few cases, or in the
+trough between two epidemics, is still there in proportion at the next peak.
+"""
 
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpolio.core.flows import Network, Scalar, State
 from jaxpolio.core.schemes import Advance, Step, slopes_at
+from jaxpolio.core.stiff import Kvaerno5
 from jaxpolio.core.system import Rates
+from jaxpolio.core.troughs import lost_below, smallest_amount
 
-MOST_INNER_STEPS = 2**16
+MOST_INNER_STEPS = 2**18
+
+
+class _Control(diffrax.PIDController):
+    """An empty compartment has no size of its own, so its first step is held to that of the largest."""
+
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, y_error: Any, *rest: Any) -> Any:  # type: ignore[override]
+        negligible = (y0 == 0) & (jnp.abs(y_error) < 1e-12 * self.rtol * jnp.max(jnp.abs(y1)))
+        return super().adapt_step_size(t0, t1, y0, y1, args, jnp.where(negligible, 0, y_error), *rest)
+
+
+def _without_lost(network: Network, state: jax.Array, least: Scalar) -> State:
+    """A lost infection stands still. Otherwise the solver's noise would seed the next epidemic, far too early."""
+    infected = np.isin(np.arange(len(state)), network.infected)
+    carriers = jax.lax.stop_gradient(jnp.where(infected, state, 0))
+    return tuple(state - jnp.where(jnp.max(jnp.abs(carriers)) < least, carriers, 0))
 
 
 def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
-    solver = {"tsit5": diffrax.Tsit5, "kvaerno5": diffrax.Kvaerno5}[name]()
-
     def advance(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
         size, start = len(state), jnp.stack(state)
+        sizes, eps = jax.lax.stop_gradient(state), float(jnp.finfo(start.dtype).eps)
+        least = lost_below(jnp, sizes) / 2
 
-        def field(now: Scalar, joined: Any, _: None) -> Any:
-            current = tuple(joined[:size])
+        def field(now: Scalar, joined: jax.Array, _: None) -> jax.Array:
+            current = _without_lost(network, joined[:size], least)
             flowing = rates(time + now, current)
             return jnp.stack([*network.slopes(current, flowing), *network.fluxes(current, flowing)])
 
-        # Local errors add up, so each is held far below the tolerance. The control is nearly all relative,
-        # because an error in the first few cases is still there, in proportion, at the peak.
-        relative = max(tolerance / 1000, 20 * float(jnp.finfo(start.dtype).eps))
-        absolute = relative * (1e-12 * jax.lax.stop_gradient(jnp.max(jnp.abs(start))) + 1e-20)
+        # Local errors add up, so each is held far below the tolerance.
+        relative = max(tolerance / 1000, 20 * eps)
+        control = _Control(relative, smallest_amount(jnp, sizes), norm=lambda e: jnp.max(jnp.abs(e[:size])))
+        # Where a solve has failed or must fail, trying would use up every step that is allowed.
+        start_slopes = slopes_at(network, rates, time, state)
+        sound = jnp.all(jnp.isfinite(jnp.stack([*state, *start_slopes])))
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
-            solver,
+            diffrax.Tsit5() if name == "tsit5" else Kvaerno5(size),
             t0=jnp.zeros_like(length),
-            t1=length,
-            dt0=None,
+            t1=jnp.where(sound, length, 0),
+            dt0=jnp.where(length > 0, length, 1) / 64,
             y0=jnp.concatenate([start, jnp.zeros(len(network.links), start.dtype)]),
-            stepsize_controller=diffrax.PIDController(relative, absolute, norm=lambda e: jnp.max(jnp.abs(e[:size]))),
+            stepsize_controller=control,
             max_steps=MOST_INNER_STEPS,
             adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(checkpoints=32),
             throw=False,
         )
-        joined = jnp.where(solution.result == diffrax.RESULTS.successful, jnp.asarray(solution.ys)[0], jnp.nan)
+        solved = sound & (solution.result == diffrax.RESULTS.successful)
+        joined = jnp.where(solved, jnp.asarray(solution.ys)[0], jnp.nan)
         end = tuple(joined[:size])
-        ends = slopes_at(network, rates, time, state), slopes_at(network, rates, time + length, end)
-        return Step(end, tuple(joined[size:]), *ends)
+        return Step(end, tuple(joined[size:]), start_slopes, slopes_at(network, rates, time + length, end))
 
     return advance

@@ -75,6 +75,13 @@ class Network:
     compartments: tuple[str, ...]
     links: tuple[Link, ...]
     infected: tuple[int, ...]
+    residents: tuple[int, ...] = ()  # the infected compartments of a live vaccine's virus
+    continuous: tuple[int, ...] = ()  # the compartments that are no counts
+
+    @property
+    def invaders(self) -> tuple[int, ...]:
+        """The compartments of the infection that R0 is about."""
+        return tuple(index for index in self.infected if index not in self.residents)
 
     @property
     def flow_names(self) -> tuple[str, ...]:

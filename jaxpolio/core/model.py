@@ -12,6 +12,7 @@ from jaxpolio.core.domains import DOMAINS, Parameter, within
 from jaxpolio.core.errors import InputError, choose, number, positive
 from jaxpolio.core.flows import Flow, Scalar, Values, trace_network
 from jaxpolio.core.schedules import Schedule, parse_value
+from jaxpolio.core.structure import find_residents
 from jaxpolio.core.system import Move
 from jaxpolio.core.values import domain_of, resolve, system_of, traced_values
 
@@ -30,7 +31,10 @@ class Model:
         presets: Named sets of values, each a dict as for `replace`, in which "until" may give the time span.
         campaign: What a campaign does, such as `{"S": "V"}`. `{"S": ("V", "take")}` also multiplies
             the campaign's share by the parameter `take`.
-        eliminate: The compartments that are empty when the infection is `extinct`. By default, the infected.
+        eliminate: The compartments that are empty when the infection is `extinct`. By default, the infected that
+            are counts. Leave a live vaccine's out, and R0 is that of the wild virus among the vaccinated.
+        continuous: The compartments that are no counts, such as a concentration in water. In a stochastic run
+            they follow their ODE.
         observe, free: What a fit observes and estimates, unless it is told otherwise.
         until: The default end time.
         time_unit: Labels plots. Dates need "day", "week", "month" or "year".
@@ -47,6 +51,7 @@ class Model:
         presets: Mapping[str, Mapping[str, Any]] | None = None,
         campaign: Mapping[str, str | tuple[str, ...]] | None = None,
         eliminate: Sequence[str] | None = None,
+        continuous: Sequence[str] | None = None,
         observe: str | None = None,
         free: Sequence[str] = (),
         until: float | None = None,
@@ -70,9 +75,15 @@ class Model:
         self._campaigns: tuple[tuple[float, float | str], ...] = ()
         self._current: dict[str, Any] = {}
         self._source: str | None = None  # the built-in name or file, for a study that repeats a run
-        self._eliminate = tuple(
-            self.compartments.index(choose("compartment", each, initial)) for each in eliminate or self.infected
+        self._counts_declared = continuous is not None
+        self._eliminate = self._places("compartment", eliminate or self.infected)
+        self._network = dataclasses.replace(
+            self._network,
+            residents=find_residents(self._network, list(parameters), self._eliminate, [m.target for m in self._moves]),
+            continuous=self._places("continuous compartment", continuous or ()),
         )
+        self._check_continuous(self._eliminate if eliminate else ())
+        self._eliminate = tuple(index for index in self._eliminate if index not in self._network.continuous)
         self._observe, self._free = observe, tuple(free)
         self.presets = {key: dict(values) for key, values in (presets or {}).items()}
         self.until = None if until is None else positive("until", until)
@@ -142,6 +153,23 @@ class Model:
         model = copy.copy(self)
         model._current, model._declared = dict(self._current), dict(self._declared)
         return model
+
+    def _places(self, kind: str, names: Sequence[str]) -> tuple[int, ...]:
+        names = [names] if isinstance(names, str) and names in self.compartments else names
+        return tuple(self.compartments.index(choose(kind, name, self.compartments)) for name in names)
+
+    def _check_continuous(self, eliminate: tuple[int, ...]) -> None:
+        continuous = self._network.continuous
+        for index in set(continuous) & set(eliminate):
+            raise InputError(
+                f"{self.compartments[index]} is continuous, so it never empties. Take it out of `eliminate`."
+            )
+        for source, target, _ in self._moves:
+            if source in continuous and target not in continuous:
+                raise InputError(
+                    f"A campaign moves part of the continuous {self.compartments[source]} to the count "
+                    f"{self.compartments[target]}. Make both continuous, or neither."
+                )
 
     def _move(self, source: str, rest: str | tuple[str, ...]) -> Move:
         target, *factors = [rest] if isinstance(rest, str) else rest

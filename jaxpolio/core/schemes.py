@@ -141,15 +141,29 @@ def euler_multinomial(
     binomial: Callable[..., Scalar],
     poisson: Callable[..., Scalar],
 ) -> tuple[State, State]:
-    """The next state and what moved (Bretó et al. 2009). Some leave each compartment, and share out by the rates."""
-    moved = [
-        poisson(length * rate) if link.source is None else None for link, rate in zip(network.links, rates, strict=True)
-    ]
+    """The next state and what moved (Bretó et al. 2009). Some leave each compartment, and share out by the rates.
+
+    A continuous compartment follows its ODE, with the rates held for the step.
+    """
+    links, continuous = network.links, network.continuous
+
+    def arriving(index: int, amount: Scalar) -> Scalar:
+        return amount if links[index].target in (None, *continuous) else poisson(amount)
+
+    moved = [arriving(i, length * rates[i]) if link.source is None else None for i, link in enumerate(links)]
     remaining = list(state)
     for source, people in enumerate(state):
-        if not (exits := [index for index, link in enumerate(network.links) if link.source == source]):
+        if not (exits := [index for index, link in enumerate(links) if link.source == source]):
             continue
-        leaving = binomial(people, -jnp.expm1(-length * add([rates[index] for index in exits])))
+        hazard = length * add([rates[index] for index in exits])
+        if source in continuous:
+            fed = add([moved[i] for i, link in enumerate(links) if link.source is None and link.target == source])
+            exposure = _mean_amount(people, fed, hazard)
+            remaining[source] = jnp.maximum(people - hazard * exposure, -fed)
+            for index in exits:
+                moved[index] = arriving(index, length * rates[index] * exposure)
+            continue
+        leaving = binomial(people, -jnp.expm1(-hazard))
         remaining[source] = people - leaving
         for place, index in enumerate(exits[:-1]):
             rest = rates[index] + add([rates[later] for later in exits[place + 1 :]])
@@ -157,6 +171,14 @@ def euler_multinomial(
             leaving -= moved[index]
         moved[exits[-1]] = leaving
     return _along(tuple(remaining), 1, network.gains(tuple(moved))), tuple(moved)
+
+
+def _mean_amount(start: Scalar, fed: Scalar, hazard: Scalar) -> Scalar:
+    """The mean over a step of y, where y' = fed − hazard · y in the step's own time."""
+    short = hazard < 1e-6
+    safe = jnp.where(short, 1, hazard)
+    kept = jnp.where(short, 1 - hazard / 2, -jnp.expm1(-safe) / safe)
+    return start * kept + fed * jnp.where(short, 0.5, (1 - kept) / safe)
 
 
 def _multinomial_mean(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:

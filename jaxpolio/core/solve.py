@@ -9,20 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.core.errors import InputError, choose, positive, warn
-from jaxpolio.core.flows import Values
+from jaxpolio.core.flows import State, Values
 from jaxpolio.core.grid import Grid, check_times, make_grid
 from jaxpolio.core.model import Model
+from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, scheme_named
-from jaxpolio.core.status import lowest_of, status_of
+from jaxpolio.core.status import INACCURATE, OK, lowest_of, status_of
 from jaxpolio.core.system import System
-from jaxpolio.core.values import USE_FLOAT64, checked_values, system_of
+from jaxpolio.core.troughs import is_lost
+from jaxpolio.core.values import USE_FLOAT64, checked_values, system_of, traced_values
 
 FLOAT32_STEPS = 2**14
 CHECKPOINT_ABOVE = 1000  # steps; below this, keeping every step costs little and saves a second pass
 
 
 class Solution(NamedTuple):
-    """A value for each saved time. Flows are cumulative. `status` is 0 (ok), 1 (negative) or 2 (non-finite)."""
+    """A value for each saved time. Flows are cumulative.
+
+    `status` is 0 (ok), 1 (negative), 2 (non-finite) or 3 (an infection that could return was lost to underflow).
+    """
 
     time: jax.Array
     states: dict[str, jax.Array]
@@ -49,11 +54,37 @@ def solve(
         scheme: "rk4" by default, or "tsit5" where there is no `dt`.
         tolerance: For the adaptive schemes, "tsit5" and "kvaerno5".
     """
+    solution = integrate(model, parameters, initial, times, dt, scheme, tolerance)
+    if not model.infected:
+        return solution
+    values = jax.lax.stop_gradient(traced_values(model, parameters, initial))
+    paths = jax.lax.stop_gradient(tuple(solution.states.values()))
+    return solution._replace(status=_watched(system_of(model), values, solution.time[-1], paths, solution.status))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _watched(system: System, values: Values, end: jax.Array, paths: State, status: jax.Array) -> jax.Array:
+    whole_paths = tuple(map(jnp.append, system.initial(values), paths))
+    lost = is_lost(system.network, system.rates(values, end), end, whole_paths)
+    return jnp.where((status == OK) & lost, INACCURATE, status)
+
+
+def integrate(
+    model: Model,
+    parameters: Values | None,
+    initial: Values | None,
+    times: Any,
+    dt: float | None,
+    scheme: str | None,
+    tolerance: float = 1e-6,
+) -> Solution:
+    """`solve`, without its watch for a lost infection."""
     scheme = choose("scheme", scheme or ("tsit5" if dt is None else "rk4"), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
     times = check_times(times)
     values = checked_values(model, parameters, initial)
+    warn_of_rounded_constants(system_of(model), values)
     grid = make_grid(model, times, dt)
     if grid.size > FLOAT32_STEPS and values[model.compartments[0]].dtype == np.float32:
         warn(

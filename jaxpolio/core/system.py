@@ -71,6 +71,8 @@ class System:
         shares = jnp.stack([flag * named[share] for flag, share in zip(due, self.shares, strict=True)])
         for source, target, factors in self.moves:
             missed = jnp.prod(1 - shares * math.prod(named[name] for name in factors))
-            moved = take(state[source], 1 - missed)
+            moved = (
+                state[source] * (1 - missed) if source in self.network.continuous else take(state[source], 1 - missed)
+            )
             result[source], result[target] = result[source] - moved, result[target] + moved
         return tuple(result)

@@ -10,11 +10,12 @@ import numpy as np
 from jaxpolio.core.errors import ComputationError
 from jaxpolio.core.status import OK
 from jaxpolio.ensembles import indices
+from jaxpolio.ensembles.outcomes import rising_warning
 from jaxpolio.ensembles.plan import block_size
 from jaxpolio.ensembles.points import LARGEST_BLOCK
 from jaxpolio.ensembles.sampling import Sampled
 from jaxpolio.ensembles.threads import progress, threaded
-from jaxpolio.kernels.program import OUTCOMES, STATUS
+from jaxpolio.kernels.program import OUTCOMES, RISING, STATUS
 from jaxpolio.kernels.solver import Solver
 
 RANKED, RANKED_CELLS = 2**17, 2**22  # base samples that PRCC ranks, and their responses in all
@@ -27,6 +28,7 @@ class Tally(NamedTuple):
     sums: Any
     whole: int  # base samples none of whose runs failed
     failed: int  # runs
+    rising: int  # runs
     slopes: Any  # the sum of the weighted derivatives' squares
     sloped: int
 
@@ -38,10 +40,13 @@ class Experiment:
     tangent: Solver
     compartment: int | None  # whose time course is the response; with none, it is the one outcome
 
-    def _responses(self, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _responses(self, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """The responses, which runs are sound, and how many of those end before the peak that is the outcome."""
         batch = self.solver(varied, keep=self.compartment is not None)
-        responses = batch.outputs[OUTCOMES] if self.compartment is None else batch.paths[:, self.compartment]
-        return responses, (batch.outputs[STATUS] == OK) & np.isfinite(responses).all(axis=0)
+        outcome, ending = np.split(batch.outputs[OUTCOMES], [1])
+        responses = outcome if self.compartment is None else batch.paths[:, self.compartment]
+        sound = (batch.outputs[STATUS] == OK) & np.isfinite(responses).all(axis=0)
+        return responses, sound, int((sound & (ending == RISING)).sum())
 
     def _slopes(self, units: np.ndarray) -> tuple[np.ndarray, int]:
         batch = self.tangent(self.source.at(np, units), keep=self.compartment is not None)
@@ -54,7 +59,7 @@ class Experiment:
         size = len(self.source.names)
         units = self.source.points(np, first, count)
         # The design is laid out on values, so that each quantile is computed once.
-        responses, sound = self._responses(
+        responses, sound, rising = self._responses(
             indices.saltelli_design(*(self.source.at(np, half) for half in np.split(units, 2)))
         )
         whole, responses = sound.reshape(size + 2, count).all(axis=0), responses.reshape(-1, size + 2, count)
@@ -68,17 +73,16 @@ class Experiment:
             )
         with np.errstate(all="ignore"):
             slopes = self._slopes(units[:size]) if first < DIFFERENTIATED and whole.any() else (0, 0)
-            tally = Tally(
-                indices.sobol_sums(responses - centre[:, None, None]), int(whole.sum()), int((~sound).sum()), *slopes
-            )
+            sums = indices.sobol_sums(responses - centre[:, None, None])
+            tally = Tally(sums, int(whole.sum()), int((~sound).sum()), rising, *slopes)
         return tally, np.vstack([units[:size], responses[:, 0]]), extremes
 
     def run(self, members: int, threads: int | None) -> tuple[dict[str, np.ndarray], int, list[str]]:
         """Every index as [response, input], the number of runs that failed, and a warning that says where."""
-        size, (responses, sound) = len(self.source.names), self._responses(self.source.pilot())
+        size, (responses, sound, _) = len(self.source.names), self._responses(self.source.pilot())
         centre = responses[:, sound].mean(axis=1) if sound.any() else np.zeros(len(responses))
         block = int(np.clip(2 ** math.floor(math.log2(3 * block_size(self.solver) / (size + 2))), 16, LARGEST_BLOCK))
-        total, ranked, low, high = Tally(0, 0, 0, 0, 0), [], np.ones(size), np.zeros(size)
+        total, ranked, low, high = Tally(0, 0, 0, 0, 0, 0), [], np.ones(size), np.zeros(size)
         firsts = range(0, members, block)
         results = threaded(
             lambda first: self._block(first, min(block, members - first), centre), firsts, self.solver, threads
@@ -104,7 +108,9 @@ class Experiment:
             "they do not "
             "describe the ranges that were asked for. Narrow those before you quote them."
         )
-        return found, total.failed, [warning] if total.failed else []
+        rising = {ending.name: total.rising for ending in self.solver.recipe.outcomes[1:]}
+        early = rising_warning(rising, runs, "runs", self.solver.course.grid.stops[-1])
+        return found, total.failed, ([warning] if total.failed else []) + early
 
     def _where(self, low: np.ndarray, high: np.ndarray) -> str:
         """The values whose range the failures fill least."""

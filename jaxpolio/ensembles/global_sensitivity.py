@@ -115,6 +115,7 @@ def sensitivity(
     recipe = recipe_of(model, method, source.names, outcomes=() if timed else parse_outcomes(model, [outcome]))
     sloped = dataclasses.replace(
         recipe,
+        outcomes=recipe.outcomes[:1],
         by=source.names,
         differentiated=() if timed else (outcome,),
         saved=(outcome if timed else recipe.saved[0],),
@@ -127,6 +128,7 @@ def sensitivity(
     found, failed, warnings = Experiment(source, solver, Solver(sloped, tangent, solver.course), compartment).run(
         members, threads
     )
+    warnings += solver.trough_warnings(source.pilot(), solver(source.pilot(), keep=True))
     still = ~(found["variance"][:, 0] > (1e-12 * found["mean"][:, 0]) ** 2)
     if still[-1]:
         warnings.append(f"{outcome} does not vary: it is {found['mean'][-1, 0]:.6g} throughout, so it has no indices.")

@@ -25,6 +25,7 @@ def default_outcomes(model: Model, observe: str | None = None, stochastic: bool 
 
 
 def parse_outcomes(model: Model, names: Sequence[str], stochastic: bool = False) -> tuple[Outcome, ...]:
+    """Those that are named, and then an "ending" for each compartment whose peak is among them."""
     known = [Outcome("r0", "function", basic_number), *(Outcome(name, name, model._eliminate) for name in EXTINCTION)]
     known += [Outcome(f"total_{name}", "total", index) for index, name in enumerate(model.flows)]
     for kind in ("final", "mean", "peak_time", "peak"):
@@ -38,4 +39,16 @@ def parse_outcomes(model: Model, names: Sequence[str], stochastic: bool = False)
         require_r0(model)
     for name in set(names) & {*model.parameters, *model.compartments} & set(by_name):
         raise InputError(f"{name!r} is both an outcome and one of the model's values. Rename the model's.")
-    return tuple(by_name[choose("outcome", name, by_name)] for name in dict.fromkeys(names))
+    outcomes = [by_name[choose("outcome", name, by_name)] for name in dict.fromkeys(names)]
+    peaks = dict.fromkeys(each.subject for each in outcomes if each.kind in ("peak", "peak_time"))
+    return (*outcomes, *(Outcome(model.compartments[index], "ending", index) for index in peaks))
+
+
+def rising_warning(counts: dict[str, int], total: int, runs: str, end: float) -> list[str]:
+    """`counts` has, for each compartment, the number of runs in which it is still rising."""
+    rising = [f"{name} in {count:,}" for name, count in counts.items() if count]
+    message = (
+        f"Some compartments are still rising when the run ends at time {end:g}: {', '.join(rising)} of {total:,} "
+        f"{runs}. There, the peak and its time are only the highest so far. Give a later --until."
+    )
+    return [message] if rising else []

@@ -78,9 +78,8 @@ def block_size(solver: Solver) -> int:
 
 
 def make_plan(
-    solver: Solver, source: Sampled | Listed, members: int, seed: int, keep: int, platform: str | None
+    solver: Solver, pilot: Batch, source: Sampled | Listed, members: int, seed: int, keep: int, platform: str | None
 ) -> Plan:
-    pilot = solver(keyed(np, solver.recipe, seed, 0, source.pilot()), keep=True)
     sound = pilot.outputs[STATUS] == OK
 
     def centre(values: np.ndarray) -> np.ndarray:

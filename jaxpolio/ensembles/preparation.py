@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis.invasion import likely_mistakes, timing_notes
+from jaxpolio.analysis.caveats import timing_notes
+from jaxpolio.analysis.mistakes import likely_mistakes, rounded_concentrations, unstoppable_flows
 from jaxpolio.core.errors import InputError, choose, listing
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
@@ -15,8 +16,8 @@ from jaxpolio.core.status import OK
 from jaxpolio.core.values import domain_of, float32_loss, values_of
 from jaxpolio.ensembles.devices import choose_platform, kernel_for
 from jaxpolio.ensembles.distributions import parse_vary, vary_notes
-from jaxpolio.ensembles.outcomes import default_outcomes, parse_outcomes
-from jaxpolio.ensembles.plan import Plan, make_plan
+from jaxpolio.ensembles.outcomes import EXTINCTION, default_outcomes, parse_outcomes
+from jaxpolio.ensembles.plan import Plan, keyed, make_plan
 from jaxpolio.ensembles.points import SAMPLERS, Points
 from jaxpolio.ensembles.sampling import Joint, Listed, Sampled, listed
 from jaxpolio.kernels import reference
@@ -59,7 +60,9 @@ def prepare_job(options: Any) -> Job:
     platform = choose_platform(options.device, options.kernel, remote=options.cluster is not None)
 
     began = time.perf_counter()
-    method, bias, rounding = _method(model, times, dict(zip(source.names, pilot, strict=True)), options)
+    sample = dict(zip(source.names, pilot, strict=True))
+    rounding, warnings = check_people(model, sample) if options.stochastic else ([], [])
+    method, bias = _method(model, times, sample, options)
     recipe = recipe_of(
         model,
         method,
@@ -72,12 +75,16 @@ def prepare_job(options: Any) -> Job:
     )
     kernel, fallback = kernel_for(recipe, "xla" if platform else options.kernel, None if options.cluster else platform)
     kernel.bind(fixed_values(recipe, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
-    warnings = likely_mistakes(model) if "r0" in names and model._source not in BUILT_IN else []
+    if model._source not in BUILT_IN:
+        warnings += likely_mistakes(model) if "r0" in names else []
+        warnings += rounded_concentrations(model) if options.stochastic else []
     compiling = time.perf_counter() - began
 
     course = plot_course(recipe, kernel, model, times, method.dt, pilot)
     solver = Solver(recipe, kernel, course._replace(error=bias) if options.stochastic else course)
-    plan = make_plan(solver, source, members, options.seed, keep, platform)
+    trial = solver(keyed(np, recipe, options.seed, 0, pilot), keep=True)
+    plan = make_plan(solver, trial, source, members, options.seed, keep, platform)
+    warnings += solver.trough_warnings(pilot, trial) + (unstoppable_flows(model) if trial.outputs[STATUS].any() else [])
     account = solver.account() | {"device": platform or "cpu"}
     warnings += setup.late_campaigns(times[-1]) + solver.error_warnings() + solver.derivative_warnings(pilot)
     warnings += [f"From the fit: {doubt}" for doubt in fit.doubts] if fit else []
@@ -91,6 +98,9 @@ def prepare_job(options: Any) -> Job:
     compiling += time.perf_counter() - began
 
     notes += rounding + ([fallback] if fallback else []) + (timing_notes(model, "R0") if "r0" in names else [])
+    lingering = [model.compartments[i] for i in model._network.continuous if i in model._network.invaders]
+    if lingering and set(names) & set(EXTINCTION):
+        notes.append(f"The infection counts as gone when nobody carries it. {listing(lingering)} may still hold some.")
     if "extinction_time" in names:
         notes.append("extinction_time is summarised over the members in which the infection is gone.")
     return Job(plan, solver, setup, fit, _study(setup, plan, options), account, warnings, notes, compiling)
@@ -98,16 +108,15 @@ def prepare_job(options: Any) -> Job:
 
 def _method(
     model: Model, times: np.ndarray, sample: dict[str, np.ndarray], options: Any
-) -> tuple[Method, Any, list[str]]:
-    """How to step; and for a stochastic run, the step's bias and a note on any rounding."""
+) -> tuple[Method, float | None]:
+    """How to step; and for a stochastic run, the step's bias."""
     if not options.stochastic:
-        return method_of(model, times[-1], options.scheme, options.dt, options.tolerance, options.precision), None, []
+        return method_of(model, times[-1], options.scheme, options.dt, options.tolerance, options.precision), None
     if options.derivatives or options.check or options.precision != "float64":
         raise InputError(
             "A stochastic run has no derivatives and no reference, and counts in float64. Leave those options out."
         )
-    rounding = check_people(model, sample)
-    return *stochastic_method(model, times, sample, options.scheme, options.dt, options.tolerance), rounding
+    return stochastic_method(model, times, sample, options.scheme, options.dt, options.tolerance)
 
 
 def _study(setup: Setup, plan: Plan, options: Any) -> dict[str, Any]:
@@ -115,7 +124,7 @@ def _study(setup: Setup, plan: Plan, options: Any) -> dict[str, Any]:
         **{key: getattr(options, key) for key in ("every", "dt", "scheme", "tolerance", "precision", "seed")},
         "until": float(plan.course.grid.stops[-1]),
         "members": plan.members,
-        "outcomes": [outcome.name for outcome in plan.recipe.outcomes],
+        "outcomes": [outcome.name for outcome in plan.recipe.outcomes if outcome.kind != "ending"],
         "derivatives": list(plan.recipe.differentiated),
         "keep": plan.keep or None,
         "stochastic": options.stochastic or None,

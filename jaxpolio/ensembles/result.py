@@ -10,8 +10,10 @@ import pandas as pd
 
 from jaxpolio.core.status import STATUSES
 from jaxpolio.ensembles.indices import Z
+from jaxpolio.ensembles.outcomes import rising_warning
 from jaxpolio.ensembles.plan import Plan
 from jaxpolio.ensembles.summaries import QUANTILES, Summary, statistics
+from jaxpolio.kernels.program import LEVEL, RISING
 from jaxpolio.kernels.solver import account_text, remedy
 from jaxpolio.studies.results import Result, Section
 
@@ -105,9 +107,15 @@ def outcome_names(plan: Plan) -> list[str]:
     ]
 
 
+def _endings(plan: Plan) -> dict[int, str]:
+    """The rows of outcomes that only serve a warning, each with its compartment."""
+    return {row: each.name for row, each in enumerate(plan.recipe.outcomes) if each.kind == "ending"}
+
+
 def members_table(plan: Plan, rows: list[np.ndarray]) -> pd.DataFrame:
-    joined, names = np.hstack(rows), [*plan.source.names, *outcome_names(plan)]
-    table = pd.DataFrame(joined[:-1].T, columns=names, copy=False)
+    names, hidden = [*plan.source.names, *outcome_names(plan)], [len(plan.source.names) + row for row in _endings(plan)]
+    joined = np.hstack([np.delete(block, hidden, axis=0) for block in rows] if hidden else rows)
+    table = pd.DataFrame(joined[:-1].T, columns=np.delete(names, hidden).tolist(), copy=False)
     table["status"] = pd.Categorical.from_codes(joined[-1].astype(np.int8), pd.Index(STATUSES))
     return table
 
@@ -126,11 +134,29 @@ def bands_table(plan: Plan, summary: Summary) -> pd.DataFrame:
     return pd.DataFrame({"time": np.repeat(times, len(names)), "variable": list(names) * len(times)} | columns)
 
 
+def peak_caveats(plan: Plan, summary: Summary) -> tuple[list[str], list[str]]:
+    """A note for compartments that end level at their highest, and a warning for those that are still rising."""
+    offsets, _, members, above_level = summary.outcome_sums
+    sound, end = int(summary.statuses[0]), plan.course.grid.stops[-1]
+    rising = {name: int(above_level[row]) for row, name in _endings(plan).items()}
+    level = {
+        name: round((offsets[row] + members[row] * plan.outcome_centre[row] - RISING * rising[name]) / LEVEL)
+        for row, name in _endings(plan).items()
+    }
+    settled = ", ".join(f"{name} in {count:,}" for name, count in level.items() if count)
+    note = (
+        f"Some compartments level off at their highest, so a peak's time says little: {settled} of {sound:,} members."
+    )
+    return [note] if settled else [], rising_warning(rising, sound, "members", end)
+
+
 def summary_record(plan: Plan, summary: Summary) -> tuple[dict[str, Any], list[str]]:
     """The counts and the outcomes' statistics, and the warnings that they call for."""
     sound, sums, outcomes, warnings = int(summary.statuses[0]), summary.outcome_sums, {}, []
     columns = statistics(plan.outcome_centre, sums, sums[2], summary.outcomes)
     for row, name in enumerate(outcome_names(plan)):
+        if row in _endings(plan):
+            continue
         count = int(sums[2, row])
         quantiles = {str(level): columns[f"q{level}"][row] for level in QUANTILES}
         outcomes[name] = {

@@ -18,7 +18,14 @@ from jaxpolio.ensembles.devices import local_chunks
 from jaxpolio.ensembles.folder import ORIGIN, Folder, locked
 from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan
 from jaxpolio.ensembles.preparation import check_paired, prepare_job
-from jaxpolio.ensembles.result import Ensemble, bands_table, members_table, summary_record, trajectories_table
+from jaxpolio.ensembles.result import (
+    Ensemble,
+    bands_table,
+    members_table,
+    peak_caveats,
+    summary_record,
+    trajectories_table,
+)
 from jaxpolio.ensembles.resuming import held_result
 from jaxpolio.ensembles.scenarios import run_scenarios, variants_of
 from jaxpolio.ensembles.threads import progress
@@ -96,6 +103,7 @@ def _run(client: Callable[[], Any], **given: Any) -> Any:
             folder.claim(identity, files | {ORIGIN: json_text(origin._asdict()).encode()}, options.overwrite)
         whole = _gather(plan, chunks, folder, in_memory)
         counts, doubts = summary_record(plan, whole.summary)
+        level, rising = peak_caveats(plan, whole.summary)
         bands, trajectories = bands_table(plan, whole.summary), trajectories_table(plan, whole.paths)
         kept = members_table(plan, whole.rows) if in_memory else None
         record = {
@@ -106,8 +114,8 @@ def _run(client: Callable[[], Any], **given: Any) -> Any:
             **job.account,
             **counts,
             "seconds": {"compile": job.compiling, "run": time.perf_counter() - began - job.compiling},
-            "warnings": job.warnings + doubts,
-            "notes": job.notes,
+            "warnings": job.warnings + doubts + rising,
+            "notes": job.notes + level,
             "labels": {
                 "time": setup.time_label,
                 "unit": setup.model.unit,

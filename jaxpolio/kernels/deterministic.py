@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxpolio.core.flows import Scalar, State, Values
-from jaxpolio.core.schemes import ADAPTIVE, Step, scheme_named
+from jaxpolio.core.schemes import ADAPTIVE, Step, scheme_named, slopes_at
 from jaxpolio.core.status import INACCURATE, OK, higher, lowest_of, status_of
-from jaxpolio.kernels.program import SPAN, Outcome, Program, Recipe
+from jaxpolio.kernels.program import LEVEL, PAST_PEAK, RISING, SPAN, Outcome, Program, Recipe
 
 SAFETY = 1.5  # on Richardson's estimate, which is exact only as the step tends to 0
+NOTABLE_RISE = 0.01  # the share that a compartment would gain in another span, at its last pace
 
 
 class Peak(NamedTuple):
@@ -65,11 +66,25 @@ def outcome_value(recipe: Recipe, outcome: Outcome, values: Values, tally: Tally
         "mean": lambda: tally.areas[subject] / values[SPAN],
         "peak": lambda: tally.peaks[subject].value,
         "peak_time": lambda: tally.peaks[subject].time,
+        "ending": lambda: _ending(recipe, subject, values, tally),
         "total": lambda: tally.totals[subject],
         "function": lambda: subject(recipe.system, {k: v.astype(float) for k, v in values.items()}).astype(
             recipe.dtype
         ),
     }[kind]()
+
+
+def _ending(recipe: Recipe, index: int, values: Values, tally: Tally) -> Scalar:
+    """RISING if the end of the run hides the peak, and LEVEL if the compartment has settled at its highest."""
+    peak, final, span = tally.peaks[index], tally.state[index], values[SPAN]
+    rise = span * slopes_at(recipe.system.network, recipe.system.rates(values, span), span, tally.state)[index]
+    highest = (peak.time > 0) & (final >= peak.value * (1 - 100 * jnp.finfo(recipe.dtype).eps))
+    if recipe.stochastic:  # chance puts the highest count a little before the end
+        highest |= peak.time >= 0.98 * span
+    # After an early dip, as while the exposed fill up, the start is the highest value so far.
+    regaining = (peak.time == 0) & (final + rise > peak.value)
+    rising = (highest | regaining) & (rise > NOTABLE_RISE * final)
+    return jnp.where(rising, RISING, jnp.where(highest, LEVEL, PAST_PEAK)).astype(recipe.dtype)
 
 
 def _tallied(tally: Tally, end: Step, time: Scalar, length: Scalar, cubic: bool) -> Tally:

@@ -13,6 +13,8 @@ from jaxpolio.core.system import System
 SPAN = "_span"  # the end time, which travels with the model's values
 KEY = "_key"  # of a stochastic member's random numbers, which is its last varied value
 STATUS, ERROR, OUTCOMES = 0, 1, slice(2, None)  # the rows of a batch's outputs
+# An outcome of kind "ending" says how a compartment stands at the end, so that a false peak can be told.
+PAST_PEAK, LEVEL, RISING = 0.0, 1.0, 2.0
 
 
 class Outcome(NamedTuple):

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.core.model import Model
-from jaxpolio.core.solve import solve
+from jaxpolio.core.solve import integrate
 from jaxpolio.core.status import OK
+from jaxpolio.core.waiting import waiting
 from jaxpolio.kernels.program import STATUS
 from jaxpolio.kernels.solver import Solver
 from jaxpolio.kernels.steps import relative_gap
@@ -16,13 +17,11 @@ CHECKED_MEMBERS = 32
 
 def reference_paths(model: Model, names: tuple[str, ...], varied: np.ndarray, times: np.ndarray) -> np.ndarray:
     """States [time, compartment, member] by Tsit5, or by Kvaerno5 where the model is too stiff for that."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), waiting("solving with diffrax"):
         for scheme in ("tsit5", "kvaerno5"):
 
             def member(column: jax.Array, scheme: str = scheme) -> jax.Array:
-                solution = solve(
-                    model, dict(zip(names, column, strict=True)), times=times, scheme=scheme, tolerance=1e-8
-                )
+                solution = integrate(model, dict(zip(names, column, strict=True)), None, times, None, scheme, 1e-8)
                 return jnp.stack(list(solution.states.values()), axis=1)
 
             paths = np.asarray(jax.vmap(member, 1, 2)(jnp.asarray(varied, float)))
@@ -39,6 +38,8 @@ def check(solver: Solver, model: Model, sample: np.ndarray) -> tuple[dict[str, f
     if not sound.any():
         return {"members": 0, "error": np.nan}, ["No member of the sample is sound, so none was checked."]
     theirs = reference_paths(model, solver.recipe.varied, sample[:, sound], grid.stops[grid.saved])
+    if not np.isfinite(theirs).all():
+        return {"members": 0, "error": np.nan}, ["diffrax could not solve the model, so nothing was checked."]
     error = relative_gap(batch.paths[:, : len(model.compartments), sound], theirs)
     message = (
         f"The check found a difference from diffrax of {error:.2g} of a compartment's largest saved value, above "

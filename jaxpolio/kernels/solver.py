@@ -11,15 +11,19 @@ import numpy as np
 from jaxpolio.core.errors import InputError, choose, positive
 from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
 from jaxpolio.core.model import Model
+from jaxpolio.core.precision import constant_warnings
 from jaxpolio.core.schemes import ADAPTIVE, FIXED, MULTINOMIAL, SCHEMES
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.core.values import system_of, values_of
+from jaxpolio.core.waiting import waiting
 from jaxpolio.kernels.program import KEY, OUTCOMES, SPAN, STATUS, Batch, Bound, Kernel, Recipe
 from jaxpolio.kernels.steps import choose_grid, estimate_error, relative_gap
+from jaxpolio.kernels.troughs import lost_members, trough_warning
 
 REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
 TOLERANCES = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that rounding allows
 LARGE_ERROR = 1e-3  # reaches the third digit
+STIFF = "If some rates are far faster than others, the model is stiff, and scheme kvaerno5 will be quicker."
 
 
 class Method(NamedTuple):
@@ -83,7 +87,8 @@ def plot_course(
 ) -> Course:
     fixed, grid = fixed_values(recipe, model, times[-1]), make_grid(model, times, dt)
     if recipe.controlled:
-        return Course(fixed, *choose_grid(recipe, kernel, fixed, pilot, grid), None)
+        with waiting("choosing steps", STIFF if recipe.scheme != "kvaerno5" else ""):
+            return Course(fixed, *choose_grid(recipe, kernel, fixed, pilot, grid), None)
     return Course(fixed, grid, False, None if recipe.stochastic else estimate_error(recipe, kernel, fixed, pilot, grid))
 
 
@@ -112,7 +117,8 @@ class Solver:
         """Run the members that failed again, on ever finer steps. The batch is updated in place."""
         outputs, paths, sums = batch
         for factor in REFINEMENTS if self.recipe.controlled else ():
-            hopeful = outputs[STATUS] == INACCURATE if self.course.doomed and factor > 8 else outputs[STATUS] != OK
+            futile = self.recipe.scheme in ADAPTIVE or (self.course.doomed and factor > 8)
+            hopeful = outputs[STATUS] == INACCURATE if futile else outputs[STATUS] != OK
             again = np.flatnonzero(hopeful)
             if not again.size or factor * self.course.grid.size > MOST_STEPS or self.cancelled.is_set():
                 break
@@ -140,7 +146,18 @@ class Solver:
         message = f"The derivatives change by {gap:.2g} of their size on halving the steps. Give a smaller tolerance."
         return [message] if gap > min(1000 * self.recipe.tolerance, LARGE_ERROR) else []
 
+    def trough_warnings(self, varied: np.ndarray, batch: Batch) -> list[str]:
+        """`batch` has the paths of the members in `varied`."""
+        recipe, grid = self.recipe, self.course.grid
+        values = dict(zip((*recipe.fixed, *recipe.varied), (*self.course.fixed, *varied), strict=False))
+        lost = lost_members(recipe, values, grid.stops[grid.saved], batch.paths) & (batch.outputs[STATUS] == OK)
+        return [trough_warning(recipe, lost)] if lost.any() else []
+
     def error_warnings(self) -> list[str]:
+        rounded = constant_warnings(self.recipe.system) if self.recipe.dtype == "float64" else []
+        return rounded + self._step_warnings()
+
+    def _step_warnings(self) -> list[str]:
         error, scheme = self.course.error, self.recipe.scheme
         if error is None or not error > self.recipe.tolerance:
             return []
@@ -183,6 +200,8 @@ def remedy(recipe: Recipe) -> str:
     """What to do about members that go negative or non-finite."""
     if recipe.stochastic:
         return "Counts cannot do that by themselves: look for a negative rate or a division by 0."
+    if recipe.scheme == "kvaerno5":
+        return "Finer steps did not help: look for a negative rate or a division by 0."
     if recipe.controlled:
         return "Finer steps did not help: look for a negative rate or a division by 0, or use kvaerno5 if it is stiff."
     return "Give a smaller step (dt), leave dt out, or use scheme nsfd or nsfd2, which stay positive."

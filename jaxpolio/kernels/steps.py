@@ -73,6 +73,8 @@ def _doublings(recipe: Recipe, run: Callable[[int], np.ndarray], size: int, memb
     ladder = [run(1)]
     while np.mean((last := ladder[-1])[STATUS] == OK) < PASSING:
         steps, failing = size << (len(ladder) - 1), last[STATUS] != OK
+        if recipe.scheme in ADAPTIVE and not (last[STATUS] == INACCURATE).any():
+            break  # it has already tried finer steps of its own
         errors = [np.nan_to_num(outputs[ERROR][failing], nan=np.inf, posinf=np.inf) for outputs in (ladder[0], *ladder)]
         improving = ((errors[-1] > recipe.tolerance) & (errors[-1] < 0.7 * errors[-2])).any()
         if 2 * steps > MOST_STEPS // max(members // 16, 1) or (steps >= PATIENCE and not improving):

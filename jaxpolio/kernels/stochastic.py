@@ -42,7 +42,8 @@ def stochastic(recipe: Recipe) -> Program:
         return jnp.where(add([tally.state[index] for index in watched]) > 0, -1, jnp.where(since < 0, time, since))
 
     def start(values: Values) -> Any:
-        return open_tally(recipe, tuple(map(jnp.round, system.initial(values)))), jnp.zeros(()), -jnp.ones(())
+        state = tuple(y if i in network.continuous else jnp.round(y) for i, y in enumerate(system.initial(values)))
+        return open_tally(recipe, state), jnp.zeros(()), -jnp.ones(())
 
     def step(values: Values, carry: Any, time: Scalar, length: Scalar) -> Any:
         (tally, lowest, since), middle = carry, time + length / 2

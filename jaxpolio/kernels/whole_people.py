@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpolio.core.errors import InputError
+from jaxpolio.core.errors import InputError, listing
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.hashing import GOLDEN, mix
 from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import MULTINOMIAL
+from jaxpolio.core.structure import populations
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.solver import Method, fixed_values, modest_step, recipe_of
 from jaxpolio.kernels.steps import estimate_error
@@ -26,18 +27,30 @@ def member_keys(xp: Any, seed: int, indices: Any) -> Any:
     return (mix(salt + xp.asarray(indices).astype(np.uint64) * GOLDEN) >> np.uint64(12)).astype(float)
 
 
-def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> list[str]:
-    """Refuse a model that is set in fractions. Note any rounding."""
+def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> tuple[list[str], list[str]]:
+    """Refuse a model that is set in fractions. Otherwise give notes and warnings on any rounding."""
+    network, names = model._network, np.array(model.compartments)
     initial = np.array(np.broadcast_arrays(*(varied.get(name, [value]) for name, value in model.initial.items())))
-    broken, totals = (initial % 1 != 0).any(axis=0), initial.sum(axis=0)
-    if (broken & (totals < FEWEST_PEOPLE)).any() or totals.max() > MOST_PEOPLE:
-        values = ", ".join(f"{name} = {value:g}" for name, value in zip(model.compartments, initial[:, 0], strict=True))
+    counts = [index for index in range(len(initial)) if index not in network.continuous]
+
+    def in_fractions(group: list[int]) -> bool:
+        return bool(((initial[group] % 1 != 0).any(axis=0) & (initial[group].sum(axis=0) < FEWEST_PEOPLE)).any())
+
+    if in_fractions(counts) or initial[counts].sum(axis=0).max() > MOST_PEOPLE:
+        values = ", ".join(f"{names[index]} = {initial[index, 0]:g}" for index in counts)
         raise InputError(
             f"A stochastic run counts whole people, at most {MOST_PEOPLE:.0e}, not fractions of a population "
-            f"({values}). "
-            "Set the compartments in people, with rates to match, or choose such a preset."
+            f"({values}). Set the compartments in people, with rates to match, or choose such a preset. List any "
+            "that are no counts in the model's `continuous`."
         )
-    return ["Initial values were rounded to whole people."] if broken.any() else []
+    hosts = {link.source for link in network.links if link.infection}
+    warnings = [
+        f"The initial values of {listing(names[group])} look like shares, but were rounded to whole numbers. Set them "
+        f"as counts, or give the model continuous={names[group].tolist()}."
+        for group in populations(network.links, counts)
+        if hosts & set(group) and in_fractions(group)
+    ]
+    return ["Initial values were rounded to whole people."] if (initial[counts] % 1).any() else [], warnings
 
 
 def stochastic_method(

@@ -36,6 +36,8 @@ def model_file(source: str) -> tuple[Path, str] | None:
 
 
 def _run_file(path: Path, variable: str) -> "Model":
+    import jax
+
     from jaxpolio.core.model import Model
 
     if not path.is_file():
@@ -43,7 +45,8 @@ def _run_file(path: Path, variable: str) -> "Model":
     folder = str(path.resolve().parent)
     sys.path.insert(0, folder)  # as for a script, so that the file can import its neighbours
     try:
-        names = runpy.run_path(str(path), run_name="jaxpolio_user_model")
+        with jax.enable_x64(True):  # or a jnp.array at the top of the file would keep only 7 digits
+            names = runpy.run_path(str(path), run_name="jaxpolio_user_model")
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except Exception as error:

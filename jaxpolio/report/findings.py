@@ -5,6 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.analyze import threshold_text
+from jaxpolio.analysis.caveats import persistence_text
+from jaxpolio.analysis.field import field_of
+from jaxpolio.analysis.invasion import seeding_flows
 from jaxpolio.ensembles.result import findings
 from jaxpolio.studies.results import show
 
@@ -48,20 +52,25 @@ def of_analysis(analysis: Any) -> list[str]:
     if not np.isfinite(analysis.r0):
         return []
     course = "can spread" if analysis.r0 > 1 else "dies out"
-    where = ", with the flows that seed infection switched off" if "seeding" in analysis.rule else ""
+    seeding = seeding_flows(field_of(analysis._setup.model), analysis._disease_free)
+    vaccinated = "vaccinated" if analysis._setup.model._network.residents else "disease-free"
+    where = ", with the flows that seed infection switched off" if seeding else ""
     sentences = [
-        f"R0 is {show(analysis.r0, 3)}{where}, so an infection brought into the disease-free population {course}."
+        f"R0 is {show(analysis.r0, 3)}{where}, so an infection brought into the {vaccinated} population {course}."
     ]
     if ((analysis.equilibria["kind"] == "endemic") & (analysis.equilibria["verdict"] == "stable")).any():
-        sentences.append("There is a stable equilibrium in which infection persists.")
+        persists = "There is a stable equilibrium in which infection persists."
+        sentences.append(persists if analysis.r0 >= 1 else persistence_text(seeding))
     for name, elasticity in analysis.sensitivity["elasticity"].dropna().head(1).items():
         sentences.append(f"R0 responds most to {name}: a rise of 1% in it changes R0 by {elasticity:+.2g}%.")
-    if analysis.threshold and analysis.threshold["values"]:
-        sentences.append(f"R0 crosses 1 where {analysis.threshold['name']} is {show(analysis.threshold['value'], 3)}.")
+    if analysis.threshold:
+        sentences.append(threshold_text(analysis.threshold, 3))
     return sentences
 
 
 def of_simulation(simulation: Any, infected: tuple[str, ...]) -> list[str]:
+    residents = [simulation.states.columns[index] for index in simulation._setup.model._network.residents]
+    infected = tuple(name for name in infected if name not in residents)
     carriers: pd.Series = simulation.states[list(infected or simulation.states.columns[:1])].sum(axis=1, skipna=False)
     if not np.isfinite(carriers).all():
         return []

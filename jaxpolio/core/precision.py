@@ -1,0 +1,58 @@
+"""Finding numbers that a model holds in float32, which a run in float64 cannot make exact again."""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxpolio.core.errors import warn
+from jaxpolio.core.flows import Network, Values
+from jaxpolio.core.system import System
+
+ROUNDING = {"add", "sub", "mul", "div", "pow", "exp", "log", "sqrt", "sin", "cos", "dot_general"}
+MESSAGE = (
+    "The model's flows use numbers in float32, so results may be wrong from the seventh digit, whatever the "
+    "tolerance. That is JAX's default for a jnp.array made outside the flows function. Make it with NumPy, or call "
+    "jax.config.update('jax_enable_x64', True) first."
+)
+
+
+def _is_short(value: object) -> bool:
+    return str(getattr(value, "dtype", "")) in ("float32", "float16", "bfloat16")
+
+
+def _is_rounded(constant: object) -> bool:
+    """0.5 and 300 are the same in every precision, and 0.3 is not."""
+    if isinstance(constant, jax.core.Tracer) or not _is_short(constant):
+        return False
+    return any(float(f"{number:.6g}") != number for number in np.unique(np.asarray(constant)).tolist())
+
+
+def _roundings(traced: ClosedJaxpr | Jaxpr) -> Iterator[bool]:
+    yield from map(_is_rounded, getattr(traced, "consts", ()))
+    for equation in getattr(traced, "jaxpr", traced).eqns:
+        yield from (_is_rounded(atom.val) for atom in equation.invars if isinstance(atom, Literal))
+        yield equation.primitive.name in ROUNDING and _is_short(equation.outvars[0].aval)
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            yield from _roundings(inner) if isinstance(inner, ClosedJaxpr | Jaxpr) else ()
+
+
+@functools.lru_cache(maxsize=64)
+def _uses_float32(network: Network, parameters: tuple[str, ...]) -> bool:
+    with jax.enable_x64(True):
+        scalar = jax.ShapeDtypeStruct((), np.float64)
+        state, named = (scalar,) * len(network.compartments), dict.fromkeys(parameters, scalar)
+        return any(_roundings(jax.make_jaxpr(network.rates)(scalar, state, named)))
+
+
+def constant_warnings(system: System) -> list[str]:
+    """For a run in float64."""
+    return [MESSAGE] if _uses_float32(system.network, tuple(shape.name for shape in system.shapes)) else []
+
+
+def warn_of_rounded_constants(system: System, values: Values) -> None:
+    if system.initial(values)[0].dtype == np.float64:
+        for message in constant_warnings(system):
+            warn(message)

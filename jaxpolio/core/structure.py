@@ -1,0 +1,83 @@
+"""What follows from the ends of the flows alone, and so never turns on a rate's size or on rounding."""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Iterable, Sequence
+
+import jax
+import numpy as np
+
+from jaxpolio.core.flows import Link, Network
+
+Place = int | None  # a compartment's index, or the world outside
+
+
+def downstream(links: Sequence[Link], starts: Iterable[Place]) -> set[Place]:
+    """These places, and every compartment that the links lead to from them."""
+    reached = set(starts)
+    while more := {link.target for link in links if link.source in reached and link.target is not None} - reached:
+        reached |= more
+    return reached
+
+
+def populations(links: Sequence[Link], among: Iterable[int]) -> list[list[int]]:
+    """The compartments in groups between which nobody moves, such as hosts and vectors."""
+    groups = {index: [index] for index in among}
+    for link in links:
+        if link.source in groups and link.target in groups and groups[link.source] is not groups[link.target]:
+            merged = sorted(groups[link.source] + groups[link.target])
+            groups |= dict.fromkeys(merged, merged)
+    return [group for index, group in groups.items() if index == group[0]]
+
+
+def incidence(network: Network) -> np.ndarray:
+    """[link, compartment]: 1 where the link arrives, and −1 where it leaves."""
+    places = range(len(network.compartments))
+    return np.array([[(link.target == i) - (link.source == i) for i in places] for link in network.links], float)
+
+
+def find_residents(
+    network: Network, parameters: Sequence[str], eliminate: Collection[int], dosed: Collection[int]
+) -> tuple[int, ...]:
+    """The infected compartments of a live vaccine's virus, which is part of the population that R0 describes.
+
+    They are not to be eliminated, are given to people by a flow or a campaign (`dosed`), spread by infections of
+    their own, and cause no infection with the virus that is to be eliminated.
+    """
+    inside = [link for link in network.links if link.source in network.infected and link.target in network.infected]
+    others = set(network.infected) - downstream(inside, eliminate)
+    infections = {link.target for link in network.links if link.infection}
+    given = {link.target for link in network.links if not link.infection and link.source not in network.infected}
+    if not (infections & others and infections - others and others & {*given, *dosed}):
+        return ()
+    state = tuple(np.float64(i in others or i not in network.infected) for i in range(len(network.compartments)))
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        rates = network.rates(np.float64(0), state, dict.fromkeys(parameters, np.float64(0.5)))
+    pairs = zip(network.links, rates, strict=True)
+    drives = any(link.infection and link.target not in others and float(rate) != 0 for link, rate in pairs)
+    return () if drives else tuple(sorted(others))
+
+
+@functools.lru_cache(maxsize=64)
+def invaded(network: Network) -> Network:
+    """The network as R0 sees it, in which the residents count as uninfected.
+
+    A flow from a resident to an invader, such as reversion, seeds the invader. It leads instead to where that
+    infection would end, so that nobody vanishes.
+    """
+    if not network.residents:
+        return network
+
+    def seen(link: Link) -> Link:
+        if link.source in network.residents and link.target in network.invaders and not link.infection:
+            return link._replace(target=_way_out(network, link.target))
+        return link._replace(infection=link.infection and link.target in network.invaders)
+
+    return dataclasses.replace(network, links=tuple(map(seen, network.links)), infected=network.invaders)
+
+
+def _way_out(network: Network, start: Place) -> Place:
+    """The first uninfected compartment to which an infection leads, or the world outside."""
+    onward = [link for link in network.links if link.source in network.invaders and link.target is not None]
+    route = downstream(onward, [start])
+    return next((link.target for link in onward if link.source in route and link.target not in network.infected), None)
