@@ -3,20 +3,26 @@
 import contextlib
 import inspect
 import logging
+import multiprocessing
+import operator
+import os
+import pkgutil
+import random
 import sys
 import sysconfig
-import threading
 from collections.abc import Generator, Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
 
 import jaxpolio
 from jaxpolio.core.errors import ComputationError, InputError
-from jaxpolio.ensembles.devices import kernel_for, local_chunks
+from jaxpolio.core.schemes import ADAPTIVE
+from jaxpolio.ensembles import worker
 from jaxpolio.ensembles.plan import Part, Plan
 from jaxpolio.ensembles.threads import in_order, usable_cores
-from jaxpolio.kernels.solver import Solver
 
 CONNECT_SECONDS = 5
 LOCAL_SETTINGS = {
@@ -27,8 +33,24 @@ LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
 }
-_plans: dict[str, Plan] = {}  # on a worker, the latest few: unpacking one again would compile it again
-_unpacking = threading.Lock()
+
+
+@contextlib.contextmanager
+def _process_restored() -> Iterator[None]:
+    """Undo what Dask does to the process that starts its workers, such as setting OMP_NUM_THREADS to 1."""
+    environment, state, method = dict(os.environ), random.getstate(), multiprocessing.get_start_method(allow_none=True)
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("nanny", "scheduler", "worker")]
+    handlers = [list(logger.handlers) for logger in loggers]
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+        os.environ.update({name: value for name, value in environment.items() if os.environ.get(name) != value})
+        random.setstate(state)
+        multiprocessing.set_start_method(method, force=True)
+        for logger, own in zip(loggers, handlers, strict=True):
+            logger.handlers = own
 
 
 @contextlib.contextmanager
@@ -45,7 +67,8 @@ def connected(cluster: Any, workers: int | None) -> Iterator[Any]:
             return
         if not isinstance(cluster, str):
             raise InputError(f"cluster is {cluster!r}. Give 'local', a scheduler's address, or a distributed.Client.")
-        if cluster == "local":
+        if cluster.strip().lower() == "local":
+            stack.enter_context(_process_restored())
             stack.enter_context(dask.config.set(LOCAL_SETTINGS))
             loopback: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
             quiet: dict[str, Any] = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.CRITICAL}
@@ -62,24 +85,23 @@ def connected(cluster: Any, workers: int | None) -> Iterator[Any]:
         yield stack.enter_context(client)
 
 
+def _is_users_own(module: ModuleType) -> bool:
+    file = getattr(module, "__file__", None)
+    if not file or module.__name__.split(".")[0] in ("jaxpolio", "__main__"):
+        return False
+    libraries = (sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+    installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
+    return not (installed or any(map(Path(file).is_relative_to, libraries)))
+
+
 def _packed(plan: Plan) -> bytes:
     """The user's own modules travel by value, since a worker need not have their files."""
-    flows, libraries = (
-        plan.recipe.system.network.flows,
-        [sysconfig.get_path(k) for k in ("stdlib", "purelib", "platlib")],
-    )
+    flows = plan.recipe.system.network.flows
     own, waiting = set(), [flows, *getattr(flows, "__globals__", {}).values()]
     while waiting:
         each = waiting.pop()
         module = each if inspect.ismodule(each) else sys.modules.get(str(getattr(each, "__module__", "")))
-        file = getattr(module, "__file__", None)
-        installed = not file or file.startswith(tuple(libraries)) or "-packages" in file
-        if (
-            module
-            and not installed
-            and module not in own
-            and module.__name__.split(".")[0] not in ("jaxpolio", "__main__")
-        ):
+        if module and module not in own and _is_users_own(module):
             own.add(module)
             waiting += vars(module).values()
     with contextlib.ExitStack() as stack:
@@ -95,30 +117,20 @@ def _packed(plan: Plan) -> bytes:
             ) from error
 
 
-def run_chunk(packed: bytes, token: str, version: str, chunk: int, rows: bool) -> Part:
-    if version != jaxpolio.__version__:
-        raise ComputationError(
-            f"A worker has jaxpolio {jaxpolio.__version__}, and the client {version}. Install the same."
-        )
-    with _unpacking:
-        if token not in _plans:
-            for stale in list(_plans)[:-3]:
-                del _plans[stale]
-            _plans[token] = cloudpickle.loads(packed)
-        plan = _plans[token]
-        kernel = kernel_for(plan.recipe, plan.kernel, plan.platform)[0]
-    (part,) = local_chunks(plan, Solver(plan.recipe, kernel, plan.course), [chunk], rows, threads=1)
-    return part
-
-
 def cluster_chunks(client: Any, plan: Plan, chunks: Sequence[int], rows: bool) -> Generator[Part, None, None]:
     """These chunks, in order. If a worker dies, the scheduler gives its tasks to another."""
     # A task, which the scheduler can run again; scattered data would be lost with its worker.
     packed, pending = client.submit(bytes, _packed(plan), key=f"jaxpolio-plan-{plan.token}"), {}
 
+    needed = [name for name in worker.SIGNIFICANT if name != "diffrax" or plan.recipe.scheme in ADAPTIVE]
+    versions = worker.versions_of(needed)
+    # Looked up inside the task, where a worker that lacks it can say so. Unpickling it would bring the worker down.
+    run_chunk = pkgutil.resolve_name, f"{worker.__name__}:{worker.run_chunk.__name__}"
+
     def submit(chunk: int) -> int:
-        arguments = packed, plan.token, jaxpolio.__version__, chunk, rows
-        pending[chunk] = client.submit(run_chunk, *arguments, key=f"jaxpolio-{plan.token}-{chunk}", priority=-chunk)
+        key = f"jaxpolio-{plan.token}-{chunk}"
+        task = operator.call, run_chunk, versions, packed, plan.token, chunk, rows
+        pending[chunk] = client.get({key: task}, key, sync=False, priority=-chunk)
         return chunk
 
     try:
@@ -130,6 +142,8 @@ def cluster_chunks(client: Any, plan: Plan, chunks: Sequence[int], rows: bool) -
             yield part
     except (ComputationError, InputError):
         raise
+    except ImportError as error:
+        raise _lacking(client, error) from error
     except Exception as error:
         raise ComputationError(
             f"The cluster failed ({type(error).__name__}: {error}). Check the workers' logs. With --out, the "
@@ -139,3 +153,19 @@ def cluster_chunks(client: Any, plan: Plan, chunks: Sequence[int], rows: bool) -
         for future in (*pending.values(), packed):
             with contextlib.suppress(Exception):
                 future.release()
+
+
+def _lacking(client: Any, error: ImportError) -> ComputationError:
+    """A worker lacks a library that the model uses, or has no jaxpolio, or one too different to check itself."""
+    answers = client.run(pkgutil.resolve_name, "jaxpolio:__version__", on_error="return")
+    for address, answer in answers.items():
+        if answer != jaxpolio.__version__:
+            has = f"jaxpolio {answer}" if isinstance(answer, str) else "no jaxpolio"
+            return ComputationError(
+                f"The worker at {address} has {has}, and the client has jaxpolio {jaxpolio.__version__}. Install the "
+                "client's version for every worker, and start the workers again."
+            )
+    return ComputationError(
+        f"A worker cannot import what the client has ({error}). Install the same for every worker, with the client's "
+        f"jaxpolio {jaxpolio.__version__}, and start the workers again."
+    )
