@@ -1,7 +1,9 @@
 """Runs that are cut short, on one machine and on a cluster. Every server here listens on loopback only."""
 
+import contextlib
 import errno
 import os
+import platform
 import re
 import shlex
 import signal
@@ -10,12 +12,16 @@ import subprocess
 import sys
 import time
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import MODEL_FILE
 
 import jaxpolio as jp
-from jaxpolio.ensembles import folder, plan, provenance
+from jaxpolio.ensembles import folder, plan, provenance, worker
+from jaxpolio.ensembles.threads import in_order
 
 CHUNK = plan.BLOCKS_IN_CHUNK * 8192
 OPTIONS = {"vary": {"all": "20%"}, "members": 6 * CHUNK + 5, "every": 7, "dt": 0.02, "outcomes": ["final_R"], "keep": 3}
@@ -25,7 +31,7 @@ FLAGS = shlex.split(f"--vary all=20% --members {OPTIONS['members']} --every 7 --
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):
     """A model file that imports its neighbour, in a folder that no worker has on its path."""
-    place = tmp_path_factory.mktemp("model")
+    place = tmp_path_factory.mktemp("my-packages")
     (place / "neighbour.py").write_text("def doubled(x):\n    return 2 * x\n")
     (place / "school.py").write_text(
         "from neighbour import doubled\n" + MODEL_FILE.replace("p.recovery", "doubled(p.recovery)")
@@ -249,3 +255,50 @@ def test_an_unreachable_scheduler_is_a_clear_error(cli, monkeypatch):
         ours.bind(("127.0.0.1", 0))
         code, _, err = cli(f"ensemble sir --vary recovery=5% --cluster tcp://127.0.0.1:{ours.getsockname()[1]}")
     assert (code, "No Dask scheduler answers" in err) == (2, True)
+
+
+def test_a_models_jax_constant_reaches_a_worker_in_float64(client, x64):
+    factors = jnp.array([0.1, 0.3])
+    decay = jp.Model(lambda t, y, p: {"out": jp.Flow("I", None, factors[0] * p.recovery)}, {"I": 1}, {"recovery": 1})
+    members = jp.ensemble(decay, cluster=client, tolerance=1e-12, **SMALL).members
+    assert members["final_I"].tolist() == pytest.approx(np.exp(-members["recovery"]).tolist(), rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize(("name", "other"), [("Python", "3.9.1"), ("jax", "0.9.2"), ("jaxpolio", "0.0.9")])
+def test_a_worker_compares_versions_before_it_unpacks_the_model(name, other):
+    ours = worker.versions_of(["Python", "jax", "jaxpolio", "numpy"])
+    assert ours["Python"] == platform.python_version()
+    with pytest.raises(jp.ComputationError, match=f"has {name} {ours[name]}, and the client has {name} {other}"):
+        worker.run_chunk(ours | {name: other}, b"no pickle", "token", 0, False)
+    worker.check_versions(ours | {"Python": "{}.{}.99".format(*sys.version_info)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ("import jax; jax.__version__ = '0.9.2'", f"has jax 0.9.2, and the client has jax {jax.__version__}"),
+        ("sys.modules['jaxpolio'] = None", f"has no jaxpolio, and the client has jaxpolio {jp.__version__}"),
+        (
+            "import jaxpolio; jaxpolio.__version__ = '0.0.9'; sys.modules['jaxpolio.ensembles.worker'] = None",
+            f"has jaxpolio 0.0.9, and the client has jaxpolio {jp.__version__}",
+        ),
+    ],
+    ids=["other jax", "no jaxpolio", "old jaxpolio"],
+)
+def test_an_unsuitable_worker_that_joins_late_is_named(change, words, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, **loopback) as scheduler, contextlib.ExitStack() as stack:
+        program = f"import sys; {change}; from distributed.cli.dask_worker import main; main()"
+        flags = ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+
+        def submitted(*given):
+            first, *_ = in_order(*given)
+            line = [sys.executable, "-c", program, scheduler.scheduler_address, *flags]
+            stack.callback(stack.enter_context(subprocess.Popen(line)).kill)
+            yield first
+
+        monkeypatch.setattr("jaxpolio.ensembles.cluster.in_order", submitted)
+        with pytest.raises(jp.ComputationError, match=re.escape(words)):
+            jp.ensemble("sir", cluster=scheduler.scheduler_address, **SMALL)

@@ -21,7 +21,7 @@ from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
 from jaxpolio.core.precision import constant_warnings
 from jaxpolio.core.system import System
-from jaxpolio.core.values import domain_of, resolve, system_of, values_of
+from jaxpolio.core.values import domain_of, own_name, resolve, system_of, values_of
 from jaxpolio.kernels.build import elementwise
 from jaxpolio.kernels.solver import Method, method_of
 from jaxpolio.studies.fitted import setup_of
@@ -154,7 +154,7 @@ def analyze(
     model = setup.model
     require_r0(model)
     span = _parse_sweep(model, sweep) if sweep else None
-    crossing = _threshold(model, resolve(model, threshold)) if threshold else None
+    crossing = _threshold(model, resolve(model, own_name(model, threshold))) if threshold else None
     found = {name: array[0] for name, array in invasion.invasion(model).items()}
     r0, state, field = float(found["r0"]), found["state"], field_of(model)
     equilibria = find_equilibria(field, state)
@@ -231,10 +231,10 @@ def _effective(setup: Setup, times: np.ndarray, method: Method) -> tuple[pd.Seri
 
 
 def _parse_sweep(model: Model, text: str) -> tuple[str, np.ndarray]:
-    match = re.fullmatch(r"\s*([\w.]+)\s*=([^:]+):([^:]+)", text)
+    match = re.fullmatch(r"\s*([\w. -]+?)\s*=([^:]+):([^:]+)", text)
     if not match:
         raise InputError(f"sweep is {text!r}. Give NAME=A:B, such as transmission=0:4.")
-    name = resolve(model, match[1])
+    name = resolve(model, own_name(model, match[1]))
     low, high = (within(f"An end of the sweep of {name}", end, domain_of(model, name)) for end in match.groups()[1:])
     if low >= high:
         raise InputError(f"sweep is {text!r}. Give the lower end first.")

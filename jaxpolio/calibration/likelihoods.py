@@ -13,6 +13,7 @@ from jaxpolio.core.errors import InputError, choose
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
 from jaxpolio.core.solve import integrate
+from jaxpolio.core.values import own_name
 
 
 def _log_power(count: Any, mean: Any) -> Any:
@@ -71,7 +72,8 @@ def observed_name(model: Model, observe: str | None) -> str:
     name = observe or model._observe or (infections[0] if len(infections) == 1 else None)
     if name is None:
         raise InputError(f"Say what was counted with --observe: one of {', '.join(model.flows + model.compartments)}.")
-    return choose("flow or compartment to observe", name, model.flows + model.compartments)
+    known = model.flows + model.compartments
+    return choose("flow or compartment to observe", own_name(model, name, among=known), known)
 
 
 def log_likelihood(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpolio.core.domains import DOMAINS, Domain, from_line, to_line, within
 from jaxpolio.core.errors import InputError, listing
 from jaxpolio.core.model import Model
-from jaxpolio.core.values import domain_of, levels_of, values_of
+from jaxpolio.core.values import domain_of, levels_of, own_name, values_of
 
 OBSERVATION = {"reporting": DOMAINS["fraction"], "dispersion": DOMAINS["positive"]}
 REACH = 25.0  # a factor of 10¹¹ either way from the start counts as the boundary
@@ -52,7 +52,7 @@ def make_space(
     model: Model, free: Sequence[str] | None, given: Mapping[str, Any], likelihood: str, size: float
 ) -> Space:
     """`given` has what was set of reporting and dispersion. `size` is that of a typical count."""
-    free = model._free if free is None else free
+    free = model._free if free is None else [own_name(model, name, ["all", *OBSERVATION]) for name in free]
     if not free:
         raise InputError(f"Say what to estimate with --free, from: {listing([*values_of(model), 'reporting'])}.")
     if likelihood == "poisson" and "dispersion" in (*free, *given):

@@ -50,7 +50,9 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        # A file or a pipe gets UTF-8 in any locale. A terminal, or a user who names an encoding, knows better.
+        encoding = None if stream.isatty() or os.environ.get("PYTHONIOENCODING") else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     code = run(sys.argv[1:])
     with contextlib.suppress(OSError):
         sys.stdout.flush()

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -40,13 +41,30 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     choices = list(known)
     folded = {str(choice).lower(): choice for choice in choices}
-    near = difflib.get_close_matches(str(name).lower(), folded, n=1)
-    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    alike = [choice for choice in choices if plainly(choice) == plainly(name)]
+    near = alike or [folded[each] for each in difflib.get_close_matches(str(name).lower(), folded, n=1)]
+    hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
     remedy = f"Choose from: {listing(choices)}." if choices else "There are none to choose from."
     return InputError(f"Unknown {kind} {name!r}.{hint} {remedy}")
 
 
+def plainly(name: object) -> str:
+    """A name without its case, or the spaces, hyphens and underscores between its words."""
+    joined = re.sub(r"(?<=[^\W_])[\s_-]+(?=[^\W_])", "_", str(name).strip()).casefold()
+    return re.sub(r"(?<=\D)_(?=.)|(?<=.)_(?=\D)", "", joined)  # k_1_11 is not k_11_1
+
+
+def respelled(name: str, known: Iterable[str]) -> str:
+    """The one among `known` that `name` can mean. Where there is none, or several, it is `name` itself."""
+    choices = set(known)
+    if not isinstance(name, str) or name in choices:
+        return name
+    alike = [choice for choice in choices if plainly(choice) == plainly(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
 def choose(kind: str, name: Any, known: Iterable[str]) -> str:
+    """`name`, which must be among `known` as it is spelled."""
     choices = list(known)
     if name not in choices:
         raise unknown(kind, name, choices)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpolio.core.domains import DOMAINS, Parameter, within
-from jaxpolio.core.errors import InputError, choose, number, positive
+from jaxpolio.core.errors import InputError, choose, number, positive, respelled
 from jaxpolio.core.flows import Flow, Scalar, Values, trace_network
 from jaxpolio.core.schedules import Schedule, parse_value
 from jaxpolio.core.structure import find_residents
@@ -116,7 +116,7 @@ class Model:
 
     def with_preset(self, name: str) -> "Model":
         """A new model with a preset's values and time span."""
-        values = dict(self.presets[choose("preset", name, self.presets)])
+        values = dict(self.presets[choose("preset", respelled(name, self.presets), self.presets)])
         until = self.until if "until" in self._declared else values.pop("until", self.until)
         model = self.replace(**values)
         model.until = None if until is None else positive("until", until)

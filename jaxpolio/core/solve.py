@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.errors import InputError, choose, positive, warn
+from jaxpolio.core.errors import InputError, choose, positive, respelled, warn
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.grid import Grid, check_times, make_grid
 from jaxpolio.core.model import Model
@@ -79,7 +79,7 @@ def integrate(
     tolerance: float = 1e-6,
 ) -> Solution:
     """`solve`, without its watch for a lost infection."""
-    scheme = choose("scheme", scheme or ("tsit5" if dt is None else "rk4"), SCHEMES)
+    scheme = choose("scheme", respelled(scheme or ("tsit5" if dt is None else "rk4"), SCHEMES), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
     times = check_times(times)

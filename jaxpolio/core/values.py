@@ -5,14 +5,15 @@ The names are those of the constant parameters, `NAME.0`, `NAME.1`, ... for a sc
 """
 
 import unicodedata
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.core.domains import DOMAINS, Domain, within
-from jaxpolio.core.errors import InputError, listing, unknown, warn
+from jaxpolio.core.errors import InputError, listing, respelled, unknown, warn
 from jaxpolio.core.flows import Scalar, Values
 from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.system import Shape, System
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from jaxpolio.core.model import Model
 
 USE_FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True)."
+Value = TypeVar("Value")
 
 
 def values_of(model: "Model") -> dict[str, float]:
@@ -61,6 +63,38 @@ def domain_of(model: "Model", key: str) -> Domain:
     return DOMAINS[model._declared[name].domain]
 
 
+def own_name(model: "Model", name: str, also: Iterable[str] = (), among: Iterable[str] | None = None) -> str:
+    """The model's own spelling of a name that a user typed, if only one can be meant; or else `name` as it is.
+
+    It is sought `among` the given names, or else among the model's values and parameters, and in `also`.
+    """
+    known = [*values_of(model), *model.parameters] if among is None else among
+    found = respelled(name, [*known, *also])
+    # With a compartment R and a parameter whose symbol is r, the name r is no way to write R.
+    return found if found == name or symbol_owner(model, name.strip()) in (None, found) else name
+
+
+def own_keys(model: "Model", given: Mapping[str, Value], also: Iterable[str] = ()) -> dict[str, Value]:
+    """`given`, under the model's own spellings."""
+    known = {*values_of(model), *model.parameters, *also}
+    typed: dict[str, str] = {}
+    for key in given:
+        name = key if key in known else own_name(model, key, among=known)
+        if name in typed:
+            raise InputError(f"{name} is given twice, as {typed[name]!r} and as {key!r}. Keep one.")
+        typed[name] = key
+    return {name: given[key] for name, key in typed.items()}
+
+
+def symbol_owner(model: "Model", name: str) -> str | None:
+    """The value whose symbol `name` is, in that case if possible."""
+    for exact in (True, False):
+        for key, declared in model._declared.items():
+            if declared.symbol and _spelled(declared.symbol, exact) == _spelled(name, exact):
+                return key
+    return None
+
+
 def resolve(model: "Model", name: Any) -> str:
     """`name` if it is one of the model's values, or else the most helpful error."""
     values = values_of(model)
@@ -71,10 +105,9 @@ def resolve(model: "Model", name: Any) -> str:
     if name in model.parameters:
         keys = listing(_keys(name, model.parameters[name]))
         raise InputError(f"{name} follows a schedule. Name one of its values: {keys}.")
-    for exact in (True, False):
-        for key, declared in model._declared.items():
-            if declared.symbol and _spelled(declared.symbol, exact) == _spelled(str(name), exact):
-                raise InputError(f"Unknown name {name!r}. Did you mean {key!r}, whose symbol is {declared.symbol}?")
+    if owner := symbol_owner(model, str(name)):
+        symbol = model._declared[owner].symbol
+        raise InputError(f"Unknown name {name!r}. Did you mean {owner!r}, whose symbol is {symbol}?")
     for key in model.compartments:
         # A one-letter compartment is never spelled like the word for it.
         word = model._declared[key].meaning.lower() or {"I": "infected", "S": "susceptible"}.get(key, "")

@@ -13,7 +13,7 @@ from jaxpolio.core.domains import Domain
 from jaxpolio.core.errors import InputError, number, unknown
 from jaxpolio.core.model import Model
 from jaxpolio.core.schedules import split_call
-from jaxpolio.core.values import domain_of, levels_of, values_of
+from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
 
 # For each kind, its arguments, the rule that they must meet, and that rule in words.
 KINDS: dict[str, tuple[str, Any, str]] = {
@@ -125,7 +125,7 @@ def parse_vary(model: Model, vary: Mapping[str, Any]) -> dict[str, Distribution]
     """A distribution for each varied value, in the model's own order. A name of its own overrides `all`."""
     values = values_of(model)
     specs: dict[str, Any] = {}
-    for name, spec in sorted(vary.items(), key=lambda pair: (pair[0] != "all", "." in str(pair[0]))):
+    for name, spec in sorted(own_keys(model, vary).items(), key=lambda pair: (pair[0] != "all", "." in str(pair[0]))):
         for each in model.parameters if name == "all" else [name]:
             specs |= dict.fromkeys(levels_of(model, each), spec)
     return {

@@ -13,7 +13,7 @@ from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.core.errors import InputError, whole
 from jaxpolio.ensembles.distributions import parse_vary, vary_notes
 from jaxpolio.ensembles.experiment import Experiment
-from jaxpolio.ensembles.outcomes import parse_outcomes
+from jaxpolio.ensembles.outcomes import own_outcome, parse_outcomes
 from jaxpolio.ensembles.points import Points
 from jaxpolio.ensembles.sampling import Sampled
 from jaxpolio.kernels.build import build_kernel
@@ -97,6 +97,7 @@ def sensitivity(
     """Sobol indices, PRCC and the derivative-based bound, for an outcome or for a compartment over time."""
     began, setup = time.perf_counter(), setup_of(model, common)
     model, times = setup.model, setup.times(until, every, dt)
+    outcome = outcome and own_outcome(model, outcome, model.compartments)
     distributions, outcome = parse_vary(model, vary or {}), outcome or ("r0" if has_r0(model) else None)
     if not distributions or outcome is None:
         raise InputError("Say what varies and what to explain, as in --vary all=20% --outcome peak_I.")

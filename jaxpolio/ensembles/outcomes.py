@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jaxpolio.analysis.reproduction import basic_number, has_r0, require_r0
 from jaxpolio.core.errors import InputError, choose
 from jaxpolio.core.model import Model
+from jaxpolio.core.values import own_name
 from jaxpolio.kernels.program import Outcome
 
 EXTINCTION = ("extinct", "extinction_time")
@@ -24,13 +25,21 @@ def default_outcomes(model: Model, observe: str | None = None, stochastic: bool 
     ]
 
 
-def parse_outcomes(model: Model, names: Sequence[str], stochastic: bool = False) -> tuple[Outcome, ...]:
-    """Those that are named, and then an "ending" for each compartment whose peak is among them."""
+def _known(model: Model) -> dict[str, Outcome]:
     known = [Outcome("r0", "function", basic_number), *(Outcome(name, name, model._eliminate) for name in EXTINCTION)]
     known += [Outcome(f"total_{name}", "total", index) for index, name in enumerate(model.flows)]
     for kind in ("final", "mean", "peak_time", "peak"):
         known += [Outcome(f"{kind}_{name}", kind, index) for index, name in enumerate(model.compartments)]
-    by_name = {outcome.name: outcome for outcome in known}
+    return {outcome.name: outcome for outcome in known}
+
+
+def own_outcome(model: Model, name: str, also: Sequence[str] = ()) -> str:
+    return own_name(model, name, also, among=_known(model))
+
+
+def parse_outcomes(model: Model, names: Sequence[str], stochastic: bool = False) -> tuple[Outcome, ...]:
+    """Those that are named, and then an "ending" for each compartment whose peak is among them."""
+    by_name = _known(model)
     if not names:
         raise InputError("outcomes is empty. Name at least one, such as final_I, or leave the option out.")
     if set(names) & set(EXTINCTION) and not (stochastic and model._eliminate):

@@ -13,13 +13,14 @@ from jaxpolio.core.errors import InputError, choose, listing
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
 from jaxpolio.core.status import OK
-from jaxpolio.core.values import domain_of, float32_loss, values_of
+from jaxpolio.core.values import domain_of, float32_loss, own_keys, values_of
 from jaxpolio.ensembles.devices import choose_platform, kernel_for
 from jaxpolio.ensembles.distributions import parse_vary, vary_notes
-from jaxpolio.ensembles.outcomes import EXTINCTION, default_outcomes, parse_outcomes
+from jaxpolio.ensembles.member_tables import listed
+from jaxpolio.ensembles.outcomes import EXTINCTION, default_outcomes, own_outcome, parse_outcomes
 from jaxpolio.ensembles.plan import Plan, keyed, make_plan
 from jaxpolio.ensembles.points import SAMPLERS, Points
-from jaxpolio.ensembles.sampling import Joint, Listed, Sampled, listed
+from jaxpolio.ensembles.sampling import Joint, Listed, Sampled
 from jaxpolio.kernels import reference
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.program import STATUS
@@ -52,8 +53,9 @@ def prepare_job(options: Any) -> Job:
     fit, setup, source, members, notes = _members(options)
     model, times = setup.model, setup.times(options.until, options.every, options.dt)
     defaults = default_outcomes(model, fit.observe if fit else None, options.stochastic)
-    derivatives = tuple(dict.fromkeys(options.derivatives))
-    names = list(dict.fromkeys([*(defaults if options.outcomes is None else options.outcomes), *derivatives]))
+    derivatives = tuple(dict.fromkeys(own_outcome(model, name) for name in options.derivatives))
+    wanted = defaults if options.outcomes is None else [own_outcome(model, name) for name in options.outcomes]
+    names = list(dict.fromkeys([*wanted, *derivatives]))
     outcomes, keep, pilot = parse_outcomes(model, names, options.stochastic), min(options.keep, members), source.pilot()
     held = members if options.keep_members and options.out is None else 0
     _check_sizes(len(times), len(model.compartments), keep, held, len(pilot) * (1 + len(derivatives)) + len(names))
@@ -131,7 +133,7 @@ def _study(setup: Setup, plan: Plan, options: Any) -> dict[str, Any]:
         "kernel": None if options.kernel == "auto" else options.kernel,
     }
     if isinstance(plan.source, Sampled):
-        study |= {"sampler": options.sampler, "vary": dict(sorted((options.vary or {}).items()))}
+        study |= {"sampler": options.sampler, "vary": dict(sorted(own_keys(setup.model, options.vary or {}).items()))}
     return study
 
 
@@ -179,7 +181,7 @@ def _joint(model: Model, fit: SavedFit) -> tuple[Joint | None, list[str]]:
 
 def _sampled(model: Model, options: Any, fit: SavedFit | None) -> tuple[Sampled | Listed, int, list[str]]:
     """The source of members, their number, and notes on it."""
-    (joint, notes), vary = _joint(model, fit) if fit else (None, []), options.vary or {}
+    (joint, notes), vary = _joint(model, fit) if fit else (None, []), own_keys(model, options.vary or {})
     fitted = joint.names if joint else ()
     for name in set(vary) & set(fitted):
         raise InputError(f"{name} is drawn from the fit, so it cannot also be varied. Leave it out of --vary.")
@@ -194,11 +196,13 @@ def _sampled(model: Model, options: Any, fit: SavedFit | None) -> tuple[Sampled 
 def _listed(model: Model, options: Any, fit: SavedFit | None) -> tuple[Sampled | Listed, int, list[str]]:
     if options.vary or fit:
         raise InputError("Both the table and vary or fit say what the members are. Give one of them.")
-    source = listed(model, options.table, {key: getattr(options, key) for key in ("sheet", "decimal", "encoding")})
+    source, notes = listed(
+        model, options.table, {key: getattr(options, key) for key in ("sheet", "decimal", "encoding")}
+    )
     rows = int(source.values.shape[1])
     if options.members not in (None, rows):
         raise InputError(f"members is {options.members:,}, but the table has {rows:,} rows. Leave members out.")
-    return source, rows, []
+    return source, rows, notes
 
 
 def _check_sizes(times: int, compartments: int, keep: int, members: int, columns: int) -> None:

@@ -79,7 +79,8 @@ def _equations(model: Model) -> str:
             0.0, (0.0,) * len(model.compartments), dict.fromkeys(model.parameters, 0.0)
         )
     text = re.sub(r"0x[0-9a-f]+", "", str(traced))
-    return _digest((text, network.links, network.infected, model._moves, model._eliminate), traced.consts)
+    roles = network.infected, network.continuous, model._eliminate
+    return _digest((text, network.links, roles, model._moves), traced.consts)
 
 
 def _digest(values: tuple[object, ...], arrays: Iterable[ArrayLike]) -> str:

@@ -15,8 +15,8 @@ from jaxpolio.ensembles.lock import sole_writer
 from jaxpolio.ensembles.result import Ensemble, findings
 from jaxpolio.kernels.solver import account_text
 from jaxpolio.studies.files import FORMAT_VERSION, check_version
+from jaxpolio.studies.layers import check_shares, overlaid
 from jaxpolio.studies.results import Result, Section
-from jaxpolio.studies.verbs import under_preset
 
 INDEX = "scenarios.json"
 
@@ -128,12 +128,9 @@ def folder_of(out: Path, index: int) -> Path:
 
 def variants_of(scenarios: Mapping[str, Any], options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Each scenario's options. Its `set` goes on top of the study's, and its `campaign` and `preset` replace them."""
-    variants = {}
-    for name, changes in scenarios.items():
-        values = options.get("set") or {}
-        if changes.get("preset") not in (None, options.get("preset")):
-            values = under_preset(values, options["model"], changes["preset"])
-        variants[name] = options | changes | {"set": values | changes.get("set", {}), "keep_members": True}
+    variants = {name: overlaid(options, changes) | {"keep_members": True} for name, changes in scenarios.items()}
+    for variant in variants.values():
+        check_shares(variant, options)
     return variants
 
 

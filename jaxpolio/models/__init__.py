@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxpolio.core.errors import InputError, unknown
+from jaxpolio.core.errors import InputError, respelled, unknown
 
 if TYPE_CHECKING:
     from jaxpolio.core.model import Model
@@ -18,7 +18,7 @@ BUILT_IN = ("sir", "seiv", "seiv-logistic", "seiv-immigration", "outbreak", "end
 
 def load_model(name: "str | os.PathLike[str]", preset: str | None = None) -> "Model":
     """A built-in model, or the `model` of a Python file (`file.py:name` for another variable). The file is run."""
-    source = os.fspath(name)
+    source = respelled(os.fspath(name), BUILT_IN)
     if source in BUILT_IN:
         model = importlib.import_module(f"{__name__}.{source.replace('-', '_')}").model._copy()
         model._source = source

@@ -41,12 +41,13 @@ def _box(heading: str, items: Sequence[str]) -> str:
 def page(
     title: str, description: str, findings: Sequence[str], warnings: Sequence[str], chapters: Sequence[Chapter]
 ) -> str:
+    style = Path(__file__).with_suffix(".css").read_text("utf-8")
     return "\n".join(
         [
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
             f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
-            f"<title>{html.escape(title)}</title><style>{Path(__file__).with_suffix('.css').read_text()}</style></head>",
+            f"<title>{html.escape(title)}</title><style>{style}</style></head>",
             f"<body><h1>{html.escape(title)}</h1>{section_html(description) if description else ''}",
             _box("Findings", findings),
             _box("Warnings", warnings),

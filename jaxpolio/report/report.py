@@ -1,6 +1,7 @@
 """`report`: run all that a study asks for, and put it on one page."""
 
 import dataclasses
+import importlib.util
 import inspect
 import os
 import warnings
@@ -23,6 +24,7 @@ from jaxpolio.studies.files import ABOUT, study_text
 from jaxpolio.studies.fitted import saved_fit, setup_of
 from jaxpolio.studies.options import COMMON, OPTIONS, OUTPUT
 from jaxpolio.studies.results import Result, Section
+from jaxpolio.studies.series import file_schedule
 from jaxpolio.studies.setup import Source, prepare
 from jaxpolio.studies.verbs import PathLike, merged_options
 
@@ -104,7 +106,7 @@ def write_report(
         [*chapters, *_repeating(given)],
     )
     if out is not None:
-        write_atomically(out, text)
+        write_atomically(out, text.encode(errors="replace"))  # a file's name may have bytes that are no text
     for message in doubts:
         warn(message)
     return Report(said, doubts, results, text, out)
@@ -165,6 +167,8 @@ def _repeating(options: dict[str, Any]) -> list[Chapter]:
             }
         if isinstance(value, Path):
             return value.name
+        if schedule := file_schedule(value):
+            return str(schedule)
         return (
             value
             if isinstance(value, str | int | float | list)
@@ -185,5 +189,7 @@ def _repeating(options: dict[str, Any]) -> list[Chapter]:
     words = f"Made with {made}. Save this as study.toml, beside the files that it names, and run `jaxpolio report`."
     chapters = [Chapter("How to repeat this", [words], code=study_text(study))]
     if file := model_file(name):
-        chapters.append(Chapter("The model's file", [file[0].name], code=file[0].read_text(errors="replace")))
+        # As Python reads it: UTF-8, unless a mark or a coding line says otherwise.
+        code = importlib.util.decode_source(file[0].read_bytes())
+        chapters.append(Chapter("The model's file", [file[0].name], code=code))
     return chapters

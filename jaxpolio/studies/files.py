@@ -1,16 +1,16 @@
 """A study: a model and a run's options, to and from TOML."""
 
-import functools
 import os
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxpolio.core.errors import InputError, unknown
+from jaxpolio.core.errors import InputError, listing, respelled, unknown
 from jaxpolio.data.files import decode, read_bytes
 from jaxpolio.models import model_file
 from jaxpolio.studies.options import OPTIONS, normalised
+from jaxpolio.studies.series import file_schedule, user_path
 
 FORMAT_VERSION = 1
 MOST_BYTES = 5_000_000
@@ -26,7 +26,10 @@ def study_path(source: Any) -> Path | None:
     if not isinstance(source, str | os.PathLike):
         return None
     name = os.fspath(source)
-    return Path(name).expanduser() if name.lower().endswith(".toml") else built_in_studies().get(name)
+    if name.lower().endswith(".toml"):
+        return user_path(name)
+    studies = built_in_studies()
+    return studies.get(respelled(name, studies))
 
 
 def check_version(path: Path, version: Any) -> None:
@@ -49,11 +52,12 @@ def read_study(path: Path) -> dict[str, Any]:
             f"{path} is not valid TOML. {error}{line}. Write key = value, with text in straight double quotes, "
             "decimal points in numbers, and / in paths."
         ) from error
-    check_version(path, document.get("format_version", FORMAT_VERSION))
+    entries = {respelled(key, [*ABOUT, *OPTIONS]): value for key, value in document.items()}
+    if len(entries) < len(document):
+        raise InputError(f"{path} gives a key twice, in two spellings: {listing(document)}. Keep one.")
+    check_version(path, entries.get("format_version", FORMAT_VERSION))
     try:
-        study = {
-            key.replace("-", "_"): _entry(key.replace("-", "_"), each, path.parent) for key, each in document.items()
-        }
+        study = {key: _entry(key, value, path.parent) for key, value in entries.items()}
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     if "model" not in study:
@@ -63,7 +67,7 @@ def read_study(path: Path) -> dict[str, Any]:
 
 def _entry(key: str, value: Any, folder: Path) -> Any:
     if key == "model" and isinstance(value, str) and model_file(value):
-        return str(folder / Path(value).expanduser())
+        return str(folder / user_path(value))
     if key in ABOUT:
         return str(value)
     if key == "overwrite":
@@ -72,13 +76,19 @@ def _entry(key: str, value: Any, folder: Path) -> Any:
         raise unknown("key", key, [*ABOUT, *OPTIONS])
     value = normalised(key, value)
     if key == "set":
-        located = functools.partial(
-            re.sub, r"(?<=\(file=)[^,)]+", lambda found: str(folder / Path(found[0]).expanduser())
-        )
-        return {name: located(each) if isinstance(each, str) else each for name, each in value.items()}
+        return {name: file_schedule(each, folder) or each for name, each in value.items()}
+    if key == "scenarios":
+        return {name: _scenario(changes, folder) for name, changes in value.items()}
     if OPTIONS[key].kind == "path" and not isinstance(value, Path):
         raise InputError(f"{key} is {value!r}. Give a path in double quotes.")
     return folder / value if isinstance(value, Path) else value
+
+
+def _scenario(changes: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A schedule's file lies beside the study, or else where the command runs, as some studies expect."""
+    schedules = {name: file_schedule(value, folder) for name, value in changes.get("set", {}).items()}
+    beside = {name: schedule for name, schedule in schedules.items() if schedule and schedule.path.exists()}
+    return changes | {"set": changes["set"] | beside} if beside else changes
 
 
 def study_text(study: dict[str, Any]) -> str:

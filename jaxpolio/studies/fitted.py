@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpolio.core.errors import InputError, number
+from jaxpolio.core.errors import InputError, number, respelled
+from jaxpolio.core.values import own_keys, own_name
 from jaxpolio.data.files import read_bytes
 from jaxpolio.studies.files import check_version
 from jaxpolio.studies.options import normalised
 from jaxpolio.studies.results import Result
-from jaxpolio.studies.setup import Setup, prepare
+from jaxpolio.studies.setup import Setup, new_shares, prepare
 
 
 class SavedFit(NamedTuple):
@@ -66,17 +67,22 @@ def setup_of(model: Any, options: Mapping[str, Any]) -> Setup:
         raise InputError("This fit's model was made in Python. Give that model, and the fit with --fit.")
     fitted = study | {"campaign": normalised("campaign", study.get("campaign") or []), "preset": None}
     setup = prepare(source, fitted)
-    start = setup.calendar.start
-    if options.get("preset") not in (None, study.get("preset")) or str(options.get("start") or start) != str(start):
+    start, preset = setup.calendar.start, options.get("preset") and respelled(options["preset"], setup.model.presets)
+    if preset not in (None, study.get("preset")) or str(options.get("start") or start) != str(start):
         raise InputError("A fit has its own preset and start. Leave those options out, and change values with --set.")
+
+    shares = new_shares(setup.model, options)
 
     def is_fitted(when: Any, share: Any) -> bool:
         """The study in a forecast's folder lists the fit's own campaigns too."""
-        share = share if str(share).isidentifier() else number("A campaign's share", share)
+        share = (
+            own_name(setup.model, share, shares) if str(share).isidentifier() else number("A campaign's share", share)
+        )
         return (setup.calendar.time("A campaign's time", when), share) in setup.model._campaigns
 
     added = [each for each in options.get("campaign") or () if not is_fitted(*each)]
-    changes = {"set": study["set"] | dict(options.get("set") or {}), "campaign": fitted["campaign"] + added}
+    values = own_keys(setup.model, options.get("set") or {}, shares)
+    changes = {"set": study["set"] | values, "campaign": fitted["campaign"] + added}
     setup = prepare(source, fitted | changes)
     setup.model.until = study["until"]
     return setup._replace(preset=study.get("preset"))

@@ -29,12 +29,12 @@ OPTIONS = {
     ),
     "campaign": Option("campaigns", "WHEN:SHARE", "Immunise that share of the susceptible at that time; repeatable."),
     "start": Option("time", "DATE", "The date of time 0, so that other times can be dates."),
-    "time_unit": Option("text", "UNIT", "day, week, month or year, for a model that states none."),
+    "time_unit": Option("choice", "UNIT", "day, week, month or year, for a model that states none."),
     "until": Option("time", "T", "The end time."),
     "every": Option("positive", "T", "The interval between saved times."),
     "dt": Option("positive", "H", "The largest step. Without it, steps are chosen to meet the tolerance."),
     "tolerance": Option("positive", "E", "The error allowed, relative to each compartment's largest value [1e-6]."),
-    "scheme": Option("text", "NAME", "rk4 (default), euler, nsfd, nsfd-simultaneous, nsfd2, tsit5 or kvaerno5."),
+    "scheme": Option("choice", "NAME", "rk4 (default), euler, nsfd, nsfd-simultaneous, nsfd2, tsit5 or kvaerno5."),
     "check": Option("flag", "", "Compare a sample of members with diffrax."),
     "sensitivity": Option("flag", "", "Add exact derivatives of each compartment by every value of the model."),
     "threshold": Option("text", "NAME", "Find the value of this parameter at which R0 crosses 1."),
@@ -49,16 +49,16 @@ OPTIONS = {
     "table": Option("path", "FILE", "Your own parameter sets: a column a name, a row a member."),
     "members": Option("count", "N", "The number of members, or of base samples in a sensitivity analysis."),
     "seed": Option("whole", "N", "The seed of all random numbers [0]."),
-    "sampler": Option("text", "NAME", "sobol (default) or random."),
+    "sampler": Option("choice", "NAME", "sobol (default) or random."),
     "outcomes": Option("names", "A,B", "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0."),
     "outcome": Option("text", "NAME", "The outcome to explain [r0], or a compartment, to explain it over time."),
     "cluster": Option("object", "ADDRESS", "Run on Dask: `local`, or a scheduler's address."),
     "stochastic": Option("flag", "", "Follow whole people, by chance, in place of the ODE."),
     "scenarios": Option("scenarios", "", "In a study: named tables of `set` and `campaign`, compared with the first."),
     "keep": Option("whole", "N", "Keep the trajectories of the first N members."),
-    "kernel": Option("text", "NAME", "auto (default), native or xla."),
-    "precision": Option("text", "NAME", "float64 (default) or float32."),
-    "device": Option("text", "NAME", "auto (default: a GPU if JAX has one), cpu or gpu."),
+    "kernel": Option("choice", "NAME", "auto (default), native or xla."),
+    "precision": Option("choice", "NAME", "float64 (default) or float32."),
+    "device": Option("choice", "NAME", "auto (default: a GPU if JAX has one), cpu or gpu."),
     "derivatives": Option("names", "A,B", "Outcomes to differentiate by every varied value, for each member."),
     "threads": Option("count", "N", "The number of threads [every core that the process may use]."),
     "file": Option("path", "FILE", "The case file."),
@@ -68,13 +68,13 @@ OPTIONS = {
     "from": Option("time", "WHEN", "The first period to use."),
     "to": Option("time", "WHEN", "The last period to use."),
     "cumulative": Option("flag", "", "The counts are running totals."),
-    "dates": Option("text", "ORDER", "day-first or month-first, for dates such as 01/02/2021."),
+    "dates": Option("choice", "ORDER", "day-first or month-first, for dates such as 01/02/2021."),
     "by": Option("text", "COL", "Fit each value of this column, such as each country, on its own."),
     "observe": Option(
         "text", "NAME", "The flow (summed over each period) or compartment (at its end) that was counted."
     ),
     "free": Option("names", "A,B", "The parameters and initial values to estimate."),
-    "likelihood": Option("text", "NAME", "negative-binomial (default), poisson or normal."),
+    "likelihood": Option("choice", "NAME", "negative-binomial (default), poisson or normal."),
     "profile": Option("flag", "", "Give profile-likelihood intervals in place of Laplace's."),
     "starts": Option("count", "N", "The number of starting points [32]."),
     "fit": Option("path", "FILE", "A saved fit, whose estimates are used. An ensemble draws from their uncertainty."),
@@ -110,6 +110,8 @@ def normalised(name: str, value: Any) -> Any:
         return value.isoformat()[:10]
     if (kind == "flag") != isinstance(value, bool) or (kind != "object" and isinstance(value, list | dict)):
         raise InputError(f"{name} is {value!r}. Give {placeholder or 'true or false'}.")
+    if kind == "choice":  # one of the package's own words, which are in lower case and joined by hyphens
+        return re.sub(r"\b +\b|_", "-", str(value).strip().lower())
     return str(value).strip() if kind == "text" else value
 
 
@@ -154,7 +156,7 @@ def _scenarios(value: Any) -> dict[str, dict[str, Any]]:
         raise InputError(f"There are {len(value)} scenarios. Give 2 to {MOST_SCENARIOS}; the first is the baseline.")
     return {
         str(name): {
-            key: normalised(choose("key of a scenario", key, ("set", "campaign", "preset")), part)
+            key.lower(): normalised(choose("key of a scenario", key.lower(), ("set", "campaign", "preset")), part)
             for key, part in each.items()
         }
         for name, each in value.items()

@@ -5,19 +5,19 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpolio.core.domains import Parameter
-from jaxpolio.core.errors import InputError, choose, number, positive
+from jaxpolio.core.errors import InputError, choose, positive, respelled
 from jaxpolio.core.grid import MOST_TIMES
 from jaxpolio.core.model import Model
-from jaxpolio.core.schedules import Schedule, exact_text, from_knots, parse_value, split_call
+from jaxpolio.core.schedules import Schedule, exact_text, parse_value, split_call
+from jaxpolio.core.values import own_keys, own_name
 from jaxpolio.data.dates import DAYS, Calendar, parse_date
 from jaxpolio.models import load_model
-from jaxpolio.studies.options import normalised
+from jaxpolio.studies.series import file_schedule
 
 Source = Model | str | os.PathLike[str]
 
@@ -84,18 +84,23 @@ def _saving_interval(end: float, dt: float | None) -> float:
 
 def _value(name: str, value: Any, calendar: Calendar) -> float | Schedule:
     """A number or a schedule, whose knots may be dates, or come from a file: steps(file=a.csv, Country=Chad)."""
-    kind, parts = (split_call(value) if isinstance(value, str) else None) or ("", [])
-    if kind in ("steps", "linear") and re.match(r"file\s*=", parts[0]):
-        from jaxpolio.data.cases import read_series
-
-        where = normalised("where", parts)
-        path, scale = Path(where.pop("file")).expanduser(), number("scale", where.pop("scale", 1))
-        series = read_series(path, where.pop("time", None), where.pop("value", None), where)
-        return from_knots(kind, [(when, scale * each) for when, each in series], calendar.time)
+    if schedule := file_schedule(value):
+        return schedule.read(calendar.time)
+    _, parts = (split_call(value) if isinstance(value, str) else None) or ("", [])
     parsed = parse_value(name, value, calendar.time)
     if calendar.start and parts and all(re.match(r"(19|20)\d\d\s*:", part) for part in parts):
         raise InputError(f"{name} is {value}, but plain numbers are model time, not years. Write {parts[0][:4]}-01-01.")
     return parsed
+
+
+def named_shares(options: Mapping[str, Any]) -> list[str]:
+    return [share for _, share in options.get("campaign") or () if isinstance(share, str) and share.isidentifier()]
+
+
+def new_shares(model: Model, options: Mapping[str, Any]) -> list[str]:
+    """A share that is also set may be a new parameter, so that several campaigns have one effect to vary or fit."""
+    values = options.get("set") or {}
+    return [name for name in named_shares(options) if name in values and name not in model._declared]
 
 
 def prepare(source: Any, options: Mapping[str, Any], start: datetime.date | None = None) -> Setup:
@@ -103,7 +108,10 @@ def prepare(source: Any, options: Mapping[str, Any], start: datetime.date | None
     if not isinstance(source, Model | str | os.PathLike):
         raise InputError(f"model is {source!r}. Give a jp.Model, a built-in name, a .py file or a .toml study.")
     model = (source if isinstance(source, Model) else load_model(source))._copy()
+    # A name taken from a file may hold bytes that the locale could not read, and that no figure can show.
+    model.name = model.name.encode(errors="surrogateescape").decode(errors="replace")
     if preset := options.get("preset"):
+        preset = respelled(preset, model.presets)
         model = model.with_preset(preset)
     if unit := options.get("time_unit"):
         unit = choose("time unit", unit.removesuffix("s"), DAYS)
@@ -116,12 +124,13 @@ def prepare(source: Any, options: Mapping[str, Any], start: datetime.date | None
         start = parse_date("start", options["start"])
     calendar, values = Calendar(start, model.time_unit, model.name), dict(options.get("set") or {})
     campaigns = options.get("campaign")
-    for _, share in campaigns or ():
-        # A share may be a new parameter, so that several campaigns have one effect to vary or fit.
-        if isinstance(share, str) and share.isidentifier() and share in values and share not in model._declared:
-            model._declared[share] = Parameter(0, "share immunised by a campaign", domain="fraction")
-            model._current[share] = 0.0
+    for share in new_shares(model, options):
+        model._declared[share] = Parameter(0, "share immunised by a campaign", domain="fraction")
+        model._current[share] = 0.0
+    values = own_keys(model, values)
     model = model.replace(**{k: _value(k, v, calendar) for k, v in values.items() if "." not in k})
     if campaigns is not None:
-        model = model.with_campaigns([(calendar.time("A campaign's time", when), share) for when, share in campaigns])
+        model = model.with_campaigns(
+            [(calendar.time("A campaign's time", when), own_name(model, share)) for when, share in campaigns]
+        )
     return Setup(model.replace(**{key: value for key, value in values.items() if "." in key}), calendar, preset)

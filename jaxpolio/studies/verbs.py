@@ -8,8 +8,8 @@ from typing import Any, ParamSpec, TypedDict, TypeVar
 
 from jaxpolio.core.errors import InputError, unknown, warn
 from jaxpolio.data.files import check_free
-from jaxpolio.models import load_model
 from jaxpolio.studies.files import read_study, study_path
+from jaxpolio.studies.layers import check_shares, overlaid
 from jaxpolio.studies.options import COMMON, OPTIONS, OUTPUT, normalised
 from jaxpolio.studies.results import Result, check_figure, check_out
 
@@ -83,23 +83,14 @@ def merged_options(given: dict[str, Any], known: list[str]) -> dict[str, Any]:
             raise InputError(f"{unknown('option', name, known)} A model's values go in set={{'name': value}}.")
         if value is not None:
             options[keyword] = normalised(keyword.rstrip("_"), value) if keyword.rstrip("_") in OPTIONS else value
+    study = {}
     if path := study_path(options.get("model")):
         study = {"from_" if key == "from" else key: value for key, value in read_study(path).items()}
         options["model"] = study["model"]
         if "file" in study and (options.get("fit") or study.get("fit")):
             # This is the study that was fitted: the fit has its values and campaigns, with estimates for the starts.
             study = {key: value for key, value in study.items() if key not in ("set", "campaign", "file")}
-        if options.get("preset") not in (None, study.get("preset")):
-            study["set"] = under_preset(study.get("set", {}), study["model"], options["preset"])
-        for name in known:
-            if name in study and name in OPTIONS and OPTIONS[name].kind == "pairs":
-                options[name] = study[name] | options.get(name, {})
-            elif name in study:
-                options.setdefault(name, study[name])
+    options = overlaid({name: value for name, value in study.items() if name in known}, options)
+    if not options.get("scenarios") or "file" in known:  # an ensemble checks each scenario instead
+        check_shares(options, study)
     return options
-
-
-def under_preset(values: Mapping[str, Any], model: Any, preset: str) -> dict[str, Any]:
-    """A study's values, less those that a preset given on top of the study replaces."""
-    presets = load_model(model).presets if isinstance(model, str | os.PathLike) else getattr(model, "presets", {})
-    return {name: value for name, value in values.items() if name.split(".")[0] not in presets.get(preset, {})}
