@@ -6,8 +6,9 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from jaxpolio.data.cases import read_groups
+from jaxpolio.data.cases import read_periods
 from jaxpolio.data.periods import Periods, whole_or_not
+from jaxpolio.data.reading import Reading
 from jaxpolio.studies.results import Result, Section
 from jaxpolio.studies.verbs import Output, verb
 
@@ -22,19 +23,20 @@ class Cases(Result):
     warnings: list[str]
     _series: Periods
 
-    def _rows(self) -> list[dict[str, Any]]:
-        return [{key: whole_or_not(value) for key, value in row.items()} for row in self.periods.to_dict("records")]
+    def _rows(self, chosen: slice | list[int] = slice(None)) -> list[dict[str, Any]]:
+        columns = [map(whole_or_not, column.tolist()) for _, column in self.periods.iloc[chosen].items()]
+        return [{"start": start, "end": end, "count": count} for start, end, count in zip(*columns, strict=True)]
 
     def _sections(self) -> list[Section]:
-        rows, counts, unit = self._rows(), self.periods["count"], self._series.unit
-        peak = rows[int(counts.idxmax())]
+        counts, unit = self.periods["count"], self._series.unit
+        first, peak, last = self._rows([0, int(counts.idxmax()), -1])
         scale = "" if self._series.first_day else f" {unit or 'time'}"
         sections: list[Section] = [
-            f"{self._series.name}: {len(rows):,} periods from{scale} {rows[0]['start']} to {rows[-1]['end']}, "
+            f"{self._series.name}: {len(counts):,} periods from{scale} {first['start']} to {last['end']}, "
             f"{counts.isna().sum():,} of them missing. The sum is {counts.sum():,.12g}, "
             f"and the peak is {peak['count']:,.12g} in the period that ends at{scale} {peak['end']}."
         ]
-        if len(rows) <= MOST_SHOWN:
+        if len(counts) <= MOST_SHOWN:
             return [*sections, self.periods]
         ends = pd.concat([self.periods.head(10), self.periods.tail(10)])
         return [*sections, "These are the first and the last ten. --json and --out give all.", ends]
@@ -64,14 +66,15 @@ def read_cases(
     to: Any = None,
     cumulative: bool = False,
     dates: str | None = None,
+    weeks: str | None = None,
+    date_marks: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     **output: Unpack[Output],
 ) -> Cases:
     """Read a case file, a DataFrame or a dict of columns into periods with counts."""
-    series = read_groups(
-        file,
+    reading = Reading(
         time=time,
         count=count,
         where=where,
@@ -79,8 +82,11 @@ def read_cases(
         to=to,
         cumulative=cumulative,
         dates=dates,
+        weeks=weeks,
+        date_marks=date_marks,
         sheet=sheet,
         decimal=decimal,
         encoding=encoding,
-    )[""]
+    )
+    series = read_periods(file, reading)[""]
     return Cases(series.table(), series.warnings, series)

@@ -1,5 +1,6 @@
 """`fit`: from a model, a case file and the options to estimates."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
@@ -13,8 +14,9 @@ from jaxpolio.calibration.search import search
 from jaxpolio.calibration.space import OBSERVATION, make_space
 from jaxpolio.core.errors import InputError, whole
 from jaxpolio.core.model import Model
-from jaxpolio.data.cases import Periods, read_groups
+from jaxpolio.data.cases import Periods, read_periods
 from jaxpolio.data.dates import days_in, parse_date
+from jaxpolio.data.reading import Reading
 from jaxpolio.kernels.solver import method_of
 from jaxpolio.models import load_model
 from jaxpolio.studies.results import Result
@@ -44,6 +46,8 @@ def fit(
     to: Any = None,
     cumulative: bool = False,
     dates: str | None = None,
+    weeks: str | None = None,
+    date_marks: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -61,16 +65,22 @@ def fit(
     if common.get("fit") is not None or isinstance(model, Result):
         raise InputError("A fit cannot start from a saved fit. Give the model, and starting values with --set.")
     likelihood, starts = likelihood_name(likelihood), whole("starts", starts, 1, MOST_STARTS)
-    choice = {
-        "time": time,
-        "count": count,
-        "where": where,
-        "from_": from_,
-        "to": to,
-        "cumulative": cumulative,
-        "by": by,
-    }
-    groups = read_groups(file, **choice, dates=dates, sheet=sheet, decimal=decimal, encoding=encoding)  # type: ignore[arg-type]
+    reading = Reading(
+        time=time,
+        count=count,
+        where=where,
+        from_=from_,
+        to=to,
+        cumulative=cumulative,
+        by=by,
+        dates=dates,
+        weeks=weeks,
+        date_marks=date_marks,
+        sheet=sheet,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    groups = read_periods(file, reading)
     values = dict(common.get("set") or {})
     given = {name: values.pop(name) for name in OBSERVATION if name in values}
     fits, skipped = {}, {}
@@ -83,7 +93,8 @@ def fit(
         for name in names:
             if reason := _unfit(groups[name], len(space.names), likelihood, grouped=by is not None):
                 skipped[name] = reason
-        names, periods = [name for name in names if name not in skipped], _model_times(setup, first, observed)
+        periods = _model_times(setup, first, observed, counted=~np.isnan(counts).all(axis=0))
+        names = [name for name in names if name not in skipped]
         method = method_of(setup.model, periods.max(), scheme, dt, tolerance)
         about = {"observe": observed, "likelihood": likelihood, "starts": starts, "until": float(periods.max())}
         size = max(BATCH // (starts * len(first.counts) * len(space.names)), 1)
@@ -91,7 +102,8 @@ def fit(
             counts = np.array([groups[name].counts for name in batch], float)
             objective = Objective(setup.model, space, periods, counts, observed, likelihood, method)
             for row, (name, found) in enumerate(zip(batch, search(objective, starts, seed), strict=True)):
-                fits[name] = Fit(estimate(objective, row, found, profile, seed), space, groups[name], setup, about)
+                estimated = estimate(objective, row, found, profile, seed)
+                fits[name] = Fit(estimated, space, groups[name], setup, about, reading)
                 if likelihood != "normal" and (np.nan_to_num(counts[row]) % 1).any():
                     fits[name].warnings.append(
                         "Some counts are not whole numbers. For rates or shares, use --likelihood normal."
@@ -131,15 +143,14 @@ def _unfit(periods: Periods, free: int, likelihood: str, grouped: bool) -> str |
     return reason
 
 
-def _model_times(setup: Setup, periods: Periods, observed: str) -> np.ndarray:
-    """The periods' starts and ends in model time."""
+def _model_times(setup: Setup, periods: Periods, observed: str, counted: np.ndarray) -> np.ndarray:
+    """The periods' starts and ends in model time. Only one with no count, as before a first total, may precede 0."""
     times, (start, unit, name) = np.array([periods.starts, periods.ends], float), setup.calendar
     if periods.first_day and start:
-        if start > periods.first_day:
-            raise InputError(
-                f"start is {start}, after the first period's {periods.first_day}. Cut the data with --from."
-            )
-        times += (periods.first_day - start).days
+        first_counted = periods.first_day + datetime.timedelta(periods.starts[counted.argmax()])
+        if start > first_counted:
+            raise InputError(f"start is {start}, after the first period's {first_counted}. Cut the data with --from.")
+        times = np.maximum(times + (periods.first_day - start).days, 0)
     if periods.unit and unit and periods.unit != unit:
         times *= days_in(periods.unit, name) / days_in(unit, name)
     if observed in setup.model.flows and times[1, 0] == 0 and periods.counts[0] > 0:

@@ -12,6 +12,7 @@ from jaxpolio.calibration.space import Space
 from jaxpolio.core.errors import ComputationError
 from jaxpolio.core.model import Model
 from jaxpolio.data.cases import Periods
+from jaxpolio.data.reading import Reading
 from jaxpolio.studies.files import FORMAT_VERSION
 from jaxpolio.studies.results import Result, Section, show, thinned
 from jaxpolio.studies.setup import Setup
@@ -26,6 +27,7 @@ class Fit(Result):
     _data: Periods
     _setup: Setup
     _about: dict[str, Any]
+    _reading: Reading
 
     def __post_init__(self) -> None:
         self.estimates, self.free = self._estimate.table, list(self._space.names)
@@ -64,6 +66,7 @@ class Fit(Result):
             return {k: v for k, v in row.items() if k not in ("low", "high")} | {"interval": [row["low"], row["high"]]}
 
         keys, study = self._space.keys, self._setup._replace(model=self.model).study()
+        span = {"start": study["start"] and study["start"].isoformat(), "until": self._about["until"]}
         return {
             "format_version": FORMAT_VERSION,
             **self._about,
@@ -73,7 +76,7 @@ class Fit(Result):
             "reporting": self._space.values(self._estimate.point)["reporting"],
             "starts_at_best": self._estimate.starts_at_best,
             "periods": [with_interval(row) for row in self.periods.astype({"observed": float}).to_dict("records")],
-            "study": study | {"start": study["start"] and study["start"].isoformat(), "until": self._about["until"]},
+            "study": study | span | self._reading.study(),
             "posterior": {
                 "names": keys,
                 "mean": self._estimate.point[: len(keys)],

@@ -2,7 +2,7 @@ from jaxpolio.cli.command import READING, command
 from jaxpolio.studies.options import COMMON, OUTPUT
 
 FITTING = ("observe", "free", "likelihood", "profile", "by", "starts", "seed")
-CHOOSING = ("time", "count", "where", "from", "to", "cumulative", "dates")
+CHOOSING = ("time", "count", "where", "from", "to", "cumulative", "dates", "weeks", "date_marks")
 
 COMMAND = command(
     "fit",

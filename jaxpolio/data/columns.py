@@ -1,73 +1,51 @@
 """A case table in long form, with only the rows that were asked for, and its column of counts."""
 
 import dataclasses
-import os
 import re
-import unicodedata
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Mapping
 
-import pandas as pd
+import numpy as np
+import pyarrow as pa
 
 from jaxpolio.core.errors import InputError, listing, unknown
+from jaxpolio.data.cells import folded, matching, text_array
 from jaxpolio.data.dates import MONTHS, is_time
-from jaxpolio.data.numbers import is_missing, is_number
-from jaxpolio.data.tables import Table, cell_text, folded, read_table
+from jaxpolio.data.frames import value_text
+from jaxpolio.data.names import COUNT_WORDS, words
+from jaxpolio.data.numbers import is_missing, is_number, is_unsolved
+from jaxpolio.data.tables import Table
 
 MOST_CELLS = 2_000_000  # of a wide table
+SAMPLED_CELLS = 500
 ROWS = "rows"  # as a count: each row is one case
-TOTAL = re.compile(r"(grand |sub ?)?(totals?|sum|all|overall|gesamt|summe)\b", re.IGNORECASE)
-COUNT_WORDS = {"cases", "count", "counts", "incidence", "cas", "casos", "falle"}
+TOTAL = re.compile(r"(?i)^(grand |sub ?)?(totals?|sum|all|overall|gesamt|summe)\b")
 FILLERS = {"new", "number", "of", "n", "no", "case", "reported", "polio", "daily", "weekly", "monthly"}
 ATTRIBUTES = {"id", "epid", "code", "index", "unnamed", "age", "lat", "latitude", "lon", "longitude", "population"}
 
 
-def words(name: str) -> set[str]:
-    """The words of week_start, WeekStart or Année, in small plain letters."""
-    name = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
-    return set(re.findall(r"[^\W\d_]+", "".join(c for c in name if not unicodedata.combining(c)).lower()))
+def sampled_rows(table: Table) -> np.ndarray:
+    return np.arange(0, len(table), 1 + len(table) // SAMPLED_CELLS)
 
 
 def sample(table: Table, name: str) -> list[str]:
     """Enough of a column's cells to tell what it holds."""
-    place = table.columns.index(name)
-    cells = (row[place] for _, row in table.rows[:: 1 + len(table.rows) // 500])
+    cells = table.arrays[table.columns.index(name)].take(sampled_rows(table)).to_pylist()
     return [cell for cell in cells if not is_missing(cell) and not TOTAL.match(cell)]
 
 
-def mostly(test: Any, cells: list[str]) -> bool:
+def mostly(test: Callable[[str], object], cells: list[str]) -> bool:
     """One mistyped cell should get an error of its own, and not hide its column."""
     return bool(cells) and 2 * sum(map(bool, map(test, cells))) >= len(cells)
 
 
-def load(source: Any, sheet: str | None, encoding: str | None) -> Table:
-    if isinstance(source, str | os.PathLike):
-        return read_table(Path(source), sheet, encoding)
-    try:
-        frame = pd.DataFrame(source)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The cases are no table ({error}). Give a path, a DataFrame or a dict of columns.") from error
-    if frame.empty:
-        raise InputError("The table of cases is empty. Give a row for each period.")
-    dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-    if dated and frame.index.name is None:
-        frame = frame.rename_axis("date")
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    rows = [["" if pd.isna(cell) is True else cell_text(cell) for cell in row] for row in frame.itertuples(index=False)]
-    return Table(Path("The table"), list(map(cell_text, frame.columns)), list(enumerate(rows, start=1)), "")
-
-
-def selected(table: Table, where: Mapping[str, Any]) -> Table:
+def selected(table: Table, where: Mapping[str, object]) -> Table:
     for name, value in where.items():
-        cells, wanted = table.cells(name), cell_text(value)
-        values = dict.fromkeys(cells)
-        matches = {wanted} if wanted in values else {cell for cell in values if folded(cell) == folded(wanted)}
+        table.check_computed(name)
+        column, wanted = table.distinct(name), value_text(value)
+        matches = {wanted} & {*column.values} or {cell for cell in column.values if folded(cell) == folded(wanted)}
         if not matches:
-            raise InputError(f"{table.path}: {unknown(name, wanted, filter(None, values))}")
-        rows = [row for row, cell in zip(table.rows, cells, strict=True) if cell in matches]
-        table = dataclasses.replace(table, rows=rows)
+            raise InputError(f"{table.path}: {unknown(name, wanted, filter(None, column.values))}")
+        table = table.take(np.flatnonzero(column.where(matches.__contains__)))
     return table
 
 
@@ -89,21 +67,20 @@ def lengthened(table: Table) -> tuple[Table, str] | None:
     for name in table.columns[min(headings) : max(headings)]:
         if not _heading(name) and re.search(r"\d", name) and not TOTAL.match(name):
             raise InputError(f"{table.path}: the column {name!r} stands among times, but is none. Correct its name.")
-    if len(headings) * len(table.rows) > MOST_CELLS:
+    if len(headings) * len(table) > MOST_CELLS:
         raise InputError(f"{table.path} has more than the limit of {MOST_CELLS:,} counts. Choose rows with --where.")
     others = [place for place in range(len(table.columns)) if place not in headings]
-    body = table.rows
-    if len(body) > 1 and any(TOTAL.match(body[-1][1][place]) for place in others[:2]):
-        body = body[:-1]
-    rows = [
-        (line, [*(cells[other] for other in others), time, cells[place]])
-        for line, cells in body
-        for place, (_, time) in headings.items()
-    ]
+    summed = len(table) > 1 and any(TOTAL.match(table.row(len(table) - 1)[place]) for place in others[:2])
+    rows, times = np.divmod(np.arange((len(table) - summed) * len(headings)), len(headings))
+    counts = pa.concat_arrays([table.arrays[place] for place in headings]).take(times * len(table) + rows)
+    labels = text_array(label for _, label in headings.values()).take(times)
+    arrays = [*(table.arrays[place].take(rows) for place in others), labels, counts]
     time = headings[min(headings)][0]
     names = [table.columns[place] for place in others]
     names = [f"{name} (column)" if folded(name) in (time, "count") else name for name in names]
-    return dataclasses.replace(table, columns=[*names, time, "count"], rows=rows), time
+    merged = {(line, "count"): cells for (line, name), cells in table.merged.items() if _heading(name)}
+    columns = [*names, time, "count"]
+    return dataclasses.replace(table, columns=columns, arrays=arrays, lines=table.lines[rows], merged=merged), time
 
 
 def _is_label(table: Table, name: str) -> bool:
@@ -112,8 +89,13 @@ def _is_label(table: Table, name: str) -> bool:
         return not words(name) & COUNT_WORDS
     if name != "column1" and not words(name) <= {"case", "no", "nr", "number", "row", "patient", "x"}:
         return False
-    cells = table.cells(name)
-    return all(map(str.isdecimal, cells)) and list(map(int, cells)) == sorted(set(map(int, cells)))
+    cells = table.array(name)
+    return bool(matching(cells, r"^\d{1,18}$").all() and (np.diff(np.asarray(cells.cast(pa.int64()))) > 0).all())
+
+
+def unsolved_columns(table: Table) -> list[str]:
+    """Those whose formulas gave no numbers."""
+    return [name for name in table.columns if mostly(is_unsolved, sample(table, name)) and not _is_label(table, name)]
 
 
 def find_count(table: Table, taken: set[str], option: str = "--count") -> str | None:
@@ -129,4 +111,4 @@ def find_count(table: Table, taken: set[str], option: str = "--count") -> str | 
         return named[0]
     if len(numeric) > 1:
         raise InputError(f"{table.path} has numbers in the columns {listing(numeric)}. Choose one with {option}.")
-    return numeric[0] if numeric else None
+    return next((name for name in (*numeric, *unsolved_columns(table)) if name in free), None)

@@ -10,7 +10,6 @@ import pandas as pd
 from jaxpolio.core.errors import InputError
 
 MOST_PERIODS = 100_000
-EPOCH = datetime.date(1970, 1, 1)
 
 
 class Periods(NamedTuple):
@@ -33,40 +32,79 @@ class Periods(NamedTuple):
         return pd.DataFrame({"start": starts, "end": ends, "count": self.counts})
 
 
-class Grid(NamedTuple):
-    """The edges of all periods, and the period of each time that was given."""
+class Limits(NamedTuple):
+    """--from and --to: the morning of the first day and of the day after the last, or two plain times."""
 
-    edges: np.ndarray
-    places: np.ndarray
-    even: bool = True
+    first: float = -math.inf
+    last: float = math.inf
+    plain: bool = False
 
+    def admit(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The periods with a day within the limits, or those whose plain time is."""
+        if self.plain:
+            return (ends >= self.first) & (ends <= self.last)
+        return (ends > self.first) & (starts < self.last) & (self.first < self.last)
 
-def day_number(date: datetime.date) -> int:
-    return (date - EPOCH).days
-
-
-def day_date(number: float) -> datetime.date:
-    return EPOCH + datetime.timedelta(int(number))
-
-
-def _months(days: np.ndarray) -> np.ndarray:
-    return days.astype(int).astype("datetime64[D]").astype("datetime64[M]").astype(int)
-
-
-def _first_days(months: np.ndarray) -> np.ndarray:
-    return months.astype(int).astype("datetime64[M]").astype("datetime64[D]").astype(int)
-
-
-def _check_size(periods: float) -> None:
-    if periods > MOST_PERIODS:
-        raise InputError(
-            f"The times make {periods:,.0f} periods, more than the limit of {MOST_PERIODS:,}. "
-            "Check the first and the last time, or sum the counts over longer periods."
+    def extent(self, first: float, last: float, padded: bool) -> tuple[float, float]:
+        """The part of a series within the limits. If `padded`, it reaches out to each limit that was given."""
+        return (
+            self.first if padded and math.isfinite(self.first) else max(first, self.first),
+            self.last if padded and math.isfinite(self.last) else min(last, self.last),
         )
 
 
-def _step(times: np.ndarray) -> float | None:
-    """The smallest gap, if it is also the commonest and all others are multiples of it."""
+def months_of(days: np.ndarray) -> np.ndarray:
+    return np.asarray(days).astype(int).astype("datetime64[D]").astype("datetime64[M]").astype(int)
+
+
+def first_days(months: np.ndarray) -> np.ndarray:
+    return np.asarray(months).astype(int).astype("datetime64[M]").astype("datetime64[D]").astype(int)
+
+
+def into_month(days: np.ndarray) -> np.ndarray:
+    """0 on the first of a month."""
+    return days - first_days(months_of(days))
+
+
+def shared_day_of_month(days: np.ndarray) -> int | None:
+    """How far into its month every day is, if that is the same for all, and every month has such a day."""
+    offsets = into_month(days)
+    return int(offsets[0]) if np.ptp(offsets) == 0 and offsets[0] < 28 else None
+
+
+class Lattice(NamedTuple):
+    """Equal periods without end, of `step` days or, if they start on a set day of the month, of `step` months."""
+
+    origin: int  # the day or the month since 1970 in which period 0 starts
+    step: int
+    day_of_month: int | None = None  # from 0
+
+    def edges(self, places: np.ndarray) -> np.ndarray:
+        """The first day of each of these periods."""
+        units = self.origin + self.step * places
+        return units if self.day_of_month is None else first_days(units) + self.day_of_month
+
+    def places(self, days: np.ndarray) -> np.ndarray:
+        """The period that each day falls in."""
+        units = days if self.day_of_month is None else months_of(days - self.day_of_month)
+        return (units.astype(int) - self.origin) // self.step
+
+    def has_edges(self, days: np.ndarray) -> np.ndarray:
+        return np.asarray(self.edges(self.places(days)) == days)
+
+
+def check_size(periods: float) -> None:
+    if periods > MOST_PERIODS:
+        raise InputError(
+            f"The times make {periods:,.0f} periods, more than the limit of {MOST_PERIODS:,}. Check the first and the "
+            "last time, choose a part with --from and --to, or sum the counts over longer periods."
+        )
+
+
+def even_step(times: np.ndarray) -> float | None:
+    """The smallest gap between rising times, if it is also the commonest and all others are multiples of it."""
+    if len(times) < 2:
+        return None
     gaps = np.diff(times)
     multiples = np.round(gaps / gaps.min())
     # Times such as 0.0833 and 0.1667 are even but for their rounding.
@@ -77,62 +115,53 @@ def _step(times: np.ndarray) -> float | None:
     return float(gaps.min()) if lengths[-1] < 1e15 else None
 
 
-def _filled(times: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The times with their gaps filled, and the places of the given ones."""
-    places = np.append(0, np.round(np.diff(times) / step).cumsum())
-    _check_size(places[-1] + 1)
-    return np.interp(np.arange(places[-1] + 1), places, times), places.astype(int)
+def plain_edges(times: np.ndarray, step: float, limits: Limits, padded: bool) -> np.ndarray:
+    """The edges of equal periods within the limits, each of which ends at a time or in a gap between the times."""
+    inside = times[limits.admit(times, times)]
+    known = inside if len(inside) else times[:1]
+    first, last = limits.extent(times[0], times[-1], padded)
+    first = max(first, min(step, known[0]))  # a period that is added ends after time 0
+    places = np.append(0, np.round(np.diff(known) / step).cumsum())
+    low = math.ceil((first - known[0]) / step - 1e-2)
+    high = places[-1] + math.floor((last - known[-1]) / step + 1e-2)
+    check_size(high - low + 1)
+    wanted = np.arange(low - 1, high + 1)
+    beyond = wanted - np.clip(wanted, 0, places[-1])
+    edges = np.interp(wanted, places, known) + step * beyond
+    return np.maximum(np.where(beyond, edges.round(12), edges), 0)
 
 
-def plain_grid(ends: np.ndarray, step: float | None = None) -> Grid:
-    """Rising model times, each the end of its period."""
-    step = step or (_step(ends) if len(ends) > 1 else None)
-    if step is None:
-        _check_size(len(ends))
-        # Among times one apart, a longer gap may well be a lost row.
-        return Grid(np.append(0.0, ends), np.arange(len(ends)), even=not (np.diff(ends) == 1).any())
-    filled, places = _filled(ends, step)
-    return Grid(np.append(max(0.0, round(ends[0] - step, 12)), filled), places)
-
-
-def date_grid(days: np.ndarray, ending: bool, running: bool = False) -> Grid:
-    """Rising dates, each the first day of its period or, if `ending`, the last."""
-    if len(days) == 1:
-        return Grid(np.append(days, days + 1), np.arange(1))
-    month_ends = bool((_months(days + 1) != _months(days)).all())
-    into_month = days - _first_days(_months(days))
-    # The first of a month names that month, whatever the column is called.
-    ending = month_ends or (ending and bool(into_month.any()))
-    marks = days + ending
-    into_month = marks - _first_days(_months(marks))
-    monthly = np.ptp(into_month) == 0 and into_month[0] < 28
-    times = _months(marks) if monthly else marks
-    # Months and weeks stay what they are, however many of them the file lacks.
-    weekly = np.diff(times).min() == 7 and not (np.diff(times) % 7).any()
-    step = _step(times) or (None if running else 1 if monthly else 7 if weekly else None)
-    if step is None:
-        _check_size(len(days))
-        gaps = np.diff(days)
-        # A running total is that of its date, so the rise came before it.
-        edges = np.append(days[0] - gaps[0], days) + 1 if ending or running else np.append(days, days[-1] + gaps[-1])
-        return Grid(edges, np.arange(len(days)), even=False)
-    filled, places = _filled(times, step)
-    edges = np.round(np.append(filled[0] - step, filled) if ending else np.append(filled, filled[-1] + step))
-    return Grid(_first_days(edges) + into_month[0] if monthly else edges, places)
-
-
-def span_grid(starts: np.ndarray, ends: np.ndarray) -> Grid:
-    """Rising periods that do not overlap, each from the morning of one day to that of another."""
-    edges = np.union1d(starts, ends)
-    monthly = bool((_first_days(_months(edges)) == edges).all())
-    firsts, lasts = (_months(starts), _months(ends)) if monthly else (starts, ends)
+def _span_lattice(starts: np.ndarray, ends: np.ndarray) -> Lattice | None:
+    day_of_month = shared_day_of_month(np.append(starts, ends))
+    firsts, lasts = (starts, ends) if day_of_month is None else (months_of(starts), months_of(ends))
     step = lasts[0] - firsts[0]
-    even = bool((lasts - firsts == step).all() and not (np.diff(firsts) % step).any())
-    _check_size((lasts[-1] - firsts[0]) / step if even else len(edges) - 1)
-    if even:
-        edges = np.arange(firsts[0], lasts[-1] + 1, step)
-        edges = _first_days(edges) if monthly else edges
-    return Grid(edges, np.searchsorted(edges, starts))
+    even = (lasts - firsts == step).all() and not (np.diff(firsts) % step).any()
+    return Lattice(int(firsts[0]), int(step), day_of_month) if even else None
+
+
+def span_edges(starts: np.ndarray, ends: np.ndarray, limits: Limits, padded: bool) -> np.ndarray:
+    """The edges of the periods within the limits: those of the spans, and of what lies between them."""
+    inside = limits.admit(starts, ends)
+    telling = inside if inside.any() else ~inside
+    lattice = None if limits.plain else _span_lattice(starts[telling], ends[telling])
+    if lattice:
+        fitting = lattice.has_edges(starts) & lattice.has_edges(ends)
+        first, last = limits.extent(starts[fitting].min(), ends[fitting].max(), padded)
+        if first >= last:
+            return np.array([])
+        low, high = lattice.places(np.array([first, last - 1]))
+        check_size(high - low + 1)
+        return lattice.edges(np.arange(low, high + 2))
+    edges = np.union1d(starts[inside], ends[inside])
+    if not len(edges):
+        return edges
+    check_size(len(edges) - 1)
+    # A limit may fall in a gap, which then is a period too.
+    before, after = np.sort(ends[ends <= edges[0]])[-1:], np.sort(starts[starts >= edges[-1]])[:1]
+    if padded and not limits.plain:
+        first, last = limits.extent(edges[0], edges[-1], padded)
+        before, after = np.array([min(first, edges[0])]), np.array([max(last, edges[-1])])
+    return np.union1d(edges, np.append(before, after))
 
 
 def whole_or_not(value: Any) -> Any:

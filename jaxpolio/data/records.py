@@ -1,107 +1,146 @@
-"""The rows of a case table, each with its time and its value."""
+"""The rows of a case table, each with its time."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import os
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from jaxpolio.core.errors import InputError, listing
-from jaxpolio.data.columns import COUNT_WORDS, ROWS, TOTAL, find_count, lengthened, selected, words
-from jaxpolio.data.numbers import is_missing, is_number, read_numbers
-from jaxpolio.data.tables import Table
-from jaxpolio.data.times import Times, find_time, is_clock, read_times
+from jaxpolio.data.cells import UNCOMPUTED, matching, text_array
+from jaxpolio.data.clocks import find_time, is_clock
+from jaxpolio.data.columns import ROWS, TOTAL, find_count, lengthened, selected, unsolved_columns
+from jaxpolio.data.frames import frame_table
+from jaxpolio.data.names import COUNT_WORDS, unit_of, words
+from jaxpolio.data.numbers import MISSING, is_number
+from jaxpolio.data.reading import Reading
+from jaxpolio.data.tables import Table, read_table
+from jaxpolio.data.times import Times, read_times
 
 
 class Records(NamedTuple):
-    """The rows in use, each with its time and its value. A line list has no `name`."""
+    """The rows in use, each with its time. A line list has no `name` of a column of values."""
 
     table: Table
     columns: list[str]  # of the time
     times: Times
     name: str | None
-    values: np.ndarray
     warnings: list[str]
 
     def time(self, row: int) -> str:
-        return " ".join(self.table.rows[row][1][self.table.index(name)] for name in self.columns)
+        return " ".join(self.table.cell(row, name) for name in self.columns)
 
 
-def read_records(
-    table: Table,
-    time: str | None,
-    count: str | None,
-    where: Mapping[str, Any],
-    by: str | None,
-    dates: str | None,
-    decimal: str | None,
-    counts: bool,
-) -> Records:
-    table, warnings = selected(table, where), []
-    if not (time and count) and (wide := lengthened(table)):
-        if count is not None:
-            raise InputError(f"{table.path} has a column for each time. Drop --count, and choose a row with --where.")
-        if time not in (None, wide[1]):
-            raise InputError(f"{table.path} has a column for each time. Drop --time.")
-        (table, time), count = wide, "count"
-    listed = count == ROWS and ROWS not in table.columns
-    name = None if listed or count is None else table.columns[table.index(count)]
-    taken = {table.columns[table.index(each)] for each in (name, by) if each}
-    columns = find_time(table, time, taken)
-    if count is None:
-        fixed = {table.columns[table.index(each)] for each in where}
-        clocks = {each for each in table.columns if is_clock(table, each)}
-        name = find_count(table, {*taken, *fixed, *clocks, *columns}, "--count" if counts else "its name")
-        if name is None:
-            warnings.append(
-                f"{table.path} has no column of counts, so each row counts as one case. "
-                f"Confirm that with --count {ROWS}, or name the column."
-            )
-        elif counts and not words(name) & COUNT_WORDS and any(words(each) & {"id", "epid"} for each in table.columns):
-            warnings.append(f"The counts are taken from {name!r}. If each row is one case, add --count {ROWS}.")
+def read_records(source: object, reading: Reading, counts: bool) -> Records:
+    """`counts` says that the values are cases, and not some other quantity."""
+    warnings: list[str] = []
+    if isinstance(source, str | os.PathLike):
+        table = read_table(Path(source), reading.sheet, reading.encoding)
+    else:
+        table, warnings = frame_table(source, reading)
+    table, listed = selected(table, reading.where or {}), reading.count == ROWS and ROWS not in table.columns
+    by = {table.spelling(reading.by)} if reading.by else set()
+    if not (reading.time and reading.count) and (wide := lengthened(table)):
+        _check_wide(table, reading, wide[1])
+        table, reading = wide[0], dataclasses.replace(reading, time=wide[1], count="count")
+    name = None if listed or reading.count is None else table.spelling(reading.count)
+    taken = by | ({name} if name else set())
+    columns, doubts = find_time(table, taken, reading)
+    if reading.count is None:
+        name = _count_column(table, {*taken, *columns}, reading, counts)
+        doubts += _count_doubts(table, name, counts)
+    for each in (*columns, *by):
+        table.check_computed(each)
     table, undated = _timed(table, columns, name)
     if undated:
-        warnings.append(f"{len(undated)} cases have no time and are left out: rows {listing(undated, 5)}.")
-    times = read_times(table, columns, dates, decimal)
+        doubts.append(f"{len(undated)} cases have no time and are left out: rows {listing(undated, 5)}.")
+    if hidden := list(dict.fromkeys(table.lines[np.isin(table.lines, table.hidden)].tolist())):
+        doubts.append(
+            f"{table.path} hides or filters out rows {listing(hidden, 5)}, and they are read too. "
+            "To leave them out, delete them or choose rows with --where."
+        )
+    table, times = read_times(table, columns, reading)
+    if counts and name is None and not listed:
+        _check_line_list(table, times)
+    return Records(table, columns, times, name, warnings + doubts + times.warnings)
+
+
+def _check_wide(table: Table, reading: Reading, time: str) -> None:
+    if reading.count is not None:
+        raise InputError(f"{table.path} has a column for each time. Drop --count, and choose a row with --where.")
+    if reading.time not in (None, time):
+        raise InputError(f"{table.path} has a column for each time. Drop --time.")
+
+
+def _count_column(table: Table, taken: set[str], reading: Reading, counts: bool) -> str | None:
+    fixed = {table.spelling(name) for name in reading.where or {}}
+    clocks = {name for name in table.columns if name not in taken and is_clock(table, name, reading.dates)}
+    return find_count(table, taken | fixed | clocks, "--count" if counts else "its name")
+
+
+def _count_doubts(table: Table, name: str | None, counts: bool) -> list[str]:
+    if name is None:
+        return [
+            f"{table.path} has no column of counts, so each row counts as one case. "
+            f"Confirm that with --count {ROWS}, or name the column."
+        ]
+    if not words(name) & COUNT_WORDS and (unsolved := [each for each in unsolved_columns(table) if each != name]):
+        return [
+            f"The counts are taken from {name!r}, since the formulas in {listing(unsolved)} have no values. "
+            "Confirm that with --count."
+        ]
+    identified = any(words(each) & {"id", "epid"} and not unit_of(each) for each in table.columns)
+    if counts and identified and not words(name) & COUNT_WORDS:
+        return [f"The counts are taken from {name!r}. If each row is one case, add --count {ROWS}."]
+    return []
+
+
+def _check_line_list(table: Table, times: Times) -> None:
     gaps = np.diff(np.sort(times.starts))
-    if counts and name is None and not listed and len(gaps) > 1 and gaps.min() > 0.9 * gaps.max():
+    if len(gaps) > 1 and gaps.min() > 0.9 * gaps.max():
         raise InputError(
             f"{table.path} has a row for each period, but no counts among {listing(table.columns)}. "
             f"Name their column with --count or, if each row is one case, add --count {ROWS}."
         )
-    values = read_numbers(table, name, decimal, counts) if name else np.ones(len(table.rows))
-    return Records(table, columns, times, name, values, warnings)
+
+
+def _missing(table: Table, name: str) -> np.ndarray:
+    return np.asarray(pc.is_in(pc.utf8_lower(table.array(name)), text_array(MISSING)))
 
 
 def _timed(table: Table, columns: list[str], count: str | None) -> tuple[Table, list[int]]:
     """The table less its totals and its rows with no time, and the lines of a line list that have none."""
-    places, rows, undated = list(map(table.index, columns)), [], []
-    for row, (line, cells) in enumerate(table.rows):
-        if not any(is_missing(cells[place]) or TOTAL.match(cells[place]) for place in places):
-            rows.append((line, cells))
-        elif any(TOTAL.match(cells[place]) for place in places) or "total" in words(" ".join(cells)):
-            continue
-        elif count is None:
-            undated.append(line)
-        elif not is_missing(value := cells[table.index(count)]):
-            empty = next(name for name in columns if is_missing(cells[table.index(name)]))
-            raise InputError(f"{table.place(row, empty)}: the count {value} has no time. Add it, or remove the row.")
-    if not rows:
+    totals = np.any([matching(table.array(name), TOTAL.pattern) for name in columns], axis=0)
+    blank = np.any([_missing(table, name) for name in columns], axis=0)
+    if not (totals | blank).any():
+        return table, []
+    undated = table.take(np.flatnonzero(blank & ~totals))
+    summed = np.any([matching(cells, r"(?i)(^|\PL)total(\PL|$)") for cells in undated.arrays], axis=0)
+    undated = undated.take(np.flatnonzero(~summed))
+    # A formula with no time beside it is the column's sum.
+    if count and (counted := ~_missing(undated, count) & ~matching(undated.array(count), f"^{UNCOMPUTED}")).any():
+        row = int(counted.argmax())
+        empty = next(name for name in columns if _missing(undated, name)[row])
+        raise InputError(
+            f"{undated.place(row, empty)}: the count {undated.cell(row, count)} has no time. Add it, or remove the row."
+        )
+    if (totals | blank).all():
         raise InputError(f"{table.path} has no times in {listing(columns)}. Choose another column with --time.")
-    return dataclasses.replace(table, rows=rows), undated
+    return table.take(np.flatnonzero(~totals & ~blank)), [] if count else undated.lines.tolist()
 
 
-def ordered(records: Records, rows: np.ndarray) -> np.ndarray:
-    """One row for each period, in rising time. Only a line list may repeat a period."""
-    table, (_, starts, ends, _) = records.table, records.times
-    rows = rows[np.argsort(starts[rows], kind="stable")]
+def check_apart(records: Records, rows: np.ndarray) -> None:
+    """Refuse rows, in rising time, whose periods repeat or overlap. Only a line list may repeat one."""
+    table, starts, ends = records.table, records.times.starts[rows], records.times.ends[rows]
+    clashes = (np.diff(starts) == 0) | (starts[1:] < ends[:-1])
     if records.name is None:
-        rows = rows[np.append(True, (np.diff(starts[rows]) != 0) | (np.diff(ends[rows]) != 0))]
-    clashes = (np.diff(starts[rows]) == 0) | (starts[rows[1:]] < ends[rows[:-1]])
+        clashes &= (np.diff(starts) != 0) | (np.diff(ends) != 0)
     if not clashes.any():
-        return rows
+        return
     earlier, later = map(int, rows[clashes.argmax() :][:2])
-    cells = zip(table.columns, table.rows[earlier][1], table.rows[later][1], strict=True)
+    cells = zip(table.columns, table.row(earlier), table.row(later), strict=True)
     differing = [(name, a) for name, a, b in cells if a != b and name not in (records.name, *records.columns)]
     remedy = f"Keep one row a period or, if each row is one case, add --count {ROWS}."
     if differing:
@@ -110,6 +149,6 @@ def ordered(records: Records, rows: np.ndarray) -> np.ndarray:
         remedy = f"They differ in {name}: choose one, as with --where {option} (or fit each with --by)."
     repeats = "repeats" if records.time(earlier) == records.time(later) else f"overlaps {records.time(earlier)!r} in"
     raise InputError(
-        f"{table.path}, row {table.rows[later][0]}: the period {records.time(later)!r} {repeats} "
-        f"row {table.rows[earlier][0]}. {remedy}"
+        f"{table.path}, row {table.lines[later]}: the period {records.time(later)!r} {repeats} "
+        f"row {table.lines[earlier]}. {remedy}"
     )

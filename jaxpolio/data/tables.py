@@ -1,36 +1,38 @@
 """A user's CSV, TSV, whitespace-separated or xlsx file as a table of text, less its titles, comments and notes."""
 
-import collections
-import csv
 import dataclasses
 import datetime
-import gzip
-import io
-import itertools
-import re
-import unicodedata
-import zipfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-from jaxpolio.core.errors import InputError, listing, unknown
-from jaxpolio.data.dates import MONTHS, is_time, parse_span
-from jaxpolio.data.files import MOST_BYTES, decode, read_bytes
-from jaxpolio.data.numbers import is_missing, is_number
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-SEPARATORS = ("\t", ";", "|", ",", " ")  # where two fit equally well, the first is the one
-INVISIBLE = re.compile("[\u200b-\u200f\u2060\u202a-\u202e]")
-# A spreadsheet's error, such as #DIV/0!, starts a row of data and no comment.
-REMARK = r'#(?!N/A|[A-Z/0]+[!?]|[,;\t"]|$)'
-Row = tuple[int, list[str]]  # a line's number and its cells
+from jaxpolio.core.errors import InputError, unknown
+from jaxpolio.data.cells import UNCOMPUTED, Distinct, Rows, folded
+from jaxpolio.data.dates import EXCEL_EPOCH
+from jaxpolio.data.delimited import text_rows
+from jaxpolio.data.files import decode, read_bytes
+from jaxpolio.data.formats import ZIP, check_bytes, check_text, unpacked
+from jaxpolio.data.headers import header_and_body
+from jaxpolio.data.numbers import uncomputed
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
     path: Path
     columns: list[str]
-    rows: list[Row]
-    separator: str  # "" for a workbook
+    arrays: list[pa.Array]  # each column's text
+    lines: np.ndarray  # each row's line in the file
+    separator: str = ""  # of a text file
+    # What a workbook knows of itself:
+    epoch: datetime.date = EXCEL_EPOCH  # its day number 0
+    hidden: tuple[int, ...] = ()  # lines
+    merged: Mapping[tuple[int, str], str] = dataclasses.field(default_factory=dict)  # ranges, by line and column
+
+    def __len__(self) -> int:
+        return len(self.lines)
 
     def index(self, name: str) -> int:
         """A column's place. Case, spaces and underscores need not match."""
@@ -42,200 +44,73 @@ class Table:
                 return places[0]
         raise InputError(f"{self.path}: {unknown('column', name, self.columns)}")
 
+    def spelling(self, name: str) -> str:
+        """A column's name as the file has it."""
+        return self.columns[self.index(name)]
+
+    def array(self, name: str) -> pa.Array:
+        return self.arrays[self.index(name)]
+
     def cells(self, name: str) -> list[str]:
-        place = self.index(name)
-        return [cells[place] for _, cells in self.rows]
+        return list(self.array(name).to_pylist())
+
+    def distinct(self, name: str) -> Distinct:
+        return Distinct.of(self.array(name))
+
+    def cell(self, row: int, name: str) -> str:
+        return str(self.array(name)[row].as_py())
+
+    def row(self, row: int) -> list[str]:
+        return [cells[row].as_py() for cells in self.arrays]
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows with these numbers."""
+        return dataclasses.replace(self, arrays=[cells.take(rows) for cells in self.arrays], lines=self.lines[rows])
 
     def place(self, row: int, name: str) -> str:
-        return f"{self.path}, row {self.rows[row][0]}, column {name!r}"
+        return f"{self.path}, row {self.lines[row]}, column {name!r}"
 
-
-def folded(text: str) -> str:
-    return re.sub(r"[\s_]+", " ", tidy(text)).casefold()
-
-
-def tidy(cell: str) -> str:
-    if not cell.isascii():
-        cell = INVISIBLE.sub("", unicodedata.normalize("NFKC", cell))
-    cell = " ".join(cell.split())
-    # Spreadsheets mark text as ="123" or '123.
-    return re.sub(r"""^(?:="(.*)"|'(.*)'|'([\d+-].*))$""", r"\1\2\3", cell) if cell.startswith(("=", "'")) else cell
-
-
-def cell_text(value: Any) -> str:
-    """A workbook's or a DataFrame's value as a file would hold it."""
-    if isinstance(value, datetime.datetime):
-        return value.date().isoformat()
-    if isinstance(value, float):
-        # With an exponent, 1.234 cannot be taken for a thousand and more.
-        return str(int(value)) if value.is_integer() else f"{value}{'' if 'e' in str(value) else 'e0'}"
-    return "" if value is None else tidy(str(value))
+    def check_computed(self, name: str) -> None:
+        """Refuse a column in which a formula has no stored value."""
+        lacking = np.asarray(pc.starts_with(self.array(name), UNCOMPUTED))
+        if lacking.any():
+            row = int(lacking.argmax())
+            raise uncomputed(self.place(row, name), self.cell(row, name))
 
 
 def read_table(path: Path, sheet: str | None = None, encoding: str | None = None) -> Table:
-    content = read_bytes(path)
-    if content.startswith(b"\x1f\x8b"):
-        content = _unzipped(path, content)
-    if content.startswith((b"\xd0\xcf\x11\xe0", b"%PDF", b"PAR1")):
-        raise InputError(f"{path} is no text file and no xlsx workbook. Save it as CSV or xlsx.")
-    if content.startswith(b"PK\x03\x04"):
-        separator, rows = "", _sheet_rows(path, content, sheet)
-    else:
-        separator, rows = _text_rows(path, decode(path, content, encoding))
-    return _table(path, separator, rows)
+    content, sheet = unpacked(path, read_bytes(path), sheet)
+    if content.startswith(ZIP):
+        return _workbook_table(path, content, sheet)
+    if encoding is None:
+        check_bytes(path, content)
+    text = decode(path, content, encoding)
+    del content  # a large file is held in one form at a time
+    check_text(path, text)
+    separator, rows = text_rows(path, text)
+    del text
+    return _table(path, rows, separator)[0]
 
 
-def _unzipped(path: Path, content: bytes) -> bytes:
-    try:
-        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)
-    except Exception as error:
-        raise InputError(f"{path} is a damaged gzip file ({error}). Fetch it again.") from error
-    if len(content) > MOST_BYTES:
-        raise InputError(f"{path} unpacks to more than the limit of {MOST_BYTES / 1e6:g} MB. Give a smaller file.")
-    return content
-
-
-def _sheet_rows(path: Path, content: bytes, sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MOST_BYTES:
-            raise ValueError(f"it unpacks to more than {MOST_BYTES / 1e6:g} MB")
-        sheets = {}
-        for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
-            page.reset_dimensions()
-            rows = enumerate(page.iter_rows(values_only=True), start=1)
-            sheets[page.title] = [(line, [cell_text(value) for value in row]) for line, row in rows]
-    except Exception as error:
-        raise InputError(f"{path} cannot be read as an xlsx workbook ({error}). Save it as CSV.") from error
-    if sheet is not None:
-        if sheet not in sheets:
-            raise InputError(f"{path}: {unknown('sheet', sheet, sheets)}")
-        return sheets[sheet]
-    filled = [name for name, rows in sheets.items() if sum(_holds_data(cells) for _, cells in rows[:200]) > 1]
-    if len(filled) > 1:
-        raise InputError(f"{path} has data on the sheets {listing(filled)}. Choose one with --sheet.")
-    return sheets[filled[0]] if filled else max(sheets.values(), key=len)
-
-
-def _split(lines: list[str], separator: str) -> list[Row]:
-    if separator == " ":
-        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    return [(reader.line_num, [tidy(cell) for cell in cells]) for cells in reader]
-
-
-def _text_rows(path: Path, text: str) -> tuple[str, list[Row]]:
-    declared = re.match(r'"?sep=(.)', text)
-    comment = re.compile(rf'\s*"?({REMARK}|//|```|sep=|[-=+|: ]{{4,}}$)')
-    lines = ["\n" if comment.match(line) else line + "\n" for line in text.split("\n")]
-
-    def fit(separator: str) -> tuple[bool, int]:
-        rows = [cells for _, cells in _split(lines[:300], separator) if any(cells)]
-        widths = collections.Counter(len(cells) for cells in rows if len(cells) > 1 and _holds_data(cells))
-        width, count = widths.most_common(1)[0] if widths else (0, 0)
-        # One column of decimal commas also splits evenly, but its header does not.
-        headed = any(len(cells) > 1 and not _holds_data(cells) for cells in rows) or _holds_data(rows[0])
-        return (headed or separator != ",") and 2 * count >= len(rows) - 8 and count > 0, count + (
-            len(rows[0]) == width
-        )
-
-    if not any(re.search(r"\w", line) for line in lines[:300]):
-        raise InputError(f"{path} is empty. Give a file with a header and a row for each record.")
-    try:
-        separator = declared[1] if declared else max(SEPARATORS, key=fit)
-        separator = separator if declared or fit(separator)[0] else "\t"
-        return separator, _split(lines, separator)
-    except csv.Error as error:
-        raise InputError(f"{path} cannot be read as a table ({error}). Check its quotation marks.") from error
-
-
-def _holds_data(cells: list[str]) -> bool:
-    return any(is_number(cell) or is_time(cell) or cell.lower() in MONTHS for cell in cells if cell)
-
-
-def _is_header(cells: list[str], below: list[str]) -> bool:
-    """Words above data, or the times of a wide table above counts."""
-    if not _holds_data(below) and not any(is_missing(cell) for cell in below if cell):
-        return False
-    if not _holds_data(cells):
-        return _holds_data(below)
-    if sum(cell.lower() in MONTHS for cell in cells) > 1 and not any(map(is_number, cells)):
-        return True
-    times = [place for place, cell in enumerate(cells) if is_time(cell)]
-    if len(times) < 2 or any(is_number(cell) and not is_time(cell) for cell in cells):
-        return False
-    spans = [
-        parse_span(cells[place]) or parse_span(cells[place], True) or parse_span(cells[place], False) for place in times
-    ]
-    yearly = [span.first.year for span in spans if span and (span.last - span.first).days > 360]
-    if yearly:
-        return {abs(a - b) for a, b in itertools.pairwise(yearly)} <= {1, 2, 3, 4, 5} and len(yearly) > 1
-    return not all(place < len(below) and is_time(below[place]) and not is_number(below[place]) for place in times)
-
-
-def _is_units(cells: list[str]) -> bool:
-    return any(cells) and all(re.fullmatch(r"-?|[(\[]\D*[)\]]", cell) for cell in cells) and "".join(cells) != "-"
-
-
-def _true_header(rows: list[Row], first: int) -> int:
-    """The last row of words may be one of group names, of units, or of a record that lacks its numbers."""
-    if first + 2 < len(rows) and not _holds_data(rows[first][1]) and _is_header(rows[first + 1][1], rows[first + 2][1]):
-        below = rows[first + 1][1]
-        if sum(map(bool, below)) > len({*rows[first][1]} - {""}) and sum(map(is_time, below)) > 1:
-            return first + 1
-    for above in range(first - 1, -1, -1):
-        cells, upper = rows[above + 1][1], rows[above][1]
-        if len(upper) != len(cells) or not (_is_units(cells) or any(map(is_missing, cells[1:]))):
-            break
-        if not _holds_data(upper) and not any(map(is_missing, upper[1:])):
-            return above
-    return first
-
-
-def _table(path: Path, separator: str, rows: list[Row]) -> Table:
-    rows = [(line, cells) for line, cells in rows if any(cells) and not re.match(REMARK, cells[0])]
-    if not rows:
-        raise InputError(f"{path} is empty. Give a file with a header and a row for each record.")
-    filled = [sum(map(bool, cells)) for _, cells in rows[:300]]
-    typical = sorted(filled)[len(filled) // 2]
-
-    def wide_enough(place: int) -> bool:
-        cells = rows[place][1]
-        return filled[place] >= min(typical, 2) or not cells[0] or (separator == " " and len(rows[place + 1][1]) == 2)
-
-    starts = (i for i in range(min(len(rows) - 1, 50)) if wide_enough(i) and _is_header(rows[i][1], rows[i + 1][1]))
-    first = next(starts, None)
-    if first is not None:
-        first = _true_header(rows, first)
-    if first is None or any(
-        _holds_data(cells) and filled[i] >= typical for i, (_, cells) in enumerate(rows[: max(first - 3, 0)])
-    ):
-        header, body = [""] * len(rows[0][1]), rows
-    else:
-        header, body = rows[first][1], rows[first + 1 :]
-    while body and typical > 1 and not _holds_data(body[-1][1]) and sum(map(bool, body[-1][1])) == 1:
-        body = body[:-1]  # a note below the table
-    body = [(line, cells) for line, cells in body if cells != header and not _is_units(cells)]
-    if not any(_holds_data(cells) for _, cells in body[:300]):
-        raise InputError(f"{path} has no rows with numbers or dates. Give a header and a row for each record.")
-    if _has_row_names(header, body, separator):
-        header = ["", *header]
-    for line, cells in body:
-        if any(cells[len(header) :]) or (separator == " " and len(cells) < len(header)):
-            raise InputError(
-                f"{path}, row {line} has {len(cells)} cells, but the header has {len(header)}: {listing(cells, 8)}. "
-                "Put quotation marks around any cell that holds the separator, and NA in an empty one."
-            )
-    body = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in body]
-    used = [place for place, name in enumerate(header) if name or any(cells[place] for _, cells in body)]
+def _table(path: Path, rows: Rows, separator: str) -> tuple[Table, list[int]]:
+    """The table, and the places of its columns in the rows."""
+    header, body = header_and_body(path, rows, separator)
+    reach = body.reach.max()
+    arrays = {place: body.column(place) for place, name in enumerate(header) if name or place < reach}
+    used = [place for place, cells in arrays.items() if header[place] or pc.any(pc.not_equal(cells, "")).as_py()]
     columns = [header[place] or f"column{index}" for index, place in enumerate(used, start=1)]
-    return Table(path, columns, [(line, [cells[place] for place in used]) for line, cells in body], separator)
+    return Table(path, columns, [arrays[place] for place in used], body.lines, separator), used
 
 
-def _has_row_names(header: list[str], body: list[Row], separator: str) -> bool:
-    """R's write.table gives its row names no header."""
-    if not all(len(cells) == len(header) + 1 and cells[-1] for _, cells in body):
-        return False
-    names = [cells[0] for _, cells in body]
-    return names == [str(row + 1) for row in range(len(body))] or (separator in " \t" and len(set(names)) == len(names))
+def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
+    from jaxpolio.data.workbooks import read_sheet
+
+    sheet = read_sheet(path, content, name)
+    table, places = _table(path, sheet.rows, "")
+    names = dict(zip(places, table.columns, strict=True))
+    if names[places[0]] == "column1":
+        # A header of formulas, such as years that count on from the first, looks like data.
+        for cell in filter(lambda cell: cell.startswith(UNCOMPUTED), table.row(0)):
+            raise uncomputed(str(path), cell)
+    merged = {(line, names[place]): cells for (line, place), cells in sheet.merged.items() if place in names}
+    return dataclasses.replace(table, epoch=sheet.epoch, hidden=sheet.hidden, merged=merged)

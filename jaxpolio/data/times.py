@@ -1,221 +1,227 @@
-"""Which columns tell the time, and what they say."""
+"""What the columns of time say of each row."""
 
-import datetime
 import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxpolio.core.errors import InputError, listing
-from jaxpolio.data.columns import COUNT_WORDS, mostly, sample, words
-from jaxpolio.data.dates import MONTHS, Span, is_time, month_span, parse_span, week_span
-from jaxpolio.data.numbers import is_number, read_numbers
-from jaxpolio.data.periods import day_number
+from jaxpolio.core.errors import InputError
+from jaxpolio.data.cells import Distinct, matching
+from jaxpolio.data.clocks import holds_dates, is_numbered, ordinal, plain_interval
+from jaxpolio.data.codings import WRITTEN, Coding, coding_of, plain_doubt
+from jaxpolio.data.dates import CLOCK_TIME, EPOCH, MONDAY, SUNDAY, is_time, parse_span
+from jaxpolio.data.names import unit_of, week_start_of, words
+from jaxpolio.data.numbers import read_numbers
+from jaxpolio.data.reading import Reading
 from jaxpolio.data.tables import Table
 
-UNITS = {
-    "date": {"date", "dates", "datum", "fecha", "onset", "timestamp"},
-    "day": {"day", "days", "jour", "dia", "tag"},
-    "week": {"week", "weeks", "wk", "epiweek", "isoweek", "yearweek", "semaine", "semana", "woche"},
-    "month": {"month", "months", "yearmonth", "mois", "mes", "monat"},
-    "quarter": {"quarter"},
-    "year": {"year", "years", "yr", "epiyear", "isoyear", "annee", "ano", "jahr"},
-    "time": {"time", "times", "t", "period"},
-}
-STARTS = {"start", "starting", "begin", "beginning", "commencing", "from"}
-ENDS = {"end", "ending", "ended", "to", "until"}
-SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
+CALENDARS = {MONDAY: ("ISO weeks, Monday to Sunday", "iso"), SUNDAY: ("MMWR weeks, Sunday to Saturday", "mmwr")}
+YEAR = re.compile(r"(?<!\d)(?:18|19|20)\d\d(?!\d)")
+EITHER_ORDER = re.compile(r"\D*\d\d?\W+\d\d?\W+\d")
+UTC_EVENING = r"(?i)[ T](1[2-9]|2[0-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|GMT|\+00(:?00)?)$"
 
 
 class Times(NamedTuple):
     """A time for each row: a span of days since 1970, one date that starts or ends a period, or plain model time."""
 
-    kind: str  # span, start, end or plain
+    kind: str  # span, date or plain
     starts: np.ndarray
     ends: np.ndarray
+    warnings: list[str]
     unit: str | None = "day"
+    week_start: int | None = None  # the weekday, if the file numbers its weeks
+    day_first: bool | None = None
+    rewrite: Callable[[str], str] = WRITTEN.rewrite  # the column's coding
 
 
-def unit_of(name: str) -> str | None:
-    """What a column's name says of it. Cases a week are no weeks, and nor is an age in months."""
-    if words(name) & (COUNT_WORDS | {"age", "per", "olds", "rate"}):
-        return None
-    return next((unit for unit, names in UNITS.items() if words(name) & names), None)
+class Column(NamedTuple):
+    """The times that one or more columns give together, each rewritten so that `parse_span` reads it."""
+
+    names: list[str]
+    texts: list[str]
+    codes: np.ndarray  # each row's place among the texts
+    coding: Coding
+
+    def first_row(self, place: int) -> int:
+        return int((self.codes == place).argmax())
 
 
-def _is_serial(name: str, cell: str) -> bool:
-    """A spreadsheet's day number, from 1927 on, under a name that no plain time of that size would have."""
-    dated = unit_of(name) in ("date", "week", "month") or words(name) & (STARTS | ENDS)
-    return bool(dated and re.fullmatch(r"[1-6]\d{4}(\.0+)?", cell))
+def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table, Times]:
+    """The times, and the table less any rows with an impossible date in a year outside --from and --to."""
+    units, dates = list(map(unit_of, names)), reading.dates
+    if len(names) > 1 and "year" in units and not all(holds_dates(table, each, dates) for each in names):
+        columns = [_composed(table, names)]
+    elif len(names) == 1 and is_numbered(table, names[0], dates) and _may_be_plain(table, names[0], dates):
+        return table, _plain(table, names[0], reading)
+    else:
+        columns = [_column(table, name, dates) for name in dict.fromkeys((names[0], names[-1]))]
+    day_first = _day_first(table, columns, dates)
+    week_start, doubts = _week_start(columns[0], reading)
+    doubts += [column.coding.doubt for column in columns[:1] if column.coding.doubt] + _zone_doubts(table, names[0])
+    days = [_days(table, column, day_first, week_start or MONDAY, reading) for column in columns]
+    possible = np.all([starts < ends for starts, ends in days], axis=0)
+    if not possible.all():
+        return read_times(table.take(np.flatnonzero(possible)), names, reading)
+    starts, ends = days[0]
+    if len(columns) > 1:
+        ends = _ends(table, names[-1], starts, days[1][1])
+    kind = "date" if len(columns) == 1 and (ends - starts == 1).all() else "span"
+    # Jan-22 is a month of 2022 in a spreadsheet, and a day in a diary.
+    short = re.fullmatch(r"\d\d\W*[^\W\d]+\.?|[^\W\d]+\W*\d\d", table.cell(0, names[0]))
+    if short and np.ptp(starts) > 62 * len(np.unique(starts)):
+        raise InputError(f"{table.place(0, names[0])}: {short[0]!r} may be a day or a month. Write the year in full.")
+    return table, Times(kind, starts, ends, doubts, "day", week_start, day_first, columns[0].coding.rewrite)
 
 
-def _span(name: str, cell: str, day_first: bool | None) -> Span | None:
-    if _is_serial(name, cell):
-        return parse_span(str(SPREADSHEET_EPOCH + datetime.timedelta(float(cell))))
-    cell = re.sub(r"^(\d{4}|\d{6}|\d{8})\.0$", r"\1", cell)
-    # 2021-05 is a week where the name says so.
-    if unit_of(name) == "week" and (pair := re.fullmatch(r"(\d{4})(?:[-/_ ](\d\d?)|\.?(\d\d))", cell)):
-        return parse_span(f"{pair[1]}-W{pair[2] or pair[3]}")
-    if unit_of(name) == "week" and re.fullmatch(r"\d\d?[-/ ]\d{4}", cell):
-        return parse_span(f"W{cell}")
-    if unit_of(name) in ("month", "date") and re.fullmatch(r"\d{4}\.\d\d", cell):
-        cell = cell.replace(".", "-")
-    if pair := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:/| to | [-–] )(\d{4}-\d\d-\d\d)", cell):
-        first, last = parse_span(pair[1]), parse_span(pair[2])
-        return Span(first.first, last.last) if first and last and first <= last else None
-    return None if is_number(cell) and not cell.isdecimal() else parse_span(cell, day_first)
+def _may_be_plain(table: Table, name: str, dates: str | None) -> bool:
+    return unit_of(name) != "date" or dates == "plain" or bool(plain_interval(table.cell(0, name)))
 
 
-def _is_dated(table: Table, name: str) -> bool:
-    unit, cells = unit_of(name), sample(table, name)
-    if mostly(is_number, cells) and not mostly(lambda cell: _is_serial(name, cell) or len(cell) == 8, cells):
-        # A bare 2021 is a year only under a name that allows it, and among its like.
-        short = [cell for cell in cells if len(cell) < 6]
-        if unit in (None, "day") or name == "t" or (unit != "year" and short and not _are_years(short)):
-            return False
-    elif unit is None and mostly(is_number, cells) and not words(name) & (STARTS | ENDS):
-        return False
-    return mostly(lambda cell: _span(name, cell, True) or _span(name, cell, False), cells)
+def _column(table: Table, name: str, dates: str | None) -> Column:
+    # Without their times of day, a line list's million moments are a few thousand dates.
+    encoded = table.array(name).dictionary_encode()
+    cells, codes = Distinct.of(pc.replace_substring_regex(encoded.dictionary, CLOCK_TIME.pattern, ""))
+    coding = coding_of(name, cells, dates, table.epoch) or WRITTEN
+    return Column([name], list(map(coding.rewrite, cells)), codes[np.asarray(encoded.indices)], coding)
 
 
-def is_clock(table: Table, name: str) -> bool:
-    """Whether a column tells the time, as epi_week does and infections_this_week does not."""
-    vocabulary = {"epi", "iso", "mmwr", "calendar", "number", "no", "of"}.union(STARTS, ENDS, *UNITS.values())
-    return bool(unit_of(name)) and (words(name) <= vocabulary - {"onset"} or _is_dated(table, name))
+def _composed(table: Table, names: list[str]) -> Column:
+    """A year with a quarter, a month, a week, or a month and a day."""
+    units = list(map(unit_of, names))
+    forms = {"day": "{year}-{month}-{day}", "week": "{year}-W{week}", "month": "{year}-{month}"}
+    form = next((form for unit, form in forms.items() if unit in units), "{year}-Q{quarter}")
+
+    def rewrite(joined: str) -> str:
+        parts = {str(unit): ordinal(cell) or 0 for unit, cell in zip(units, joined.split("\n"), strict=True)}
+        return form.format_map(dict.fromkeys(("quarter", "month"), 0) | parts)
+
+    separator = pa.scalar("\n", pa.large_string())
+    cells, codes = Distinct.of(pc.binary_join_element_wise(*map(table.array, names), separator))
+    return Column(names, list(map(rewrite, cells)), codes, WRITTEN._replace(bare_weeks="week" in units))
 
 
-def _is_numbered(table: Table, name: str) -> bool:
-    cells = sample(table, name)
-    return mostly(lambda cell: is_number(cell) or _ordinal(cell), cells) and not _is_dated(table, name)
-
-
-def _ordinal(cell: str) -> int | None:
-    """5, W05, week 5 or May."""
-    numbered = re.fullmatch(r"(?:[wmq]|wk|week|day|month)? ?(\d+)(\.0)?", cell.lower())
-    return int(numbered[1]) if numbered else MONTHS.get(cell.lower().rstrip("."))
-
-
-def _with_parts(table: Table, year: str, free: list[str]) -> list[str]:
-    """The year's column, and those that divide it."""
-    parts = {unit_of(name): name for name in reversed(free) if unit_of(name) and _is_numbered(table, name)}
-    for units in (("month", "day"), ("week",), ("month",), ("quarter",)):
-        if all(unit in parts for unit in units):
-            return [year, *(parts[unit] for unit in units)]
-    return [year]
-
-
-def find_time(table: Table, time: str | None, taken: set[str]) -> list[str]:
-    """The columns that tell the time: one, a start and an end, or a year and its parts."""
-    free = [name for name in table.columns if name not in taken]
-    dated = [name for name in free if _is_dated(table, name)]
-    years = [name for name in dated if unit_of(name) == "year" and mostly(is_number, sample(table, name))]
-    if time is not None:
-        parts = [time] if time in table.columns else time.split(",")
-        names = [table.columns[table.index(part)] for part in parts]
-        together = _with_parts(table, years[0], names) if len(years) == 1 else []
-        return together if len(together) > 1 and set(names) <= set(together) else names
-    finer = [name for name in dated if name not in years]
-    pair = [[name for name in finer if words(name) & side] for side in (STARTS, ENDS)]
-    if len(pair[0]) == len(pair[1]) == 1 and pair[0] != pair[1]:
-        return pair[0] + pair[1]
-    if not finer and len(years) == 1:
-        return _with_parts(table, years[0], free)
-    found = finer or years or [name for name in free if unit_of(name) and _is_numbered(table, name)]
-    found = found or [name for name in free[:1] if _are_years(sample(table, name))]
-    found = found or [name for name in free if unit_of(name) and sample(table, name)]
-    if len({tuple(table.cells(name)) for name in found}) == 1:
-        return found[:1]
-    problem = f"has times in the columns {listing(found)}" if found else f"has no clear times among {listing(free)}"
-    raise InputError(f"{table.path} {problem}. Choose one with --time.")
-
-
-def _are_years(cells: list[str]) -> bool:
-    return bool(cells) and all(re.fullmatch(r"(18|19|20)\d\d", cell) for cell in cells)
-
-
-def _day_first(table: Table, names: list[str], dates: str | None) -> bool:
+def _day_first(table: Table, columns: list[Column], dates: str | None) -> bool | None:
     """The order of day and month: as told, or as some date shows it."""
-    if dates is not None:
+    if dates in ("day-first", "month-first"):
         return dates == "day-first"
-    doubtful = None
-    for name in names:
-        cells = table.cells(name)
-        for cell in dict.fromkeys(cells):
-            day_first, month_first = _span(name, cell, True), _span(name, cell, False)
+    doubtful, alike = None, None
+    for column in columns:
+        for place, text in enumerate(column.texts):
+            if not EITHER_ORDER.match(text):
+                continue
+            day_first, month_first, alike = parse_span(text, True), parse_span(text, False), True
             if bool(day_first) != bool(month_first):
                 return bool(day_first)
             if day_first != month_first and not doubtful:
-                doubtful = f"{table.place(cells.index(cell), name)}: {cell!r}"
+                doubtful = f"{table.place(column.first_row(place), column.names[0])}: {text!r}"
     if doubtful:
         raise InputError(f"{doubtful} may start with its day or its month. Add --dates day-first or month-first.")
-    return True
+    return alike
 
 
-def _days(table: Table, names: list[str], parse: Callable[..., Span | None]) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's first day, and the day after its last."""
-    keys, days = list(zip(*map(table.cells, names), strict=True)), {}
-    for key in dict.fromkeys(keys):
-        if not (span := parse(*key)):
-            raise InputError(
-                f"{table.place(keys.index(key), names[-1])}: {' '.join(key)!r} is no year, month, ISO week or date"
-                f"{' in the order of day and month in use' if is_time(key[-1]) else ''}. Write it like 2021-03-31, "
-                "2021-03 or 2021-W09, or choose another column with --time."
-            )
-        days[key] = day_number(span.first), day_number(span.last) + 1
-    starts, ends = np.array([days[key] for key in keys]).T
-    return starts, ends
+def _week_start(column: Column, reading: Reading) -> tuple[int | None, list[str]]:
+    """The first weekday of numbered weeks: as told, as named, as a week 53 shows, or else with a warning."""
+    weeks = [text for text in column.texts if "w" in text or "W" in text]
+    weeks = [text for text in weeks if parse_span(text, None, MONDAY) != parse_span(text, None, SUNDAY)]
+    if not weeks:
+        return None, []
+    for stated in (reading.week_start, *map(week_start_of, reversed(column.names))):
+        if stated is not None:
+            return stated, []
+    epidemiological = any(word.startswith("epi") for name in column.names for word in words(name))
+    if not (column.coding.bare_weeks or epidemiological or re.search("(?i)we*k", weeks[0])):
+        return MONDAY, []  # 2021-W09 is ISO's own notation
+    # `epiweek` is the MMWR week in lubridate and at the CDC. Much of the world starts its `epi_week` on Monday.
+    likelier, other = (SUNDAY, MONDAY) if "epiweek" in column.names[-1].lower() else (MONDAY, SUNDAY)
+    possible = [day for day in (likelier, other) if all(parse_span(text, None, day) for text in weeks)]
+    if possible == [likelier]:
+        return likelier, []
+    taken = f"The weeks in {column.names[-1]!r} are taken as"
+    if possible == [other]:
+        described, option = CALENDARS[other]
+        return other, [f"{taken} {described}, since only these have its week 53. Confirm that with --weeks {option}."]
+    return likelier, [f"{taken} {CALENDARS[likelier][0]}. For {', add --weeks '.join(CALENDARS[other])}."]
 
 
-def _composed(units: list[str | None], cells: tuple[str, ...]) -> Span | None:
-    parts = {unit: _ordinal(cell) or 0 for unit, cell in zip(units, cells, strict=True)}
-    try:
-        if "day" in parts:
-            return parse_span(f"{parts['year']}-{parts['month']}-{parts['day']}")
-        if "week" in parts:
-            return week_span(parts["year"], parts["week"])
-        if "month" in parts:
-            return month_span(parts["year"], parts["month"])
-        return month_span(parts["year"], 3 * parts["quarter"] - 2, 3)
-    except (KeyError, ValueError, OverflowError):
-        return None
+def _zone_doubts(table: Table, name: str) -> list[str]:
+    """Midnight east of Greenwich is the evening before in UTC."""
+    if not matching(table.array(name)[:1000], UTC_EVENING).all():
+        return []
+    return [
+        f"The times in {name!r}, such as {table.cell(0, name)}, are in UTC, and their dates are taken as written. "
+        "If they are local midnights, each is a day early: give local dates."
+    ]
 
 
-def _plain(table: Table, name: str, decimal: str | None) -> Times:
-    ordinals = [_ordinal(cell) for cell in table.cells(name)]
-    ends = read_numbers(table, name, decimal) if None in ordinals else np.array(ordinals, float)
-    if (wrong := np.flatnonzero(~(ends >= 0) | (ends > 1e15))).size:
+def _days(
+    table: Table, column: Column, day_first: bool | None, week_start: int, reading: Reading
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's first day, and the day after its last. They are equal for an impossible date that is not asked for."""
+    starts, ends = [], []
+    for place, text in enumerate(column.texts):
+        span = parse_span(text, day_first, week_start)
+        starts.append(span.first.toordinal() if span else 0)
+        ends.append(span.last.toordinal() + 1 if span else 0)
+        if not span and not _is_in_other_year(text, reading):
+            raise _no_time(table, column, place, week_start)
+    if not any(ends):
+        raise _no_time(table, column, 0, week_start)
+    return np.array(starts)[column.codes] - EPOCH.toordinal(), np.array(ends)[column.codes] - EPOCH.toordinal()
+
+
+def _is_in_other_year(text: str, reading: Reading) -> bool:
+    """Whether the text names only years before that of --from, or only years after that of --to."""
+    years, first, last = (YEAR.findall(str(each)) for each in (text, reading.from_, reading.to))
+    return bool(years and ((first and max(years) < min(first)) or (last and min(years) > max(last))))
+
+
+def _no_time(table: Table, column: Column, place: int, week_start: int) -> InputError:
+    row, text = column.first_row(place), column.texts[place]
+    cell = f"{table.place(row, column.names[-1])}: {' '.join(table.cell(row, name) for name in column.names)!r}"
+    other = MONDAY if week_start == SUNDAY else SUNDAY
+    if parse_span(text, None, other):
+        return InputError(
+            f"{cell} is none of the {CALENDARS[week_start][0]}. Correct it or, for "
+            f"{', add --weeks '.join(CALENDARS[other])}."
+        )
+    return InputError(
+        f"{cell} is no year, month, week or date{' in the order of day and month in use' if is_time(text) else ''}. "
+        "Write it like 2021-03-31, 2021-03 or 2021-W09, say with --dates how it is written, or choose another column "
+        "with --time."
+    )
+
+
+def _ends(table: Table, name: str, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    # Where each period ends on the day that the next one starts, that day is the next one's.
+    shared = np.isin(ends - 1, starts) & (ends - 1 > starts)
+    ends = ends - (shared.sum() > np.isin(ends, starts).sum() and (ends - 1 > starts).all())
+    if (ends <= starts).any():
+        raise InputError(f"{table.place(int((ends <= starts).argmax()), name)}: it ends before it starts.")
+    return ends
+
+
+def _plain(table: Table, name: str, reading: Reading) -> Times:
+    cells, codes = table.distinct(name)
+    if all(map(plain_interval, cells)):
+        starts, ends = np.array(list(map(plain_interval, cells)))[codes].T
+        starts = np.maximum(starts, 0)  # pandas.cut lowers the first edge a little, to hold it
+    else:
+        ordinals = list(map(ordinal, cells))
+        starts = ends = (
+            read_numbers(table, name, reading.decimal) if None in ordinals else np.array(ordinals, float)[codes]
+        )
+    if (wrong := np.flatnonzero(~(ends >= starts) | (ends < 0) | (ends > 1e15))).size:
         row = int(wrong[0])
-        raise InputError(f"{table.place(row, name)}: the time is {table.cells(name)[row]}. Count time from 0 up.")
+        raise InputError(f"{table.place(row, name)}: the time is {table.cell(row, name)}. Count time from 0 up.")
     cycle = {"week": 52, "month": 12}.get(unit_of(name) or "", 0)
     falls = np.flatnonzero(np.diff(ends) < 0)
     if cycle and len(falls) == 1 and len(set(ends)) == len(ends) > 2 and ends[falls[0]] >= cycle > ends[0] - 2:
         row = int(falls[0]) + 1
         if ends[row] == 1 and ends[-1] < ends[0] - 1:
             raise InputError(f"{table.place(row, name)}: the times start again at 1. Add a column of years.")
-    return Times("plain", ends, ends, unit if (unit := unit_of(name)) in ("day", "week", "month", "year") else None)
-
-
-def read_times(table: Table, names: list[str], dates: str | None, decimal: str | None) -> Times:
-    units, name = list(map(unit_of, names)), names[0]
-    if len(names) > 1 and "year" in units and not all(_is_dated(table, each) for each in names):
-        return Times("span", *_days(table, names, lambda *cells: _composed(units, cells)))
-    years = units == [None] and _are_years(table.cells(name))
-    if len(names) == 1 and units != ["date"] and not years and _is_numbered(table, name):
-        return _plain(table, name, decimal)
-    day_first = _day_first(table, names, dates)
-    starts, ends = _days(table, names[:1], lambda cell: _span(name, cell, day_first))
-    if len(names) > 1:
-        ends = _days(table, names[-1:], lambda cell: _span(names[-1], cell, day_first))[1]
-        # Where each period ends on the day that the next one starts, that day is the next one's.
-        shared = np.isin(ends - 1, starts) & (ends - 1 > starts)
-        ends = ends - (shared.sum() > np.isin(ends, starts).sum() and (ends - 1 > starts).all())
-        if (ends <= starts).any():
-            raise InputError(f"{table.place(int((ends <= starts).argmax()), names[-1])}: it ends before it starts.")
-    elif (ends - starts == 1).all():
-        return Times("end" if words(name) & ENDS else "start", starts, ends)
-    # Jan-22 is a month of 2022 in a spreadsheet, and a day in a diary.
-    short = re.fullmatch(r"\d\d\W*[^\W\d]+\.?|[^\W\d]+\W*\d\d", table.cells(name)[0])
-    if short and np.ptp(starts) > 62 * len(set(starts)):
-        raise InputError(f"{table.place(0, name)}: {short[0]!r} may be a day or a month. Write the year in full.")
-    return Times("span", starts, ends)
+    doubt = plain_doubt(name, cells) if reading.dates != "plain" else None
+    unit = unit_of(name) if unit_of(name) in ("day", "week", "month", "year") else None
+    return Times("plain", starts, ends, [doubt] if doubt else [], unit)

@@ -105,7 +105,7 @@ def _read(model: Model, path: Path, decimal: str | None, sheet: str | None, enco
         (header, read_numbers(table, header, decimal) if _is_named(model, header) else table.cells(header))
         for header in headers
     ]
-    return Columns(cells, [line for line, _ in table.rows])
+    return Columns(cells, table.lines.tolist())
 
 
 def _read_parquet(path: Path) -> Columns:

@@ -68,7 +68,14 @@ OPTIONS = {
     "from": Option("time", "WHEN", "The first period to use."),
     "to": Option("time", "WHEN", "The last period to use."),
     "cumulative": Option("flag", "", "The counts are running totals."),
-    "dates": Option("choice", "ORDER", "day-first or month-first, for dates such as 01/02/2021."),
+    "dates": Option(
+        "choice",
+        "FORM",
+        "day-first or month-first, for dates such as 01/02/2021. For numbers: excel, excel-1904, r (days since 1970), "
+        "years, or plain (model time).",
+    ),
+    "weeks": Option("choice", "NAME", "The calendar of week numbers: iso (from Monday), or mmwr or cdc (from Sunday)."),
+    "date_marks": Option("choice", "SIDE", "start or end: whether a date is its period's first day or its last."),
     "by": Option("text", "COL", "Fit each value of this column, such as each country, on its own."),
     "observe": Option(
         "text", "NAME", "The flow (summed over each period) or compartment (at its end) that was counted."
@@ -78,7 +85,7 @@ OPTIONS = {
     "profile": Option("flag", "", "Give profile-likelihood intervals in place of Laplace's."),
     "starts": Option("count", "N", "The number of starting points [32]."),
     "fit": Option("path", "FILE", "A saved fit, whose estimates are used. An ensemble draws from their uncertainty."),
-    "sheet": Option("text", "NAME", "The sheet of a workbook."),
+    "sheet": Option("text", "NAME", "The sheet of a workbook, or the file in an archive."),
     "decimal": Option("text", "MARK", "The file's decimal mark, where it is in doubt: . or ,"),
     "encoding": Option("text", "NAME", "The file's encoding, if it is no Unicode and not Western European."),
     "out": Option("path", "PATH", "Where to write the results: a .json or .csv file, or a folder."),

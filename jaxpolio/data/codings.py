@@ -1,0 +1,218 @@
+"""Times written as codes. A column's coding rewrites each cell as a time that means one thing, such as 2023-W01."""
+
+import datetime
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxpolio.data.columns import mostly
+from jaxpolio.data.dates import EPOCH, EXCEL_EPOCH, MONTHS, month_span
+from jaxpolio.data.decimal_years import decimal_years
+from jaxpolio.data.names import length_of, side_of, unit_of
+from jaxpolio.data.numbers import is_number
+
+EPOCHS = {"excel": EXCEL_EPOCH, "excel-1904": datetime.date(1904, 1, 1), "r": EPOCH}
+LAST_R_DAY = 25_000  # in 2038. As a spreadsheet's number it is in 1968, when polio was counted too.
+SECONDS_A_DAY = 86_400
+
+YEAR = r"(?:18|19|20|21)\d\d"
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)(?:e0)?")
+SERIAL = re.compile(r"([1-6]\d{4}(?:\.\d+)?)(?:e0)?")  # from 1927 on
+DECIMAL_YEAR = re.compile(rf"({YEAR})(?:[.,](\d+)(?:e0)?)?")
+# A year and the number of a week or a month in it: 202305, 2023-5, 2023.05 or 05/2023.
+NUMBERED = re.compile(rf"(?P<year>{YEAR})(?:[-/_ ]|\.?(?=\d\d))(?P<number>\d\d?)(?:\.0)?")
+NUMBER_FIRST = re.compile(rf"(?P<number>\d\d?)[-/. ](?P<year>{YEAR})")
+UNPADDED = re.compile(rf"(?P<year>{YEAR})(?P<number>\d\d?)")
+FRENCH_WEEK = re.compile(rf"(?i)(?P<year>{YEAR})[-_ ]?se?(?P<number>\d\d?)")
+
+
+class Coding(NamedTuple):
+    rewrite: Callable[[str], str]
+    doubt: str | None = None  # a warning, if the column has another plausible reading
+    bare_weeks: bool = False  # week numbers that name no calendar
+
+
+def _as_written(cell: str) -> str:
+    if cell.endswith(".0") and cell[:-2].isdecimal():
+        return cell[:-2]
+    return "" if ("." in cell or "," in cell) and is_number(cell) else cell
+
+
+WRITTEN = Coding(_as_written)
+
+
+def coding_of(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
+    """How a column of these cells writes its times, or None if they are plain numbers."""
+    if not mostly(is_number, cells[:: 1 + len(cells) // 500]):
+        return _numbered(name, cells) or _financial_years(name, cells) or _serials(name, cells, dates, epoch) or WRITTEN
+    if dates == "plain":
+        return None
+    if dates == "years":
+        return _decimal_years(name, cells, told=True) or (WRITTEN if mostly(_is_year, cells) else None)
+    coding = _numbered(name, cells) if dates not in EPOCHS else None
+    if mostly(SERIAL.fullmatch, cells) or dates in EPOCHS:
+        coding = coding or _serials(name, cells, dates, epoch)
+    return coding or _timestamps(name, cells) or _decimal_years(name, cells, told=False) or _whole(name, cells)
+
+
+def plain_doubt(name: str, cells: list[str]) -> str | None:
+    """A warning for plain times that start where no model's time would, and a calendar's might."""
+    for pattern, guess, option in ((DECIMAL_YEAR, "years", "years"), (SERIAL, "day numbers", "excel or --dates r")):
+        if all(map(pattern.fullmatch, cells)):
+            return (
+                f"The times in {name!r}, such as {cells[0].removesuffix('e0')}, are taken as model time. "
+                f"If they are {guess}, add --dates {option}. Confirm model time with --dates plain."
+            )
+    return None
+
+
+def _is_year(cell: str) -> bool:
+    return bool(re.fullmatch(rf"{YEAR}(\.0+)?", cell))
+
+
+def _whole(name: str, cells: list[str]) -> Coding | None:
+    """2021 and 20210301. A bare 2021 is a year only under a name that allows it, and among its like."""
+    if unit_of(name) == "year" and mostly(_is_year, cells):
+        return WRITTEN
+    years = unit_of(name) != "day" and name != "t" and all(map(_is_year, cells))
+    return WRITTEN if years or mostly(re.compile(rf"{YEAR}[01]\d[0-3]\d(\.0)?").fullmatch, cells) else None
+
+
+def _numbered(name: str, cells: list[str]) -> Coding | None:
+    """A year with the number of a week or a month, as the name says, or else as the numbers show."""
+    unit = length_of(name) if length_of(name) in ("week", "month") else None
+    start = cells[:: 1 + len(cells) // 5000]
+    patterns = [NUMBERED, NUMBER_FIRST]
+    if unit and _are_unpadded(start):
+        patterns.append(UNPADDED)
+    # S is a semester in DHIS2, and a semaine or a semana elsewhere.
+    if unit == "week" or any((found := FRENCH_WEEK.fullmatch(cell)) and found["number"] not in "12" for cell in start):
+        patterns, unit = [*patterns, FRENCH_WEEK], "week"
+    # As a number, 2021.10 has lost its last digit.
+    padded = any(re.fullmatch(r"\d{4}\.0[1-9](e0)?", cell) for cell in start)
+
+    def parts(cell: str) -> tuple[str, int] | None:
+        cell = cell.removesuffix("e0")
+        cell += "0" * bool(padded and re.fullmatch(r"\d{4}\.[1-5]", cell))
+        found = next(filter(None, (pattern.fullmatch(cell) for pattern in patterns)), None)
+        return (found["year"], int(found["number"])) if found else None
+
+    if unit_of(name) == "day" or not mostly(parts, start):
+        return None
+    codes = {each for cell in start if (each := parts(cell))}
+    numbers = {number for _, number in codes}
+    if any(re.match(r"\d{4}\.(?!0$)", cell) for cell in start):
+        # 1952.08 and 1952.17 are decimal years.
+        if not all(map(parts, start)) or min(numbers) < 1 or max(numbers) > (53 if unit == "week" else 12):
+            return None
+    elif not mostly(lambda cell: (each := parts(cell)) and 1 <= each[1] <= 53, start):
+        return None
+    weekly = unit == "week" or (unit is None and sum(number > 12 for number in numbers) > 1)
+
+    def rewrite(cell: str) -> str:
+        code = parts(cell)
+        return f"{code[0]}-{'W' * weekly}{code[1]:02}" if code else _as_written(cell)
+
+    unnamed = unit_of(name) is None and is_number(cells[0]) and len({year for year, _ in codes}) == 1
+    doubt = f"The times in {name!r}, such as {cells[0]}, are taken as months. If they are weeks, name the column so."
+    return Coding(rewrite, doubt if unnamed and not weekly else None, bare_weeks=weekly)
+
+
+def _are_unpadded(cells: list[str]) -> bool:
+    """20231, 20232, …, 202310. Day numbers of weeks or months would never be one apart."""
+    if not all(map(UNPADDED.fullmatch, cells)):
+        return False
+    values = set(map(int, cells))
+    return any(value + 1 in values for value in values) or len(set(map(len, cells))) > 1
+
+
+def _financial_years(name: str, cells: list[str]) -> Coding | None:
+    """DHIS2's 2022April is the year from that April. Among other months it is just the month."""
+    pattern = re.compile(rf"({YEAR})(April|July|Sep|Oct|Nov)")
+    if unit_of(name) == "month" or not all(map(pattern.fullmatch, cells)) or len({cell[4:] for cell in cells}) > 1:
+        return None
+    month = cells[0][4:]
+
+    def rewrite(cell: str) -> str:
+        found = pattern.fullmatch(cell)
+        return "{}/{}".format(*month_span(int(found[1]), MONTHS[found[2].lower()], 12)) if found else cell
+
+    taken = f"{cells[0]!r} is taken as the year from {rewrite(cells[0])[:10]}."
+    doubtful = month == "Nov" or (len(set(cells)) == 1 and unit_of(name) != "time")
+    return Coding(rewrite, f"{taken} If it is another period, give columns for start and end." if doubtful else None)
+
+
+def _serials(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
+    """Day numbers: where the option says so, or under a name that no plain time of that size would have."""
+    told, unit = dates in EPOCHS, unit_of(name)
+    if unit == "year" or not (told or unit in ("date", "week", "month") or side_of(name)):
+        return None
+    pattern, origin = (NUMBER, EPOCHS[str(dates)]) if told else (SERIAL, epoch)
+    days = [float(found[1]) for found in map(pattern.fullmatch, cells) if found]
+    if not days or (unit in ("day", "week", "month", "quarter") and max(map(abs, days)) <= 366):
+        return None
+
+    def rewrite(cell: str) -> str:
+        found = pattern.fullmatch(cell)
+        if not found or abs(float(found[1])) > 100_000:
+            return _as_written(cell)
+        return str(origin + datetime.timedelta(float(found[1])))
+
+    if told or max(days) > LAST_R_DAY:
+        return Coding(rewrite)
+    as_excel, as_r = (each + datetime.timedelta(days[0]) for each in (origin, EPOCH))
+    return Coding(
+        rewrite,
+        f"In {name!r}, {days[0]:g} is taken as a spreadsheet's day number, {as_excel}. If it counts days since 1970, "
+        f"as R does, it is {as_r}: add --dates r. Confirm the first with --dates excel.",
+    )
+
+
+def _timestamps(name: str, cells: list[str]) -> Coding | None:
+    """Seconds since 1970, or their thousandths, as R's POSIXct and pandas' JSON leave them."""
+    stamp = re.compile(r"([1-2]\d{9}|[3-9]\d{8})(\d{3}){0,3}")
+    if unit_of(name) is None or not all(map(stamp.fullmatch, cells)):
+        return None
+
+    def seconds(cell: str) -> int | None:
+        return int(found[1]) if (found := stamp.fullmatch(cell)) else None
+
+    def rewrite(cell: str) -> str:
+        since = seconds(cell)
+        return str(EPOCH + datetime.timedelta(seconds=since)) if since else cell
+
+    if not any((seconds(cell) or 0) % SECONDS_A_DAY for cell in cells):
+        return Coding(rewrite)
+    return Coding(rewrite, f"The times in {name!r} are taken as moments since 1970 in UTC. For local days, give dates.")
+
+
+def _decimal_years(name: str, cells: list[str], told: bool) -> Coding | None:
+    matches = {cell: found for cell in cells if (found := DECIMAL_YEAR.fullmatch(cell))}
+    years = {cell: float(f"{found[1]}.{found[2] or 0}") for cell, found in matches.items()}
+    unit = unit_of(name)
+    # A count of days that runs on from 1799.5 is no year.
+    complete = len(matches) == len(set(cells)) or (unit in ("year", "date") and mostly(matches.get, cells))
+    if not complete or not any(year % 1 for year in years.values()) or (unit == "day" and not told):
+        return None
+    digits = max(len(found[2] or "") for found in matches.values())
+    times, kind = decimal_years(sorted(set(years.values())), digits, unit)
+    named = told or unit not in (None, "time")
+    if not named and kind in ("halves", "years", "nearest days") and all(10 * year % 1 == 0 for year in years.values()):
+        return None
+
+    def rewrite(cell: str) -> str:
+        if cell in years:
+            return times[years[cell]]
+        found = DECIMAL_YEAR.fullmatch(cell)  # as given to --from or --to
+        if not found or not found[2]:
+            return _as_written(cell)
+        year = float(f"{found[1]}.{found[2]}")
+        nearest = min(times, key=lambda each: abs(each - year))
+        return times[nearest] if abs(nearest - year) < 1e-3 else decimal_years([year], 9, None)[0][year]
+
+    example = next(cell for cell, year in years.items() if year % 1)
+    taken = f"The times in {name!r} are taken as decimal years: {example.removesuffix('e0')} is {rewrite(example)}."
+    if kind in ("weeks", "nearest days"):
+        return Coding(rewrite, f"{taken} Such years fix no exact days; for those, give dates.", kind == "weeks")
+    clear = named or kind == "months"
+    return Coding(rewrite, None if clear else f"{taken} If they are model time, add --dates plain.")

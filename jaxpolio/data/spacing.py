@@ -1,0 +1,138 @@
+"""The period that a lone date or a plain time stands for, as its column's name and its neighbours show."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolio.data.dates import EPOCH, MONDAY, day_date
+from jaxpolio.data.periods import (
+    Lattice,
+    Limits,
+    even_step,
+    first_days,
+    into_month,
+    months_of,
+    shared_day_of_month,
+)
+
+MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+FEWEST_TELLING = 5  # times that show a spacing of their own, whatever lies outside the limits
+
+
+class Clues(NamedTuple):
+    """What is known of a column of dates, apart from the dates."""
+
+    name: str
+    told: str | None  # --date-marks
+    side: str | None  # "start" or "end", from the name
+    length: str | None  # "week", "month", "quarter" or "year", from the name
+    week_start: int | None
+    totals: bool
+    listed: bool  # each row is one case
+
+
+class Spacing(NamedTuple):
+    ending: bool  # a date is its period's last day
+    lattice: Lattice | None
+    doubt: str | None = None
+
+
+def shared_weekday(days: np.ndarray) -> int | None:
+    return None if ((days - days[0]) % 7).any() else int(days[0] + EPOCH.weekday()) % 7
+
+
+def _ending(days: np.ndarray, clues: Clues) -> tuple[bool, bool]:
+    """Whether the dates end their periods, and whether that is clear."""
+    if clues.told:
+        return clues.told == "end", True
+    by_month = clues.length in MONTHS_IN or (len(days) > 1 and not (clues.length and shared_weekday(days) is not None))
+    if by_month and not into_month(days + 1).any():
+        return True, True
+    firsts = by_month and not into_month(days).any()
+    # The first of a month names that month, whatever the column is called. But a total is that of its day.
+    if firsts and (clues.length in MONTHS_IN or not clues.totals):
+        return False, True
+    if clues.side:
+        return clues.side == "end", True
+    weekday = shared_weekday(days)
+    if clues.totals:
+        return True, not firsts and clues.length is None
+    if clues.week_start is not None and weekday in (clues.week_start, (clues.week_start - 1) % 7):
+        return weekday != clues.week_start, True
+    return False, weekday == MONDAY
+
+
+def _lattice(edges: np.ndarray, clues: Clues) -> Lattice | None:
+    """Equal periods with these rising edges."""
+    day_of_month, weekly = shared_day_of_month(edges), shared_weekday(edges) is not None
+    # Fewer than three times show no spacing, and nor does a line list, whose periods may be empty.
+    by_name = clues.listed or len(edges) < 3 or np.ptp(np.diff(edges)) > 0
+    if clues.length == "week" and weekly and by_name:
+        return Lattice(int(edges[0]), 7)
+    months = months_of(edges)
+    if clues.length in MONTHS_IN and day_of_month is not None and (clues.listed or len(edges) == 1):
+        step = MONTHS_IN[clues.length]
+        if not (np.diff(months) % step).any():
+            return Lattice(int(months[0]), step, day_of_month)
+    if clues.listed or len(edges) == 1:
+        return Lattice(int(edges[0]), 1)
+    # Months and weeks stay what they are, however many of them the file lacks.
+    if day_of_month is not None:
+        return Lattice(int(months[0]), int(even_step(months) or 1), day_of_month)
+    days = even_step(edges) or (7 if weekly and np.diff(edges).min() == 7 else None)
+    return Lattice(int(edges[0]), int(days)) if days else None
+
+
+def _spacing(days: np.ndarray, clues: Clues) -> Spacing:
+    ending, clear = _ending(days, clues)
+    lattice = _lattice(days + ending, clues)
+    if clear or (lattice and lattice.step == 1 and lattice.day_of_month is None):
+        return Spacing(ending, lattice)
+    taken, other = ("end", "start") if ending else ("start", "end")
+    doubt = (
+        f"Each date in {clues.name!r}, such as {day_date(days[0]):%A %Y-%m-%d}, is taken to {taken} its period. "
+        f"If it {other}s it, add --date-marks {other}."
+    )
+    return Spacing(ending, lattice, doubt)
+
+
+def date_spacing(days: np.ndarray, clues: Clues, limits: Limits) -> Spacing:
+    """The spacing of rising dates. Those within the limits decide it, if they are enough to tell."""
+    whole, inside = _spacing(days, clues), days[limits.admit(days, days + 1)]
+    if clues.listed or not 1 < len(inside) < len(days):
+        return whole
+    own = _spacing(inside, clues)
+    if own.lattice is None:
+        return whole if len(inside) < FEWEST_TELLING or whole.lattice else own
+    usual = own.lattice.step == 1 or (own.lattice.step == 7 and own.lattice.day_of_month is None)
+    telling = len(inside) >= FEWEST_TELLING or (usual and (len(inside) > 2 or whole.lattice is None))
+    return own if telling else whole
+
+
+def date_spans(days: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:
+    """Each rising date's period. A date that is out of step, beyond the limits, gets an empty one."""
+    edges, lattice = days + spacing.ending, spacing.lattice
+    if lattice:
+        others = lattice.edges(lattice.places(edges) + (-1 if spacing.ending else 1))
+        others = np.where(lattice.has_edges(edges), others, edges)
+    elif len(days) == 1:
+        others = days + (not spacing.ending)
+    elif spacing.ending:
+        others = np.append(2 * edges[0] - edges[1], edges[:-1])
+    else:
+        others = np.append(edges[1:], 2 * edges[-1] - edges[-2])
+    return (others, edges) if spacing.ending else (edges, others)
+
+
+def named_months(days: np.ndarray, clues: Clues) -> np.ndarray:
+    """In a column of months, a date such as the 15th stands for its whole month."""
+    if clues.length != "month" or clues.side or clues.told or not shared_day_of_month(days):
+        return days
+    return first_days(months_of(days))
+
+
+def plain_step(times: np.ndarray, limits: Limits) -> float | None:
+    """The length of the periods that end at these rising times, if it is the same for all."""
+    inside = times[limits.admit(times, times)]
+    own, whole = even_step(inside), even_step(times)
+    return own or whole if len(inside) >= FEWEST_TELLING else whole

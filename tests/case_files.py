@@ -1,0 +1,28 @@
+"""What the tests of case files share."""
+
+import numpy as np
+
+from jaxpolio.data.cases import read_groups
+
+
+def write(folder, text, name="cases.csv"):
+    """Writes a file whose lines are parted by ' | '."""
+    (folder / name).write_text(text.replace(" | ", "\n") + "\n", encoding="utf-8")
+    return folder / name
+
+
+def read(source, **options):
+    return read_groups(source, **options)[""]
+
+
+def rows(periods):
+    return [(a, b, None if np.isnan(count) else count) for a, b, count in periods.table().itertuples(index=False)]
+
+
+def spans(periods):
+    """The periods as '2021-01-01/2021-01-31 2021-02-01/2021-02-28'."""
+    return " ".join(f"{start}/{end}" for start, end, _ in rows(periods))
+
+
+def counts(periods):
+    return [count for _, _, count in rows(periods)]

@@ -1,0 +1,299 @@
+"""A time means what its publisher meant: which end of the period, which calendar, which coding."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from case_files import counts, read, rows, spans, write
+
+import jaxpolio as jp
+from jaxpolio.data.dates import MONDAY, SUNDAY, week_span
+
+MMWR = "2023-01-01/2023-01-07 2023-01-08/2023-01-14"
+ISO = "2023-01-02/2023-01-08 2023-01-09/2023-01-15"
+MONTHS = "2022-11-01/2022-11-30 2022-12-01/2022-12-31 2023-01-01/2023-01-31"
+QUARTERS = "2022-10-01/2022-12-31 2023-01-01/2023-03-31"
+SUMMER = "1952-06-01/1952-06-30 1952-07-01/1952-07-31 1952-08-01/1952-08-31"
+
+
+def table(header, times):
+    return f"{header},cases | " + " | ".join(f"{time},{9 - place}" for place, time in enumerate(times.split(";")))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("weekendingdate", "WEEKENDING", "week_ending", "WeekEnd", "weekend", "Week Ending Date", "W/E", "enddate"),
+        *("MMWR_WEEKENDDATE", "collectionweekending", "wkend", "period_end", "mmwr_week", "EDATE"),
+    ],
+)
+def test_a_name_that_says_end_ends_the_week(tmp_path, name):
+    periods = read(write(tmp_path, table(name, "2023-01-07;2023-01-14")))
+    assert (spans(periods), periods.warnings) == (MMWR, [])
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "expected"),
+    [
+        # CDC
+        ("mmwr_year,mmwr_week", "2025,53;2026,1", "2025-12-28/2026-01-03 2026-01-04/2026-01-10"),
+        ("MMWRyear,MMWRweek", "2023,1;2023,2", MMWR),
+        ("Current MMWR Year,MMWR WEEK", "2023,1;2023,2", MMWR),
+        ("mmwr_year,week", "2023,1;2023,2", MMWR),
+        ("cdcweek", "202301;202302", MMWR),
+        ("mmwr_week", "2023-W01;2023-W02", MMWR),
+        ("MMWR_WEEKSTARTDATE", "2023-01-01;2023-01-08", MMWR),
+        ("week_ending", "2023-04-01", "2023-03-26/2023-04-01"),
+        ("epiweek,weekendingdate", "202301,2023-01-07;202302,2023-01-14", MMWR),
+        # WHO and ECDC
+        ("ISO_YEAR,ISO_WEEK", "2023,1;2023,2", ISO),
+        ("ISO_WEEKSTARTDATE,ISO_YEAR,ISO_WEEK,ISOYW", "2023-01-02,2023,1,202301;2023-01-09,2023,2,202302", ISO),
+        ("yearweek", "2023-W01;2023-W02", ISO),
+        ("iso_week", "20231;20232", ISO),
+        ("year,week", "2026,53;2027,1", "2026-12-28/2027-01-03 2027-01-04/2027-01-10"),
+        ("date", "2023-01-02;2023-01-09", ISO),
+        ("date", "2023-W01-1;2023-W02-1", ISO),
+        # DHIS2
+        ("periodid", "202211;202212;202301", MONTHS),
+        ("pe", "202211;202212;202301", MONTHS),
+        ("periodid,periodname,periodcode", "202211,November 2022,202211;202212,December 2022,202212", MONTHS[:43]),
+        ("period,lastupdated", "202211,2023-03-01;202212,2023-03-04", MONTHS[:43]),
+        ("pe", "20221105;20221106", "2022-11-05/2022-11-05 2022-11-06/2022-11-06"),
+        ("pe", "2023W1;2023W2", ISO),
+        ("pe", "2015SunW1;2015SunW2", "2015-01-04/2015-01-10 2015-01-11/2015-01-17"),
+        ("pe", "2022WedW5", "2022-01-26/2022-02-01"),
+        ("pe", "2022ThuW1", "2021-12-30/2022-01-05"),
+        ("pe", "2022SatW1", "2022-01-01/2022-01-07"),
+        ("pe", "2022BiW3;2022BiW4", "2022-01-31/2022-02-13 2022-02-14/2022-02-27"),
+        ("pe", "2020BiW27;2021BiW1", "2020-12-28/2021-01-03 2021-01-04/2021-01-17"),
+        ("pe", "2022Q4;2023Q1", QUARTERS),
+        ("pe", "2022S1;2022S2", "2022-01-01/2022-06-30 2022-07-01/2022-12-31"),
+        ("pe", "2022AprilS1;2022AprilS2", "2022-04-01/2022-09-30 2022-10-01/2023-03-31"),
+        ("pe", "202201B;202202B", "2022-01-01/2022-02-28 2022-03-01/2022-04-30"),
+        ("pe", "2021April;2022April", "2021-04-01/2022-03-31 2022-04-01/2023-03-31"),
+        ("pe", "2022July", "2022-07-01/2023-06-30"),
+        ("periodid", "2022Oct", "2022-10-01/2023-09-30"),
+        ("period", "2022Nov;2022Dec;2023Jan", MONTHS),
+        ("periodname", "October - December 2022;January - March 2023", QUARTERS),
+        ("periodname", "April 2022 - March 2023", "2022-04-01/2023-03-31"),
+        ("periodname", "Week 1 2023-01-01 - 2023-01-07;Week 2 - 2023-01-08 - 2023-01-14", MMWR),
+        ("periodname", "W1 2023;W2 2023", ISO),
+        # R
+        ("time", "1952.4167;1952.5;1952.5833", SUMMER),
+        ("year", "1952.42;1952.50;1952.58", SUMMER),
+        ("month", "1952.42;1952.5;1952.58", SUMMER),
+        ("t", "1952.458;1952.542;1952.625", SUMMER),
+        ("Index", "1952.41666666667;1952.5;1952.58333333333", SUMMER),
+        ("yearqtr", "2022.75;2023", QUARTERS),
+        ("year", "2021.5;2022.5", "2021-01-01/2021-12-31 2022-01-01/2022-12-31"),
+        ("decimal_date", "2023.00273972603;2023.02191780822", ISO),
+        ("year,month,time", "1952,6,1952.4167;1952,7,1952.5;1952,8,1952.5833", SUMMER),
+        ("week", "2023 W01;2023 W02", ISO),
+        ("month", "2022 Nov;2022 Dec;2023 Jan", MONTHS),
+        ("quarter", "2022 Q4;2023 Q1", QUARTERS),
+        ("timestamp", "1672617600;1673222400", ISO),
+        # pandas' text
+        ("date", "2023-01-01/2023-01-07;2023-01-08/2023-01-14", MMWR),
+        ("bin", '"(2022-12-31, 2023-01-07]";"(2023-01-07, 2023-01-14]"', MMWR),
+        ("bin", '"[2023-01-01 00:00:00, 2023-01-08 00:00:00)";"[2023-01-08 00:00:00, 2023-01-15 00:00:00)"', MMWR),
+        ("bin", '"(0, 7]";"(7, 10]"', "0.0/7.0 7.0/10.0"),
+        ("date", "2023-01-02 00:00:00+09:00;2023-01-09 00:00:00+09:00", ISO),
+        ("date", "1672617600000;1673222400000", ISO),
+        # Others
+        ("yearmonth", "2022.11;2022.12;2023.01", MONTHS),
+        ("month", "2022.09;2022.1", "2022-09-01/2022-09-30 2022-10-01/2022-10-31"),
+        ("month", "11.2022;12.2022;01.2023", MONTHS),
+        ("month", "2022-11-15;2022-12-15;2023-01-15", MONTHS),
+        ("month", "2022-11-01", MONTHS[:21]),
+        ("semaine_iso", "2023-S01;2023-S02", ISO),
+        ("date", "44928;44935.25", ISO),
+    ],
+)
+def test_a_clear_time_is_read_in_silence(tmp_path, header, times, expected):
+    periods = read(write(tmp_path, table(header, times)))
+    assert (spans(periods), periods.warnings) == (expected, [])
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "taken", "option", "value", "other"),
+    [
+        ("year,week", "2023,1;2023,2", ISO, "weeks", "mmwr", MMWR),
+        ("epi_week", "2023-01;2023-02", ISO, "weeks", "mmwr", MMWR),
+        ("year_week", "2023-01;2023-02", ISO, "weeks", "mmwr", MMWR),
+        ("epiweek", "202301;202302", MMWR, "weeks", "iso", ISO),
+        ("epiyear,epiweek", "2023,1;2023,2", MMWR, "weeks", "iso", ISO),
+        ("ISO_YEAR,ISO_WEEK,MMWR_YEAR,MMWR_WEEK", "2023,1,2023,1;2023,2,2023,2", ISO, "weeks", "mmwr", MMWR),
+        (
+            "ISO_WEEKSTARTDATE,MMWR_WEEKSTARTDATE",
+            "2023-01-02,2023-01-01;2023-01-09,2023-01-08",
+            ISO,
+            "weeks",
+            "mmwr",
+            MMWR,
+        ),
+        ("date", "2023-01-07;2023-01-14", "2023-01-07/2023-01-13 2023-01-14/2023-01-20", "date_marks", "end", MMWR),
+        ("date", "2023-01-08;2023-01-15", "2023-01-08/2023-01-14 2023-01-15/2023-01-21", "date_marks", "end", ISO),
+        ("date", "19359;19366", "1952-12-31/1953-01-06 1953-01-07/1953-01-13", "dates", "r", ISO),
+        ("time", "44928;44935", "44921.0/44928.0 44928.0/44935.0", "dates", "excel", ISO),
+        ("time", "2022.75;2023", QUARTERS, "dates", "plain", "2022.5/2022.75 2022.75/2023.0"),
+        (
+            "t",
+            "2021;2022",
+            "2020.0/2021.0 2021.0/2022.0",
+            "dates",
+            "years",
+            "2021-01-01/2021-12-31 2022-01-01/2022-12-31",
+        ),
+    ],
+)
+def test_a_doubtful_time_names_the_option_for_the_other_reading(tmp_path, header, times, taken, option, value, other):
+    path = write(tmp_path, table(header, times))
+    first, second = read(path), read(path, **{option: value.upper()})
+    assert spans(first) == taken
+    assert f"--{option.replace('_', '-')} {value}" in first.warnings[0]
+    assert (spans(second), second.warnings) == (other, [])
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "options", "expected", "warning"),
+    [
+        ("year,week", "2025,53", {}, "2025-12-28/2026-01-03", "week 53.*--weeks mmwr"),
+        ("code", "202211;202212", {"time": "code"}, MONTHS[:43], "as months"),
+        ("period", "202251;202252", {}, "2022-12-19/2022-12-25 2022-12-26/2023-01-01", "--weeks mmwr"),
+        ("time", "2023;2023.01923", {}, ISO, "--weeks mmwr"),
+        ("date", "2023-01-01T23:00:00Z", {}, "2023-01-01/2023-01-01", "UTC"),
+        ("pe", "2021Nov", {}, "2021-11-01/2022-10-31", "start and end"),
+    ],
+)
+def test_other_doubts_are_told(tmp_path, header, times, options, expected, warning):
+    with pytest.warns(jp.JaxpolioWarning) as caught:
+        cases = jp.read_cases(write(tmp_path, table(header, times)), **options)
+    assert spans(cases._series) == expected
+    assert pd.Series([str(each.message) for each in caught]).str.contains(warning).any()
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "options", "message"),
+    [
+        ("iso_year,iso_week", "2025,52;2025,53", {}, "row 3.*'2025 53'.*--weeks mmwr"),
+        ("year,week", "2026,53", {"weeks": "cdc"}, "row 2.*--weeks iso"),
+        ("year,week", "2023,53", {}, "row 2.*'2023 53'"),
+        ("periodid", "202211;202212;202213", {}, "row 4.*202213"),
+        ("pe", "202206B;202207B", {}, "row 3.*202207B"),
+        ("year,week", "2023,1", {"weeks": "who"}, "'who'.*iso, mmwr, cdc"),
+        ("day", "1;2", {"date_marks": "start"}, "plain times"),
+    ],
+)
+def test_a_time_that_cannot_be_is_refused(tmp_path, header, times, options, message):
+    with pytest.raises(jp.InputError, match=message):
+        read(write(tmp_path, table(header, times)), **options)
+
+
+def test_weeks_agree_with_the_definitions_of_iso_and_the_cdc():
+    for day in pd.date_range("1990-01-01", "2040-01-01", freq="W-WED").date:
+        assert week_span(*day.isocalendar()[:2], MONDAY).first == day - datetime.timedelta(2)
+        # An MMWR week belongs to the year that has four of its days, and so its Wednesday.
+        number = (day.timetuple().tm_yday - 1) // 7 + 1
+        assert week_span(day.year, number, SUNDAY).first == day - datetime.timedelta(3)
+
+
+@pytest.mark.parametrize(("frequency", "digits"), [("D", 4), ("7D", 4), ("7D", 12), ("MS", 5)])
+def test_decimal_dates_give_back_their_days(frequency, digits):
+    days = pd.date_range("1951-01-01", periods=800, freq=frequency)
+    years = np.round(days.year + (days.dayofyear - 1) / (365 + days.is_leap_year), digits)
+    assert read({"time": years, "cases": 1}).table().start.tolist() == list(days.strftime("%Y-%m-%d"))
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "limit", "expected"),
+    [
+        ("mmwr_year,mmwr_week", "2023,1;2023,2;2023,3", "2023-W02", MMWR[22:]),
+        ("iso_year,iso_week", "2023,1;2023,2;2023,3", "2023-W02", ISO[22:]),
+        ("epiweek", "202301;202302;202303", 202302, MMWR[22:]),
+        ("weekendingdate", "2023-01-07;2023-01-14;2023-01-21", "2023-W02", MMWR[22:]),
+        ("start,end", "2023-01-01,2023-01-07;2023-01-08,2023-01-14;2023-01-15,2023-01-21", "2023W2", MMWR[22:]),
+        ("pe", "2022WedW4;2022WedW5;2022WedW6", "2022-W05", "2022-01-26/2022-02-01"),
+        ("pe", "2021April;2022April;2023April", "2022April", "2022-04-01/2023-03-31"),
+        ("time", "1953;1953.0833;1953.1667", 1953.0833, "1953-02-01/1953-02-28"),
+    ],
+)
+def test_limits_follow_the_files_own_calendar_and_coding(tmp_path, header, times, limit, expected):
+    assert spans(read(write(tmp_path, table(header, times)), from_=limit, to=limit)) == expected
+
+
+def test_limits_in_a_daily_file_follow_the_option():
+    daily = {"date": pd.date_range("2022-12-25", periods=30), "cases": 1}
+    assert rows(read(daily, from_="2023-W01", weeks="MMWR"))[0][0] == "2023-01-01"
+    assert rows(read(daily, from_="2023-W01"))[0][0] == "2023-01-02"
+
+
+@pytest.fixture
+def daily():
+    days = pd.date_range("2019-11-13", "2022-02-09")
+    return pd.Series(np.random.default_rng(0).poisson(3, len(days)), days)
+
+
+def assert_sums(periods, daily):
+    """Each count is the sum of the days that its period claims."""
+    assert counts(periods) == [daily[start:end].sum() for start, end, _ in rows(periods)]
+    assert sum(counts(periods)) == daily.sum()
+
+
+@pytest.mark.parametrize(
+    "rule",
+    ["W", "W-SAT", "W-WED", "2W", "7D", "10D", "ME", "MS", "2ME", "QE", "QS", "QE-NOV", "YE", "YS", "YE-JUN", "SMS"],
+)
+@pytest.mark.parametrize("zone", [None, "Asia/Karachi", "America/Sao_Paulo"])
+def test_a_resampled_series_has_the_periods_that_were_summed(daily, rule, zone):
+    summed = daily.tz_localize(zone).resample(rule).sum()
+    for source in (summed, summed.to_frame("cases").iloc[::-1]):
+        periods = read(source)
+        assert_sums(periods, daily)
+        assert rule == "SMS" or not any("--date-marks" in warning for warning in periods.warnings)
+
+
+def test_mondays_end_their_weeks_where_the_index_says_so(daily):
+    periods = read(daily.resample("W-MON").sum())
+    assert_sums(periods, daily)
+    assert "date_marks" in periods.warnings[0]
+    started = daily.resample("W-MON", closed="left", label="left").sum()
+    assert_sums(read(started, date_marks="start"), daily)
+    assert_sums(read(started.rename_axis("week_start")), daily)
+
+
+@pytest.mark.parametrize("rule", ["W", "W-SAT", "M", "Q", "Q-MAR", "Y", "Y-JUN"])
+def test_periods_of_pandas_keep_their_days(daily, rule, tmp_path):
+    summed = daily.groupby(daily.index.to_period(rule)).sum()
+    assert_sums(read(summed), daily)
+    assert_sums(read({"when": summed.index, "cases": summed.to_numpy()}), daily)
+    if rule not in ("Q-MAR", "Y-JUN"):  # whose text does not say that they are fiscal
+        summed.to_csv(tmp_path / "cases.csv")
+        assert_sums(read(tmp_path / "cases.csv"), daily)
+
+
+@pytest.mark.parametrize("right", [True, False])
+def test_intervals_keep_their_closed_side(daily, right, tmp_path):
+    bins = pd.cut(daily.index, pd.date_range("2019-11-01", "2022-03-01", freq="MS"), right=right)
+    summed = daily.groupby(bins, observed=True).sum()
+    summed.to_csv(tmp_path / "cases.csv")
+    for source in (summed, summed.set_axis(pd.IntervalIndex(summed.index)), tmp_path / "cases.csv"):
+        assert_sums(read(source), daily)
+
+
+def test_groups_of_a_frame_keep_their_weeks(daily):
+    frame = pd.concat([daily.to_frame("cases").assign(place=place) for place in "AB"]).rename_axis("date")
+    summed = frame.groupby(["place", pd.Grouper(level="date", freq="W")]).sum()
+    assert_sums(read(summed, where={"place": "B"}), daily)
+    onsets = pd.DataFrame({"onset": daily.index.repeat(daily)})
+    assert_sums(read(onsets.resample("W", on="onset")["onset"].count()), daily)
+
+
+def test_the_command_and_a_study_take_the_calendar(cli, tmp_path):
+    write(tmp_path, "year,week,cases | 2023,1,2 | 2023,2,9 | 2023,3,20 | 2023,4,12")
+    assert cli("data cases.csv --weeks MMWR --json").json["periods"][0]["start"] == "2023-01-01"
+    study = 'model = "outbreak" | file = "cases.csv" | weeks = "cdc" | from = "2023-W02" | free = ["I"] | starts = 1'
+    write(tmp_path, study, "study.toml")
+    fit = cli("fit study.toml --likelihood poisson --json").json
+    assert fit["periods"][0]["start"] == fit["study"]["start"] == "2023-01-08"
+    assert (fit["study"]["weeks"], fit["study"]["from"]) == ("cdc", "2023-W02")
