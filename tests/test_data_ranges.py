@@ -36,6 +36,11 @@ def test_a_total_of_a_named_period_is_that_at_its_end(tmp_path, text, last, warn
     assert (spans(periods).split()[-1], counts(periods)[-1], bool(periods.warnings)) == (last, 20, warned)
 
 
+def test_a_series_with_no_name_may_hold_totals():
+    totals = pd.Series([1, 3, 6], pd.date_range("2023-01-08", periods=3, freq="W"))
+    assert rows(read(totals, cumulative=True))[1:] == [("2023-01-09", "2023-01-15", 2), ("2023-01-16", "2023-01-22", 3)]
+
+
 def test_totals_with_gaps_lose_no_case(tmp_path):
     text = "date,total | 2022-03-01,10 | 2022-03-03,14 | 2022-03-13,114 | 2022-03-14,120 | 2022-03-19,150"
     assert rows(read(write(tmp_path, text), cumulative=True))[1:] == [

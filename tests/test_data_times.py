@@ -108,6 +108,9 @@ def test_a_name_that_says_end_ends_the_week(tmp_path, name):
         ("month", "2022-11-01", MONTHS[:21]),
         ("semaine_iso", "2023-S01;2023-S02", ISO),
         ("date", "44928;44935.25", ISO),
+        ("periodid", "2.02211E+05;2.02212E+05;202 301", MONTHS),
+        ("time", '"1,952.4167";"1,952.5";"1,952.5833"', SUMMER),
+        ("time", '"1952,4167";"1952,5";"1952,5833"', SUMMER),
     ],
 )
 def test_a_clear_time_is_read_in_silence(tmp_path, header, times, expected):
@@ -163,6 +166,7 @@ def test_a_doubtful_time_names_the_option_for_the_other_reading(tmp_path, header
         ("period", "202251;202252", {}, "2022-12-19/2022-12-25 2022-12-26/2023-01-01", "--weeks mmwr"),
         ("time", "2023;2023.01923", {}, ISO, "--weeks mmwr"),
         ("date", "2023-01-01T23:00:00Z", {}, "2023-01-01/2023-01-01", "UTC"),
+        ("time", "2021001;2021002", {}, "2021000.0/2021001.0 2021001.0/2021002.0", "model time.*codes"),
         ("pe", "2021Nov", {}, "2021-11-01/2022-10-31", "start and end"),
     ],
 )
@@ -201,7 +205,7 @@ def test_weeks_agree_with_the_definitions_of_iso_and_the_cdc():
 @pytest.mark.parametrize(("frequency", "digits"), [("D", 4), ("7D", 4), ("7D", 12), ("MS", 5)])
 def test_decimal_dates_give_back_their_days(frequency, digits):
     days = pd.date_range("1951-01-01", periods=800, freq=frequency)
-    years = np.round(days.year + (days.dayofyear - 1) / (365 + days.is_leap_year), digits)
+    years = np.round(days.year + (days.day_of_year - 1) / (365 + days.is_leap_year), digits)
     assert read({"time": years, "cases": 1}).table().start.tolist() == list(days.strftime("%Y-%m-%d"))
 
 

@@ -8,7 +8,7 @@ from jaxpolio.data.codings import DECIMAL_YEAR, coding_of
 from jaxpolio.data.columns import mostly, sample, sampled_rows
 from jaxpolio.data.dates import INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
 from jaxpolio.data.names import only_tells_time, side_of, unit_of, week_start_of, words
-from jaxpolio.data.numbers import is_number
+from jaxpolio.data.numbers import is_number, respelled
 from jaxpolio.data.reading import Reading
 from jaxpolio.data.tables import Table
 
@@ -17,7 +17,7 @@ BOOKKEEPING = {"updated", "lastupdated", "created"}  # as in DHIS2's exports
 
 def ordinal(cell: str) -> int | None:
     """5, W05, week 5 or May."""
-    numbered = re.fullmatch(r"(?:[wmq]|wk|week|day|month)? ?(\d+)(\.0)?", cell.lower())
+    numbered = re.fullmatch(r"(?:[wmq]|wk|week|day|month)? ?(\d+)(\.0)?", respelled(cell).lower())
     return int(numbered[1]) if numbered else MONTHS.get(cell.lower().rstrip("."))
 
 
@@ -73,7 +73,7 @@ def _with_parts(table: Table, year: str, free: list[str], dates: str | None) -> 
 
 
 def _has_decimal_years(table: Table, name: str) -> bool:
-    years = list(map(DECIMAL_YEAR.fullmatch, sample(table, name)))
+    years = [DECIMAL_YEAR.fullmatch(respelled(cell)) for cell in sample(table, name)]
     return all(years) and any(year and int(year[2] or 0) for year in years)
 
 

@@ -9,20 +9,21 @@ from jaxpolio.data.columns import mostly
 from jaxpolio.data.dates import EPOCH, EXCEL_EPOCH, MONTHS, month_span
 from jaxpolio.data.decimal_years import decimal_years
 from jaxpolio.data.names import length_of, side_of, unit_of
-from jaxpolio.data.numbers import is_number
+from jaxpolio.data.numbers import is_number, respelled
 
 EPOCHS = {"excel": EXCEL_EPOCH, "excel-1904": datetime.date(1904, 1, 1), "r": EPOCH}
 LAST_R_DAY = 25_000  # in 2038. As a spreadsheet's number it is in 1968, when polio was counted too.
 SECONDS_A_DAY = 86_400
 
 YEAR = r"(?:18|19|20|21)\d\d"
-NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)(?:e0)?")
-SERIAL = re.compile(r"([1-6]\d{4}(?:\.\d+)?)(?:e0)?")  # from 1927 on
-DECIMAL_YEAR = re.compile(rf"({YEAR})(?:[.,](\d+)(?:e0)?)?")
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)")
+SERIAL = re.compile(r"([1-6]\d{4}(?:\.\d+)?)")  # from 1927 on
+DECIMAL_YEAR = re.compile(rf"({YEAR})(?:\.(\d+))?")
 # A year and the number of a week or a month in it: 202305, 2023-5, 2023.05 or 05/2023.
 NUMBERED = re.compile(rf"(?P<year>{YEAR})(?:[-/_ ]|\.?(?=\d\d))(?P<number>\d\d?)(?:\.0)?")
 NUMBER_FIRST = re.compile(rf"(?P<number>\d\d?)[-/. ](?P<year>{YEAR})")
 UNPADDED = re.compile(rf"(?P<year>{YEAR})(?P<number>\d\d?)")
+LONG_CODE = re.compile(rf"{YEAR}\d{{2,}}")
 FRENCH_WEEK = re.compile(rf"(?i)(?P<year>{YEAR})[-_ ]?se?(?P<number>\d\d?)")
 
 
@@ -45,6 +46,11 @@ def coding_of(name: str, cells: list[str], dates: str | None, epoch: datetime.da
     """How a column of these cells writes its times, or None if they are plain numbers."""
     if not mostly(is_number, cells[:: 1 + len(cells) // 500]):
         return _numbered(name, cells) or _financial_years(name, cells) or _serials(name, cells, dates, epoch) or WRITTEN
+    coding = _of_numbers(name, list(map(respelled, cells)), dates, epoch)
+    return coding and coding._replace(rewrite=lambda cell: coding.rewrite(respelled(cell)))
+
+
+def _of_numbers(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
     if dates == "plain":
         return None
     if dates == "years":
@@ -57,11 +63,16 @@ def coding_of(name: str, cells: list[str], dates: str | None, epoch: datetime.da
 
 def plain_doubt(name: str, cells: list[str]) -> str | None:
     """A warning for plain times that start where no model's time would, and a calendar's might."""
-    for pattern, guess, option in ((DECIMAL_YEAR, "years", "years"), (SERIAL, "day numbers", "excel or --dates r")):
-        if all(map(pattern.fullmatch, cells)):
+    remedies = {
+        DECIMAL_YEAR: "If they are years, add --dates years.",
+        SERIAL: "If they are day numbers, add --dates excel or --dates r.",
+        LONG_CODE: "If they are codes, write them like 2021-03-31, 2021-03 or 2021-W09.",
+    }
+    for pattern, remedy in remedies.items():
+        if all(pattern.fullmatch(respelled(cell)) for cell in cells):
             return (
-                f"The times in {name!r}, such as {cells[0].removesuffix('e0')}, are taken as model time. "
-                f"If they are {guess}, add --dates {option}. Confirm model time with --dates plain."
+                f"The times in {name!r}, such as {respelled(cells[0])}, are taken as model time. "
+                f"{remedy} Confirm model time with --dates plain."
             )
     return None
 
@@ -89,10 +100,9 @@ def _numbered(name: str, cells: list[str]) -> Coding | None:
     if unit == "week" or any((found := FRENCH_WEEK.fullmatch(cell)) and found["number"] not in "12" for cell in start):
         patterns, unit = [*patterns, FRENCH_WEEK], "week"
     # As a number, 2021.10 has lost its last digit.
-    padded = any(re.fullmatch(r"\d{4}\.0[1-9](e0)?", cell) for cell in start)
+    padded = any(re.fullmatch(r"\d{4}\.0[1-9]", cell) for cell in start)
 
     def parts(cell: str) -> tuple[str, int] | None:
-        cell = cell.removesuffix("e0")
         cell += "0" * bool(padded and re.fullmatch(r"\d{4}\.[1-5]", cell))
         found = next(filter(None, (pattern.fullmatch(cell) for pattern in patterns)), None)
         return (found["year"], int(found["number"])) if found else None
@@ -211,7 +221,7 @@ def _decimal_years(name: str, cells: list[str], told: bool) -> Coding | None:
         return times[nearest] if abs(nearest - year) < 1e-3 else decimal_years([year], 9, None)[0][year]
 
     example = next(cell for cell, year in years.items() if year % 1)
-    taken = f"The times in {name!r} are taken as decimal years: {example.removesuffix('e0')} is {rewrite(example)}."
+    taken = f"The times in {name!r} are taken as decimal years: {example} is {rewrite(example)}."
     if kind in ("weeks", "nearest days"):
         return Coding(rewrite, f"{taken} Such years fix no exact days; for those, give dates.", kind == "weeks")
     clear = named or kind == "months"

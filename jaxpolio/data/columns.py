@@ -87,7 +87,8 @@ def _is_label(table: Table, name: str) -> bool:
     """Row numbers, and numbers that describe a case or a place."""
     if words(name) & ATTRIBUTES:
         return not words(name) & COUNT_WORDS
-    if name != "column1" and not words(name) <= {"case", "no", "nr", "number", "row", "patient", "x"}:
+    # pandas calls a Series with no name 0.
+    if name == "0" or (name != "column1" and not words(name) <= {"case", "no", "nr", "number", "row", "patient", "x"}):
         return False
     cells = table.array(name)
     return bool(matching(cells, r"^\d{1,18}$").all() and (np.diff(np.asarray(cells.cast(pa.int64()))) > 0).all())

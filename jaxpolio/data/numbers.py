@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,10 +20,15 @@ ERRORS = {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!",
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
-    return re.compile(rf"[-+−]?(?=[{decimal}]?\d)(?:{grouped}|\d*)(?:[{decimal}]\d*)?(?:[eE][-+−]?\d+)?", re.ASCII)
+    fraction, exponent = rf"(?:[{decimal}]\d*)?", r"(?:[eE][-+−]?\d+)?"
+    return re.compile(rf"[-+−]?(?=[{decimal}]?\d)(?:\d*{fraction}{exponent}|(?:{grouped}){fraction})", re.ASCII)
 
 
 PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+SPELLINGS = {
+    mark: str.maketrans({"−": "-", mark: "."} | dict.fromkeys(" '’" + group))
+    for mark, group in ((".", ","), (",", "."))
+}
 
 
 def is_missing(cell: str) -> bool:
@@ -31,6 +37,15 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return bool(PATTERNS["."].fullmatch(cell) or PATTERNS[","].fullmatch(cell))
+
+
+def respelled(cell: str) -> str:
+    """A number without its exponent or its thousands marks, and with a point, where its spelling leaves no doubt."""
+    marks = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(cell)]
+    if not marks or (len(marks) > 1 and ("." in cell or "," in cell)):
+        return cell
+    text = cell.translate(SPELLINGS[marks[0]])
+    return f"{Decimal(text):f}" if re.search(r"[eE][-+]?\d\d?$", text) else text
 
 
 def is_unsolved(cell: str) -> bool:
@@ -100,7 +115,7 @@ def decimal_mark(table: "Table", name: str, decimal: str | None, counts: bool) -
 def parse_numbers(table: "Table", name: str, mark: str) -> tuple[np.ndarray, np.ndarray]:
     """A column's numbers with NaN for all else, and whether each row is mistyped rather than missing."""
     cells, codes = table.distinct(name)
-    spelling = str.maketrans({"−": "-", mark: "."} | dict.fromkeys(" '’" + ".,".replace(mark, "")))
+    spelling = SPELLINGS[mark]
     values = np.array([float(cell.translate(spelling)) if PATTERNS[mark].fullmatch(cell) else np.nan for cell in cells])
     mistyped = ~np.isfinite(values)
     values[mistyped] = np.nan
