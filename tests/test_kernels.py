@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import CLOSED_SIR, DECAY, paths_of, random_model
+from processors import with_other_width
 
 import jaxpolio as jp
 from jaxpolio.ensembles.outcomes import parse_outcomes
@@ -81,10 +82,10 @@ def test_the_native_exponential_and_logarithm_are_good_to_rounding():
 
 
 def test_an_operation_that_the_emitter_lacks_runs_on_xla_and_the_result_says_so():
-    model = jp.Model(lambda t, y, p: {"out": jp.Flow("A", None, jax.scipy.special.erf(p.x))}, {"A": 1}, {"x": 1})
+    model = jp.Model(lambda t, y, p: {"out": jp.Flow("A", None, jax.scipy.special.i0e(p.x))}, {"A": 1}, {"x": 1})
     result = jp.ensemble(model, vary={"x": "10%"}, members=5, until=1, dt=0.1)
-    assert (result.kernel, "'erf'" in repr(result)) == ("xla", True)
-    with pytest.raises(jp.InputError, match="erf"):
+    assert (result.kernel, "'bessel_i0e'" in repr(result)) == ("xla", True)
+    with pytest.raises(jp.InputError, match="bessel_i0e"):
         jp.ensemble(model, vary={"x": "10%"}, members=5, until=1, kernel="native")
 
 
@@ -102,21 +103,19 @@ def test_new_values_and_member_counts_compile_nothing(kernel, caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_the_native_kernel_runs_without_avx512(monkeypatch):
+def test_the_other_vector_width_gives_the_same_numbers(monkeypatch):
     options = {"vary": {"all": "20%"}, "members": 50, "every": 10, "kernel": "native"}
-    usual, host = jp.ensemble("seiv", **options), machine.host()
-    if host.arm:
-        pytest.skip("this is no x86 processor")
-    narrow = host._replace(
-        name="x86-64", features=host.features.replace("+avx512", "-avx512").replace("+evex", "-evex")
-    )
-    monkeypatch.setattr(machine, "host", lambda: narrow)
+    usual, other = jp.ensemble("seiv", **options), with_other_width(machine.host())
+    monkeypatch.setattr(machine, "host", lambda: other)
     build_kernel.cache_clear()
-    np.testing.assert_allclose(
-        jp.ensemble("seiv", **options).members.iloc[:, :-1], usual.members.iloc[:, :-1], rtol=1e-9
-    )
-    assert "zmm" not in assembly(narrow)
+    members = jp.ensemble("seiv", **options).members
     build_kernel.cache_clear()
+    np.testing.assert_allclose(members.iloc[:, :-1], usual.members.iloc[:, :-1], rtol=1e-9)
+
+
+def test_without_avx512_the_code_keeps_to_avx2():
+    code = assembly(with_other_width(machine.Processor("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f", 64)))
+    assert ("ymm" in code, "zmm" in code) == (True, False)
 
 
 def assembly(processor):

@@ -89,8 +89,10 @@ class Network:
 
     def rates(self, time: Scalar, state: State, parameters: Values) -> State:
         """Each link's rate: per capita where it has a source, absolute where it has none."""
-        flows = _call(self.flows, time, dict(zip(self.compartments, state, strict=True)), parameters)
-        return tuple(jnp.asarray(flows[link.name].rate, jnp.result_type(*state)) for link in self.links)
+        # Traced, the model's own arithmetic stays one call, in which the native kernel takes no liberty with a zero.
+        traced = any(isinstance(value, jax.core.Tracer) for value in (time, *state, *parameters.values()))
+        function = _traced_rates if traced else model_rates
+        return function(self, tuple(parameters), time, tuple(state), tuple(parameters.values()))
 
     def fluxes(self, state: State, rates: State) -> State:
         """People moving along each link in a unit of time."""
@@ -114,6 +116,16 @@ class Network:
         terms = zip(state, self.gains(self.fluxes(state, rates)), self.losses(rates, (False,)), strict=True)
         slopes, forces = [gain - loss * value for value, gain, loss in terms], self.losses(rates, (True,))
         return tuple(slope - forces[i] * state[i] if i in infectable else slope for i, slope in enumerate(slopes))
+
+
+def model_rates(network: Network, names: tuple[str, ...], time: Scalar, state: State, values: State) -> State:
+    """The native kernel knows this function by its name."""
+    compartments, parameters = zip(network.compartments, state, strict=True), zip(names, values, strict=True)
+    flows = _call(network.flows, time, dict(compartments), dict(parameters))
+    return tuple(jnp.asarray(flows[link.name].rate, jnp.result_type(*state)) for link in network.links)
+
+
+_traced_rates = jax.jit(model_rates, static_argnums=(0, 1))
 
 
 def add(terms: Sequence[Scalar]) -> Scalar:

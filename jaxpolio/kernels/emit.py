@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpolio.kernels.graph import BOOL, COMPARISONS, Node, reachable
+from jaxpolio.kernels.graph import BOOL, FLOAT, Node, reachable
+from jaxpolio.kernels.instructions import COMPARISONS, LIBRARY
 
 Scope = ChainMap[Node, Any]  # the register of each node that the current block can see
 
@@ -178,7 +179,25 @@ class Writer:
             return fused
         if name in FLOAT_INSTRUCTIONS:
             return self.let(f"{FLOAT_INSTRUCTIONS[name]} contract {kind} {operands}")
+        if name in LIBRARY:
+            doubles = [self.convert(value, source, FLOAT) for value in values]
+            return self.convert(self._library(name, doubles), FLOAT, source)
         return self._intrinsic(INTRINSICS.get(name, name), source, values)
+
+    def _library(self, name: str, values: list[str]) -> str:
+        """A function of the C library, called on each lane. It is declared pure, so that it can leave a loop."""
+        kind, pure = self.vector(FLOAT), "nounwind willreturn memory(none) speculatable"
+        inner, inputs, result = Writer(self.width), [f"{kind} %input{index}" for index in range(len(values))], "poison"
+        for lane in range(self.width):
+            scalars = [f"double {inner.let(f'extractelement {each}, i64 {lane}')}" for each in inputs]
+            value = inner.let(f"call double @{name}({', '.join(scalars)})")
+            result = inner.let(f"insertelement {kind} {result}, double {value}, i64 {lane}")
+        body = inner.body(f"{kind} {result}")
+        self.declarations |= {
+            f"declare double @{name}({', '.join(['double'] * len(values))}) {pure}",
+            f"define internal {kind} @each_{name}({', '.join(inputs)}) #0 {pure} {{\n{body}\n}}",
+        }
+        return self.let(f"call {kind} @each_{name}({', '.join(f'{kind} {value}' for value in values)})")
 
     def _call(self, node: Node, values: list[str]) -> str:
         (name, inputs, result), kind = node.detail, self.vector(node.dtype)
@@ -203,7 +222,7 @@ class Writer:
         products = [
             each for each in node.arguments if each.operation == "mul" and all(a in scope for a in each.arguments)
         ]
-        if not products:
+        if not products or node.arguments[0] is node.arguments[1]:  # a·b − a·b is exactly 0
             return None
         product = max(products, key=lambda each: each.depth)
         first = product is node.arguments[0]
@@ -224,7 +243,8 @@ class Writer:
             return self.let(f"xor {kind} {values[0]}, splat ({scalar_type(dtype)} -1)")
         if name == "neg":
             return self.let(f"sub {kind} zeroinitializer, {values[0]}")
-        instruction = {"shift_left": "shl", "shift_right": "ashr" if sign == "s" else "lshr"}.get(name, name)
+        shifts = {"shift_left": "shl", "shift_right": "ashr" if sign == "s" else "lshr"}
+        instruction = (shifts | {"quotient": f"{sign}div", "rem": f"{sign}rem"}).get(name, name)
         return self.let(f"{instruction} {kind} {', '.join(values)}")
 
     def _intrinsic(self, name: str, dtype: np.dtype, values: list[str]) -> str:
@@ -237,8 +257,6 @@ class Writer:
         source, target = np.dtype(source), np.dtype(target)
         if scalar_type(source) == scalar_type(target):
             return value
-        if target == BOOL:
-            return self.let(f"fcmp une {self.vector(source)} {value}, zeroinitializer")
         sign, wider = "s" if "i" in (source.kind, target.kind) else "u", target.itemsize >= source.itemsize
         instruction = {
             (True, True): "fpext" if wider else "fptrunc",
@@ -269,5 +287,6 @@ def _branch_of(node: Node) -> Node | None:
 
 def _literal(number: Any) -> str:
     if number.dtype.kind == "f":
-        return f"0x{int(np.float64(number).view(np.uint64)):016X}"
+        # By its bits, which no conversion may touch.
+        return f"bitcast (i{8 * number.itemsize} {number.view(f'i{number.itemsize}')} to {scalar_type(number.dtype)})"
     return str(int(number))

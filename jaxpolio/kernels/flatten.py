@@ -1,194 +1,199 @@
-"""From a jaxpr to scalar expressions. An array becomes a NumPy array of nodes, so NumPy does the shape work."""
+"""From a jaxpr to scalar expressions: its calls, branches and loops, and the refusal of whatever is not listed."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from jaxpolio.kernels.graph import BOOL, MEMBER, NUMPY, Graph, Node, Unsupported
+from jaxpolio.kernels.arrays import Site
+from jaxpolio.kernels.graph import BOOL, MEMBER, Array, Graph, Node, Unsupported, constants, each, nodes_of
+from jaxpolio.kernels.operations import COMBINING, EITHER, ELEMENTWISE, FREE, MOVING, TYPES, UNSET, Operation
 
+# Two functions are known by name, though never inside a model.
+MODEL = "model_rates"  # the call of its flows function
 SHARED = "shared_binomial"  # a model draws dozens a step, and a copy for each would be slow to compile
-Array = Any  # a NumPy array of nodes
 
-
-def each(function: Callable[..., Node], *arrays: Any) -> Array:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+MOST_ROUNDS, MOST_UNROLLED = 1000, 20_000  # of a scan, and of the expressions that it becomes
+MOST_ELEMENTS = 100_000  # of an array in a model
+DTYPES = {np.dtype(name): name for name in TYPES}
 
 
 def inputs_like(graph: Graph, like: Any, depends: int = MEMBER) -> Array:
     return each(lambda _: graph.input(like.dtype, depends), np.zeros(like.shape))
 
 
-def nodes_of(arrays: Sequence[Array]) -> list[Node]:
-    return [node for array in arrays for node in array.flat]
-
-
-def flatten(graph: Graph, closed: Any, arguments: Sequence[Array]) -> list[Array]:
+def flatten(graph: Graph, closed: Any, arguments: Sequence[Array], reached: Node | None = None) -> list[Array]:
     """Apply a jaxpr to arrays of nodes."""
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-        known[variable] = _constants(graph, value, variable.aval.dtype)
+        known[variable] = constants(graph, value, _type_of(graph, variable))
 
     def read(atom: Any) -> Array:
-        kind = atom.aval.dtype
-        return _constants(graph, atom.val, kind) if isinstance(atom, Literal) else known[atom]
+        return constants(graph, atom.val, _type_of(graph, atom)) if isinstance(atom, Literal) else known[atom]
 
+    masks: dict[Var, Array] = {}
     for equation in jaxpr.eqns:
-        results = _equation(graph, equation, [read(atom) for atom in equation.invars])
-        results = results if equation.primitive.multiple_results else [results]
-        for variable, result in zip(equation.outvars, results, strict=True):
-            known[variable] = np.asarray(result, object).reshape(variable.aval.shape)
+        rule, results = _accepted(graph, equation).rule, equation.outvars
+        like = results[0].aval if results else np.False_  # a call with no result may still hide a print
+        site = Site(graph, equation.params, like.shape, like.dtype, reached)
+        operands = [read(atom) for atom in equation.invars]
+        values = _masked(site, equation, operands, masks) if graph.in_model else None
+        values = rule(site, *operands) if values is None else values
+        for variable, value in zip(results, values if equation.primitive.multiple_results else [values], strict=True):
+            known[variable] = np.asarray(value, object).reshape(variable.aval.shape)
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _constants(graph: Graph, value: Any, dtype: Any) -> Array:
-    if np.dtype(dtype).kind not in "biuf" or np.dtype(dtype) == np.float16:
-        raise Unsupported(f"the model uses the type {dtype}")
-    return each(lambda number: graph.constant(number, dtype), np.asarray(value))
+def _masked(site: Site, equation: JaxprEqn, operands: list[Array], masks: dict[Var, Array]) -> Array | None:
+    """XLA reads `(n > 0) * x` as a choice, so it is 0 even where x is NaN. `masks` collects such factors."""
+    if equation.primitive.name == "convert_element_type":
+        if all(node.dtype == BOOL and node.depends for node in operands[0].flat):
+            masks[equation.outvars[0]] = operands[0]
+    elif equation.primitive.name == "mul":
+        for factor, other in zip(equation.invars, operands[::-1], strict=True):
+            if isinstance(factor, Var) and factor in masks and masks[factor].shape == site.shape:
+                return each(lambda mask, x: mask("select", x, 0), masks[factor], other)
+    return None
 
 
-def _equation(graph: Graph, equation: Any, arrays: list[Array]) -> Any:
-    name, options = equation.primitive.name, equation.params
-    like = equation.outvars[0].aval if equation.outvars else None
-    whole = like is not None and getattr(like.dtype, "kind", "") in "iu"
-    if name == "jit" and options["name"] == SHARED:
-        jaxpr = options["jaxpr"]
-        return [
-            graph.call(
-                SHARED,
-                nodes_of(arrays),
-                lambda inputs: flatten(graph, jaxpr, [np.asarray(n, object) for n in inputs])[0].item(),
-            )
-        ]
-    if name in ("jit", "pjit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"):
-        return flatten(graph, options.get("jaxpr") or options["call_jaxpr"], arrays)
-    if name in COMPOSED:
-        return each(functools.partial(COMPOSED[name], options), *arrays)
-    if name in NUMPY and not (whole and name in ("div", "rem", "pow")):
-        return each(functools.partial(graph.apply, name), *arrays)
-    if name in SHAPED:
-        return SHAPED[name](options, like, *arrays)
-    if name in REDUCTIONS and like is not None and arrays[0].size:
-        rows = np.moveaxis(arrays[0], options["axes"], range(len(options["axes"]))).reshape(-1, *like.shape)
-        return functools.reduce(lambda a, b: each(lambda x, y: x(REDUCTIONS[name], y), a, b), rows)
-    if name == "iota" and like is not None:
-        return _constants(graph, np.indices(like.shape)[options["dimension"]], like.dtype)
-    if name == "cond" and len(options["branches"]) == 2:
-        chosen = arrays[0].item()("ne", 0)
-        usual, rare = (flatten(graph, branch, arrays[1:]) for branch in options["branches"])
-        return [each(lambda a, b: chosen("rare_select", a, b), *pair) for pair in zip(rare, usual, strict=True)]
-    if name == "while":
-        return _while(graph, options, arrays)
-    if name in INDEXED and all(node.operation == "constant" for node in nodes_of(arrays[INDEXED[name]])):
-        return _rearranged(equation, arrays)
-    raise Unsupported(f"the model uses the operation {name!r}")
+def _type_of(graph: Graph, atom: Any) -> str:
+    dtype = getattr(atom.aval, "dtype", None)
+    if dtype not in DTYPES:
+        raise Unsupported(f"the model uses the type {atom.aval if dtype is None else dtype}")
+    if graph.in_model and atom.aval.size > MOST_ELEMENTS:
+        raise Unsupported(f"the model uses an array of {atom.aval.size:,} values, and its limit is {MOST_ELEMENTS:,}")
+    return DTYPES[dtype]
 
 
-def _while(graph: Graph, options: Any, arrays: list[Array]) -> list[Array]:
+def _accepted(graph: Graph, equation: JaxprEqn) -> Operation:
+    name = equation.primitive.name
+    if name not in OPERATIONS:
+        raise Unsupported(f"the model uses the operation {name!r}")
+    operation, types = OPERATIONS[name], [_type_of(graph, atom) for atom in equation.outvars]
+    # Every operand was checked where it was made.
+    for dtype in [_type_of(graph, equation.invars[0])] if operation.by_operand else types[:1]:
+        if dtype not in operation.types:
+            raise Unsupported(f"the model uses the operation {name!r} on the type {dtype}")
+    for option, value in equation.params.items():
+        accepted = operation.options.get(option, ())
+        if accepted is not FREE and value not in accepted:
+            shown = " ".join(str(value).split())[:60]
+            raise Unsupported(f"the model uses the operation {name!r} with {option} = {shown}")
+    return operation
+
+
+def _call(site: Site, *arrays: Array) -> list[Array]:
+    return flatten(site.graph, site.options.get("jaxpr") or site.options["call_jaxpr"], arrays, site.reached)
+
+
+def _jit(site: Site, *arrays: Array) -> list[Array] | list[Node]:
+    graph, name = site.graph, site.options["name"]
+    if graph.in_model or name not in (MODEL, SHARED):
+        return _call(site, *arrays)
+    if name == SHARED:
+
+        def body(inputs: list[Node]) -> Node:
+            return _call(site, *(np.asarray(node, object) for node in inputs))[0].item()
+
+        return [graph.call(SHARED, nodes_of(arrays), body)]
+    marked = [each(lambda x: graph.absent(x.dtype) if x.equals(0) else x, array) for array in arrays]
+    with graph.model():
+        results = _call(site, *marked)
+    return [each(lambda x: graph.constant(x.detail, x.dtype) if x.equals(0) else x, array) for array in results]
+
+
+def _composite(site: Site, *arrays: Array) -> list[Array]:
+    """Newer releases of JAX keep `searchsorted`, and so `interp`, as one operation that can spell itself out."""
+    composite = site.options["_prim"]
+    if (name := type(composite).__name__) != "SearchSorted":
+        raise Unsupported(f"the model uses the operation {name!r}")
+    likes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in composite.in_avals]
+    return flatten(site.graph, jax.make_jaxpr(composite.expand)(*likes), arrays, site.reached)
+
+
+def _reached_if(site: Site, condition: Node) -> Node | None:
+    """Every lane runs every branch, so a model's loop must not wait for a member that never came to it."""
+    if not site.graph.in_model:
+        return None
+    return condition if site.reached is None else site.reached("and", condition)
+
+
+def _cond(site: Site, index: Array, *arrays: Array) -> list[Array]:
+    """The first branch is the usual one. An index out of range takes the last."""
+    which, (usual, *others) = index.item(), site.options["branches"]
+    results = flatten(site.graph, usual, arrays, _reached_if(site, which("eq", 0)) if others else site.reached)
+    for number, branch in enumerate(others, 1):
+        taken = which("eq", number)
+        if number == len(others):
+            taken = which("ne", 0) if number == 1 else which.to(np.uint32)("ge", number)
+        pairs = zip(flatten(site.graph, branch, arrays, _reached_if(site, taken)), results, strict=True)
+        results = [each(lambda a, b, taken=taken: taken("rare_select", a, b), *pair) for pair in pairs]
+    return results
+
+
+def _while(site: Site, *arrays: Array) -> list[Array]:
+    graph, options = site.graph, site.options
     first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
     initial = arrays[second:]
+    if not nodes_of(initial):
+        return list(initial)
     carried = [each(lambda node: graph.input(node.dtype, MEMBER), array) for array in initial]
-    condition = flatten(graph, options["cond_jaxpr"], [*arrays[:first], *carried])[0].item()
-    body = flatten(graph, options["body_jaxpr"], [*arrays[first:second], *carried])
-    items = iter(graph.loop(nodes_of(carried), nodes_of(initial), condition, nodes_of(body)))
+    # Under `vmap` the condition is an array, and each of its elements governs its own part of the carry.
+    (condition,) = flatten(graph, options["cond_jaxpr"], [*arrays[:first], *carried], site.reached)
+    going = graph.constant(False, BOOL)
+    for node in condition.flat:
+        going = going("select", going, node)
+    reached = _reached_if(site, going)
+    body = flatten(graph, options["body_jaxpr"], [*arrays[first:second], *carried], reached)
+    if condition.ndim:
+        body = [
+            each(lambda go, a, b: go("select", a, b), condition.T, new.T, old.T).T
+            for new, old in zip(body, carried, strict=True)
+        ]
+    items = iter(graph.loop(nodes_of(carried), nodes_of(initial), reached or going, nodes_of(body)))
     return [each(lambda _: next(items), array) for array in initial]
 
 
-def _rearranged(equation: Any, arrays: list[Array]) -> Array:
-    """Indexing with constant indices only moves values about, so let JAX do it to their serial numbers."""
-    indices, operands = range(len(arrays))[INDEXED[equation.primitive.name]], []
-    pool: list[Node] = []
-    for place, (array, variable) in enumerate(zip(arrays, equation.invars, strict=True)):
-        if place in indices:
-            operands.append(np.array([node.detail for node in array.flat], variable.aval.dtype).reshape(array.shape))
-        else:
-            operands.append((len(pool) + np.arange(array.size)).astype(variable.aval.dtype).reshape(array.shape))
-            pool += list(array.flat)
-    serials = np.asarray(equation.primitive.bind(*map(jax.numpy.asarray, operands), **equation.params))
-    if serials.dtype.kind != "f" or np.isnan(serials).any():
-        raise Unsupported("the model indexes an array of whole numbers, or past an array's end")
-    return each(lambda serial: pool[int(serial)], serials)
+def _scan(site: Site, *arrays: Array) -> list[Array]:
+    """Written out in full. What is scanned or stacked has one more axis than the body sees."""
+    graph, body, length = site.graph, site.options["jaxpr"], site.options["length"]
+    if not 0 < length <= MOST_ROUNDS:
+        raise Unsupported(f"the model has a loop of {length:,} rounds, and its limits are 1 and {MOST_ROUNDS:,}")
+    whole = sum(array.ndim == like.ndim for array, like in zip(arrays, body.in_avals, strict=True))
+    carried = site.options["num_carry"] if "num_carry" in site.options else len(site.options["ft_out"].unpack()[0])
+    shared, carry, scanned = arrays[: whole - carried], arrays[whole - carried : whole], arrays[whole:]
+    rows, before = {}, graph.size
+    for index in range(length)[:: -1 if site.options["reverse"] else 1]:
+        results = flatten(graph, body, [*shared, *carry, *(array[index, ...] for array in scanned)], site.reached)
+        carry, rows[index] = tuple(results[:carried]), results[carried:]
+        if graph.size - before > MOST_UNROLLED:
+            raise Unsupported(f"the model has a loop of more than {MOST_UNROLLED:,} operations")
+    return [*carry, *map(np.stack, zip(*(rows[index] for index in range(length)), strict=True))]
 
 
-def _power(x: Node, exponent: int) -> Node:
-    if exponent <= 0:
-        one = x.graph.constant(1, x.dtype)
-        return one / _power(x, -exponent) if exponent else one
-    half = _power(x * x, exponent // 2)
-    return half * x if exponent % 2 else half
+def _free(*options: str) -> dict[str, None]:
+    return dict.fromkeys(options, FREE)
 
 
-def _select(_: Any, which: Node, *cases: Node) -> Node:
-    if which.dtype == BOOL:
-        return which("select", cases[-1], cases[0])
-    return functools.reduce(lambda rest, i: which("eq", i)("select", cases[i], rest), range(1, len(cases)), cases[0])
-
-
-def _round(options: Any, x: Node) -> Node:
-    if options["rounding_method"] != jax.lax.RoundingMethod.TO_NEAREST_EVEN:
-        raise Unsupported("the model rounds away from zero")
-    return x("round")
-
-
-def _shift_right(_: Any, x: Node, places: Node) -> Node:
-    return x.to(f"u{x.dtype.itemsize}")("shift_right", places.to(f"u{x.dtype.itemsize}")).to(x.dtype)
-
-
-def _broadcast(options: Any, like: Any, x: Array) -> Array:
-    sizes = dict(zip(options["broadcast_dimensions"], x.shape, strict=True))
-    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(like.ndim)]), like.shape)
-
-
-def _slice(options: Any, _: Any, x: Array) -> Array:
-    strides = options["strides"] or [1] * x.ndim
-    return x[tuple(map(slice, options["start_indices"], options["limit_indices"], strides))]
-
-
-def _dot(options: Any, like: Any, a: Array, b: Array) -> Array:
-    contracted, batched = options["dimension_numbers"]
-    if batched[0]:
-        raise Unsupported("the model uses a batched matrix product")
-    left, right = (each(lambda node: node.to(like.dtype), array) for array in (a, b))
-    return np.tensordot(left, right, contracted)
-
-
-COMPOSED: dict[str, Callable[..., Node]] = {
-    "add_any": lambda _, a, b: a + b,
-    "bitcast_convert_type": lambda options, x: x.to(options["new_dtype"], "bitcast"),
-    "clamp": lambda _, low, x, high: x("max", low)("min", high),
-    "convert_element_type": lambda options, x: (
-        x("ne", 0) if options["new_dtype"] == BOOL else x.to(options["new_dtype"])
+PLACEMENT = _free("in_shardings", "out_shardings", "in_layouts", "out_layouts", "donated_invars", "ctx_mesh")
+CONTROL = {
+    "call_hi_primitive": Operation(_composite, ("int32",), _free("_prim")),
+    "cond": Operation(_cond, options={"branches": FREE, "branches_platforms": UNSET}),
+    "custom_jvp_call": Operation(_call, options=_free("call_jaxpr", "jvp_jaxpr_fun", "num_consts", "symbolic_zeros")),
+    "custom_vjp_call": Operation(
+        _call, options=_free("call_jaxpr", "fwd_jaxpr_thunk", "bwd", "num_consts", "out_trees", "symbolic_zeros")
     ),
-    "copy": lambda _, x: x,
-    "integer_pow": lambda options, x: _power(x, options["y"]),
-    "is_finite": lambda _, x: x("abs")("lt", np.inf),
-    "logistic": lambda _, x: _power(x("neg")("exp") + 1, -1),
-    "pow": lambda _, x, y: x("pow", y.to(x.dtype)),
-    "round": _round,
-    "rsqrt": lambda _, x: _power(x("sqrt"), -1),
-    "select_n": _select,
-    "shift_right_logical": _shift_right,
-    "sign": lambda _, x: x("gt", 0)("select", 1, x("lt", 0)("select", -1, x)),
-    "square": lambda _, x: x * x,
-    "stop_gradient": lambda _, x: x,
+    "jit": Operation(
+        _jit, options={**_free("jaxpr", "name", "keep_unused", "inline"), **PLACEMENT, "compiler_options_kvs": ((),)}
+    ),
+    "remat2": Operation(_call, options=_free("jaxpr", "prevent_cse", "differentiated", "policy")),
+    "scan": Operation(
+        _scan,
+        options={**_free("jaxpr", "length", "num_consts", "num_carry", "ft_in", "ft_out", "unroll"), "reverse": EITHER},
+    ),
+    "while": Operation(_while, options=_free("cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts")),
 }
-SHAPED: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda options, _, *arrays: np.concatenate(arrays, options["dimension"]),
-    "dot_general": _dot,
-    "reshape": lambda options, _, x: x.transpose(options["dimensions"] or range(x.ndim)),
-    "rev": lambda options, _, x: np.flip(x, options["dimensions"]),
-    "slice": _slice,
-    "split": lambda options, _, x: np.split(x, np.cumsum(options["sizes"])[:-1], options["axis"]),
-    "squeeze": lambda _, like, x: x,
-    "stack": lambda options, _, *arrays: np.stack(arrays, options["axis"]),
-    "transpose": lambda options, _, x: x.transpose(options["permutation"]),
-    "unstack": lambda options, _, x: list(np.moveaxis(x, options["axis"], 0)),
-}
-REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"} | {f"reduce_{op}": op for op in ("max", "min", "and", "or")}
-# Which operands are indices.
-INDEXED = {"gather": slice(1, 2), "scatter": slice(1, 2), "dynamic_slice": slice(1, None), "pad": slice(0)}
+OPERATIONS = ELEMENTWISE | MOVING | COMBINING | CONTROL

@@ -1,34 +1,21 @@
 """Expressions over scalars: the form in which the native kernel sees a model."""
 
+import contextlib
 import itertools
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+
+from jaxpolio.kernels.instructions import COMPARISONS, compute
 
 # What a node's value depends on, as bits.
 MEMBER, TIME, FIXED = 1, 2, 4
 
 BOOL, FLOAT, BITS = np.dtype(bool), np.dtype(np.float64), np.dtype(np.int64)
-COMPARISONS = {
-    "eq": "equal",
-    "ne": "not_equal",
-    "lt": "less",
-    "le": "less_equal",
-    "gt": "greater",
-    "ge": "greater_equal",
-}
-_UFUNCS = COMPARISONS | {
-    **{name: name for name in ("abs", "sqrt", "floor", "ceil", "exp", "log", "log1p", "expm1", "sin", "cos", "tan")},
-    **{"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "rem": "fmod", "neg": "negative"},
-    **{"max": "maximum", "min": "minimum", "pow": "power", "tanh": "tanh", "round": "rint", "not": "invert"},
-    **{"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"},
-    **{"shift_left": "left_shift", "shift_right": "right_shift"},
-}
-# Each operation in NumPy, which folds constants and tabulates the terms that depend on time alone.
-NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, ufunc) for name, ufunc in _UFUNCS.items()}
-NUMPY |= {"select": np.where, "rare_select": np.where, "convert": np.asarray}
+LOGIC = {"add": "or", "max": "or", "mul": "and", "min": "and"}  # what arithmetic means for booleans
+
+Array = Any  # a NumPy array of nodes, whose elements NumPy's own annotations cannot name
 
 
 class Unsupported(Exception):
@@ -72,12 +59,40 @@ class Node:
 
 
 class Graph:
-    """Makes nodes. Equal expressions are one node, and zeros and ones fold, so sparse algebra comes out sparse."""
+    """Makes nodes. Equal expressions are one node, and zeros and ones fold, so sparse algebra comes out sparse.
+
+    0 · x is NaN if x is not finite, so it folds only where the zero stands for a term that is absent, as in a unit
+    tangent or a sparse matrix. Every zero in jaxpolio's own algebra is of that kind, and none that a model writes.
+    """
 
     def __init__(self) -> None:
         self.counter = itertools.count()
+        self.in_model = False
         self._known: dict[Any, Node] = {}
         self._functions: dict[str, tuple[str, list[Node], Node]] = {}
+
+    @property
+    def size(self) -> int:
+        return len(self._known)
+
+    @contextlib.contextmanager
+    def model(self) -> Iterator[None]:
+        """While a model's own function is applied, only the zeros from `absent` fold."""
+        self.in_model = True
+        try:
+            yield
+        finally:
+            self.in_model = False
+
+    def absent(self, dtype: np.dtype) -> Node:
+        """The zero that folds everywhere."""
+        if ("absent", dtype) not in self._known:
+            self._known["absent", dtype] = Node(self, "constant", (), dtype)
+            self._known["absent", dtype].detail = dtype.type(0)
+        return self._known["absent", dtype]
+
+    def is_absent(self, node: Node) -> bool:
+        return node.equals(0) and (not self.in_model or node is self.absent(node.dtype))
 
     def input(self, dtype: Any, depends: int) -> Node:
         node = Node(self, "input", (), np.dtype(dtype))
@@ -95,22 +110,53 @@ class Graph:
     def apply(self, operation: str, *operands: Any, dtype: np.dtype | None = None) -> Node:
         """The node for an operation. Plain numbers among the operands take the type of the last node."""
         like = next(operand.dtype for operand in reversed(operands) if isinstance(operand, Node))
-        arguments = tuple(each if isinstance(each, Node) else self.constant(each, like) for each in operands)
+        arguments = tuple(x if isinstance(x, Node) else self.constant(x, like) for x in operands)
         dtype = dtype or (BOOL if operation in COMPARISONS else like)
+        if like == BOOL:
+            operation = LOGIC.get(operation, operation)
+        if simpler := self._simplified(operation, arguments):
+            return simpler
         key = (operation, arguments, dtype)
         if key not in self._known:
-            self._known[key] = _simplified(operation, arguments) or self._make(operation, arguments, dtype)
-        return self._known[key]
+            self._known[key] = self._make(operation, arguments, dtype)
+        node = self._known[key]
+        if self.in_model and node.equals(0) and any(map(self.is_absent, arguments)):
+            return self.absent(dtype)
+        return node
 
     def _make(self, operation: str, arguments: tuple[Node, ...], dtype: np.dtype) -> Node:
         node = Node(self, operation, arguments, dtype)
-        if not node.depends:
-            return self.constant(_compute(node, [argument.detail for argument in arguments]), dtype)
-        if dtype.kind in "iu" and dtype.itemsize == 8:
-            node.depends |= MEMBER  # the table of time's terms holds floats, which would lose its low bits
-        if operation in _EXPANDED and not time_only(node):
-            return _EXPANDED[operation](arguments[0].to(FLOAT)).to(dtype)
-        return node
+        if node.depends:
+            return node
+        return self.constant(compute(operation, [argument.detail for argument in arguments], dtype), dtype)
+
+    def _simplified(self, operation: str, arguments: tuple[Node, ...]) -> Node | None:
+        first, last = arguments[0], arguments[-1]
+        if operation in ("select", "rare_select"):
+            return self._settled_choice(*arguments)
+        if first.depends and last.depends:
+            return None
+        if operation in ("mul", "div") and (self.is_absent(first) or last.equals(1)):
+            return first
+        if operation == "mul" and (self.is_absent(last) or first.equals(1)):
+            return last
+        if not first.depends and not last.depends:
+            return None
+        # XLA drops these zeros too, though −0 + 0 is 0.
+        if operation in ("add", "sub") and last.equals(0):
+            return first
+        if operation == "add" and first.equals(0):
+            return last
+        if operation == "ne" and first.operation == "convert" and first.arguments[0].dtype == BOOL and last.equals(0):
+            return first.arguments[0]
+        return None
+
+    def _settled_choice(self, condition: Node, chosen: Node, other: Node) -> Node | None:
+        if condition.operation == "constant":
+            return chosen if condition.detail else other
+        if self.in_model and chosen.equals(0) and other.equals(0):
+            return next(filter(self.is_absent, (chosen, other)), other if chosen is other else None)
+        return other if chosen is other else None
 
     def call(self, name: str, arguments: Sequence[Node], body: Callable[[list[Node]], Node]) -> Node:
         """A call to a function that is written once, however often it is used. `body` makes it from its inputs."""
@@ -131,23 +177,20 @@ class Graph:
         return items
 
 
-def _simplified(operation: str, arguments: tuple[Node, ...]) -> Node | None:
-    first, last = arguments[0], arguments[-1]
-    if operation in ("select", "rare_select"):
-        if first.operation == "constant":
-            return arguments[1] if first.detail else last
-        return last if arguments[1] is last else None
-    if operation in ("mul", "div") and (first.equals(0) or last.equals(1)):
-        return first
-    if operation == "mul" and (last.equals(0) or first.equals(1)):
-        return last
-    if operation in ("add", "sub") and last.equals(0):
-        return first
-    if operation == "add" and first.equals(0):
-        return last
-    if operation == "ne" and first.operation == "convert" and first.arguments[0].dtype == BOOL and last.equals(0):
-        return first.arguments[0]
-    return None
+def each(function: Callable[..., Node], *arrays: Any) -> Array:
+    """The function of each element, with NumPy's broadcasting."""
+    with np.errstate(all="ignore"):  # a constant may be NaN
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+def constants(graph: Graph, value: Any, dtype: Any) -> Array:
+    with np.errstate(over="ignore"):
+        numbers = np.asarray(value).astype(dtype)
+    return np.array([graph.constant(number, dtype) for number in numbers.flat], object).reshape(numbers.shape)
+
+
+def nodes_of(arrays: Sequence[Array]) -> list[Node]:
+    return [node for array in arrays for node in array.flat]
 
 
 def time_only(node: Node) -> bool:
@@ -170,60 +213,5 @@ def evaluate(roots: Sequence[Node], inputs: dict[Node, Any]) -> list[Any]:
     for node in reachable(roots):
         if node not in known:
             arguments = [known[argument] for argument in node.arguments]
-            known[node] = node.detail if node.operation == "constant" else _compute(node, arguments)
+            known[node] = compute(node.operation, arguments, node.dtype) if arguments else node.detail
     return [known[root] for root in roots]
-
-
-def _compute(node: Node, arguments: list[Any]) -> Any:
-    if node.operation == "bitcast":
-        return np.asarray(arguments[0]).view(node.dtype)
-    with np.errstate(all="ignore"):
-        return np.asarray(NUMPY[node.operation](*arguments)).astype(node.dtype)
-
-
-# LLVM would call the C library once for each lane. These stay in vector registers, and are good to 2 ulp.
-
-LOG_2_HIGH, LOG_2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-
-
-def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
-    result = x.graph.constant(coefficients[-1], x.dtype)
-    for coefficient in reversed(coefficients[:-1]):
-        result = result * x + coefficient
-    return result
-
-
-def _exp(x: Node) -> Node:
-    """2^k · e^r with |r| ≤ log(2)/2."""
-    shifter = 1.5 * 2**52  # adding it rounds to a whole number, which then sits in the low bits
-    shifted = x * (1 / math.log(2)) + shifter
-    k = shifted - shifter
-    series = _polynomial(x - k * LOG_2_HIGH - k * LOG_2_LOW, [1 / math.factorial(n) for n in range(14)])
-    half_power = (shifted.to(BITS, "bitcast") + 1022)("shift_left", 52).to(FLOAT, "bitcast")
-    result = x("gt", 709.782712893384)("select", math.inf, series * 2 * half_power)
-    return x("lt", -707.7)("select", 0, result)
-
-
-def _log(x: Node) -> Node:
-    """k·log(2) + 2·atanh((m − 1)/(m + 1)), where x = 2^k · m with √½ ≤ m < √2."""
-    bits = x.to(BITS, "bitcast")
-    k = (bits - int(np.float64(math.sqrt(0.5)).view(BITS)))("shift_right", 52)
-    m = (bits - k("shift_left", 52)).to(FLOAT, "bitcast")
-    ratio, power = (m - 1) / (m + 1), k.to(np.int32).to(FLOAT)
-    series = ratio * _polynomial(ratio * ratio, [2 / (2 * n + 1) for n in range(11)])
-    result = x("lt", math.inf)("select", power * LOG_2_HIGH + (series + power * LOG_2_LOW), x)
-    return x("lt", 0)("select", math.nan, x("eq", 0)("select", -math.inf, result))
-
-
-def _log1p(x: Node) -> Node:
-    """Kahan's form, in which the rounding of 1 + x cancels."""
-    rounded = x + 1
-    return rounded("eq", 1)("or", x("eq", math.inf))("select", x, _log(rounded) * (x / (rounded - 1)))
-
-
-def _expm1(x: Node) -> Node:
-    series = x * _polynomial(x, [1 / math.factorial(n + 1) for n in range(15)])
-    return x("abs")("lt", 0.5)("select", series, _exp(x) - 1)
-
-
-_EXPANDED = {"exp": _exp, "log": _log, "log1p": _log1p, "expm1": _expm1}

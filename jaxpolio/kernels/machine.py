@@ -1,7 +1,9 @@
 """From LLVM IR to code that this processor runs, with llvmlite."""
 
 import ctypes
+import ctypes.util
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,15 +14,11 @@ class Processor(NamedTuple):
     triple: str
     name: str
     features: str
+    vector_bytes: int = 32  # NEON's vectors have 16, but it has twice the registers of AVX2, so two of them act as one
 
     @property
     def arm(self) -> bool:
         return self.triple.startswith(("aarch64", "arm64"))
-
-    @property
-    def vector_bytes(self) -> int:
-        """NEON's vectors have 16 bytes, but it has twice the registers of AVX2, so two of them act as one."""
-        return 64 if "+avx512f" in self.features else 32
 
     def vectors_for(self, carried: int) -> int:
         """Vectors of members to run side by side. One alone waits on each result; too many spill their registers."""
@@ -41,6 +39,7 @@ def _llvm() -> Any:
 
 
 def host() -> Processor:
+    """What every kernel is compiled for. Any width runs on any processor: LLVM splits a vector that is too long."""
     llvm = _llvm()
     if not llvm.get_process_triple().startswith(("x86_64", "aarch64", "arm64")):
         raise Unsupported(f"it has no code for {llvm.get_process_triple()}")
@@ -48,7 +47,9 @@ def host() -> Processor:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot read them on every system; the processor's name then implies them
         features = ""
-    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    return Processor(
+        llvm.get_process_triple(), llvm.get_host_cpu_name(), features, 64 if "+avx512f" in features else 32
+    )
 
 
 # Denormal numbers are flushed to zero, as XLA does: a dying epidemic makes them, and they are 100 times as slow.
@@ -96,9 +97,27 @@ def optimised(processor: Processor, text: str) -> tuple[Any, Any]:
     return module, machine
 
 
+@functools.cache
+def _address(name: str) -> int:
+    """Of a function of the C library. LLVM would end the process over one that it cannot find."""
+    library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
+    if not hasattr(library, name) and (path := ctypes.util.find_library("m")):
+        library = ctypes.CDLL(path)
+    if not hasattr(library, name):
+        raise Unsupported(f"this system's C library has no {name}")
+    return ctypes.cast(library[name], ctypes.c_void_p).value or 0
+
+
 def compile_function(processor: Processor, text: str, argument_types: list[Any]) -> Callable[..., None]:
     """The module's `run`. A call through ctypes releases the GIL, so plain threads fill the cores."""
-    engine = _llvm().create_mcjit_compiler(*optimised(processor, text))
+    try:
+        module, machine = optimised(processor, text)
+    except RuntimeError as error:
+        raise Unsupported(f"this release of LLVM refuses its code ({' '.join(str(error).split())[:120]})") from error
+    for needed in module.functions:
+        if needed.is_declaration and not needed.name.startswith("llvm."):
+            _llvm().add_symbol(needed.name, _address(needed.name))
+    engine = _llvm().create_mcjit_compiler(module, machine)
     engine.finalize_object()
     function: Any = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address("run"))
     function.engine = engine  # the code lives as long as its engine

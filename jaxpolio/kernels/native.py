@@ -11,8 +11,20 @@ import numpy as np
 from jaxpolio.core.grid import Grid
 from jaxpolio.kernels import machine
 from jaxpolio.kernels.emit import Scope, Writer, scalar_type
-from jaxpolio.kernels.flatten import flatten, inputs_like, nodes_of
-from jaxpolio.kernels.graph import BOOL, FIXED, FLOAT, MEMBER, TIME, Graph, Node, evaluate, reachable, time_only
+from jaxpolio.kernels.flatten import flatten, inputs_like
+from jaxpolio.kernels.graph import (
+    BOOL,
+    FIXED,
+    FLOAT,
+    MEMBER,
+    TIME,
+    Graph,
+    Node,
+    evaluate,
+    nodes_of,
+    reachable,
+    time_only,
+)
 from jaxpolio.kernels.program import Batch, Bound, Program, Recipe, slots_of, stop_marks
 
 SIZES = ("members", "stride", "stops", "rows", "path_stride", "path_limit")
@@ -26,6 +38,12 @@ class Stage(NamedTuple):
     clock: list[Node]
     results: list[Node]
     columns: list[Node]  # the terms that depend on time alone, which are tabulated once for all members
+
+    @property
+    def row(self) -> np.dtype:
+        """Of the table. Each term keeps its own type, and so every bit, whatever the run's precision."""
+        cells = [np.dtype(np.int32) if node.dtype == BOOL else node.dtype for node in self.columns]
+        return np.dtype([(str(place), cell) for place, cell in enumerate(cells)], align=True)
 
 
 class Expressions(NamedTuple):
@@ -54,7 +72,8 @@ def express(recipe: Recipe, program: Program) -> Expressions:
 
     start, carried = nodes_of(flatten(graph, opening, jax.tree.leaves(values))), nodes_of(jax.tree.leaves(carry))
     (step_clock, stepped), (stop_clock, stopped) = apply(program.step, scalar, scalar), apply(program.stop, marks)
-    outputs, saved = apply(program.finish)[1], stopped[len(carried) :]
+    outputs = [node.to(recipe.dtype) for node in apply(program.finish)[1]]
+    saved = [node.to(recipe.dtype) for node in stopped[len(carried) :]]
     updates = {node: pair for node, *pair in zip(carried, stepped, stopped, strict=False)}
     needed = set(reachable(outputs + saved, lambda node: updates.get(node, node.arguments)))
 
@@ -86,8 +105,8 @@ def write_module(expressions: Expressions, dtype: Any, processor: machine.Proces
     code = Writer(processor.vector_bytes // np.dtype(dtype).itemsize)
     vector, saved_count = code.vector(dtype), len(stop.results) - len(carry)
 
-    def shared(array: str, *place: Any) -> str:
-        return code.splat(dtype, code.load(scalar_type(dtype), code.at(dtype, array, *place)))
+    def shared(kind: Any, address: str) -> str:
+        return code.splat(kind, code.load(scalar_type(kind), address))
 
     def begin(member: str, offset: int) -> Lanes:
         first = code.let(f"add i64 {member}, {offset}")
@@ -103,17 +122,17 @@ def write_module(expressions: Expressions, dtype: Any, processor: machine.Proces
         return lanes.scope.new_child({node: code.load(code.vector(node.dtype), cell) for node, cell in pairs})
 
     def advance(group: list[Lanes], stage: Stage, table: str, row: str) -> list[list[str]]:
-        columns = {
-            node: code.convert(shared(table, row, len(stage.columns), column), dtype, node.dtype)
-            for column, node in enumerate(stage.columns)
-        }
+        layout, columns = stage.row, {}
+        for node, (kind, offset, *_) in zip(stage.columns, (layout.fields or {}).values(), strict=True):
+            address = code.at(np.uint8, table, row, layout.itemsize, offset)
+            columns[node] = code.convert(shared(kind, address), kind, node.dtype)
         results = code.emit_together(stage.results, [carry_in(lanes).new_child(dict(columns)) for lanes in group])
         for lanes, values in zip(group, results, strict=True):
             for node, cell, value in zip(carry, lanes.cells, values, strict=False):
                 code.store(code.vector(node.dtype), value, cell)
         return [values[len(carry) :] for values in results]
 
-    constants = ChainMap({node: shared("%fixed", index) for index, node in enumerate(fixed)})
+    constants = ChainMap({node: shared(dtype, code.at(dtype, "%fixed", index)) for index, node in enumerate(fixed)})
     with code.count(0, "%members", vectors * code.width) as member:
         group = [begin(member, index * code.width) for index in range(vectors)]
         with code.count(0, "%stops") as index:
@@ -173,9 +192,9 @@ class NativeKernel:
     def _table(self, stage: Stage, fixed: np.ndarray, clock: Sequence[np.ndarray]) -> np.ndarray:
         inputs = dict(zip(self._expressions.fixed, fixed, strict=True))
         inputs |= {node: column.astype(self._dtype) for node, column in zip(stage.clock, clock, strict=True)}
-        table = np.empty((len(clock[0]), len(stage.columns)), self._dtype)
+        table = np.empty(len(clock[0]), stage.row)
         for place, column in enumerate(evaluate(stage.columns, inputs)):
-            table[:, place] = column
+            table[str(place)] = column
         return table
 
     def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> Bound:
