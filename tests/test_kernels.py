@@ -85,6 +85,7 @@ def test_an_operation_that_the_emitter_lacks_runs_on_xla_and_the_result_says_so(
     model = jp.Model(lambda t, y, p: {"out": jp.Flow("A", None, jax.scipy.special.i0e(p.x))}, {"A": 1}, {"x": 1})
     result = jp.ensemble(model, vary={"x": "10%"}, members=5, until=1, dt=0.1)
     assert (result.kernel, "'bessel_i0e'" in repr(result)) == ("xla", True)
+    assert "'bessel_i0e'" in repr(jp.simulate(model, until=1, dt=0.1))
     with pytest.raises(jp.InputError, match="bessel_i0e"):
         jp.ensemble(model, vary={"x": "10%"}, members=5, until=1, kernel="native")
 

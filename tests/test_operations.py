@@ -90,7 +90,7 @@ def printing(x):
 REFUSED = {
     "float16": lambda x: x.astype(np.float16),
     "bfloat16": lambda x: x.astype(jnp.bfloat16),
-    "complex128": lambda x: jnp.abs(x * 1j),
+    "complex128": lambda x: x.astype(complex),
     "int8": lambda x: x * np.ones(3, np.int8),
     "uint64": lambda x: lax.dynamic_slice(x, [x[0].astype(np.uint64)], [1]),
     "random": lambda x: x * jax.random.uniform(jax.random.key(0)),
