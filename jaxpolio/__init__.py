@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jaxpolio.report.report import write_report
     from jaxpolio.studies.catalogue import describe
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ComputationError",
     "Flow",

@@ -9,10 +9,22 @@ os.environ["JAXPOLIO_TRACEBACK"] = "1"
 
 import jax
 import pytest
+from processors import with_other_width
 
 from jaxpolio.cli.main import run
+from jaxpolio.kernels import machine
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--other-width", action="store_true", help="compile for the vectors that this processor lacks")
+
+
+def pytest_configure(config):
+    if config.getoption("--other-width"):
+        other = with_other_width(machine.host())
+        machine.host = lambda: other
 
 
 @pytest.fixture

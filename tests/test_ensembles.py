@@ -106,8 +106,9 @@ def test_failed_members_are_flagged_counted_and_left_out():
 
 def test_members_that_no_step_can_mend_are_flagged():
     model = jp.Model(lambda t, y, p: {"drain": jp.Inflow("A", -p.rate)}, {"A": 1}, {"rate": 1})
-    with pytest.warns(jp.JaxpolioWarning, match="512 of 1,024 members failed"):
+    with pytest.warns(jp.JaxpolioWarning) as caught:
         members = jp.ensemble(model, vary={"rate": "50%"}, members=1024, until=1).members
+    assert any("512 of 1,024 members failed" in str(each.message) for each in caught)
     assert ((members["status"] == "negative") == (members["rate"] > 1)).all()
 
 

@@ -1,5 +1,7 @@
 """Deep troughs, stiffness, constants in float32, fixed numbers of doses, and peaks that the run does not reach."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -128,6 +130,17 @@ def test_a_long_wait_is_not_silent(monkeypatch, capsys):
     assert "Still choosing steps" in capsys.readouterr().err
 
 
+def test_only_the_innermost_wait_speaks(monkeypatch, capsys):
+    monkeypatch.setattr(waiting, "FIRST_NOTICE", 0.01)
+    with waiting.waiting("outside"), waiting.waiting("inside"):
+        capsys.readouterr()
+        said = ""
+        while said.count("Still inside") < 4:
+            time.sleep(0.01)
+            said += capsys.readouterr().err
+    assert "outside" not in said
+
+
 CONTACTS = """
 import jax.numpy as jnp
 import numpy as np
@@ -165,6 +178,22 @@ def test_constants_that_are_already_rounded_get_a_warning(matrix):
         jp.solve(names["model"], times=[1], dt=1)
     exec(CONTACTS.format("jnp.array([[0.5, 0.25], [0.25, 1]])"), names)
     assert not jp.simulate(names["model"]).warnings
+
+
+@pytest.mark.slow
+def test_every_verb_warns_of_rounded_constants(tmp_path):
+    exec(CONTACTS.format("np.float32([[3, 1], [1, 2]]) / 10"), names := {})
+    (cases := tmp_path / "cases.csv").write_text("day,cases\n1,0\n2,1\n3,1\n4,1\n")
+    model = names["model"]
+    for verb in (
+        lambda: jp.ensemble(model, vary={"I0": "5%"}, members=4, outcomes=["final_I1"]),
+        lambda: jp.sensitivity(model, vary={"I0": "5%", "S0": "5%"}, members=16, outcome="final_I1"),
+        lambda: jp.compare(model, steps=[1], scheme="euler"),
+        lambda: jp.fit(model, cases, observe="infection0", free=["I0"], likelihood="poisson", starts=2),
+    ):
+        with pytest.warns(jp.JaxpolioWarning) as caught:
+            verb()
+        assert sum("numbers in float32" in str(each.message) for each in caught) == 1
 
 
 def dosing(flow):

@@ -29,6 +29,7 @@ def assert_kernels_agree(model, **options):
     np.testing.assert_allclose(native.bands[["mean", "sd"]], xla.bands[["mean", "sd"]], rtol=1e-7, atol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:.*still rising")
 @pytest.mark.parametrize(
     ("seed", "scheme", "dt"),
     [

@@ -137,3 +137,27 @@ def test_chosen_steps_do_not_mistake_a_short_cycle_for_a_constant():
 def test_a_campaign_after_the_end_gets_a_warning():
     with pytest.warns(jp.JaxpolioWarning, match="after the end"):
         jp.simulate(DECAY, campaign={9: 0.5})
+
+
+def test_a_large_batch_gives_what_numpy_gives(x64):
+    contacts = np.random.default_rng(0).uniform(0.1, 1, (3, 3))
+
+    def force(xp, b, I):
+        return b * (contacts @ I) / (1 + xp.sum((contacts @ I) ** 2, axis=0))
+
+    # JAX 0.10.2 gets the last 3,617 of these wrong.
+    states = np.random.default_rng(1).uniform(size=(20_001, 3))
+    squares = jax.jit(jax.vmap(lambda I: jnp.sum((contacts @ I) ** 2)))(states)
+    np.testing.assert_allclose(squares, ((states @ contacts.T) ** 2).sum(axis=1), rtol=1e-12)
+
+    def flows(t, y, p):
+        forces = force(jnp, p.b, jnp.stack([y[f"I{i}"] for i in range(3)]))
+        return {f"infection{i}": jp.Infection(f"S{i}", f"I{i}", forces[i]) for i in range(3)}
+
+    model = jp.Model(flows, {f"{name}{i}": size for name, size in (("S", 0.9), ("I", 0.1)) for i in range(3)}, {"b": 1})
+    rates = np.linspace(0.1, 1, 20_001)
+    ours = jax.jit(jax.vmap(lambda b: jp.solve(model, {"b": b}, times=[2], dt=0.1, scheme="euler").states))(rates)
+    I = np.full((3, len(rates)), 0.1)
+    for _ in range(20):
+        I = I + 0.1 * force(np, rates, I) * (1 - I)
+    np.testing.assert_allclose([ours[f"I{i}"][:, 0] for i in range(3)], I, rtol=1e-12)

@@ -38,6 +38,7 @@ def test_competing_exits_and_campaigns_are_multinomial():
         assert_follows(members[f"total_{name}"], scipy.stats.binom(100, 0.5 * flow.rate * (1 - np.exp(-1))))
 
 
+@pytest.mark.filterwarnings("ignore:.*still rising")
 @pytest.mark.parametrize("first", [1, 3])
 def test_the_chance_of_early_extinction_is_that_of_a_branching_process(first):
     result = jp.ensemble(CLOSED_SIR.replace(S=10**8, I=first, transmission=0.2), until=60, **CHANCE)

@@ -152,3 +152,20 @@ def test_a_report_names_a_schedules_file_but_not_its_folder(tmp_path):
     )
     page = jp.write_report(folder / "study.toml", set={"mortality": f"steps(file={folder}/doses.csv, place=A)"}).html
     assert (page.count("steps(file=doses.csv, place=A"), "secret" in page) == (3, False)
+
+
+def test_each_model_file_imports_its_own_neighbours(tmp_path):
+    for rate in (1, 2):
+        (folder := tmp_path / str(rate)).mkdir()
+        (folder / "local_rates.py").write_text(f"RECOVERY = {rate}")
+        (folder / "school.py").write_text("from local_rates import *" + MODEL_FILE.replace("0.5", "RECOVERY"))
+        assert jp.load_model(folder / "school.py").parameters["recovery"] == rate
+
+
+@pytest.mark.parametrize("name", ["run.v2", "beta-0.3", "~draft"])
+def test_a_dot_or_a_tilde_in_a_folders_name_means_nothing(name, cli, tmp_path):
+    (tmp_path / "~school.py").write_text(MODEL_FILE)
+    assert cli(f"models ~school.py --out {name}").code == 0
+    assert (tmp_path / name / "result.json").is_file()
+    assert "already exists" in cli(f"models ~school.py --out {name}").err
+    assert cli(f"models ~school.py --out {name} --overwrite").code == 0

@@ -18,6 +18,7 @@ from jaxpolio.core.errors import InputError, choose, positive
 from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
+from jaxpolio.core.precision import constant_warnings
 from jaxpolio.core.schemes import FIXED
 from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
@@ -113,7 +114,7 @@ def compare(
     bound = float(max(np.nanmax(reference.sum(axis=1)), target.state.sum() if target else 0))
 
     watched = (model._network.invaders or range(len(model.compartments)))[-1]
-    rows, warnings = [], []
+    rows, warnings = [], constant_warnings(system_of(model))
     curves: dict[str, dict[str, pd.Series]] = {}
     for name in schemes:
         for length, radius in zip(lengths, _radii(model, name, lengths, target), strict=True):

@@ -40,7 +40,7 @@ def r0(model: Model, parameters: Values | None = None, initial: Values | None = 
     """
     require_r0(model)
     system, values = system_of(model), checked_values(model, parameters, initial)
-    warn_of_rounded_constants(system, values)
+    warn_of_rounded_constants(system, system.initial(values)[0].dtype)
     return _compiled(system, values)
 
 

@@ -13,6 +13,8 @@ from jaxpolio.calibration.space import Space
 from jaxpolio.calibration.uncertainty import Laplace, Walk, Z, laplace, profiles, targets_of
 from jaxpolio.core.domains import DOMAINS, from_line
 from jaxpolio.core.errors import listing
+from jaxpolio.core.precision import constant_warnings
+from jaxpolio.core.values import system_of
 
 DRAWS = 4000
 DOUBTFUL = 0.6  # a standard deviation on the line, past which a normal curve is no safe guide
@@ -63,6 +65,7 @@ def estimate(objective: Objective, group: int, found: Search, profile: bool, see
         warnings.append(
             f"The fitted trajectory's error is about {optimum.error:.1g} of its size. Give a smaller dt, or none."
         )
+    warnings += constant_warnings(system_of(objective.model))
     warnings += _doubts(objective, optimum, table, walks)
     at_best = int((found.losses < found.losses[0] + 0.05).sum())
     warnings += _rivals(space, found, table[:size], at_best)

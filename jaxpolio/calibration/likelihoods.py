@@ -12,8 +12,9 @@ from jax.scipy.special import gammaln
 from jaxpolio.core.errors import InputError, choose
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
+from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.solve import integrate
-from jaxpolio.core.values import own_name
+from jaxpolio.core.values import own_name, system_of
 
 
 def _log_power(count: Any, mean: Any) -> Any:
@@ -105,6 +106,7 @@ def log_likelihood(
     if counts.shape != np.shape(times):
         raise InputError(f"counts has shape {counts.shape}, and times {np.shape(times)}. Give a count for each time.")
     solution = integrate(model, values, initial, times, dt, scheme)
+    warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
     expected = (
         solution.states[observe] if observe in solution.states else jnp.diff(solution.flows[observe], prepend=0.0)
     )

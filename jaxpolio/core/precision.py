@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxpolio.core.errors import warn
-from jaxpolio.core.flows import Network, Values
+from jaxpolio.core.flows import Network
 from jaxpolio.core.system import System
 
 ROUNDING = {"add", "sub", "mul", "div", "pow", "exp", "log", "sqrt", "sin", "cos", "dot_general"}
@@ -52,7 +52,7 @@ def constant_warnings(system: System) -> list[str]:
     return [MESSAGE] if _uses_float32(system.network, tuple(shape.name for shape in system.shapes)) else []
 
 
-def warn_of_rounded_constants(system: System, values: Values) -> None:
-    if system.initial(values)[0].dtype == np.float64:
+def warn_of_rounded_constants(system: System, dtype: np.dtype) -> None:
+    if dtype == np.float64:
         for message in constant_warnings(system):
             warn(message)

@@ -55,6 +55,7 @@ def solve(
         tolerance: For the adaptive schemes, "tsit5" and "kvaerno5".
     """
     solution = integrate(model, parameters, initial, times, dt, scheme, tolerance)
+    warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
     if not model.infected:
         return solution
     values = jax.lax.stop_gradient(traced_values(model, parameters, initial))
@@ -78,13 +79,12 @@ def integrate(
     scheme: str | None,
     tolerance: float = 1e-6,
 ) -> Solution:
-    """`solve`, without its watch for a lost infection."""
+    """`solve`, without its watch for a lost infection or for rounded constants."""
     scheme = choose("scheme", respelled(scheme or ("tsit5" if dt is None else "rk4"), SCHEMES), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
     times = check_times(times)
     values = checked_values(model, parameters, initial)
-    warn_of_rounded_constants(system_of(model), values)
     grid = make_grid(model, times, dt)
     if grid.size > FLOAT32_STEPS and values[model.compartments[0]].dtype == np.float32:
         warn(

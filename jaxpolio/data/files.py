@@ -19,6 +19,11 @@ MARKS = {
 }
 
 
+def user_path(text: str | os.PathLike[str]) -> Path:
+    """With ~ for the home folder. Path.expanduser would fail on a name such as ~draft."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111
+
+
 def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
@@ -46,11 +51,11 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
     raise InputError(f"{path} is not {encoding or marked} text. Save it as UTF-8, or name its encoding.")
 
 
-def check_free(path: Path, overwrite: bool) -> None:
+def check_free(path: Path, overwrite: bool, folder: bool = False) -> None:
     """Refuse a path that cannot or may not be written, before any work is done."""
     if path.exists() and not overwrite and not (path.is_dir() and not any(path.iterdir())):
         raise InputError(f"{path} already exists. Give another path, or add --overwrite.")
-    if path.is_dir() and path.suffix:
+    if path.is_dir() and not folder:
         raise InputError(f"{path} is a folder. Give the path of a file.")
     parent = next(folder for folder in path.absolute().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):

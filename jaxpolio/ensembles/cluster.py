@@ -106,7 +106,8 @@ def _packed(plan: Plan) -> bytes:
             waiting += vars(module).values()
     with contextlib.ExitStack() as stack:
         for module in own:
-            if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            # One that Python has forgotten travels by value in any case.
+            if module.__name__ in sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:

@@ -19,7 +19,7 @@ import pandas as pd
 import pyarrow.csv
 
 from jaxpolio.core.errors import InputError
-from jaxpolio.data.files import csv_text, json_text, write_atomically
+from jaxpolio.data.files import csv_text, json_text, user_path, write_atomically
 from jaxpolio.ensembles.lock import sole_writer
 from jaxpolio.ensembles.plan import Part
 from jaxpolio.ensembles.result import Ensemble
@@ -151,7 +151,7 @@ def locked(path: Path) -> Iterator[Folder]:
 
 def load_result(folder: str | os.PathLike[str]) -> Any:
     """Open a finished result folder, of one ensemble or of scenarios, after checking every part. No code is run."""
-    path = Path(folder)
+    path = user_path(folder)
     if (path / INDEX).is_file():
         return Scenarios({name: _open(folder_of(path, index), True) for index, name in enumerate(scenario_names(path))})
     return _open(path, verify=True)

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from jaxpolio.core.waiting import hushed, waiting
 from jaxpolio.kernels.solver import Solver
 
 MOST_THREADS = 1024
@@ -20,7 +21,7 @@ def usable_cores() -> int:
     """The cores that this process may use, within its affinity and its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text("utf-8").split()
         cores = min(cores, math.ceil(int(quota) / int(period)))
     return cores
 
@@ -56,10 +57,12 @@ def progress(total: int) -> Iterator[Callable[[int], None]]:
     began = shown = time.monotonic()
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     bars: list[Any] = []
-    with contextlib.ExitStack() as stack:
+    with hushed(), contextlib.ExitStack() as stack, contextlib.ExitStack() as first_block:
+        first_block.enter_context(waiting("running the first members"))
 
         def advance(done: int) -> None:
             nonlocal shown
+            first_block.close()
             now = time.monotonic()
             if live and not bars and now - began > 1 and done < total:
                 from rich.console import Console

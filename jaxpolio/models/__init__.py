@@ -1,19 +1,24 @@
 """The built-in models, one to a file, and the loading of a user's own."""
 
+import contextlib
 import importlib
 import os
 import re
 import runpy
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxpolio.core.errors import InputError, respelled, unknown
+from jaxpolio.data.files import user_path
 
 if TYPE_CHECKING:
     from jaxpolio.core.model import Model
 
 BUILT_IN = ("sir", "seiv", "seiv-logistic", "seiv-immigration", "outbreak", "endgame")
+
+_neighbours: set[str] = set()  # the modules that the last model file imported from its own folder
 
 
 def load_model(name: "str | os.PathLike[str]", preset: str | None = None) -> "Model":
@@ -32,7 +37,28 @@ def load_model(name: "str | os.PathLike[str]", preset: str | None = None) -> "Mo
 def model_file(source: str) -> tuple[Path, str] | None:
     """The file and variable that `source` names, if it names a file."""
     match = re.fullmatch(r"(.+\.py)(?::(\w+))?", source)
-    return (Path(match[1]).expanduser(), match[2] or "model") if match else None
+    return (user_path(match[1]), match[2] or "model") if match else None
+
+
+@contextlib.contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """Lets a file import its neighbours, as a script can. It gets its own, although another's had the same names."""
+    for name in [name for name in sys.modules if name.partition(".")[0] in _neighbours]:
+        del sys.modules[name]
+    _neighbours.clear()
+    before = set(sys.modules)
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        _neighbours.update(name for name in set(sys.modules) - before if _lies_in(folder, sys.modules[name]))
+
+
+def _lies_in(folder: Path, module: object) -> bool:
+    spec = getattr(module, "__spec__", None)
+    places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+    return any(Path(place).parent == folder for place in places)
 
 
 def _run_file(path: Path, variable: str) -> "Model":
@@ -42,17 +68,14 @@ def _run_file(path: Path, variable: str) -> "Model":
 
     if not path.is_file():
         raise InputError(f"The model file {path} does not exist. Check the path.")
-    folder = str(path.resolve().parent)
-    sys.path.insert(0, folder)  # as for a script, so that the file can import its neighbours
     try:
-        with jax.enable_x64(True):  # or a jnp.array at the top of the file would keep only 7 digits
+        # In float32, a jnp.array at the top of the file would keep only 7 digits.
+        with _importing_from(path.resolve().parent), jax.enable_x64(True):
             names = runpy.run_path(str(path), run_name="jaxpolio_user_model")
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except Exception as error:
         raise ModelFileError(path, error) from error
-    finally:
-        sys.path.remove(folder)
     found = [key for key, value in names.items() if isinstance(value, Model)]
     if variable not in found:
         remedy = f"Name one of its models, as in {path}:{found[0]}." if found else f"Add `{variable} = jp.Model(...)`."

@@ -3,13 +3,12 @@
 import dataclasses
 import os
 import re
-from pathlib import Path
 from typing import Any, Unpack
 
 import pandas as pd
 
 from jaxpolio.core.errors import choose
-from jaxpolio.data.files import write_atomically
+from jaxpolio.data.files import user_path, write_atomically
 from jaxpolio.papers import alrawajeh, angelika, bolarin, feng, rafiq
 from jaxpolio.papers.figures import ERRATUM, MISMATCH, REPRODUCED, UNCHECKABLE
 from jaxpolio.studies.results import Result, Section
@@ -65,10 +64,10 @@ class Reproduction(Result):
         """As for any result. A folder also gets the papers' figures, drawn again."""
         from jaxpolio.plots.style import figure_bytes
 
-        super().save(path, overwrite=overwrite)
-        for paper in () if Path(path).suffix else self.figures["paper"].unique():
+        super().save(path := user_path(path), overwrite=overwrite)
+        for paper in self.figures["paper"].unique() if path.is_dir() else ():
             for name, figure in PAPERS[paper].drawings().items():
-                write_atomically(Path(path) / f"{paper}-{name}.png", figure_bytes(figure, "png"))
+                write_atomically(path / f"{paper}-{name}.png", figure_bytes(figure, "png"))
 
 
 @verb

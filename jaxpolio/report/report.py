@@ -12,7 +12,7 @@ from jaxpolio.analysis.analyze import analyze
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.analysis.simulation import simulate
 from jaxpolio.core.errors import InputError, JaxpolioWarning, warn
-from jaxpolio.data.files import check_free, write_atomically
+from jaxpolio.data.files import check_free, user_path, write_atomically
 from jaxpolio.ensembles.global_sensitivity import sensitivity
 from jaxpolio.ensembles.provenance import versions
 from jaxpolio.ensembles.run import ensemble
@@ -68,7 +68,7 @@ def write_report(
     if out is not None:
         if Path(out).suffix.lower() not in (".html", ".htm"):
             raise InputError(f"out is {str(out)!r}. Give a file that ends in .html.")
-        check_free(out := Path(out), overwrite)
+        check_free(out := user_path(out), overwrite)
     known = [*ABOUT, *("from_" if name == "from" else name for name in OPTIONS if name not in OUTPUT)]
     given = merged_options({"model": study, "file": file} | options, known)
     with warnings.catch_warnings():

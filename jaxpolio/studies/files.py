@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxpolio.core.errors import InputError, listing, respelled, unknown
-from jaxpolio.data.files import decode, read_bytes
+from jaxpolio.data.files import decode, read_bytes, user_path
 from jaxpolio.models import model_file
 from jaxpolio.studies.options import OPTIONS, normalised
-from jaxpolio.studies.series import file_schedule, user_path
+from jaxpolio.studies.series import file_schedule
 
 FORMAT_VERSION = 1
 MOST_BYTES = 5_000_000

@@ -4,10 +4,10 @@ import datetime
 import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxpolio.core.errors import InputError, choose, number, positive, whole
+from jaxpolio.data.files import user_path
 
 MOST_SCENARIOS = 100
 MOST_MEMBERS = 4_000_000_000  # the Sobol sequence has 2^32 points
@@ -112,7 +112,7 @@ def normalised(name: str, value: Any) -> Any:
     if kind == "names":
         return [part.strip() for each in _listed(value) for part in str(each).split(",") if part.strip()]
     if kind == "path":
-        return Path(value).expanduser() if isinstance(value, str | os.PathLike) else value
+        return user_path(value) if isinstance(value, str | os.PathLike) else value
     if kind == "time" and isinstance(value, datetime.date):
         return value.isoformat()[:10]
     if (kind == "flag") != isinstance(value, bool) or (kind != "object" and isinstance(value, list | dict)):

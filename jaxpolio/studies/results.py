@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from jaxpolio.core.errors import InputError
-from jaxpolio.data.files import check_free, csv_text, json_text, plain, write_atomically
+from jaxpolio.data.files import check_free, csv_text, json_text, plain, user_path, write_atomically
 
 Section: TypeAlias = str | pd.DataFrame
 FIGURE_FORMATS = (".png", ".svg", ".pdf")
@@ -80,10 +80,16 @@ def check_figure(path: Path) -> None:
         raise InputError(f"plot is {str(path)!r}. Give a file that ends in {', '.join(FIGURE_FORMATS)}.")
 
 
+def _names_folder(path: Path) -> bool:
+    """A dot in run.v2 or beta-0.3 starts no kind of file, as the one in out.xlsx does."""
+    return path.suffix.lower() not in (".json", ".csv") and (path.is_dir() or not path.suffix[1:].isalpha())
+
+
 def check_out(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() not in ("", ".json", ".csv") or (path.is_file() and not path.suffix):
+    folder = _names_folder(path)
+    if path.is_file() if folder else path.suffix.lower() not in (".json", ".csv"):
         raise InputError(f"out is {str(path)!r}. Give a .json file, a .csv file, or a folder.")
-    check_free(path, overwrite)
+    check_free(path, overwrite, folder)
 
 
 class Result:
@@ -118,20 +124,22 @@ class Result:
 
         figure = self._figure()
         if path is not None:
-            check_figure(path := Path(path))
+            check_figure(path := user_path(path))
             check_free(path, overwrite)
             write_atomically(path, figure_bytes(figure, path.suffix[1:].lower()))
         return figure
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the document to a .json file, the main table to a .csv file, or all of them to a folder."""
-        check_out(path := Path(path), overwrite)
-        if path.suffix.lower() == ".csv":
+        check_out(path := user_path(path), overwrite)
+        if _names_folder(path):
+            for name, table in self._tables().items():
+                write_atomically(path / f"{name}.csv", csv_text(table))
+            write_atomically(path / "result.json", json_text(self.to_dict()))
+        elif path.suffix.lower() == ".csv":
             write_atomically(path, csv_text(next(iter(self._tables().values()))))
-            return
-        for name, table in {} if path.suffix else self._tables().items():
-            write_atomically(path / f"{name}.csv", csv_text(table))
-        write_atomically(path if path.suffix else path / "result.json", json_text(self.to_dict()))
+        else:
+            write_atomically(path, json_text(self.to_dict()))
 
     def _text(self, warnings: bool = True) -> str:
         sections = self._sections() + [f"Warning: {message}" for message in self.warnings if warnings]

@@ -4,10 +4,14 @@ import dataclasses
 import os
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxpolio.core.errors import number
-from jaxpolio.core.schedules import Clock, Schedule, from_knots
+from jaxpolio.data.files import user_path
 from jaxpolio.studies.options import normalised
+
+if TYPE_CHECKING:
+    from jaxpolio.core.schedules import Clock, Schedule
 
 CALL = re.compile(r"\s*(steps|linear)\s*\(\s*file\s*=(.*)\)\s*", re.DOTALL | re.IGNORECASE)
 
@@ -25,7 +29,9 @@ class FileSchedule:
         name = f'"{self.path.name}"' if "," in self.path.name else self.path.name
         return f"{self.kind}({', '.join([f'file={name}', *self.settings])})"
 
-    def read(self, clock: Clock) -> Schedule:
+    def read(self, clock: "Clock") -> "Schedule":
+        # Imported late, since `--help` and `data` need neither JAX nor this.
+        from jaxpolio.core.schedules import from_knots
         from jaxpolio.data.cases import read_series
 
         where = normalised("where", self.settings)
@@ -45,11 +51,6 @@ def file_schedule(value: object, folder: Path = Path()) -> FileSchedule | None:
     paths = [folder / user_path(_unquoted(",".join(parts[: last + 1]))) for last in range(len(parts))]
     last = next((place for place, path in enumerate(paths) if os.path.isfile(path)), 0)  # noqa: PTH113 (never raises)
     return FileSchedule(call[1].lower(), paths[last], tuple(part.strip() for part in parts[last + 1 :]))
-
-
-def user_path(text: str) -> Path:
-    """With ~ for the home folder. Path.expanduser would fail on a name such as ~draft."""
-    return Path(os.path.expanduser(text))  # noqa: PTH111
 
 
 def _unquoted(text: str) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypedDict, TypeVar
 
 from jaxpolio.core.errors import InputError, unknown, warn
+from jaxpolio.core.waiting import waiting
 from jaxpolio.data.files import check_free
 from jaxpolio.studies.files import read_study, study_path
 from jaxpolio.studies.layers import check_shares, overlaid
@@ -62,7 +63,8 @@ def verb(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returne
         # A verb that names `out` itself writes as it goes.
         if out and "out" not in own:
             check_out(out, bool(overwrite))
-        result = function(**options)  # type: ignore[call-arg]
+        with waiting("working"):
+            result = function(**options)  # type: ignore[call-arg]
         if out and "out" not in own:
             result.save(out, overwrite=bool(overwrite))
         if plot:
