@@ -101,6 +101,24 @@ def test_kvaerno5_solves_a_stiff_model_at_any_stiffness():
 
 
 @pytest.mark.slow
+def test_a_stiff_ensemble_has_the_right_peak_and_mean_of_its_fast_compartment():
+    def by_radau(onset):
+        def slopes(t, y):
+            new = 0.3 * y[0] * y[2] / 10_000
+            return [-new, new - onset * y[1], onset * y[1] - 0.1 * y[2], y[1] / 100]
+
+        exact = solve_ivp(slopes, (0, 100), [9990, 0, 10, 0], "Radau", dense_output=True, rtol=1e-10, atol=1e-8 / onset)
+        return exact.sol(np.linspace(0, 100, 100_001))[1].max(), exact.y[3, -1]
+
+    options = {"table": {"onset": [1, 1e3, 1e5, 1e7]}, "scheme": "kvaerno5", "outcomes": ["peak_E", "mean_E"]}
+    result = jp.ensemble(SEIR, **options)
+    np.testing.assert_allclose(result.members[["peak_E", "mean_E"]], [*map(by_radau, result.members["onset"])], 2e-6)
+    assert result.to_dict()["steps"] < 1000
+    with pytest.warns(jp.JaxpolioWarning, match="estimated error"):
+        jp.ensemble(SEIR, dt=1, **options)
+
+
+@pytest.mark.slow
 def test_kvaerno5_differentiates_a_stiff_model_in_both_modes(x64):
     right = (radau_seir(1e5, 0.3001) - radau_seir(1e5, 0.2999)) / 2e-4
     reverse = jax.grad(lambda beta: jp.solve(SEIR, {"beta": beta}, times=[100], scheme="kvaerno5").states["S"][0])(0.3)

@@ -10,7 +10,7 @@ from jaxpolio.calibration.likelihoods import LIKELIHOODS
 from jaxpolio.calibration.space import Space
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import order_of
+from jaxpolio.core.schemes import ADAPTIVE, order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.program import ERROR, STATUS
@@ -87,6 +87,8 @@ class Objective:
             errors = np.where(
                 np.isin(outputs[STATUS], (OK, INACCURATE)), np.nan_to_num(outputs[ERROR], nan=np.inf), np.inf
             )
+            if self.method.scheme in ADAPTIVE:
+                return errors  # it has already tried finer steps of its own
             if self.method.dt:
                 # The watcher reports on steps half as long as the given ones.
                 return errors * 2 ** order_of(self.method.scheme)

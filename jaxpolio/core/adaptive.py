@@ -37,27 +37,29 @@ def _without_lost(network: Network, state: jax.Array, least: Scalar) -> State:
 
 def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
     def advance(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
-        size, start = len(state), jnp.stack(state)
-        sizes, eps = jax.lax.stop_gradient(state), float(jnp.finfo(start.dtype).eps)
+        # Where a solve has failed or must fail, trying would use up every step that is allowed.
+        start_slopes = slopes_at(network, rates, time, state)
+        sound = jnp.all(jnp.isfinite(jnp.stack([*state, *start_slopes])))
+        size, start = len(state), jnp.where(sound, jnp.stack(state), 0)
+        sizes, eps = tuple(jax.lax.stop_gradient(start)), float(jnp.finfo(start.dtype).eps)
         least = lost_below(jnp, sizes) / 2
 
-        def field(now: Scalar, joined: jax.Array, _: None) -> jax.Array:
+        def field(share: Scalar, joined: jax.Array, _: None) -> jax.Array:
             current = _without_lost(network, joined[:size], least)
-            flowing = rates(time + now, current)
-            return jnp.stack([*network.slopes(current, flowing), *network.fluxes(current, flowing)])
+            flowing = rates(time + share * length, current)
+            slopes = jnp.stack([*network.slopes(current, flowing), *network.fluxes(current, flowing)])
+            return jnp.where(sound, length * slopes, 0)
 
         # Local errors add up, so each is held far below the tolerance.
         relative = max(tolerance / 1000, 20 * eps)
         control = _Control(relative, smallest_amount(jnp, sizes), norm=lambda e: jnp.max(jnp.abs(e[:size])))
-        # Where a solve has failed or must fail, trying would use up every step that is allowed.
-        start_slopes = slopes_at(network, rates, time, state)
-        sound = jnp.all(jnp.isfinite(jnp.stack([*state, *start_slopes])))
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
             diffrax.Tsit5() if name == "tsit5" else Kvaerno5(size),
+            # Time runs in shares of the length. With an end that is no constant, XLA takes several times as long.
             t0=jnp.zeros_like(length),
-            t1=jnp.where(sound, length, 0),
-            dt0=jnp.where(length > 0, length, 1) / 64,
+            t1=jnp.ones_like(length),
+            dt0=jnp.full_like(length, 1 / 64),
             y0=jnp.concatenate([start, jnp.zeros(len(network.links), start.dtype)]),
             stepsize_controller=control,
             max_steps=MOST_INNER_STEPS,

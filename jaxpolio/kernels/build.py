@@ -23,6 +23,7 @@ from jaxpolio.kernels.xla import XlaKernel
 
 KERNELS = ("auto", "native", "xla")
 CPU_TILE = 256  # members whose state stays in the first-level cache
+ADAPTIVE_TILE = 8  # each waits for the slowest, and more are no faster
 
 
 def program_of(recipe: Recipe) -> Program:
@@ -38,6 +39,8 @@ def build_kernel(recipe: Recipe, choice: str = "auto", device: Any = None, tile:
 
 def _compile(recipe: Recipe, program: Program, choice: str, device: Any, tile: int) -> tuple[Kernel, str]:
     note = ""
+    if recipe.scheme in ADAPTIVE and device is None:
+        tile = min(tile, ADAPTIVE_TILE)
     if choice != "xla" and device is None:
         try:
             if recipe.scheme in ADAPTIVE:

@@ -8,10 +8,11 @@ from jaxpolio.core.errors import ComputationError
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.schemes import ADAPTIVE, order_of
 from jaxpolio.core.status import INACCURATE, OK
-from jaxpolio.kernels.program import ERROR, STATUS, Batch, Kernel, Recipe
+from jaxpolio.kernels.program import ERROR, OUTCOMES, STATUS, Batch, Kernel, Recipe
 
 UNRELATED = 17  # a prime that divides no usual period or interval
 STRETCHES = 32  # at least this many stretches of time get a step length of their own
+MOST_CUTS = 24  # each in up to four parts
 PASSING = 0.97  # the share of the pilot that the grid suits; running the rest again costs less than finer steps
 PATIENCE, MOST_STEPS = (
     2**15,
@@ -30,15 +31,33 @@ def choose_grid(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.nda
     """
     grid = grid.refined(2 * STRETCHES).split(grid.stops[-1] / STRETCHES)
     grid = grid._replace(counts=np.minimum(grid.counts, 1))
+    if recipe.scheme in ADAPTIVE:
+        return _subdivided(recipe, kernel, fixed, pilot[:, :8], grid), False
     while True:
         grid, doomed = _fitted(recipe, kernel, fixed, pilot, grid)
-        if (
-            recipe.scheme in ADAPTIVE
-            or grid.size > PATIENCE
-            or not _aliased(recipe, kernel, fixed, pilot[:, :16], grid)
-        ):
+        if grid.size > PATIENCE or not _aliased(recipe, kernel, fixed, pilot[:, :16], grid):
             return grid, doomed
         grid = grid.refined(UNRELATED)
+
+
+def _subdivided(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> Grid:
+    """An adaptive scheme minds its own error, so its grid serves only the cubic behind peaks and means.
+
+    Steps are cut only where that is rough: a fast compartment needs tiny ones after each jump, and nowhere else.
+    """
+    size = len(recipe.system.network.compartments)
+    for _ in range(MOST_CUTS if recipe.subjects("peak", "peak_time", "mean") else 0):
+        solved, probed = (kernel.bind(fixed, every_stop(grid), probe)(pilot, keep=True) for probe in (False, True))
+        sound = np.isin(solved.outputs[STATUS], (OK, INACCURATE))
+        states, gaps = (np.abs(batch.paths[:, :size, sound]).astype(float) for batch in (solved, probed))
+        # A gap is ten times the error, so members between and beside these few pass too.
+        allowed = 3 * recipe.tolerance * states.max(axis=0) + np.finfo(recipe.dtype).tiny
+        excess = (np.minimum(gaps, 256 * allowed) / allowed).max(axis=(1, 2), initial=1)
+        parts = np.ceil(np.nan_to_num(excess, nan=1) ** (1 / 4)).astype(np.int64)
+        if parts.max() == 1 or grid.size > PATIENCE:
+            break
+        grid = grid._replace(counts=grid.counts * parts).split(grid.lengths[1:].min() / 4)
+    return grid
 
 
 def _aliased(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> bool:
@@ -73,8 +92,6 @@ def _doublings(recipe: Recipe, run: Callable[[int], np.ndarray], size: int, memb
     ladder = [run(1)]
     while np.mean((last := ladder[-1])[STATUS] == OK) < PASSING:
         steps, failing = size << (len(ladder) - 1), last[STATUS] != OK
-        if recipe.scheme in ADAPTIVE and not (last[STATUS] == INACCURATE).any():
-            break  # it has already tried finer steps of its own
         errors = [np.nan_to_num(outputs[ERROR][failing], nan=np.inf, posinf=np.inf) for outputs in (ladder[0], *ladder)]
         improving = ((errors[-1] > recipe.tolerance) & (errors[-1] < 0.7 * errors[-2])).any()
         if 2 * steps > MOST_STEPS // max(members // 16, 1) or (steps >= PATIENCE and not improving):
@@ -133,5 +150,10 @@ def estimate_error(recipe: Recipe, kernel: Kernel, fixed: np.ndarray, pilot: np.
     sound, size = coarse.outputs[STATUS] == OK, len(recipe.system.network.compartments)
     if not sound.any():
         return np.nan
-    ratio = 2 if recipe.scheme in ADAPTIVE else 2 ** order_of(recipe.scheme)
-    return relative_gap(coarse.paths[:, :size, sound], fine.paths[:, :size, sound]) * ratio / (ratio - 1)
+    gap = relative_gap(coarse.paths[:, :size, sound], fine.paths[:, :size, sound])
+    if recipe.scheme not in ADAPTIVE:
+        ratio = 2 ** order_of(recipe.scheme)
+        return gap * ratio / (ratio - 1)
+    # The states are right on any step, but the cubic between them is not.
+    rows = [OUTCOMES.start + row for row, outcome in enumerate(recipe.outcomes) if outcome.kind in ("peak", "mean")]
+    return 2 * max(gap, relative_gap(*(batch.outputs[rows][:, sound].T for batch in (coarse, fine))))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.core.grid import Grid, still_grid
+from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.kernels.program import Batch, Bound, Program, Recipe, centred_sums, slots_of, stop_marks
 
 # On a GPU, steps that are unrolled together fuse into one kernel, and the state stays out of memory between them.
@@ -97,7 +98,8 @@ class XlaKernel:
 
     def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> Bound:
         dtype, times, width = self._recipe.dtype, len(grid.saved), self.width
-        rows = max(128, 1 << len(grid.stops).bit_length())
+        # Each size compiles anew, which takes seconds for an adaptive scheme.
+        rows = max(2048 if self._recipe.scheme in ADAPTIVE else 128, 1 << len(grid.stops).bit_length())
         function = self._compiled(rows)
         with jax.enable_x64(True):
             shared = jax.device_put((fixed.astype(dtype), route_of(grid, dtype, probe, rows)), self._device)

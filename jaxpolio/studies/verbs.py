@@ -10,7 +10,6 @@ from jaxpolio.core.errors import InputError, unknown, warn
 from jaxpolio.core.waiting import waiting
 from jaxpolio.data.files import check_free
 from jaxpolio.studies.files import read_study, study_path
-from jaxpolio.studies.layers import check_shares, overlaid
 from jaxpolio.studies.options import COMMON, OPTIONS, OUTPUT, normalised
 from jaxpolio.studies.results import Result, check_figure, check_out
 
@@ -85,6 +84,10 @@ def merged_options(given: dict[str, Any], known: list[str]) -> dict[str, Any]:
             raise InputError(f"{unknown('option', name, known)} A model's values go in set={{'name': value}}.")
         if value is not None:
             options[keyword] = normalised(keyword.rstrip("_"), value) if keyword.rstrip("_") in OPTIONS else value
+    if "model" not in known:
+        return options
+    from jaxpolio.studies.layers import check_shares, overlaid  # late, since they need JAX and `data` does not
+
     study = {}
     if path := study_path(options.get("model")):
         study = {"from_" if key == "from" else key: value for key, value in read_study(path).items()}
