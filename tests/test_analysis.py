@@ -196,6 +196,7 @@ def test_gradients_at_a_boundary_are_finite(x64):
     assert np.isfinite(table["derivative"]).all()
 
 
+@pytest.mark.slow
 def test_trajectory_derivatives_match_diffrax_and_finite_differences(x64):
     model = jp.load_model("seiv")
 

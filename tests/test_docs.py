@@ -18,7 +18,7 @@ from jaxpolio.cli.main import group
 from jaxpolio.studies.options import OPTIONS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/*.md")))]
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
 
 
@@ -69,6 +69,7 @@ def test_each_help_ends_with_an_example_whose_options_exist(verb, cli):
     group.commands[verb].make_context(verb, words)
 
 
+@pytest.mark.slow
 def test_the_examples_recover_their_published_figures(capsys):
     runpy.run_path(str(ROOT / "examples" / "optax_loop.py"))
     assert re.findall(r"= ([\d.]+)", capsys.readouterr().out) == ["0.1429", "0.1667"]

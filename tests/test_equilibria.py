@@ -126,6 +126,7 @@ def test_a_threshold_gives_the_fold_up_to_which_infection_persists(people, prese
     assert ("already established can persist" in " ".join(repr(result).split())) == (present == 0.2)
 
 
+@pytest.mark.slow
 def test_folds_are_found_below_a_threshold_and_close_to_it_but_not_where_there_are_none():
     threshold = jp.analyze(LEAKY, threshold="beta").threshold
     assert threshold["folds"] == [pytest.approx(brentq(lambda beta: leaky_fold(0.02, beta) - 0.1, 1, 3))]

@@ -31,6 +31,7 @@ def test_the_negative_binomial_is_scipys(x64, k):
     )
 
 
+@pytest.mark.slow
 def test_the_likelihood_at_zero_is_0_or_minus_infinity_and_a_fit_recovers(x64):
     def likelihood(values, counts):
         return jp.log_likelihood(CLOSED_SIR, values, times=[1, 2], counts=counts, dt=0.5)
@@ -90,6 +91,7 @@ def test_both_nigeria_references(cli, likelihood):
     np.testing.assert_allclose(values, [1.19233, 2.795e6, 118.3, -35.4061], rtol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_world_fit_holds_the_649_of_2021(cli):
     document = cli("fit world-2021 --json").json
     low, high = document["periods"][-1]["interval"]
@@ -97,12 +99,14 @@ def test_the_world_fit_holds_the_649_of_2021(cli):
     assert document["log_likelihood"] == pytest.approx(-157.78, abs=0.02)
 
 
+@pytest.mark.slow
 def test_tajikistan_with_its_campaigns(cli, public_data):
     document = cli(f"fit {EXAMPLES / 'tajikistan-2010.toml'} {public_data / 'tajikistan_2010_weekly.csv'} --json").json
     assert document["log_likelihood"] == pytest.approx(-55.57, abs=0.02)
     assert document["estimates"]["r0"]["value"] == pytest.approx(1.781, abs=0.005)
 
 
+@pytest.mark.slow
 def test_early_growth_alone_cannot_tell_the_two_rates_apart():
     growth = {"time": range(1, 13), "infected": np.round(10 * np.exp(0.4 * np.arange(1, 13)))}
     with pytest.warns(jp.JaxpolioWarning) as caught:
@@ -199,6 +203,7 @@ def test_dates_and_a_schedule_from_a_files_column(cli, tmp_path):
     assert "2020-01-01" in cli("simulate sir --start 2020-01-01 --set 'coverage=steps(2020:0.5, 2021:0.8)'").err
 
 
+@pytest.mark.slow
 def test_a_fit_stands_in_for_its_model_and_a_value_that_is_set_is_held(cli):
     fixture = Path(__file__).parent / "fixtures" / "format-1" / "fit.json"
     assert cli(f"analyze nigeria-2021 --fit {fixture} --json").json["r0"] == pytest.approx(2.1205, abs=1e-4)

@@ -174,6 +174,7 @@ model = jp.Model(flows, {{"S0": 999, "I0": 1, "S1": 1000, "I1": 0}}, until=20)
 """
 
 
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")
 def test_a_model_files_constants_keep_every_digit(tmp_path):
     def states(library):
         (path := tmp_path / f"with_{library}.py").write_text(

@@ -49,6 +49,7 @@ def test_the_kernels_agree_on_random_flow_graphs(seed, scheme, dt):
     )
 
 
+@pytest.mark.slow
 def test_the_kernels_agree_with_schedules_campaigns_and_chosen_steps():
     model = CLOSED_SIR.replace(transmission=jp.seasonal(0.5, 0.3, 10, 40), recovery=jp.linear({0: 0.1, 33.3: 0.2}))
     vary = {"all": "20%", "transmission.2": "normal(10,2)", "campaign.0": "beta(2,5)"}
@@ -162,6 +163,7 @@ def test_the_peaks_derivative_matches_the_closed_form():
     np.testing.assert_allclose(members["d_r0/d_transmission"], 10)
 
 
+@pytest.mark.slow
 def test_reverse_mode_keeps_the_square_root_of_the_steps(x64):
     def kept(steps):
         def function(rate):
@@ -204,6 +206,7 @@ for row in (devices.summary.iloc[0], devices.bands.iloc[-2]):
 """
 
 
+@pytest.mark.slow
 def test_every_device_samples_steps_and_summarises_and_calls_shrink_to_fit():
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
     ran = subprocess.run(

@@ -11,6 +11,7 @@ FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
 LABEL = "<b>x</b> $a_$ <script>console.error(1)</script>"
 
 
+@pytest.mark.slow
 def test_a_report_opens_in_a_browser_with_no_error_and_no_request_and_labels_stay_text(cli, tmp_path):
     playwright = pytest.importorskip("playwright.sync_api")
     if not (browser := shutil.which("chromium")):

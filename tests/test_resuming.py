@@ -82,6 +82,7 @@ def cut_short(model, out, how, *flags):
 
 
 @pytest.mark.filterwarnings("ignore:os.fork")
+@pytest.mark.slow
 def test_after_ctrl_c_the_same_run_carries_on_without_rewriting(model, unbroken, tmp_path):
     code, errors = cut_short(model, tmp_path, signal.SIGINT)
     assert (code, "Traceback" in errors) == (130, False)
@@ -90,6 +91,7 @@ def test_after_ctrl_c_the_same_run_carries_on_without_rewriting(model, unbroken,
     assert before.items() < parts(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_a_full_disk_and_a_damaged_part_lose_nothing_else(model, unbroken, tmp_path, monkeypatch):
     def full(descriptor):
         if len(parts(tmp_path)) == 3:
@@ -228,6 +230,7 @@ def test_a_local_cluster_listens_on_loopback_only(client):
 
 
 @pytest.mark.filterwarnings("ignore:os.fork")
+@pytest.mark.slow
 def test_a_killed_client_resumes_on_the_cluster(model, unbroken, client, tmp_path):
     cut_short(model, tmp_path, signal.SIGKILL, "--cluster", client.scheduler.address)
     before = parts(tmp_path)
@@ -235,6 +238,7 @@ def test_a_killed_client_resumes_on_the_cluster(model, unbroken, client, tmp_pat
     assert before.items() < parts(tmp_path).items()
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(model, unbroken, client, tmp_path, monkeypatch):
     workers, write = list(client.run(os.getpid).values()), folder.Folder.write
 

@@ -35,6 +35,7 @@ def test_every_scheme_converges_to_diffrax_at_its_order(name, scheme):
 
 
 @pytest.mark.parametrize("scheme", ["tsit5", "kvaerno5"])
+@pytest.mark.slow
 def test_adaptive_schemes_meet_the_tolerance(scheme):
     result = jp.simulate(DECAY, scheme=scheme, every=0.25)
     np.testing.assert_allclose(result.flows["move"], 1 - np.exp(-3 * result.time), atol=1e-7)

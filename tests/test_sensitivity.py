@@ -38,6 +38,7 @@ def test_the_bound_is_tight_for_a_linear_function_of_normal_values():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_sobol_indices_match_salib_on_seiv_at_every_time():
     salib, values = pytest.importorskip("SALib"), jp.load_model("seiv").parameters
     problem = salib.ProblemSpec({"names": list(values), "bounds": [[0.8 * v, 1.2 * v] for v in values.values()]})

@@ -115,6 +115,7 @@ DEATH, ONSET, END = 1 / (50 * 365), 1 / 3, 1 / 28
 R0 = 8 * ONSET / (ONSET + DEATH) * END / (END + DEATH)
 
 
+@pytest.mark.slow
 def test_endgame_without_vaccines_is_the_seir_model():
     result = jp.analyze("endgame", set=ONE_GROUP | {"opv_coverage": 0}, until=1)
     stable = result.equilibria.query("verdict == 'stable'")
@@ -138,6 +139,7 @@ def test_endgames_r0_with_ipv_is_that_of_its_mixing_matrix():
     assert (result.kernel, result.members["r0"][0]) == ("native", pytest.approx(right, rel=1e-9))
 
 
+@pytest.mark.slow
 def test_ipv_stops_paralysis_in_endgame_but_not_infection():
     only_ipv = {"S": 0, "S_under": 0, "P_under": 35_000, "ipv_coverage": 1, "under_reach": 1, "opv_coverage": 0}
     flows = jp.simulate("endgame", set=only_ipv).flows.iloc[-1]
