@@ -301,3 +301,135 @@ def test_the_command_and_a_study_take_the_calendar(cli, tmp_path):
     fit = cli("fit study.toml --likelihood poisson --json").json
     assert fit["periods"][0]["start"] == fit["study"]["start"] == "2023-01-08"
     assert (fit["study"]["weeks"], fit["study"]["from"]) == ("cdc", "2023-W02")
+
+
+WEEKS_APART = "2023-01-01/2023-01-07 2023-01-08/2023-01-14 2023-01-15/2023-01-21"
+FIRST_HALF = "2021-01-01/2021-03-31 2021-04-01/2021-06-30"
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "first", "expected"),
+    [
+        ("month", "2023-01-01;2023-05-01", "2023-01-01/2023-01-31", [9, None, None, None, 8]),
+        ("quarter", "2023-01-01;2023-07-01", "2023-01-01/2023-03-31", [9, None, 8]),
+        ("year_end", "2020-12-31;2022-12-31", "2020-01-01/2020-12-31", [9, None, 8]),
+        ("week_ending", "2023-01-07;2023-01-21;2023-02-04", MMWR[:21], [9, None, 8, None, 7]),
+    ],
+)
+def test_sparse_rows_keep_the_length_that_the_name_gives(tmp_path, header, times, first, expected):
+    periods = read(write(tmp_path, table(header, times)))
+    assert (spans(periods).split()[0], counts(periods)) == (first, expected)
+
+
+def test_a_guessed_length_gets_a_warning(tmp_path):
+    periods = read({"week_ending": pd.date_range("2023-01-14", periods=6, freq="14D"), "cases": 1})
+    assert spans(periods).startswith("2023-01-01/2023-01-14")
+    assert "2 weeks apart" in periods.warnings[0]
+    path = write(tmp_path, "district,date,cases | A,2023-01-02,1 | A,2023-01-09,1 | A,2023-01-16,1 | B,2023-01-09,2")
+    assert "one day" in read(path, where={"district": "B"}).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        (table("period", "202301;202302;202303"), {"weeks": "mmwr"}, WEEKS_APART),
+        (table("period", "2023-01;2023-02;2023-03"), {"weeks": "mmwr"}, WEEKS_APART),
+        ("state,202301,202302,202303 | Ohio,1,2,3", {"weeks": "mmwr"}, WEEKS_APART),
+        (table("month", "202211;202212;202301"), {"weeks": "mmwr"}, MONTHS),
+        (table("date", "44928;44929"), {"weeks": "mmwr"}, "2023-01-02/2023-01-02 2023-01-03/2023-01-03"),
+        (table("time", "1952.42;1952.50;1952.58"), {"weeks": "mmwr"}, SUMMER),
+        (table("quarter", "2022-4;2023-1"), {}, QUARTERS),
+        (table("quarter", "202204;202301"), {}, QUARTERS),
+        (table("quarter", "2022.4;2023.1"), {}, QUARTERS),
+        (table("quarter", "2021.1;2021.2;2021.3;2021.4"), {"to": "2021.2"}, FIRST_HALF),
+        (table("quarter", "2022-10;2023-01"), {}, QUARTERS),
+        (table("quarter_ending", "Mar 2021;Jun 2021;Sep 2021"), {}, f"{FIRST_HALF} 2021-07-01/2021-09-30"),
+        (table("year_ending", "Jun 2021;Jun 2022"), {}, "2020-07-01/2021-06-30 2021-07-01/2022-06-30"),
+        (table("time", "1952.5;1952.5833;1952.6667"), {"date_marks": "end"}, SUMMER),
+        (table("year", "2023;2023.25"), {"date_marks": "end"}, QUARTERS),
+        (table("week_ending_total", "2023-01-07;2023-01-14"), {}, MMWR),
+        (table("date", "13/04/2023;01/05/2023;02/05/2023"), {"from_": "02/05/2023"}, "2023-05-02/2023-05-02"),
+        (table("year,month,iso_week", "2023,1,1;2023,1,2"), {}, ISO),
+        ("year,cases,SE | 2021,4,1 | 2022,9,2", {}, "2021-01-01/2021-12-31 2022-01-01/2022-12-31"),
+    ],
+)
+def test_a_name_or_an_option_settles_a_code(tmp_path, text, options, expected):
+    periods = read(write(tmp_path, text), **options)
+    assert (spans(periods), periods.warnings) == (expected, [])
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "first", "warning"),
+    [
+        *((name, "202301;202302", ISO, "--weeks mmwr") for name in ("EW", "KW", "SE")),
+        ("period", ";".join(map(str, range(202301, 202314))), ISO, "--weeks mmwr"),
+        ("month", "2211;2212;2301", MONTHS, "--dates plain"),
+        ("iso_week", "2301;2302", ISO, "--dates plain"),
+        ("time", "1944;1944.03846;1944.07692", "1944-01-01/1944-01-14 1944-01-15/1944-01-28", "no exact days"),
+        ("quarter", "Feb 2021;May 2021", FIRST_HALF, "--date-marks"),
+    ],
+)
+def test_a_likely_code_is_read_with_a_warning(header, times, first, warning):
+    periods = read({header: times.split(";"), "cases": 1})
+    assert spans(periods).startswith(first)
+    assert warning in periods.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (table("year", "2009-10;2010-11;2011-12"), {}, "row 2.*runs into the next"),
+        (table("season", "2019-20;2020-21"), {}, "row 2.*runs into the next"),
+        (table("period", "202311;202312;202313"), {}, "row 4.*--weeks"),
+        (table("year,month,week", "2023,3,1;2023,3,2"), {}, "row 2.*not in month 3"),
+        (table("date", "2023-05-01;2023-05-02"), {"from_": "02/05/2023"}, "--dates"),
+        (table("date", "01/01/2022;01/01/2023"), {"from_": "02/05/2022"}, "--dates"),
+        (table("date", "2023-01-02;2023-01-02;2023-01-09;2023-01-16"), {"from_": "2023-01-04"}, "row 3.*repeats"),
+        ("date,n | 2023-01-02,-1 | 2023-01-09,2 | 2023-01-16,2", {"from_": "2023-01-04"}, "row 2.*negative"),
+        (
+            "date,total | 2022-03-06,10 | 2022-03-13,30 | 2022-03-20,20",
+            {"cumulative": True, "to": "2022-03-16"},
+            "row 4.*falls",
+        ),
+        (
+            "date,total | 2022-03-01,10 | 2022-03-02,30 | 2022-03-03,NA | 2022-03-13,20",
+            {"cumulative": True, "to": "2022-03-03"},
+            "row 5.*falls",
+        ),
+    ],
+)
+def test_an_unclear_time_or_a_fault_in_a_kept_period_is_refused(tmp_path, text, options, message):
+    with pytest.raises(jp.InputError, match=message):
+        read(write(tmp_path, text), **options)
+
+
+def test_a_weekly_index_cannot_tell_which_end_it_gives(daily):
+    started = daily.resample("W", label="left", closed="left").sum()
+    assert 'date_marks="start"' in read(started).warnings[0]
+    for periods in (read(started, date_marks="start"), read(daily.resample("W").sum().rename_axis("week_ending"))):
+        assert_sums(periods, daily)
+        assert not periods.warnings
+
+
+def test_totals_every_seven_days_are_those_of_resample(daily):
+    summed = read(daily.resample("7D").sum().cumsum(), cumulative=True)
+    picked = read(daily.cumsum().iloc[::7], cumulative=True, date_marks="end")
+    for periods in (summed, picked):
+        assert all(count == daily[start:end].sum() for start, end, count in rows(periods)[1:])
+    assert 'date_marks="end"' in summed.warnings[0]
+
+
+def test_a_calendars_first_weekday_starts_the_week_of_a_total(tmp_path):
+    periods = read(write(tmp_path, "iso_week,total | 2022-01-03,1 | 2022-01-10,5 | 2022-01-17,9"), cumulative=True)
+    assert (rows(periods)[1], periods.warnings) == (("2022-01-10", "2022-01-16", 4), [])
+
+
+def test_the_months_of_pandas_stay_months_whatever_the_weeks():
+    months = pd.period_range("2022-11", periods=3, freq="M")
+    for source in (pd.Series([3, 2, 1], months), {"when": months, "cases": 1}):
+        assert spans(read(source, weeks="iso")) == MONTHS
+
+
+def test_months_that_start_and_end_a_quarter_are_not_widened(tmp_path):
+    path = write(tmp_path, table("quarter_start,quarter_end", "Jan 2021,Mar 2021;Apr 2021,Jun 2021"))
+    assert spans(read(path, date_marks="end")) == FIRST_HALF

@@ -36,7 +36,7 @@ def _any_span(text: str) -> Span | None:
 def _sampled_spans(table: Table, name: str, dates: str | None, cells: list[str]) -> list[Span | None]:
     """The cells' times, before the order of day and month and the calendar of weeks are settled."""
     own = sample(table, name)
-    coding = coding_of(name, own, dates, table.epoch) if own else None
+    coding = coding_of(name, own, Reading(dates=dates), table.epoch) if own else None
     return [_any_span(coding.rewrite(cell)) if coding else None for cell in cells]
 
 

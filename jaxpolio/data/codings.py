@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxpolio.data.columns import mostly
-from jaxpolio.data.dates import EPOCH, EXCEL_EPOCH, MONTHS, month_span
+from jaxpolio.data.dates import EPOCH, EXCEL_EPOCH, MONTHS, full_year, month_span, parse_span
 from jaxpolio.data.decimal_years import decimal_years
-from jaxpolio.data.names import length_of, side_of, unit_of
+from jaxpolio.data.names import length_of, named_side, side_of, unit_of, words
 from jaxpolio.data.numbers import is_number, respelled
+from jaxpolio.data.reading import Reading
 
 EPOCHS = {"excel": EXCEL_EPOCH, "excel-1904": datetime.date(1904, 1, 1), "r": EPOCH}
 LAST_R_DAY = 25_000  # in 2038. As a spreadsheet's number it is in 1968, when polio was counted too.
@@ -25,6 +26,8 @@ NUMBER_FIRST = re.compile(rf"(?P<number>\d\d?)[-/. ](?P<year>{YEAR})")
 UNPADDED = re.compile(rf"(?P<year>{YEAR})(?P<number>\d\d?)")
 LONG_CODE = re.compile(rf"{YEAR}\d{{2,}}")
 FRENCH_WEEK = re.compile(rf"(?i)(?P<year>{YEAR})[-_ ]?se?(?P<number>\d\d?)")
+QUARTER = re.compile(rf"({YEAR})[-/_ .]?0?([1-4])(?:\.0)?")
+SHORT_CODE = re.compile(r"(\d\d)(\d\d)(?:\.0)?")
 
 
 class Coding(NamedTuple):
@@ -42,23 +45,27 @@ def _as_written(cell: str) -> str:
 WRITTEN = Coding(_as_written)
 
 
-def coding_of(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
+def coding_of(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
     """How a column of these cells writes its times, or None if they are plain numbers."""
     if not mostly(is_number, cells[:: 1 + len(cells) // 500]):
-        return _numbered(name, cells) or _financial_years(name, cells) or _serials(name, cells, dates, epoch) or WRITTEN
-    coding = _of_numbers(name, list(map(respelled, cells)), dates, epoch)
+        coding = _quarters(name, cells) or _numbered(name, cells, reading.weeks) or _financial_years(name, cells)
+        return coding or _serials(name, cells, reading.dates, epoch) or WRITTEN
+    coding = _of_numbers(name, list(map(respelled, cells)), reading, epoch)
     return coding and coding._replace(rewrite=lambda cell: coding.rewrite(respelled(cell)))
 
 
-def _of_numbers(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
+def _of_numbers(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
+    dates = reading.dates
     if dates == "plain":
         return None
     if dates == "years":
-        return _decimal_years(name, cells, told=True) or (WRITTEN if mostly(_is_year, cells) else None)
-    coding = _numbered(name, cells) if dates not in EPOCHS else None
+        return _decimal_years(name, cells, reading) or (WRITTEN if mostly(_is_year, cells) else None)
+    coding = None
+    if dates not in EPOCHS:
+        coding = _quarters(name, cells) or _numbered(name, cells, reading.weeks) or _short_codes(name, cells)
     if mostly(SERIAL.fullmatch, cells) or dates in EPOCHS:
         coding = coding or _serials(name, cells, dates, epoch)
-    return coding or _timestamps(name, cells) or _decimal_years(name, cells, told=False) or _whole(name, cells)
+    return coding or _timestamps(name, cells) or _decimal_years(name, cells, reading) or _whole(name, cells)
 
 
 def plain_doubt(name: str, cells: list[str]) -> str | None:
@@ -89,12 +96,42 @@ def _whole(name: str, cells: list[str]) -> Coding | None:
     return WRITTEN if years or mostly(re.compile(rf"{YEAR}[01]\d[0-3]\d(\.0)?").fullmatch, cells) else None
 
 
-def _numbered(name: str, cells: list[str]) -> Coding | None:
-    """A year with the number of a week or a month, as the name says, or else as the numbers show."""
-    unit = length_of(name) if length_of(name) in ("week", "month") else None
+def _quarters(name: str, cells: list[str]) -> Coding | None:
+    """2020-1, 202001 or lubridate's 2020.1, in a column named for quarters."""
+    if length_of(name) != "quarter" or not all(map(QUARTER.fullmatch, cells)):
+        return None
+    return Coding(lambda cell: found.expand(r"\1-Q\2") if (found := QUARTER.fullmatch(cell)) else _as_written(cell))
+
+
+def _short_codes(name: str, cells: list[str]) -> Coding | None:
+    """2211 for November 2022, in a column named for months, and likewise for weeks."""
+    unit = unit_of(name)
+    most = {"month": 12, "week": 53}.get(unit or "", 0)
+    if not all((found := SHORT_CODE.fullmatch(cell)) and 1 <= int(found[2]) <= most for cell in cells):
+        return None
+
+    def rewrite(cell: str) -> str:
+        found = SHORT_CODE.fullmatch(cell)
+        return f"{full_year(found[1])}-{'W' * (unit == 'week')}{found[2]}" if found else _as_written(cell)
+
+    taken = f"In {name!r}, {cells[0]} is taken as {rewrite(cells[0])}."
+    return Coding(rewrite, f"{taken} If it is model time, add --dates plain.", bare_weeks=unit == "week")
+
+
+def _numbered_unit(name: str, weeks: str | None) -> str | None:
+    """What the number beside a year counts, if the name or --weeks says."""
+    if length_of(name) in ("week", "month"):
+        return length_of(name)
+    # SE is the semana epidemiológica only above such codes. Elsewhere it is a standard error.
+    return "week" if words(name) == {"se"} or (weeks and length_of(name) != "quarter") else None
+
+
+def _numbered(name: str, cells: list[str], weeks: str | None) -> Coding | None:
+    """A year with the number of a week or a month, as the name or --weeks says, or else as the numbers show."""
+    unit = _numbered_unit(name, weeks)
     start = cells[:: 1 + len(cells) // 5000]
     patterns = [NUMBERED, NUMBER_FIRST]
-    if unit and _are_unpadded(start):
+    if length_of(name) in ("week", "month") and _are_unpadded(start):
         patterns.append(UNPADDED)
     # S is a semester in DHIS2, and a semaine or a semana elsewhere.
     if unit == "week" or any((found := FRENCH_WEEK.fullmatch(cell)) and found["number"] not in "12" for cell in start):
@@ -113,18 +150,22 @@ def _numbered(name: str, cells: list[str]) -> Coding | None:
     numbers = {number for _, number in codes}
     if any(re.match(r"\d{4}\.(?!0$)", cell) for cell in start):
         # 1952.08 and 1952.17 are decimal years.
-        if not all(map(parts, start)) or min(numbers) < 1 or max(numbers) > (53 if unit == "week" else 12):
+        most = 53 if _numbered_unit(name, None) == "week" else 12
+        if not all(map(parts, start)) or min(numbers) < 1 or max(numbers) > most:
             return None
     elif not mostly(lambda cell: (each := parts(cell)) and 1 <= each[1] <= 53, start):
         return None
-    weekly = unit == "week" or (unit is None and sum(number > 12 for number in numbers) > 1)
+    one_year = len({year for year, _ in codes}) == 1
+    # One number past 12 may be a mistyped month, unless the year has all twelve besides.
+    past_months = sum(number > 12 for number in numbers) > 1 or (one_year and len(numbers) > 12)
+    weekly = unit == "week" or (unit is None and past_months)
 
     def rewrite(cell: str) -> str:
         code = parts(cell)
         return f"{code[0]}-{'W' * weekly}{code[1]:02}" if code else _as_written(cell)
 
-    unnamed = unit_of(name) is None and is_number(cells[0]) and len({year for year, _ in codes}) == 1
-    doubt = f"The times in {name!r}, such as {cells[0]}, are taken as months. If they are weeks, name the column so."
+    unnamed = unit_of(name) is None and is_number(cells[0]) and one_year
+    doubt = f"The times in {name!r}, such as {cells[0]}, are taken as months. If they are weeks, add --weeks."
     return Coding(rewrite, doubt if unnamed and not weekly else None, bare_weeks=weekly)
 
 
@@ -150,6 +191,42 @@ def _financial_years(name: str, cells: list[str]) -> Coding | None:
     taken = f"{cells[0]!r} is taken as the year from {rewrite(cells[0])[:10]}."
     doubtful = month == "Nov" or (len(set(cells)) == 1 and unit_of(name) != "time")
     return Coding(rewrite, f"{taken} If it is another period, give columns for start and end." if doubtful else None)
+
+
+def widened(name: str, cells: list[str], coding: Coding, date_marks: str | None) -> Coding:
+    """Under quarter or year_ending, a month such as Mar 2021 stands for the quarter or the year."""
+    length, side = length_of(name), date_marks or named_side(name)
+    size = 3 if length == "quarter" else 12 if length == "year" and side else 0
+
+    def month_of(cell: str) -> int | None:
+        span = parse_span(coding.rewrite(cell))
+        whole = span and span == month_span(span.first.year, span.first.month)
+        return 12 * span.first.year + span.first.month - 1 if span and whole else None
+
+    if not size or not mostly(month_of, cells):
+        return coding
+    places = {month % size for month in map(month_of, cells) if month}
+    if len(places) > 1:
+        return coding._replace(doubt=f"The times in {name!r} are not a {length} apart, and are taken as months.")
+    before = {"start": 0, "end": size - 1}.get(side or "", min(places))
+
+    def rewrite(cell: str) -> str:
+        if (month := month_of(cell)) is None:
+            return coding.rewrite(cell)
+        year, first = divmod(month - before, 12)
+        return "{}/{}".format(*month_span(year, first + 1, size))
+
+    # A quarter's middle month may as well start or end a fiscal one.
+    doubt = f"In {name!r}, {cells[0]} is taken as {rewrite(cells[0])}. Otherwise add --date-marks start or end."
+    return Coding(rewrite, doubt if before == 1 else coding.doubt)
+
+
+def are_split_years(name: str, cells: list[str], weeks: str | None) -> bool:
+    """2009-10 and 2010-11, which look like months or weeks."""
+    if _numbered_unit(name, weeks) or (len(cells) < 2 and length_of(name) != "year"):
+        return False
+    codes = map(NUMBERED.fullmatch, cells)
+    return all(code and (int(code["year"]) + 1) % 100 == int(code["number"]) for code in codes)
 
 
 def _serials(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
@@ -196,16 +273,16 @@ def _timestamps(name: str, cells: list[str]) -> Coding | None:
     return Coding(rewrite, f"The times in {name!r} are taken as moments since 1970 in UTC. For local days, give dates.")
 
 
-def _decimal_years(name: str, cells: list[str], told: bool) -> Coding | None:
+def _decimal_years(name: str, cells: list[str], reading: Reading) -> Coding | None:
     matches = {cell: found for cell in cells if (found := DECIMAL_YEAR.fullmatch(cell))}
     years = {cell: float(f"{found[1]}.{found[2] or 0}") for cell, found in matches.items()}
-    unit = unit_of(name)
+    unit, told = unit_of(name), reading.dates == "years"
     # A count of days that runs on from 1799.5 is no year.
     complete = len(matches) == len(set(cells)) or (unit in ("year", "date") and mostly(matches.get, cells))
     if not complete or not any(year % 1 for year in years.values()) or (unit == "day" and not told):
         return None
     digits = max(len(found[2] or "") for found in matches.values())
-    times, kind = decimal_years(sorted(set(years.values())), digits, unit)
+    times, kind = decimal_years(sorted(set(years.values())), digits, unit, reading.date_marks == "end")
     named = told or unit not in (None, "time")
     if not named and kind in ("halves", "years", "nearest days") and all(10 * year % 1 == 0 for year in years.values()):
         return None
@@ -222,7 +299,7 @@ def _decimal_years(name: str, cells: list[str], told: bool) -> Coding | None:
 
     example = next(cell for cell, year in years.items() if year % 1)
     taken = f"The times in {name!r} are taken as decimal years: {example} is {rewrite(example)}."
-    if kind in ("weeks", "nearest days"):
+    if kind in ("weeks", "fortnights", "nearest days"):
         return Coding(rewrite, f"{taken} Such years fix no exact days; for those, give dates.", kind == "weeks")
     clear = named or kind == "months"
     return Coding(rewrite, None if clear else f"{taken} If they are model time, add --dates plain.")

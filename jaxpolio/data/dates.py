@@ -60,7 +60,7 @@ def week_span(year: int, week: int, week_start: int = MONDAY) -> Span:
     return Span(first, first + 6 * ONE_DAY)
 
 
-def _full_year(text: str) -> int:
+def full_year(text: str) -> int:
     if len(text) not in (2, 4):
         raise ValueError(text)
     year = int(text)
@@ -148,7 +148,7 @@ def _date(first: str, second: str, third: str, day_first: bool | None) -> Span |
     if day_first is None or max(len(first), len(second)) > 2:
         return None
     day, month = (first, second) if day_first else (second, first)
-    return _day(_full_year(third), int(month), int(day))
+    return _day(full_year(third), int(month), int(day))
 
 
 def _numeric(numbers: list[str], day_first: bool | None, dotted: bool) -> Span | None:
@@ -163,10 +163,10 @@ def _numeric(numbers: list[str], day_first: bool | None, dotted: bool) -> Span |
 
 def _named(month: int, numbers: list[str]) -> Span | None:
     if len(numbers) == 1:
-        return month_span(_full_year(numbers[0]), month)
+        return month_span(full_year(numbers[0]), month)
     if len(numbers) == 2:
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-        return _day(_full_year(year), month, int(day))
+        return _day(full_year(year), month, int(day))
     return None
 
 

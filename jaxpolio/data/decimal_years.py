@@ -11,17 +11,21 @@ from jaxpolio.data.dates import day_date, day_number, month_span
 KINDS = {1: "months", 2: "pairs of months", 3: "quarters", 4: "thirds", 6: "halves", 12: "years"}
 
 
-def decimal_years(years: list[float], digits: int, unit: str | None) -> tuple[dict[float, str], str]:
-    """The time that each of the rising `years` stands for, and what kind of times they are."""
+def decimal_years(
+    years: list[float], digits: int, unit: str | None, ending: bool = False
+) -> tuple[dict[float, str], str]:
+    """The time that each of the rising `years` stands for, and their kind. If `ending`, each ends its period."""
     whole, fractions = np.divmod(years, 1)
     whole, rounding = whole.astype(int), 0.5 * 10.0 ** -max(digits, 2) + 1e-7
     lengths = np.array([365 + calendar.isleap(year) for year in whole])
     new_years = np.array([day_number(datetime.date(year, 1, 1)) for year in whole])
-    if (months := _parts(fractions, 12, rounding)) is not None:
-        texts, kind = _months(12 * whole + months, unit)
+    if (months := _parts(fractions, 12, rounding, ending)) is not None:
+        texts, kind = _months(12 * whole + months, unit, ending)
     elif digits > 2 and (days := _parts(fractions, lengths, rounding)) is not None:
         texts, kind = [str(day_date(day)) for day in new_years + days], "days"
-    elif (weeks := _parts(fractions, 52, rounding)) is not None and digits > 2:
+    elif (parts := _parts(fractions, 26, rounding, ending)) is not None and _are_fortnights(26 * whole + parts, unit):
+        texts, kind = list(map(_fortnight, (26 * whole + parts).tolist())), "fortnights"
+    elif (weeks := _parts(fractions, 52, rounding, ending)) is not None and digits > 2:
         texts, kind = [f"{week // 52}-W{week % 52 + 1:02}" for week in 52 * whole + weeks], "weeks"
     else:
         days = _nearest_days(new_years + fractions * lengths, 366 * rounding)
@@ -29,20 +33,32 @@ def decimal_years(years: list[float], digits: int, unit: str | None) -> tuple[di
     return dict(zip(years, texts, strict=True)), kind
 
 
-def _parts(fractions: np.ndarray, parts: int | np.ndarray, rounding: float) -> np.ndarray | None:
+def _parts(fractions: np.ndarray, parts: int | np.ndarray, rounding: float, ending: bool = False) -> np.ndarray | None:
     """The part of the year that each fraction falls in, if all start theirs or all are in its middle."""
     for offset in (0, 0.5):
         places = fractions * parts - offset
         if (np.abs(places - np.round(places)) <= rounding * parts).all():
-            return np.round(places).astype(int)
+            return np.round(places).astype(int) - (ending and not offset)
     return None
 
 
-def _months(months: np.ndarray, unit: str | None) -> tuple[list[str], str]:
+def _are_fortnights(parts: np.ndarray, unit: str | None) -> bool:
+    return unit != "week" and bool((np.diff(parts) == 1).any()) and bool(np.diff(parts).all())
+
+
+def _fortnight(since_year_0: int) -> str:
+    """One of a year's 26 equal parts, to the nearest day."""
+    year, place = divmod(since_year_0, 26)
+    new_year, length = day_number(datetime.date(year, 1, 1)), (365 + calendar.isleap(year)) / 26
+    return f"{day_date(new_year + round(place * length))}/{day_date(new_year + round((place + 1) * length) - 1)}"
+
+
+def _months(months: np.ndarray, unit: str | None, ending: bool) -> tuple[list[str], str]:
     """Months since the year 0, as the longest equal parts of a year that their spacing allows."""
     spacing = math.gcd(12, *np.diff(months)) if len(months) > 1 else 1
     length = {"month": 1, "quarter": math.gcd(3, spacing) if len(months) > 1 else 3}.get(unit or "", spacing)
-    spans = [month_span(first // 12, first % 12 + 1, length) for first in (months - months % length).tolist()]
+    firsts = months + 1 - length if ending else months - months % length
+    spans = [month_span(first // 12, first % 12 + 1, length) for first in firsts.tolist()]
     return [f"{span.first:%Y-%m}" if length == 1 else f"{span.first}/{span.last}" for span in spans], KINDS[length]
 
 

@@ -10,8 +10,7 @@ from pandas import offsets
 
 from jaxpolio.core.errors import InputError
 from jaxpolio.data.cells import cell_text, text_array
-from jaxpolio.data.dates import MONDAY
-from jaxpolio.data.names import side_of
+from jaxpolio.data.names import named_side
 from jaxpolio.data.reading import Reading
 from jaxpolio.data.tables import Table
 
@@ -30,7 +29,9 @@ def frame_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
     if frame.empty:
         raise InputError("The table of cases is empty. Give a row for each period.")
     names = list(map(cell_text, frame.columns))
-    arrays = [_texts(frame.iloc[:, place]) for place in range(len(names))]
+    # With --weeks, 2023-01 is a week, so pandas' months are spelled out. `where` seeks them as pandas writes them.
+    spelled = [bool(reading.weeks) and name not in (reading.where or {}) for name in names]
+    arrays = [_texts(frame.iloc[:, place], spelled[place]) for place in range(len(names))]
     warnings = []
     for level in reversed(range(frame.index.nlevels)):
         labels = frame.index.get_level_values(level)
@@ -51,14 +52,11 @@ def frame_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
             names[names.index(name)] = "count"  # as from resample("W")["onset"].count()
         own = frame.index.levels[level] if isinstance(frame.index, pd.MultiIndex) else labels
         frequency = own.freq if isinstance(own, pd.DatetimeIndex) and not reading.date_marks else None
-        periods = _periods(labels, frequency, side_of(name), reading.cumulative) if frequency else None
-        if periods is not None and getattr(frequency, "weekday", None) == MONDAY and not side_of(name):
-            warnings.append(
-                "The index has the frequency W-MON, whose weeks end on Monday. If they start on it, "
-                'add date_marks="start".'
-            )
+        periods = _periods(labels, frequency, named_side(name)) if frequency else None
+        if frequency and periods is not None and not named_side(name):
+            warnings += _side_doubts(frequency, reading.cumulative)
         names.insert(0, name)
-        arrays.insert(0, _texts(labels) if periods is None else periods)
+        arrays.insert(0, _texts(labels, bool(reading.weeks)) if periods is None else periods)
     return Table(Path("The table"), names, arrays, np.arange(1, len(frame) + 1)), warnings
 
 
@@ -69,15 +67,31 @@ def value_text(value: object) -> str:
     return cell_text(value)
 
 
-def _texts(values: pd.Series | pd.Index) -> pa.Array:
+def _texts(values: pd.Series | pd.Index, spell_months: bool) -> pa.Array:
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:  # cells such as lists
         codes, distinct = pd.factorize(values.map(str))
+    if spell_months and distinct.dtype == "period[M]":
+        distinct = pd.PeriodIndex(distinct).strftime("%YM%m")
     return text_array(["", *map(value_text, distinct.tolist())]).take(codes + 1)
 
 
-def _periods(labels: pd.Index, frequency: offsets.BaseOffset, side: str | None, totals: bool) -> pa.Array | None:
+def _side_doubts(frequency: offsets.BaseOffset, totals: bool) -> list[str]:
+    """An index does not record `resample`'s label, nor whether totals were summed or picked from daily ones."""
+    if isinstance(frequency, offsets.Week):
+        taken, other = "end", "start"
+    elif totals and frequency.rule_code == "D":
+        taken, other = "start", "end"
+    else:
+        return []
+    return [
+        f"The index has the frequency {frequency.freqstr}, so each date is taken to {taken} its period, as in "
+        f'resample. If it {other}s it, add date_marks="{other}".'
+    ]
+
+
+def _periods(labels: pd.Index, frequency: offsets.BaseOffset, side: str | None) -> pa.Array | None:
     """The days that `resample` puts under each label, as 2021-01-04/2021-01-10."""
     days, size = pd.DatetimeIndex(labels).tz_localize(None).normalize(), abs(frequency.n)
     code = frequency.rule_code.partition("-")[0]
@@ -89,7 +103,7 @@ def _periods(labels: pd.Index, frequency: offsets.BaseOffset, side: str | None, 
         first, last = months.start_time, (months - 1 + size * MONTHS_STARTED[code]).end_time
     elif code == "W" and side != "start":
         first, last = days - (7 * size - 1) * DAY, days
-    elif code == "D" and size > 1 and side != "end" and not totals:
+    elif code == "D" and size > 1 and side != "end":
         first, last = days, days + (size - 1) * DAY
     else:
         return None

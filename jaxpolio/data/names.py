@@ -10,7 +10,7 @@ COUNT_WORDS = {"cases", "count", "counts", "incidence", "cas", "casos", "falle"}
 UNITS = {
     "date": {"date", "dates", "datum", "fecha", "onset", "timestamp"},
     "day": {"day", "days", "jour", "dia", "tag"},
-    "week": {"week", "weeks", "wk", "yw", "yyyyww", "semaine", "semana", "woche"},
+    "week": {"week", "weeks", "wk", "yw", "yyyyww", "semaine", "semana", "woche", "ew", "kw"},
     "month": {"month", "months", "yearmon", "ym", "yyyymm", "mois", "mes", "monat"},
     "quarter": {"quarter", "qtr"},
     "year": {"year", "years", "yr", "annee", "ano", "jahr"},
@@ -62,10 +62,15 @@ def length_of(name: str) -> str | None:
     return next((unit for unit in ("week", "month", "quarter", "year") if words(name) & UNITS[unit]), None)
 
 
-def side_of(name: str) -> str | None:
-    """Whether the column gives each period's "start" or its "end"."""
+def named_side(name: str) -> str | None:
+    """Whether a column that is known to hold times gives each period's "start" or its "end"."""
     starts, ends = bool(words(name) & STARTS), bool(words(name) & ENDS)
-    return None if starts == ends or words(name) & NOT_TIMES else "start" if starts else "end"
+    return None if starts == ends else "start" if starts else "end"
+
+
+def side_of(name: str) -> str | None:
+    """As `named_side`, for a column that may hold anything: cases_to_date ends no period."""
+    return None if words(name) & NOT_TIMES else named_side(name)
 
 
 def week_start_of(name: str) -> int | None:

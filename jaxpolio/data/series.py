@@ -6,12 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.core.errors import InputError, number
-from jaxpolio.data.dates import MONDAY, SUNDAY, day_number, parse_span
-from jaxpolio.data.names import length_of, side_of, week_start_of
+from jaxpolio.data.dates import MONDAY, SUNDAY, day_number, is_time, parse_span
+from jaxpolio.data.names import length_of, named_side, week_start_of
+from jaxpolio.data.numbers import is_missing
 from jaxpolio.data.periods import Limits, check_size, plain_edges, span_edges
 from jaxpolio.data.reading import Reading
 from jaxpolio.data.records import Records, check_apart
-from jaxpolio.data.spacing import Clues, date_spacing, date_spans, named_months, plain_step, shared_weekday
+from jaxpolio.data.spacing import (
+    Clues,
+    date_spacing,
+    date_spans,
+    length_doubt,
+    named_months,
+    plain_step,
+    shared_weekday,
+)
 
 
 class Series(NamedTuple):
@@ -20,7 +29,7 @@ class Series(NamedTuple):
     rows: np.ndarray
     starts: np.ndarray
     ends: np.ndarray
-    asked: np.ndarray  # whether the row's own time is within the limits. A fault in any other blocks nothing.
+    asked: np.ndarray  # whether the row's time or its period is within the limits. A fault in any other blocks nothing.
     edges: np.ndarray
     warnings: list[str]
 
@@ -32,7 +41,7 @@ def _clues(records: Records, reading: Reading) -> Clues:
     week_start = calendars.pop() if len(calendars) == 1 else None
     listed = records.name is None
     label = name or ",".join(records.columns)
-    return Clues(label, reading.date_marks, side_of(name), length_of(name), week_start, reading.cumulative, listed)
+    return Clues(label, reading.date_marks, named_side(name), length_of(name), week_start, reading.cumulative, listed)
 
 
 def _week_start(records: Records, reading: Reading) -> int:
@@ -64,8 +73,11 @@ def read_limits(records: Records, reading: Reading) -> Limits:
         elif re.fullmatch(r"\d{6}", text) and times.week_start is not None:
             text = f"{text[:4]}-W{text[4:]}"
         week_start = _week_start(records, reading) if "w" in text.lower() else MONDAY
-        if not (span := parse_span(text, times.day_first if reading.dates else None, week_start)):
-            raise InputError(f"{option} is {value!r}. Give a time such as 2021, 2021-03, 2021-W09 or 2021-03-31.")
+        if not (span := parse_span(text, times.day_first, week_start)):
+            order = ", or give the order of day and month with --dates" if is_time(text) else ""
+            raise InputError(
+                f"{option} is {value!r}. Give a time such as 2021, 2021-03, 2021-W09 or 2021-03-31{order}."
+            )
         return day_number(span.first), day_number(span.last) + 1
 
     return Limits(edges("--from", reading.from_)[0], edges("--to", reading.to)[1], times.kind == "plain")
@@ -81,16 +93,26 @@ def placed(records: Records, rows: np.ndarray, reading: Reading, limits: Limits)
     starts, ends = times.starts[rows], times.ends[rows]
     warnings: list[str] = []
     asked = limits.admit(starts, ends)
+    if times.kind == "date":
+        starts, ends, warnings = _date_periods(records, starts, _clues(records, reading), limits)
+        asked |= limits.admit(starts, ends)
+    if reading.cumulative and not limits.plain:
+        asked |= _closing_totals(records, rows, ends, limits)
     check_apart(records, rows[asked])
     if times.kind == "plain" and (starts == ends).all():
         starts, edges, warnings = _plain_periods(ends, reading, limits, listed)
         return Series(rows, starts, ends, asked, edges, warnings)
-    if times.kind == "date":
-        starts, ends, warnings = _date_periods(records, starts, _clues(records, reading), limits)
     # A line list has many rows for each period, and a date that is out of step has no period.
     new = np.append(True, (np.diff(starts) != 0) | (np.diff(ends) != 0)) & (ends > starts)
     edges = span_edges(starts[new], ends[new], limits, padded=listed) if new.any() else np.array([])
     return Series(rows, starts, ends, asked, edges, warnings)
+
+
+def _closing_totals(records: Records, rows: np.ndarray, ends: np.ndarray, limits: Limits) -> np.ndarray:
+    """The rows of the first total to reach --to. However late it comes, it ends the last period that is kept."""
+    given = ends[~records.table.take(rows).distinct(records.name or "").where(is_missing)]
+    late = given[given >= limits.last]
+    return ends == (late.min() if 0 < len(late) < len(given) else np.nan)
 
 
 def _plain_periods(
@@ -125,7 +147,7 @@ def _date_periods(
         days, telling = months[np.searchsorted(telling, days)], months
     spacing = date_spacing(telling, clues, limits)
     starts, ends = date_spans(days, spacing)
-    warnings = [spacing.doubt] if spacing.doubt else []
+    warnings = list(filter(None, (spacing.doubt, length_doubt(telling, spacing, clues))))
     if spacing.lattice is None and not clues.totals:
         side, other = ("ends", "start") if spacing.ending else ("starts", "end")
         warnings = [f"The times are unevenly spaced. Each {side} a period that reaches to its neighbour."]

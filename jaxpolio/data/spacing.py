@@ -55,27 +55,36 @@ def _ending(days: np.ndarray, clues: Clues) -> tuple[bool, bool]:
     if clues.side:
         return clues.side == "end", True
     weekday = shared_weekday(days)
-    if clues.totals:
-        return True, not firsts and clues.length is None
-    if clues.week_start is not None and weekday in (clues.week_start, (clues.week_start - 1) % 7):
+    in_calendar = clues.week_start is not None and weekday in (clues.week_start, (clues.week_start - 1) % 7)
+    if in_calendar and (clues.length == "week" or not clues.totals):
         return weekday != clues.week_start, True
+    if clues.totals:
+        starts_week = in_calendar and weekday == clues.week_start
+        return True, not firsts and not starts_week and clues.length is None
     return False, weekday == MONDAY
+
+
+def _named_lattice(edges: np.ndarray, length: str | None) -> Lattice | None:
+    """Periods of the length that the column's name gives, if these rising edges fit them."""
+    if length == "week" and shared_weekday(edges) is not None:
+        return Lattice(int(edges[0]), 7)
+    months, day_of_month = months_of(edges), shared_day_of_month(edges)
+    if length in MONTHS_IN and day_of_month is not None and not (np.diff(months) % MONTHS_IN[length]).any():
+        return Lattice(int(months[0]), MONTHS_IN[length], day_of_month)
+    return None
 
 
 def _lattice(edges: np.ndarray, clues: Clues) -> Lattice | None:
     """Equal periods with these rising edges."""
-    day_of_month, weekly = shared_day_of_month(edges), shared_weekday(edges) is not None
-    # Fewer than three times show no spacing, and nor does a line list, whose periods may be empty.
-    by_name = clues.listed or len(edges) < 3 or np.ptp(np.diff(edges)) > 0
-    if clues.length == "week" and weekly and by_name:
-        return Lattice(int(edges[0]), 7)
-    months = months_of(edges)
-    if clues.length in MONTHS_IN and day_of_month is not None and (clues.listed or len(edges) == 1):
-        step = MONTHS_IN[clues.length]
-        if not (np.diff(months) % step).any():
-            return Lattice(int(months[0]), step, day_of_month)
+    if named := _named_lattice(edges, clues.length):
+        # Only a long run of equal gaps outweighs the name, and none does in a line list, whose periods may be empty.
+        gaps = np.diff(named.places(edges))
+        even = len(edges) >= FEWEST_TELLING and np.ptp(gaps) == 0 and not clues.listed
+        return named._replace(step=named.step * int(gaps[0])) if even else named
     if clues.listed or len(edges) == 1:
         return Lattice(int(edges[0]), 1)
+    months, day_of_month = months_of(edges), shared_day_of_month(edges)
+    weekly = shared_weekday(edges) is not None
     # Months and weeks stay what they are, however many of them the file lacks.
     if day_of_month is not None:
         return Lattice(int(months[0]), int(even_step(months) or 1), day_of_month)
@@ -107,6 +116,26 @@ def date_spacing(days: np.ndarray, clues: Clues, limits: Limits) -> Spacing:
     usual = own.lattice.step == 1 or (own.lattice.step == 7 and own.lattice.day_of_month is None)
     telling = len(inside) >= FEWEST_TELLING or (usual and (len(inside) > 2 or whole.lattice is None))
     return own if telling else whole
+
+
+def length_doubt(days: np.ndarray, spacing: Spacing, clues: Clues) -> str | None:
+    """A warning if the periods' length is a guess: that of a lone date, or a multiple of what the name says."""
+    edges, lattice = days + spacing.ending, spacing.lattice
+    if not lattice or clues.listed:
+        return None
+    named = _named_lattice(edges[lattice.has_edges(edges)], clues.length)
+    if named and lattice.step > named.step:
+        multiple = lattice.step // named.step
+        return (
+            f"The dates in {clues.name!r} are {multiple} {clues.length}s apart, and each period is taken to be that "
+            f"long. If each is one {clues.length}, give columns for start and end."
+        )
+    if len(days) == 1 and not named:
+        return (
+            f"The only date in {clues.name!r}, {day_date(days[0])}, is taken as one day. If its period is longer, "
+            "name the column for it, such as week_start or month, or give columns for start and end."
+        )
+    return None
 
 
 def date_spans(days: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:

@@ -11,10 +11,11 @@ import pyarrow.compute as pc
 from jaxpolio.core.errors import InputError
 from jaxpolio.data.cells import Distinct, matching
 from jaxpolio.data.clocks import holds_dates, is_numbered, ordinal, plain_interval
-from jaxpolio.data.codings import WRITTEN, Coding, coding_of, plain_doubt
+from jaxpolio.data.codings import NUMBERED, WRITTEN, Coding, are_split_years, coding_of, plain_doubt, widened
 from jaxpolio.data.dates import CLOCK_TIME, EPOCH, MONDAY, SUNDAY, is_time, parse_span
 from jaxpolio.data.names import unit_of, week_start_of, words
 from jaxpolio.data.numbers import read_numbers
+from jaxpolio.data.periods import months_of
 from jaxpolio.data.reading import Reading
 from jaxpolio.data.tables import Table
 
@@ -33,7 +34,7 @@ class Times(NamedTuple):
     warnings: list[str]
     unit: str | None = "day"
     week_start: int | None = None  # the weekday, if the file numbers its weeks
-    day_first: bool | None = None
+    day_first: bool | None = None  # if it is told, or some date shows it
     rewrite: Callable[[str], str] = WRITTEN.rewrite  # the column's coding
 
 
@@ -57,7 +58,7 @@ def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table,
     elif len(names) == 1 and is_numbered(table, names[0], dates) and _may_be_plain(table, names[0], dates):
         return table, _plain(table, names[0], reading)
     else:
-        columns = [_column(table, name, dates) for name in dict.fromkeys((names[0], names[-1]))]
+        columns = [_column(table, name, reading, len(names) == 1) for name in dict.fromkeys((names[0], names[-1]))]
     day_first = _day_first(table, columns, dates)
     week_start, doubts = _week_start(columns[0], reading)
     doubts += [column.coding.doubt for column in columns[:1] if column.coding.doubt] + _zone_doubts(table, names[0])
@@ -66,6 +67,8 @@ def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table,
     if not possible.all():
         return read_times(table.take(np.flatnonzero(possible)), names, reading)
     starts, ends = days[0]
+    if len(columns[0].names) > 1 and "week" in units:
+        _check_weeks_of_year(table, names[units.index("week")], names if reading.time else table.columns, starts)
     if len(columns) > 1:
         ends = _ends(table, names[-1], starts, days[1][1])
     kind = "date" if len(columns) == 1 and (ends - starts == 1).all() else "span"
@@ -80,11 +83,18 @@ def _may_be_plain(table: Table, name: str, dates: str | None) -> bool:
     return unit_of(name) != "date" or dates == "plain" or bool(plain_interval(table.cell(0, name)))
 
 
-def _column(table: Table, name: str, dates: str | None) -> Column:
+def _column(table: Table, name: str, reading: Reading, alone: bool) -> Column:
     # Without their times of day, a line list's million moments are a few thousand dates.
     encoded = table.array(name).dictionary_encode()
     cells, codes = Distinct.of(pc.replace_substring_regex(encoded.dictionary, CLOCK_TIME.pattern, ""))
-    coding = coding_of(name, cells, dates, table.epoch) or WRITTEN
+    if are_split_years(name, cells, reading.weeks):
+        raise InputError(
+            f"{table.place(0, name)}: {table.cell(0, name)!r} may be a year that runs into the next. Give columns for "
+            "its start and end or, if it is a month or a week, name the column so."
+        )
+    coding = coding_of(name, cells, reading, table.epoch) or WRITTEN
+    if alone:
+        coding = widened(name, cells, coding, reading.date_marks)
     return Column([name], list(map(coding.rewrite, cells)), codes[np.asarray(encoded.indices)], coding)
 
 
@@ -103,23 +113,41 @@ def _composed(table: Table, names: list[str]) -> Column:
     return Column(names, list(map(rewrite, cells)), codes, WRITTEN._replace(bare_weeks="week" in units))
 
 
+def _check_weeks_of_year(table: Table, week: str, names: list[str], starts: np.ndarray) -> None:
+    """Refuse weeks that are numbered within the month that another of these columns gives."""
+    month = next((name for name in names if unit_of(name) == "month"), None)
+    if month is None or any((ordinal(cell) or 0) > 6 for cell in table.distinct(week).values):
+        return
+    cells, codes = table.distinct(month)
+    months = np.array([ordinal(cell) or 0 for cell in cells])[codes]
+    # A week may lie in two months, and calendars of weeks differ by up to 6 days.
+    near = [months_of(starts + days) % 12 + 1 == months for days in (-6, 12)]
+    if (apart := (months >= 1) & (months <= 12) & ~near[0] & ~near[1]).any():
+        row = int(apart.argmax())
+        raise InputError(
+            f"{table.place(row, week)}: week {table.cell(row, week)} of the year is not in month "
+            f"{table.cell(row, month)}. For weeks of a month, give their dates. For weeks of the year, name only "
+            "the columns of years and weeks with --time."
+        )
+
+
 def _day_first(table: Table, columns: list[Column], dates: str | None) -> bool | None:
     """The order of day and month: as told, or as some date shows it."""
     if dates in ("day-first", "month-first"):
         return dates == "day-first"
-    doubtful, alike = None, None
+    doubtful = None
     for column in columns:
         for place, text in enumerate(column.texts):
             if not EITHER_ORDER.match(text):
                 continue
-            day_first, month_first, alike = parse_span(text, True), parse_span(text, False), True
+            day_first, month_first = parse_span(text, True), parse_span(text, False)
             if bool(day_first) != bool(month_first):
                 return bool(day_first)
             if day_first != month_first and not doubtful:
                 doubtful = f"{table.place(column.first_row(place), column.names[0])}: {text!r}"
     if doubtful:
         raise InputError(f"{doubtful} may start with its day or its month. Add --dates day-first or month-first.")
-    return alike
+    return None
 
 
 def _week_start(column: Column, reading: Reading) -> tuple[int | None, list[str]]:
@@ -162,7 +190,8 @@ def _days(
     """Each row's first day, and the day after its last. They are equal for an impossible date that is not asked for."""
     starts, ends = [], []
     for place, text in enumerate(column.texts):
-        span = parse_span(text, day_first, week_start)
+        alike = day_first is None and EITHER_ORDER.match(text)  # as 01/01/2021 is, in either order
+        span = parse_span(text, True if alike else day_first, week_start)
         starts.append(span.first.toordinal() if span else 0)
         ends.append(span.last.toordinal() + 1 if span else 0)
         if not span and not _is_in_other_year(text, reading):
@@ -187,6 +216,9 @@ def _no_time(table: Table, column: Column, place: int, week_start: int) -> Input
             f"{cell} is none of the {CALENDARS[week_start][0]}. Correct it or, for "
             f"{', add --weeks '.join(CALENDARS[other])}."
         )
+    code = NUMBERED.fullmatch(text)
+    if code and 12 < int(code["number"]) <= 53 and len(column.names) == 1 and unit_of(column.names[0]) != "month":
+        return InputError(f"{cell} is no month. Correct it or, if the times are weeks, add --weeks iso or mmwr.")
     return InputError(
         f"{cell} is no year, month, week or date{' in the order of day and month in use' if is_time(text) else ''}. "
         "Write it like 2021-03-31, 2021-03 or 2021-W09, say with --dates how it is written, or choose another column "
