@@ -114,8 +114,8 @@ def test_a_line_list_is_counted_with_true_zeros(read):
     periods = read(text)
     assert periods.counts.tolist() == [1, 0, 2]
     assert "one case" in periods.warnings[0]
-    assert "rows 5" in periods.warnings[1]
-    assert "rows 2" in read("name,onset | a,NA | b,2021-01-04 | c,2021-01-04").warnings[1]
+    assert "1 case has no time and is left out: row 5" in periods.warnings[1]
+    assert "row 2" in read("name,onset | a,NA | b,2021-01-04 | c,2021-01-04").warnings[1]
     assert read("month,doses | 2021-01,2 | 2021-03,0 | 2021-03,1", count="rows").counts.tolist() == [1, 0, 2]
 
 
@@ -153,12 +153,66 @@ def test_a_long_series_that_never_falls_gets_a_hint(counts, hinted):
         ("year,cases | 2020,5", {"from_": 2021}, "No period.*2020-01-01 to 2020-12-31"),
         ("month | 2021-01 | 2021-02 | 2021-03", {}, "no counts.*--count rows"),
         ("week,cases | 51,1 | 52,2 | 1,0 | 2,5", {}, "row 4.*column of years"),
+        ("month,2020,2021 | Dec,1,2 | Jan,3,4", {}, "run into a new year"),
+        (",2020,, | c,Nov,Dec,Jan | A,1,2,3", {}, "run into a new year"),
+        ("day,2020,2021 | 1,1,2 | 2,3,4", {}, "days down and years across"),
+        ("id,onset | #1,2023-05-01 | #2,2023-05-03", {}, "no # before it"),
+        ("c,year,cases | A,2020,1 | ,2021,2 | B,2020,9 | ,2021,4", {"by": "c"}, "Neither has a c.*repeat that label"),
         ("day,cases | 1,5 | 2,5 | 1e9,1", {}, "limit of 100,000"),
     ],
 )
 def test_what_cannot_be_read_safely_is_refused_with_a_remedy(read, text, options, message):
     with pytest.raises(jp.InputError, match=message):
         read(text, **options)
+
+
+PIVOT = (
+    "country,month,cases | A,2021-01,1 | ,2021-02,2 | ,2021-03,3 | ,Total,6 | B,2021-01,9 | ,2021-04,4 | C,2021-01,5"
+)
+
+
+def test_rows_with_no_label_under_the_chosen_one_are_told_of(read, file):
+    chosen = read(PIVOT, where={"country": "A"})
+    assert chosen.counts.tolist() == [1]
+    assert "rows 3, 4: a row with no country is left out" in chosen.warnings[0]
+    assert not read(PIVOT, where={"country": "C"}).warnings
+    assert not read(PIVOT, where={"country": "A", "month": "2021-01"}).warnings
+    assert "rows 3, 4, 7: a row with no country" in read_groups(file(PIVOT), by="country")["A"].warnings[0]
+
+
+def test_a_comment_that_looks_like_data_is_told_of(read):
+    periods = read("id,onset | #1,2023-05-01 | 2,2023-05-03 | #3,2023-05-03", count="rows")
+    assert periods.counts.tolist() == [1]
+    assert "rows 2, 4: a row that starts with #" in periods.warnings[0]
+    assert not read("# Polio | # made,2021-05-01 | year,cases | 2019,1 | # 2020 is provisional | 2020,4").warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "month,2022,2023 | Jan,1,2 | Feb,3,4",
+        ",2022,2023 | Jan,1,2 | Feb,3,4",
+        "month,2022,2023,Total | 1,1,2,3 | 2,3,4,7 | Total,4,6,10",
+        "c,2022,,2023, | ,Jan,Feb,Jan,Feb | A,1,3,2,4",
+        ",2022,,2022 Total,2023, | c,Jan,Feb,,Jan,Feb | A,1,3,4,2,4",
+    ],
+)
+def test_years_across_are_divided_by_their_months(read, text):
+    known = [(start, end[5:], count) for start, end, count in rows(read(text)) if count]
+    assert known == [
+        ("2022-01-01", "01-31", 1),
+        ("2022-02-01", "02-28", 3),
+        ("2023-01-01", "01-31", 2),
+        ("2023-02-01", "02-28", 4),
+    ]
+
+
+def test_only_times_divide_the_years_across(read):
+    january = read("month,2022,2023 | Jan,1,2 | Feb,3,4 | Mar,1,1", where={"month": "Jan"})
+    assert rows(january)[0] == ("2022-01-01", "2022-01-31", 1)
+    assert rows(read("week,2020,2021 | 52,1,2 | 53,3,"))[1] == WEEKS[0]
+    assert rows(read(",2019,2020,2021 | MAR,3,1250,7 | DZA,0,0,0", where={"column1": "MAR"})) == YEARS
+    assert rows(read("ward,2019,2020,2021 | W1,3,1250,7 | W2,0,0,0", where={"ward": "W1"})) == YEARS
 
 
 def test_the_order_of_day_and_month_can_be_given(read):

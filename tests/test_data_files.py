@@ -41,6 +41,13 @@ def workbook(lines, *merged):
     return book
 
 
+def dated(name, shown, days):
+    book = workbook([(name, "cases"), *((datetime.date.fromisoformat(day), 3) for day in days)])
+    for cell in book.active["A"][1:]:
+        cell.number_format = shown
+    return book
+
+
 def zipped(members):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in members.items():
@@ -97,6 +104,8 @@ def test_rows_that_are_merged_whole_are_one_row(load):
     [
         (COUNTRIES, ["A2:A4", "B2:B5", "D2:D4"], {"where": {"country": "Chad"}}, "D2:D4 are merged"),
         ([("country", 2020, 2021), ("Chad", 3)], ["B2:C2"], {}, "B2:C2 are merged"),
+        ([("c", "2021-01", "2021-02", "2021-03"), ("B", 1, 2000)], ["C2:D2"], {}, "C2:D2 are merged"),
+        ([(None, "cases"), ("month", "2021-01", "2021-02"), ("c",), ("A", 1, 2)], [], {}, "Name every column"),
         ([("month", "cases"), ("2021-01", 3), ("2021-02", "=B2*2")], [], {}, "cell B3 has no stored value"),
         ([("month", "n"), ("2021-01", "=1"), ("2021-02", "=2")], [], {}, "cell B2 has no stored value"),
         ([("year", "cases"), (2020, 3), ("=A2+1", 4), ("=A3+1", 4)], [], {}, "cell A3 has no stored value"),
@@ -146,18 +155,50 @@ def test_the_1904_date_system_is_followed(load, tmp_path):
 @pytest.mark.parametrize(
     ("shown", "days", "expected"),
     [
-        ("mmm-yy", ["2021-01-15", "2021-02-12"], "2021-01-01/2021-01-31 2021-02-01/2021-02-28"),
+        ("mmm-yy", ["2021-01-15", "2021-02-15"], "2021-01-01/2021-01-31 2021-02-01/2021-02-28"),
         ('[$-40C]mmmm "de" yyyy;@', ["2021-01-01"], "2021-01-01/2021-01-31"),
-        ("yyyy", ["2020-07-01", "2021-07-01"], "2020-01-01/2020-12-31 2021-01-01/2021-12-31"),
+        ("yyyy", ["2020-12-31", "2021-12-31"], "2020-01-01/2020-12-31 2021-01-01/2021-12-31"),
         ("mmm-yy", ["2021-01-04", "2021-01-11"], "2021-01-04/2021-01-10 2021-01-11/2021-01-17"),
         ("d-mmm-yy", ["2021-01-01"], "2021-01-01/2021-01-01"),
     ],
 )
 def test_a_date_shown_as_a_month_is_that_month(load, shown, days, expected):
-    book = workbook([("date", "cases"), *((datetime.date.fromisoformat(day), 3) for day in days)])
-    for cell in book.active["A"][1:]:
-        cell.number_format = shown
-    assert spans(load(book)) == expected
+    assert spans(load(dated("date", shown, days))) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "shown", "days", "first"),
+    [
+        ("year_ending", "yyyy", "2020-06-30 2021-06-30 2022-06-30", "2019-07-01/2020-06-30"),
+        ("quarter_ending", "mmm-yy", "2021-03-31 2021-06-30 2021-09-30 2021-12-31", "2021-01-01/2021-03-31"),
+        ("quarter", "mmm-yy", "2021-01-01 2021-04-01 2021-07-01 2021-10-01", "2021-01-01/2021-03-31"),
+        ("date", "mmm-yy", "2021-01-01 2021-04-01 2021-07-01", "2021-01-01/2021-03-31"),
+        ("date", "mmm-yy", "2021-01-04 2021-02-01 2021-03-01", "2021-01-04/2021-01-31"),
+    ],
+)
+def test_a_format_overrides_neither_name_nor_spacing(load, name, shown, days, first):
+    periods = load(dated(name, shown, days.split()))
+    assert (spans(periods).split()[0], counts(periods), periods.warnings) == (first, [3] * len(days.split()), [])
+
+
+def test_a_day_that_a_year_hides_is_told_of(load):
+    periods = load(dated("year", "yyyy", ["2020-07-01", "2021-07-01"]))
+    assert spans(periods) == "2020-07-01/2021-06-30 2021-07-01/2022-06-30"
+    assert "A2 shows only a year, but holds 2020-07-01" in periods.warnings[0]
+
+
+def test_merged_rows_of_a_line_list_are_told_of(load):
+    lines = [("id", "onset", "stool"), (1, "2023-05-01", "a"), (None, None, "b"), (2, "2023-05-03", "a")]
+    book = workbook(lines, "A2:A3", "B2:B3")
+    assert counts(load(book, count="rows")) == [2, 0, 1]
+    assert "each of their rows counts as a case" in load(book, count="rows").warnings[0]
+    first = load(book, count="rows", where={"stool": "a"})
+    assert (counts(first), first.warnings) == ([1, 0, 1], [])
+
+
+def test_a_year_merged_over_months_is_theirs(load):
+    book = workbook([("country", 2022), (None, "Jan", "Feb"), ("A", 1, 2)], "B1:C1", "A1:A2")
+    assert rows(load(book)) == [("2022-01-01", "2022-01-31", 1), ("2022-02-01", "2022-02-28", 2)]
 
 
 def test_hidden_rows_are_told_of_and_hidden_sheets_passed_over(load):

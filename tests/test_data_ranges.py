@@ -36,6 +36,34 @@ def test_a_total_of_a_named_period_is_that_at_its_end(tmp_path, text, last, warn
     assert (spans(periods).split()[-1], counts(periods)[-1], bool(periods.warnings)) == (last, 20, warned)
 
 
+def test_the_column_named_for_totals_is_taken(tmp_path):
+    text = "date,cases,cumulative | 2022-03-01,1,1 | 2022-03-02,2,3 | 2022-03-03,4,7 | 2022-03-04,8,15"
+    assert counts(read(write(tmp_path, text), cumulative=True)) == [None, 2, 4, 8]
+    assert counts(read(write(tmp_path, text))) == [1, 2, 4, 8]
+    with pytest.raises(jp.InputError, match="cases, total. Choose one with --count"):
+        read(write(tmp_path, text.replace("cumulative", "total")), cumulative=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "start", "expected"),
+    [
+        ("mmwr_year,mmwr_week,cum_ytd | 2022,51,10 | 2022,52,14 | 2023,1,2 | 2023,2,5 | 2023,3,9", 2023, [2, 3, 4]),
+        ("mmwr_year,mmwr_week,cum_ytd | 2020,52,10 | 2020,53,14 | 2021,1,20", None, [None, 4, 20]),
+        ("week_ending,ytd | 2024-12-21,10 | 2024-12-28,14 | 2025-01-04,20", None, [None, 4, 20]),
+        ("month,cum_ytd | 2022-11,2 | 2022-12,3 | 2023-01,5 | 2023-02,9", None, [None, 1, 5, 4]),
+        ("month,year_to_date | 2022-01,2 | 2022-10,3 | 2023-02,9", None, [2, 1, None, 9]),
+    ],
+)
+def test_totals_for_the_year_to_date_start_again_each_year(tmp_path, text, start, expected):
+    assert counts(read(write(tmp_path, text), cumulative=True, from_=start)) == expected
+    assert any("add --cumulative" in warning for warning in read(write(tmp_path, text)).warnings)
+
+
+def test_a_fall_at_a_new_year_names_the_remedy(tmp_path):
+    with pytest.raises(jp.InputError, match="falls from 3 to 1.*add _ytd"):
+        read(write(tmp_path, "month,cum | 2022-12,3 | 2023-01,1"), cumulative=True)
+
+
 def test_a_series_with_no_name_may_hold_totals():
     totals = pd.Series([1, 3, 6], pd.date_range("2023-01-08", periods=3, freq="W"))
     assert rows(read(totals, cumulative=True))[1:] == [("2023-01-09", "2023-01-15", 2), ("2023-01-16", "2023-01-22", 3)]

@@ -11,6 +11,7 @@ import jaxpolio as jp
 from jaxpolio.ensembles import member_tables
 
 FIT = Path(__file__).parent / "fixtures" / "format-1" / "fit.json"
+UNTOLD = dict.fromkeys(("decimal", "sheet", "encoding"))
 TWINS = jp.Model(
     lambda t, y, p: {"out": jp.Flow("Pool", None, p.pool + p.k_1_11)}, {"Pool": 1}, {"pool": 1, "k_1_11": 0}, until=1
 )
@@ -171,6 +172,7 @@ def test_a_tables_headers_are_read_and_its_text_is_skipped_with_a_note(as_table)
     [
         ({"transmision": [1, 2, 3]}, "Did you mean 'transmission'"),
         ({"transmision": ["1", "2x", "3"]}, "Did you mean 'transmission'"),
+        ({"id": [1, 2, 3]}, "Rename the column, or remove it"),
         ({"uptake": ["10%", "20%", "30%"]}, "Unknown name 'uptake'"),
         ({"Transmission": ["1", "2x", "3"]}, "2x"),
         ({"transmission": ["low", "mid", "high"]}, "low"),
@@ -183,6 +185,18 @@ def test_a_tables_headers_are_read_and_its_text_is_skipped_with_a_note(as_table)
 def test_a_column_that_may_be_a_slip_is_never_skipped(as_table, column, words):
     with pytest.raises(jp.InputError, match=words):
         jp.ensemble("seiv", table=as_table({"mortality": [0.5, 0.6, 0.7]} | column))
+
+
+def test_pandas_row_numbers_are_no_value(as_table):
+    members, notes = member_tables.listed(CLOSED_SIR, as_table({"Unnamed: 0": [0, 1], "recovery": [2, 3]}), UNTOLD)
+    assert (members.values.tolist(), notes) == ([[2, 3]], [])
+
+
+def test_a_member_that_looks_like_a_comment_is_told_of(tmp_path):
+    (tmp_path / "sets.csv").write_text("remarks,recovery\n#1 low,2\nmid,3\nTotal lockdown,4\n")
+    members, notes = member_tables.listed(CLOSED_SIR, tmp_path / "sets.csv", UNTOLD)
+    assert members.values.tolist() == [[3, 4]]
+    assert "row 2: a row that starts with #" in notes[0]
 
 
 def test_a_large_table_with_remarks_takes_the_fast_reader(tmp_path, monkeypatch):

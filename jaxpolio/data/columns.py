@@ -6,12 +6,14 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxpolio.core.errors import InputError, listing, unknown
 from jaxpolio.data.cells import folded, matching, text_array
 from jaxpolio.data.dates import MONTHS, is_time
 from jaxpolio.data.frames import value_text
-from jaxpolio.data.names import COUNT_WORDS, words
+from jaxpolio.data.headers import YEAR, check_one_year, part_number, rows_named
+from jaxpolio.data.names import COUNT_WORDS, only_tells_time, unit_of, words
 from jaxpolio.data.numbers import is_missing, is_number, is_unsolved
 from jaxpolio.data.tables import Table
 
@@ -20,6 +22,8 @@ SAMPLED_CELLS = 500
 ROWS = "rows"  # as a count: each row is one case
 TOTAL = re.compile(r"(?i)^(grand |sub ?)?(totals?|sum|all|overall|gesamt|summe)\b")
 FILLERS = {"new", "number", "of", "n", "no", "case", "reported", "polio", "daily", "weekly", "monthly"}
+RUNNING = {"cumulative", "cum", "cumul", "ytd", "running"}
+SUMS = {"total", "totals"}
 ATTRIBUTES = {"id", "epid", "code", "index", "unnamed", "age", "lat", "latitude", "lon", "longitude", "population"}
 
 
@@ -39,14 +43,43 @@ def mostly(test: Callable[[str], object], cells: list[str]) -> bool:
 
 
 def selected(table: Table, where: Mapping[str, object]) -> Table:
+    """The rows with these values, with a warning if rows under them have none, as in a pivot table."""
+    chosen = table
     for name, value in where.items():
-        table.check_computed(name)
-        column, wanted = table.distinct(name), value_text(value)
+        chosen.check_computed(name)
+        column, wanted = chosen.distinct(name), value_text(value)
         matches = {wanted} & {*column.values} or {cell for cell in column.values if folded(cell) == folded(wanted)}
         if not matches:
             raise InputError(f"{table.path}: {unknown(name, wanted, filter(None, column.values))}")
-        table = table.take(np.flatnonzero(column.where(matches.__contains__)))
-    return table
+        chosen = chosen.take(np.flatnonzero(column.where(matches.__contains__)))
+    if not (blank := [table.spelling(name) for name in where if _blank(table, name).any()]):
+        return chosen
+    under = np.all([_is_or_is_under(table, name, chosen.cell(0, name)) for name in where], axis=0)
+    left_out = table.take(np.flatnonzero(under & ~np.isin(table.lines, chosen.lines)))
+    doubts = [doubt for name in blank for doubt in blank_doubts(left_out, name, "is left out")]
+    return dataclasses.replace(chosen, warnings=(*chosen.warnings, *doubts))
+
+
+def _blank(table: Table, name: str) -> np.ndarray:
+    return np.asarray(pc.equal(table.array(name), ""))
+
+
+def _is_or_is_under(table: Table, name: str, label: str) -> np.ndarray:
+    """Whether each row would have the label, if empty cells were filled from above."""
+    labelled = np.maximum.accumulate(np.arange(len(table)) * ~_blank(table, name))
+    return np.asarray(table.distinct(name).where(lambda cell: folded(cell) == folded(label))[labelled])
+
+
+def blank_doubts(table: Table, name: str, fate: str) -> list[str]:
+    """A warning about the rows that have nothing in a column of labels. A total needs none."""
+    blank = table.take(np.flatnonzero(_blank(table, name)))
+    totals = np.any([matching(cells, TOTAL.pattern) for cells in blank.arrays], axis=0)
+    if not (lines := np.unique(blank.lines[~totals]).tolist()):
+        return []
+    return [
+        f"{table.path}, {rows_named(lines)}: a row with no {name} {fate}. "
+        "If it belongs to the label above it, repeat that label in each row."
+    ]
 
 
 def _heading(name: str) -> tuple[str, str] | None:
@@ -59,8 +92,11 @@ def _heading(name: str) -> tuple[str, str] | None:
     return ("period", name) if is_time(name) else None
 
 
-def lengthened(table: Table) -> tuple[Table, str] | None:
-    """A wide table with a row for each of its cells, and its new column of times. Its counts are `count`."""
+def lengthened(table: Table, whole: Table) -> tuple[Table, str] | None:
+    """A wide table with a row for each of its cells, and its columns of time, as for --time.
+
+    Its counts are `count`. `whole` is the table before --where, which shows that MAR is Morocco and not March.
+    """
     headings = {place: heading for place, name in enumerate(table.columns) if (heading := _heading(name))}
     if len(headings) < 2:
         return None
@@ -77,10 +113,41 @@ def lengthened(table: Table) -> tuple[Table, str] | None:
     arrays = [*(table.arrays[place].take(rows) for place in others), labels, counts]
     time = headings[min(headings)][0]
     names = [table.columns[place] for place in others]
+    parts = _year_parts(whole, names) if all(YEAR.fullmatch(label) for _, label in headings.values()) else {}
+    if parts:
+        time, names = "year", [parts.get(name, name) for name in names]
     names = [f"{name} (column)" if folded(name) in (time, "count") else name for name in names]
     merged = {(line, "count"): cells for (line, name), cells in table.merged.items() if _heading(name)}
     columns = [*names, time, "count"]
-    return dataclasses.replace(table, columns=columns, arrays=arrays, lines=table.lines[rows], merged=merged), time
+    long = dataclasses.replace(table, columns=columns, arrays=arrays, lines=table.lines[rows], merged=merged)
+    for name in parts.values():
+        # Not every year has a week 53 or a 29 February.
+        absent = matching(long.array(name), "53|29") & long.distinct("count").where(is_missing)
+        long = long.take(np.flatnonzero(~absent))
+    return long, ",".join([time, *parts.values()])
+
+
+def _year_parts(table: Table, names: list[str]) -> dict[str, str]:
+    """The columns that divide the years of a wide table, as `month` does, each with a name that says its unit."""
+    parts = {}
+    for name in names:
+        cells = sorted(set(sample(table, name)))
+        # Under another name, W1 may be a ward and Q1 a quintile.
+        unnamed = unit_of(name) == "time" or words(name) <= {"column", "row", "labels"}
+        if unit_of(name) in ("quarter", "month", "week", "day") and only_tells_time(name):
+            parts[name] = name
+        elif len(cells) > 1 and all(cell.lower() in MONTHS for cell in cells):
+            parts[name] = "month"
+        elif unnamed and len(cells) > 1 and all(map(part_number, cells)):
+            parts[name] = "quarter" if cells[0][0] in "qQ" else "week"
+    units = {unit_of(name) for name in parts.values()}
+    if "day" in units and "month" not in units:
+        raise InputError(f"{table.path} has days down and years across. Add a column of months, or write whole dates.")
+    if len(parts) == 1:
+        cells = table.distinct(next(iter(parts))).values
+        numbers = [int(cell) if cell.isdecimal() else part_number(cell) for cell in cells]
+        check_one_year(table.path, list(filter(None, numbers)))
+    return parts
 
 
 def _is_label(table: Table, name: str) -> bool:
@@ -99,8 +166,19 @@ def unsolved_columns(table: Table) -> list[str]:
     return [name for name in table.columns if mostly(is_unsolved, sample(table, name)) and not _is_label(table, name)]
 
 
-def find_count(table: Table, taken: set[str], option: str = "--count") -> str | None:
-    """The one column that can hold the counts, or None if there is none."""
+def is_yearly(name: str) -> bool:
+    """Whether a column's totals start again each January."""
+    return ("ytd" in words(name) or {"year", "to", "date"} <= words(name)) and not words(name) & {"fiscal", "fy"}
+
+
+def _names_only_totals(name: str) -> bool:
+    """True of cum_ytd and total_cases. A bare `total` may be a sum of other columns."""
+    running = words(name) & (RUNNING | COUNT_WORDS) or is_yearly(name)
+    return bool(running) and words(name) <= RUNNING | SUMS | COUNT_WORDS | FILLERS | {"year", "to", "date"}
+
+
+def find_count(table: Table, taken: set[str], option: str = "--count", cumulative: bool = False) -> str | None:
+    """The one column that can hold the counts, or the running totals, or None if there is none."""
     free = [name for name in table.columns if name not in taken]
     named = [name for name in free if words(name) & COUNT_WORDS and words(name) <= COUNT_WORDS | FILLERS]
     numeric = [
@@ -108,7 +186,10 @@ def find_count(table: Table, taken: set[str], option: str = "--count") -> str | 
         for name in free
         if name in named or (mostly(is_number, sample(table, name)) and not _is_label(table, name))
     ]
-    if len(named) == 1 and not any(words(name) & (COUNT_WORDS | {"case"}) for name in numeric if name not in named):
+    rivals = numeric
+    if cumulative and (totals := [name for name in numeric if words(name) & (RUNNING | SUMS) or is_yearly(name)]):
+        named, rivals = list(filter(_names_only_totals, totals)), totals
+    if len(named) == 1 and not any(words(name) & (COUNT_WORDS | {"case"}) for name in rivals if name not in named):
         return named[0]
     if len(numeric) > 1:
         raise InputError(f"{table.path} has numbers in the columns {listing(numeric)}. Choose one with {option}.")

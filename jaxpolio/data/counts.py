@@ -3,9 +3,10 @@
 import numpy as np
 
 from jaxpolio.core.errors import InputError
-from jaxpolio.data.names import words
+from jaxpolio.data.columns import RUNNING, is_yearly
+from jaxpolio.data.names import length_of, words
 from jaxpolio.data.numbers import decimal_mark, merged_count, not_a_number, parse_numbers
-from jaxpolio.data.periods import Limits
+from jaxpolio.data.periods import Limits, first_days, months_of
 from jaxpolio.data.records import Records
 from jaxpolio.data.series import Series
 
@@ -66,13 +67,30 @@ def own_counts(series: Series, values: np.ndarray, limits: Limits) -> tuple[np.n
 
 def totals_hint(name: str, series: Series, values: np.ndarray) -> list[str]:
     """A warning if counts look like running totals, in the whole file or within the limits."""
-    named = words(name) & {"cumulative", "cum", "cumul"}
+    if is_yearly(name):
+        return [f"The counts in {name!r} are read as new cases. If they are totals for the year, add --cumulative."]
+    named = words(name) & RUNNING
     for counts in (values, values[series.asked]):
         rises = np.diff(counts := counts[~np.isnan(counts)])
         climbing = len(counts) >= LONG_SERIES and (rises > 0).sum() >= 3 and np.median(counts) > 0
         if (rises >= 0).all() and (named or climbing):
             return [f"The counts in {name!r} never fall. If they are running totals, add --cumulative."]
     return []
+
+
+def _year_starts(records: Records, series: Series) -> np.ndarray:
+    """The first day of each row's year. A week is in the year of its fourth day, and that year starts with week 1."""
+    of_weeks = records.times.kind == "span" or length_of(records.columns[0]) == "week"
+    weekly = of_weeks & (series.ends - series.starts == 7)
+    new_year = first_days(months_of(series.ends - np.where(weekly, 4, 1)) // 12 * 12)
+    return np.where(weekly, new_year + (series.ends - new_year + 3) % 7 - 3, new_year)
+
+
+def _from_new_year(ends: np.ndarray, totals: np.ndarray, year_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Edges and rises of totals that start again each year. What follows a year's last known total is missing."""
+    steps = np.where(year_starts[1:] >= ends[:-1], totals[1:], np.diff(totals))
+    gaps = np.flatnonzero(year_starts[1:] > ends[:-1])
+    return np.insert(ends, gaps + 1, year_starts[gaps + 1]), np.insert(steps, gaps, np.nan)
 
 
 def rises(records: Records, series: Series, totals: np.ndarray, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
@@ -86,12 +104,20 @@ def rises(records: Records, series: Series, totals: np.ndarray, limits: Limits) 
     known = known[max(low - 1, 0) : high]
     known = known[np.diff(series.ends[known], prepend=-np.inf) > 0]
     ends, steps = series.ends[known], np.diff(totals[known])
-    if (falls := (steps < 0) & series.asked[known[1:]]).any():
+    year_starts = np.full(len(known), -np.inf) if limits.plain else _year_starts(records, series)[known]
+    new_year, yearly = year_starts[1:] >= ends[:-1], is_yearly(records.name or "")
+    if (falls := (steps < 0) & series.asked[known[1:]] & ~(new_year & yearly)).any():
         before, after = known[falls.argmax() :][:2]
+        restart = " If the totals start again each year, add _ytd to the column's name."
         raise InputError(
             f"{records.table.place(series.rows[after], records.name or '')}: the running total falls from "
             f"{totals[before]:.15g} to {totals[after]:.15g}. Correct it, or drop --cumulative for new cases."
+            + (restart if new_year[falls.argmax()] else "")
         )
+    if yearly and len(known):
+        ends, steps = _from_new_year(ends, totals[known], year_starts)
+        if series.starts[known[0]] == year_starts[0]:  # the first total of a year is a count too
+            ends, steps = np.append(year_starts[0], ends), np.append(totals[known[0]], steps)
     if not len(steps):
         return series.edges, np.full(max(len(series.edges) - 1, 0), np.nan)
     # The first total has a period of its own, with no count, as has each missing one at either end.

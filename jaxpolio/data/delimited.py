@@ -15,20 +15,39 @@ from jaxpolio.data.headers import REMARK, SAMPLED_ROWS, empty_file, holds_data
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # where two fit equally well, the first is the one
 COMMENT = re.compile(rf'\n[^\S\n]*"?(?:{REMARK}|//|```|sep=|[-=+|: ]{{4,}}$).*', re.MULTILINE)
+REMARK_LINE = re.compile(rf'\n[^\S\n]*("?{REMARK}.*)')
 BLOCK = 1_000_000  # characters
 
 
-def text_rows(path: Path, text: str) -> tuple[str, Rows]:
-    """The separator and the rows."""
+def text_rows(path: Path, text: str) -> tuple[str, Rows, Iterable[Row]]:
+    """The separator, the rows, and the comments that start with #, each split as if it were a row."""
     start = list(itertools.islice(_lines(text), SAMPLED_ROWS))
     if not any(re.search(r"\w", line) for line in start):
         raise empty_file(path)
     try:
         declared = re.match(r'"?sep=(.)', text)
         separator = declared[1] if declared else _separator(start)
-        return separator, Rows.of(_split(_lines(text), separator))
+        remarks = ((_remark_cells(remark, separator), line) for remark, line in _remarks(text))
+        return separator, Rows.of(_split(_lines(text), separator)), remarks
     except csv.Error as error:
         raise InputError(f"{path} cannot be read as a table ({error}). Check its quotation marks.") from error
+
+
+def _remarks(text: str) -> list[tuple[str, int]]:
+    """Each comment below the first line, and its line."""
+    remarks, line, counted = [], 1, 0
+    for found in REMARK_LINE.finditer(text) if "#" in text else ():
+        line += text.count("\n", counted, found.end())
+        counted = found.end()
+        remarks.append((found[1], line))
+    return remarks
+
+
+def _remark_cells(remark: str, separator: str) -> list[str]:
+    try:
+        return [tidy(cell) for cells, _ in _split([remark.lstrip("# ")], separator) for cell in cells]
+    except csv.Error:
+        return []
 
 
 def _lines(text: str) -> Iterator[str]:

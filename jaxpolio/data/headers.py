@@ -2,13 +2,14 @@
 
 import itertools
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pyarrow.compute as pc
 
 from jaxpolio.core.errors import InputError, listing
-from jaxpolio.data.cells import Distinct, Rows, text_array
+from jaxpolio.data.cells import Distinct, Row, Rows, text_array
 from jaxpolio.data.dates import MONTHS, is_time, parse_span
 from jaxpolio.data.numbers import is_missing, is_number, is_unsolved
 
@@ -17,6 +18,9 @@ MOST_TITLE_ROWS = 50
 # A spreadsheet's error, such as #DIV/0!, starts a row of data and no comment.
 REMARK = r'#(?!N/A|[A-Z/0]+[!?]|[,;\t"]|$)'
 UNIT = re.compile(r"-?|[(\[]\D*[)\]]")
+YEAR = re.compile(r"(18|19|20)\d\d")
+NUMBERED_PART = re.compile(r"(?i)(w|wk|week|q)[ _.]?(\d\d?)")
+MOST_NAMED_REMARKS = 5
 
 
 def empty_file(path: Path) -> InputError:
@@ -31,37 +35,108 @@ def holds_data(cells: list[str]) -> bool:
 
 def header_and_body(path: Path, rows: Rows, separator: str) -> tuple[list[str], Rows]:
     """The header has an empty name for each column that has none. No row of the body reaches past it."""
-    rows = _without_remarks(rows)
     if not rows.size:
         raise empty_file(path)
     head, filled = rows.head(MOST_TITLE_ROWS + 3), rows.filled[:SAMPLED_ROWS]
     typical = int(np.sort(filled)[len(filled) // 2])
-    first = _header_row(head, typical, separator)
+    if (first := _row_under_years(head)) is not None:
+        head[first] = _with_years(path, head[first - 1], head[first])
+    else:
+        first = _header_row(head, typical, separator)
     header, body = ([""] * len(head[0]), rows) if first is None else (head[first], rows.take(slice(first + 1, None)))
     end = body.size
     while end and typical > 1 and body.filled[end - 1] == 1 and not holds_data(body.row(end - 1)):
         end -= 1  # a note below the table
     body = _without_headings(body.take(slice(end)), header)
     if not any(holds_data(body.row(row)) for row in range(min(body.size, SAMPLED_ROWS))):
-        raise InputError(f"{path} has no rows with numbers or dates. Give a header and a row for each record.")
+        raise InputError(
+            f"{path} has no rows with numbers or dates. Give a header and a row for each record, with no # before it."
+        )
     if _has_row_names(header, body, separator):
         header = ["", *header]
     misfits = (body.reach > len(header)) | ((body.widths < len(header)) & (separator == " "))
     if misfits.any():
         row = int(misfits.argmax())
+        remedy = "Put quotation marks around any cell that holds the separator, and NA in an empty one."
+        if not separator:  # a workbook
+            remedy = "Name every column in one row, just above the data."
         raise InputError(
             f"{path}, row {body.lines[row]} has {body.widths[row]} cells, but the header has {len(header)}: "
-            f"{listing(body.row(row), 8)}. Put quotation marks around any cell that holds the separator, "
-            "and NA in an empty one."
+            f"{listing(body.row(row), 8)}. {remedy}"
         )
     return header, body
 
 
-def _without_remarks(rows: Rows) -> Rows:
+def without_remarks(rows: Rows) -> tuple[Rows, Iterable[Row]]:
+    """The rows that are no comments, and those that are."""
     firsts = rows.column(0)
     remarks = np.array(pc.starts_with(firsts, "#"))
     remarks[remarks] = Distinct.of(firsts.filter(remarks)).where(re.compile(REMARK).match)
-    return rows.take(~remarks) if remarks.any() else rows
+    skipped = rows.take(remarks)
+    comments = ((skipped.row(row), int(line)) for row, line in enumerate(skipped.lines))
+    return rows.take(~remarks) if skipped.size else rows, comments
+
+
+def remark_doubts(path: Path, remarks: Iterable[Row], header_line: int, widths: range) -> list[str]:
+    """A warning if comments below the header look like rows of data, as when a case's number is #1."""
+    alike = (
+        line
+        for cells, line in remarks
+        if line > header_line
+        and max((place + 1 for place, cell in enumerate(cells) if cell), default=0) in widths
+        and holds_data([cells[0].lstrip("# "), *cells[1:]])
+    )
+    if not (lines := list(itertools.islice(alike, MOST_NAMED_REMARKS + 1))):
+        return []
+    named = rows_named(lines[:MOST_NAMED_REMARKS]) + " and more" * (len(lines) > MOST_NAMED_REMARKS)
+    return [f"{path}, {named}: a row that starts with # is skipped as a comment. If it is data, remove the #."]
+
+
+def rows_named(lines: list[int]) -> str:
+    return f"{'row' if len(lines) == 1 else 'rows'} {listing(lines, 5)}"
+
+
+def part_number(cell: str) -> int | None:
+    """The number in its year of Mar, W09 or Q1."""
+    numbered = NUMBERED_PART.fullmatch(cell)
+    return int(numbered[2]) if numbered else MONTHS.get(cell.lower())
+
+
+def check_one_year(path: Path, numbers: list[int]) -> None:
+    """Refuse the months or weeks of a season, such as July to June, under one year: some are another year's."""
+    if numbers and numbers[0] > 1 and (max(numbers), 1) in itertools.pairwise(numbers):
+        raise InputError(
+            f"{path} has times that run into a new year under the heading of one year. "
+            "Write each with its own year, as in 2022-12 and 2023-01."
+        )
+
+
+def _row_under_years(rows: list[list[str]]) -> int | None:
+    """The row of months, weeks or quarters in a header of two rows, whose upper row gives their years."""
+    for row, (upper, lower) in enumerate(itertools.pairwise(rows[:-1]), start=1):
+        places = [place for place, cell in enumerate(lower) if part_number(cell)]
+        if len(places) > 1 and not any(map(is_number, lower)) and YEAR.fullmatch("".join(upper[places[0] :][:1])):
+            return row
+        if any(is_number(cell) and not YEAR.fullmatch(cell) for cell in upper):
+            break  # the data have begun
+    return None
+
+
+def _with_years(path: Path, upper: list[str], lower: list[str]) -> list[str]:
+    """One header from the two. A year that is written once holds for the columns to its right."""
+    header, year, numbers = [], "", dict[str, list[int]]()
+    for above, cell in itertools.zip_longest(upper, lower, fillvalue=""):
+        year = above if YEAR.fullmatch(above) else "" if above else year
+        if year and (number := part_number(cell)):
+            numbers.setdefault(year, []).append(number)
+            # Spelled out, a week gets the warning about its calendar.
+            part = cell if cell.lower() in MONTHS else f"Q{number}" if cell[0] in "qQ" else f"week {number}"
+            header.append(f"{year} {part}")
+        else:
+            header.append(cell or ("Total" if "total" in above.lower() else above))
+    for own in numbers.values():
+        check_one_year(path, own)
+    return header
 
 
 def _without_headings(body: Rows, header: list[str]) -> Rows:

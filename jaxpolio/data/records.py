@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +12,18 @@ import pyarrow.compute as pc
 from jaxpolio.core.errors import InputError, listing
 from jaxpolio.data.cells import UNCOMPUTED, matching, text_array
 from jaxpolio.data.clocks import find_time, is_clock
-from jaxpolio.data.columns import ROWS, TOTAL, find_count, lengthened, selected, unsolved_columns
+from jaxpolio.data.columns import (
+    ROWS,
+    TOTAL,
+    blank_doubts,
+    find_count,
+    is_yearly,
+    lengthened,
+    selected,
+    unsolved_columns,
+)
 from jaxpolio.data.frames import frame_table
+from jaxpolio.data.headers import rows_named
 from jaxpolio.data.names import COUNT_WORDS, unit_of, words
 from jaxpolio.data.numbers import MISSING, is_number
 from jaxpolio.data.reading import Reading
@@ -37,14 +48,16 @@ def read_records(source: object, reading: Reading, counts: bool) -> Records:
     """`counts` says that the values are cases, and not some other quantity."""
     warnings: list[str] = []
     if isinstance(source, str | os.PathLike):
-        table = read_table(Path(source), reading.sheet, reading.encoding)
+        whole = read_table(Path(source), reading.sheet, reading.encoding)
     else:
-        table, warnings = frame_table(source, reading)
-    table, listed = selected(table, reading.where or {}), reading.count == ROWS and ROWS not in table.columns
+        whole, warnings = frame_table(source, reading)
+    listed = reading.count == ROWS and ROWS not in whole.columns
+    table = selected(whole, reading.where or {})
     by = {table.spelling(reading.by)} if reading.by else set()
-    if not (reading.time and reading.count) and (wide := lengthened(table)):
+    if not (reading.time and reading.count) and (wide := lengthened(table, whole)):
         _check_wide(table, reading, wide[1])
         table, reading = wide[0], dataclasses.replace(reading, time=wide[1], count="count")
+    del whole  # a large file is held in one form at a time
     name = None if listed or reading.count is None else table.spelling(reading.count)
     taken = by | ({name} if name else set())
     columns, doubts = find_time(table, taken, reading)
@@ -55,7 +68,12 @@ def read_records(source: object, reading: Reading, counts: bool) -> Records:
         table.check_computed(each)
     table, undated = _timed(table, columns, name)
     if undated:
-        doubts.append(f"{len(undated)} cases have no time and are left out: rows {listing(undated, 5)}.")
+        cases = "1 case has no time and is" if len(undated) == 1 else f"{len(undated):,} cases have no time and are"
+        doubts.append(f"{cases} left out: {rows_named(undated)}.")
+    for each in by:
+        doubts += blank_doubts(table, each, "is put in the group (blank)")
+    if name is None:
+        doubts += _merged_doubts(table, columns[-1])
     if hidden := list(dict.fromkeys(table.lines[np.isin(table.lines, table.hidden)].tolist())):
         doubts.append(
             f"{table.path} hides or filters out rows {listing(hidden, 5)}, and they are read too. "
@@ -64,7 +82,7 @@ def read_records(source: object, reading: Reading, counts: bool) -> Records:
     table, times = read_times(table, columns, reading)
     if counts and name is None and not listed:
         _check_line_list(table, times)
-    return Records(table, columns, times, name, warnings + doubts + times.warnings)
+    return Records(table, columns, times, name, [*warnings, *table.warnings, *doubts, *times.warnings])
 
 
 def _check_wide(table: Table, reading: Reading, time: str) -> None:
@@ -77,7 +95,8 @@ def _check_wide(table: Table, reading: Reading, time: str) -> None:
 def _count_column(table: Table, taken: set[str], reading: Reading, counts: bool) -> str | None:
     fixed = {table.spelling(name) for name in reading.where or {}}
     clocks = {name for name in table.columns if name not in taken and is_clock(table, name, reading.dates)}
-    return find_count(table, taken | fixed | clocks, "--count" if counts else "its name")
+    clocks = {name for name in clocks if not is_yearly(name)}
+    return find_count(table, taken | fixed | clocks, "--count" if counts else "its name", reading.cumulative)
 
 
 def _count_doubts(table: Table, name: str | None, counts: bool) -> list[str]:
@@ -91,9 +110,29 @@ def _count_doubts(table: Table, name: str | None, counts: bool) -> list[str]:
             f"The counts are taken from {name!r}, since the formulas in {listing(unsolved)} have no values. "
             "Confirm that with --count."
         ]
-    identified = any(words(each) & {"id", "epid"} and not unit_of(each) for each in table.columns)
-    if counts and identified and not words(name) & COUNT_WORDS:
+    if counts and any(map(_is_identifier, table.columns)) and not words(name) & COUNT_WORDS:
         return [f"The counts are taken from {name!r}. If each row is one case, add --count {ROWS}."]
+    return []
+
+
+def _is_identifier(name: str) -> bool:
+    return bool(words(name) & {"id", "epid"}) and not unit_of(name)
+
+
+def _merged_doubts(table: Table, time: str) -> list[str]:
+    """Rows of a line list that share a merged time or identifier may be one case, with a row for each specimen."""
+    ranges = {line: cells for (line, name), cells in table.merged.items() if name == time or _is_identifier(name)}
+    if not ranges:
+        return []
+    tops = {line: int(re.findall(r"\d+", cells)[0]) for line, cells in ranges.items()}
+    seen = set()
+    for line in table.lines.tolist():
+        if (top := tops.get(line, line)) in seen and line in ranges:
+            return [
+                f"{table.path} has merged cells, such as {ranges[line]}, and each of their rows counts as a case. "
+                "If they are one case, keep one row for it, or choose one with --where."
+            ]
+        seen.add(top)
     return []
 
 
@@ -143,6 +182,10 @@ def check_apart(records: Records, rows: np.ndarray) -> None:
     cells = zip(table.columns, table.row(earlier), table.row(later), strict=True)
     differing = [(name, a) for name, a, b in cells if a != b and name not in (records.name, *records.columns)]
     remedy = f"Keep one row a period or, if each row is one case, add --count {ROWS}."
+    shared = zip(table.columns, table.row(earlier), table.row(later), table.row(0), strict=True)
+    unlabelled = [name for name, a, b, first in shared if not a and not b and first and name != records.name]
+    if unlabelled and not differing:
+        remedy = f"Neither has a {unlabelled[0]}: if each belongs to the label above it, repeat that label in each row."
     if differing:
         name, value = min(differing, key=lambda pair: is_number(pair[1]))
         option = f"{name}={value}" if f"{name}{value}".replace("_", "").isalnum() else f'"{name}={value}"'

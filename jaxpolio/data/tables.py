@@ -2,7 +2,8 @@
 
 import dataclasses
 import datetime
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxpolio.core.errors import InputError, unknown
-from jaxpolio.data.cells import UNCOMPUTED, Distinct, Rows, folded
+from jaxpolio.data.cells import UNCOMPUTED, Distinct, Row, Rows, folded
 from jaxpolio.data.dates import EXCEL_EPOCH
 from jaxpolio.data.delimited import text_rows
 from jaxpolio.data.files import decode, read_bytes
 from jaxpolio.data.formats import ZIP, check_bytes, check_text, unpacked
-from jaxpolio.data.headers import header_and_body
+from jaxpolio.data.headers import header_and_body, remark_doubts, without_remarks
 from jaxpolio.data.numbers import uncomputed
 
 
@@ -26,6 +27,7 @@ class Table:
     arrays: list[pa.Array]  # each column's text
     lines: np.ndarray  # each row's line in the file
     separator: str = ""  # of a text file
+    warnings: tuple[str, ...] = ()
     # What a workbook knows of itself:
     epoch: datetime.date = EXCEL_EPOCH  # its day number 0
     hidden: tuple[int, ...] = ()  # lines
@@ -87,19 +89,23 @@ def read_table(path: Path, sheet: str | None = None, encoding: str | None = None
     text = decode(path, content, encoding)
     del content  # a large file is held in one form at a time
     check_text(path, text)
-    separator, rows = text_rows(path, text)
+    separator, rows, remarks = text_rows(path, text)
     del text
-    return _table(path, rows, separator)[0]
+    return _table(path, rows, separator, remarks)[0]
 
 
-def _table(path: Path, rows: Rows, separator: str) -> tuple[Table, list[int]]:
+def _table(path: Path, rows: Rows, separator: str, remarks: Iterable[Row] = ()) -> tuple[Table, list[int]]:
     """The table, and the places of its columns in the rows."""
+    rows, other_remarks = without_remarks(rows)
     header, body = header_and_body(path, rows, separator)
     reach = body.reach.max()
     arrays = {place: body.column(place) for place, name in enumerate(header) if name or place < reach}
     used = [place for place, cells in arrays.items() if header[place] or pc.any(pc.not_equal(cells, "")).as_py()]
     columns = [header[place] or f"column{index}" for index, place in enumerate(used, start=1)]
-    return Table(path, columns, [arrays[place] for place in used], body.lines, separator), used
+    header_line = int(rows.lines[rows.lines < body.lines[0]].max(initial=0))
+    widths = range(body.reach.min(), len(header) + 1)
+    doubts = remark_doubts(path, itertools.chain(remarks, other_remarks), header_line, widths)
+    return Table(path, columns, [arrays[place] for place in used], body.lines, separator, tuple(doubts)), used
 
 
 def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
@@ -113,4 +119,5 @@ def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
         for cell in filter(lambda cell: cell.startswith(UNCOMPUTED), table.row(0)):
             raise uncomputed(str(path), cell)
     merged = {(line, names[place]): cells for (line, place), cells in sheet.merged.items() if place in names}
-    return dataclasses.replace(table, epoch=sheet.epoch, hidden=sheet.hidden, merged=merged)
+    doubts = (*table.warnings, *sheet.warnings)
+    return dataclasses.replace(table, warnings=doubts, epoch=sheet.epoch, hidden=sheet.hidden, merged=merged)

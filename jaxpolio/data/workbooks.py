@@ -1,8 +1,10 @@
 """A sheet of an xlsx workbook, as it shows on the screen."""
 
+import calendar
 import collections
 import datetime
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -20,11 +22,13 @@ from jaxpolio.data.cells import MERGED, UNCOMPUTED, Rows, cell_text
 from jaxpolio.data.dates import is_time
 from jaxpolio.data.formats import check_unpacked_size
 from jaxpolio.data.headers import holds_data
+from jaxpolio.data.names import length_of, side_of
 from jaxpolio.data.numbers import is_number
 
 SAMPLED_ROWS = 200
 Address = tuple[int, int]  # a line, from 1, and a place in it, from 0
 Lines = dict[int, list[str]]
+WIDTHS = {"month": len("2021-03"), "year": len("2021")}
 
 
 class Sheet(NamedTuple):
@@ -32,6 +36,7 @@ class Sheet(NamedTuple):
     epoch: datetime.date
     hidden: tuple[int, ...]  # lines
     merged: dict[Address, str]  # the range, for each cell that shows the value of one above it
+    warnings: list[str]
 
 
 class Layout(NamedTuple):
@@ -51,7 +56,8 @@ def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
             warnings.simplefilter("ignore", UserWarning)  # of styles and extensions that openpyxl could not save
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             page = _chosen(path, {page.title: page for page in book.worksheets}, name)
-            lines = _shown(page)
+            lines, dates = _lines(page)
+        doubts = _shorten(lines, dates)
         layout = _layout(archive.read(page._worksheet_path))
         for line, place in _uncomputed(layout.formulas, archive):
             _put(lines.setdefault(line, []), place, f"{UNCOMPUTED}{get_column_letter(place + 1)}{line}")
@@ -61,7 +67,7 @@ def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
     except Exception as error:
         raise InputError(f"{path} cannot be read as an xlsx workbook ({error}). Save it as CSV.") from error
     rows = Rows.of((lines[line], line) for line in sorted(lines))
-    return Sheet(rows, book.epoch.date(), tuple(layout.hidden), merged)
+    return Sheet(rows, book.epoch.date(), tuple(layout.hidden), merged, doubts)
 
 
 def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -> ReadOnlyWorksheet:
@@ -69,7 +75,7 @@ def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -
         if name not in pages:
             raise InputError(f"{path}: {unknown('sheet', name, pages)}")
         return pages[name]
-    starts = {title: list(_shown(page, SAMPLED_ROWS).values()) for title, page in pages.items()}
+    starts = {title: list(_lines(page, SAMPLED_ROWS)[0].values()) for title, page in pages.items()}
     filled = [title for title, rows in starts.items() if sum(map(holds_data, rows)) > 1]
     filled = [title for title in filled if pages[title].sheet_state == "visible"] or filled
     if len(filled) > 1:
@@ -77,8 +83,8 @@ def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -
     return pages[filled[0] if filled else max(starts, key=lambda title: len(starts[title]))]
 
 
-def _shown(page: ReadOnlyWorksheet, most: int | None = None) -> Lines:
-    """The text of each line that has some."""
+def _lines(page: ReadOnlyWorksheet, most: int | None = None) -> tuple[Lines, dict[str, list[Address]]]:
+    """The text of each line that has some, and where the dates of each format are."""
     page.reset_dimensions()
     lines: Lines = {}
     dates: dict[str, list[Address]] = collections.defaultdict(list)
@@ -88,21 +94,54 @@ def _shown(page: ReadOnlyWorksheet, most: int | None = None) -> Lines:
         for place, cell in enumerate(row):
             if isinstance(cell.value, datetime.date):
                 dates[cell.number_format].append((line, place))
+    return lines, dates
+
+
+def _cell(lines: Lines, line: int, place: int) -> str:
+    return "".join(lines.get(line, [])[place : place + 1])
+
+
+def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> list[str]:
+    """Write dates as the months or years that they show as, where that loses nothing. Return any warnings."""
+    doubts = []
     for number_format, addresses in dates.items():
-        length, days = _length_shown(number_format), {lines[line][place] for line, place in addresses}
-        # A format that makes two dates look alike hides their days. It does not make them months.
-        if len({day[:length] for day in days}) == len(days):
+        top, left = addresses[0]
+        unit, name = _unit_shown(number_format), _cell(lines, top - 1, left)
+        # The name says more than the format: year_ending, or a quarter shown as Jan-21.
+        if unit is None or side_of(name) or length_of(name) not in (None, unit):
+            continue
+        days = sorted({datetime.date.fromisoformat(lines[line][place]) for line, place in addresses})
+        if _stand_for(unit, days, named=length_of(name) == unit):
             for line, place in addresses:
-                lines[line][place] = lines[line][place][:length]
-    return lines
+                lines[line][place] = lines[line][place][: WIDTHS[unit]]
+        elif unit == "year" and len({day.year for day in days}) == len(days) and not _bound_years(days):
+            doubts.append(
+                f"Cell {get_column_letter(left + 1)}{top} shows only a year, but holds {lines[top][left]}. "
+                "Such dates are read in full. For calendar years, type the years as numbers."
+            )
+    return doubts
 
 
-def _length_shown(number_format: str) -> int:
-    """How much of 2021-03-01 a format shows: mmm-yy shows 2021-03."""
+def _bound_years(days: list[datetime.date]) -> bool:
+    return {(day.month, day.day) for day in days} in ({(1, 1)}, {(12, 31)})
+
+
+def _stand_for(unit: str, days: list[datetime.date], named: bool) -> bool:
+    """Whether rising dates say no more than their months or years do, by their days or by their spacing."""
+    if unit == "year":
+        alike, numbers = _bound_years(days), [day.year for day in days]
+    else:
+        month_ends = all(day.day == calendar.monthrange(day.year, day.month)[1] for day in days)
+        alike, numbers = month_ends or len({day.day for day in days}) == 1, [12 * day.year + day.month for day in days]
+    return alike and (named or min((b - a for a, b in itertools.pairwise(numbers)), default=1) == 1)
+
+
+def _unit_shown(number_format: str) -> str | None:
+    """The period that a format shows, if it hides the day: mmm-yy shows a month."""
     codes = re.sub(r'"[^"]*"|\[[^\]]*\]|\\.', "", number_format.split(";")[0]).lower()
     if "d" in codes or "h" in codes or "y" not in codes:
-        return len("2021-03-01")
-    return len("2021-03" if "m" in codes else "2021")
+        return None
+    return "month" if "m" in codes else "year"
 
 
 def _layout(xml: bytes) -> Layout:
@@ -148,14 +187,19 @@ def _spread(lines: Lines, ranges: list[str]) -> dict[Address, str]:
     copies, last = {}, max(lines, default=0)
     for cells in ranges:
         left, top, right, bottom = range_boundaries(cells)
-        if not (value := "".join(lines.get(top, [])[left - 1 : left])):
+        if not (value := _cell(lines, top, left - 1)):
             continue
         for line in range(top + 1, min(bottom, last) + 1):
             if line in lines:
                 _put(lines[line], left - 1, value)
                 copies[line, left - 1] = cells
         # Across a row, a title or a label is said once. A count belongs to no one of its columns.
-        if is_number(value) and not is_time(value):
+        if is_number(value) and (not is_time(value) or _is_under_header(lines, top, left - 1, right - 1)):
             for place in range(left, right):
                 _put(lines[top], place, f"{MERGED}{cells}")
     return copies
+
+
+def _is_under_header(lines: Lines, line: int, first: int, last: int) -> bool:
+    """Under columns that have names of their own, 2000 is a count, and no year that heads them."""
+    return 0 < first < last and any(_cell(lines, above, first) and _cell(lines, above, last) for above in range(line))

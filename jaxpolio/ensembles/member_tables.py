@@ -21,27 +21,32 @@ from jaxpolio.ensembles.sampling import Listed
 MOST_TABLE_BYTES = 4_000_000_000
 LARGE_BYTES = 1_000_000
 JUDGED = 1000  # cells, by which a column is text or numbers
+ROW_NUMBERS = re.compile(r"Unnamed: 0(\.\d+)?")  # pandas' index, written to a file and read back
 
 
 class Columns(NamedTuple):
     cells: list[tuple[str, ArrayLike]]  # with each one's header, which may repeat
     lines: Sequence[int] | None = None  # each row's line in the file
+    warnings: Sequence[str] = ()
 
 
 def listed(model: Model, table: object, reading: Mapping[str, str | None]) -> tuple[Listed, list[str]]:
-    """The members, and a note on any columns that were skipped."""
+    """The members, and notes on any rows or columns that were skipped."""
     where = str(table) if isinstance(table, Path) else "table"
     columns = _read(model, table, **reading) if isinstance(table, Path) else _columns_of(table)
     arrays: dict[str, np.ndarray] = {}
     skipped = []
     for header, cells in columns.cells:
+        if ROW_NUMBERS.fullmatch(header):
+            continue
         if _is_remark(model, header, cells):
             skipped.append(repr(header))
             continue
         try:
             name, values = resolve(model, own_name(model, header)), np.asarray(cells, float)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{where}, column {header!r}: {error}") from error
+            remedy = "" if _is_named(model, header) else " Rename the column, or remove it."
+            raise InputError(f"{where}, column {header!r}: {error}{remedy}") from error
         if name in arrays:
             raise InputError(f"{where} has two columns for {name}. Remove {header!r}, or the other.")
         arrays[name] = values
@@ -57,7 +62,7 @@ def listed(model: Model, table: object, reading: Mapping[str, str | None]) -> tu
         )
     names = tuple(name for name in values_of(model) if name in arrays)
     notes = [f"These columns of the table hold text or nothing, and were skipped: {listing(skipped)}."]
-    return Listed(names, np.stack([arrays[name] for name in names])), notes if skipped else []
+    return Listed(names, np.stack([arrays[name] for name in names])), [*columns.warnings, *(notes if skipped else [])]
 
 
 def _check_domain(model: Model, name: str, values: np.ndarray, where: str, lines: Sequence[int] | None) -> None:
@@ -105,7 +110,7 @@ def _read(model: Model, path: Path, decimal: str | None, sheet: str | None, enco
         (header, read_numbers(table, header, decimal) if _is_named(model, header) else table.cells(header))
         for header in headers
     ]
-    return Columns(cells, table.lines.tolist())
+    return Columns(cells, table.lines.tolist(), table.warnings)
 
 
 def _read_parquet(path: Path) -> Columns:
