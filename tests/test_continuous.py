@@ -56,9 +56,10 @@ def test_vectors_in_shares_beside_people_get_a_warning():
         return {"bite": jp.Infection("S", "I", y.W), "meal": jp.Infection("M", "W", y.I / 100)}
 
     initial = {"S": 100, "I": 0, "M": 0.99, "W": 0.01}
-    with pytest.warns(jp.JaxpolioWarning) as caught:
-        jp.simulate(jp.Model(flows, initial), stochastic=True, until=1)
-    assert "continuous=['M', 'W']" in str(caught[-1].message)
+    for start, continuous in [(initial, None), (initial | {"M": 1, "W": 0}, None), (initial, ["W"])]:
+        with pytest.warns(jp.JaxpolioWarning) as caught:
+            jp.simulate(jp.Model(flows, start, continuous=continuous), stochastic=True, until=1)
+        assert "continuous=['M', 'W']" in str(caught[-1].message)
     states = jp.simulate(jp.Model(flows, initial, continuous=["M", "W"]), stochastic=True, until=30).states
     np.testing.assert_allclose(states["M"] + states["W"], 1)
     assert (states["I"] % 1 == 0).all()

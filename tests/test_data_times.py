@@ -433,3 +433,13 @@ def test_the_months_of_pandas_stay_months_whatever_the_weeks():
 def test_months_that_start_and_end_a_quarter_are_not_widened(tmp_path):
     path = write(tmp_path, table("quarter_start,quarter_end", "Jan 2021,Mar 2021;Apr 2021,Jun 2021"))
     assert spans(read(path, date_marks="end")) == FIRST_HALF
+
+
+@pytest.mark.parametrize("first", [1, 20])
+@pytest.mark.parametrize("code", ["2023-{:02}", "2023{:02}"])
+def test_a_wide_table_keeps_its_weeks_past_12(code, first, tmp_path):
+    weeks = range(first, first + 20)
+    text = f"state,{','.join(map(code.format, weeks))} | Kano,{','.join(map(str, weeks))}"
+    periods = read(write(tmp_path, text), weeks="iso")
+    assert counts(periods) == list(weeks)
+    assert spans(periods).startswith(str(datetime.date.fromisocalendar(2023, first, 1)))

@@ -175,6 +175,35 @@ def test_a_live_vaccine_that_is_not_declared_gets_a_warning():
         jp.analyze(jp.Model(live_vaccine, **LIVE))
 
 
+def routine_doses(spread, reversion=0, **more):
+    def flows(t, y, p):
+        vaccine = {"spread": spread("S", "V", 0.1 * y.V / 1e5)} if spread else {}
+        return vaccine | {
+            "birth": jp.Inflow("S", 10),
+            "dose": jp.Flow("S", "V", 0.002),
+            "infection": jp.Infection("S", "I", (0.4 * y.I + reversion * y.V) / 1e5),
+            **{f"recovery_{name}": jp.Flow(name, "R", 0.04) for name in "IV"},
+            **{f"death_{name}": jp.Flow(name, None, 1e-4) for name in "SIVR"},
+        }
+
+    return jp.Model(flows, {"S": 20_000, "I": 10, "V": 0, "R": 79_990}, infected=["I", "V"], **more)
+
+
+@pytest.mark.parametrize(("spread", "reversion"), [(None, 0), (jp.Flow, 0), (jp.Infection, 0), (jp.Infection, 1e-7)])
+def test_a_live_vaccine_counts_however_it_is_written(spread, reversion, x64):
+    # V = (10 − 1e-4 S) / 0.0401, and S · (0.0021 + k V) = 10.
+    k = 1e-6 / 0.0401 if spread else 0
+    susceptible = min(np.roots([-1e-4 * k, 0.0021 + 10 * k, -10]))
+    model = routine_doses(spread, reversion, eliminate=["I"])
+    assert jp.r0(model) == pytest.approx(0.4 / 0.0401 * susceptible / 1e5, rel=1e-6)
+
+
+@pytest.mark.parametrize("spread", [None, pytest.param(jp.Infection, marks=pytest.mark.slow)])
+def test_doses_from_a_compartment_that_are_not_declared_get_a_warning(spread):
+    with pytest.warns(jp.JaxpolioWarning, match=r"\(dose\).*`eliminate`"):
+        jp.analyze(routine_doses(spread))
+
+
 def test_a_vaccine_virus_that_is_absent_stays_so():
     result = jp.analyze(jp.Model(live_vaccine, **LIVE, eliminate=["I"]).replace(coverage=0))
     assert result.r0 == pytest.approx(0.8 / 0.1001)

@@ -14,13 +14,19 @@ import jaxpolio as jp
 from jaxpolio.core import waiting
 
 DEATH, YEARS_36 = 1 / 27375, np.arange(5) * 3300.0
-VITAL_SIR = jp.Model(
-    lambda t, y, p: {
+
+
+def vital_flows(t, y, p):
+    return {
         "infection": jp.Infection("S", "I", p.beta * y.I / (y.S + y.I + y.R)),
         "recovery": jp.Flow("I", "R", p.gamma),
         "birth": jp.Inflow("S", DEATH * (y.S + y.I + y.R)),
         **{f"death_{name}": jp.Flow(name, None, DEATH) for name in "SIR"},
-    },
+    }
+
+
+VITAL_SIR = jp.Model(
+    vital_flows,
     {"S": 999, "I": 1, "R": 0},
     {"beta": 0.6, "gamma": 0.125},
     ["I"],
@@ -77,11 +83,29 @@ def test_a_trough_below_the_smallest_float_is_flagged(options):
 
 
 def test_a_lost_infection_is_flagged_in_ensembles_and_in_float32_but_not_if_it_cannot_return():
-    with pytest.warns(jp.JaxpolioWarning, match="In 1 of 2 sampled members"):
+    with pytest.warns(jp.JaxpolioWarning, match=r"In 1 of 2 members that were checked \(0\)"):
         jp.ensemble(VITAL_SIR, table={"beta": [3, 0.5], "gamma": [0.8, 0.8]}, until=20_000, outcomes=["final_S"])
     statuses = [jp.solve(VITAL_SIR, {"beta": beta}, times=YEARS_36, dt=1).status for beta in (0.6, 0.1)]
     assert statuses == [3, 0]
     assert jp.simulate(CLOSED_SIR, until=20_000).status == "ok"
+
+
+def test_a_lost_infection_is_found_beyond_the_pilot_and_between_saved_times():
+    table = {"beta": np.full(6001, 0.6), "gamma": np.full(6001, 0.125)}
+    table["beta"][3000], table["gamma"][3000] = 1.5, 0.3
+    with pytest.warns(jp.JaxpolioWarning, match=r"In 1 of 6,001 members that were checked \(3000\)"):
+        jp.ensemble(VITAL_SIR, table=table, until=16_000, outcomes=["final_S"])
+    # The campaign leaves too few susceptible at the end, and the last day is in the low season.
+    deep = jp.Model(vital_flows, {"S": 999, "I": 1, "R": 0}, {"beta": 1.5, "gamma": 0.3}, ["I"], campaign={"S": "R"})
+    with pytest.warns(jp.JaxpolioWarning, match="is lost"):
+        jp.simulate(deep, campaign={15_900: 0.9}, until=16_000, every=16_000)
+    assert jp.solve(deep.with_campaigns({15_900: 0.9}), times=np.arange(17) * 1000, dt=1).status == 3
+    assert jp.solve(VITAL_SIR.replace(beta=jp.seasonal(0.6, 0.6, 180, 365)), times=[13_140], dt=1).status == 3
+
+
+def test_a_mildly_stiff_model_needs_no_luck_with_its_saved_times():
+    result = jp.simulate(SEIR.replace(onset=1000), every=50)
+    assert result.states["S"].iloc[-1] == pytest.approx(radau_seir(1000), rel=1e-5)
 
 
 def radau_seir(onset, beta=0.3):
@@ -195,7 +219,7 @@ def test_constants_that_are_already_rounded_get_a_warning(matrix):
         jp.simulate(names["model"])
     with jax.enable_x64(True), pytest.warns(jp.JaxpolioWarning, match="numbers in float32"):
         jp.solve(names["model"], times=[1], dt=1)
-    exec(CONTACTS.format("jnp.array([[0.5, 0.25], [0.25, 1]])"), names)
+    exec(CONTACTS.format("jnp.array([[0.5, 1 / 1024], [0.25, 1]])"), names)
     assert not jp.simulate(names["model"]).warnings
 
 

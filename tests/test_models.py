@@ -98,6 +98,11 @@ def test_a_model_file_works_like_a_built_in_model(cli, tmp_path):
     assert (code, err.count("File"), "line 2" in err) == (2, 1, True)
 
 
+def test_a_mistyped_parameter_is_not_taken_for_a_compartment():
+    with pytest.raises(jp.InputError, match="Did you mean 'recovery'"):
+        jp.load_model("sir").replace(recovry=0.1)
+
+
 def test_help_needs_no_heavy_import_and_importing_changes_no_setting():
     script = """
 import os, sys

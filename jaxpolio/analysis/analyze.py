@@ -160,7 +160,7 @@ def analyze(
     equilibria = find_equilibria(field, state)
     notes, warnings = caveats.equilibrium_caveats(field, r0, state, equilibria)
     notes += caveats.timing_notes(model, "R0 and the equilibria") + caveats.state_notes(field, state)
-    warnings += likely_mistakes(model) + caveats.r0_warnings(found) + caveats.seeding_warnings(field, state)
+    warnings += likely_mistakes(model) + caveats.r0_warnings(field, found) + caveats.seeding_warnings(field, state)
     warnings += constant_warnings(field.system)
     if caveats.resident_can_invade(field, state):
         found["slopes"] = np.where(found["resident_slopes"] == 0, found["slopes"], np.nan)

@@ -37,8 +37,12 @@ def timing_notes(model: Model, subject: str) -> list[str]:
     return notes + ([f"For {subject}, the campaigns are left out."] if model._campaigns else [])
 
 
-def r0_warnings(found: dict[str, np.ndarray]) -> list[str]:
-    if not np.isfinite(found["state"]).all():
+def _has_died_out(field: Field, state: np.ndarray) -> bool:
+    return not np.isfinite(state).all() or state.sum() < 1e-9 * field.initial.sum()
+
+
+def r0_warnings(field: Field, found: dict[str, np.ndarray]) -> list[str]:
+    if not np.isfinite(found["r0"]) and _has_died_out(field, found["state"]):
         return [
             "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."
         ]
@@ -52,20 +56,26 @@ def r0_warnings(found: dict[str, np.ndarray]) -> list[str]:
 
 
 def seeding_warnings(field: Field, state: np.ndarray) -> list[str]:
-    """Switching off a few importations changes nothing. Switching off a live vaccine given at birth does."""
-    network, fluxes = field.system.network, field(state[None])["fluxes"][0]
-    seeding = seeding_flows(field, state)
-    if not seeding or len({link.target for link in network.links if link.infection} & set(network.invaders)) < 2:
+    """Switching off a few importations changes nothing. Switching off the doses of a live vaccine does."""
+    network = field.system.network
+    if _has_died_out(field, state):
+        state = np.where(np.isin(np.arange(len(state)), network.invaders), 0, field.initial)
+    seeding, pairs = seeding_flows(field, state), zip(network.links, field(state[None])["fluxes"][0], strict=True)
+    fluxes = dict(pairs)
+    seeds = [link for link in network.links if link.name in seeding and not link.infection]
+    entries = {link.target for link in network.links if link.infection} & set(network.invaders)
+    infection_reaches = downstream([link for link in network.links if link.target in network.invaders], entries)
+    if len(entries) < 2 and all(link.target in infection_reaches for link in seeds):
+        return []  # there is only one virus
+    dropped = sum(fluxes[link] for link in seeds)
+    arrivals = sum(flux for link, flux in fluxes.items() if link.source is None)
+    if not dropped > 0.01 * (arrivals or 0.01 * state.sum()):
         return []
-    pairs = [(link, flux) for link, flux in zip(network.links, fluxes, strict=True) if link.source is None]
-    arrivals = sum(flux for _, flux in pairs)
-    dropped = sum(flux for link, flux in pairs if link.name in seeding)
-    if not dropped > 0.01 * arrivals:
-        return []
+    amount = f"{dropped / arrivals:.0%} of all arrivals" if dropped <= arrivals else "many people"
     return [
-        f"R0 leaves out the {dropped / arrivals:.0%} of all arrivals that enter infected ({listing(seeding)}). If they "
-        "carry a live vaccine, list the wild virus's compartments in the model's `eliminate`: R0 then says whether "
-        "it can invade the vaccinated population."
+        f"R0 leaves out the flows that seed infection ({listing(link.name for link in seeds)}), although they move "
+        f"{amount}. If they give a live vaccine, list the wild virus's compartments in the model's `eliminate`: R0 "
+        "and the equilibria then say whether it can invade the vaccinated population, and persist there."
     ]
 
 

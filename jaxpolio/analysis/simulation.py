@@ -16,6 +16,7 @@ from jaxpolio.kernels import reference
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.program import STATUS, Recipe
 from jaxpolio.kernels.solver import Method, Solver, account_text, method_of, plot_course, recipe_of, remedy
+from jaxpolio.kernels.troughs import trough_warnings
 from jaxpolio.kernels.whole_people import check_people, member_keys, stochastic_method
 from jaxpolio.studies.fitted import setup_of
 from jaxpolio.studies.results import Result, Section, thinned
@@ -140,7 +141,7 @@ def run_simulation(
     warnings = solver.error_warnings()
     if status:
         warnings, account["estimated_error"] = [_fault(status, states, recipe), *unstoppable_flows(model)], None
-    elif lost := solver.trough_warnings(member, batch):
+    elif lost := trough_warnings(recipe, solver.lost(member, batch)):
         status, warnings = INACCURATE, warnings + lost
     account["notes"] = [fallback] if fallback and method.scheme not in ADAPTIVE else []
     if check:

@@ -1,6 +1,7 @@
 """Finding numbers that a model holds in float32, which a run in float64 cannot make exact again."""
 
 import functools
+import math
 from collections.abc import Iterator
 
 import jax
@@ -27,7 +28,13 @@ def _is_rounded(constant: object) -> bool:
     """0.5 and 300 are the same in every precision, and 0.3 is not."""
     if isinstance(constant, jax.core.Tracer) or not _is_short(constant):
         return False
-    return any(float(f"{number:.6g}") != number for number in np.unique(np.asarray(constant)).tolist())
+    numbers = np.unique(np.asarray(constant)).tolist()
+    return not all(float(f"{number:.6g}") == number or _is_plain(number) for number in numbers)
+
+
+def _is_plain(number: float) -> bool:
+    """A count, or a fraction of few bits such as 1/1024."""
+    return (number % 1 == 0 and abs(number) < 2**24) or (math.frexp(number)[0] * 2**8) % 1 == 0
 
 
 def _roundings(traced: ClosedJaxpr | Jaxpr) -> Iterator[bool]:

@@ -16,7 +16,7 @@ from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, scheme_named
 from jaxpolio.core.status import INACCURATE, OK, lowest_of, status_of
 from jaxpolio.core.system import System
-from jaxpolio.core.troughs import is_lost
+from jaxpolio.core.troughs import Array, is_lost
 from jaxpolio.core.values import USE_FLOAT64, checked_values, system_of, traced_values
 
 FLOAT32_STEPS = 2**14
@@ -60,13 +60,21 @@ def solve(
         return solution
     values = jax.lax.stop_gradient(traced_values(model, parameters, initial))
     paths = jax.lax.stop_gradient(tuple(solution.states.values()))
-    return solution._replace(status=_watched(system_of(model), values, solution.time[-1], paths, solution.status))
+    return solution._replace(status=_watched(system_of(model), values, solution.time, paths, solution.status))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _watched(system: System, values: Values, end: jax.Array, paths: State, status: jax.Array) -> jax.Array:
-    whole_paths = tuple(map(jnp.append, system.initial(values), paths))
-    lost = is_lost(system.network, system.rates(values, end), end, whole_paths)
+def _watched(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
+    """Each look costs about as much as ten steps, so there are few: some saved times, and the end in each season."""
+    whole_paths, last = tuple(map(jnp.append, system.initial(values), paths)), len(times) - 1
+    looks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
+    for period in [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"][:1]:
+        looks += [(last, times[last] - share * period) for share in (0.25, 0.5, 0.75)]
+
+    def lost_at(place: jax.Array, time: jax.Array) -> Array:
+        return is_lost(system.network, system.rates(values, time), time, whole_paths, place + 1)
+
+    lost = jax.vmap(lost_at)(*map(jnp.array, zip(*looks, strict=True))).any()
     return jnp.where((status == OK) & lost, INACCURATE, status)
 
 

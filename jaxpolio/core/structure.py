@@ -41,21 +41,33 @@ def find_residents(
 ) -> tuple[int, ...]:
     """The infected compartments of a live vaccine's virus, which is part of the population that R0 describes.
 
-    They are not to be eliminated, are given to people by a flow or a campaign (`dosed`), spread by infections of
-    their own, and cause no infection with the virus that is to be eliminated.
+    They are not to be eliminated, and are given to people by a flow or a campaign (`dosed`). They may revert to the
+    virus that is to be eliminated, but it never leads to them.
     """
     inside = [link for link in network.links if link.source in network.infected and link.target in network.infected]
-    others = set(network.infected) - downstream(inside, eliminate)
-    infections = {link.target for link in network.links if link.infection}
-    given = {link.target for link in network.links if not link.infection and link.source not in network.infected}
-    if not (infections & others and infections - others and others & {*given, *dosed}):
+    wild = downstream(inside, eliminate)
+    others = set(network.infected) - wild
+    infections = [link for link in network.links if link.infection]
+    outside = [link for link in network.links if not link.infection and link.source not in network.infected]
+    doses = [link for link in outside if link.target in others]
+    if not (any(link.target not in others for link in infections) and (doses or others & set(dosed))):
         return ()
-    state = tuple(np.float64(i in others or i not in network.infected) for i in range(len(network.compartments)))
+    alone, with_wild, with_others = (_rates_with(network, parameters, carriers) for carriers in ((), wild, others))
+    if spread := [link for link in infections if link.target in others]:
+        separate = not any(with_wild[link] > alone[link] for link in spread)
+    else:
+        # Neither a reservoir, which infects, nor a tally, which only the infection fills.
+        given = bool(others & set(dosed)) or any(alone[link] for link in doses)
+        separate = given and not any(with_others[link] > alone[link] for link in infections)
+    return tuple(sorted(others)) if separate else ()
+
+
+def _rates_with(network: Network, parameters: Sequence[str], carriers: Collection[Place]) -> dict[Link, float]:
+    """With someone in each uninfected compartment, and in these `carriers`."""
+    state = tuple(np.float64(i in carriers or i not in network.infected) for i in range(len(network.compartments)))
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         rates = network.rates(np.float64(0), state, dict.fromkeys(parameters, np.float64(0.5)))
-    pairs = zip(network.links, rates, strict=True)
-    drives = any(link.infection and link.target not in others and float(rate) != 0 for link, rate in pairs)
-    return () if drives else tuple(sorted(others))
+    return dict(zip(network.links, map(float, rates), strict=True))
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,5 +1,6 @@
 """Between two epidemics, an ODE's infection can fall below the smallest float. It is then lost, and cannot return."""
 
+from collections.abc import Sequence
 from types import ModuleType
 
 import jax
@@ -12,13 +13,13 @@ from jaxpolio.core.system import Rates
 Array = jax.Array | np.ndarray
 
 
-def smallest_amount(xp: ModuleType, state: State) -> Scalar:
+def smallest_amount(xp: ModuleType, state: Sequence[Scalar]) -> Scalar:
     """Below this a share of the population, such as I / N, is flushed to 0. `xp` is NumPy or jax.numpy."""
     people = add([xp.abs(value) for value in state])
     return xp.finfo(people.dtype).tiny * xp.maximum(people, 1)
 
 
-def lost_below(xp: ModuleType, state: State) -> Scalar:
+def lost_below(xp: ModuleType, state: Sequence[Scalar]) -> Scalar:
     """Below this a compartment keeps less than half of its digits."""
     return smallest_amount(xp, state) / float(xp.finfo(state[0].dtype).eps) ** 0.5
 
@@ -48,9 +49,10 @@ def would_return(xp: ModuleType, growth: Array, lost: Array, present_before: Arr
     return xp.min(sojourns, axis=-1) < -1e-4 * xp.max(xp.abs(sojourns), axis=-1)
 
 
-def is_lost(network: Network, rates: Rates, time: Scalar, paths: tuple[jax.Array, ...]) -> Array:
-    """Whether an infection that was lost along these paths could grow at their end, which is at `time`."""
-    final = tuple(path[-1] for path in paths)
-    carriers, least = jnp.stack([paths[index] for index in network.infected]), lost_below(jnp, final)
-    lost, present_before = jnp.abs(carriers[:, -1]) < least, jnp.any(carriers >= least, axis=1)
-    return would_return(jnp, growth_matrix(network, rates, time, final), lost, present_before)
+def is_lost(network: Network, rates: Rates, time: Scalar, paths: tuple[jax.Array, ...], place: jax.Array) -> Array:
+    """Whether an infection that was lost along these paths could grow at this place in them, which is at `time`."""
+    state = tuple(path[place] for path in paths)
+    carriers, least = jnp.stack([paths[index] for index in network.infected]), lost_below(jnp, [p[0] for p in paths])
+    first_present = jnp.argmax(jnp.pad(carriers >= least, ((0, 0), (0, 1)), constant_values=True), axis=1)
+    lost = jnp.abs(carriers[:, place]) < least
+    return would_return(jnp, growth_matrix(network, rates, time, state), lost, first_present < place)

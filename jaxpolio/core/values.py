@@ -4,6 +4,7 @@ The names are those of the constant parameters, `NAME.0`, `NAME.1`, ... for a sc
 `campaign.0`, ... for the campaigns' shares, and the compartments for their initial values.
 """
 
+import difflib
 import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -108,6 +109,8 @@ def resolve(model: "Model", name: Any) -> str:
     if owner := symbol_owner(model, str(name)):
         symbol = model._declared[owner].symbol
         raise InputError(f"Unknown name {name!r}. Did you mean {owner!r}, whose symbol is {symbol}?")
+    if difflib.get_close_matches(str(name).lower(), model.parameters, cutoff=0.75):
+        raise unknown("name", name, values)
     for key in model.compartments:
         # A one-letter compartment is never spelled like the word for it.
         word = model._declared[key].meaning.lower() or {"I": "infected", "S": "susceptible"}.get(key, "")

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from jaxpolio.core.errors import InputError, listing, unknown
 from jaxpolio.data.cells import folded, matching, text_array
-from jaxpolio.data.dates import MONTHS, is_time
+from jaxpolio.data.dates import MONTHS, is_time, is_week_code
 from jaxpolio.data.frames import value_text
 from jaxpolio.data.headers import YEAR, check_one_year, part_number, rows_named
 from jaxpolio.data.names import COUNT_WORDS, only_tells_time, unit_of, words
@@ -89,7 +89,7 @@ def _heading(name: str) -> tuple[str, str] | None:
     name = re.sub(r"^(?:[XY]|YR)(?=\d)| \[YR\d{4}\]$", "", name)
     if name.lower() in MONTHS:
         return "month", name
-    return ("period", name) if is_time(name) else None
+    return ("period", name) if is_time(name) or is_week_code(name) else None
 
 
 def lengthened(table: Table, whole: Table) -> tuple[Table, str] | None:

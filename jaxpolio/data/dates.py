@@ -174,6 +174,11 @@ def is_time(text: str) -> bool:
     return any(parse_span(text, order) for order in (True, False))
 
 
+def is_week_code(text: str) -> bool:
+    """202313 or 2023-13, which can be no month."""
+    return bool(re.fullmatch(r"(19|20)\d\d[-_]?(1[3-9]|[2-4]\d|5[0-3])", text))
+
+
 def parse_date(name: str, value: Any) -> datetime.date:
     if span := parse_span(str(value)):
         return span.first

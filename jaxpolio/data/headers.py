@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from jaxpolio.core.errors import InputError, listing
 from jaxpolio.data.cells import Distinct, Row, Rows, text_array
-from jaxpolio.data.dates import MONTHS, is_time, parse_span
+from jaxpolio.data.dates import MONTHS, is_time, is_week_code, parse_span
 from jaxpolio.data.numbers import is_missing, is_number, is_unsolved
 
 SAMPLED_ROWS = 300
@@ -175,6 +175,8 @@ def _is_header(cells: list[str], below: list[str]) -> bool:
         return True  # pandas calls a Series with no name 0
     if sum(cell.lower() in MONTHS for cell in cells) > 1 and not any(map(is_number, cells)):
         return True
+    if any(map(is_week_code, cells)) and _run_on(cells):
+        return True
     times = [place for place, cell in enumerate(cells) if is_time(cell)]
     if len(times) < 2 or any(is_number(cell) and not is_time(cell) for cell in cells):
         return False
@@ -185,6 +187,12 @@ def _is_header(cells: list[str], below: list[str]) -> bool:
     if len(set(spans)) == 1:
         return False  # a code beside its name, as in 202211 and November 2022
     return not all(place < len(below) and is_time(below[place]) and not is_number(below[place]) for place in times)
+
+
+def _run_on(cells: list[str]) -> bool:
+    """Whether three codes follow each other, as weeks do and counts hardly ever."""
+    codes = {int(cell) for cell in cells if re.fullmatch(r"\d{6}", cell)}
+    return any({code + 1, code + 2} <= codes for code in codes)
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -18,6 +18,7 @@ from jaxpolio.ensembles.points import Points
 from jaxpolio.ensembles.sampling import Sampled
 from jaxpolio.kernels.build import build_kernel
 from jaxpolio.kernels.solver import Solver, account_text, method_of, plot_course, recipe_of
+from jaxpolio.kernels.troughs import trough_warnings
 from jaxpolio.studies.fitted import setup_of
 from jaxpolio.studies.options import MOST_MEMBERS
 from jaxpolio.studies.results import Result, Section
@@ -129,7 +130,7 @@ def sensitivity(
     found, failed, warnings = Experiment(source, solver, Solver(sloped, tangent, solver.course), compartment).run(
         members, threads
     )
-    warnings += solver.trough_warnings(source.pilot(), solver(source.pilot(), keep=True))
+    warnings += trough_warnings(recipe, solver.lost(source.pilot(), solver(source.pilot(), keep=True)))
     still = ~(found["variance"][:, 0] > (1e-12 * found["mean"][:, 0]) ** 2)
     if still[-1]:
         warnings.append(f"{outcome} does not vary: it is {found['mean'][-1, 0]:.6g} throughout, so it has no indices.")

@@ -23,13 +23,16 @@ from jaxpolio.ensembles.points import SAMPLERS, Points
 from jaxpolio.ensembles.sampling import Joint, Listed, Sampled
 from jaxpolio.kernels import reference
 from jaxpolio.kernels.build import build_kernel
-from jaxpolio.kernels.program import STATUS
+from jaxpolio.kernels.program import STATUS, Batch
 from jaxpolio.kernels.solver import TOLERANCES, Method, Solver, fixed_values, method_of, plot_course, recipe_of
 from jaxpolio.kernels.steps import relative_gap
+from jaxpolio.kernels.troughs import has_trough, trough_warnings
 from jaxpolio.kernels.whole_people import check_people, stochastic_method
 from jaxpolio.models import BUILT_IN
 from jaxpolio.studies.fitted import SavedFit, saved_fit, setup_of
 from jaxpolio.studies.setup import Setup
+
+CHECKED_FOR_TROUGHS, TROUGH_BATCH = 16_384, 512
 
 DEFAULT_MEMBERS = 10_000
 MOST_BYTES = 4e9  # of members or trajectories in memory
@@ -86,7 +89,8 @@ def prepare_job(options: Any) -> Job:
     solver = Solver(recipe, kernel, course._replace(error=bias) if options.stochastic else course)
     trial = solver(keyed(np, recipe, options.seed, 0, pilot), keep=True)
     plan = make_plan(solver, trial, source, members, options.seed, keep, platform)
-    warnings += solver.trough_warnings(pilot, trial) + (unstoppable_flows(model) if trial.outputs[STATUS].any() else [])
+    warnings += _trough_warnings(solver, source, members, trial)
+    warnings += unstoppable_flows(model) if trial.outputs[STATUS].any() else []
     account = solver.account() | {"device": platform or "cpu"}
     warnings += setup.late_campaigns(times[-1]) + solver.error_warnings() + solver.derivative_warnings(pilot)
     warnings += [f"From the fit: {doubt}" for doubt in fit.doubts] if fit else []
@@ -222,6 +226,17 @@ def _check_sizes(times: int, compartments: int, keep: int, members: int, columns
             f"Bands at {times:,} times for {compartments} compartments pass the limit of {MOST_BAND_ROWS:,} rows. "
             "Give a larger --every."
         )
+
+
+def _trough_warnings(solver: Solver, source: Sampled | Listed, members: int, trial: Batch) -> list[str]:
+    """If the pilot's troughs are deep, members beyond it may lose their infection, so many more are checked."""
+    if not has_trough(solver.recipe, trial.paths, depth=1 / 3).any():
+        return []
+    checked, lost = min(members, CHECKED_FOR_TROUGHS), []
+    for first in range(0, checked, TROUGH_BATCH):
+        varied = source.draw(np, first, min(TROUGH_BATCH, checked - first))
+        lost.append(solver.lost(varied, solver(varied, keep=True)))
+    return trough_warnings(solver.recipe, np.concatenate(lost))
 
 
 def _float32_warnings(model: Model, solver: Solver, pilot: np.ndarray) -> list[str]:

@@ -18,7 +18,7 @@ from jaxpolio.core.values import system_of, values_of
 from jaxpolio.core.waiting import waiting
 from jaxpolio.kernels.program import KEY, OUTCOMES, SPAN, STATUS, Batch, Bound, Kernel, Recipe
 from jaxpolio.kernels.steps import choose_grid, estimate_error, relative_gap
-from jaxpolio.kernels.troughs import lost_members, trough_warning
+from jaxpolio.kernels.troughs import has_trough, lost_members, watched_grid
 
 REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
 TOLERANCES = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that rounding allows
@@ -146,12 +146,16 @@ class Solver:
         message = f"The derivatives change by {gap:.2g} of their size on halving the steps. Give a smaller tolerance."
         return [message] if gap > min(1000 * self.recipe.tolerance, LARGE_ERROR) else []
 
-    def trough_warnings(self, varied: np.ndarray, batch: Batch) -> list[str]:
-        """`batch` has the paths of the members in `varied`."""
-        recipe, grid = self.recipe, self.course.grid
-        values = dict(zip((*recipe.fixed, *recipe.varied), (*self.course.fixed, *varied), strict=False))
-        lost = lost_members(recipe, values, grid.stops[grid.saved], batch.paths) & (batch.outputs[STATUS] == OK)
-        return [trough_warning(recipe, lost)] if lost.any() else []
+    def lost(self, varied: np.ndarray, batch: Batch) -> np.ndarray:
+        """Which members lost an infection that could have returned. `batch` has their paths."""
+        found = has_trough(self.recipe, batch.paths) & (batch.outputs[STATUS] == OK)
+        if found.any():
+            # The saved times may be too few, or all in the low season, so these members run again.
+            grid, suspects = watched_grid(self.course.grid), varied[:, found]
+            paths = self.kernel.bind(self.course.fixed, grid)(suspects, keep=True).paths
+            values = dict(zip((*self.recipe.fixed, *self.recipe.varied), (*self.course.fixed, *suspects), strict=False))
+            found[found] = lost_members(self.recipe, values, grid.stops[grid.saved], paths)
+        return found
 
     def error_warnings(self) -> list[str]:
         rounded = constant_warnings(self.recipe.system) if self.recipe.dtype == "float64" else []
@@ -203,5 +207,5 @@ def remedy(recipe: Recipe) -> str:
     if recipe.scheme == "kvaerno5":
         return "Finer steps did not help: look for a negative rate or a division by 0."
     if recipe.controlled:
-        return "Finer steps did not help: look for a negative rate or a division by 0, or use kvaerno5 if it is stiff."
+        return "If some rates are far faster than others, use kvaerno5. Else look for a negative rate or division by 0."
     return "Give a smaller step (dt), leave dt out, or use scheme nsfd or nsfd2, which stay positive."

@@ -94,6 +94,8 @@ def _doublings(recipe: Recipe, run: Callable[[int], np.ndarray], size: int, memb
         steps, failing = size << (len(ladder) - 1), last[STATUS] != OK
         errors = [np.nan_to_num(outputs[ERROR][failing], nan=np.inf, posinf=np.inf) for outputs in (ladder[0], *ladder)]
         improving = ((errors[-1] > recipe.tolerance) & (errors[-1] < 0.7 * errors[-2])).any()
+        # Where only the shadow blows up, the steps have just become stable, and the next doubling will show it.
+        improving |= (np.isinf(errors[-1]) & (last[STATUS][failing] == INACCURATE)).any()
         if 2 * steps > MOST_STEPS // max(members // 16, 1) or (steps >= PATIENCE and not improving):
             if (last[STATUS] == INACCURATE).all():
                 raise ComputationError(

@@ -3,7 +3,9 @@
 import jax
 import numpy as np
 
+from jaxpolio.core.errors import listing
 from jaxpolio.core.flows import Values
+from jaxpolio.core.grid import Grid
 from jaxpolio.core.system import System
 from jaxpolio.core.troughs import growth_matrix, lost_below, would_return
 from jaxpolio.kernels.build import elementwise
@@ -18,11 +20,26 @@ def _growth(system: System, values: Values) -> dict[str, jax.Array]:
     return {"matrix": growth_matrix(system.network, rates, values[TIME], system.initial(values))}
 
 
+def has_trough(recipe: Recipe, paths: np.ndarray, depth: float = 1) -> np.ndarray:
+    """For each member: does an infected compartment fall this share of the way, in digits, to where it is lost?"""
+    network = recipe.system.network
+    if recipe.stochastic:
+        return np.zeros(paths.shape[2], bool)
+    carriers = paths[:, list(network.infected)]
+    least = lost_below(np, tuple(paths[0, : len(network.compartments)])) ** depth
+    return np.asarray(((np.abs(carriers) < least) & np.logical_or.accumulate(carriers >= least)).any(axis=(0, 1)))
+
+
+def watched_grid(grid: Grid) -> Grid:
+    """The same steps, with saved times all along them, at no fixed interval that a season could share."""
+    grid = grid.split(grid.stops[-1] / (4 * MOST_TIMES))
+    between = np.random.default_rng(0).permutation(len(grid.stops))[: MOST_TIMES - 3]
+    return grid._replace(saved=np.unique([0, 1, *between, len(grid.stops) - 1]))
+
+
 def lost_members(recipe: Recipe, values: Values, times: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """For each member of `paths` [time, compartment, member]: was a lost infection able to grow at a saved time?"""
     network, found = recipe.system.network, np.zeros(paths.shape[2], bool)
-    if recipe.stochastic or not network.infected:
-        return found
     states = paths[:, : len(network.compartments)]
     carriers, least = states[:, list(network.infected)], lost_below(np, tuple(states[0]))
     lost, present_before = np.abs(carriers) < least, np.logical_or.accumulate(carriers >= least)
@@ -37,11 +54,14 @@ def lost_members(recipe: Recipe, values: Values, times: np.ndarray, paths: np.nd
     return found
 
 
-def trough_warning(recipe: Recipe, lost: np.ndarray) -> str:
-    where = f"In {lost.sum():,} of {lost.size:,} sampled members, the" if lost.size > 1 else "The"
+def trough_warnings(recipe: Recipe, lost: np.ndarray) -> list[str]:
+    if not lost.any():
+        return []
+    which = listing(np.flatnonzero(lost).tolist(), 5)
+    where = f"In {lost.sum():,} of {lost.size:,} members that were checked ({which}), the" if lost.size > 1 else "The"
     remedy = "Use precision float64, or add" if recipe.dtype == "float32" else "Add"
-    return (
+    return [
         f"{where} infection falls below the smallest number in {recipe.dtype} and is lost, although it could later "
         f"grow again. Any epidemic that the equations have after that is missing. {remedy} a small inflow of "
         "imported infections, or let the infection die out by chance with --stochastic."
-    )
+    ]

@@ -44,11 +44,16 @@ def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> tuple[list[s
             "that are no counts in the model's `continuous`."
         )
     hosts = {link.source for link in network.links if link.infection}
+    groups = populations(network.links, range(len(initial)))
+
+    def in_shares(group: list[int]) -> bool:
+        return in_fractions(group) or (len(groups) > 1 and bool((initial[group].sum(axis=0) == 1).any()))
+
     warnings = [
-        f"The initial values of {listing(names[group])} look like shares, but were rounded to whole numbers. Set them "
+        f"The initial values of {listing(names[group])} look like shares, but were counted in whole numbers. Set them "
         f"as counts, or give the model continuous={names[group].tolist()}."
-        for group in populations(network.links, counts)
-        if hosts & set(group) and in_fractions(group)
+        for group in groups
+        if hosts & set(group) and set(group) & set(counts) and in_shares(group)
     ]
     return ["Initial values were rounded to whole people."] if (initial[counts] % 1).any() else [], warnings
 
