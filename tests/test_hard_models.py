@@ -103,6 +103,13 @@ def test_a_lost_infection_is_found_beyond_the_pilot_and_between_saved_times():
     assert jp.solve(VITAL_SIR.replace(beta=jp.seasonal(0.6, 0.6, 180, 365)), times=[13_140], dt=1).status == 3
 
 
+@pytest.mark.slow
+def test_a_lost_infection_is_found_at_the_end_of_a_long_sorted_table():
+    table = {"beta": np.repeat([0.6, 1.5], [16_500, 500]), "gamma": np.repeat([0.125, 0.3], [16_500, 500])}
+    with pytest.warns(jp.JaxpolioWarning, match="In 500 of 17,000 members"):
+        jp.ensemble(VITAL_SIR, table=table, until=16_000, outcomes=["final_S"])
+
+
 def test_a_mildly_stiff_model_needs_no_luck_with_its_saved_times():
     result = jp.simulate(SEIR.replace(onset=1000), every=50)
     assert result.states["S"].iloc[-1] == pytest.approx(radau_seir(1000), rel=1e-5)

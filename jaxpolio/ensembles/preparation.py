@@ -33,7 +33,6 @@ from jaxpolio.studies.fitted import SavedFit, saved_fit, setup_of
 from jaxpolio.studies.setup import Setup
 
 CHECKED_FOR_TROUGHS, TROUGH_BATCH = 16_384, 512
-
 DEFAULT_MEMBERS = 10_000
 MOST_BYTES = 4e9  # of members or trajectories in memory
 MOST_BAND_ROWS = 100_000
@@ -232,7 +231,8 @@ def _trough_warnings(solver: Solver, source: Sampled | Listed, members: int, tri
     """If the pilot's troughs are deep, members beyond it may lose their infection, so many more are checked."""
     if not has_trough(solver.recipe, trial.paths, depth=1 / 3).any():
         return []
-    checked, lost = min(members, CHECKED_FOR_TROUGHS), []
+    # A table may be in any order, so its first rows do not stand for the rest.
+    checked, lost = members if isinstance(source, Listed) else min(members, CHECKED_FOR_TROUGHS), []
     for first in range(0, checked, TROUGH_BATCH):
         varied = source.draw(np, first, min(TROUGH_BATCH, checked - first))
         lost.append(solver.lost(varied, solver(varied, keep=True)))
