@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxpolio.data.cases import read_groups
 
+MONTHS = "2022-11-01/2022-11-30 2022-12-01/2022-12-31 2023-01-01/2023-01-31"
+
 
 def write(folder, text, name="cases.csv"):
     """Writes a file whose lines are parted by ' | '."""

@@ -60,8 +60,8 @@ def seeding_warnings(field: Field, state: np.ndarray) -> list[str]:
     network = field.system.network
     if _has_died_out(field, state):
         state = np.where(np.isin(np.arange(len(state)), network.invaders), 0, field.initial)
-    seeding, pairs = seeding_flows(field, state), zip(network.links, field(state[None])["fluxes"][0], strict=True)
-    fluxes = dict(pairs)
+    seeding = seeding_flows(field, state)
+    fluxes = dict(zip(network.links, field(state[None])["fluxes"][0], strict=True))
     seeds = [link for link in network.links if link.name in seeding and not link.infection]
     entries = {link.target for link in network.links if link.infection} & set(network.invaders)
     infection_reaches = downstream([link for link in network.links if link.target in network.invaders], entries)

@@ -65,11 +65,11 @@ def solve(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _watched(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
-    """Each look costs about as much as ten steps, so there are few: some saved times, and the end in each season."""
+    """Every member pays for each look, so there are few: some saved times, and the end in each season."""
     whole_paths, last = tuple(map(jnp.append, system.initial(values), paths)), len(times) - 1
     looks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
-    for period in [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"][:1]:
-        looks += [(last, times[last] - share * period) for share in (0.25, 0.5, 0.75)]
+    if periods := [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"]:
+        looks += [(last, times[last] - share * periods[0]) for share in (0.25, 0.5, 0.75)]
 
     def lost_at(place: jax.Array, time: jax.Array) -> Array:
         return is_lost(system.network, system.rates(values, time), time, whole_paths, place + 1)

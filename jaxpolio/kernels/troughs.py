@@ -20,14 +20,20 @@ def _growth(system: System, values: Values) -> dict[str, jax.Array]:
     return {"matrix": growth_matrix(system.network, rates, values[TIME], system.initial(values))}
 
 
-def has_trough(recipe: Recipe, paths: np.ndarray, depth: float = 1) -> np.ndarray:
-    """For each member: does an infected compartment fall this share of the way, in digits, to where it is lost?"""
+def _fallen(recipe: Recipe, paths: np.ndarray, depth: float = 1) -> tuple[np.ndarray, np.ndarray]:
+    """[time, infected compartment, member]: whether it is below the limit, and whether it has been above it."""
     network = recipe.system.network
-    if recipe.stochastic:
-        return np.zeros(paths.shape[2], bool)
     carriers = paths[:, list(network.infected)]
     least = lost_below(np, tuple(paths[0, : len(network.compartments)])) ** depth
-    return np.asarray(((np.abs(carriers) < least) & np.logical_or.accumulate(carriers >= least)).any(axis=(0, 1)))
+    return np.abs(carriers) < least, np.logical_or.accumulate(carriers >= least)
+
+
+def has_trough(recipe: Recipe, paths: np.ndarray, depth: float = 1) -> np.ndarray:
+    """For each member: does an infected compartment fall this share of the way, in digits, to where it is lost?"""
+    if recipe.stochastic:
+        return np.zeros(paths.shape[2], bool)
+    below, present_before = _fallen(recipe, paths, depth)
+    return np.asarray((below & present_before).any(axis=(0, 1)))
 
 
 def watched_grid(grid: Grid) -> Grid:
@@ -41,9 +47,8 @@ def lost_members(recipe: Recipe, values: Values, times: np.ndarray, paths: np.nd
     """For each member of `paths` [time, compartment, member]: was a lost infection able to grow at a saved time?"""
     network, found = recipe.system.network, np.zeros(paths.shape[2], bool)
     states = paths[:, : len(network.compartments)]
-    carriers, least = states[:, list(network.infected)], lost_below(np, tuple(states[0]))
-    lost, present_before = np.abs(carriers) < least, np.logical_or.accumulate(carriers >= least)
-    affordable = min(max(MOST_ENTRIES // carriers[0].size // len(network.infected), 1), MOST_TIMES)
+    lost, present_before = _fallen(recipe, paths)
+    affordable = min(max(MOST_ENTRIES // lost[0].size // len(network.infected), 1), MOST_TIMES)
     looked_at = np.isin(np.arange(len(times)), np.linspace(len(times) - 1, 0, affordable).round())
     when, who = np.nonzero((lost & present_before).any(axis=1) & looked_at[:, None])
     if when.size:
