@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n 2 --dist loadfile $(ARGS)
-NUMERICS = analysis continuous ensembles equilibria fitting hard_models kernels operations papers schemes sensitivity stochastic
+NUMERICS = analysis compiler core engine ensembles/test_ensembles.py inference papers
 
 .PHONY: demo test test-all test-numerics lint benchmark
 
@@ -20,7 +20,7 @@ test-all: $(VENV)/.has-test
 test-numerics: $(VENV)/.has-test
 	OPENBLAS_CORETYPE=$$(grep -qs avx512f /proc/cpuinfo && echo Haswell || echo Sandybridge) \
 	XLA_FLAGS='--xla_backend_optimization_level=0 --xla_cpu_max_isa=AVX2' \
-	$(PYTEST) --other-width $(NUMERICS:%=tests/test_%.py)
+	$(PYTEST) --other-width $(NUMERICS:%=tests/%)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

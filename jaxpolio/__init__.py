@@ -4,26 +4,27 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxpolio.analysis.analyze import analyze
-    from jaxpolio.analysis.comparison import compare
     from jaxpolio.analysis.reproduction import r0
-    from jaxpolio.analysis.simulation import simulate
-    from jaxpolio.calibration.cases import read_cases
-    from jaxpolio.calibration.fitting import fit
-    from jaxpolio.calibration.likelihoods import log_likelihood
     from jaxpolio.core.domains import Parameter
-    from jaxpolio.core.errors import ComputationError, InputError, JaxpolioWarning
     from jaxpolio.core.flows import Flow, Infection, Inflow
     from jaxpolio.core.model import Model
     from jaxpolio.core.schedules import linear, seasonal, steps
     from jaxpolio.core.solve import solve
-    from jaxpolio.ensembles.folder import load, load_result
-    from jaxpolio.ensembles.global_sensitivity import sensitivity
     from jaxpolio.ensembles.run import ensemble
-    from jaxpolio.models import load_model
-    from jaxpolio.papers.reproduction import reproduce
-    from jaxpolio.report.report import write_report
-    from jaxpolio.studies.catalogue import describe
+    from jaxpolio.inference.likelihoods import log_likelihood
+    from jaxpolio.storage.folders import load, load_result
+    from jaxpolio.support.errors import ComputationError, InputError, JaxpolioWarning
+    from jaxpolio.verbs.analyze import analyze
+    from jaxpolio.verbs.compare import compare
+    from jaxpolio.verbs.fit import fit
+    from jaxpolio.verbs.read_cases import read_cases
+    from jaxpolio.verbs.sensitivity import sensitivity
+    from jaxpolio.verbs.simulate import simulate
+
+    pass
+    from jaxpolio.papers.reproduce import reproduce
+    from jaxpolio.report.write_report import write_report
+    from jaxpolio.verbs.describe import describe
 
 __version__ = "0.2.0"
 __all__ = [
@@ -58,26 +59,26 @@ __all__ = [
 
 # Each name is imported when it is first used, so that the command line's help does not wait for JAX.
 _MODULES = {
-    "analysis.analyze": ["analyze"],
-    "analysis.comparison": ["compare"],
+    "verbs.analyze": ["analyze"],
+    "verbs.compare": ["compare"],
     "analysis.reproduction": ["r0"],
-    "analysis.simulation": ["simulate"],
-    "calibration.cases": ["read_cases"],
-    "calibration.fitting": ["fit"],
-    "calibration.likelihoods": ["log_likelihood"],
+    "verbs.simulate": ["simulate"],
+    "verbs.read_cases": ["read_cases"],
+    "verbs.fit": ["fit"],
+    "inference.likelihoods": ["log_likelihood"],
     "core.domains": ["Parameter"],
-    "core.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
+    "support.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
     "core.flows": ["Flow", "Infection", "Inflow"],
     "core.model": ["Model"],
     "core.schedules": ["linear", "seasonal", "steps"],
     "core.solve": ["solve"],
-    "ensembles.folder": ["load", "load_result"],
-    "ensembles.global_sensitivity": ["sensitivity"],
+    "storage.folders": ["load", "load_result"],
+    "verbs.sensitivity": ["sensitivity"],
     "ensembles.run": ["ensemble"],
-    "models": ["load_model"],
-    "papers.reproduction": ["reproduce"],
-    "report.report": ["write_report"],
-    "studies.catalogue": ["describe"],
+    "models.loading": ["load_model"],
+    "papers.reproduce": ["reproduce"],
+    "report.write_report": ["write_report"],
+    "verbs.describe": ["describe"],
 }
 
 

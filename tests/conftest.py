@@ -12,7 +12,7 @@ import pytest
 from processors import with_other_width
 
 from jaxpolio.cli.main import run
-from jaxpolio.kernels import machine
+from jaxpolio.compiler import machine
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 

@@ -1,6 +1,6 @@
 """Another processor's vectors on this one. Put the result in place of what `machine.host` returns."""
 
-from jaxpolio.kernels.machine import Processor
+from jaxpolio.compiler.machine import Processor
 
 
 def with_other_width(processor: Processor) -> Processor:

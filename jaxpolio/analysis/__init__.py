@@ -1,1 +1,1 @@
-"""One parameter set in depth: trajectories, R0, equilibria, sensitivities and schemes."""
+"""What follows from a model's flows: R0, equilibria, outcomes, and local and global sensitivity."""

@@ -6,9 +6,9 @@ from jaxpolio.analysis.equilibria import MOST_EQUILIBRIA, Equilibrium
 from jaxpolio.analysis.field import Field
 from jaxpolio.analysis.invasion import seeding_flows
 from jaxpolio.analysis.totals import conserved, population_sizes, sample_fluxes
-from jaxpolio.core.errors import listing
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.structure import downstream
+from jaxpolio.support.errors import listing
 
 RULE = "the spectral radius of the next-generation matrix at the disease-free state"
 
@@ -34,7 +34,7 @@ def timing_notes(model: Model, subject: str) -> list[str]:
     notes = (
         [f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean."] if timed else []
     )
-    return notes + ([f"For {subject}, the campaigns are left out."] if model._campaigns else [])
+    return notes + ([f"For {subject}, the campaigns are left out."] if definition_of(model).campaigns else [])
 
 
 def _has_died_out(field: Field, state: np.ndarray) -> bool:

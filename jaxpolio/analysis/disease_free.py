@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.flows import Link, Network, Scalar, State, Values, add
+from jaxpolio.core.flows import Link, Network, State, Values, add
 from jaxpolio.core.matrices import invert, product
+from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.structure import invaded, populations
 
 MOST_ITERATIONS = 400

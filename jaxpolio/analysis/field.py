@@ -11,7 +11,7 @@ from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
 from jaxpolio.core.system import System
 from jaxpolio.core.values import system_of, values_of
-from jaxpolio.kernels.build import elementwise
+from jaxpolio.engine.build import elementwise
 
 
 def _dynamics(system: System, values: Values) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, resolve, system_of, values_of
-from jaxpolio.kernels.build import elementwise
+from jaxpolio.engine.build import elementwise
 
 
 def _invasion(system: System, values: Values) -> dict[str, Any]:

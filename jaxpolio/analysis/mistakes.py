@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxpolio.analysis.field import field_of
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.structure import populations
+from jaxpolio.core.values import network_of
 
 TRACE = 1e-8  # of a compartment's usual value
 FEWEST_PEOPLE_MOVED = 0.01  # by one unit of a compartment, for its rounding to matter
@@ -24,7 +25,7 @@ def _fluxes_near_empty(model: Model, trace: float) -> np.ndarray:
 
 def _counted_twice(model: Model) -> list[str]:
     """A warning for a flow of the infection whose rate was multiplied by its source, as it would be in an ODE."""
-    network = model._network
+    network = network_of(model)
     return [
         f"The rate of {link.name!r} is in proportion to its source, {model.compartments[link.source]}. A rate is per "
         "capita, and jaxpolio multiplies it by the source itself: leave that factor out, unless you mean the square."
@@ -36,7 +37,7 @@ def _counted_twice(model: Model) -> list[str]:
 
 def _unlisted_carriers(model: Model) -> list[str]:
     """A warning if a force of infection needs someone who is not listed as infected, which makes R0 too small."""
-    network, size = model._network, len(model.compartments)
+    network, size = network_of(model), len(model.compartments)
     healthy = ~np.isin(np.arange(size), network.infected)
     states = (sum(model.initial.values()) or 1.0) * np.vstack([healthy, healthy * (1 - np.eye(size))])
     carriers = {
@@ -55,7 +56,7 @@ def _unlisted_carriers(model: Model) -> list[str]:
 def unstoppable_flows(model: Model) -> list[str]:
     """For a run that failed: a warning for each flow that goes on taking from an empty compartment."""
     drained = {}
-    for link, fluxes in zip(model._network.links, _fluxes_near_empty(model, TRACE**3), strict=True):
+    for link, fluxes in zip(network_of(model).links, _fluxes_near_empty(model, TRACE**3), strict=True):
         source, sign = (link.target or 0, -1) if link.source is None else (link.source, 1)
         if sign * fluxes[1 + source] > 1e-3 * abs(fluxes[0]) > 0:
             drained[link.name] = model.compartments[source]
@@ -68,11 +69,11 @@ def unstoppable_flows(model: Model) -> list[str]:
 
 def rounded_concentrations(model: Model) -> list[str]:
     """For a stochastic run: a warning for each compartment that holds no hosts, yet moves them by its units."""
-    network = model._network
+    network = network_of(model)
     hosts = {link.source for link in network.links if link.infection}
     groups = populations(network.links, range(len(model.compartments)))
     apart = [index for group in groups if not hosts & set(group) for index in group]
-    if not hosts or not apart or model._counts_declared:
+    if not hosts or not apart or definition_of(model).counts_declared:
         return []
     field, size = field_of(model), len(model.compartments)
     empty = np.where(np.isin(np.arange(size), apart), 0, np.maximum(field.initial, 1))

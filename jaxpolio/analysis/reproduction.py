@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.analysis.disease_free import disease_free
-from jaxpolio.core.errors import InputError
-from jaxpolio.core.flows import Network, Scalar, State, Values
+from jaxpolio.core.flows import Network, State, Values
 from jaxpolio.core.matrices import invert, product
 from jaxpolio.core.model import Model
+from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
-from jaxpolio.core.values import checked_values, system_of
+from jaxpolio.core.values import checked_values, network_of, system_of
+from jaxpolio.support.errors import InputError
 
 
 def has_r0(model: Model) -> bool:
-    infections = any(link.infection for link in model._network.links)
+    infections = any(link.infection for link in network_of(model).links)
     return infections and 0 < len(model.infected) < len(model.compartments)
 
 

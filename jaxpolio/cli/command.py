@@ -9,9 +9,9 @@ from typing import Any
 import click
 
 import jaxpolio
-from jaxpolio.core.errors import ComputationError, JaxpolioWarning
-from jaxpolio.data.files import json_text
 from jaxpolio.studies.options import OPTIONS, normalised
+from jaxpolio.support.documents import json_text
+from jaxpolio.support.errors import ComputationError, JaxpolioWarning
 
 STEPPING = ("until", "every", "dt", "tolerance", "scheme")
 READING = ("sheet", "decimal", "encoding")

@@ -9,7 +9,7 @@ import click
 
 import jaxpolio
 from jaxpolio.cli import analyze, compare, data, ensemble, fit, models, report, reproduce, sensitivity, simulate
-from jaxpolio.core.errors import ComputationError, InputError
+from jaxpolio.support.errors import ComputationError, InputError
 
 VERBS = (models, simulate, ensemble, analyze, compare, reproduce, data, fit, sensitivity, report)
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.flows import Scalar
 from jaxpolio.core.hashing import GOLDEN, mix
+from jaxpolio.core.numeric import Scalar
 
 LARGE_MEAN = 10.0  # from here on, rejection beats counting up from 0
 MANY = 2.0**62  # trials that make a binomial a Poisson, to the precision of a float

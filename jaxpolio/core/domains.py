@@ -4,8 +4,8 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-from jaxpolio.core.errors import InputError, number
 from jaxpolio.core.schedules import Schedule
+from jaxpolio.support.errors import InputError, number
 
 
 class Domain(NamedTuple):

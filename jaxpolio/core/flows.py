@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpolio.core.errors import InputError, unknown
+from jaxpolio.core.numeric import Scalar
+from jaxpolio.support.errors import InputError, unknown
 
-Scalar = Any  # a float, or a JAX array or tracer of shape ()
 State = tuple[Scalar, ...]  # one scalar a compartment, in the network's order
 Values = Mapping[str, Scalar]
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.errors import InputError, positive
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.support.errors import InputError, positive
 
 MOST_STEPS, MOST_TIMES = 20_000_000, 1_000_000
 
@@ -64,7 +64,7 @@ def check_times(times: Any) -> np.ndarray:
 
 def make_grid(model: Model, times: np.ndarray, dt: float | None) -> Grid:
     """The grid with steps of at most `dt`, or with one step from stop to stop."""
-    campaigns = np.array([when for when, _ in model._campaigns])
+    campaigns = np.array([when for when, _ in definition_of(model).campaigns])
     knots = [time for value in model.parameters.values() for time in getattr(value, "times", ())]
     stops = np.union1d(times, [0.0])
     # A jump within rounding of a saved time, such as 0.3 and 3 × 0.1, is at that time.

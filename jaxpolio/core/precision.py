@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxpolio.core.errors import warn
 from jaxpolio.core.flows import Network
 from jaxpolio.core.system import System
+from jaxpolio.support.errors import warn
 
 ROUNDING = {"add", "sub", "mul", "div", "pow", "exp", "log", "sqrt", "sin", "cos", "dot_general"}
 MESSAGE = (

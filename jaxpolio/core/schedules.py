@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.errors import InputError, number
-from jaxpolio.core.flows import Scalar
+from jaxpolio.core.numeric import Scalar
+from jaxpolio.support.errors import InputError, number
 
 MOST_KNOTS = 1000
 Clock = Callable[[str, Any], float]  # (what it is, a time as the user wrote it) to model time

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpolio.core.flows import Network, Scalar, State, add
+from jaxpolio.core.flows import Network, State, add
+from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.system import Rates
 
 

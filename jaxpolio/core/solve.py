@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.errors import InputError, choose, positive, respelled, warn
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.grid import Grid, check_times, make_grid
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.numeric import Array
 from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, scheme_named
+from jaxpolio.core.spelling import overridden
 from jaxpolio.core.status import INACCURATE, OK, lowest_of, status_of
 from jaxpolio.core.system import System
-from jaxpolio.core.troughs import Array, is_lost
-from jaxpolio.core.values import USE_FLOAT64, checked_values, system_of, traced_values
+from jaxpolio.core.underflow import is_lost
+from jaxpolio.core.values import USE_FLOAT64, checked_values, system_of
+from jaxpolio.support.errors import InputError, choose, positive, respelled, warn
 
 FLOAT32_STEPS = 2**14
 CHECKPOINT_ABOVE = 1000  # steps; below this, keeping every step costs little and saves a second pass
@@ -58,7 +60,7 @@ def solve(
     warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
     if not model.infected:
         return solution
-    values = jax.lax.stop_gradient(traced_values(model, parameters, initial))
+    values = jax.lax.stop_gradient(overridden(definition_of(model), parameters, initial))
     paths = jax.lax.stop_gradient(tuple(solution.states.values()))
     return solution._replace(status=_watched(system_of(model), values, solution.time, paths, solution.status))
 

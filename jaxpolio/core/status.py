@@ -4,7 +4,8 @@ import functools
 
 import jax.numpy as jnp
 
-from jaxpolio.core.flows import Scalar, State, add
+from jaxpolio.core.flows import State, add
+from jaxpolio.core.numeric import Scalar
 
 OK, NEGATIVE, NOT_FINITE, INACCURATE = range(4)
 STATUSES = ("ok", "negative", "non-finite", "inaccurate")

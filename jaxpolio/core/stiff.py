@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.flows import Scalar
 from jaxpolio.core.matrices import invert_in_loop, product
+from jaxpolio.core.numeric import Scalar
 
 NEWTON_STEPS = 4
 _TABLEAU = diffrax.Kvaerno5.tableau

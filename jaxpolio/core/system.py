@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpolio.core.flows import Network, Scalar, State, Values
+from jaxpolio.core.flows import Network, State, Values
+from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.schedules import value_at
 
 Rates = Callable[[Scalar, State], State]

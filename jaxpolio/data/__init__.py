@@ -1,1 +1,1 @@
-"""Users' files in, tables and periods out."""
+"""From a user's table to periods with counts, or to the knots of a schedule."""

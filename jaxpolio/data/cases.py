@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpolio.core.errors import InputError, listing
 from jaxpolio.data.counts import listed_counts, own_counts, read_counts, rises, row_values, totals_hint
-from jaxpolio.data.dates import day_date
-from jaxpolio.data.numbers import read_numbers
 from jaxpolio.data.periods import Limits, Periods, whole_or_not
 from jaxpolio.data.reading import Reading
 from jaxpolio.data.records import Records, read_records
 from jaxpolio.data.series import Series, placed, read_limits
-from jaxpolio.data.tables import Table
+from jaxpolio.support.errors import InputError, listing
+from jaxpolio.tables.dates import day_date
+from jaxpolio.tables.numbers import read_numbers
+from jaxpolio.tables.table import Table
 
 __all__ = ["Periods", "read_groups", "read_periods", "read_series"]
 

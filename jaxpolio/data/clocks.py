@@ -3,14 +3,14 @@
 import datetime
 import re
 
-from jaxpolio.core.errors import InputError, listing
 from jaxpolio.data.codings import DECIMAL_YEAR, coding_of
 from jaxpolio.data.columns import mostly, sample, sampled_rows
-from jaxpolio.data.dates import INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
-from jaxpolio.data.names import only_tells_time, side_of, unit_of, week_start_of, words
-from jaxpolio.data.numbers import is_number, respelled
 from jaxpolio.data.reading import Reading
-from jaxpolio.data.tables import Table
+from jaxpolio.support.errors import InputError, listing
+from jaxpolio.tables.dates import INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
+from jaxpolio.tables.names import only_tells_time, side_of, unit_of, week_start_of, words
+from jaxpolio.tables.numbers import is_number, respelled
+from jaxpolio.tables.table import Table
 
 BOOKKEEPING = {"updated", "lastupdated", "created"}  # as in DHIS2's exports
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxpolio.data.columns import mostly
-from jaxpolio.data.dates import EPOCH, EXCEL_EPOCH, MONTHS, full_year, month_span, parse_span
 from jaxpolio.data.decimal_years import decimal_years
-from jaxpolio.data.names import length_of, named_side, side_of, unit_of, words
-from jaxpolio.data.numbers import is_number, respelled
 from jaxpolio.data.reading import Reading
+from jaxpolio.tables.dates import EPOCH, EXCEL_EPOCH, MONTHS, full_year, month_span, parse_span
+from jaxpolio.tables.names import length_of, named_side, side_of, unit_of, words
+from jaxpolio.tables.numbers import is_number, respelled
 
 EPOCHS = {"excel": EXCEL_EPOCH, "excel-1904": datetime.date(1904, 1, 1), "r": EPOCH}
 LAST_R_DAY = 25_000  # in 2038. As a spreadsheet's number it is in 1968, when polio was counted too.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxpolio.core.errors import InputError
 from jaxpolio.data.columns import RUNNING, is_yearly
-from jaxpolio.data.names import length_of, words
-from jaxpolio.data.numbers import decimal_mark, merged_count, not_a_number, parse_numbers
 from jaxpolio.data.periods import Limits, first_days, months_of
 from jaxpolio.data.records import Records
 from jaxpolio.data.series import Series
+from jaxpolio.support.errors import InputError
+from jaxpolio.tables.names import length_of, words
+from jaxpolio.tables.numbers import decimal_mark, merged_count, not_a_number, parse_numbers
 
 LONG_SERIES = 6
 

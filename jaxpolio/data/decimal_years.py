@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from jaxpolio.data.dates import day_date, day_number, month_span
+from jaxpolio.tables.dates import day_date, day_number, month_span
 
 KINDS = {1: "months", 2: "pairs of months", 3: "quarters", 4: "thirds", 6: "halves", 12: "years"}
 

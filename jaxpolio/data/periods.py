@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpolio.core.errors import InputError
+from jaxpolio.support.errors import InputError
 
 MOST_PERIODS = 100_000
 

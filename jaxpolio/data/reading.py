@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Mapping
 
-from jaxpolio.core.errors import choose
-from jaxpolio.data.cells import cell_text
-from jaxpolio.data.dates import MONDAY, SUNDAY
+from jaxpolio.support.errors import choose
+from jaxpolio.tables.cells import cell_text
+from jaxpolio.tables.dates import MONDAY, SUNDAY
 
 WEEK_STARTS = {"iso": MONDAY, "mmwr": SUNDAY, "cdc": SUNDAY}
 CHOICES = {

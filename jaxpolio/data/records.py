@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxpolio.core.errors import InputError, listing
-from jaxpolio.data.cells import UNCOMPUTED, matching, text_array
 from jaxpolio.data.clocks import find_time, is_clock
 from jaxpolio.data.columns import (
     ROWS,
@@ -22,13 +20,15 @@ from jaxpolio.data.columns import (
     selected,
     unsolved_columns,
 )
-from jaxpolio.data.frames import frame_table
-from jaxpolio.data.headers import rows_named
-from jaxpolio.data.names import COUNT_WORDS, unit_of, words
-from jaxpolio.data.numbers import MISSING, is_number
 from jaxpolio.data.reading import Reading
-from jaxpolio.data.tables import Table, read_table
 from jaxpolio.data.times import Times, read_times
+from jaxpolio.support.errors import InputError, listing
+from jaxpolio.tables.cells import UNCOMPUTED, matching, text_array
+from jaxpolio.tables.frames import frame_table
+from jaxpolio.tables.headers import rows_named
+from jaxpolio.tables.names import COUNT_WORDS, unit_of, words
+from jaxpolio.tables.numbers import MISSING, is_number
+from jaxpolio.tables.table import Table, read_table
 
 
 class Records(NamedTuple):

@@ -5,10 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.errors import InputError, number
-from jaxpolio.data.dates import MONDAY, SUNDAY, day_number, is_time, parse_span
-from jaxpolio.data.names import length_of, named_side, week_start_of
-from jaxpolio.data.numbers import is_missing
 from jaxpolio.data.periods import Limits, check_size, plain_edges, span_edges
 from jaxpolio.data.reading import Reading
 from jaxpolio.data.records import Records, check_apart
@@ -21,6 +17,10 @@ from jaxpolio.data.spacing import (
     plain_step,
     shared_weekday,
 )
+from jaxpolio.support.errors import InputError, number
+from jaxpolio.tables.dates import MONDAY, SUNDAY, day_number, is_time, parse_span
+from jaxpolio.tables.names import length_of, named_side, week_start_of
+from jaxpolio.tables.numbers import is_missing
 
 
 class Series(NamedTuple):

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.data.dates import EPOCH, MONDAY, day_date
 from jaxpolio.data.periods import (
     Lattice,
     Limits,
@@ -14,6 +13,7 @@ from jaxpolio.data.periods import (
     months_of,
     shared_day_of_month,
 )
+from jaxpolio.tables.dates import EPOCH, MONDAY, day_date
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 FEWEST_TELLING = 5  # times that show a spacing of their own, whatever lies outside the limits

@@ -8,16 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxpolio.core.errors import InputError
-from jaxpolio.data.cells import Distinct, matching
 from jaxpolio.data.clocks import holds_dates, is_numbered, ordinal, plain_interval
 from jaxpolio.data.codings import NUMBERED, WRITTEN, Coding, are_split_years, coding_of, plain_doubt, widened
-from jaxpolio.data.dates import CLOCK_TIME, EPOCH, MONDAY, SUNDAY, is_time, parse_span
-from jaxpolio.data.names import unit_of, week_start_of, words
-from jaxpolio.data.numbers import read_numbers
 from jaxpolio.data.periods import months_of
 from jaxpolio.data.reading import Reading
-from jaxpolio.data.tables import Table
+from jaxpolio.support.errors import InputError
+from jaxpolio.tables.cells import Distinct, matching
+from jaxpolio.tables.dates import CLOCK_TIME, EPOCH, MONDAY, SUNDAY, is_time, parse_span
+from jaxpolio.tables.names import unit_of, week_start_of, words
+from jaxpolio.tables.numbers import read_numbers
+from jaxpolio.tables.table import Table
 
 CALENDARS = {MONDAY: ("ISO weeks, Monday to Sunday", "iso"), SUNDAY: ("MMWR weeks, Sunday to Saturday", "mmwr")}
 YEAR = re.compile(r"(?<!\d)(?:18|19|20)\d\d(?!\d)")

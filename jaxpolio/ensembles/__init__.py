@@ -1,1 +1,1 @@
-"""Many parameter sets: sampling, summaries, the result folder, clusters and global sensitivity."""
+"""Running many members and summarising them, on threads, devices and clusters."""

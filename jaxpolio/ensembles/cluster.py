@@ -18,11 +18,11 @@ from typing import Any
 import cloudpickle
 
 import jaxpolio
-from jaxpolio.core.errors import ComputationError, InputError
 from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.ensembles import worker
-from jaxpolio.ensembles.plan import Part, Plan
-from jaxpolio.ensembles.threads import in_order, usable_cores
+from jaxpolio.ensembles.plan import Members, Plan
+from jaxpolio.support.errors import ComputationError, InputError
+from jaxpolio.support.threads import in_order, usable_cores
 
 CONNECT_SECONDS = 5
 LOCAL_SETTINGS = {
@@ -96,7 +96,7 @@ def _is_users_own(module: ModuleType) -> bool:
 
 def _packed(plan: Plan) -> bytes:
     """The user's own modules travel by value, since a worker need not have their files."""
-    flows = plan.recipe.system.network.flows
+    flows = plan.spec.system.network.flows
     own, waiting = set(), [flows, *getattr(flows, "__globals__", {}).values()]
     while waiting:
         each = waiting.pop()
@@ -118,12 +118,12 @@ def _packed(plan: Plan) -> bytes:
             ) from error
 
 
-def cluster_chunks(client: Any, plan: Plan, chunks: Sequence[int], rows: bool) -> Generator[Part, None, None]:
+def cluster_chunks(client: Any, plan: Plan, chunks: Sequence[int], rows: bool) -> Generator[Members, None, None]:
     """These chunks, in order. If a worker dies, the scheduler gives its tasks to another."""
     # A task, which the scheduler can run again; scattered data would be lost with its worker.
     packed, pending = client.submit(bytes, _packed(plan), key=f"jaxpolio-plan-{plan.token}"), {}
 
-    needed = [name for name in worker.SIGNIFICANT if name != "diffrax" or plan.recipe.scheme in ADAPTIVE]
+    needed = [name for name in worker.SIGNIFICANT if name != "diffrax" or plan.spec.scheme in ADAPTIVE]
     versions = worker.versions_of(needed)
     # Looked up inside the task, where a worker that lacks it can say so. Unpickling it would bring the worker down.
     run_chunk = pkgutil.resolve_name, f"{worker.__name__}:{worker.run_chunk.__name__}"

@@ -11,16 +11,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.errors import ComputationError, InputError, choose
 from jaxpolio.core.status import OK
-from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan, band_sketch, block_part, chunk_part, keyed, run_block
-from jaxpolio.ensembles.sampling import Listed
+from jaxpolio.engine.build import CPU_TILE, build_kernel, program_of
+from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.program import OUTCOMES, STATUS, Kernel, KernelSpec, centred_sums
+from jaxpolio.engine.xla import GPU_UNROLL, grid_arrays, integrate
+from jaxpolio.ensembles.plan import (
+    BLOCKS_IN_CHUNK,
+    Members,
+    Plan,
+    band_sketch,
+    block_part,
+    chunk_part,
+    keyed,
+    run_block,
+)
 from jaxpolio.ensembles.summaries import BAND_CAPACITY, OUTCOME_CAPACITY, Summary, offset_for, stride_for
-from jaxpolio.ensembles.threads import threaded
-from jaxpolio.kernels.build import CPU_TILE, build_kernel, program_of
-from jaxpolio.kernels.program import OUTCOMES, STATUS, Kernel, Recipe, centred_sums
-from jaxpolio.kernels.solver import Solver
-from jaxpolio.kernels.xla import GPU_UNROLL, integrate, route_of
+from jaxpolio.sampling.sources import Listed
+from jaxpolio.support.errors import ComputationError, InputError, choose
+from jaxpolio.support.threads import threaded
 
 MOST_BLOCKS, ASSUMED_MEMORY, GPU_TILE = 128, 1e9, 1024  # blocks in one call; bytes of a device that does not say
 
@@ -48,10 +57,10 @@ def _devices(platform: str | None) -> list[Any]:
         ) from error
 
 
-def kernel_for(recipe: Recipe, kernel: str, platform: str | None) -> tuple[Kernel, str]:
+def kernel_for(spec: KernelSpec, kernel: str, platform: str | None) -> tuple[Kernel, str]:
     """On an accelerator, this kernel runs only the pilot and the members that need finer steps."""
     device = _devices(platform)[0] if platform else None
-    return build_kernel(recipe, kernel, device, GPU_TILE if platform == "gpu" else CPU_TILE)
+    return build_kernel(spec, kernel, device, GPU_TILE if platform == "gpu" else CPU_TILE)
 
 
 def _strides(plan: Plan) -> tuple[int, int]:
@@ -60,16 +69,16 @@ def _strides(plan: Plan) -> tuple[int, int]:
 
 
 def device_blocks(
-    plan: Plan, unroll: int, banded: bool, indices: Any, offsets: Any, table: Any, fixed: Any, route: Any
+    plan: Plan, unroll: int, banded: bool, indices: Any, offsets: Any, table: Any, fixed: Any, grid: Any
 ) -> Any:
     """Sample, step and summarise these blocks. Every result has an axis for the block, before that of the members."""
-    recipe, firsts, times = plan.recipe, indices * plan.block, len(plan.course.grid.saved)
+    spec, firsts, times = plan.spec, indices * plan.block, len(plan.tuning.grid.saved)
     varied = (
         jax.vmap(lambda first: plan.source.draw(jnp, first, plan.block), out_axes=1)(firsts) if table is None else table
     )
-    varied = jax.vmap(functools.partial(keyed, jnp, recipe, plan.seed), (0, 1), 1)(firsts, varied)
-    flat = varied.reshape(len(varied), -1).astype(recipe.dtype)
-    outputs, paths = integrate(recipe, program_of(recipe), unroll, times + 1, flat, fixed, route)
+    varied = jax.vmap(functools.partial(keyed, jnp, spec, plan.seed), (0, 1), 1)(firsts, varied)
+    flat = varied.reshape(len(varied), -1).astype(spec.dtype)
+    outputs, paths = integrate(spec, program_of(spec), unroll, times + 1, flat, fixed, grid)
     outputs, paths = (each.reshape(-1, *varied.shape[1:]) for each in (outputs, paths[:times]))
     sound = (outputs[STATUS] == OK) & (firsts[:, None] + jnp.arange(plan.block) < plan.members)
 
@@ -98,10 +107,10 @@ def _compiled(plan: Plan) -> Any:
 
 def device_arguments(plan: Plan, indices: Sequence[int]) -> tuple[Any, ...]:
     offsets = np.array([[offset_for(stride, index) for index in indices] for stride in _strides(plan)])
-    table, dtype = None, plan.recipe.dtype
+    table, dtype = None, plan.spec.dtype
     if isinstance(plan.source, Listed):
         table = plan.source.values.take(np.array(indices)[:, None] * plan.block + np.arange(plan.block), 1, mode="clip")
-    return np.array(indices), offsets, table, plan.course.fixed.astype(dtype), route_of(plan.course.grid, dtype)
+    return np.array(indices), offsets, table, plan.tuning.fixed.astype(dtype), grid_arrays(plan.tuning.grid, dtype)
 
 
 class Accelerators:
@@ -118,10 +127,10 @@ class Accelerators:
         most = min(memory // block_bytes, MOST_BLOCKS, -(-plan.blocks // len(self.devices)))
         self.size = max(int(most), 1)
 
-    def run(self, indices: Sequence[int], rows: bool) -> list[Part]:
+    def run(self, indices: Sequence[int], rows: bool) -> list[Members]:
         device = self._idle.get()
         try:
-            parts: list[Part] = []
+            parts: list[Members] = []
             while len(parts) < len(indices):
                 size = self.size
                 try:
@@ -138,7 +147,7 @@ class Accelerators:
         finally:
             self._idle.put(device)
 
-    def _call(self, device: Any, indices: Sequence[int], size: int, rows: bool) -> list[Part]:
+    def _call(self, device: Any, indices: Sequence[int], size: int, rows: bool) -> list[Members]:
         plan = self._plan
         with jax.enable_x64(True):
             arguments = jax.device_put(device_arguments(plan, list(np.resize(indices, size).tolist())), device)
@@ -148,7 +157,7 @@ class Accelerators:
         members = functools.cache(lambda: jax.device_get(large))
         return [self._part(index, place, small, members, rows) for place, index in enumerate(indices)]
 
-    def _part(self, index: int, place: int, small: Any, members: Any, rows: bool) -> Part:
+    def _part(self, index: int, place: int, small: Any, members: Any, rows: bool) -> Members:
         plan, sound = self._plan, int(small["sound"][place])
         first, count = index * plan.block, min(plan.block, plan.members - index * plan.block)
         if first < plan.keep:
@@ -161,7 +170,7 @@ class Accelerators:
         sums = small["outcomes"][0][..., place], small["bands"][0][:2, :, place]
         summary = Summary(np.array([sound, 0, 0, 0]), *sums, *sketches)
         if sound == count and not rows:
-            return Part(summary, [], [])
+            return Members(summary, [], [])
         varied, outputs = (np.array(each[:, place, :count]) for each in members())
         if (again := np.flatnonzero(outputs[STATUS] != OK)).size:
             batch = self._solver(varied[:, again], banded, plan.band_centre)
@@ -169,7 +178,7 @@ class Accelerators:
             summary = summary.plus(
                 block_part(plan, varied, batch, band_sketch(batch, index) if banded else {}, False).summary, index
             )
-        return Part(
+        return Members(
             summary,
             [np.vstack([varied[: len(plan.source.names)], outputs[OUTCOMES], outputs[STATUS]])] if rows else [],
             [],
@@ -178,15 +187,15 @@ class Accelerators:
 
 def local_chunks(
     plan: Plan, solver: Solver, chunks: Sequence[int], rows: bool, threads: int | None
-) -> Generator[Part, None, None]:
+) -> Generator[Members, None, None]:
     """These chunks, in order, from this machine."""
     indices = (index for chunk in chunks for index in plan.blocks_of(chunk))
     if plan.platform:
         devices = Accelerators(plan, solver)
         groups = iter(lambda: list(itertools.islice(indices, devices.size)), [])
-        results = threaded(lambda group: devices.run(group, rows), groups, solver, len(devices.devices))
+        results = threaded(lambda group: devices.run(group, rows), groups, solver.cancelled, len(devices.devices))
     else:
-        results = threaded(lambda index: [run_block(plan, solver, index, rows)], indices, solver, threads)
+        results = threaded(lambda index: [run_block(plan, solver, index, rows)], indices, solver.cancelled, threads)
     with contextlib.closing(results):
         blocks = itertools.chain.from_iterable(results)
         for chunk in chunks:

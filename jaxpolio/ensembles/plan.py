@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpolio.core.status import OK, STATUSES
-from jaxpolio.ensembles.points import LARGEST_BLOCK
-from jaxpolio.ensembles.sampling import Listed, Sampled
+from jaxpolio.engine.error_control import Solver, Tuning
+from jaxpolio.engine.program import OUTCOMES, STATUS, Batch, KernelSpec, centred_sums
+from jaxpolio.engine.whole_people import member_keys
 from jaxpolio.ensembles.summaries import (
     BAND_CAPACITY,
     OUTCOME_CAPACITY,
@@ -22,9 +23,8 @@ from jaxpolio.ensembles.summaries import (
     offset_for,
     stride_for,
 )
-from jaxpolio.kernels.program import OUTCOMES, STATUS, Batch, Recipe, centred_sums
-from jaxpolio.kernels.solver import Course, Solver
-from jaxpolio.kernels.whole_people import member_keys
+from jaxpolio.sampling.points import LARGEST_BLOCK
+from jaxpolio.sampling.sources import Listed, Sampled
 
 BLOCKS_IN_CHUNK = 16
 # Sampled members come in no order, so the first so many of them fix a quantile to 0.1 percentile points (one
@@ -34,10 +34,10 @@ BAND_SAMPLE = 2**18
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    recipe: Recipe
+    spec: KernelSpec
     kernel: str
     platform: str | None  # of the devices that sample, step and summarise; None where the host does
-    course: Course
+    tuning: Tuning
     source: Sampled | Listed
     members: int
     seed: int
@@ -60,21 +60,9 @@ class Plan:
         return range(chunk * BLOCKS_IN_CHUNK, min((chunk + 1) * BLOCKS_IN_CHUNK, self.blocks))
 
 
-def keyed(xp: Any, recipe: Recipe, seed: int, first: Any, varied: Any) -> Any:
+def keyed(xp: Any, spec: KernelSpec, seed: int, first: Any, varied: Any) -> Any:
     """The kernel's input for the members from `first`: their values and, if they are stochastic, their keys."""
-    return (
-        xp.vstack([varied, member_keys(xp, seed, first + xp.arange(varied.shape[1]))]) if recipe.stochastic else varied
-    )
-
-
-def block_size(solver: Solver) -> int:
-    """As many members as take some tens of milliseconds, and whose paths take at most 64 MB."""
-    recipe = solver.recipe
-    work = (
-        max(solver.steps, 1) * len(recipe.system.network.links) * (1 + len(recipe.by)) * (8 if recipe.stochastic else 1)
-    )
-    most = min(2**27 / work, 2**23 / (len(solver.course.grid.saved) * recipe.saved_count))
-    return int(np.clip(2 ** math.floor(math.log2(most)), 256, LARGEST_BLOCK))
+    return xp.vstack([varied, member_keys(xp, seed, first + xp.arange(varied.shape[1]))]) if spec.stochastic else varied
 
 
 def make_plan(
@@ -90,11 +78,13 @@ def make_plan(
 
     sample = members if isinstance(source, Listed) else math.ceil(BAND_SAMPLE / max(sound.mean(), 1e-6))
     centres = centre(pilot.paths.reshape(-1, len(sound))), centre(pilot.outputs[OUTCOMES])
-    recipe, kernel, course = solver.recipe, solver.kernel.name, solver.course
-    return Plan(recipe, kernel, platform, course, source, members, seed, keep, block_size(solver), sample, *centres)
+    spec, kernel, tuning = solver.spec, solver.kernel.name, solver.tuning
+    return Plan(
+        spec, kernel, platform, tuning, source, members, seed, keep, solver.block_size(LARGEST_BLOCK), sample, *centres
+    )
 
 
-class Part(NamedTuple):
+class Members(NamedTuple):
     """A block or a chunk of members."""
 
     summary: Summary
@@ -102,11 +92,11 @@ class Part(NamedTuple):
     paths: list[np.ndarray]  # for each block with members to keep, [time, compartment, member]
 
 
-def run_block(plan: Plan, solver: Solver, index: int, rows: bool) -> Part:
+def run_block(plan: Plan, solver: Solver, index: int, rows: bool) -> Members:
     first = index * plan.block
     varied = plan.source.draw(np, first, min(plan.block, plan.members - first))
     batch = solver(
-        keyed(np, plan.recipe, plan.seed, first, varied), first < max(plan.band_sample, plan.keep), plan.band_centre
+        keyed(np, plan.spec, plan.seed, first, varied), first < max(plan.band_sample, plan.keep), plan.band_centre
     )
     paths = [batch.paths[..., : plan.keep - first].copy()] if first < plan.keep else []
     bands = band_sketch(batch, index) if first < plan.band_sample else {}
@@ -124,7 +114,7 @@ def band_sketch(batch: Batch, salt: int) -> Sketch:
     return {stride: kept.reshape(paths.shape[0] * paths.shape[1], kept.shape[-1]).copy()}
 
 
-def block_part(plan: Plan, varied: np.ndarray, batch: Batch, bands: Sketch, rows: bool) -> Part:
+def block_part(plan: Plan, varied: np.ndarray, batch: Batch, bands: Sketch, rows: bool) -> Members:
     status, outcomes = batch.outputs[STATUS], batch.outputs[OUTCOMES]
     sound = outcomes if not status.any() else outcomes[:, status == OK]
     finite = np.isfinite(sound)
@@ -132,10 +122,10 @@ def block_part(plan: Plan, varied: np.ndarray, batch: Batch, bands: Sketch, rows
     sums = np.vstack([centred_sums(np, sound, finite, plan.outcome_centre), *counts])
     statuses = np.array([np.count_nonzero(status == code) for code in range(len(STATUSES))])
     table = [np.vstack([varied, outcomes, status])] if rows else []
-    return Part(Summary(statuses, sums, batch.sums, {1: sound}, bands), table, [])
+    return Members(Summary(statuses, sums, batch.sums, {1: sound}, bands), table, [])
 
 
-def chunk_part(blocks: Iterable[Part], chunk: int) -> Part:
+def chunk_part(blocks: Iterable[Members], chunk: int) -> Members:
     """Blocks merge in their order, so that the result is the same however they were run."""
     total: Any = None
     outcomes: list[Sketch] = []
@@ -146,4 +136,4 @@ def chunk_part(blocks: Iterable[Part], chunk: int) -> Part:
         total = bare if total is None else total.plus(bare, chunk * BLOCKS_IN_CHUNK + place)
         outcomes, rows, paths = [*outcomes, part.summary.outcomes], rows + part.rows, paths + part.paths
     # One large sort loses less, and costs less, than one for each block.
-    return Part(total._replace(outcomes=compacted(joined(outcomes), OUTCOME_CAPACITY, chunk)), rows, paths)
+    return Members(total._replace(outcomes=compacted(joined(outcomes), OUTCOME_CAPACITY, chunk)), rows, paths)

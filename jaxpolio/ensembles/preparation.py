@@ -9,28 +9,31 @@ import numpy as np
 
 from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.analysis.mistakes import likely_mistakes, rounded_concentrations, unstoppable_flows
-from jaxpolio.core.errors import InputError, choose, listing
+from jaxpolio.analysis.outcomes import EXTINCTION, default_outcomes, own_outcome, parse_outcomes
 from jaxpolio.core.grid import make_grid
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.status import OK
-from jaxpolio.core.values import domain_of, float32_loss, own_keys, values_of
+from jaxpolio.core.values import domain_of, float32_loss, network_of, own_keys, values_of
+from jaxpolio.engine.advice import check_warnings, derivative_warnings, error_warnings, trough_warnings
+from jaxpolio.engine.build import build_kernel
+from jaxpolio.engine.checks import against_diffrax, derivative_gap
+from jaxpolio.engine.error_control import Solver, tuned
+from jaxpolio.engine.methods import TOLERANCES, Method, fixed_values, method_of, spec_of
+from jaxpolio.engine.program import STATUS, Batch
+from jaxpolio.engine.steps import relative_gap
+from jaxpolio.engine.troughs import has_trough, lost_members
+from jaxpolio.engine.whole_people import check_people, stochastic_method
 from jaxpolio.ensembles.devices import choose_platform, kernel_for
-from jaxpolio.ensembles.distributions import parse_vary, vary_notes
-from jaxpolio.ensembles.member_tables import listed
-from jaxpolio.ensembles.outcomes import EXTINCTION, default_outcomes, own_outcome, parse_outcomes
 from jaxpolio.ensembles.plan import Plan, keyed, make_plan
-from jaxpolio.ensembles.points import SAMPLERS, Points
-from jaxpolio.ensembles.sampling import Joint, Listed, Sampled
-from jaxpolio.kernels import reference
-from jaxpolio.kernels.build import build_kernel
-from jaxpolio.kernels.program import STATUS, Batch
-from jaxpolio.kernels.solver import TOLERANCES, Method, Solver, fixed_values, method_of, plot_course, recipe_of
-from jaxpolio.kernels.steps import relative_gap
-from jaxpolio.kernels.troughs import has_trough, trough_warnings
-from jaxpolio.kernels.whole_people import check_people, stochastic_method
-from jaxpolio.models import BUILT_IN
+from jaxpolio.models.loading import BUILT_IN
+from jaxpolio.results.accounts import account_of
+from jaxpolio.sampling.distributions import parse_vary, vary_notes
+from jaxpolio.sampling.member_tables import listed
+from jaxpolio.sampling.points import SAMPLERS, Points
+from jaxpolio.sampling.sources import Joint, Listed, Sampled
+from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import SavedFit, saved_fit, setup_of
-from jaxpolio.studies.setup import Setup
+from jaxpolio.support.errors import InputError, choose, listing
 
 CHECKED_FOR_TROUGHS, TROUGH_BATCH = 16_384, 512
 DEFAULT_MEMBERS = 10_000
@@ -41,7 +44,7 @@ MOST_BAND_ROWS = 100_000
 class Job(NamedTuple):
     plan: Plan
     solver: Solver
-    setup: Setup
+    configured: ConfiguredModel
     fit: SavedFit | None
     study: dict[str, Any]  # repeats the run
     account: dict[str, Any]
@@ -52,8 +55,8 @@ class Job(NamedTuple):
 
 def prepare_job(options: Any) -> Job:
     """`options` has an attribute for each keyword of `ensemble`."""
-    fit, setup, source, members, notes = _members(options)
-    model, times = setup.model, setup.times(options.until, options.every, options.dt)
+    fit, configured, source, members, notes = _members(options)
+    model, times = configured.model, configured.times(options.until, options.every, options.dt)
     defaults = default_outcomes(model, fit.observe if fit else None, options.stochastic)
     derivatives = tuple(dict.fromkeys(own_outcome(model, name) for name in options.derivatives))
     wanted = defaults if options.outcomes is None else [own_outcome(model, name) for name in options.outcomes]
@@ -66,8 +69,8 @@ def prepare_job(options: Any) -> Job:
     began = time.perf_counter()
     sample = dict(zip(source.names, pilot, strict=True))
     rounding, warnings = check_people(model, sample) if options.stochastic else ([], [])
-    method, bias = _method(model, times, sample, options)
-    recipe = recipe_of(
+    method = _method(model, times, sample, options)
+    spec = spec_of(
         model,
         method,
         source.names,
@@ -77,46 +80,48 @@ def prepare_job(options: Any) -> Job:
         by=source.names if derivatives else (),
         differentiated=derivatives,
     )
-    kernel, fallback = kernel_for(recipe, "xla" if platform else options.kernel, None if options.cluster else platform)
-    kernel.bind(fixed_values(recipe, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
-    if model._source not in BUILT_IN:
+    kernel, fallback = kernel_for(spec, "xla" if platform else options.kernel, None if options.cluster else platform)
+    kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
+    if definition_of(model).source not in BUILT_IN:
         warnings += likely_mistakes(model) if "r0" in names else []
         warnings += rounded_concentrations(model) if options.stochastic else []
     compiling = time.perf_counter() - began
 
-    course = plot_course(recipe, kernel, model, times, method.dt, pilot)
-    solver = Solver(recipe, kernel, course._replace(error=bias) if options.stochastic else course)
-    trial = solver(keyed(np, recipe, options.seed, 0, pilot), keep=True)
+    solver = tuned(spec, kernel, model, method, times, pilot)
+    trial = solver(keyed(np, spec, options.seed, 0, pilot), keep=True)
     plan = make_plan(solver, trial, source, members, options.seed, keep, platform)
     warnings += _trough_warnings(solver, source, members, trial)
     warnings += unstoppable_flows(model) if trial.outputs[STATUS].any() else []
-    account = solver.account() | {"device": platform or "cpu"}
-    warnings += setup.late_campaigns(times[-1]) + solver.error_warnings() + solver.derivative_warnings(pilot)
+    account = account_of(solver) | {"device": platform or "cpu"}
+    warnings += (
+        configured.late_campaigns(times[-1])
+        + error_warnings(solver)
+        + (derivative_warnings(spec, derivative_gap(solver, pilot)) if derivatives else [])
+    )
     warnings += [f"From the fit: {doubt}" for doubt in fit.doubts] if fit else []
 
     began = time.perf_counter()  # nearly all of these two checks' time goes to compiling what they compare with
     if options.precision == "float32":
         warnings += _float32_warnings(model, solver, pilot)
     if options.check:
-        account["check"], differences = reference.check(solver, model, pilot)
-        warnings += differences
+        found = against_diffrax(solver, model, pilot)
+        account["check"] = {"members": found.members, "error": found.error}
+        warnings += check_warnings(spec, found)
     compiling += time.perf_counter() - began
 
     notes += rounding + ([fallback] if fallback else []) + (timing_notes(model, "R0") if "r0" in names else [])
-    lingering = [model.compartments[i] for i in model._network.continuous if i in model._network.invaders]
+    lingering = [model.compartments[i] for i in network_of(model).continuous if i in network_of(model).invaders]
     if lingering and set(names) & set(EXTINCTION):
         notes.append(f"The infection counts as gone when nobody carries it. {listing(lingering)} may still hold some.")
     if "extinction_time" in names:
         notes.append("extinction_time is summarised over the members in which the infection is gone.")
-    return Job(plan, solver, setup, fit, _study(setup, plan, options), account, warnings, notes, compiling)
+    return Job(plan, solver, configured, fit, _study(configured, plan, options), account, warnings, notes, compiling)
 
 
-def _method(
-    model: Model, times: np.ndarray, sample: dict[str, np.ndarray], options: Any
-) -> tuple[Method, float | None]:
+def _method(model: Model, times: np.ndarray, sample: dict[str, np.ndarray], options: Any) -> Method:
     """How to step; and for a stochastic run, the step's bias."""
     if not options.stochastic:
-        return method_of(model, times[-1], options.scheme, options.dt, options.tolerance, options.precision), None
+        return method_of(model, times[-1], options.scheme, options.dt, options.tolerance, options.precision)
     if options.derivatives or options.check or options.precision != "float64":
         raise InputError(
             "A stochastic run has no derivatives and no reference, and counts in float64. Leave those options out."
@@ -124,38 +129,41 @@ def _method(
     return stochastic_method(model, times, sample, options.scheme, options.dt, options.tolerance)
 
 
-def _study(setup: Setup, plan: Plan, options: Any) -> dict[str, Any]:
-    study = setup.study() | {
+def _study(configured: ConfiguredModel, plan: Plan, options: Any) -> dict[str, Any]:
+    study = configured.study() | {
         **{key: getattr(options, key) for key in ("every", "dt", "scheme", "tolerance", "precision", "seed")},
-        "until": float(plan.course.grid.stops[-1]),
+        "until": float(plan.tuning.grid.stops[-1]),
         "members": plan.members,
-        "outcomes": [outcome.name for outcome in plan.recipe.outcomes if outcome.kind != "ending"],
-        "derivatives": list(plan.recipe.differentiated),
+        "outcomes": [outcome.name for outcome in plan.spec.outcomes if outcome.kind != "ending"],
+        "derivatives": list(plan.spec.differentiated),
         "keep": plan.keep or None,
         "stochastic": options.stochastic or None,
         "kernel": None if options.kernel == "auto" else options.kernel,
     }
     if isinstance(plan.source, Sampled):
-        study |= {"sampler": options.sampler, "vary": dict(sorted(own_keys(setup.model, options.vary or {}).items()))}
+        study |= {
+            "sampler": options.sampler,
+            "vary": dict(sorted(own_keys(configured.model, options.vary or {}).items())),
+        }
     return study
 
 
-def _members(options: Any) -> tuple[SavedFit | None, Setup, Sampled | Listed, int, list[str]]:
-    fit, setup = saved_fit(options.model, options.fit), setup_of(options.model, vars(options))
-    return fit, setup, *(_sampled if options.table is None else _listed)(setup.model, options, fit)
+def _members(options: Any) -> tuple[SavedFit | None, ConfiguredModel, Sampled | Listed, int, list[str]]:
+    fit, configured = saved_fit(options.model, options.fit), setup_of(options.model, vars(options))
+    return fit, configured, *(_sampled if options.table is None else _listed)(configured.model, options, fit)
 
 
 def check_paired(variants: Mapping[str, Any]) -> None:
     """Refuse a scenario that samples other names than the first, or whose change the sampling would overwrite."""
     found = {name: _members(options)[1:3] for name, options in variants.items()}
     (base, first), *_ = found.values()
-    for name, (setup, source) in found.items():
+    for name, (configured, source) in found.items():
         if changed := sorted({*source.names} ^ {*first.names}):
             raise InputError(
                 f"Scenario {name!r} changes what is sampled ({listing(changed)}), so its members cannot be "
                 "paired. Let it change a campaign, or a parameter of its own that multiplies that value."
             )
-        mine, theirs = values_of(setup.model), values_of(base.model)
+        mine, theirs = values_of(configured.model), values_of(base.model)
         laws = [getattr(each, "distributions", {}) for each in (source, first)]
         if lost := [key for key in source.names if mine[key] != theirs[key] and laws[0].get(key) == laws[1].get(key)]:
             raise InputError(
@@ -229,31 +237,31 @@ def _check_sizes(times: int, compartments: int, keep: int, members: int, columns
 
 def _trough_warnings(solver: Solver, source: Sampled | Listed, members: int, trial: Batch) -> list[str]:
     """If the pilot's troughs are deep, members beyond it may lose their infection, so many more are checked."""
-    if not has_trough(solver.recipe, trial.paths, depth=1 / 3).any():
+    if not has_trough(solver.spec, trial.paths, depth=1 / 3).any():
         return []
     # A table may be in any order, so its first rows do not stand for the rest.
     checked, lost = members if isinstance(source, Listed) else min(members, CHECKED_FOR_TROUGHS), []
     for first in range(0, checked, TROUGH_BATCH):
         varied = source.draw(np, first, min(TROUGH_BATCH, checked - first))
-        lost.append(solver.lost(varied, solver(varied, keep=True)))
-    return trough_warnings(solver.recipe, np.concatenate(lost))
+        lost.append(lost_members(solver, varied, solver(varied, keep=True)))
+    return trough_warnings(solver.spec, np.concatenate(lost))
 
 
 def _float32_warnings(model: Model, solver: Solver, pilot: np.ndarray) -> list[str]:
     """Whether float32 can hold the values, and whether the pilot comes out as it does in float64."""
     for extreme in (np.max, np.min):
         if loss := float32_loss(
-            model, values_of(model) | dict(zip(solver.recipe.varied, extreme(pilot, axis=1), strict=True))
+            model, values_of(model) | dict(zip(solver.spec.varied, extreme(pilot, axis=1), strict=True))
         ):
             return [f"{loss} Use precision float64."]
-    exact = dataclasses.replace(solver.recipe, dtype="float64", outcomes=(), by=(), differentiated=())
+    exact = dataclasses.replace(solver.spec, dtype="float64", outcomes=(), by=(), differentiated=())
     single, double = (
         solver.on(1)(pilot, keep=True),
-        Solver(exact, build_kernel(exact)[0], solver.course).on(1)(pilot, keep=True),
+        Solver(exact, build_kernel(exact)[0], solver.tuning).on(1)(pilot, keep=True),
     )
     sound = single.outputs[STATUS] == OK
     gap = relative_gap(single.paths[..., sound], double.paths[..., sound])
     message = (
         f"float32's rounding changes the pilot by {gap:.2g} of a compartment's largest value. Use precision float64."
     )
-    return [message] if gap > max(TOLERANCES["float32"][0], solver.recipe.tolerance * solver.recipe.controlled) else []
+    return [message] if gap > max(TOLERANCES["float32"][0], solver.spec.tolerance * solver.spec.controlled) else []

@@ -13,15 +13,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import jaxpolio
-from jaxpolio.core.model import Model
-from jaxpolio.data.files import json_text
-from jaxpolio.ensembles.folder import parquet_bytes
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import network_of
 from jaxpolio.ensembles.plan import Plan
-from jaxpolio.ensembles.sampling import Listed
 from jaxpolio.ensembles.summaries import Summary
-from jaxpolio.models import model_file
-from jaxpolio.studies.files import study_text
+from jaxpolio.sampling.sources import Listed
+from jaxpolio.storage.folders import parquet_bytes
+from jaxpolio.storage.study_files import study_text
 from jaxpolio.studies.fitted import SavedFit
+from jaxpolio.support.documents import json_text
+from jaxpolio.support.files import model_file
 
 NO_FILE = '# The model was made in Python. Save it in a file, and add a first line: model = "that_file.py"\n'
 
@@ -66,21 +67,21 @@ def origin_of(study: dict[str, Any], model: Model, plan: Plan) -> Origin:
     members = plan.source.values if isinstance(plan.source, Listed) else plan.source.pilot()
     identity = _digest(
         (study | {"model": None}, equations, plan.kernel, plan.platform, layout),
-        [*plan.course.grid, plan.band_centre, plan.outcome_centre, members],
+        [*plan.tuning.grid, plan.band_centre, plan.outcome_centre, members],
     )
     machine = {"processor": get_host_cpu_name(), "kernel": plan.kernel, "device": plan.platform or "host"}
     return Origin(identity, equations, versions(), machine)
 
 
 def _equations(model: Model) -> str:
-    network = model._network
+    network = network_of(model)
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(network.rates)(
             0.0, (0.0,) * len(model.compartments), dict.fromkeys(model.parameters, 0.0)
         )
     text = re.sub(r"0x[0-9a-f]+", "", str(traced))
-    roles = network.infected, network.continuous, model._eliminate
-    return _digest((text, network.links, roles, model._moves), traced.consts)
+    roles = network.infected, network.continuous, definition_of(model).eliminate
+    return _digest((text, network.links, roles, definition_of(model).moves), traced.consts)
 
 
 def _digest(values: tuple[object, ...], arrays: Iterable[ArrayLike]) -> str:

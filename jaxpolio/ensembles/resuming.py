@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxpolio.core.errors import InputError, listing
-from jaxpolio.ensembles.folder import ORIGIN, Folder, load_result, part_name
 from jaxpolio.ensembles.plan import run_block
 from jaxpolio.ensembles.preparation import Job
 from jaxpolio.ensembles.provenance import Origin
-from jaxpolio.ensembles.result import Ensemble, members_table
+from jaxpolio.results.ensemble_summary import Ensemble, members_table
+from jaxpolio.storage.folders import ORIGIN, Folder, load_result, part_name
+from jaxpolio.support.errors import InputError, listing
 
 FIRST_RELEASE = "0.1.0"  # the only one whose folders have no origin
 COPIES = {"model.py": "the model's file", "fit.json": "the fit", "table.parquet": "the table"}
@@ -119,10 +119,10 @@ def _number_changes(path: Path, result: Ensemble, job: Job) -> list[str]:
 
     No text can vouch for a model across versions: it may be made in Python, or import files that have changed.
     """
-    plan, grid = job.plan, job.plan.course.grid
+    plan, grid = job.plan, job.plan.tuning.grid
     fresh = members_table(plan, run_block(plan, job.solver, 0, rows=True).rows).drop(columns="status")
     stored = pd.read_parquet(io.BytesIO((path / part_name(0)).read_bytes()))
-    count, slack = min(len(fresh), len(stored)), SLACK[plan.recipe.dtype]
+    count, slack = min(len(fresh), len(stored)), SLACK[plan.spec.dtype]
     changes = [
         name for name in fresh if name not in stored or not _agree(stored[name][:count], fresh[name][:count], slack)
     ]

@@ -10,15 +10,14 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from jaxpolio.core.errors import InputError
-from jaxpolio.data.files import json_text, plain
 from jaxpolio.ensembles import provenance
 from jaxpolio.ensembles.cluster import cluster_chunks, connected
 from jaxpolio.ensembles.devices import local_chunks
-from jaxpolio.ensembles.folder import ORIGIN, Folder, locked
-from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Part, Plan
+from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Members, Plan
 from jaxpolio.ensembles.preparation import check_paired, prepare_job
-from jaxpolio.ensembles.result import (
+from jaxpolio.ensembles.resuming import held_result
+from jaxpolio.results.base import Result
+from jaxpolio.results.ensemble_summary import (
     Ensemble,
     bands_table,
     members_table,
@@ -26,13 +25,14 @@ from jaxpolio.ensembles.result import (
     summary_record,
     trajectories_table,
 )
-from jaxpolio.ensembles.resuming import held_result
-from jaxpolio.ensembles.scenarios import run_scenarios, variants_of
-from jaxpolio.ensembles.threads import progress
-from jaxpolio.studies.files import FORMAT_VERSION
-from jaxpolio.studies.results import Result
-from jaxpolio.studies.setup import Source
-from jaxpolio.studies.verbs import PathLike, Setting, verb
+from jaxpolio.results.scenarios import run_scenarios, variants_of
+from jaxpolio.storage.folders import ORIGIN, Folder, locked
+from jaxpolio.storage.study_files import FORMAT_VERSION
+from jaxpolio.studies.configuring import Source
+from jaxpolio.support.documents import json_text, plain
+from jaxpolio.support.errors import InputError
+from jaxpolio.support.progress import progress
+from jaxpolio.verbs.calling import PathLike, Setting, verb
 
 
 @verb
@@ -89,14 +89,14 @@ def ensemble(
 def _run(client: Callable[[], Any], **given: Any) -> Any:
     began, options = time.perf_counter(), types.SimpleNamespace(**given)
     job, in_memory = prepare_job(options), options.keep_members and options.out is None
-    plan, setup = job.plan, job.setup
+    plan, configured = job.plan, job.configured
     chunks = functools.partial(local_chunks, plan, job.solver, threads=options.threads)
     if options.cluster is not None:
         chunks = functools.partial(cluster_chunks, client(), plan)
     with locked(options.out) if options.out else contextlib.nullcontext() as folder:
         identity = None
         if folder:
-            origin = provenance.origin_of(job.study, setup.model, plan)
+            origin = provenance.origin_of(job.study, configured.model, plan)
             identity, files = origin.identity, provenance.repeating_files(job.study, plan, job.fit)
             if not options.overwrite and (held := held_result(folder, job, origin, files)):
                 return held
@@ -108,7 +108,7 @@ def _run(client: Callable[[], Any], **given: Any) -> Any:
         kept = members_table(plan, whole.rows) if in_memory else None
         record = {
             "format_version": FORMAT_VERSION,
-            "title": setup.title,
+            "title": configured.title,
             "seed": plan.seed,
             "varied": plan.source.names,
             **job.account,
@@ -117,9 +117,9 @@ def _run(client: Callable[[], Any], **given: Any) -> Any:
             "warnings": job.warnings + doubts + rising,
             "notes": job.notes + level,
             "labels": {
-                "time": setup.time_label,
-                "unit": setup.model.unit,
-                "variables": {name: setup.labels.get(name, f"{name}, cumulative") for name in plan.recipe.saved},
+                "time": configured.time_label,
+                "unit": configured.model.unit,
+                "variables": {name: configured.labels.get(name, f"{name}, cumulative") for name in plan.spec.saved},
             },
             "versions": provenance.versions(),
             "identity": identity,
@@ -135,7 +135,7 @@ def _kept(members: pd.DataFrame | None) -> pd.DataFrame:
     return members
 
 
-def _gather(plan: Plan, run: Callable[..., Any], folder: Folder | None, in_memory: bool) -> Part:
+def _gather(plan: Plan, run: Callable[..., Any], folder: Folder | None, in_memory: bool) -> Members:
     """All chunks, merged in their order. Those that the folder already has are read, and the others run."""
     stored = folder.finished_chunks(plan.chunks) if folder else set()
     total: Any = None
@@ -151,4 +151,4 @@ def _gather(plan: Plan, run: Callable[..., Any], folder: Folder | None, in_memor
             rows += part.rows if in_memory else []
             paths += part.paths
             advance(min((chunk + 1) * BLOCKS_IN_CHUNK * plan.block, plan.members))
-    return Part(total, rows, paths)
+    return Members(total, rows, paths)

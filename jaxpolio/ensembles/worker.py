@@ -8,10 +8,10 @@ import threading
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
-from jaxpolio.core.errors import ComputationError
+from jaxpolio.support.errors import ComputationError
 
 if TYPE_CHECKING:
-    from jaxpolio.ensembles.plan import Part, Plan
+    from jaxpolio.ensembles.plan import Members, Plan
 
 # How many leading parts of each version must agree. The model travels as bytecode, which is each Python's own;
 # the libraries draw the members and compile them, and JAX changes its compiler even in a patch.
@@ -49,14 +49,14 @@ def check_versions(client: Mapping[str, str]) -> None:
         )
 
 
-def run_chunk(client: Mapping[str, str], packed: bytes, token: str, chunk: int, rows: bool) -> "Part":
+def run_chunk(client: Mapping[str, str], packed: bytes, token: str, chunk: int, rows: bool) -> "Members":
     """Every task checks the versions, since a worker may join at any time."""
     with _unpacking:
         check_versions(client)
         import jax
 
+        from jaxpolio.engine.error_control import Solver
         from jaxpolio.ensembles.devices import kernel_for, local_chunks
-        from jaxpolio.kernels.solver import Solver
 
         if token not in _plans:
             for stale in list(_plans)[:-3]:
@@ -64,6 +64,6 @@ def run_chunk(client: Mapping[str, str], packed: bytes, token: str, chunk: int, 
             with jax.enable_x64(True):  # or else the model's JAX arrays would arrive as float32
                 _plans[token] = pickle.loads(packed)
         plan = _plans[token]
-        kernel = kernel_for(plan.recipe, plan.kernel, plan.platform)[0]
-    (part,) = local_chunks(plan, Solver(plan.recipe, kernel, plan.course), [chunk], rows, threads=1)
+        kernel = kernel_for(plan.spec, plan.kernel, plan.platform)[0]
+    (part,) = local_chunks(plan, Solver(plan.spec, kernel, plan.tuning), [chunk], rows, threads=1)
     return part

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpolio.analysis.analyze import analyze
-from jaxpolio.analysis.comparison import compare
-from jaxpolio.analysis.simulation import simulate
-from jaxpolio.models import load_model
+from jaxpolio.models.loading import load_model
 from jaxpolio.papers.figures import Figure, brief, claim, erratum, uncheckable
+from jaxpolio.verbs.analyze import analyze
+from jaxpolio.verbs.compare import compare
+from jaxpolio.verbs.simulate import simulate
 
 CITATION = "Alrawajeh et al. (2022), Bio-inspired computational methods for the polio virus epidemic model"
 THEIRS = "nsfd-simultaneous"

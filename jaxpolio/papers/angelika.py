@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxpolio.analysis.analyze import analyze
-from jaxpolio.analysis.simulation import simulate
 from jaxpolio.papers.figures import Figure, agrees, brief, erratum, misprint, number
+from jaxpolio.verbs.analyze import analyze
+from jaxpolio.verbs.simulate import simulate
 
 CITATION = "Angelika and Harianto, Analisis sensitivitas model SEIV pada kasus penularan penyakit polio"
 ENDEMIC_POINT = {"S": "20044", "E": "12714", "I": "1430332", "V": "1503311"}

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpolio.analysis.analyze import analyze
-from jaxpolio.analysis.simulation import simulate
-from jaxpolio.models import load_model
+from jaxpolio.models.loading import load_model
 from jaxpolio.papers.figures import Figure, brief, claim, erratum, misprint, number
+from jaxpolio.verbs.analyze import analyze
+from jaxpolio.verbs.simulate import simulate
 
 CITATION = "Bolarin et al., Mathematical modeling of polio virus infection incorporating immigration and vaccination"
 MODEL, PRESETS = "seiv-immigration", ("low", "moderate", "high")

@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 
 from jaxpolio.analysis.invasion import invasion
-from jaxpolio.analysis.simulation import simulate
-from jaxpolio.models import load_model
+from jaxpolio.models.loading import load_model
 from jaxpolio.papers.figures import Figure, agrees, brief, erratum, misprint, number, uncheckable
+from jaxpolio.verbs.simulate import simulate
 
 CITATION = "Feng, Sathasivam et al. (2023), SIR integrated model based on Runge-Kutta for polio vaccination analysis"
 GROUPS = ("unvaccinated", "vaccinated")

@@ -4,7 +4,7 @@ import dataclasses
 import decimal
 from typing import Any
 
-from jaxpolio.studies.results import show
+from jaxpolio.results.base import show
 
 REPRODUCED, ERRATUM, UNCHECKABLE, MISMATCH = "reproduced", "erratum", "not checkable", "mismatch"
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxpolio.analysis.analyze import analyze
-from jaxpolio.analysis.comparison import compare
 from jaxpolio.papers.figures import Figure, brief, claim, erratum, uncheckable
+from jaxpolio.verbs.analyze import analyze
+from jaxpolio.verbs.compare import compare
 
 CITATION = (
     "Rafiq et al. (2020), An efficient numerical method for the solution of the polio virus (poliomyelitis) "

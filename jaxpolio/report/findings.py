@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.analyze import threshold_text
 from jaxpolio.analysis.caveats import persistence_text
 from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.invasion import seeding_flows
-from jaxpolio.ensembles.result import findings
-from jaxpolio.studies.results import show
+from jaxpolio.core.values import network_of
+from jaxpolio.results.base import show
+from jaxpolio.results.ensemble_summary import findings
+from jaxpolio.verbs.analyze import threshold_text
 
 WORDS = {
     "peak_time_": "the time of the peak of {}",
@@ -52,8 +53,8 @@ def of_analysis(analysis: Any) -> list[str]:
     if not np.isfinite(analysis.r0):
         return []
     course = "can spread" if analysis.r0 > 1 else "dies out"
-    seeding = seeding_flows(field_of(analysis._setup.model), analysis._disease_free)
-    vaccinated = "vaccinated" if analysis._setup.model._network.residents else "disease-free"
+    seeding = seeding_flows(field_of(analysis._configured.model), analysis._disease_free)
+    vaccinated = "vaccinated" if network_of(analysis._configured.model).residents else "disease-free"
     where = ", with the flows that seed infection switched off" if seeding else ""
     sentences = [
         f"R0 is {show(analysis.r0, 3)}{where}, so an infection brought into the {vaccinated} population {course}."
@@ -69,7 +70,7 @@ def of_analysis(analysis: Any) -> list[str]:
 
 
 def of_simulation(simulation: Any, infected: tuple[str, ...]) -> list[str]:
-    residents = [simulation.states.columns[index] for index in simulation._setup.model._network.residents]
+    residents = [simulation.states.columns[index] for index in network_of(simulation._configured.model).residents]
     infected = tuple(name for name in infected if name not in residents)
     carriers: pd.Series = simulation.states[list(infected or simulation.states.columns[:1])].sum(axis=1, skipna=False)
     if not np.isfinite(carriers).all():

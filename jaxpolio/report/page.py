@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxpolio.plots.style import figure_bytes
-from jaxpolio.studies.results import Section, section_html
+from jaxpolio.results.base import Section, section_html
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 

@@ -1,1 +1,1 @@
-"""What every verb shares: its options, to and from TOML, and the shape of its result."""
+"""From a study and keywords to a verb's options, and from those to the model that they describe."""

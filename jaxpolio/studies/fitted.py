@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxpolio.core.errors import InputError, number, respelled
+from jaxpolio.core.model import definition_of
 from jaxpolio.core.values import own_keys, own_name
-from jaxpolio.data.files import read_bytes
-from jaxpolio.studies.files import check_version
+from jaxpolio.results.base import Result
+from jaxpolio.storage.study_files import check_version
+from jaxpolio.studies.configuring import ConfiguredModel, new_shares, prepare
 from jaxpolio.studies.options import normalised
-from jaxpolio.studies.results import Result
-from jaxpolio.studies.setup import Setup, new_shares, prepare
+from jaxpolio.support.errors import InputError, number, respelled
+from jaxpolio.support.files import read_bytes
 
 
 class SavedFit(NamedTuple):
@@ -58,7 +59,7 @@ def saved_fit(model: Any, fit: Any) -> SavedFit | None:
     return SavedFit(document, getattr(source, "model", None) or document["study"].get("model"))
 
 
-def setup_of(model: Any, options: Mapping[str, Any]) -> Setup:
+def setup_of(model: Any, options: Mapping[str, Any]) -> ConfiguredModel:
     """The model after its options. With a fit, their values go on top of its own, and their campaigns are added."""
     if not (saved := saved_fit(model, options.get("fit"))):
         return prepare(model, options)
@@ -66,23 +67,28 @@ def setup_of(model: Any, options: Mapping[str, Any]) -> Setup:
     if source is None:
         raise InputError("This fit's model was made in Python. Give that model, and the fit with --fit.")
     fitted = study | {"campaign": normalised("campaign", study.get("campaign") or []), "preset": None}
-    setup = prepare(source, fitted)
-    start, preset = setup.calendar.start, options.get("preset") and respelled(options["preset"], setup.model.presets)
+    configured = prepare(source, fitted)
+    start, preset = (
+        configured.calendar.start,
+        options.get("preset") and respelled(options["preset"], configured.model.presets),
+    )
     if preset not in (None, study.get("preset")) or str(options.get("start") or start) != str(start):
         raise InputError("A fit has its own preset and start. Leave those options out, and change values with --set.")
 
-    shares = new_shares(setup.model, options)
+    shares = new_shares(configured.model, options)
 
     def is_fitted(when: Any, share: Any) -> bool:
         """The study in a forecast's folder lists the fit's own campaigns too."""
         share = (
-            own_name(setup.model, share, shares) if str(share).isidentifier() else number("A campaign's share", share)
+            own_name(configured.model, share, shares)
+            if str(share).isidentifier()
+            else number("A campaign's share", share)
         )
-        return (setup.calendar.time("A campaign's time", when), share) in setup.model._campaigns
+        return (configured.calendar.time("A campaign's time", when), share) in definition_of(configured.model).campaigns
 
     added = [each for each in options.get("campaign") or () if not is_fitted(*each)]
-    values = own_keys(setup.model, options.get("set") or {}, shares)
+    values = own_keys(configured.model, options.get("set") or {}, shares)
     changes = {"set": study["set"] | values, "campaign": fitted["campaign"] + added}
-    setup = prepare(source, fitted | changes)
-    setup.model.until = study["until"]
-    return setup._replace(preset=study.get("preset"))
+    configured = prepare(source, fitted | changes)
+    configured.model.until = study["until"]
+    return configured._replace(preset=study.get("preset"))

@@ -4,12 +4,12 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from jaxpolio.core.errors import InputError, plainly, respelled
 from jaxpolio.core.model import RESERVED, Model
 from jaxpolio.core.values import own_keys, own_name
+from jaxpolio.studies.configuring import named_shares
 from jaxpolio.studies.fitted import setup_of
 from jaxpolio.studies.options import OPTIONS
-from jaxpolio.studies.setup import named_shares
+from jaxpolio.support.errors import InputError, plainly, respelled
 
 
 def overlaid(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxpolio.core.errors import InputError, choose, number, positive, whole
-from jaxpolio.data.files import user_path
+from jaxpolio.support.errors import InputError, choose, number, positive, whole
+from jaxpolio.support.files import user_path
 
 MOST_SCENARIOS = 100
 MOST_MEMBERS = 4_000_000_000  # the Sobol sequence has 2^32 points

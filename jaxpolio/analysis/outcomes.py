@@ -1,0 +1,66 @@
+"""The names of outcomes, and what each one asks of the kernel."""
+
+from collections.abc import Sequence
+
+from jaxpolio.analysis.reproduction import basic_number, has_r0, require_r0
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import network_of, own_name
+from jaxpolio.engine.program import Outcome
+from jaxpolio.support.errors import InputError, choose
+
+EXTINCTION = ("extinct", "extinction_time")
+
+
+def default_outcomes(model: Model, observe: str | None = None, stochastic: bool = False) -> list[str]:
+    return [
+        *(f"final_{name}" for name in model.compartments),
+        *(f"{kind}_{name}" for name in model.infected for kind in ("peak", "peak_time")),
+        *(
+            f"total_{link.name}"
+            for link in network_of(model).links
+            if link.infection or link.name == (observe or definition_of(model).observe)
+        ),
+        *(["r0"] if has_r0(model) else []),
+        *(EXTINCTION if stochastic and definition_of(model).eliminate else []),
+    ]
+
+
+def _known(model: Model) -> dict[str, Outcome]:
+    known = [
+        Outcome("r0", "function", basic_number),
+        *(Outcome(name, name, definition_of(model).eliminate) for name in EXTINCTION),
+    ]
+    known += [Outcome(f"total_{name}", "total", index) for index, name in enumerate(model.flows)]
+    for kind in ("final", "mean", "peak_time", "peak"):
+        known += [Outcome(f"{kind}_{name}", kind, index) for index, name in enumerate(model.compartments)]
+    return {outcome.name: outcome for outcome in known}
+
+
+def own_outcome(model: Model, name: str, also: Sequence[str] = ()) -> str:
+    return own_name(model, name, also, among=_known(model))
+
+
+def parse_outcomes(model: Model, names: Sequence[str], stochastic: bool = False) -> tuple[Outcome, ...]:
+    """Those that are named, and then an "ending" for each compartment whose peak is among them."""
+    by_name = _known(model)
+    if not names:
+        raise InputError("outcomes is empty. Name at least one, such as final_I, or leave the option out.")
+    if set(names) & set(EXTINCTION) and not (stochastic and definition_of(model).eliminate):
+        raise InputError("An ODE never reaches extinction. Add --stochastic, for a model that lists its `infected`.")
+    if "r0" in names:
+        require_r0(model)
+    for name in set(names) & {*model.parameters, *model.compartments} & set(by_name):
+        raise InputError(f"{name!r} is both an outcome and one of the model's values. Rename the model's.")
+    outcomes = [by_name[choose("outcome", name, by_name)] for name in dict.fromkeys(names)]
+    peaks = dict.fromkeys(each.subject for each in outcomes if each.kind in ("peak", "peak_time"))
+    return (*outcomes, *(Outcome(model.compartments[index], "ending", index) for index in peaks))
+
+
+def rising_warning(counts: dict[str, int], total: int, runs: str, end: float) -> list[str]:
+    """`counts` has, for each compartment, the number of runs in which it is still rising."""
+    rising = [f"{name} in {count:,}" for name, count in counts.items() if count]
+    message = (
+        f"Some compartments are still rising when the run ends at time {end:g}: {', '.join(rising)} of {total:,} "
+        f"{runs}. There, the peak and its time are only the highest so far. Give a later --until."
+    )
+    return [message] if rising else []

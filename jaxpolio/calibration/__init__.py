@@ -1,1 +1,0 @@
-"""Fitting a model to case counts: observation models, optimisation and uncertainty."""

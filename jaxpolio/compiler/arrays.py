@@ -1,0 +1,138 @@
+"""JAX's operations on whole arrays. An array is a NumPy array of nodes, so NumPy does the shape work."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpolio.compiler.graph import Array, Graph, Node, Unsupported, constants, each
+from jaxpolio.compiler.scalars import convert
+
+MOST_PRODUCTS = 1_000_000
+
+
+class Site(NamedTuple):
+    """One use of an operation."""
+
+    graph: Graph
+    options: Mapping[str, Any]
+    shape: tuple[int, ...]  # of its first result
+    dtype: np.dtype
+    reached: Node | None = None  # whether a member comes here, if this is inside a model's branch or loop
+
+    def full(self, value: Any) -> Array:
+        return np.full(self.shape, constants(self.graph, value, self.dtype).item(), object)
+
+
+def combined(instruction: str, a: Array, b: Array) -> Array:
+    return each(lambda x, y: x(instruction, y), a, b)
+
+
+def broadcast(site: Site, x: Array) -> Array:
+    sizes = dict(zip(site.options["broadcast_dimensions"], x.shape, strict=True))
+    ordered = x.transpose(np.argsort(site.options["broadcast_dimensions"]))
+    return np.broadcast_to(ordered.reshape([sizes.get(axis, 1) for axis in range(len(site.shape))]), site.shape)
+
+
+def iota(site: Site) -> Array:
+    return constants(site.graph, np.indices(site.shape)[site.options["dimension"]], site.dtype)
+
+
+def sliced(site: Site, x: Array) -> Array:
+    strides = site.options["strides"] or [1] * x.ndim
+    return x[tuple(map(slice, site.options["start_indices"], site.options["limit_indices"], strides))]
+
+
+def pad(site: Site, x: Array, filler: Array) -> Array:
+    """Padding may be negative, and may stand between the elements too."""
+    result = np.full(site.shape, filler.item(), object)
+    for index in np.ndindex(x.shape):
+        place = [low + i * (1 + gap) for i, (low, _, gap) in zip(index, site.options["padding_config"], strict=True)]
+        if all(0 <= i < size for i, size in zip(place, site.shape, strict=True)):
+            result[tuple(place)] = x[index]
+    return result
+
+
+def _identity(instruction: str, dtype: np.dtype) -> Any:
+    """The reduction of nothing."""
+    if instruction == "and":
+        return ~dtype.type(0)
+    if instruction not in ("max", "min"):
+        return instruction == "mul"
+    if dtype.kind in "iu":
+        return np.iinfo(dtype).min if instruction == "max" else np.iinfo(dtype).max
+    return instruction == "min" if dtype.kind == "b" else {"max": -np.inf, "min": np.inf}[instruction]
+
+
+def _rows(x: Array, axes: Sequence[int], shape: tuple[int, ...]) -> list[Array]:
+    count = math.prod(x.shape[axis] for axis in axes)
+    return [np.asarray(row, object) for row in np.moveaxis(x, axes, range(len(axes))).reshape(count, *shape)]
+
+
+def _halved_sum(terms: Sequence[Node | None]) -> Node | None:
+    if len(terms) == 1:
+        return terms[0]
+    left, right = _halved_sum(terms[: len(terms) // 2]), _halved_sum(terms[len(terms) // 2 :])
+    return left + right if left and right else left or right
+
+
+def total(terms: Sequence[Node]) -> Node:
+    """A model's terms 0 · x count, since x may be NaN. They are summed by halves, which a matrix's rows can share."""
+    idle = [term.operation == "mul" and any(factor.equals(0) for factor in term.arguments) for term in terms]
+    parts = [term for term, zero in zip(terms, idle, strict=True) if not zero]
+    if any(idle) and (rest := _halved_sum([term if zero else None for term, zero in zip(terms, idle, strict=True)])):
+        parts.append(rest)
+    return functools.reduce(Node.__add__, parts)
+
+
+def reduce(instruction: str, site: Site, x: Array) -> Array:
+    if not (rows := _rows(x, site.options["axes"], site.shape)):
+        return site.full(_identity(instruction, site.dtype))
+    if instruction == "add":
+        return np.array([total([row[index] for row in rows]) for index in np.ndindex(site.shape)], object)
+    return functools.reduce(functools.partial(combined, instruction), rows)
+
+
+def accumulate(instruction: str, site: Site, x: Array) -> Array:
+    axis, step = site.options["axis"], -1 if site.options["reverse"] else 1
+    rows = list(itertools.accumulate(np.moveaxis(x, axis, 0)[::step], functools.partial(combined, instruction)))
+    return np.stack(rows[::step], axis) if rows else x
+
+
+def place_of_best(comparison: str, site: Site, x: Array) -> Array:
+    """Of the first NaN, or else of the first element that none beats."""
+
+    def search(*row: Node) -> Node:
+        best, place = row[0], site.graph.constant(0, site.dtype)
+        for number, node in enumerate(row[1:], 1):
+            better = node(comparison, best)("or", node("ne", node))("and", best("eq", best))
+            best, place = better("select", node, best), better("select", number, place)
+        return place
+
+    rows = _rows(x, site.options["axes"], site.shape)
+    return np.array([search(*(row[index] for row in rows)) for index in np.ndindex(site.shape)], object)
+
+
+def dot(site: Site, a: Array, b: Array) -> Array:
+    """In the type of the result."""
+    (left_summed, right_summed), (left_batch, right_batch) = site.options["dimension_numbers"]
+    if not a.size or not b.size:
+        return site.full(0)
+    products = math.prod(site.shape) * math.prod(a.shape[axis] for axis in left_summed)
+    if site.graph.in_model and products > MOST_PRODUCTS:
+        raise Unsupported(f"the model has a matrix product of {products:,} terms, and its limit is {MOST_PRODUCTS:,}")
+
+    def matrices(x: Array, batch: Sequence[int], summed: Sequence[int]) -> Array:
+        """As [batch, summed, free]."""
+        if not np.can_cast(x.flat[0].dtype, site.dtype, "same_kind"):
+            raise Unsupported(f"the model asks for a product of {x.flat[0].dtype} in {site.dtype}")
+        moved = np.moveaxis(x, (*batch, *summed), range(len(batch) + len(summed)))
+        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, summed)]
+        return each(lambda node: convert(node, site.dtype), moved.reshape(*sizes, -1))
+
+    pairs = zip(matrices(a, left_batch, left_summed), matrices(b, right_batch, right_summed), strict=True)
+    lines = [(row, column) for left, right in pairs for row in left.T for column in right.T]
+    return np.array([total(list(combined("mul", row, column))) for row, column in lines], object)

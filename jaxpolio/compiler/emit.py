@@ -1,0 +1,292 @@
+"""From scalar expressions to LLVM IR, in which each value is a vector with a lane for each member."""
+
+import contextlib
+import functools
+import itertools
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpolio.compiler.graph import BOOL, FLOAT, Node, reachable
+from jaxpolio.compiler.instructions import COMPARISONS, LIBRARY
+
+Scope = ChainMap[Node, Any]  # the register of each node that the current block can see
+
+RUN = 10  # operations on one vector of members before the next has its turn
+FLOAT_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem", "neg": "fneg"}
+INTRINSICS = {"abs": "fabs", "round": "roundeven", "max": "maximum", "min": "minimum"}
+
+
+def scalar_type(dtype: Any) -> str:
+    dtype = np.dtype(dtype)
+    return {"f8": "double", "f4": "float", "b1": "i1"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
+
+
+class Writer:
+    """The body of one LLVM function. Whatever changes lives in a stack cell, which LLVM turns into a register."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self._cells: list[str] = []
+        self._lines: list[str] = []
+        self._serial = itertools.count()
+        self._defined: set[str] = set()
+        self.declarations: set[str] = set()
+
+    def body(self, result: str = "void") -> str:
+        return "\n".join([*self._cells, *self._lines, f"ret {result}"])
+
+    def vector(self, dtype: Any) -> str:
+        return f"<{self.width} x {scalar_type(dtype)}>"
+
+    def let(self, instruction: str) -> str:
+        register = f"%v{next(self._serial)}"
+        self._lines.append(f"{register} = {instruction}")
+        return register
+
+    def load(self, kind: str, address: str) -> str:
+        return self.let(f"load {kind}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4"))
+
+    def store(self, kind: str, value: str, address: str) -> None:
+        self._lines.append(
+            f"store {kind} {value}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4")
+        )
+
+    def cell(self, kind: str, value: str) -> str:
+        name = f"%cell{next(self._serial)}"
+        self._cells.append(f"{name} = alloca {kind}")
+        self.store(kind, value, name)
+        return name
+
+    def at(self, dtype: Any, array: str, row: Any, stride: Any = 1, column: Any = 0) -> str:
+        """The address of array[row · stride + column]."""
+        offset = self.let(f"add nsw i64 {self.let(f'mul nsw i64 {row}, {stride}')}, {column}")
+        return self.let(f"getelementptr inbounds {scalar_type(dtype)}, ptr {array}, i64 {offset}")
+
+    def splat(self, dtype: Any, scalar: str) -> str:
+        kind = self.vector(dtype)
+        first = self.let(f"insertelement {kind} poison, {scalar_type(dtype)} {scalar}, i64 0")
+        return self.let(f"shufflevector {kind} {first}, {kind} poison, <{self.width} x i32> zeroinitializer")
+
+    def select(self, mask: str, dtype: Any, chosen: str, other: str) -> str:
+        return self.let(
+            f"select {self.vector(BOOL)} {mask}, {self.vector(dtype)} {chosen}, {self.vector(dtype)} {other}"
+        )
+
+    def any(self, mask: str) -> str:
+        return self.let(f"icmp ne i{self.width} {self.let(f'bitcast {self.vector(BOOL)} {mask} to i{self.width}')}, 0")
+
+    def label(self) -> str:
+        name = f"top{next(self._serial)}"
+        self._lines += [f"br label %{name}", f"{name}:"]
+        return name
+
+    @contextlib.contextmanager
+    def when(self, condition: str, then: str | None = None, rare: bool = False) -> Iterator[None]:
+        """A block that runs if the condition holds. With the label `then`, it goes back there: a loop."""
+        serial, weights = next(self._serial), ', !prof !{!"branch_weights", i32 1, i32 200}' if rare else ""
+        self._lines += [f"br i1 {condition}, label %yes{serial}, label %no{serial}{weights}", f"yes{serial}:"]
+        yield
+        self._lines += [f"br label %{then or f'no{serial}'}", f"no{serial}:"]
+
+    @contextlib.contextmanager
+    def count(self, start: Any, end: Any, stride: int = 1) -> Iterator[str]:
+        counter, top = self.cell("i64", start), self.label()
+        index = self.load("i64", counter)
+        with self.when(self.let(f"icmp slt i64 {index}, {end}"), then=top):
+            yield index
+            self.store("i64", self.let(f"add nsw i64 {index}, {stride}"), counter)
+
+    def emit(self, roots: Sequence[Node], scope: Scope) -> list[str]:
+        """Write whatever the roots need that the scope lacks, and return their registers."""
+        return self.emit_together(roots, [scope])[0]
+
+    def emit_together(self, roots: Sequence[Node], scopes: Sequence[Scope]) -> list[list[str]]:
+        """The same for several vectors of members, a run of each in turn: one computes while another waits."""
+        known = scopes[0]
+        needed = [node for node in reachable(roots, lambda n: () if n in known else _eager(n)) if node not in known]
+        for key, group in itertools.groupby(needed, _branch_of):
+            nodes = list(group)
+            if key is not None:
+                self._rarely(nodes, scopes)
+                continue
+            for first, scope in itertools.product(range(0, len(nodes), RUN), scopes):
+                for node in nodes[first : first + RUN]:
+                    scope[node] = self._node(node, scope)
+        return [[scope[root] for root in roots] for scope in scopes]
+
+    def _rarely(self, nodes: list[Node], scopes: Sequence[Scope]) -> None:
+        """The results of a `lax.cond`. Its true side is skipped unless some lane of some vector takes it."""
+        if any(node.arguments[2] in nodes for node in nodes):
+            # One result feeds another, so they come from conds in a row.
+            for node in nodes:
+                self._rarely([node], scopes)
+            return
+        masks = [scope[nodes[0].arguments[0]] for scope in scopes]
+        usual = [[scope[node.arguments[2]] for node in nodes] for scope in scopes]
+        cells = [[self.cell(self.vector(n.dtype), v) for n, v in zip(nodes, row, strict=True)] for row in usual]
+        either = functools.reduce(lambda a, b: self.let(f"or {self.vector(BOOL)} {a}, {b}"), masks)
+        with self.when(self.any(either), rare=True):
+            rare = self.emit_together([node.arguments[1] for node in nodes], [scope.new_child() for scope in scopes])
+            for mask, *rows in zip(masks, cells, rare, usual, strict=True):
+                self._update(mask, nodes, *rows)
+        for scope, row in zip(scopes, cells, strict=True):
+            scope.update(zip(nodes, self._read(nodes, row), strict=True))
+
+    def _loop(self, node: Node, scope: Scope) -> list[str]:
+        """A `lax.while_loop`. A lane whose condition fails keeps its values while the others go on."""
+        carried, size = node.detail, len(node.detail)
+        initial, condition, body = node.arguments[:size], node.arguments[size], node.arguments[size + 1 :]
+        cells = [self.cell(self.vector(each.dtype), scope[each]) for each in initial]
+        top = self.label()
+        current = self._read(carried, cells)
+        inner = scope.new_child(dict(zip(carried, current, strict=True)))
+        (mask,) = self.emit([condition], inner)
+        with self.when(self.any(mask), then=top):
+            self._update(mask, carried, cells, self.emit(body, inner), current)
+        return current
+
+    def _read(self, nodes: Sequence[Node], cells: list[str]) -> list[str]:
+        return [self.load(self.vector(node.dtype), cell) for node, cell in zip(nodes, cells, strict=True)]
+
+    def _update(self, mask: str, nodes: Sequence[Node], cells: list[str], new: list[str], old: list[str]) -> None:
+        for node, cell, chosen, other in zip(nodes, cells, new, old, strict=True):
+            self.store(self.vector(node.dtype), self.select(mask, node.dtype, chosen, other), cell)
+
+    def _node(self, node: Node, scope: Scope) -> Any:
+        name = node.operation
+        if name == "constant":
+            return f"splat ({scalar_type(node.dtype)} {_literal(node.detail)})"
+        if name == "loop":
+            return self._loop(node, scope)
+        values, source = [scope[argument] for argument in node.arguments], node.arguments[0].dtype
+        if name == "call":
+            return self._call(node, values)
+        if name == "item":
+            return values[0][node.detail]
+        if name == "select":
+            return self.select(values[0], node.dtype, values[1], values[2])
+        if name in ("convert", "bitcast"):
+            return self.convert(values[0], source, node.dtype, name)
+        kind, operands = self.vector(source), ", ".join(values)
+        if source.kind != "f":
+            return self._whole(name, source, values)
+        if name in COMPARISONS:
+            return self.let(f"fcmp {'u' if name == 'ne' else 'o'}{name} {kind} {operands}")
+        if name in ("add", "sub") and (fused := self._fused(node, scope)):
+            return fused
+        if name in FLOAT_INSTRUCTIONS:
+            return self.let(f"{FLOAT_INSTRUCTIONS[name]} contract {kind} {operands}")
+        if name in LIBRARY:
+            doubles = [self.convert(value, source, FLOAT) for value in values]
+            return self.convert(self._library(name, doubles), FLOAT, source)
+        return self._intrinsic(INTRINSICS.get(name, name), source, values)
+
+    def _library(self, name: str, values: list[str]) -> str:
+        """A function of the C library, called on each lane. It is declared pure, so that it can leave a loop."""
+        kind, pure = self.vector(FLOAT), "nounwind willreturn memory(none) speculatable"
+        inner, inputs, result = Writer(self.width), [f"{kind} %input{index}" for index in range(len(values))], "poison"
+        for lane in range(self.width):
+            scalars = [f"double {inner.let(f'extractelement {each}, i64 {lane}')}" for each in inputs]
+            value = inner.let(f"call double @{name}({', '.join(scalars)})")
+            result = inner.let(f"insertelement {kind} {result}, double {value}, i64 {lane}")
+        body = inner.body(f"{kind} {result}")
+        self.declarations |= {
+            f"declare double @{name}({', '.join(['double'] * len(values))}) {pure}",
+            f"define internal {kind} @each_{name}({', '.join(inputs)}) #0 {pure} {{\n{body}\n}}",
+        }
+        return self.let(f"call {kind} @each_{name}({', '.join(f'{kind} {value}' for value in values)})")
+
+    def _call(self, node: Node, values: list[str]) -> str:
+        (name, inputs, result), kind = node.detail, self.vector(node.dtype)
+
+        def listed(registers: list[str]) -> str:
+            return ", ".join(
+                f"{self.vector(each.dtype)} {register}" for each, register in zip(inputs, registers, strict=True)
+            )
+
+        if name not in self._defined:
+            inner, registers = Writer(self.width), [f"%input{index}" for index in range(len(inputs))]
+            (value,) = inner.emit([result], ChainMap(dict(zip(inputs, registers, strict=True))))
+            definition = (
+                f"define internal {kind} @{name}({listed(registers)}) #0 {{\n{inner.body(f'{kind} {value}')}\n}}"
+            )
+            self._defined.add(name)
+            self.declarations |= {*inner.declarations, definition}
+        return self.let(f"call {kind} @{name}({listed(values)})")
+
+    def _fused(self, node: Node, scope: Scope) -> str | None:
+        """a·b ± c in one instruction, for the product that is ready last. LLVM fuses none that is used twice."""
+        products = [
+            each for each in node.arguments if each.operation == "mul" and all(a in scope for a in each.arguments)
+        ]
+        if not products or node.arguments[0] is node.arguments[1]:  # a·b − a·b is exactly 0
+            return None
+        product = max(products, key=lambda each: each.depth)
+        first = product is node.arguments[0]
+        values = [*(scope[each] for each in product.arguments), scope[node.arguments[first]]]
+        if node.operation == "sub":
+            values[2 * first] = self.let(f"fneg {self.vector(node.dtype)} {values[2 * first]}")
+        return self._intrinsic("fmuladd", node.dtype, values)
+
+    def _whole(self, name: str, dtype: np.dtype, values: list[str]) -> str:
+        kind, sign = self.vector(dtype), "s" if dtype.kind == "i" else "u"
+        if name in COMPARISONS:
+            return self.let(f"icmp {'' if name in ('eq', 'ne') else sign}{name} {kind} {', '.join(values)}")
+        if name == "abs":
+            return self._intrinsic(f"{sign}max", dtype, [values[0], self._whole("neg", dtype, values)])
+        if name in ("max", "min"):
+            return self._intrinsic(sign + name, dtype, values)
+        if name == "not":
+            return self.let(f"xor {kind} {values[0]}, splat ({scalar_type(dtype)} -1)")
+        if name == "neg":
+            return self.let(f"sub {kind} zeroinitializer, {values[0]}")
+        shifts = {"shift_left": "shl", "shift_right": "ashr" if sign == "s" else "lshr"}
+        instruction = (shifts | {"quotient": f"{sign}div", "rem": f"{sign}rem"}).get(name, name)
+        return self.let(f"{instruction} {kind} {', '.join(values)}")
+
+    def _intrinsic(self, name: str, dtype: np.dtype, values: list[str]) -> str:
+        kind = self.vector(dtype)
+        function = f"{kind} @llvm.{name}.v{self.width}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        self.declarations.add(f"declare {function}({', '.join([kind] * len(values))})")
+        return self.let(f"call {function}({', '.join(f'{kind} {value}' for value in values)})")
+
+    def convert(self, value: str, source: Any, target: Any, name: str = "convert") -> str:
+        source, target = np.dtype(source), np.dtype(target)
+        if scalar_type(source) == scalar_type(target):
+            return value
+        sign, wider = "s" if "i" in (source.kind, target.kind) else "u", target.itemsize >= source.itemsize
+        instruction = {
+            (True, True): "fpext" if wider else "fptrunc",
+            (True, False): f"fpto{sign}i",
+            (False, True): f"{sign}itofp",
+            (False, False): ("sext" if source.kind == "i" else "zext") if wider else "trunc",
+        }[source.kind == "f", target.kind == "f"]
+        return self.let(
+            f"{name if name == 'bitcast' else instruction} {self.vector(source)} {value} to {self.vector(target)}"
+        )
+
+
+def _eager(node: Node) -> Iterable[Node]:
+    """The arguments that are computed before the node's own branch or loop begins."""
+    if node.operation == "rare_select":
+        return node.arguments[0], node.arguments[2]
+    if node.operation == "loop":
+        # Whatever is older than the loop's own inputs stays the same throughout it.
+        born = min(each.order for each in node.detail)
+        inside = reachable(node.arguments, lambda each: each.arguments if each.order >= born else ())
+        return [each for each in inside if each.order < born]
+    return node.arguments
+
+
+def _branch_of(node: Node) -> Node | None:
+    return node.arguments[0] if node.operation == "rare_select" else None
+
+
+def _literal(number: Any) -> str:
+    if number.dtype.kind == "f":
+        # By its bits, which no conversion may touch.
+        return f"bitcast (i{8 * number.itemsize} {number.view(f'i{number.itemsize}')} to {scalar_type(number.dtype)})"
+    return str(int(number))

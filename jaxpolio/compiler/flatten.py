@@ -1,0 +1,199 @@
+"""From a jaxpr to scalar expressions: its calls, branches and loops, and the refusal of whatever is not listed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, Var
+
+from jaxpolio.compiler.arrays import Site
+from jaxpolio.compiler.graph import BOOL, MEMBER, Array, Graph, Node, Unsupported, constants, each, nodes_of
+from jaxpolio.compiler.operations import COMBINING, EITHER, ELEMENTWISE, FREE, MOVING, TYPES, UNSET, Operation
+
+# Two functions are known by name, though never inside a model.
+MODEL = "model_rates"  # the call of its flows function
+SHARED = "shared_binomial"  # a model draws dozens a step, and a copy for each would be slow to compile
+
+MOST_ROUNDS, MOST_UNROLLED = 1000, 20_000  # of a scan, and of the expressions that it becomes
+MOST_ELEMENTS = 100_000  # of an array in a model
+DTYPES = {np.dtype(name): name for name in TYPES}
+
+
+def inputs_like(graph: Graph, like: Any, depends: int = MEMBER) -> Array:
+    return each(lambda _: graph.input(like.dtype, depends), np.zeros(like.shape))
+
+
+def flatten(graph: Graph, closed: Any, arguments: Sequence[Array], reached: Node | None = None) -> list[Array]:
+    """Apply a jaxpr to arrays of nodes."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+        known[variable] = constants(graph, value, _type_of(graph, variable))
+
+    def read(atom: Any) -> Array:
+        return constants(graph, atom.val, _type_of(graph, atom)) if isinstance(atom, Literal) else known[atom]
+
+    masks: dict[Var, Array] = {}
+    for equation in jaxpr.eqns:
+        rule, results = _accepted(graph, equation).rule, equation.outvars
+        like = results[0].aval if results else np.False_  # a call with no result may still hide a print
+        site = Site(graph, equation.params, like.shape, like.dtype, reached)
+        operands = [read(atom) for atom in equation.invars]
+        values = _masked(site, equation, operands, masks) if graph.in_model else None
+        values = rule(site, *operands) if values is None else values
+        for variable, value in zip(results, values if equation.primitive.multiple_results else [values], strict=True):
+            known[variable] = np.asarray(value, object).reshape(variable.aval.shape)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _masked(site: Site, equation: JaxprEqn, operands: list[Array], masks: dict[Var, Array]) -> Array | None:
+    """XLA reads `(n > 0) * x` as a choice, so it is 0 even where x is NaN. `masks` collects such factors."""
+    if equation.primitive.name == "convert_element_type":
+        if all(node.dtype == BOOL and node.depends for node in operands[0].flat):
+            masks[equation.outvars[0]] = operands[0]
+    elif equation.primitive.name == "mul":
+        for factor, other in zip(equation.invars, operands[::-1], strict=True):
+            if isinstance(factor, Var) and factor in masks and masks[factor].shape == site.shape:
+                return each(lambda mask, x: mask("select", x, 0), masks[factor], other)
+    return None
+
+
+def _type_of(graph: Graph, atom: Any) -> str:
+    dtype = getattr(atom.aval, "dtype", None)
+    if dtype not in DTYPES:
+        raise Unsupported(f"the model uses the type {atom.aval if dtype is None else dtype}")
+    if graph.in_model and atom.aval.size > MOST_ELEMENTS:
+        raise Unsupported(f"the model uses an array of {atom.aval.size:,} values, and its limit is {MOST_ELEMENTS:,}")
+    return DTYPES[dtype]
+
+
+def _accepted(graph: Graph, equation: JaxprEqn) -> Operation:
+    name = equation.primitive.name
+    if name not in OPERATIONS:
+        raise Unsupported(f"the model uses the operation {name!r}")
+    operation, types = OPERATIONS[name], [_type_of(graph, atom) for atom in equation.outvars]
+    # Every operand was checked where it was made.
+    for dtype in [_type_of(graph, equation.invars[0])] if operation.by_operand else types[:1]:
+        if dtype not in operation.types:
+            raise Unsupported(f"the model uses the operation {name!r} on the type {dtype}")
+    for option, value in equation.params.items():
+        accepted = operation.options.get(option, ())
+        if accepted is not FREE and value not in accepted:
+            shown = " ".join(str(value).split())[:60]
+            raise Unsupported(f"the model uses the operation {name!r} with {option} = {shown}")
+    return operation
+
+
+def _call(site: Site, *arrays: Array) -> list[Array]:
+    return flatten(site.graph, site.options.get("jaxpr") or site.options["call_jaxpr"], arrays, site.reached)
+
+
+def _jit(site: Site, *arrays: Array) -> list[Array] | list[Node]:
+    graph, name = site.graph, site.options["name"]
+    if graph.in_model or name not in (MODEL, SHARED):
+        return _call(site, *arrays)
+    if name == SHARED:
+
+        def body(inputs: list[Node]) -> Node:
+            return _call(site, *(np.asarray(node, object) for node in inputs))[0].item()
+
+        return [graph.call(SHARED, nodes_of(arrays), body)]
+    marked = [each(lambda x: graph.absent(x.dtype) if x.equals(0) else x, array) for array in arrays]
+    with graph.model():
+        results = _call(site, *marked)
+    return [each(lambda x: graph.constant(x.detail, x.dtype) if x.equals(0) else x, array) for array in results]
+
+
+def _composite(site: Site, *arrays: Array) -> list[Array]:
+    """Newer releases of JAX keep `searchsorted`, and so `interp`, as one operation that can spell itself out."""
+    composite = site.options["_prim"]
+    if (name := type(composite).__name__) != "SearchSorted":
+        raise Unsupported(f"the model uses the operation {name!r}")
+    likes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in composite.in_avals]
+    return flatten(site.graph, jax.make_jaxpr(composite.expand)(*likes), arrays, site.reached)
+
+
+def _reached_if(site: Site, condition: Node) -> Node | None:
+    """Every lane runs every branch, so a model's loop must not wait for a member that never came to it."""
+    if not site.graph.in_model:
+        return None
+    return condition if site.reached is None else site.reached("and", condition)
+
+
+def _cond(site: Site, index: Array, *arrays: Array) -> list[Array]:
+    """The first branch is the usual one. An index out of range takes the last."""
+    which, (usual, *others) = index.item(), site.options["branches"]
+    results = flatten(site.graph, usual, arrays, _reached_if(site, which("eq", 0)) if others else site.reached)
+    for number, branch in enumerate(others, 1):
+        taken = which("eq", number)
+        if number == len(others):
+            taken = which("ne", 0) if number == 1 else which.to(np.uint32)("ge", number)
+        pairs = zip(flatten(site.graph, branch, arrays, _reached_if(site, taken)), results, strict=True)
+        results = [each(lambda a, b, taken=taken: taken("rare_select", a, b), *pair) for pair in pairs]
+    return results
+
+
+def _while(site: Site, *arrays: Array) -> list[Array]:
+    graph, options = site.graph, site.options
+    first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+    initial = arrays[second:]
+    if not nodes_of(initial):
+        return list(initial)
+    carried = [each(lambda node: graph.input(node.dtype, MEMBER), array) for array in initial]
+    # Under `vmap` the condition is an array, and each of its elements governs its own part of the carry.
+    (condition,) = flatten(graph, options["cond_jaxpr"], [*arrays[:first], *carried], site.reached)
+    going = graph.constant(False, BOOL)
+    for node in condition.flat:
+        going = going("select", going, node)
+    reached = _reached_if(site, going)
+    body = flatten(graph, options["body_jaxpr"], [*arrays[first:second], *carried], reached)
+    if condition.ndim:
+        body = [
+            each(lambda go, a, b: go("select", a, b), condition.T, new.T, old.T).T
+            for new, old in zip(body, carried, strict=True)
+        ]
+    items = iter(graph.loop(nodes_of(carried), nodes_of(initial), reached or going, nodes_of(body)))
+    return [each(lambda _: next(items), array) for array in initial]
+
+
+def _scan(site: Site, *arrays: Array) -> list[Array]:
+    """Written out in full. What is scanned or stacked has one more axis than the body sees."""
+    graph, body, length = site.graph, site.options["jaxpr"], site.options["length"]
+    if not 0 < length <= MOST_ROUNDS:
+        raise Unsupported(f"the model has a loop of {length:,} rounds, and its limits are 1 and {MOST_ROUNDS:,}")
+    whole = sum(array.ndim == like.ndim for array, like in zip(arrays, body.in_avals, strict=True))
+    carried = site.options["num_carry"] if "num_carry" in site.options else len(site.options["ft_out"].unpack()[0])
+    shared, carry, scanned = arrays[: whole - carried], arrays[whole - carried : whole], arrays[whole:]
+    rows, before = {}, graph.size
+    for index in range(length)[:: -1 if site.options["reverse"] else 1]:
+        results = flatten(graph, body, [*shared, *carry, *(array[index, ...] for array in scanned)], site.reached)
+        carry, rows[index] = tuple(results[:carried]), results[carried:]
+        if graph.size - before > MOST_UNROLLED:
+            raise Unsupported(f"the model has a loop of more than {MOST_UNROLLED:,} operations")
+    return [*carry, *map(np.stack, zip(*(rows[index] for index in range(length)), strict=True))]
+
+
+def _free(*options: str) -> dict[str, None]:
+    return dict.fromkeys(options, FREE)
+
+
+PLACEMENT = _free("in_shardings", "out_shardings", "in_layouts", "out_layouts", "donated_invars", "ctx_mesh")
+CONTROL = {
+    "call_hi_primitive": Operation(_composite, ("int32",), _free("_prim")),
+    "cond": Operation(_cond, options={"branches": FREE, "branches_platforms": UNSET}),
+    "custom_jvp_call": Operation(_call, options=_free("call_jaxpr", "jvp_jaxpr_fun", "num_consts", "symbolic_zeros")),
+    "custom_vjp_call": Operation(
+        _call, options=_free("call_jaxpr", "fwd_jaxpr_thunk", "bwd", "num_consts", "out_trees", "symbolic_zeros")
+    ),
+    "jit": Operation(
+        _jit, options={**_free("jaxpr", "name", "keep_unused", "inline"), **PLACEMENT, "compiler_options_kvs": ((),)}
+    ),
+    "remat2": Operation(_call, options=_free("jaxpr", "prevent_cse", "differentiated", "policy")),
+    "scan": Operation(
+        _scan,
+        options={**_free("jaxpr", "length", "num_consts", "num_carry", "ft_in", "ft_out", "unroll"), "reverse": EITHER},
+    ),
+    "while": Operation(_while, options=_free("cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts")),
+}
+OPERATIONS = ELEMENTWISE | MOVING | COMBINING | CONTROL

@@ -1,0 +1,217 @@
+"""Expressions over scalars: the form in which the native kernel sees a model."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpolio.compiler.instructions import COMPARISONS, compute
+
+# What a node's value depends on, as bits.
+MEMBER, TIME, FIXED = 1, 2, 4
+
+BOOL, FLOAT, BITS = np.dtype(bool), np.dtype(np.float64), np.dtype(np.int64)
+LOGIC = {"add": "or", "max": "or", "mul": "and", "min": "and"}  # what arithmetic means for booleans
+
+Array = Any  # a NumPy array of nodes, whose elements NumPy's own annotations cannot name
+
+
+class Unsupported(Exception):
+    """The native kernel cannot run this model, or on this machine."""
+
+
+class Node:
+    """One value. `detail` is a constant's number, a loop's inputs, an item's index, or a called function."""
+
+    __slots__ = ("arguments", "depends", "depth", "detail", "dtype", "graph", "operation", "order")
+
+    def __init__(self, graph: "Graph", operation: str, arguments: tuple["Node", ...], dtype: np.dtype) -> None:
+        self.graph, self.operation, self.arguments, self.dtype = graph, operation, arguments, dtype
+        self.order = next(graph.counter)  # arguments come first, so this is a topological order
+        self.detail: Any = None
+        self.depth: int = 1 + max((argument.depth for argument in arguments), default=0)
+        self.depends = 0
+        for argument in arguments:
+            self.depends |= argument.depends
+
+    def to(self, dtype: Any, operation: str = "convert") -> "Node":
+        return self if dtype == self.dtype else self.graph.apply(operation, self, dtype=np.dtype(dtype))
+
+    def __call__(self, operation: str, *others: Any) -> "Node":
+        return self.graph.apply(operation, self, *others)
+
+    def __add__(self, other: Any) -> "Node":
+        return self("add", other)
+
+    def __sub__(self, other: Any) -> "Node":
+        return self("sub", other)
+
+    def __mul__(self, other: Any) -> "Node":
+        return self("mul", other)
+
+    def __truediv__(self, other: Any) -> "Node":
+        return self("div", other)
+
+    def equals(self, number: float) -> bool:
+        return self.operation == "constant" and self.detail == number
+
+
+class Graph:
+    """Makes nodes. Equal expressions are one node, and zeros and ones fold, so sparse algebra comes out sparse.
+
+    0 · x is NaN if x is not finite, so it folds only where the zero stands for a term that is absent, as in a unit
+    tangent or a sparse matrix. Every zero in jaxpolio's own algebra is of that kind, and none that a model writes.
+    """
+
+    def __init__(self) -> None:
+        self.counter = itertools.count()
+        self.in_model = False
+        self._known: dict[Any, Node] = {}
+        self._functions: dict[str, tuple[str, list[Node], Node]] = {}
+
+    @property
+    def size(self) -> int:
+        return len(self._known)
+
+    @contextlib.contextmanager
+    def model(self) -> Iterator[None]:
+        """While a model's own function is applied, only the zeros from `absent` fold."""
+        self.in_model = True
+        try:
+            yield
+        finally:
+            self.in_model = False
+
+    def absent(self, dtype: np.dtype) -> Node:
+        """The zero that folds everywhere."""
+        if ("absent", dtype) not in self._known:
+            self._known["absent", dtype] = Node(self, "constant", (), dtype)
+            self._known["absent", dtype].detail = dtype.type(0)
+        return self._known["absent", dtype]
+
+    def is_absent(self, node: Node) -> bool:
+        return node.equals(0) and (not self.in_model or node is self.absent(node.dtype))
+
+    def input(self, dtype: Any, depends: int) -> Node:
+        node = Node(self, "input", (), np.dtype(dtype))
+        node.depends = depends
+        return node
+
+    def constant(self, value: Any, dtype: Any) -> Node:
+        number = np.dtype(dtype).type(value)
+        key = (number.dtype, number.tobytes())
+        if key not in self._known:
+            self._known[key] = Node(self, "constant", (), number.dtype)
+            self._known[key].detail = number
+        return self._known[key]
+
+    def apply(self, operation: str, *operands: Any, dtype: np.dtype | None = None) -> Node:
+        """The node for an operation. Plain numbers among the operands take the type of the last node."""
+        like = next(operand.dtype for operand in reversed(operands) if isinstance(operand, Node))
+        arguments = tuple(x if isinstance(x, Node) else self.constant(x, like) for x in operands)
+        dtype = dtype or (BOOL if operation in COMPARISONS else like)
+        if like == BOOL:
+            operation = LOGIC.get(operation, operation)
+        if simpler := self._simplified(operation, arguments):
+            return simpler
+        key = (operation, arguments, dtype)
+        if key not in self._known:
+            self._known[key] = self._make(operation, arguments, dtype)
+        node = self._known[key]
+        if self.in_model and node.equals(0) and any(map(self.is_absent, arguments)):
+            return self.absent(dtype)
+        return node
+
+    def _make(self, operation: str, arguments: tuple[Node, ...], dtype: np.dtype) -> Node:
+        node = Node(self, operation, arguments, dtype)
+        if node.depends:
+            return node
+        return self.constant(compute(operation, [argument.detail for argument in arguments], dtype), dtype)
+
+    def _simplified(self, operation: str, arguments: tuple[Node, ...]) -> Node | None:
+        first, last = arguments[0], arguments[-1]
+        if operation in ("select", "rare_select"):
+            return self._settled_choice(*arguments)
+        if first.depends and last.depends:
+            return None
+        if operation in ("mul", "div") and (self.is_absent(first) or last.equals(1)):
+            return first
+        if operation == "mul" and (self.is_absent(last) or first.equals(1)):
+            return last
+        if not first.depends and not last.depends:
+            return None
+        # XLA drops these zeros too, though −0 + 0 is 0.
+        if operation in ("add", "sub") and last.equals(0):
+            return first
+        if operation == "add" and first.equals(0):
+            return last
+        if operation == "ne" and first.operation == "convert" and first.arguments[0].dtype == BOOL and last.equals(0):
+            return first.arguments[0]
+        return None
+
+    def _settled_choice(self, condition: Node, chosen: Node, other: Node) -> Node | None:
+        if condition.operation == "constant":
+            return chosen if condition.detail else other
+        if self.in_model and chosen.equals(0) and other.equals(0):
+            return next(filter(self.is_absent, (chosen, other)), other if chosen is other else None)
+        return other if chosen is other else None
+
+    def call(self, name: str, arguments: Sequence[Node], body: Callable[[list[Node]], Node]) -> Node:
+        """A call to a function that is written once, however often it is used. `body` makes it from its inputs."""
+        if name not in self._functions:
+            inputs = [self.input(argument.dtype, MEMBER) for argument in arguments]
+            self._functions[name] = name, inputs, body(inputs)
+        node = Node(self, "call", tuple(arguments), self._functions[name][2].dtype)
+        node.detail, node.depends = self._functions[name], node.depends | MEMBER
+        return node
+
+    def loop(self, carried: Sequence[Node], initial: Sequence[Node], condition: Node, body: Sequence[Node]) -> Any:
+        """The last values of `carried`, which are inputs that `body` updates while `condition` holds."""
+        loop = Node(self, "loop", (*initial, condition, *body), BOOL)
+        loop.detail, loop.depends = tuple(carried), loop.depends | MEMBER
+        items = [Node(self, "item", (loop,), node.dtype) for node in carried]
+        for index, item in enumerate(items):
+            item.detail = index
+        return items
+
+
+def each(function: Callable[..., Node], *arrays: Any) -> Array:
+    """The function of each element, with NumPy's broadcasting."""
+    with np.errstate(all="ignore"):  # a constant may be NaN
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+def constants(graph: Graph, value: Any, dtype: Any) -> Array:
+    with np.errstate(over="ignore"):
+        numbers = np.asarray(value).astype(dtype)
+    return np.array([graph.constant(number, dtype) for number in numbers.flat], object).reshape(numbers.shape)
+
+
+def nodes_of(arrays: Sequence[Array]) -> list[Node]:
+    return [node for array in arrays for node in array.flat]
+
+
+def time_only(node: Node) -> bool:
+    return node.depends & (MEMBER | TIME) == TIME
+
+
+def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]] = lambda n: n.arguments) -> list[Node]:
+    """The roots and all that they need, each after its arguments."""
+    seen, waiting = set(), list(roots)
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            waiting.extend(follow(node))
+    return sorted(seen, key=lambda node: node.order)
+
+
+def evaluate(roots: Sequence[Node], inputs: dict[Node, Any]) -> list[Any]:
+    """The roots' values in NumPy."""
+    known = dict(inputs)
+    for node in reachable(roots):
+        if node not in known:
+            arguments = [known[argument] for argument in node.arguments]
+            known[node] = compute(node.operation, arguments, node.dtype) if arguments else node.detail
+    return [known[root] for root in roots]

@@ -1,0 +1,124 @@
+"""From LLVM IR to code that this processor runs, with llvmlite."""
+
+import ctypes
+import ctypes.util
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxpolio.compiler.graph import Unsupported
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+    vector_bytes: int = 32  # NEON's vectors have 16, but it has twice the registers of AVX2, so two of them act as one
+
+    @property
+    def arm(self) -> bool:
+        return self.triple.startswith(("aarch64", "arm64"))
+
+    def vectors_for(self, carried: int) -> int:
+        """Vectors of members to run side by side. One alone waits on each result; too many spill their registers."""
+        return 2 if carried <= 12 else 1
+
+
+@functools.cache
+def _llvm() -> Any:
+    try:
+        import llvmlite.binding as llvm
+
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        llvm.check_jit_execution()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise Unsupported(f"llvmlite cannot run here ({error})") from error
+    return llvm
+
+
+def host() -> Processor:
+    """What every kernel is compiled for. Any width runs on any processor: LLVM splits a vector that is too long."""
+    llvm = _llvm()
+    if not llvm.get_process_triple().startswith(("x86_64", "aarch64", "arm64")):
+        raise Unsupported(f"it has no code for {llvm.get_process_triple()}")
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot read them on every system; the processor's name then implies them
+        features = ""
+    return Processor(
+        llvm.get_process_triple(), llvm.get_host_cpu_name(), features, 64 if "+avx512f" in features else 32
+    )
+
+
+# Denormal numbers are flushed to zero, as XLA does: a dying epidemic makes them, and they are 100 times as slow.
+FLUSH_X86 = (
+    "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
+    "%old = alloca i32\n%new = alloca i32\ncall void @llvm.x86.sse.stmxcsr(ptr %old)\n%mode = load i32, ptr %old\n"
+    "%flush = or i32 %mode, 32832\nstore i32 %flush, ptr %new\ncall void @llvm.x86.sse.ldmxcsr(ptr %new)",
+    "call void @llvm.x86.sse.ldmxcsr(ptr %old)",
+)
+FLUSH_ARM = (
+    "declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)",
+    "%old = call i64 @llvm.aarch64.get.fpcr()\n%flush = or i64 %old, 16777216\n"
+    "call void @llvm.aarch64.set.fpcr(i64 %flush)",
+    "call void @llvm.aarch64.set.fpcr(i64 %old)",
+)
+
+
+def module_text(processor: Processor, signature: str, body: str, declarations: set[str]) -> str:
+    """A module whose function `run` executes `body` with denormals flushed."""
+    needs, enter, leave = FLUSH_ARM if processor.arm else FLUSH_X86
+    attributes = 'noinline nounwind alignstack=64 "prefer-vector-width"="512" "min-legal-vector-width"="512"'
+    return "\n".join(
+        [
+            f'target triple = "{processor.triple}"',
+            *sorted(declarations),
+            needs,
+            f"attributes #0 = {{ {attributes} }}",
+            f"define void @body({signature}) #0 {{\n{body}\n}}",
+            f"define void @run({signature}) {{\n{enter}\ncall void @body({signature})\n{leave}\nret void\n}}",
+        ]
+    )
+
+
+def optimised(processor: Processor, text: str) -> tuple[Any, Any]:
+    llvm = _llvm()
+    target = llvm.Target.from_triple(processor.triple)
+    machine = target.create_target_machine(cpu=processor.name, features=processor.features, opt=2, jit=True)
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.data_layout = str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=1)
+    tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(module, builder)
+    return module, machine
+
+
+@functools.cache
+def _address(name: str) -> int:
+    """Of a function of the C library. LLVM would end the process over one that it cannot find."""
+    library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
+    if not hasattr(library, name) and (path := ctypes.util.find_library("m")):
+        library = ctypes.CDLL(path)
+    if not hasattr(library, name):
+        raise Unsupported(f"this system's C library has no {name}")
+    return ctypes.cast(library[name], ctypes.c_void_p).value or 0
+
+
+def compile_function(processor: Processor, text: str, argument_types: list[Any]) -> Callable[..., None]:
+    """The module's `run`. A call through ctypes releases the GIL, so plain threads fill the cores."""
+    try:
+        module, machine = optimised(processor, text)
+    except RuntimeError as error:
+        raise Unsupported(f"this release of LLVM refuses its code ({' '.join(str(error).split())[:120]})") from error
+    for needed in module.functions:
+        if needed.is_declaration and not needed.name.startswith("llvm."):
+            _llvm().add_symbol(needed.name, _address(needed.name))
+    engine = _llvm().create_mcjit_compiler(module, machine)
+    engine.finalize_object()
+    function: Any = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address("run"))
+    function.engine = engine  # the code lives as long as its engine
+    return function

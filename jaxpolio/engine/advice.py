@@ -1,0 +1,77 @@
+"""What the engine found, in words for a user: warnings, each with its remedy."""
+
+import numpy as np
+
+from jaxpolio.core.precision import constant_warnings
+from jaxpolio.core.schemes import MULTINOMIAL
+from jaxpolio.engine.checks import Check
+from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.methods import LARGE_ERROR, TOLERANCES
+from jaxpolio.engine.program import KernelSpec
+from jaxpolio.support.errors import listing
+
+
+def error_warnings(solver: Solver) -> list[str]:
+    rounded = constant_warnings(solver.spec.system) if solver.spec.dtype == "float64" else []
+    return rounded + _step_warnings(solver)
+
+
+def _step_warnings(solver: Solver) -> list[str]:
+    error, scheme = solver.tuning.error, solver.spec.scheme
+    if error is None or not error > solver.spec.tolerance:
+        return []
+    others = {"rk4": ", or leave dt out, so that steps are chosen", MULTINOMIAL: ""}
+    other = others.get(scheme, ", or use rk4 with no dt")
+    return [
+        f"The estimated error of {scheme} with {solver.steps:,} steps is large: {error:.2g} of a compartment's "
+        f"largest value. Give a smaller dt{other}."
+    ]
+
+
+def check_warnings(spec: KernelSpec, check: Check) -> list[str]:
+    if not check.sound:
+        return ["No member of the sample is sound, so none was checked."]
+    if not check.members:
+        return ["diffrax could not solve the model, so nothing was checked."]
+    message = (
+        f"The check found a difference from diffrax of {check.error:.2g} of a compartment's largest saved value, "
+        f"above the tolerance of {spec.tolerance:g}. Give a smaller dt or tolerance."
+    )
+    return [message] if check.error > spec.tolerance else []
+
+
+def derivative_warnings(spec: KernelSpec, gap: float) -> list[str]:
+    message = f"The derivatives change by {gap:.2g} of their size on halving the steps. Give a smaller tolerance."
+    return [message] if gap > min(1000 * spec.tolerance, LARGE_ERROR) else []
+
+
+def float32_warnings(spec: KernelSpec, gap: float) -> list[str]:
+    message = (
+        f"float32's rounding changes the pilot by {gap:.2g} of a compartment's largest value. Use precision float64."
+    )
+    allowed = max(TOLERANCES["float32"][0], spec.tolerance if spec.controlled else 0)
+    return [message] if gap > allowed else []
+
+
+def trough_warnings(spec: KernelSpec, lost: np.ndarray) -> list[str]:
+    if not lost.any():
+        return []
+    which = listing(np.flatnonzero(lost).tolist(), 5)
+    where = f"In {lost.sum():,} of {lost.size:,} members that were checked ({which}), the" if lost.size > 1 else "The"
+    remedy = "Use precision float64, or add" if spec.dtype == "float32" else "Add"
+    return [
+        f"{where} infection falls below the smallest number in {spec.dtype} and is lost, although it could later "
+        f"grow again. Any epidemic that the equations have after that is missing. {remedy} a small inflow of "
+        "imported infections, or let the infection die out by chance with --stochastic."
+    ]
+
+
+def remedy(spec: KernelSpec) -> str:
+    """What to do about members that go negative or non-finite."""
+    if spec.stochastic:
+        return "Counts cannot do that by themselves: look for a negative rate or a division by 0."
+    if spec.scheme == "kvaerno5":
+        return "Finer steps did not help: look for a negative rate or a division by 0."
+    if spec.controlled:
+        return "If some rates are far faster than others, use kvaerno5. Else look for a negative rate or division by 0."
+    return "Give a smaller step (dt), leave dt out, or use scheme nsfd or nsfd2, which stay positive."

@@ -1,0 +1,96 @@
+"""A kernel on its grid: members in, accurate members out."""
+
+import dataclasses
+import math
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
+from jaxpolio.core.model import Model
+from jaxpolio.core.schemes import ADAPTIVE
+from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.engine.methods import Method, fixed_values
+from jaxpolio.engine.program import STATUS, Batch, BoundKernel, Kernel, KernelSpec
+from jaxpolio.engine.steps import choose_grid, estimate_error
+from jaxpolio.support.waiting import waiting
+
+REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
+STIFF = "If some rates are far faster than others, the model is stiff, and scheme kvaerno5 will be quicker."
+
+
+class Tuning(NamedTuple):
+    """What the pilot settled. It is plain data, so that every worker can run the same."""
+
+    fixed: np.ndarray  # the inputs that all members share
+    grid: Grid
+    some_always_fail: bool  # on any grid, so that chasing every failure would be a waste
+    error: float | None  # estimated on the pilot, where members are not watched
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.grid.stops[self.grid.saved]
+
+    @property
+    def end(self) -> float:
+        return float(self.grid.stops[-1])
+
+
+@dataclasses.dataclass
+class Solver:
+    spec: KernelSpec
+    kernel: Kernel
+    tuning: Tuning
+    cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
+    _bound: dict[int, BoundKernel] = dataclasses.field(default_factory=dict)
+
+    @property
+    def steps(self) -> int:
+        return self.tuning.grid.size * (2 if self.spec.controlled else 1)
+
+    def block_size(self, largest: int) -> int:
+        """As many members as take some tens of milliseconds, and whose paths take at most 64 MB."""
+        spec = self.spec
+        step_cost = len(spec.system.network.links) * (1 + len(spec.by)) * (8 if spec.stochastic else 1)
+        by_time = 2**27 / (max(self.steps, 1) * step_cost)
+        by_memory = 2**23 / (len(self.tuning.grid.saved) * spec.saved_count)
+        return int(np.clip(2 ** math.floor(math.log2(min(by_time, by_memory))), 256, largest))
+
+    def on(self, factor: int) -> BoundKernel:
+        """The kernel on steps that are `factor` times as fine."""
+        if factor not in self._bound:
+            self._bound[factor] = self.kernel.bind(self.tuning.fixed, self.tuning.grid.refined(factor))
+        return self._bound[factor]
+
+    def __call__(self, varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
+        """The members that fail run again, on ever finer steps."""
+        outputs, paths, sums = batch = self.on(1)(varied, keep, centre)
+        for factor in REFINEMENTS if self.spec.controlled else ():
+            again = np.flatnonzero(self._may_improve(outputs[STATUS], factor))
+            if not again.size or factor * self.tuning.grid.size > MOST_STEPS or self.cancelled.is_set():
+                break
+            finer = self.on(factor)(varied[:, again], bool(paths.size), centre)
+            outputs[:, again] = finer.outputs
+            sums += finer.sums
+            if paths.size:
+                paths[..., again] = finer.paths
+        return batch
+
+    def _may_improve(self, statuses: np.ndarray, factor: int) -> np.ndarray:
+        """Finer steps can always cure an error. They can cure a negative or infinite state only if steps caused it."""
+        futile = self.spec.scheme in ADAPTIVE or (self.tuning.some_always_fail and factor > 8)
+        return statuses == INACCURATE if futile else statuses != OK
+
+
+def tuned(
+    spec: KernelSpec, kernel: Kernel, model: Model, method: Method, times: np.ndarray, pilot: np.ndarray
+) -> Solver:
+    """The kernel on steps that suit the pilot; or on the method's own, with their error."""
+    fixed, grid = fixed_values(spec, model, times[-1]), make_grid(model, times, method.dt)
+    if spec.controlled:
+        with waiting("choosing steps", STIFF if spec.scheme != "kvaerno5" else ""):
+            grid, some_always_fail = choose_grid(spec, kernel, fixed, pilot, grid)
+        return Solver(spec, kernel, Tuning(fixed, grid, some_always_fail, error=None))
+    error = method.bias if spec.stochastic else estimate_error(spec, kernel, fixed, pilot, grid)
+    return Solver(spec, kernel, Tuning(fixed, grid, False, error))

@@ -1,0 +1,85 @@
+"""How to step, from what a user asked for; and the kernel that a model needs for it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpolio.core.model import Model
+from jaxpolio.core.schemes import FIXED, SCHEMES
+from jaxpolio.core.values import system_of, values_of
+from jaxpolio.engine.program import KEY, SPAN, KernelSpec, Outcome
+from jaxpolio.support.errors import InputError, choose, positive
+
+TOLERANCES = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that rounding allows
+LARGE_ERROR = 1e-3  # reaches the third digit
+
+
+class Method(NamedTuple):
+    """How to step. With no `dt`, every member is held to `tolerance`; with one, an error above it is large."""
+
+    scheme: str
+    dt: float | None
+    tolerance: float
+    precision: str = "float64"
+    bias: float | None = None  # of a stochastic run's step
+
+
+def method_of(
+    model: Model, span: float, scheme: str, dt: float | None, tolerance: float | None, precision: str = "float64"
+) -> Method:
+    default, least = TOLERANCES[choose("precision", precision, TOLERANCES)]
+    if tolerance is not None and not least <= positive("tolerance", tolerance) < 1:
+        raise InputError(f"tolerance is {tolerance:g}. In {precision}, give one from {least:g} up to 1.")
+    if choose("scheme", scheme, SCHEMES) in FIXED and FIXED[scheme].order == 1 and dt is None and tolerance is None:
+        dt = modest_step(model, span, 2000)
+    if dt is not None and scheme in FIXED:
+        default = LARGE_ERROR
+    return Method(scheme, None if dt is None else positive("dt", dt), float(tolerance or default), precision)
+
+
+def modest_step(model: Model, span: float, steps: int) -> float:
+    """A step that is short against the span and against the fastest rate at the start."""
+    system = system_of(model)
+    with jax.enable_x64(True):
+        values = {name: np.float64(value) for name, value in values_of(model).items()}
+        with np.errstate(all="ignore"):
+            rates = system.network.rates(np.float64(0), system.initial(values), system.baseline(values))
+        fastest = np.nan_to_num(np.max([float(loss) for loss in system.network.losses(rates)]))
+    return float(span / np.clip(10 * fastest * span, steps, 100 * steps))
+
+
+def spec_of(
+    model: Model,
+    method: Method,
+    varied: Sequence[str] = (),
+    *,
+    saved: tuple[str, ...] | None = None,
+    outcomes: tuple[Outcome, ...] = (),
+    controlled: bool | None = None,
+    stochastic: bool = False,
+    by: tuple[str, ...] = (),
+    differentiated: tuple[str, ...] = (),
+) -> KernelSpec:
+    """Unless told otherwise, it saves the compartments, and controls the error where the method has no `dt`."""
+    varied = (*varied, KEY) if stochastic else tuple(varied)
+    return KernelSpec(
+        system=system_of(model),
+        names=tuple(dict.fromkeys([*values_of(model), SPAN, *varied])),
+        varied=varied,
+        scheme=method.scheme,
+        tolerance=method.tolerance,
+        controlled=method.dt is None if controlled is None else controlled,
+        saved=model.compartments if saved is None else saved,
+        outcomes=outcomes,
+        dtype=method.precision,
+        by=by,
+        differentiated=differentiated,
+        stochastic=stochastic,
+    )
+
+
+def fixed_values(spec: KernelSpec, model: Model, span: float) -> np.ndarray:
+    values = values_of(model) | {SPAN: span}
+    return np.array([values[name] for name in spec.fixed])

@@ -1,0 +1,163 @@
+"""Choosing one grid for all members on a pilot sample, and measuring the error of a given one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpolio.core.grid import Grid
+from jaxpolio.core.schemes import ADAPTIVE, order_of
+from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.engine.program import ERROR, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
+from jaxpolio.support.errors import ComputationError
+
+UNRELATED = 17  # a prime that divides no usual period or interval
+STRETCHES = 32  # at least this many stretches of time get a step length of their own
+MOST_CUTS = 24  # each in up to four parts
+PASSING = 0.97  # the share of the pilot that the grid suits; running the rest again costs less than finer steps
+PATIENCE, MOST_STEPS = (
+    2**15,
+    2**22,
+)  # double steps: before giving up on members that do not improve, and in all for 16 members
+
+
+def every_stop(grid: Grid) -> Grid:
+    return grid._replace(saved=np.arange(len(grid.stops)))
+
+
+def choose_grid(
+    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid
+) -> tuple[Grid, bool]:
+    """The grid with the fewest steps that suits the pilot, and whether some of it fails on any grid.
+
+    Each step of this grid is two steps of the scheme, and one of the shadow that measures their error.
+    """
+    grid = grid.refined(2 * STRETCHES).split(grid.stops[-1] / STRETCHES)
+    grid = grid._replace(counts=np.minimum(grid.counts, 1))
+    if spec.scheme in ADAPTIVE:
+        return _subdivided(spec, kernel, fixed, pilot[:, :8], grid), False
+    while True:
+        grid, some_always_fail = _fitted(spec, kernel, fixed, pilot, grid)
+        if grid.size > PATIENCE or not _aliased(spec, kernel, fixed, pilot[:, :16], grid):
+            return grid, some_always_fail
+        grid = grid.refined(UNRELATED)
+
+
+def _subdivided(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> Grid:
+    """An adaptive scheme minds its own error, so its grid serves only the cubic behind peaks and means.
+
+    Steps are cut only where that is rough: a fast compartment needs tiny ones after each jump, and nowhere else.
+    """
+    size = len(spec.system.network.compartments)
+    for _ in range(MOST_CUTS if spec.subjects("peak", "peak_time", "mean") else 0):
+        solved, probed = (kernel.bind(fixed, every_stop(grid), probe)(pilot, keep=True) for probe in (False, True))
+        sound = np.isin(solved.outputs[STATUS], (OK, INACCURATE))
+        states, gaps = (np.abs(batch.paths[:, :size, sound]).astype(float) for batch in (solved, probed))
+        # A gap is ten times the error, so members between and beside these few pass too.
+        allowed = 3 * spec.tolerance * states.max(axis=0) + np.finfo(spec.dtype).tiny
+        excess = (np.minimum(gaps, 256 * allowed) / allowed).max(axis=(1, 2), initial=1)
+        parts = np.ceil(np.nan_to_num(excess, nan=1) ** (1 / 4)).astype(np.int64)
+        if parts.max() == 1 or grid.size > PATIENCE:
+            break
+        grid = grid._replace(counts=grid.counts * parts).split(grid.lengths[1:].min() / 4)
+    return grid
+
+
+def _aliased(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> bool:
+    """A step and its shadow agree, wrongly, if both meet a short cycle at one phase. Unrelated steps show that."""
+    ours, finer = (kernel.bind(fixed, every_stop(grid).refined(n))(pilot, keep=True) for n in (1, UNRELATED))
+    sound, size = (ours.outputs[STATUS] == OK) & (finer.outputs[STATUS] == OK), len(spec.system.network.compartments)
+    rounding = 4 * UNRELATED * grid.size * np.finfo(spec.dtype).eps
+    return relative_gap(ours.paths[:, :size, sound], finer.paths[:, :size, sound]) > 2 * spec.tolerance + rounding
+
+
+def _fitted(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> tuple[Grid, bool]:
+    def run(counts: np.ndarray, keep: bool = False, probe: bool = False) -> Batch:
+        return kernel.bind(fixed, every_stop(grid)._replace(counts=counts), probe)(pilot, keep)
+
+    ladder = _doublings(spec, lambda factor: run(grid.counts * factor).outputs, grid.size, pilot.shape[1])
+    sound = ladder[-1][STATUS] == OK
+    if not sound.any():
+        # Nothing here is a result, so only show the failure: on accurate steps, if there are any.
+        accurate = [(outputs[ERROR] <= spec.tolerance).any() for outputs in ladder]
+        return grid.refined(2 ** int(np.argmax(accurate))), True
+    pilot = pilot[:, sound]
+    level = next(i for i, outputs in enumerate(ladder) if np.mean(outputs[STATUS][sound] == OK) >= PASSING)
+    safe = grid.counts * 2**level
+    if level:
+        need = _need(spec, run(safe, keep=True), run(safe, keep=True, probe=True))
+        safe = _thinned(safe, need, lambda counts: bool(np.mean(run(counts).outputs[STATUS] == OK) >= PASSING))
+    return grid._replace(counts=safe), bool(len(ladder) > level + 1 or np.mean(sound) < PASSING)
+
+
+def _doublings(spec: KernelSpec, run: Callable[[int], np.ndarray], size: int, members: int) -> list[np.ndarray]:
+    """The pilot's outputs on ever finer steps, until enough of it passes or more steps are no help."""
+    ladder = [run(1)]
+    while np.mean((last := ladder[-1])[STATUS] == OK) < PASSING:
+        steps, failing = size << (len(ladder) - 1), last[STATUS] != OK
+        errors = [np.nan_to_num(outputs[ERROR][failing], nan=np.inf, posinf=np.inf) for outputs in (ladder[0], *ladder)]
+        improving = ((errors[-1] > spec.tolerance) & (errors[-1] < 0.7 * errors[-2])).any()
+        # Where only the shadow blows up, the steps have just become stable, and the next doubling will show it.
+        improving |= (np.isinf(errors[-1]) & (last[STATUS][failing] == INACCURATE)).any()
+        if 2 * steps > MOST_STEPS // max(members // 16, 1) or (steps >= PATIENCE and not improving):
+            if (last[STATUS] == INACCURATE).all():
+                raise ComputationError(
+                    f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {2 * steps:,} steps (error "
+                    f"{np.min(errors[-1]):.1g}). Give a larger tolerance, a dt, or another scheme, such as kvaerno5."
+                )
+            break
+        ladder.append(run(2 ** len(ladder)))
+    return ladder
+
+
+def _need(spec: KernelSpec, solved: Batch, probed: Batch) -> np.ndarray:
+    """The relative number of steps in each stretch that gives the least total error."""
+    size, passed = len(spec.system.network.compartments), solved.outputs[STATUS] == OK
+    states, errors = (np.abs(batch.paths[:, :size, passed]).astype(float) for batch in (solved, probed))
+    ahead = np.maximum.accumulate(states[::-1])[::-1]
+    # An error grows with its compartment, as from the first case to the peak.
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num(errors / states * ahead / ahead[0], posinf=0)
+    worst = np.quantile(shares.max(axis=1), PASSING, axis=1)
+    need = worst ** (1 / (1 + order_of(spec.scheme)))
+    return need / max(need.max(), 1e-300)
+
+
+def _thinned(safe: np.ndarray, need: np.ndarray, passes: Callable[[np.ndarray], bool]) -> np.ndarray:
+    """Fewer steps than `safe` that still pass: in proportion to need, above a floor that keeps them stable."""
+
+    def counts(scale: float, floor: float) -> np.ndarray:
+        return np.ceil(safe * np.maximum(scale * need, floor)).astype(np.int64)
+
+    def least(works: Callable[[float], bool], high: float) -> float:
+        low = 0.5 / safe.max()
+        while high > 1.08 * low:
+            middle = (low * high) ** 0.5
+            low, high = (low, middle) if works(middle) else (middle, high)
+        return high
+
+    floor = least(lambda value: passes(counts(2, value)), 1)
+    best = counts(least(lambda value: passes(counts(value, floor)), 2), floor)
+    return best if best.sum() < safe.sum() and passes(best) else safe
+
+
+def relative_gap(first: np.ndarray, second: np.ndarray) -> float:
+    """The largest difference between paths [time, ...], relative to the largest value along each."""
+    with np.errstate(all="ignore"):
+        scale = np.maximum(np.abs(second).max(axis=0, initial=0), np.finfo(second.dtype).tiny)
+        return float(np.nan_to_num(np.abs(first - second) / scale, nan=np.inf, posinf=np.inf).max(initial=0))
+
+
+def estimate_error(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> float:
+    """The pilot's largest relative error on a given grid, by Richardson's rule from steps half as long."""
+    grid = every_stop(grid.split(grid.stops[-1] / STRETCHES))
+    coarse, fine = (kernel.bind(fixed, grid.refined(factor))(pilot, keep=True) for factor in (1, 2))
+    sound, size = coarse.outputs[STATUS] == OK, len(spec.system.network.compartments)
+    if not sound.any():
+        return np.nan
+    gap = relative_gap(coarse.paths[:, :size, sound], fine.paths[:, :size, sound])
+    if spec.scheme not in ADAPTIVE:
+        ratio = 2 ** order_of(spec.scheme)
+        return gap * ratio / (ratio - 1)
+    # The states are right on any step, but the cubic between them is not.
+    rows = [OUTCOMES.start + row for row, outcome in enumerate(spec.outcomes) if outcome.kind in ("peak", "mean")]
+    return 2 * max(gap, relative_gap(*(batch.outputs[rows][:, sound].T for batch in (coarse, fine))))

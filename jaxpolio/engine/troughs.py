@@ -1,0 +1,73 @@
+"""Which members lost their infection to underflow, although it could have returned."""
+
+import jax
+import numpy as np
+
+from jaxpolio.core.flows import Values
+from jaxpolio.core.grid import Grid
+from jaxpolio.core.status import OK
+from jaxpolio.core.system import System
+from jaxpolio.core.underflow import growth_matrix, lost_below, would_return
+from jaxpolio.engine.build import elementwise
+from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.program import STATUS, Batch, KernelSpec
+
+TIME = "_time"
+MOST_TIMES, MOST_ENTRIES = 64, 2**22  # saved times that are looked at; entries of all their matrices
+
+
+def _growth(system: System, values: Values) -> dict[str, jax.Array]:
+    rates = system.rates(values, values[TIME])
+    return {"matrix": growth_matrix(system.network, rates, values[TIME], system.initial(values))}
+
+
+def _fallen(spec: KernelSpec, paths: np.ndarray, depth: float = 1) -> tuple[np.ndarray, np.ndarray]:
+    """[time, infected compartment, member]: whether it is below the limit, and whether it has been above it."""
+    network = spec.system.network
+    carriers = paths[:, list(network.infected)]
+    least = lost_below(np, tuple(paths[0, : len(network.compartments)])) ** depth
+    return np.abs(carriers) < least, np.logical_or.accumulate(carriers >= least)
+
+
+def has_trough(spec: KernelSpec, paths: np.ndarray, depth: float = 1) -> np.ndarray:
+    """For each member: does an infected compartment fall this share of the way, in digits, to where it is lost?"""
+    if spec.stochastic:
+        return np.zeros(paths.shape[2], bool)
+    below, present_before = _fallen(spec, paths, depth)
+    return np.asarray((below & present_before).any(axis=(0, 1)))
+
+
+def _watched_grid(grid: Grid) -> Grid:
+    """The same steps, with saved times all along them, at no fixed interval that a season could share."""
+    grid = grid.split(grid.stops[-1] / (4 * MOST_TIMES))
+    between = np.random.default_rng(0).permutation(len(grid.stops))[: MOST_TIMES - 3]
+    return grid._replace(saved=np.unique([0, 1, *between, len(grid.stops) - 1]))
+
+
+def _could_return(spec: KernelSpec, values: Values, times: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """For each member of `paths` [time, compartment, member]: was a lost infection able to grow at a saved time?"""
+    network, found = spec.system.network, np.zeros(paths.shape[2], bool)
+    states = paths[:, : len(network.compartments)]
+    lost, present_before = _fallen(spec, paths)
+    affordable = min(max(MOST_ENTRIES // lost[0].size // len(network.infected), 1), MOST_TIMES)
+    looked_at = np.isin(np.arange(len(times)), np.linspace(len(times) - 1, 0, affordable).round())
+    when, who = np.nonzero((lost & present_before).any(axis=1) & looked_at[:, None])
+    if when.size:
+        inputs = {name: np.broadcast_to(value, found.shape)[who] for name, value in values.items()}
+        inputs |= dict(zip(network.compartments, states[when, :, who].T, strict=True)) | {TIME: times[when]}
+        growth = np.nan_to_num(elementwise(_growth, spec.system, inputs)["matrix"])
+        found[who[would_return(np, growth, lost[when, :, who], present_before[when, :, who])]] = True
+    return found
+
+
+def lost_members(solver: Solver, varied: np.ndarray, batch: Batch) -> np.ndarray:
+    """Which members lost an infection that could have returned. `batch` has their paths."""
+    spec, fixed = solver.spec, solver.tuning.fixed
+    found = has_trough(spec, batch.paths) & (batch.outputs[STATUS] == OK)
+    if found.any():
+        # The saved times may be too few, or all in the low season, so these members run again.
+        grid, suspects = _watched_grid(solver.tuning.grid), varied[:, found]
+        paths = solver.kernel.bind(fixed, grid)(suspects, keep=True).paths
+        values = dict(zip((*spec.fixed, *spec.varied), (*fixed, *suspects), strict=False))
+        found[found] = _could_return(spec, values, grid.stops[grid.saved], paths)
+    return found

@@ -1,0 +1,1 @@
+"""Fitting a model to case counts: likelihoods, the optimum and its uncertainty."""

@@ -1,0 +1,117 @@
+"""How counts scatter about what the model expects. Log-likelihoods include all constants."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+from jaxpolio.core.flows import Values
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.precision import warn_of_rounded_constants
+from jaxpolio.core.solve import integrate
+from jaxpolio.core.values import network_of, own_name, system_of
+from jaxpolio.support.errors import InputError, choose
+
+
+def _log_power(count: Any, mean: Any) -> Any:
+    """log(m^y / y!): 0 where none are expected and none seen, and −∞ where some are seen. No gradient is NaN."""
+    term = count * jnp.log(jnp.where(mean > 0, mean, 1)) - gammaln(count + 1)
+    return jnp.where((mean <= 0) & (count > 0), -jnp.inf, term)
+
+
+def poisson(count: Any, mean: Any, _: Any = None) -> Any:
+    return _log_power(count, mean) - mean
+
+
+def negative_binomial(count: Any, mean: Any, k: Any) -> Any:
+    """With variance m + m²/k, and Stirling's series for a large k, where log-gammas would cancel."""
+    small, large = jnp.where(k < 100, k, 100.0), jnp.where(k < 100, 100.0, k)
+    direct = gammaln(count + small) - gammaln(small) - count * jnp.log(small)
+    both = count + large
+    stirling = (
+        (both - 0.5) * jnp.log1p(count / large) - count + (1 / both - 1 / large) / 12 - (both**-3 - large**-3) / 360
+    )
+    return _log_power(count, mean) + jnp.where(k < 100, direct, stirling) - (k + count) * jnp.log1p(mean / k)
+
+
+def normal(count: Any, mean: Any, sd: Any) -> Any:
+    return -0.5 * ((count - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
+
+
+def _draw_counts(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    return np.asarray(random.poisson(np.clip(mean, 0, 1e18)))
+
+
+class Likelihood(NamedTuple):
+    density: Callable[..., Any]
+    variance: Callable[[Any, Any], Any]
+    draw: Callable[[np.random.Generator, np.ndarray, Any], np.ndarray]
+
+
+LIKELIHOODS = {
+    "negative-binomial": Likelihood(
+        negative_binomial,
+        lambda mean, k: mean + mean * mean / k,
+        lambda random, mean, k: _draw_counts(random, mean * random.gamma(k, 1 / k, mean.shape)),
+    ),
+    "poisson": Likelihood(poisson, lambda mean, _: mean, lambda random, mean, _: _draw_counts(random, mean)),
+    "normal": Likelihood(normal, lambda mean, sd: sd * sd + 0 * mean, lambda random, mean, sd: random.normal(mean, sd)),
+}
+
+
+def likelihood_name(name: str) -> str:
+    name = name.lower().replace("_", "-").replace(" ", "-")
+    return choose("likelihood", "negative-binomial" if name in ("negbin", "nb", "nbinom") else name, LIKELIHOODS)
+
+
+def observed_name(model: Model, observe: str | None) -> str:
+    infections = [link.name for link in network_of(model).links if link.infection]
+    name = observe or definition_of(model).observe or (infections[0] if len(infections) == 1 else None)
+    if name is None:
+        raise InputError(f"Say what was counted with --observe: one of {', '.join(model.flows + model.compartments)}.")
+    known = model.flows + model.compartments
+    return choose("flow or compartment to observe", own_name(model, name, among=known), known)
+
+
+def log_likelihood(
+    model: Model,
+    parameters: Values | None = None,
+    initial: Values | None = None,
+    *,
+    times: Any,
+    counts: Any,
+    observe: str | None = None,
+    likelihood: str = "negative-binomial",
+    dt: float | None = None,
+    scheme: str | None = None,
+) -> jax.Array:
+    """The log-likelihood of counts, as a pure function. It is −∞ where the trajectory fails.
+
+    Args:
+        parameters: As for `solve`, with "reporting" (1 unless given) and "dispersion", which is the negative
+            binomial's k or the normal's standard deviation.
+        times: Each period's end. The first period starts at 0, and each other at the end before it.
+        counts: One for each period, NaN where it is missing.
+        observe: A flow, summed over each period, or a compartment, at the period's end.
+    """
+    values, name, observe = dict(parameters or {}), likelihood_name(likelihood), observed_name(model, observe)
+    reporting, dispersion = values.pop("reporting", 1.0), values.pop("dispersion", None)
+    if dispersion is None and name != "poisson":
+        raise InputError(f"The {name} likelihood needs a dispersion. Add one to the parameters, or use 'poisson'.")
+    counts = jnp.asarray(counts, float)
+    if counts.shape != np.shape(times):
+        raise InputError(f"counts has shape {counts.shape}, and times {np.shape(times)}. Give a count for each time.")
+    solution = integrate(model, values, initial, times, dt, scheme)
+    warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
+    expected = (
+        solution.states[observe] if observe in solution.states else jnp.diff(solution.flows[observe], prepend=0.0)
+    )
+    present = ~jnp.isnan(counts)
+    terms = LIKELIHOODS[name].density(
+        jnp.where(present, counts, 0), reporting * jnp.where(expected < 0, 0, expected), dispersion
+    )
+    return jnp.where(solution.status == 0, jnp.sum(jnp.where(present, terms, 0)), -jnp.inf)

@@ -1,0 +1,133 @@
+"""The negative log-likelihood and its exact gradient, for many points at once, on the ensemble's kernels."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpolio.core.grid import make_grid
+from jaxpolio.core.model import Model
+from jaxpolio.core.schemes import ADAPTIVE, order_of
+from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.engine.build import build_kernel
+from jaxpolio.engine.methods import Method, fixed_values, spec_of
+from jaxpolio.engine.program import ERROR, STATUS
+from jaxpolio.inference.likelihoods import LIKELIHOODS
+from jaxpolio.inference.space import Space
+
+TILE = 512  # counts in one call of the density, so that it compiles once
+MOST_STEPS = 2**17
+
+
+class Value(NamedTuple):
+    loss: np.ndarray  # [point]; infinite where the trajectory fails
+    gradient: np.ndarray  # [point, coordinate]
+    information: np.ndarray  # [point, coordinate, coordinate]: Fisher's, which needs first derivatives only
+    expected: np.ndarray  # [point, period]
+    jacobian: np.ndarray  # [point, period, coordinate]
+
+
+@functools.cache
+def _density(likelihood: str) -> Any:
+    return jax.jit(jax.vmap(jax.value_and_grad(LIKELIHOODS[likelihood].density, (1, 2))))
+
+
+def densities(likelihood: str, *arrays: np.ndarray) -> np.ndarray:
+    """For counts, means and dispersions: the log-densities, and their derivatives by the last two."""
+    stacked = np.array(np.broadcast_arrays(*arrays), float)
+    size, results = stacked[0].size, []
+    flat = np.pad(stacked.reshape(3, size), ((0, 0), (0, -size % TILE)), constant_values=1)
+    with jax.enable_x64(True):
+        for first in range(0, size, TILE):
+            value, slopes = _density(likelihood)(*flat[:, first : first + TILE])
+            results.append(np.array([np.asarray(each) for each in (value, *slopes)]))
+    return np.hstack(results)[:, :size].reshape(stacked.shape)
+
+
+class Objective:
+    """Series of `counts` [group, period] that share their periods. All points run on the same steps."""
+
+    def __init__(
+        self,
+        model: Model,
+        space: Space,
+        periods: np.ndarray,
+        counts: np.ndarray,
+        observe: str,
+        likelihood: str,
+        method: Method,
+    ) -> None:
+        self.model, self.space, self.counts, self.likelihood, self.method = model, space, counts, likelihood, method
+        times = np.unique(periods)
+        self._starts, self._ends = np.searchsorted(times, periods)
+        self._summed = observe in model.flows
+        spec = spec_of(model, method, space.keys, saved=(observe,), controlled=False, by=space.keys)
+        watched = spec_of(model, method, space.keys, saved=(observe,), controlled=True)
+        self._kernel, self._watcher = (build_kernel(each, tile=16)[0] for each in (spec, watched))
+        self._fixed = fixed_values(spec, model, times[-1])
+        cycles = [each.values[3] / 2 for each in model.parameters.values() if getattr(each, "kind", "") == "seasonal"]
+        self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles]))
+        self._bound: Any = functools.cache(lambda kernel, factor: kernel.bind(self._fixed, self._grid.refined(factor)))
+        self.factor = 1
+
+    @property
+    def steps(self) -> int:
+        return self._grid.size * self.factor
+
+    def _varied(self, points: np.ndarray) -> np.ndarray:
+        values = self.space.values(points)
+        return np.array([values[key] for key in self.space.keys]).reshape(len(self.space.keys), len(points))
+
+    def suit(self, points: np.ndarray, tolerance: float, share: float = 1.0, most: int = MOST_STEPS) -> np.ndarray:
+        """Take the longest steps on which this share of the points is accurate, and return each point's error."""
+        factor = 1
+        while True:
+            outputs = self._bound(self._watcher, factor)(self._varied(points)).outputs
+            errors = np.where(
+                np.isin(outputs[STATUS], (OK, INACCURATE)), np.nan_to_num(outputs[ERROR], nan=np.inf), np.inf
+            )
+            if self.method.scheme in ADAPTIVE:
+                return errors  # it has already tried finer steps of its own
+            if self.method.dt:
+                # The watcher reports on steps half as long as the given ones.
+                return errors * 2 ** order_of(self.method.scheme)
+            self.factor = 2 * factor
+            if np.mean(errors <= tolerance) >= share or 2 * self.steps > most:
+                return errors
+            factor *= 2
+
+    def __call__(self, points: np.ndarray, groups: np.ndarray, rough: bool = False) -> Value:
+        """A `rough` loss is a very wide negative binomial's, which is gentle on points far from the data."""
+        space, values, keys = self.space, self.space.values(points), len(self.space.keys)
+        batch = self._bound(self._kernel, self.factor)(self._varied(points), keep=True)
+        counts, paths = self.counts[groups], batch.paths.transpose(2, 0, 1)
+        present, reporting = ~np.isnan(counts), values["reporting"][:, None]
+        likelihood = "negative-binomial" if rough else self.likelihood
+        dispersion = np.full((len(points), 1), 2.0) if rough else values["dispersion"][:, None]
+        with np.errstate(all="ignore"):
+            model = paths[:, self._ends] - (paths[:, self._starts] if self._summed else 0)
+            expected, slopes = reporting * np.maximum(model[..., 0], 0), space.slopes(points)
+            jacobian = np.zeros((*expected.shape, len(space.names)))
+            jacobian[..., :keys] = reporting[..., None] * model[..., 1:]
+            if "reporting" in space.names:
+                jacobian[..., keys] = model[..., 0]
+            jacobian *= slopes[:, None]
+            # The floor keeps the loss finite where nothing is expected, so that the other periods can lead it away.
+            floored = expected + 1e-100
+            terms, by_mean, by_dispersion = np.where(
+                present, densities(likelihood, np.nan_to_num(counts), floored, dispersion), 0
+            )
+            usable = np.where((present & (expected > 0))[..., None], jacobian, 0)
+            gradient = -np.einsum("rp,rpc->rc", by_mean, usable)
+            scaled = usable / np.sqrt(LIKELIHOODS[likelihood].variance(floored, dispersion))[..., None]
+            information = scaled.transpose(0, 2, 1) @ scaled
+            if "dispersion" in space.names and not rough:
+                scores = by_dispersion * slopes[:, -1:]
+                gradient[:, -1], information[:, -1, -1] = -scores.sum(axis=1), (scores**2).sum(axis=1)
+            loss = -terms.sum(axis=1)
+            sound = (batch.outputs[STATUS] == OK) & np.isfinite(
+                loss + gradient.sum(axis=1) + information.sum(axis=(1, 2))
+            )
+        gradient[~sound], information[~sound] = 0, 0
+        return Value(np.where(sound, loss, np.inf), gradient, information, expected, jacobian)

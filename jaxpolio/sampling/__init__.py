@@ -1,0 +1,1 @@
+"""Where members come from: distributions, points in the unit cube, and users' own tables."""

@@ -1,0 +1,145 @@
+"""What `--vary` says: a distribution for each value, cut to its domain. The text is parsed, never evaluated."""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpolio.core.domains import Domain
+from jaxpolio.core.model import Model
+from jaxpolio.core.schedules import split_call
+from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
+from jaxpolio.support.errors import InputError, number, unknown
+
+# For each kind, its arguments, the rule that they must meet, and that rule in words.
+KINDS: dict[str, tuple[str, Any, str]] = {
+    "uniform": ("a,b", lambda a, b: a <= b, "a ≤ b"),
+    "loguniform": ("a,b", lambda a, b: 0 < a <= b, "0 < a ≤ b"),
+    "normal": ("m,s", lambda m, s: s > 0, "s > 0"),
+    "lognormal": ("median,sigma", lambda median, sigma: median > 0 and sigma > 0, "both above 0"),
+    "beta": ("a,b", lambda a, b: a > 0 and b > 0, "both above 0"),
+    "gamma": ("shape,scale", lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
+    "triangular": ("a,mode,b", lambda a, mode, b: a <= mode <= b and a < b, "a ≤ mode ≤ b and a < b"),
+}
+TABLE_POINTS, TABLE_REACH = 2**15, 24.0  # in logits; the most extreme point of a sampler is at 22.9
+
+
+def special(xp: Any) -> Any:
+    """SciPy's special functions for NumPy, and JAX's for the device."""
+    import importlib
+
+    return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
+
+
+@dataclasses.dataclass(frozen=True)
+class Distribution:
+    kind: str
+    arguments: tuple[float, ...]
+    domain: Domain
+
+    def below(self, x: float) -> float:
+        """The chance of a value below x, before the cut."""
+        a, b = self.arguments[0], self.arguments[-1]
+        if math.isinf(x) or (x <= 0 and self.kind in ("loguniform", "lognormal", "beta", "gamma")):
+            return float(x > 0)
+        if self.kind in ("uniform", "loguniform", "triangular") and not a < x < b:
+            return float(x > a)
+        mode = self.arguments[1]
+        return float(
+            {
+                "uniform": lambda: (x - a) / (b - a),
+                "loguniform": lambda: math.log(x / a) / math.log(b / a),
+                "normal": lambda: math.erfc((a - x) / b / math.sqrt(2)) / 2,
+                "lognormal": lambda: math.erfc(math.log(a / x) / b / math.sqrt(2)) / 2,
+                "beta": lambda: special(np).betainc(a, b, min(x, 1)),
+                "gamma": lambda: special(np).gammainc(a, x / b),
+                "triangular": lambda: (
+                    (x - a) ** 2 / ((b - a) * (mode - a)) if x <= mode else 1 - (b - x) ** 2 / ((b - a) * (b - mode))
+                ),
+            }[self.kind]()
+        )
+
+    @functools.cached_property
+    def window(self) -> tuple[float, float]:
+        """The chance below the domain, and the chance inside it."""
+        if self.kind in ("uniform", "loguniform") and self.arguments[0] == self.arguments[1]:
+            return 0.0, float(self.domain.holds(self.arguments[0]))
+        return self.below(self.domain.low), self.below(self.domain.high) - self.below(self.domain.low)
+
+    @functools.cached_property
+    def _table(self) -> np.ndarray:
+        """Log quantiles at evenly spaced logits. JAX has no inverse for these two, and SciPy's is slow."""
+        functions, (a, b), (cut, inside) = special(np), self.arguments, self.window
+        chances = cut + inside * functions.expit(np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_POINTS + 1))
+        values = functions.betaincinv(a, b, chances) if self.kind == "beta" else b * functions.gammaincinv(a, chances)
+        return np.log(np.maximum(values, 1e-300))
+
+    def quantile(self, xp: Any, unit: Any) -> Any:
+        """The values at points in (0, 1), with NumPy or jax.numpy as `xp`."""
+        (cut, inside), a, b = self.window, self.arguments[0], self.arguments[-1]
+        if self.kind == "uniform":
+            low, high = max(a, self.domain.low), min(b, self.domain.high)
+            return low + (high - low) * unit
+        chance, mode = cut + inside * unit, self.arguments[1]
+        if self.kind == "loguniform":
+            values = a * xp.exp(math.log(b / a) * chance)
+        elif self.kind in ("normal", "lognormal"):
+            score = b * special(xp).ndtri(xp.minimum(chance, 1 - 1e-16))
+            values = a + score if self.kind == "normal" else a * xp.exp(score)
+        elif self.kind == "triangular":
+            rising, falling = xp.sqrt(chance * (b - a) * (mode - a)), xp.sqrt((1 - chance) * (b - a) * (b - mode))
+            values = xp.where(chance < (mode - a) / (b - a), a + rising, b - falling)
+        else:
+            place = (xp.log(unit / (1 - unit)) / TABLE_REACH + 1) * (TABLE_POINTS / 2)
+            index, table = place.astype(int), xp.asarray(self._table)
+            values = xp.exp(table[index] + (place - index) * (table[index + 1] - table[index]))
+        return xp.clip(values, self.domain.low, self.domain.high)  # against rounding only
+
+
+def parse_distribution(name: str, spec: Any, value: float, domain: Domain) -> Distribution:
+    text = spec if isinstance(spec, str) else repr(spec)
+    if percent := re.fullmatch(r"\s*±?\s*([\d.]+(?:[eE][-+]?\d+)?)\s*%\s*", text):
+        spread = abs(value) * number(f"The percentage of {name}", percent[1]) / 100
+        return Distribution("uniform", (value - spread, value + spread), domain)
+    kind, parts = split_call(text) or ("", [])
+    if not kind:
+        forms = ", ".join(f"{each}({arguments})" for each, (arguments, _, _) in KINDS.items())
+        raise InputError(f"Cannot vary {name} by {spec!r}. Give a percentage such as 20%, or one of {forms}.")
+    if kind not in KINDS:
+        raise InputError(f"Cannot vary {name} by {spec!r}. {unknown('distribution', kind, KINDS)}")
+    form, rule, words = KINDS[kind]
+    arguments = tuple(number(f"An argument of {name}={text}", part) for part in parts)
+    if len(arguments) != len(form.split(",")) or not rule(*arguments):
+        raise InputError(f"Cannot vary {name} by {spec!r}. Give {kind}({form}) with {words}.")
+    distribution = Distribution(kind, arguments, domain)
+    if distribution.window[1] < 1e-4:
+        raise InputError(f"{name}={text} lies outside the domain of {name}. Give values that are {domain.words}.")
+    return distribution
+
+
+def parse_vary(model: Model, vary: Mapping[str, Any]) -> dict[str, Distribution]:
+    """A distribution for each varied value, in the model's own order. A name of its own overrides `all`."""
+    values = values_of(model)
+    specs: dict[str, Any] = {}
+    for name, spec in sorted(own_keys(model, vary).items(), key=lambda pair: (pair[0] != "all", "." in str(pair[0]))):
+        for each in model.parameters if name == "all" else [name]:
+            specs |= dict.fromkeys(levels_of(model, each), spec)
+    return {
+        key: parse_distribution(key, specs[key], values[key], domain_of(model, key)) for key in values if key in specs
+    }
+
+
+def vary_notes(distributions: Mapping[str, Distribution]) -> list[str]:
+    """What a reader would not expect from the text of `--vary`."""
+    notes = [
+        f"{name} is cut to its domain ({each.domain.words}), outside which {1 - each.window[1]:.1%} of it lay."
+        for name, each in distributions.items()
+        if each.window[1] < 0.999
+    ]
+    if still := [name for name, each in distributions.items() if each.arguments == (0, 0)]:
+        notes.append(f"A percentage of 0 is 0, so these do not vary: {', '.join(still)}.")
+    return notes

@@ -1,0 +1,141 @@
+"""A user's own members, from a file, a DataFrame or a dict of arrays. A column is a value of the model, or text."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow.csv
+import pyarrow.parquet
+from numpy.typing import ArrayLike
+
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.spelling import symbol_owner
+from jaxpolio.core.values import domain_of, own_name, resolve, values_of
+from jaxpolio.sampling.sources import Listed
+from jaxpolio.support.errors import InputError, listing
+from jaxpolio.tables.numbers import is_missing, is_number, read_numbers
+from jaxpolio.tables.table import read_table
+
+MOST_TABLE_BYTES = 4_000_000_000
+LARGE_BYTES = 1_000_000
+JUDGED = 1000  # cells, by which a column is text or numbers
+ROW_NUMBERS = re.compile(r"Unnamed: 0(\.\d+)?")  # pandas' index, written to a file and read back
+
+
+class Columns(NamedTuple):
+    cells: list[tuple[str, ArrayLike]]  # with each one's header, which may repeat
+    lines: Sequence[int] | None = None  # each row's line in the file
+    warnings: Sequence[str] = ()
+
+
+def listed(model: Model, table: object, reading: Mapping[str, str | None]) -> tuple[Listed, list[str]]:
+    """The members, and notes on any rows or columns that were skipped."""
+    where = str(table) if isinstance(table, Path) else "table"
+    columns = _read(model, table, **reading) if isinstance(table, Path) else _columns_of(table)
+    arrays: dict[str, np.ndarray] = {}
+    skipped = []
+    for header, cells in columns.cells:
+        if ROW_NUMBERS.fullmatch(header):
+            continue
+        if _is_remark(model, header, cells):
+            skipped.append(repr(header))
+            continue
+        try:
+            name, values = resolve(model, own_name(model, header)), np.asarray(cells, float)
+        except (TypeError, ValueError) as error:
+            remedy = "" if _is_named(model, header) else " Rename the column, or remove it."
+            raise InputError(f"{where}, column {header!r}: {error}{remedy}") from error
+        if name in arrays:
+            raise InputError(f"{where} has two columns for {name}. Remove {header!r}, or the other.")
+        arrays[name] = values
+        if values.ndim != 1 or not values.size or values.shape != next(iter(arrays.values())).shape:
+            raise InputError(
+                f"{where}: column {header!r} has shape {values.shape}. Give each name one column, all of one length."
+            )
+        _check_domain(model, name, values, where, columns.lines)
+    if not arrays:
+        raise InputError(
+            f"{where} has no columns of numbers. Give a file, a DataFrame or a dict of arrays, with a column for "
+            f"some of: {listing(values_of(model))}."
+        )
+    names = tuple(name for name in values_of(model) if name in arrays)
+    notes = [f"These columns of the table hold text or nothing, and were skipped: {listing(skipped)}."]
+    return Listed(names, np.stack([arrays[name] for name in names])), [*columns.warnings, *(notes if skipped else [])]
+
+
+def _check_domain(model: Model, name: str, values: np.ndarray, where: str, lines: Sequence[int] | None) -> None:
+    domain = domain_of(model, name)
+    for row in np.flatnonzero(~(np.isfinite(values) & domain.holds(values)))[:1]:
+        value = "missing" if np.isnan(values[row]) else f"{values[row]:g}"
+        line = row + 1 if lines is None else lines[row]
+        raise InputError(f"{where}, row {line}: {name} is {value}. Give a value that is {domain.words}.")
+
+
+def _is_named(model: Model, header: str) -> bool:
+    name = own_name(model, header)
+    return name in values_of(model) or name in model.parameters
+
+
+def _is_remark(model: Model, header: str, cells: ArrayLike) -> bool:
+    """Whether a column may be skipped. Numbers never are, nor what a header says is a value: either may be a slip."""
+    if _is_named(model, header) or symbol_owner(definition_of(model), header):
+        return False
+    filled = pd.Series(np.asarray(cells, object).ravel()).dropna()
+    texts = [text for text in (str(cell).strip() for cell in filled.iloc[:JUDGED]) if not is_missing(text)]
+    numbers = sum(is_number(text.removesuffix("%").strip()) for text in texts)
+    return not texts or 2 * numbers < len(texts)
+
+
+def _columns_of(table: object) -> Columns:
+    pairs = table.items() if isinstance(table, Mapping | pd.DataFrame) else ()
+    return Columns([(str(header), cells) for header, cells in pairs])
+
+
+def _read(model: Model, path: Path, decimal: str | None, sheet: str | None, encoding: str | None) -> Columns:
+    size = path.stat().st_size if path.is_file() else 0
+    if size > MOST_TABLE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MOST_TABLE_BYTES / 1e9:g} GB. Split it.")
+    if path.suffix.lower() == ".parquet":
+        return _read_parquet(path)
+    if size > LARGE_BYTES and not (decimal or encoding) and (clean := _read_clean(model, path)):
+        return clean
+    table = read_table(path, sheet, encoding)
+    numbered = table.columns[0] == "column1" and table.columns[1:2] != ["column2"]
+    headers = table.columns[1:] if numbered else table.columns
+    if not headers or headers[0] == "column1":
+        raise InputError(f"{path} has no header. Add a first row that names each column's parameter.")
+    cells: list[tuple[str, ArrayLike]] = [
+        (header, read_numbers(table, header, decimal) if _is_named(model, header) else table.cells(header))
+        for header in headers
+    ]
+    return Columns(cells, table.lines.tolist(), table.warnings)
+
+
+def _read_parquet(path: Path) -> Columns:
+    try:
+        if path.is_dir():  # of parts
+            return _columns_of(pd.read_parquet(path.absolute()))
+        # Opened here, since Arrow takes some names for addresses, and refuses those that are not UTF-8.
+        with path.open("rb") as file:
+            return _columns_of(pyarrow.parquet.ParquetFile(file).read().to_pandas())
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path} as Parquet: {error}") from error
+
+
+def _read_clean(model: Model, path: Path) -> Columns | None:
+    """The careful reader takes a second for each 5 MB, and a large file from a program is usually clean."""
+    try:
+        table = pyarrow.csv.read_csv(path.absolute()).to_pandas().rename(columns=str.strip)
+    except ValueError:
+        return None
+    first = table.iloc[:, 0]
+    if first.dtype.kind not in "if" and first.astype(str).str.match(r"\s*(#|//)").any():
+        return None  # rows that are commented out
+    table = table.iloc[:, 1:] if table.columns[0] == "" else table  # row names
+    kinds = [cells.dtype.kind for header, cells in table.items() if _is_named(model, header)]
+    if not kinds or set(kinds) - {"i", "f"} or not all(re.match(r"[^\W\d]", header) for header in table):
+        return None
+    return _columns_of(table)._replace(lines=range(2, len(table) + 2))

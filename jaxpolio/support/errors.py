@@ -1,0 +1,96 @@
+"""The errors and the warning that users see. Nothing heavy is imported here."""
+
+import difflib
+import math
+import numbers
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message gives the name, the value and the remedy."""
+
+
+class ComputationError(RuntimeError):
+    """A computation that failed although its input was well formed."""
+
+
+class JaxpolioWarning(UserWarning):
+    """A result that needs care before it is quoted."""
+
+
+def warn(message: str) -> None:
+    import inspect
+
+    # Point at the user's own line, however deep in the package the warning arises.
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxpolioWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    words = [str(name) for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    choices = list(known)
+    folded = {str(choice).lower(): choice for choice in choices}
+    alike = [choice for choice in choices if plainly(choice) == plainly(name)]
+    near = alike or [folded[each] for each in difflib.get_close_matches(str(name).lower(), folded, n=1)]
+    hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+    remedy = f"Choose from: {listing(choices)}." if choices else "There are none to choose from."
+    return InputError(f"Unknown {kind} {name!r}.{hint} {remedy}")
+
+
+def plainly(name: object) -> str:
+    """A name without its case, or the spaces, hyphens and underscores between its words."""
+    joined = re.sub(r"(?<=[^\W_])[\s_-]+(?=[^\W_])", "_", str(name).strip()).casefold()
+    return re.sub(r"(?<=\D)_(?=.)|(?<=.)_(?=\D)", "", joined)  # k_1_11 is not k_11_1
+
+
+def respelled(name: str, known: Iterable[str]) -> str:
+    """The one among `known` that `name` can mean. Where there is none, or several, it is `name` itself."""
+    choices = set(known)
+    if not isinstance(name, str) or name in choices:
+        return name
+    alike = [choice for choice in choices if plainly(choice) == plainly(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def choose(kind: str, name: object, known: Iterable[str]) -> str:
+    """`name`, which must be among `known` as it is spelled."""
+    choices = list(known)
+    if name not in choices:
+        raise unknown(kind, name, choices)
+    return str(name)
+
+
+def number(name: str, value: object) -> float:
+    """`value`, a number or its text, as a finite float."""
+    try:
+        result = math.nan if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        result = math.nan
+    if not math.isfinite(result):
+        raise InputError(f"{name} is {value!r}. Give a finite number, such as 0.5 or 2e-7.")
+    return result
+
+
+def positive(name: str, value: object) -> float:
+    if (result := number(name, value)) <= 0:
+        raise InputError(f"{name} is {value!r}. Give a number above 0.")
+    return result
+
+
+def whole(name: str, value: object, least: int, most: int) -> int:
+    """`value` as an integer within limits. 1e6 and "1_000_000" are fine."""
+    exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and value.isdecimal())
+    result = int(value) if exact and not isinstance(value, bool) else number(name, value)  # type: ignore[call-overload]
+    if result != int(result) or not least <= result <= most:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least:,} to {most:,}.")
+    return int(result)

@@ -1,0 +1,85 @@
+"""Reading text in whatever encoding it has, and writing files so that nothing is lost."""
+
+import codecs
+import os
+import re
+import secrets
+from pathlib import Path
+from typing import TypeAlias
+
+from jaxpolio.support.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+MOST_BYTES = 200_000_000
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def user_path(text: str | os.PathLike[str]) -> Path:
+    """With ~ for the home folder. Path.expanduser would fail on a name such as ~draft."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111
+
+
+def model_file(source: str) -> tuple[Path, str] | None:
+    """The Python file and the variable that `source` names, as in file.py:name, if it names one."""
+    match = re.fullmatch(r"(.+\.py)(?::(\w+))?", source)
+    return (user_path(match[1]), match[2] or "model") if match else None
+
+
+def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(most + 1) if not path.is_file() or path.stat().st_size <= most else None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if content is None or len(content) > most:
+        raise InputError(f"{path} is larger than the limit of {most / 1e6:g} MB. Give a smaller file.")
+    return content
+
+
+def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
+    """The text, with plain line ends. Without a mark it is UTF-8, or else Windows' Western code page."""
+    marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
+    if not marked and (start := content[:200].rstrip(b"\0")).count(0) > len(start) / 5:
+        marked = "utf-16-be" if content[0:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    for name in [encoding or marked] if encoding or marked else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(name or "")
+        except UnicodeError:
+            continue
+        except LookupError as error:
+            raise InputError(f"Unknown encoding {name!r}. Give one such as utf-8 or cp1251.") from error
+        return text.replace("\ufeff", "").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    raise InputError(f"{path} is not {encoding or marked} text. Save it as UTF-8, or name its encoding.")
+
+
+def check_free(path: Path, overwrite: bool, folder: bool = False) -> None:
+    """Refuse a path that cannot or may not be written, before any work is done."""
+    if path.exists() and not overwrite and not (path.is_dir() and not any(path.iterdir())):
+        raise InputError(f"{path} already exists. Give another path, or add --overwrite.")
+    if path.is_dir() and not folder:
+        raise InputError(f"{path} is a folder. Give the path of a file.")
+    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"Cannot write {path}, because {parent} is no writable folder. Give another path.")
+
+
+def write_atomically(path: Path, content: str | bytes | memoryview) -> None:
+    """After any crash, the path holds all of the old content or all of the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.draft")
+    try:
+        with draft.open("xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)

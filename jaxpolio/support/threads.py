@@ -1,0 +1,49 @@
+"""Work on this machine's cores, whose results come in order."""
+
+import collections
+import contextlib
+import math
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+MOST_THREADS = 1024
+Item = TypeVar("Item")
+Done = TypeVar("Done")
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, within its affinity and its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text("utf-8").split()
+        cores = min(cores, math.ceil(int(quota) / int(period)))
+    return cores
+
+
+def in_order(submit: Callable[[Item], Done], items: Iterable[Item], ahead: Callable[[], int]) -> Iterator[Done]:
+    """Each item's future, with at most `ahead()` of them in flight."""
+    pending: collections.deque[Done] = collections.deque()
+    for item in items:
+        pending.append(submit(item))
+        while len(pending) >= ahead():
+            yield pending.popleft()
+    while pending:
+        yield pending.popleft()
+
+
+def threaded(
+    work: Callable[[Item], Done], items: Iterable[Item], cancelled: threading.Event, threads: int | None
+) -> Generator[Done, None, None]:
+    """`map`, on threads. Nothing waits for the work that is left on an interrupt: `cancelled` tells it to end."""
+    count = min(threads or usable_cores(), MOST_THREADS)
+    pool = ThreadPoolExecutor(count)
+    try:
+        for future in in_order(lambda item: pool.submit(work, item), items, lambda: 2 * count + 2):
+            yield future.result()
+    finally:
+        cancelled.set()
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,212 @@
+"""Times as people write them, and the calendar that turns dates into model time."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+from jaxpolio.support.errors import InputError, number
+
+DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+ONE_DAY = datetime.timedelta(1)
+MONTH_NAMES = (
+    "january janvier janv,february février févr,march mars,april avril,may mai,june juin,july juillet juil,"
+    "august août,september sept septembre,october octobre,november novembre,december décembre déc"
+)
+MONTHS = {name: i + 1 for i, names in enumerate(MONTH_NAMES.split(",")) for name in (*names.split(), names[:3])}
+MONDAY, SUNDAY = 0, 6
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+EPOCH, EXCEL_EPOCH = datetime.date(1970, 1, 1), datetime.date(1899, 12, 30)
+
+CLOCK_TIME = re.compile(
+    r"(?i)(,? |t)\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[a-z]{2,3}t)? ?([+-]\d\d(:?\d\d)?)?$"
+)
+WEEKDAY = re.compile(rf"^({'|'.join(WEEKDAYS)})[a-z]*\.?,? ")
+ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
+THREE_NUMBERS = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
+INTERVAL = re.compile(r"([(\[])([^,]+), ?([^,]+)([)\]])")
+RANGE = re.compile(
+    r"(?:(?:bi-?)?w(?:eek)? ?\d\d?[ :-]+)?(\d{4}-\d\d-\d\d[^/]*?)(?:/| to | [-–] )(\d{4}-\d\d-\d\d.*)"
+    r"|([^\W\d]{3,}(?: \d{4})?)(?: to | ?[-–] ?)([^\W\d]{3,} \d{4})"
+)
+PARTS_OF_YEAR = {"q": 3, "s": 6, "h": 6}  # in months
+
+
+class Span(NamedTuple):
+    """The days from `first` to `last`, inclusive."""
+
+    first: datetime.date
+    last: datetime.date
+
+
+def day_number(date: datetime.date) -> int:
+    return (date - EPOCH).days
+
+
+def day_date(number: float) -> datetime.date:
+    return EPOCH + datetime.timedelta(int(number))
+
+
+def month_span(year: int, month: int, months: int = 1) -> Span:
+    years, next_month = divmod(month - 1 + months, 12)
+    return Span(datetime.date(year, month, 1), datetime.date(year + years, next_month + 1, 1) - ONE_DAY)
+
+
+def week_span(year: int, week: int, week_start: int = MONDAY) -> Span:
+    """Week 1 is the one that holds 4 January: in ISO 8601, in the MMWR's calendar and in all of DHIS2's."""
+    fourth = datetime.date(year, 1, 4)
+    first = fourth + datetime.timedelta(7 * (week - 1) - (fourth.weekday() - week_start) % 7)
+    if (first + 3 * ONE_DAY).year != year:
+        raise ValueError(f"{year} has no week {week}")
+    return Span(first, first + 6 * ONE_DAY)
+
+
+def full_year(text: str) -> int:
+    if len(text) not in (2, 4):
+        raise ValueError(text)
+    year = int(text)
+    return year if len(text) == 4 else year + (2000 if year < 50 else 1900)
+
+
+def parse_span(text: str, day_first: bool | None = None, week_start: int = MONDAY) -> Span | None:
+    """A date, a week, a month, a longer part of a year, or a range. Without `day_first`, 01/02/2021 is none."""
+    try:
+        if numbers := THREE_NUMBERS.fullmatch(text):
+            return _date(numbers[1], numbers[2], numbers[3], day_first)
+        text = text.strip().lower()
+        return _range(text) or _single(text, day_first, week_start)
+    except (ValueError, OverflowError):
+        return None
+
+
+def _range(text: str) -> Span | None:
+    """As pandas writes a week or an interval, and as DHIS2 names its periods."""
+    if interval := INTERVAL.fullmatch(text):
+        opening, left, right, closing = interval.groups()
+        # pandas' edges are moments. A day's cases are stamped with its midnight.
+        skipped = opening == "(", closing == ")"
+    elif found := RANGE.fullmatch(text):
+        (left, right), skipped = filter(None, found.groups()), (False, False)
+    else:
+        return None
+    last = _single(right, None, MONDAY)
+    if last and left in MONTHS:
+        left += f" {last.first.year - (MONTHS[left] > last.first.month)}"
+    first = _single(left, None, MONDAY)
+    if not first or not last or (interval and first.first != first.last):
+        return None
+    span = Span(first.first + skipped[0] * ONE_DAY, last.last - skipped[1] * ONE_DAY)
+    return span if span.first <= span.last else None
+
+
+def _single(text: str, day_first: bool | None, week_start: int) -> Span | None:
+    text = ORDINAL.sub("", WEEKDAY.sub("", CLOCK_TIME.sub("", text)))
+    if not re.fullmatch(r"\w[\w\s,./-]{3,30}", text):
+        return None
+    numbers = re.findall(r"\d+", text)
+    words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in ("m", "年", "月", "日")]
+    if not words:
+        return _numeric(numbers, day_first, "." in text)
+    if len(words) > 1:
+        return None
+    return _named(MONTHS[words[0]], numbers) if words[0] in MONTHS else _lettered(words[0], numbers, week_start)
+
+
+def _lettered(letters: str, numbers: list[str], week_start: int) -> Span | None:
+    """2021-W09, 2021 Q1 and DHIS2's codes, such as 2021SunW9, 2021BiW5, 202103B and 2021AprilS1."""
+    sizes = [len(part) for part in numbers]
+    if letters == "b" and sizes == [6]:
+        return month_span(int(numbers[0][:4]), 2 * int(numbers[0][4:]) - 1, 2)
+    if letters == "w" and sizes == [4, 2, 1]:
+        date = datetime.date.fromisocalendar(*map(int, numbers))
+        return Span(date, date)
+    if len(sizes) != 2 or max(sizes) != 4:
+        return None
+    place, year = map(int, sorted(numbers, key=len))
+    if year < 1000:
+        return None
+    if letters in ("w", "wk", "week"):
+        return week_span(year, place, week_start)
+    if letters[:-1] in WEEKDAYS and letters[-1] == "w":
+        return week_span(year, place, WEEKDAYS.index(letters[:-1]))
+    if letters == "biw":
+        # Week 53 has no second week.
+        return Span(week_span(year, 2 * place - 1).first, week_span(year, min(2 * place, 53)).last)
+    if letters == "aprils":
+        return month_span(year, 6 * place - 2, 6)
+    months = PARTS_OF_YEAR.get(letters)
+    return month_span(year, months * (place - 1) + 1, months) if months else None
+
+
+def _day(year: int, month: int, day: int) -> Span:
+    date = datetime.date(year, month, day)
+    return Span(date, date)
+
+
+def _date(first: str, second: str, third: str, day_first: bool | None) -> Span | None:
+    if len(first) == 4:
+        return _day(int(first), int(second), int(third))
+    if day_first is None or max(len(first), len(second)) > 2:
+        return None
+    day, month = (first, second) if day_first else (second, first)
+    return _day(full_year(third), int(month), int(day))
+
+
+def _numeric(numbers: list[str], day_first: bool | None, dotted: bool) -> Span | None:
+    sizes, values = [len(part) for part in numbers], [int(part) for part in numbers]
+    if sizes in ([4], [6], [8]) and 1800 <= int(numbers[0][:4]) <= 2200:
+        year, month, day = int(numbers[0][:4]), numbers[0][4:6], numbers[0][6:]
+        return _day(year, int(month), int(day)) if day else month_span(year, int(month or 1), 1 if month else 12)
+    if len(sizes) == 2 and 4 in sizes and min(sizes) <= 2 and max(values) >= 1800 and not (dotted and sizes[0] == 4):
+        return month_span(max(values), min(values))
+    return _date(numbers[0], numbers[1], numbers[2], day_first) if len(sizes) == 3 else None
+
+
+def _named(month: int, numbers: list[str]) -> Span | None:
+    if len(numbers) == 1:
+        return month_span(full_year(numbers[0]), month)
+    if len(numbers) == 2:
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        return _day(full_year(year), month, int(day))
+    return None
+
+
+def is_time(text: str) -> bool:
+    return any(parse_span(text, order) for order in (True, False))
+
+
+def is_week_code(text: str) -> bool:
+    """202313 or 2023-13, which can be no month."""
+    return bool(re.fullmatch(r"(19|20)\d\d[-_]?(1[3-9]|[2-4]\d|5[0-3])", text))
+
+
+def parse_date(name: str, value: Any) -> datetime.date:
+    if span := parse_span(str(value)):
+        return span.first
+    raise InputError(f"{name} is {str(value)!r}. Give a date such as 2021-03-01.")
+
+
+def days_in(unit: str, model: str) -> float:
+    if unit not in DAYS:
+        raise InputError(
+            f"Dates need a time unit, and that of {model} is {unit or 'not stated'}. "
+            f"Give one with --time-unit or the model's time_unit: {', '.join(DAYS)}."
+        )
+    return DAYS[unit]
+
+
+class Calendar(NamedTuple):
+    """Model time 0 is the morning of `start`. A plain number is always model time."""
+
+    start: datetime.date | None
+    unit: str
+    model: str
+
+    def time(self, name: str, value: Any) -> float:
+        try:
+            return number(name, value)
+        except InputError:
+            if not is_time(str(value)):
+                raise InputError(f"{name} is {value!r}. Give a number, or a date such as 2021-03-01.") from None
+        if self.start is None:
+            raise InputError(f"{name} is the date {value}, but time 0 has no date. Give one with --start.")
+        return (parse_date(name, value) - self.start).days / days_in(self.unit, self.model)

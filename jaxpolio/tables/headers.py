@@ -1,0 +1,223 @@
+"""Which of a file's rows is the header, which hold the data, and which are titles, units or notes."""
+
+import itertools
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pyarrow.compute as pc
+
+from jaxpolio.support.errors import InputError, listing
+from jaxpolio.tables.cells import Distinct, Row, Rows, text_array
+from jaxpolio.tables.dates import MONTHS, is_time, is_week_code, parse_span
+from jaxpolio.tables.numbers import is_missing, is_number, is_unsolved
+
+SAMPLED_ROWS = 300
+MOST_TITLE_ROWS = 50
+# A spreadsheet's error, such as #DIV/0!, starts a row of data and no comment.
+REMARK = r'#(?!N/A|[A-Z/0]+[!?]|[,;\t"]|$)'
+UNIT = re.compile(r"-?|[(\[]\D*[)\]]")
+YEAR = re.compile(r"(18|19|20)\d\d")
+NUMBERED_PART = re.compile(r"(?i)(w|wk|week|q)[ _.]?(\d\d?)")
+MOST_NAMED_REMARKS = 5
+
+
+def empty_file(path: Path) -> InputError:
+    return InputError(f"{path} is empty. Give a file with a header and a row for each record.")
+
+
+def holds_data(cells: list[str]) -> bool:
+    return any(
+        is_number(cell) or is_time(cell) or cell.lower() in MONTHS or is_unsolved(cell) for cell in cells if cell
+    )
+
+
+def header_and_body(path: Path, rows: Rows, separator: str) -> tuple[list[str], Rows]:
+    """The header has an empty name for each column that has none. No row of the body reaches past it."""
+    if not rows.size:
+        raise empty_file(path)
+    head, filled = rows.head(MOST_TITLE_ROWS + 3), rows.filled[:SAMPLED_ROWS]
+    typical = int(np.sort(filled)[len(filled) // 2])
+    if (first := _row_under_years(head)) is not None:
+        head[first] = _with_years(path, head[first - 1], head[first])
+    else:
+        first = _header_row(head, typical, separator)
+    header, body = ([""] * len(head[0]), rows) if first is None else (head[first], rows.take(slice(first + 1, None)))
+    end = body.size
+    while end and typical > 1 and body.filled[end - 1] == 1 and not holds_data(body.row(end - 1)):
+        end -= 1  # a note below the table
+    body = _without_headings(body.take(slice(end)), header)
+    if not any(holds_data(body.row(row)) for row in range(min(body.size, SAMPLED_ROWS))):
+        raise InputError(
+            f"{path} has no rows with numbers or dates. Give a header and a row for each record, with no # before it."
+        )
+    if _has_row_names(header, body, separator):
+        header = ["", *header]
+    misfits = (body.reach > len(header)) | ((body.widths < len(header)) & (separator == " "))
+    if misfits.any():
+        row = int(misfits.argmax())
+        remedy = "Put quotation marks around any cell that holds the separator, and NA in an empty one."
+        if not separator:  # a workbook
+            remedy = "Name every column in one row, just above the data."
+        raise InputError(
+            f"{path}, row {body.lines[row]} has {body.widths[row]} cells, but the header has {len(header)}: "
+            f"{listing(body.row(row), 8)}. {remedy}"
+        )
+    return header, body
+
+
+def without_remarks(rows: Rows) -> tuple[Rows, Iterable[Row]]:
+    """The rows that are no comments, and those that are."""
+    firsts = rows.column(0)
+    remarks = np.array(pc.starts_with(firsts, "#"))
+    remarks[remarks] = Distinct.of(firsts.filter(remarks)).where(re.compile(REMARK).match)
+    skipped = rows.take(remarks)
+    comments = ((skipped.row(row), int(line)) for row, line in enumerate(skipped.lines))
+    return rows.take(~remarks) if skipped.size else rows, comments
+
+
+def remark_doubts(path: Path, remarks: Iterable[Row], header_line: int, widths: range) -> list[str]:
+    """A warning if comments below the header look like rows of data, as when a case's number is #1."""
+    alike = (
+        line
+        for cells, line in remarks
+        if line > header_line
+        and max((place + 1 for place, cell in enumerate(cells) if cell), default=0) in widths
+        and holds_data([cells[0].lstrip("# "), *cells[1:]])
+    )
+    if not (lines := list(itertools.islice(alike, MOST_NAMED_REMARKS + 1))):
+        return []
+    named = rows_named(lines[:MOST_NAMED_REMARKS]) + " and more" * (len(lines) > MOST_NAMED_REMARKS)
+    return [f"{path}, {named}: a row that starts with # is skipped as a comment. If it is data, remove the #."]
+
+
+def rows_named(lines: list[int]) -> str:
+    return f"{'row' if len(lines) == 1 else 'rows'} {listing(lines, 5)}"
+
+
+def part_number(cell: str) -> int | None:
+    """The number in its year of Mar, W09 or Q1."""
+    numbered = NUMBERED_PART.fullmatch(cell)
+    return int(numbered[2]) if numbered else MONTHS.get(cell.lower())
+
+
+def check_one_year(path: Path, numbers: list[int]) -> None:
+    """Refuse the months or weeks of a season, such as July to June, under one year: some are another year's."""
+    if numbers and numbers[0] > 1 and (max(numbers), 1) in itertools.pairwise(numbers):
+        raise InputError(
+            f"{path} has times that run into a new year under the heading of one year. "
+            "Write each with its own year, as in 2022-12 and 2023-01."
+        )
+
+
+def _row_under_years(rows: list[list[str]]) -> int | None:
+    """The row of months, weeks or quarters in a header of two rows, whose upper row gives their years."""
+    for row, (upper, lower) in enumerate(itertools.pairwise(rows[:-1]), start=1):
+        places = [place for place, cell in enumerate(lower) if part_number(cell)]
+        if len(places) > 1 and not any(map(is_number, lower)) and YEAR.fullmatch("".join(upper[places[0] :][:1])):
+            return row
+        if any(is_number(cell) and not YEAR.fullmatch(cell) for cell in upper):
+            break  # the data have begun
+    return None
+
+
+def _with_years(path: Path, upper: list[str], lower: list[str]) -> list[str]:
+    """One header from the two. A year that is written once holds for the columns to its right."""
+    header, year, numbers = [], "", dict[str, list[int]]()
+    for above, cell in itertools.zip_longest(upper, lower, fillvalue=""):
+        year = above if YEAR.fullmatch(above) else "" if above else year
+        if year and (number := part_number(cell)):
+            numbers.setdefault(year, []).append(number)
+            # Spelled out, a week gets the warning about its calendar.
+            part = cell if cell.lower() in MONTHS else f"Q{number}" if cell[0] in "qQ" else f"week {number}"
+            header.append(f"{year} {part}")
+        else:
+            header.append(cell or ("Total" if "total" in above.lower() else above))
+    for own in numbers.values():
+        check_one_year(path, own)
+    return header
+
+
+def _without_headings(body: Rows, header: list[str]) -> Rows:
+    """The body less its rows of units, and the header wherever a new page repeats it."""
+    suspects = np.arange(body.size)
+    for place, name in enumerate(header):
+        cells = body.take(suspects).column(place)
+        bracketed = pc.or_(pc.starts_with(cells, "("), pc.starts_with(cells, "["))
+        suspects = suspects[np.asarray(pc.or_(bracketed, pc.is_in(cells, text_array([name, "", "-"]))))]
+    kept = np.ones(body.size, bool)
+    kept[[row for row in suspects.tolist() if body.row(row) == header or _is_units(body.row(row))]] = False
+    return body if kept.all() else body.take(kept)
+
+
+def _header_row(rows: list[list[str]], typical: int, separator: str) -> int | None:
+    filled = [sum(map(bool, cells)) for cells in rows]
+
+    def wide_enough(row: int) -> bool:
+        return filled[row] >= min(typical, 2) or not rows[row][0] or (separator == " " and len(rows[row + 1]) == 2)
+
+    for row in range(min(len(rows) - 1, MOST_TITLE_ROWS)):
+        if wide_enough(row) and _is_header(rows[row], rows[row + 1]):
+            first = _true_header(rows, row)
+            data_above = any(holds_data(rows[above]) and filled[above] >= typical for above in range(first - 3))
+            return None if data_above else first
+    return None
+
+
+def _is_header(cells: list[str], below: list[str]) -> bool:
+    """Words above data, or the times of a wide table above counts."""
+    if not holds_data(below) and not any(is_missing(cell) for cell in below if cell):
+        return False
+    if not holds_data(cells):
+        return holds_data(below)
+    if cells[1:] == ["0"] and not holds_data(cells[:1]) and is_time(below[0]):
+        return True  # pandas calls a Series with no name 0
+    if sum(cell.lower() in MONTHS for cell in cells) > 1 and not any(map(is_number, cells)):
+        return True
+    if any(map(is_week_code, cells)) and _run_on(cells):
+        return True
+    times = [place for place, cell in enumerate(cells) if is_time(cell)]
+    if len(times) < 2 or any(is_number(cell) and not is_time(cell) for cell in cells):
+        return False
+    spans = [parse_span(cells[place], True) or parse_span(cells[place], False) for place in times]
+    yearly = [span.first.year for span in spans if span and (span.last - span.first).days > 360]
+    if yearly:
+        return {abs(a - b) for a, b in itertools.pairwise(yearly)} <= {1, 2, 3, 4, 5} and len(yearly) > 1
+    if len(set(spans)) == 1:
+        return False  # a code beside its name, as in 202211 and November 2022
+    return not all(place < len(below) and is_time(below[place]) and not is_number(below[place]) for place in times)
+
+
+def _run_on(cells: list[str]) -> bool:
+    """Whether three codes follow each other, as weeks do and counts hardly ever."""
+    codes = {int(cell) for cell in cells if re.fullmatch(r"\d{6}", cell)}
+    return any({code + 1, code + 2} <= codes for code in codes)
+
+
+def _is_units(cells: list[str]) -> bool:
+    return any(cells) and all(map(UNIT.fullmatch, cells)) and "".join(cells) != "-"
+
+
+def _true_header(rows: list[list[str]], first: int) -> int:
+    """The last row of words may be one of group names, of units, or of a record that lacks its numbers."""
+    if first + 2 < len(rows) and not holds_data(rows[first]) and _is_header(rows[first + 1], rows[first + 2]):
+        below = rows[first + 1]
+        if sum(map(bool, below)) > len({*rows[first]} - {""}) and sum(map(is_time, below)) > 1:
+            return first + 1
+    for above in range(first - 1, -1, -1):
+        cells, upper = rows[above + 1], rows[above]
+        if len(upper) != len(cells) or not (_is_units(cells) or any(map(is_missing, cells[1:]))):
+            break
+        if not holds_data(upper) and not any(map(is_missing, upper[1:])):
+            return above
+    return first
+
+
+def _has_row_names(header: list[str], body: Rows, separator: str) -> bool:
+    """R's write.table gives its row names no header."""
+    if not ((body.widths == len(header) + 1) & (body.reach == body.widths)).all():
+        return False
+    names = body.column(0)
+    numbered = names.equals(text_array(map(str, range(1, body.size + 1))))
+    return bool(numbered or (separator in " \t" and len(names.unique()) == body.size))

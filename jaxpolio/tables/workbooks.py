@@ -1,0 +1,205 @@
+"""A sheet of an xlsx workbook, as it shows on the screen."""
+
+import calendar
+import collections
+import datetime
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import openpyxl
+from openpyxl.utils.cell import coordinate_to_tuple, get_column_letter, range_boundaries
+from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+from jaxpolio.support.errors import InputError, listing, unknown
+from jaxpolio.tables.cells import MERGED, UNCOMPUTED, Rows, cell_text
+from jaxpolio.tables.dates import is_time
+from jaxpolio.tables.formats import check_unpacked_size
+from jaxpolio.tables.headers import holds_data
+from jaxpolio.tables.names import length_of, side_of
+from jaxpolio.tables.numbers import is_number
+
+SAMPLED_ROWS = 200
+Address = tuple[int, int]  # a line, from 1, and a place in it, from 0
+Lines = dict[int, list[str]]
+WIDTHS = {"month": len("2021-03"), "year": len("2021")}
+
+
+class Sheet(NamedTuple):
+    rows: Rows
+    epoch: datetime.date
+    hidden: tuple[int, ...]  # lines
+    merged: dict[Address, str]  # the range, for each cell that shows the value of one above it
+    warnings: list[str]
+
+
+class Layout(NamedTuple):
+    """What openpyxl leaves out when it streams a sheet."""
+
+    merged: list[str]
+    hidden: list[int]
+    formulas: dict[Address, str | None]  # each one's stored value
+
+
+def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
+    """The sheet of that name, or else the only one that shows data."""
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        check_unpacked_size(path, sum(entry.file_size for entry in archive.infolist()))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # of styles and extensions that openpyxl could not save
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            page = _chosen(path, {page.title: page for page in book.worksheets}, name)
+            lines, dates = _lines(page)
+        doubts = _shorten(lines, dates)
+        layout = _layout(archive.read(page._worksheet_path))
+        for line, place in _uncomputed(layout.formulas, archive):
+            _put(lines.setdefault(line, []), place, f"{UNCOMPUTED}{get_column_letter(place + 1)}{line}")
+        merged = _spread(lines, layout.merged)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} cannot be read as an xlsx workbook ({error}). Save it as CSV.") from error
+    rows = Rows.of((lines[line], line) for line in sorted(lines))
+    return Sheet(rows, book.epoch.date(), tuple(layout.hidden), merged, doubts)
+
+
+def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -> ReadOnlyWorksheet:
+    if name is not None:
+        if name not in pages:
+            raise InputError(f"{path}: {unknown('sheet', name, pages)}")
+        return pages[name]
+    starts = {title: list(_lines(page, SAMPLED_ROWS)[0].values()) for title, page in pages.items()}
+    filled = [title for title, rows in starts.items() if sum(map(holds_data, rows)) > 1]
+    filled = [title for title in filled if pages[title].sheet_state == "visible"] or filled
+    if len(filled) > 1:
+        raise InputError(f"{path} has data on the sheets {listing(filled)}. Choose one with --sheet.")
+    return pages[filled[0] if filled else max(starts, key=lambda title: len(starts[title]))]
+
+
+def _lines(page: ReadOnlyWorksheet, most: int | None = None) -> tuple[Lines, dict[str, list[Address]]]:
+    """The text of each line that has some, and where the dates of each format are."""
+    page.reset_dimensions()
+    lines: Lines = {}
+    dates: dict[str, list[Address]] = collections.defaultdict(list)
+    for line, row in enumerate(page.iter_rows(max_row=most), start=1):
+        if any(cells := [cell_text(cell.value) for cell in row]):
+            lines[line] = cells
+        for place, cell in enumerate(row):
+            if isinstance(cell.value, datetime.date):
+                dates[cell.number_format].append((line, place))
+    return lines, dates
+
+
+def _cell(lines: Lines, line: int, place: int) -> str:
+    return "".join(lines.get(line, [])[place : place + 1])
+
+
+def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> list[str]:
+    """Write dates as the months or years that they show as, where that loses nothing. Return any warnings."""
+    doubts = []
+    for number_format, addresses in dates.items():
+        top, left = addresses[0]
+        unit, name = _unit_shown(number_format), _cell(lines, top - 1, left)
+        # The name says more than the format: year_ending, or a quarter shown as Jan-21.
+        if unit is None or side_of(name) or length_of(name) not in (None, unit):
+            continue
+        days = sorted({datetime.date.fromisoformat(lines[line][place]) for line, place in addresses})
+        if _stand_for(unit, days, named=length_of(name) == unit):
+            for line, place in addresses:
+                lines[line][place] = lines[line][place][: WIDTHS[unit]]
+        elif unit == "year" and len({day.year for day in days}) == len(days) and not _bound_years(days):
+            doubts.append(
+                f"Cell {get_column_letter(left + 1)}{top} shows only a year, but holds {lines[top][left]}. "
+                "Such dates are read in full. For calendar years, type the years as numbers."
+            )
+    return doubts
+
+
+def _bound_years(days: list[datetime.date]) -> bool:
+    return {(day.month, day.day) for day in days} in ({(1, 1)}, {(12, 31)})
+
+
+def _stand_for(unit: str, days: list[datetime.date], named: bool) -> bool:
+    """Whether rising dates say no more than their months or years do, by their days or by their spacing."""
+    if unit == "year":
+        alike, numbers = _bound_years(days), [day.year for day in days]
+    else:
+        month_ends = all(day.day == calendar.monthrange(day.year, day.month)[1] for day in days)
+        alike, numbers = month_ends or len({day.day for day in days}) == 1, [12 * day.year + day.month for day in days]
+    return alike and (named or min((b - a for a, b in itertools.pairwise(numbers)), default=1) == 1)
+
+
+def _unit_shown(number_format: str) -> str | None:
+    """The period that a format shows, if it hides the day: mmm-yy shows a month."""
+    codes = re.sub(r'"[^"]*"|\[[^\]]*\]|\\.', "", number_format.split(";")[0]).lower()
+    if "d" in codes or "h" in codes or "y" not in codes:
+        return None
+    return "month" if "m" in codes else "year"
+
+
+def _layout(xml: bytes) -> Layout:
+    layout, line = Layout([], [], {}), 0
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
+        tag = element.tag.rpartition("}")[2]
+        if tag == "mergeCell":
+            layout.merged.append(element.attrib["ref"])
+        elif tag == "row":
+            line = int(element.get("r", line + 1))
+            if element.get("hidden") in ("1", "true"):
+                layout.hidden.append(line)
+            layout.formulas.update(_formulas(element, line))
+            element.clear()
+    return layout
+
+
+def _formulas(row: ElementTree.Element, line: int) -> Iterable[tuple[Address, str | None]]:
+    namespace = row.tag.removesuffix("row")
+    for place, cell in enumerate(row):
+        if cell.find(f"{namespace}f") is not None:
+            stored = cell.findtext(f"{namespace}v")
+            column = coordinate_to_tuple(cell.attrib["r"])[1] - 1 if "r" in cell.attrib else place
+            # Only a formula that gives text can have an empty value.
+            yield (line, column), stored if cell.get("t") == "str" else stored or None
+
+
+def _uncomputed(formulas: dict[Address, str | None], archive: zipfile.ZipFile) -> list[Address]:
+    settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
+    # XlsxWriter stores 0 for every formula, and asks the spreadsheet to compute them on opening.
+    if re.search(rb'fullCalcOnLoad="(1|true)"', settings) and set(formulas.values()) == {"0"}:
+        return list(formulas)
+    return [address for address, stored in formulas.items() if stored is None]
+
+
+def _put(cells: list[str], place: int, text: str) -> None:
+    cells += [""] * (place + 1 - len(cells))
+    cells[place] = text
+
+
+def _spread(lines: Lines, ranges: list[str]) -> dict[Address, str]:
+    """Repeat each merged value down the lines that it spans, and return where."""
+    copies, last = {}, max(lines, default=0)
+    for cells in ranges:
+        left, top, right, bottom = range_boundaries(cells)
+        if not (value := _cell(lines, top, left - 1)):
+            continue
+        for line in range(top + 1, min(bottom, last) + 1):
+            if line in lines:
+                _put(lines[line], left - 1, value)
+                copies[line, left - 1] = cells
+        # Across a row, a title or a label is said once. A count belongs to no one of its columns.
+        if is_number(value) and (not is_time(value) or _is_under_header(lines, top, left - 1, right - 1)):
+            for place in range(left, right):
+                _put(lines[top], place, f"{MERGED}{cells}")
+    return copies
+
+
+def _is_under_header(lines: Lines, line: int, first: int, last: int) -> bool:
+    """Under columns that have names of their own, 2000 is a count, and no year that heads them."""
+    return 0 < first < last and any(_cell(lines, above, first) and _cell(lines, above, last) for above in range(line))
