@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpolio.compiler.graph import Array, Graph, Node, Unsupported, constants, each
+from jaxpolio.compiler.graph import Graph, Node, Nodes, Number, Unsupported, constants, each
 from jaxpolio.compiler.scalars import convert
 
 MOST_PRODUCTS = 1_000_000
@@ -18,35 +18,35 @@ class Site(NamedTuple):
     """One use of an operation."""
 
     graph: Graph
-    options: Mapping[str, Any]
+    options: Mapping[str, Any]  # the parameters of its equation, which JAX does not type
     shape: tuple[int, ...]  # of its first result
     dtype: np.dtype
-    reached: Node | None = None  # whether a member comes here, if this is inside a model's branch or loop
+    reached: Node | None = None  # whether an instance comes here, if this is inside a strict call's branch or loop
 
-    def full(self, value: Any) -> Array:
+    def full(self, value: Number) -> Nodes:
         return np.full(self.shape, constants(self.graph, value, self.dtype).item(), object)
 
 
-def combined(instruction: str, a: Array, b: Array) -> Array:
+def combined(instruction: str, a: Nodes, b: Nodes) -> Nodes:
     return each(lambda x, y: x(instruction, y), a, b)
 
 
-def broadcast(site: Site, x: Array) -> Array:
+def broadcast(site: Site, x: Nodes) -> Nodes:
     sizes = dict(zip(site.options["broadcast_dimensions"], x.shape, strict=True))
     ordered = x.transpose(np.argsort(site.options["broadcast_dimensions"]))
     return np.broadcast_to(ordered.reshape([sizes.get(axis, 1) for axis in range(len(site.shape))]), site.shape)
 
 
-def iota(site: Site) -> Array:
+def iota(site: Site) -> Nodes:
     return constants(site.graph, np.indices(site.shape)[site.options["dimension"]], site.dtype)
 
 
-def sliced(site: Site, x: Array) -> Array:
+def sliced(site: Site, x: Nodes) -> Nodes:
     strides = site.options["strides"] or [1] * x.ndim
     return x[tuple(map(slice, site.options["start_indices"], site.options["limit_indices"], strides))]
 
 
-def pad(site: Site, x: Array, filler: Array) -> Array:
+def pad(site: Site, x: Nodes, filler: Nodes) -> Nodes:
     """Padding may be negative, and may stand between the elements too."""
     result = np.full(site.shape, filler.item(), object)
     for index in np.ndindex(x.shape):
@@ -56,18 +56,25 @@ def pad(site: Site, x: Array, filler: Array) -> Array:
     return result
 
 
-def _identity(instruction: str, dtype: np.dtype) -> Any:
+def _identity(instruction: str, dtype: np.dtype) -> Number:
     """The reduction of nothing."""
     if instruction == "and":
         return ~dtype.type(0)
     if instruction not in ("max", "min"):
         return instruction == "mul"
+    lowest, highest = _extremes(dtype)
+    return lowest if instruction == "max" else highest
+
+
+def _extremes(dtype: np.dtype) -> tuple[float, float]:
+    if dtype.kind == "b":
+        return False, True
     if dtype.kind in "iu":
-        return np.iinfo(dtype).min if instruction == "max" else np.iinfo(dtype).max
-    return instruction == "min" if dtype.kind == "b" else {"max": -np.inf, "min": np.inf}[instruction]
+        return np.iinfo(dtype).min, np.iinfo(dtype).max
+    return -np.inf, np.inf
 
 
-def _rows(x: Array, axes: Sequence[int], shape: tuple[int, ...]) -> list[Array]:
+def _rows(x: Nodes, axes: Sequence[int], shape: tuple[int, ...]) -> list[Nodes]:
     count = math.prod(x.shape[axis] for axis in axes)
     return [np.asarray(row, object) for row in np.moveaxis(x, axes, range(len(axes))).reshape(count, *shape)]
 
@@ -80,7 +87,7 @@ def _halved_sum(terms: Sequence[Node | None]) -> Node | None:
 
 
 def total(terms: Sequence[Node]) -> Node:
-    """A model's terms 0 · x count, since x may be NaN. They are summed by halves, which a matrix's rows can share."""
+    """Strict terms 0 · x count, since x may be NaN. They are summed by halves, which a matrix's rows can share."""
     idle = [term.operation == "mul" and any(factor.equals(0) for factor in term.arguments) for term in terms]
     parts = [term for term, zero in zip(terms, idle, strict=True) if not zero]
     if any(idle) and (rest := _halved_sum([term if zero else None for term, zero in zip(terms, idle, strict=True)])):
@@ -88,21 +95,22 @@ def total(terms: Sequence[Node]) -> Node:
     return functools.reduce(Node.__add__, parts)
 
 
-def reduce(instruction: str, site: Site, x: Array) -> Array:
+def reduce(instruction: str, site: Site, x: Nodes) -> Nodes:
     if not (rows := _rows(x, site.options["axes"], site.shape)):
         return site.full(_identity(instruction, site.dtype))
     if instruction == "add":
-        return np.array([total([row[index] for row in rows]) for index in np.ndindex(site.shape)], object)
+        return np.array([total([row.item(index) for row in rows]) for index in np.ndindex(site.shape)], object)
     return functools.reduce(functools.partial(combined, instruction), rows)
 
 
-def accumulate(instruction: str, site: Site, x: Array) -> Array:
-    axis, step = site.options["axis"], -1 if site.options["reverse"] else 1
+def accumulate(instruction: str, site: Site, x: Nodes) -> Nodes:
+    axis = site.options["axis"]
+    step = -1 if site.options["reverse"] else 1
     rows = list(itertools.accumulate(np.moveaxis(x, axis, 0)[::step], functools.partial(combined, instruction)))
     return np.stack(rows[::step], axis) if rows else x
 
 
-def place_of_best(comparison: str, site: Site, x: Array) -> Array:
+def place_of_best(comparison: str, site: Site, x: Nodes) -> Nodes:
     """Of the first NaN, or else of the first element that none beats."""
 
     def search(*row: Node) -> Node:
@@ -113,19 +121,19 @@ def place_of_best(comparison: str, site: Site, x: Array) -> Array:
         return place
 
     rows = _rows(x, site.options["axes"], site.shape)
-    return np.array([search(*(row[index] for row in rows)) for index in np.ndindex(site.shape)], object)
+    return np.array([search(*(row.item(index) for row in rows)) for index in np.ndindex(site.shape)], object)
 
 
-def dot(site: Site, a: Array, b: Array) -> Array:
+def dot(site: Site, a: Nodes, b: Nodes) -> Nodes:
     """In the type of the result."""
     (left_summed, right_summed), (left_batch, right_batch) = site.options["dimension_numbers"]
     if not a.size or not b.size:
         return site.full(0)
     products = math.prod(site.shape) * math.prod(a.shape[axis] for axis in left_summed)
-    if site.graph.in_model and products > MOST_PRODUCTS:
+    if site.graph.strict and products > MOST_PRODUCTS:
         raise Unsupported(f"the model has a matrix product of {products:,} terms, and its limit is {MOST_PRODUCTS:,}")
 
-    def matrices(x: Array, batch: Sequence[int], summed: Sequence[int]) -> Array:
+    def matrices(x: Nodes, batch: Sequence[int], summed: Sequence[int]) -> Nodes:
         """As [batch, summed, free]."""
         if not np.can_cast(x.flat[0].dtype, site.dtype, "same_kind"):
             raise Unsupported(f"the model asks for a product of {x.flat[0].dtype} in {site.dtype}")

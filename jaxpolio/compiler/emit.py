@@ -1,25 +1,27 @@
-"""From scalar expressions to LLVM IR, in which each value is a vector with a lane for each member."""
+"""From scalar expressions to LLVM IR, in which each value is a vector with a lane for each instance."""
 
 import contextlib
 import functools
 import itertools
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxpolio.compiler.graph import BOOL, FLOAT, Node, reachable
+from jaxpolio.compiler.graph import BOOL, FLOAT, Function, Node, reachable
 from jaxpolio.compiler.instructions import COMPARISONS, LIBRARY
 
-Scope = ChainMap[Node, Any]  # the register of each node that the current block can see
+Scope: TypeAlias = ChainMap[Node, str]  # the register of each node that the current block can see; of a loop, its label
+Index: TypeAlias = int | str  # an i64: a number, or its register
 
-RUN = 10  # operations on one vector of members before the next has its turn
+RUN = 10  # operations on one vector of instances before the next has its turn
 FLOAT_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem", "neg": "fneg"}
 INTRINSICS = {"abs": "fabs", "round": "roundeven", "max": "maximum", "min": "minimum"}
 
 
-def scalar_type(dtype: Any) -> str:
+def scalar_type(dtype: DTypeLike) -> str:
     dtype = np.dtype(dtype)
     return {"f8": "double", "f4": "float", "b1": "i1"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
 
@@ -33,12 +35,13 @@ class Writer:
         self._lines: list[str] = []
         self._serial = itertools.count()
         self._defined: set[str] = set()
+        self._loop_results: dict[str, list[str]] = {}  # by the loop's label
         self.declarations: set[str] = set()
 
     def body(self, result: str = "void") -> str:
         return "\n".join([*self._cells, *self._lines, f"ret {result}"])
 
-    def vector(self, dtype: Any) -> str:
+    def vector(self, dtype: DTypeLike) -> str:
         return f"<{self.width} x {scalar_type(dtype)}>"
 
     def let(self, instruction: str) -> str:
@@ -47,12 +50,10 @@ class Writer:
         return register
 
     def load(self, kind: str, address: str) -> str:
-        return self.let(f"load {kind}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4"))
+        return self.let(f"load {kind}, ptr {address}{_alignment(address)}")
 
     def store(self, kind: str, value: str, address: str) -> None:
-        self._lines.append(
-            f"store {kind} {value}, ptr {address}" + ("" if address.startswith("%cell") else ", align 4")
-        )
+        self._lines.append(f"store {kind} {value}, ptr {address}{_alignment(address)}")
 
     def cell(self, kind: str, value: str) -> str:
         name = f"%cell{next(self._serial)}"
@@ -60,23 +61,31 @@ class Writer:
         self.store(kind, value, name)
         return name
 
-    def at(self, dtype: Any, array: str, row: Any, stride: Any = 1, column: Any = 0) -> str:
+    def cells_for(self, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
+        return [self.cell(self.vector(node.dtype), value) for node, value in zip(nodes, values, strict=True)]
+
+    def read(self, nodes: Sequence[Node], cells: Sequence[str]) -> list[str]:
+        return [self.load(self.vector(node.dtype), cell) for node, cell in zip(nodes, cells, strict=True)]
+
+    def at(self, dtype: DTypeLike, array: str, row: Index, stride: Index = 1, column: Index = 0) -> str:
         """The address of array[row · stride + column]."""
-        offset = self.let(f"add nsw i64 {self.let(f'mul nsw i64 {row}, {stride}')}, {column}")
+        row_start = self.let(f"mul nsw i64 {row}, {stride}")
+        offset = self.let(f"add nsw i64 {row_start}, {column}")
         return self.let(f"getelementptr inbounds {scalar_type(dtype)}, ptr {array}, i64 {offset}")
 
-    def splat(self, dtype: Any, scalar: str) -> str:
+    def splat(self, dtype: DTypeLike, scalar: str) -> str:
         kind = self.vector(dtype)
         first = self.let(f"insertelement {kind} poison, {scalar_type(dtype)} {scalar}, i64 0")
         return self.let(f"shufflevector {kind} {first}, {kind} poison, <{self.width} x i32> zeroinitializer")
 
-    def select(self, mask: str, dtype: Any, chosen: str, other: str) -> str:
+    def select(self, mask: str, dtype: DTypeLike, chosen: str, other: str) -> str:
         return self.let(
             f"select {self.vector(BOOL)} {mask}, {self.vector(dtype)} {chosen}, {self.vector(dtype)} {other}"
         )
 
     def any(self, mask: str) -> str:
-        return self.let(f"icmp ne i{self.width} {self.let(f'bitcast {self.vector(BOOL)} {mask} to i{self.width}')}, 0")
+        bits = self.let(f"bitcast {self.vector(BOOL)} {mask} to i{self.width}")
+        return self.let(f"icmp ne i{self.width} {bits}, 0")
 
     def label(self) -> str:
         name = f"top{next(self._serial)}"
@@ -86,14 +95,16 @@ class Writer:
     @contextlib.contextmanager
     def when(self, condition: str, then: str | None = None, rare: bool = False) -> Iterator[None]:
         """A block that runs if the condition holds. With the label `then`, it goes back there: a loop."""
-        serial, weights = next(self._serial), ', !prof !{!"branch_weights", i32 1, i32 200}' if rare else ""
+        serial = next(self._serial)
+        weights = ', !prof !{!"branch_weights", i32 1, i32 200}' if rare else ""
         self._lines += [f"br i1 {condition}, label %yes{serial}, label %no{serial}{weights}", f"yes{serial}:"]
         yield
         self._lines += [f"br label %{then or f'no{serial}'}", f"no{serial}:"]
 
     @contextlib.contextmanager
-    def count(self, start: Any, end: Any, stride: int = 1) -> Iterator[str]:
-        counter, top = self.cell("i64", start), self.label()
+    def count(self, start: Index, end: Index, stride: int = 1) -> Iterator[str]:
+        counter = self.cell("i64", str(start))
+        top = self.label()
         index = self.load("i64", counter)
         with self.when(self.let(f"icmp slt i64 {index}, {end}"), then=top):
             yield index
@@ -104,7 +115,7 @@ class Writer:
         return self.emit_together(roots, [scope])[0]
 
     def emit_together(self, roots: Sequence[Node], scopes: Sequence[Scope]) -> list[list[str]]:
-        """The same for several vectors of members, a run of each in turn: one computes while another waits."""
+        """The same for several vectors of instances, a run of each in turn: one computes while another waits."""
         known = scopes[0]
         needed = [node for node in reachable(roots, lambda n: () if n in known else _eager(n)) if node not in known]
         for key, group in itertools.groupby(needed, _branch_of):
@@ -126,53 +137,57 @@ class Writer:
             return
         masks = [scope[nodes[0].arguments[0]] for scope in scopes]
         usual = [[scope[node.arguments[2]] for node in nodes] for scope in scopes]
-        cells = [[self.cell(self.vector(n.dtype), v) for n, v in zip(nodes, row, strict=True)] for row in usual]
+        cells = [self.cells_for(nodes, row) for row in usual]
         either = functools.reduce(lambda a, b: self.let(f"or {self.vector(BOOL)} {a}, {b}"), masks)
         with self.when(self.any(either), rare=True):
             rare = self.emit_together([node.arguments[1] for node in nodes], [scope.new_child() for scope in scopes])
             for mask, *rows in zip(masks, cells, rare, usual, strict=True):
                 self._update(mask, nodes, *rows)
         for scope, row in zip(scopes, cells, strict=True):
-            scope.update(zip(nodes, self._read(nodes, row), strict=True))
+            scope.update(zip(nodes, self.read(nodes, row), strict=True))
 
-    def _loop(self, node: Node, scope: Scope) -> list[str]:
+    def _loop(self, node: Node, scope: Scope) -> str:
         """A `lax.while_loop`. A lane whose condition fails keeps its values while the others go on."""
         carried, size = node.detail, len(node.detail)
         initial, condition, body = node.arguments[:size], node.arguments[size], node.arguments[size + 1 :]
-        cells = [self.cell(self.vector(each.dtype), scope[each]) for each in initial]
+        cells = self.cells_for(initial, [scope[each] for each in initial])
         top = self.label()
-        current = self._read(carried, cells)
+        current = self.read(carried, cells)
         inner = scope.new_child(dict(zip(carried, current, strict=True)))
         (mask,) = self.emit([condition], inner)
         with self.when(self.any(mask), then=top):
             self._update(mask, carried, cells, self.emit(body, inner), current)
-        return current
-
-    def _read(self, nodes: Sequence[Node], cells: list[str]) -> list[str]:
-        return [self.load(self.vector(node.dtype), cell) for node, cell in zip(nodes, cells, strict=True)]
+        self._loop_results[top] = current
+        return top
 
     def _update(self, mask: str, nodes: Sequence[Node], cells: list[str], new: list[str], old: list[str]) -> None:
         for node, cell, chosen, other in zip(nodes, cells, new, old, strict=True):
             self.store(self.vector(node.dtype), self.select(mask, node.dtype, chosen, other), cell)
 
-    def _node(self, node: Node, scope: Scope) -> Any:
+    def _node(self, node: Node, scope: Scope) -> str:
         name = node.operation
         if name == "constant":
             return f"splat ({scalar_type(node.dtype)} {_literal(node.detail)})"
         if name == "loop":
             return self._loop(node, scope)
-        values, source = [scope[argument] for argument in node.arguments], node.arguments[0].dtype
+        values = [scope[argument] for argument in node.arguments]
+        source = node.arguments[0].dtype
         if name == "call":
-            return self._call(node, values)
+            return self._call(node.detail, values)
         if name == "item":
-            return values[0][node.detail]
+            return self._loop_results[values[0]][node.detail]
         if name == "select":
             return self.select(values[0], node.dtype, values[1], values[2])
         if name in ("convert", "bitcast"):
             return self.convert(values[0], source, node.dtype, name)
-        kind, operands = self.vector(source), ", ".join(values)
         if source.kind != "f":
             return self._whole(name, source, values)
+        return self._float(node, scope, values)
+
+    def _float(self, node: Node, scope: Scope, values: list[str]) -> str:
+        name, source = node.operation, node.arguments[0].dtype
+        kind = self.vector(source)
+        operands = ", ".join(values)
         if name in COMPARISONS:
             return self.let(f"fcmp {'u' if name == 'ne' else 'o'}{name} {kind} {operands}")
         if name in ("add", "sub") and (fused := self._fused(node, scope)):
@@ -186,8 +201,11 @@ class Writer:
 
     def _library(self, name: str, values: list[str]) -> str:
         """A function of the C library, called on each lane. It is declared pure, so that it can leave a loop."""
-        kind, pure = self.vector(FLOAT), "nounwind willreturn memory(none) speculatable"
-        inner, inputs, result = Writer(self.width), [f"{kind} %input{index}" for index in range(len(values))], "poison"
+        kind = self.vector(FLOAT)
+        pure = "nounwind willreturn memory(none) speculatable"
+        inputs = [f"{kind} %input{index}" for index in range(len(values))]
+        inner = Writer(self.width)
+        result = "poison"
         for lane in range(self.width):
             scalars = [f"double {inner.let(f'extractelement {each}, i64 {lane}')}" for each in inputs]
             value = inner.let(f"call double @{name}({', '.join(scalars)})")
@@ -199,23 +217,25 @@ class Writer:
         }
         return self.let(f"call {kind} @each_{name}({', '.join(f'{kind} {value}' for value in values)})")
 
-    def _call(self, node: Node, values: list[str]) -> str:
-        (name, inputs, result), kind = node.detail, self.vector(node.dtype)
+    def _call(self, function: Function, values: list[str]) -> str:
+        if function.name not in self._defined:
+            self._define(function)
+        return self.let(f"call {self._heading(function, values)}")
 
-        def listed(registers: list[str]) -> str:
-            return ", ".join(
-                f"{self.vector(each.dtype)} {register}" for each, register in zip(inputs, registers, strict=True)
-            )
+    def _define(self, function: Function) -> None:
+        inner = Writer(self.width)
+        registers = [f"%input{index}" for index in range(len(function.inputs))]
+        (value,) = inner.emit([function.result], ChainMap(dict(zip(function.inputs, registers, strict=True))))
+        body = inner.body(f"{self.vector(function.result.dtype)} {value}")
+        definition = f"define internal {self._heading(function, registers)} #0 {{\n{body}\n}}"
+        self._defined.add(function.name)
+        self.declarations |= {*inner.declarations, definition}
 
-        if name not in self._defined:
-            inner, registers = Writer(self.width), [f"%input{index}" for index in range(len(inputs))]
-            (value,) = inner.emit([result], ChainMap(dict(zip(inputs, registers, strict=True))))
-            definition = (
-                f"define internal {kind} @{name}({listed(registers)}) #0 {{\n{inner.body(f'{kind} {value}')}\n}}"
-            )
-            self._defined.add(name)
-            self.declarations |= {*inner.declarations, definition}
-        return self.let(f"call {kind} @{name}({listed(values)})")
+    def _heading(self, function: Function, registers: list[str]) -> str:
+        """The function's type, name and arguments, as both a call and its definition have them."""
+        pairs = zip(function.inputs, registers, strict=True)
+        arguments = ", ".join(f"{self.vector(node.dtype)} {register}" for node, register in pairs)
+        return f"{self.vector(function.result.dtype)} @{function.name}({arguments})"
 
     def _fused(self, node: Node, scope: Scope) -> str | None:
         """a·b ± c in one instruction, for the product that is ready last. LLVM fuses none that is used twice."""
@@ -225,14 +245,18 @@ class Writer:
         if not products or node.arguments[0] is node.arguments[1]:  # a·b − a·b is exactly 0
             return None
         product = max(products, key=lambda each: each.depth)
-        first = product is node.arguments[0]
-        values = [*(scope[each] for each in product.arguments), scope[node.arguments[first]]]
-        if node.operation == "sub":
-            values[2 * first] = self.let(f"fneg {self.vector(node.dtype)} {values[2 * first]}")
-        return self._intrinsic("fmuladd", node.dtype, values)
+        product_first = product is node.arguments[0]
+        a, b = (scope[factor] for factor in product.arguments)
+        c = scope[node.arguments[1] if product_first else node.arguments[0]]
+        if node.operation == "sub" and product_first:
+            c = self.let(f"fneg {self.vector(node.dtype)} {c}")
+        elif node.operation == "sub":
+            a = self.let(f"fneg {self.vector(node.dtype)} {a}")
+        return self._intrinsic("fmuladd", node.dtype, [a, b, c])
 
     def _whole(self, name: str, dtype: np.dtype, values: list[str]) -> str:
-        kind, sign = self.vector(dtype), "s" if dtype.kind == "i" else "u"
+        kind = self.vector(dtype)
+        sign = "s" if dtype.kind == "i" else "u"
         if name in COMPARISONS:
             return self.let(f"icmp {'' if name in ('eq', 'ne') else sign}{name} {kind} {', '.join(values)}")
         if name == "abs":
@@ -253,20 +277,31 @@ class Writer:
         self.declarations.add(f"declare {function}({', '.join([kind] * len(values))})")
         return self.let(f"call {function}({', '.join(f'{kind} {value}' for value in values)})")
 
-    def convert(self, value: str, source: Any, target: Any, name: str = "convert") -> str:
+    def convert(self, value: str, source: DTypeLike, target: DTypeLike, name: str = "convert") -> str:
         source, target = np.dtype(source), np.dtype(target)
         if scalar_type(source) == scalar_type(target):
             return value
-        sign, wider = "s" if "i" in (source.kind, target.kind) else "u", target.itemsize >= source.itemsize
-        instruction = {
-            (True, True): "fpext" if wider else "fptrunc",
-            (True, False): f"fpto{sign}i",
-            (False, True): f"{sign}itofp",
-            (False, False): ("sext" if source.kind == "i" else "zext") if wider else "trunc",
-        }[source.kind == "f", target.kind == "f"]
-        return self.let(
-            f"{name if name == 'bitcast' else instruction} {self.vector(source)} {value} to {self.vector(target)}"
-        )
+        instruction = name if name == "bitcast" else _conversion(source, target)
+        return self.let(f"{instruction} {self.vector(source)} {value} to {self.vector(target)}")
+
+
+def _conversion(source: np.dtype, target: np.dtype) -> str:
+    sign = "s" if "i" in (source.kind, target.kind) else "u"
+    wider = target.itemsize >= source.itemsize
+    if source.kind == target.kind == "f":
+        return "fpext" if wider else "fptrunc"
+    if source.kind == "f":
+        return f"fpto{sign}i"
+    if target.kind == "f":
+        return f"{sign}itofp"
+    if not wider:
+        return "trunc"
+    return "sext" if source.kind == "i" else "zext"
+
+
+def _alignment(address: str) -> str:
+    """A cell is aligned for its type, but a vector in an array may start at any element."""
+    return "" if address.startswith("%cell") else ", align 4"
 
 
 def _eager(node: Node) -> Iterable[Node]:
@@ -285,7 +320,7 @@ def _branch_of(node: Node) -> Node | None:
     return node.arguments[0] if node.operation == "rare_select" else None
 
 
-def _literal(number: Any) -> str:
+def _literal(number: np.number) -> str:
     if number.dtype.kind == "f":
         # By its bits, which no conversion may touch.
         return f"bitcast (i{8 * number.itemsize} {number.view(f'i{number.itemsize}')} to {scalar_type(number.dtype)})"

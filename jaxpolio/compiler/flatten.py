@@ -1,53 +1,64 @@
 """From a jaxpr to scalar expressions: its calls, branches and loops, and the refusal of whatever is not listed."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxpolio.compiler.arrays import Site
-from jaxpolio.compiler.graph import BOOL, MEMBER, Array, Graph, Node, Unsupported, constants, each, nodes_of
+from jaxpolio.compiler.graph import BOOL, INSTANCE, Graph, Node, Nodes, Unsupported, constants, each, nodes_of
 from jaxpolio.compiler.operations import COMBINING, EITHER, ELEMENTWISE, FREE, MOVING, TYPES, UNSET, Operation
 
-# Two functions are known by name, though never inside a model.
-MODEL = "model_rates"  # the call of its flows function
-SHARED = "shared_binomial"  # a model draws dozens a step, and a copy for each would be slow to compile
-
 MOST_ROUNDS, MOST_UNROLLED = 1000, 20_000  # of a scan, and of the expressions that it becomes
-MOST_ELEMENTS = 100_000  # of an array in a model
+MOST_ELEMENTS = 100_000  # of an array in a strict call
 DTYPES = {np.dtype(name): name for name in TYPES}
 
 
-def inputs_like(graph: Graph, like: Any, depends: int = MEMBER) -> Array:
+def inputs_like(graph: Graph, like: jax.ShapeDtypeStruct, depends: int = INSTANCE) -> Nodes:
     return each(lambda _: graph.input(like.dtype, depends), np.zeros(like.shape))
 
 
-def flatten(graph: Graph, closed: Any, arguments: Sequence[Array], reached: Node | None = None) -> list[Array]:
+def flatten(
+    graph: Graph, closed: ClosedJaxpr | Jaxpr, arguments: Sequence[Nodes], reached: Node | None = None
+) -> list[Nodes]:
     """Apply a jaxpr to arrays of nodes."""
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
         known[variable] = constants(graph, value, _type_of(graph, variable))
 
-    def read(atom: Any) -> Array:
+    def read(atom: Var | Literal) -> Nodes:
         return constants(graph, atom.val, _type_of(graph, atom)) if isinstance(atom, Literal) else known[atom]
 
-    masks: dict[Var, Array] = {}
+    masks: dict[Var, Nodes] = {}
     for equation in jaxpr.eqns:
-        rule, results = _accepted(graph, equation).rule, equation.outvars
-        like = results[0].aval if results else np.False_  # a call with no result may still hide a print
-        site = Site(graph, equation.params, like.shape, like.dtype, reached)
+        rule = _accepted(graph, equation).rule
+        site = _site_of(graph, equation, reached)
         operands = [read(atom) for atom in equation.invars]
-        values = _masked(site, equation, operands, masks) if graph.in_model else None
-        values = rule(site, *operands) if values is None else values
-        for variable, value in zip(results, values if equation.primitive.multiple_results else [values], strict=True):
-            known[variable] = np.asarray(value, object).reshape(variable.aval.shape)
+        masked = _masked(site, equation, operands, masks) if graph.strict else None
+        result = rule(site, *operands) if masked is None else masked
+        results = result if equation.primitive.multiple_results else [result]
+        for variable, value in zip(equation.outvars, results, strict=True):
+            known[variable] = np.asarray(value, object).reshape(_array_of(variable).shape)
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _masked(site: Site, equation: JaxprEqn, operands: list[Array], masks: dict[Var, Array]) -> Array | None:
+def _array_of(atom: Var | Literal) -> ShapedArray:
+    """Its shape and type. `_type_of` refuses whatever is no array."""
+    return cast(ShapedArray, atom.aval)
+
+
+def _site_of(graph: Graph, equation: JaxprEqn, reached: Node | None) -> Site:
+    if not equation.outvars:  # a call with no result may still hide a print
+        return Site(graph, equation.params, (), BOOL, reached)
+    like = _array_of(equation.outvars[0])
+    return Site(graph, equation.params, like.shape, like.dtype, reached)
+
+
+def _masked(site: Site, equation: JaxprEqn, operands: list[Nodes], masks: dict[Var, Nodes]) -> Nodes | None:
     """XLA reads `(n > 0) * x` as a choice, so it is 0 even where x is NaN. `masks` collects such factors."""
     if equation.primitive.name == "convert_element_type":
         if all(node.dtype == BOOL and node.depends for node in operands[0].flat):
@@ -59,12 +70,12 @@ def _masked(site: Site, equation: JaxprEqn, operands: list[Array], masks: dict[V
     return None
 
 
-def _type_of(graph: Graph, atom: Any) -> str:
+def _type_of(graph: Graph, atom: Var | Literal) -> str:
     dtype = getattr(atom.aval, "dtype", None)
     if dtype not in DTYPES:
         raise Unsupported(f"the model uses the type {atom.aval if dtype is None else dtype}")
-    if graph.in_model and atom.aval.size > MOST_ELEMENTS:
-        raise Unsupported(f"the model uses an array of {atom.aval.size:,} values, and its limit is {MOST_ELEMENTS:,}")
+    if graph.strict and (size := _array_of(atom).size) > MOST_ELEMENTS:
+        raise Unsupported(f"the model uses an array of {size:,} values, and its limit is {MOST_ELEMENTS:,}")
     return DTYPES[dtype]
 
 
@@ -72,9 +83,11 @@ def _accepted(graph: Graph, equation: JaxprEqn) -> Operation:
     name = equation.primitive.name
     if name not in OPERATIONS:
         raise Unsupported(f"the model uses the operation {name!r}")
-    operation, types = OPERATIONS[name], [_type_of(graph, atom) for atom in equation.outvars]
+    operation = OPERATIONS[name]
+    result_types = [_type_of(graph, atom) for atom in equation.outvars]
     # Every operand was checked where it was made.
-    for dtype in [_type_of(graph, equation.invars[0])] if operation.by_operand else types[:1]:
+    deciding_types = [_type_of(graph, equation.invars[0])] if operation.by_operand else result_types[:1]
+    for dtype in deciding_types:
         if dtype not in operation.types:
             raise Unsupported(f"the model uses the operation {name!r} on the type {dtype}")
     for option, value in equation.params.items():
@@ -85,27 +98,36 @@ def _accepted(graph: Graph, equation: JaxprEqn) -> Operation:
     return operation
 
 
-def _call(site: Site, *arrays: Array) -> list[Array]:
+def _call(site: Site, *arrays: Nodes) -> list[Nodes]:
     return flatten(site.graph, site.options.get("jaxpr") or site.options["call_jaxpr"], arrays, site.reached)
 
 
-def _jit(site: Site, *arrays: Array) -> list[Array] | list[Node]:
+def _jit(site: Site, *arrays: Nodes) -> list[Nodes]:
     graph, name = site.graph, site.options["name"]
-    if graph.in_model or name not in (MODEL, SHARED):
-        return _call(site, *arrays)
-    if name == SHARED:
+    if not graph.strict and name in graph.calls.shared:
+        return _shared_call(site, *arrays)
+    if not graph.strict and name in graph.calls.strict:
+        return _strict_call(site, *arrays)
+    return _call(site, *arrays)
 
-        def body(inputs: list[Node]) -> Node:
-            return _call(site, *(np.asarray(node, object) for node in inputs))[0].item()
 
-        return [graph.call(SHARED, nodes_of(arrays), body)]
+def _shared_call(site: Site, *arrays: Nodes) -> list[Nodes]:
+    def body(inputs: list[Node]) -> Node:
+        return _call(site, *(np.asarray(node, object) for node in inputs))[0].item()
+
+    return [np.asarray(site.graph.call(site.options["name"], nodes_of(arrays), body), object)]
+
+
+def _strict_call(site: Site, *arrays: Nodes) -> list[Nodes]:
+    """The zeros that go in stand for absent terms, and those that come out are plain constants again."""
+    graph = site.graph
     marked = [each(lambda x: graph.absent(x.dtype) if x.equals(0) else x, array) for array in arrays]
-    with graph.model():
+    with graph.strictly():
         results = _call(site, *marked)
     return [each(lambda x: graph.constant(x.detail, x.dtype) if x.equals(0) else x, array) for array in results]
 
 
-def _composite(site: Site, *arrays: Array) -> list[Array]:
+def _composite(site: Site, *arrays: Nodes) -> list[Nodes]:
     """Newer releases of JAX keep `searchsorted`, and so `interp`, as one operation that can spell itself out."""
     composite = site.options["_prim"]
     if (name := type(composite).__name__) != "SearchSorted":
@@ -115,16 +137,18 @@ def _composite(site: Site, *arrays: Array) -> list[Array]:
 
 
 def _reached_if(site: Site, condition: Node) -> Node | None:
-    """Every lane runs every branch, so a model's loop must not wait for a member that never came to it."""
-    if not site.graph.in_model:
+    """Every lane runs every branch, so a strict call's loop must not wait for an instance that never came to it."""
+    if not site.graph.strict:
         return None
     return condition if site.reached is None else site.reached("and", condition)
 
 
-def _cond(site: Site, index: Array, *arrays: Array) -> list[Array]:
+def _cond(site: Site, index: Nodes, *arrays: Nodes) -> list[Nodes]:
     """The first branch is the usual one. An index out of range takes the last."""
-    which, (usual, *others) = index.item(), site.options["branches"]
-    results = flatten(site.graph, usual, arrays, _reached_if(site, which("eq", 0)) if others else site.reached)
+    which = index.item()
+    usual, *others = site.options["branches"]
+    reached = _reached_if(site, which("eq", 0)) if others else site.reached
+    results = flatten(site.graph, usual, arrays, reached)
     for number, branch in enumerate(others, 1):
         taken = which("eq", number)
         if number == len(others):
@@ -134,20 +158,21 @@ def _cond(site: Site, index: Array, *arrays: Array) -> list[Array]:
     return results
 
 
-def _while(site: Site, *arrays: Array) -> list[Array]:
+def _while(site: Site, *arrays: Nodes) -> list[Nodes]:
     graph, options = site.graph, site.options
-    first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
-    initial = arrays[second:]
+    body_from = options["cond_nconsts"]
+    carry_from = body_from + options["body_nconsts"]
+    condition_constants, body_constants, initial = arrays[:body_from], arrays[body_from:carry_from], arrays[carry_from:]
     if not nodes_of(initial):
         return list(initial)
-    carried = [each(lambda node: graph.input(node.dtype, MEMBER), array) for array in initial]
+    carried = [each(lambda node: graph.input(node.dtype, INSTANCE), array) for array in initial]
     # Under `vmap` the condition is an array, and each of its elements governs its own part of the carry.
-    (condition,) = flatten(graph, options["cond_jaxpr"], [*arrays[:first], *carried], site.reached)
+    (condition,) = flatten(graph, options["cond_jaxpr"], [*condition_constants, *carried], site.reached)
     going = graph.constant(False, BOOL)
     for node in condition.flat:
         going = going("select", going, node)
     reached = _reached_if(site, going)
-    body = flatten(graph, options["body_jaxpr"], [*arrays[first:second], *carried], reached)
+    body = flatten(graph, options["body_jaxpr"], [*body_constants, *carried], reached)
     if condition.ndim:
         body = [
             each(lambda go, a, b: go("select", a, b), condition.T, new.T, old.T).T
@@ -157,7 +182,7 @@ def _while(site: Site, *arrays: Array) -> list[Array]:
     return [each(lambda _: next(items), array) for array in initial]
 
 
-def _scan(site: Site, *arrays: Array) -> list[Array]:
+def _scan(site: Site, *arrays: Nodes) -> list[Nodes]:
     """Written out in full. What is scanned or stacked has one more axis than the body sees."""
     graph, body, length = site.graph, site.options["jaxpr"], site.options["length"]
     if not 0 < length <= MOST_ROUNDS:
@@ -165,10 +190,13 @@ def _scan(site: Site, *arrays: Array) -> list[Array]:
     whole = sum(array.ndim == like.ndim for array, like in zip(arrays, body.in_avals, strict=True))
     carried = site.options["num_carry"] if "num_carry" in site.options else len(site.options["ft_out"].unpack()[0])
     shared, carry, scanned = arrays[: whole - carried], arrays[whole - carried : whole], arrays[whole:]
-    rows, before = {}, graph.size
-    for index in range(length)[:: -1 if site.options["reverse"] else 1]:
+    rounds = reversed(range(length)) if site.options["reverse"] else range(length)
+    before = graph.size
+    rows = {}
+    for index in rounds:
         results = flatten(graph, body, [*shared, *carry, *(array[index, ...] for array in scanned)], site.reached)
-        carry, rows[index] = tuple(results[:carried]), results[carried:]
+        carry = tuple(results[:carried])
+        rows[index] = results[carried:]
         if graph.size - before > MOST_UNROLLED:
             raise Unsupported(f"the model has a loop of more than {MOST_UNROLLED:,} operations")
     return [*carry, *map(np.stack, zip(*(rows[index] for index in range(length)), strict=True))]

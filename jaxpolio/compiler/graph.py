@@ -1,25 +1,44 @@
-"""Expressions over scalars: the form in which the native kernel sees a model."""
+"""Expressions over scalars: the form in which the compiler sees a function."""
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxpolio.compiler.instructions import COMPARISONS, compute
 
 # What a node's value depends on, as bits.
-MEMBER, TIME, FIXED = 1, 2, 4
+INSTANCE, TIME, FIXED = 1, 2, 4
 
 BOOL, FLOAT, BITS = np.dtype(bool), np.dtype(np.float64), np.dtype(np.int64)
 LOGIC = {"add": "or", "max": "or", "mul": "and", "min": "and"}  # what arithmetic means for booleans
 
-Array = Any  # a NumPy array of nodes, whose elements NumPy's own annotations cannot name
+Nodes: TypeAlias = np.ndarray  # of Node objects
+Number: TypeAlias = float | np.generic
+Operand: TypeAlias = "Node | Number"
+Value: TypeAlias = np.ndarray | np.generic
 
 
 class Unsupported(Exception):
-    """The native kernel cannot run this model, or on this machine."""
+    """This function cannot be compiled, or not on this machine. The message, which a user reads, follows "because"."""
+
+
+class NamedCalls(NamedTuple):
+    """The jitted functions that are treated apart, by name. Inside a strict call no name means anything."""
+
+    strict: tuple[str, ...] = ()  # a user's code: it must compute just what XLA would, and its size is limited
+    shared: tuple[str, ...] = ()  # written once and called, since a copy for each use would be slow to compile
+
+
+class Function(NamedTuple):
+    """A shared function, from scalars to one scalar."""
+
+    name: str
+    inputs: list["Node"]
+    result: "Node"
 
 
 class Node:
@@ -30,28 +49,28 @@ class Node:
     def __init__(self, graph: "Graph", operation: str, arguments: tuple["Node", ...], dtype: np.dtype) -> None:
         self.graph, self.operation, self.arguments, self.dtype = graph, operation, arguments, dtype
         self.order = next(graph.counter)  # arguments come first, so this is a topological order
-        self.detail: Any = None
+        self.detail: Any = None  # its type follows from `operation`
         self.depth: int = 1 + max((argument.depth for argument in arguments), default=0)
         self.depends = 0
         for argument in arguments:
             self.depends |= argument.depends
 
-    def to(self, dtype: Any, operation: str = "convert") -> "Node":
+    def to(self, dtype: DTypeLike, operation: str = "convert") -> "Node":
         return self if dtype == self.dtype else self.graph.apply(operation, self, dtype=np.dtype(dtype))
 
-    def __call__(self, operation: str, *others: Any) -> "Node":
+    def __call__(self, operation: str, *others: Operand) -> "Node":
         return self.graph.apply(operation, self, *others)
 
-    def __add__(self, other: Any) -> "Node":
+    def __add__(self, other: Operand) -> "Node":
         return self("add", other)
 
-    def __sub__(self, other: Any) -> "Node":
+    def __sub__(self, other: Operand) -> "Node":
         return self("sub", other)
 
-    def __mul__(self, other: Any) -> "Node":
+    def __mul__(self, other: Operand) -> "Node":
         return self("mul", other)
 
-    def __truediv__(self, other: Any) -> "Node":
+    def __truediv__(self, other: Operand) -> "Node":
         return self("div", other)
 
     def equals(self, number: float) -> bool:
@@ -62,27 +81,29 @@ class Graph:
     """Makes nodes. Equal expressions are one node, and zeros and ones fold, so sparse algebra comes out sparse.
 
     0 · x is NaN if x is not finite, so it folds only where the zero stands for a term that is absent, as in a unit
-    tangent or a sparse matrix. Every zero in jaxpolio's own algebra is of that kind, and none that a model writes.
+    tangent or a sparse matrix. Every zero outside a strict call is taken to be of that kind, and none that such a
+    call makes.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, calls: NamedCalls) -> None:
+        self.calls = calls
         self.counter = itertools.count()
-        self.in_model = False
-        self._known: dict[Any, Node] = {}
-        self._functions: dict[str, tuple[str, list[Node], Node]] = {}
+        self.strict = False
+        self._known: dict[Hashable, Node] = {}
+        self._functions: dict[str, Function] = {}
 
     @property
     def size(self) -> int:
         return len(self._known)
 
     @contextlib.contextmanager
-    def model(self) -> Iterator[None]:
-        """While a model's own function is applied, only the zeros from `absent` fold."""
-        self.in_model = True
+    def strictly(self) -> Iterator[None]:
+        """While a strict call is applied, only the zeros from `absent` fold."""
+        self.strict = True
         try:
             yield
         finally:
-            self.in_model = False
+            self.strict = False
 
     def absent(self, dtype: np.dtype) -> Node:
         """The zero that folds everywhere."""
@@ -92,22 +113,23 @@ class Graph:
         return self._known["absent", dtype]
 
     def is_absent(self, node: Node) -> bool:
-        return node.equals(0) and (not self.in_model or node is self.absent(node.dtype))
+        return node.equals(0) and (not self.strict or node is self.absent(node.dtype))
 
-    def input(self, dtype: Any, depends: int) -> Node:
+    def input(self, dtype: DTypeLike, depends: int) -> Node:
         node = Node(self, "input", (), np.dtype(dtype))
         node.depends = depends
         return node
 
-    def constant(self, value: Any, dtype: Any) -> Node:
-        number = np.dtype(dtype).type(value)
+    def constant(self, value: Number | Value, dtype: DTypeLike) -> Node:
+        kind: np.dtype = np.dtype(dtype)
+        number = kind.type(value)
         key = (number.dtype, number.tobytes())
         if key not in self._known:
             self._known[key] = Node(self, "constant", (), number.dtype)
             self._known[key].detail = number
         return self._known[key]
 
-    def apply(self, operation: str, *operands: Any, dtype: np.dtype | None = None) -> Node:
+    def apply(self, operation: str, *operands: Operand, dtype: np.dtype | None = None) -> Node:
         """The node for an operation. Plain numbers among the operands take the type of the last node."""
         like = next(operand.dtype for operand in reversed(operands) if isinstance(operand, Node))
         arguments = tuple(x if isinstance(x, Node) else self.constant(x, like) for x in operands)
@@ -120,7 +142,7 @@ class Graph:
         if key not in self._known:
             self._known[key] = self._make(operation, arguments, dtype)
         node = self._known[key]
-        if self.in_model and node.equals(0) and any(map(self.is_absent, arguments)):
+        if self.strict and node.equals(0) and any(map(self.is_absent, arguments)):
             return self.absent(dtype)
         return node
 
@@ -154,47 +176,54 @@ class Graph:
     def _settled_choice(self, condition: Node, chosen: Node, other: Node) -> Node | None:
         if condition.operation == "constant":
             return chosen if condition.detail else other
-        if self.in_model and chosen.equals(0) and other.equals(0):
-            return next(filter(self.is_absent, (chosen, other)), other if chosen is other else None)
+        if self.strict and chosen.equals(0) and other.equals(0):
+            for zero in (chosen, other):
+                if self.is_absent(zero):
+                    return zero
         return other if chosen is other else None
 
     def call(self, name: str, arguments: Sequence[Node], body: Callable[[list[Node]], Node]) -> Node:
         """A call to a function that is written once, however often it is used. `body` makes it from its inputs."""
         if name not in self._functions:
-            inputs = [self.input(argument.dtype, MEMBER) for argument in arguments]
-            self._functions[name] = name, inputs, body(inputs)
-        node = Node(self, "call", tuple(arguments), self._functions[name][2].dtype)
-        node.detail, node.depends = self._functions[name], node.depends | MEMBER
+            inputs = [self.input(argument.dtype, INSTANCE) for argument in arguments]
+            self._functions[name] = Function(name, inputs, body(inputs))
+        function = self._functions[name]
+        node = Node(self, "call", tuple(arguments), function.result.dtype)
+        node.detail = function
+        node.depends |= INSTANCE
         return node
 
-    def loop(self, carried: Sequence[Node], initial: Sequence[Node], condition: Node, body: Sequence[Node]) -> Any:
+    def loop(
+        self, carried: Sequence[Node], initial: Sequence[Node], condition: Node, body: Sequence[Node]
+    ) -> list[Node]:
         """The last values of `carried`, which are inputs that `body` updates while `condition` holds."""
         loop = Node(self, "loop", (*initial, condition, *body), BOOL)
-        loop.detail, loop.depends = tuple(carried), loop.depends | MEMBER
+        loop.detail = tuple(carried)
+        loop.depends |= INSTANCE
         items = [Node(self, "item", (loop,), node.dtype) for node in carried]
         for index, item in enumerate(items):
             item.detail = index
         return items
 
 
-def each(function: Callable[..., Node], *arrays: Any) -> Array:
+def each(function: Callable[..., Node], *arrays: np.ndarray) -> Nodes:
     """The function of each element, with NumPy's broadcasting."""
     with np.errstate(all="ignore"):  # a constant may be NaN
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
-def constants(graph: Graph, value: Any, dtype: Any) -> Array:
+def constants(graph: Graph, value: ArrayLike, dtype: DTypeLike) -> Nodes:
     with np.errstate(over="ignore"):
         numbers = np.asarray(value).astype(dtype)
     return np.array([graph.constant(number, dtype) for number in numbers.flat], object).reshape(numbers.shape)
 
 
-def nodes_of(arrays: Sequence[Array]) -> list[Node]:
+def nodes_of(arrays: Sequence[Nodes]) -> list[Node]:
     return [node for array in arrays for node in array.flat]
 
 
 def time_only(node: Node) -> bool:
-    return node.depends & (MEMBER | TIME) == TIME
+    return node.depends & (INSTANCE | TIME) == TIME
 
 
 def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]] = lambda n: n.arguments) -> list[Node]:
@@ -207,7 +236,7 @@ def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]] = 
     return sorted(seen, key=lambda node: node.order)
 
 
-def evaluate(roots: Sequence[Node], inputs: dict[Node, Any]) -> list[Any]:
+def evaluate(roots: Sequence[Node], inputs: Mapping[Node, Value]) -> list[Value]:
     """The roots' values in NumPy."""
     known = dict(inputs)
     for node in reachable(roots):

@@ -4,36 +4,37 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from types import EllipsisType
 
 import numpy as np
 from jax.lax import GatherScatterMode
 
 from jaxpolio.compiler.arrays import Site, combined
-from jaxpolio.compiler.graph import BITS, BOOL, Array, Node, Unsupported, constants, each, nodes_of
+from jaxpolio.compiler.graph import BITS, BOOL, Node, Nodes, Unsupported, constants, each, nodes_of
 from jaxpolio.compiler.scalars import choose
 
 MOST_CHOICES = 20_000  # beyond which XLA's indexed loads are the better way
 
 
-def _check(x: Array, moved: int, indices: Sequence[Node]) -> None:
+def _check(x: Nodes, moved: int, indices: Sequence[Node]) -> None:
     if any(node.dtype == np.uint64 for node in indices):
         raise Unsupported("the model indexes with the type uint64")
     if any(node.depends for node in indices) and x.size * moved > MOST_CHOICES:
         raise Unsupported(f"the model indexes an array of {x.size:,} values with an index that varies")
 
 
-def _inside(x: Array, starts: Sequence[Node], sizes: Sequence[int]) -> Node:
+def _inside(x: Nodes, starts: Sequence[Node], sizes: Sequence[int]) -> Node:
     result = x.flat[0].graph.constant(True, BOOL)
     for start, size, length in zip(starts, sizes, x.shape, strict=True):
         result = result("select", start("ge", 0)("and", start("le", length - size)), result)
     return result
 
 
-def _clamped(x: Array, starts: Sequence[Node], sizes: Sequence[int]) -> list[Node]:
+def _clamped(x: Nodes, starts: Sequence[Node], sizes: Sequence[int]) -> list[Node]:
     return [start("max", 0)("min", length - size) for start, size, length in zip(starts, sizes, x.shape, strict=True)]
 
 
-def _read(x: Array, starts: Sequence[Node], sizes: Sequence[int]) -> Array:
+def _read(x: Nodes, starts: Sequence[Node], sizes: Sequence[int]) -> Nodes:
     """A window, which moves inside the array if it would stick out."""
     for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         last = x.shape[axis] - size
@@ -41,11 +42,11 @@ def _read(x: Array, starts: Sequence[Node], sizes: Sequence[int]) -> Array:
         windows = [x.take(range(first, first + size), axis) for first in firsts]
         x = np.empty(windows[0].shape, object)
         for index in np.ndindex(x.shape):
-            x[index] = choose(start, [window[index] for window in windows])
+            x[index] = choose(start, [window.item(index) for window in windows])
     return x
 
 
-def _write(x: Array, starts: Sequence[Node], update: Array, instruction: str | None) -> None:
+def _write(x: Nodes, starts: Sequence[Node], update: Nodes, instruction: str | None) -> None:
     """Set a window in place, or combine it with the update. One that would stick out is dropped."""
     lasts = [length - size for length, size in zip(x.shape, update.shape, strict=True)]
     places = [
@@ -56,25 +57,29 @@ def _write(x: Array, starts: Sequence[Node], update: Array, instruction: str | N
         hit = x.flat[0].graph.constant(True, BOOL)
         for start, first in zip(starts, firsts, strict=True):
             hit = hit("select", start("eq", first), hit)
-        window = x[(*(slice(first, first + size) for first, size in zip(firsts, update.shape, strict=True)), ...)]
+        spans = [slice(first, first + size) for first, size in zip(firsts, update.shape, strict=True)]
+        where: tuple[slice | EllipsisType, ...] = (*spans, ...)  # the ellipsis makes even a scalar's window a view
+        window = x[where]
         new = combined(instruction, window, update) if instruction else update
         window[...] = each(functools.partial(hit, "select"), new, window)
 
 
-def dynamic_slice(site: Site, x: Array, *indices: Array) -> Array:
-    _check(x, math.prod(site.shape), starts := nodes_of(indices))
+def dynamic_slice(site: Site, x: Nodes, *indices: Nodes) -> Nodes:
+    starts = nodes_of(indices)
+    _check(x, math.prod(site.shape), starts)
     return _read(x, [start.to(BITS) for start in starts], site.shape)
 
 
-def dynamic_update_slice(_: Site, x: Array, update: Array, *indices: Array) -> Array:
-    _check(x, update.size, starts := nodes_of(indices))
+def dynamic_update_slice(_: Site, x: Nodes, update: Nodes, *indices: Nodes) -> Nodes:
+    starts = nodes_of(indices)
+    _check(x, update.size, starts)
     result = x.copy()
     if update.size:
         _write(result, _clamped(x, [start.to(BITS) for start in starts], update.shape), update, None)
     return result
 
 
-def _starts(site: Site, x: Array, indices: Array, batch: tuple[int, ...], axes: Sequence[Sequence[int]]) -> list[Node]:
+def _starts(site: Site, x: Nodes, indices: Nodes, batch: tuple[int, ...], axes: Sequence[Sequence[int]]) -> list[Node]:
     """Where one window starts. `axes` are those that are indexed, those that are batched, and the indices' own."""
     indexed, batched, batches = axes
     known = {axis: node.to(BITS) for axis, node in zip(indexed, indices[batch], strict=True)}
@@ -82,7 +87,7 @@ def _starts(site: Site, x: Array, indices: Array, batch: tuple[int, ...], axes: 
     return [known.get(axis) or site.graph.constant(0, BITS) for axis in range(x.ndim)]
 
 
-def gather(site: Site, x: Array, indices: Array) -> Array:
+def gather(site: Site, x: Nodes, indices: Nodes) -> Nodes:
     numbers, sizes = site.options["dimension_numbers"], site.options["slice_sizes"]
     axes = numbers.start_index_map, numbers.operand_batching_dims, numbers.start_indices_batching_dims
     result = np.empty(site.shape, object)
@@ -102,9 +107,10 @@ def gather(site: Site, x: Array, indices: Array) -> Array:
     return result
 
 
-def scatter(instruction: str | None, site: Site, x: Array, indices: Array, updates: Array) -> Array:
+def scatter(instruction: str | None, site: Site, x: Nodes, indices: Nodes, updates: Nodes) -> Nodes:
     """The updates take effect in order, so the last of a repeated index is the one that is set."""
-    numbers, result = site.options["dimension_numbers"], x.copy()
+    numbers = site.options["dimension_numbers"]
+    result = x.copy()
     axes = numbers.scatter_dims_to_operand_dims, numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
     if not x.size or not updates.size:
         return result

@@ -1,4 +1,4 @@
-"""What each instruction of the native kernel computes, in NumPy. This folds constants and tabulates time's terms.
+"""What each instruction computes, in NumPy. This folds constants and tabulates time's terms.
 
 As in LLVM, three things are undefined: a shift by a type's width or more, a whole division by 0 or with overflow, and
 a float that its new whole type cannot hold. `scalars.py` keeps them from any result.
@@ -17,7 +17,7 @@ COMPARISONS = {
     "gt": np.greater,
     "ge": np.greater_equal,
 }
-# By their names in the C library, which the kernel calls.
+# By their names in the C library, which the compiled code calls.
 LIBRARY: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "tan", "exp2", "log2", "cbrt")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
@@ -65,7 +65,7 @@ def compute(instruction: str, arguments: Sequence[np.ndarray | np.generic], dtyp
 
 
 def _flushed(array: np.ndarray) -> np.ndarray:
-    """Both kernels read a denormal number as 0."""
+    """The compiled code reads a denormal number as 0, as XLA does."""
     if array.dtype.kind != "f":
         return array
     return np.where(np.abs(array) < np.finfo(array.dtype).tiny, array * 0, array)

@@ -4,10 +4,16 @@ import ctypes
 import ctypes.util
 import functools
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from jaxpolio.compiler.graph import Unsupported
+
+if TYPE_CHECKING:
+    from llvmlite.binding import ExecutionEngine, ModuleRef, TargetMachine
 
 
 class Processor(NamedTuple):
@@ -20,13 +26,21 @@ class Processor(NamedTuple):
     def arm(self) -> bool:
         return self.triple.startswith(("aarch64", "arm64"))
 
+    def lanes_for(self, dtype: np.dtype) -> int:
+        return self.vector_bytes // dtype.itemsize
+
     def vectors_for(self, carried: int) -> int:
-        """Vectors of members to run side by side. One alone waits on each result; too many spill their registers."""
+        """Vectors of instances to run side by side. One alone waits on each result; too many spill their registers."""
         return 2 if carried <= 12 else 1
 
 
+class Compiled(NamedTuple):
+    run: Callable[..., None]  # a call through ctypes releases the GIL, so plain threads fill the cores
+    engine: "ExecutionEngine"  # the code lives as long as its engine
+
+
 @functools.cache
-def _llvm() -> Any:
+def _llvm() -> ModuleType:
     try:
         import llvmlite.binding as llvm
 
@@ -39,20 +53,20 @@ def _llvm() -> Any:
 
 
 def host() -> Processor:
-    """What every kernel is compiled for. Any width runs on any processor: LLVM splits a vector that is too long."""
+    """What every loop is compiled for. Any width runs on any processor: LLVM splits a vector that is too long."""
     llvm = _llvm()
-    if not llvm.get_process_triple().startswith(("x86_64", "aarch64", "arm64")):
-        raise Unsupported(f"it has no code for {llvm.get_process_triple()}")
+    triple = llvm.get_process_triple()
+    if not triple.startswith(("x86_64", "aarch64", "arm64")):
+        raise Unsupported(f"it has no code for {triple}")
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot read them on every system; the processor's name then implies them
         features = ""
-    return Processor(
-        llvm.get_process_triple(), llvm.get_host_cpu_name(), features, 64 if "+avx512f" in features else 32
-    )
+    vector_bytes = 64 if "+avx512f" in features else 32
+    return Processor(triple, llvm.get_host_cpu_name(), features, vector_bytes)
 
 
-# Denormal numbers are flushed to zero, as XLA does: a dying epidemic makes them, and they are 100 times as slow.
+# Denormal numbers are flushed to zero, as XLA does: a value that decays makes them, and they are 100 times as slow.
 FLUSH_X86 = (
     "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
     "%old = alloca i32\n%new = alloca i32\ncall void @llvm.x86.sse.stmxcsr(ptr %old)\n%mode = load i32, ptr %old\n"
@@ -83,7 +97,7 @@ def module_text(processor: Processor, signature: str, body: str, declarations: s
     )
 
 
-def optimised(processor: Processor, text: str) -> tuple[Any, Any]:
+def optimised(processor: Processor, text: str) -> tuple["ModuleRef", "TargetMachine"]:
     llvm = _llvm()
     target = llvm.Target.from_triple(processor.triple)
     machine = target.create_target_machine(cpu=processor.name, features=processor.features, opt=2, jit=True)
@@ -108,8 +122,8 @@ def _address(name: str) -> int:
     return ctypes.cast(library[name], ctypes.c_void_p).value or 0
 
 
-def compile_function(processor: Processor, text: str, argument_types: list[Any]) -> Callable[..., None]:
-    """The module's `run`. A call through ctypes releases the GIL, so plain threads fill the cores."""
+def compile_function(processor: Processor, text: str, argument_types: Sequence[type]) -> Compiled:
+    """The module's `run`, which takes arguments of these ctypes."""
     try:
         module, machine = optimised(processor, text)
     except RuntimeError as error:
@@ -119,6 +133,5 @@ def compile_function(processor: Processor, text: str, argument_types: list[Any])
             _llvm().add_symbol(needed.name, _address(needed.name))
     engine = _llvm().create_mcjit_compiler(module, machine)
     engine.finalize_object()
-    function: Any = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address("run"))
-    function.engine = engine  # the code lives as long as its engine
-    return function
+    prototype = ctypes.CFUNCTYPE(None, *argument_types)
+    return Compiled(prototype(engine.get_function_address("run")), engine)

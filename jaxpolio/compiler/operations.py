@@ -1,8 +1,8 @@
-"""The operations, options and types that the native kernel accepts. A test compares each entry with JAX."""
+"""The operations, options and types that the compiler accepts. A test compares each entry with JAX."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jax.lax import AccuracyMode, GatherScatterMode, Precision, RoundingMethod
@@ -10,7 +10,7 @@ from jax.lax import AccuracyMode, GatherScatterMode, Precision, RoundingMethod
 from jaxpolio.compiler import arrays, indexing, scalars
 from jaxpolio.compiler.arrays import Site
 from jaxpolio.compiler.elementary import SERIES, elementary, polynomial
-from jaxpolio.compiler.graph import Array, Node, Unsupported, each
+from jaxpolio.compiler.graph import Node, Nodes, Unsupported, each
 from jaxpolio.compiler.instructions import COMPARISONS, LIBRARY
 
 FLOATS, SIGNED, UNSIGNED = ("float32", "float64"), ("int32", "int64"), ("uint32", "uint64")
@@ -22,60 +22,64 @@ TYPES = ("bool", *NUMBERS)
 FREE = None  # the rule takes any value, as of an axis, or none can change the result, as of a sharding
 UNSET, EITHER = (None,), (False, True)
 
+Accepted: TypeAlias = tuple[object, ...] | None  # the values are only compared
+Rule: TypeAlias = Callable[..., Nodes | list[Nodes]]  # from a site and arrays of nodes to the result, or a list of them
+
 
 class Operation(NamedTuple):
-    rule: Callable[..., Any]  # from a site and arrays of nodes to the result, or a list of them
+    rule: Rule
     types: tuple[str, ...] = TYPES  # of the first result; with `by_operand`, of the first operand
-    options: Mapping[str, tuple[Any, ...] | None] = {}
+    options: Mapping[str, Accepted] = {}
     by_operand: bool = False
 
 
-def elementwise(function: str | Callable[..., Node], types: tuple[str, ...], **options: Any) -> Operation:
+def elementwise(function: str | Callable[..., Node], types: tuple[str, ...], **options: Accepted) -> Operation:
     """From an instruction's name, or a function of nodes."""
 
-    def rule(site: Site, *operands: Array) -> Array:
+    def rule(site: Site, *operands: Nodes) -> Nodes:
         return each(partial(site.graph.apply, function) if isinstance(function, str) else function, *operands)
 
     return Operation(rule, types, options, by_operand=True)
 
 
-def _convert(site: Site, x: Array) -> Array:
+def _convert(site: Site, x: Nodes) -> Nodes:
     return each(lambda node: scalars.convert(node, site.dtype), x)
 
 
-def _bitcast(site: Site, x: Array) -> Array:
+def _bitcast(site: Site, x: Nodes) -> Nodes:
     if site.shape != x.shape:
         raise Unsupported("the model reads a number's bits as a type of another size")
     return each(lambda node: node.to(site.dtype, "bitcast"), x)
 
 
-def _integer_pow(site: Site, x: Array) -> Array:
+def _integer_pow(site: Site, x: Nodes) -> Nodes:
     return each(lambda node: scalars.power(node, site.options["y"]), x)
 
 
-def _round(site: Site, x: Array) -> Array:
+def _round(site: Site, x: Nodes) -> Nodes:
     away = site.options["rounding_method"] == RoundingMethod.AWAY_FROM_ZERO
     return each(scalars.round_away if away else lambda node: node("round"), x)
 
 
-def _select(_: Site, which: Array, *cases: Array) -> Array:
-    result, which = np.empty(cases[0].shape, object), np.broadcast_to(which, cases[0].shape)
+def _select(_: Site, which: Nodes, *cases: Nodes) -> Nodes:
+    result = np.empty(cases[0].shape, object)
+    which = np.broadcast_to(which, result.shape)
     for index in np.ndindex(result.shape):
-        result[index] = scalars.choose(which[index], [case[index] for case in cases])
+        result[index] = scalars.choose(which.item(index), [case.item(index) for case in cases])
     return result
 
 
-def _polynomial(_: Site, *operands: Array) -> Array:
-    broadcast: list[Array] = list(np.broadcast_arrays(*operands))
-    x, *coefficients = broadcast
-    return np.array([polynomial(x[i], [array[i] for array in coefficients]) for i in np.ndindex(x.shape)], object)
+def _polynomial(_: Site, *operands: Nodes) -> Nodes:
+    x, *coefficients = np.broadcast_arrays(*operands)
+    values = [polynomial(x.item(i), [array.item(i) for array in coefficients]) for i in np.ndindex(x.shape)]
+    return np.array(values, object)
 
 
-def _split(site: Site, x: Array) -> list[Array]:
+def _split(site: Site, x: Nodes) -> list[Nodes]:
     return np.split(x, np.cumsum(site.options["sizes"])[:-1], site.options["axis"])
 
 
-def _moving(rule: Callable[..., Any], *free: str, **options: Any) -> Operation:
+def _moving(rule: Rule, *free: str, **options: Accepted) -> Operation:
     """An operation that takes values of any type, and only moves them."""
     return Operation(rule, TYPES, dict.fromkeys(free, FREE) | options)
 
@@ -84,7 +88,7 @@ def _moving(rule: Callable[..., Any], *free: str, **options: Any) -> Operation:
 PRECISIONS = (None, *((precision, precision) for precision in Precision))
 ROUNDED = {"accuracy": UNSET}
 MODES = GatherScatterMode.CLIP, GatherScatterMode.FILL_OR_DROP, GatherScatterMode.PROMISE_IN_BOUNDS
-INDEXED = {
+INDEXED: dict[str, Accepted] = {
     "dimension_numbers": FREE,
     "mode": MODES,
     "indices_are_sorted": EITHER,

@@ -1,4 +1,4 @@
-"""JAX's elementwise operations in the kernel's instructions, with XLA's answer in each corner."""
+"""JAX's elementwise operations in the compiler's instructions, with XLA's answer in each corner."""
 
 from collections.abc import Sequence
 

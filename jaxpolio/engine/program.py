@@ -1,14 +1,14 @@
-"""What both kernels run: one member's whole computation, as four pure functions of scalars."""
+"""What the programs and the kernels agree on: the spec that they are made for, and the arrays that go in and out."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import jax
 import numpy as np
 
-from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import Grid
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.numeric import Array, Namespace
+from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.core.system import System
 
 SPAN = "_span"  # the end time, which travels with the model's values
@@ -17,13 +17,15 @@ STATUS, ERROR, OUTCOMES = 0, 1, slice(2, None)  # the rows of a batch's outputs
 # An outcome of kind "ending" says how a compartment stands at the end, so that a false peak can be told.
 PAST_PEAK, LEVEL, RISING = 0.0, 1.0, 2.0
 
+Rows = TypeVar("Rows", np.ndarray, jax.Array)
+
 
 class Outcome(NamedTuple):
-    """A number for each member. Its `subject` is the index of a compartment or a flow, or else a function."""
+    """A number for each member."""
 
     name: str
     kind: str
-    subject: Any = None
+    subject: Any = None  # as `kind` says: the index of a compartment or a flow, several indices, or a function
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,22 +50,31 @@ class KernelSpec:
         return tuple(name for name in self.names if name not in self.varied)
 
     @property
+    def adaptive(self) -> bool:
+        """Whether the scheme takes steps of its own within each step of the grid, and so minds its own error."""
+        return self.scheme in ADAPTIVE
+
+    @property
+    def interpolated(self) -> list[int]:
+        """The compartments whose outcomes depend on their values between the ends of a step."""
+        return self.subjects("peak", "peak_time", "mean")
+
+    @property
     def saved_count(self) -> int:
-        return len(self.saved) * (1 if self.differentiated else 1 + len(self.by))
+        derivatives = 0 if self.differentiated else len(self.by)
+        return len(self.saved) * (1 + derivatives)
+
+    @property
+    def mark_count(self) -> int:
+        """The length of a row of `stop_marks`."""
+        return 2 + len(self.system.shares)
 
     def subjects(self, *kinds: str) -> list[int]:
         return sorted({outcome.subject for outcome in self.outcomes if outcome.kind in kinds})
 
 
-class Program(NamedTuple):
-    start: Callable[[Values], Any]  # gives the carry
-    step: Callable[[Values, Any, Scalar, Scalar], Any]  # also takes the carry, and the step's start and length
-    stop: Callable[[Values, Any, Any], tuple[Any, list[Any]]]  # takes the stop's marks; also gives the saved values
-    finish: Callable[[Values, Any], list[Any]]  # gives the status, the error and the outcomes
-
-
 class Batch(NamedTuple):
-    outputs: np.ndarray  # [output, member]
+    outputs: np.ndarray  # [output, member]: the status, the error and the outcomes
     paths: np.ndarray  # [time, saved value, member], with no members unless they were asked for
     sums: np.ndarray  # [power, time × saved value]: of the sound members' values less the centre, and of the squares
 
@@ -92,7 +103,7 @@ def slots_of(grid: Grid) -> np.ndarray:
     return slots
 
 
-def centred_sums(xp: Any, rows: Any, counted: Any, centre: Any) -> Any:
+def centred_sums(xp: Namespace, rows: Rows, counted: Array, centre: Array) -> Rows:
     """Sums about a centre near the mean lose nothing to cancellation, and merge by addition."""
     offsets = xp.where(counted, rows, centre[:, None]) - centre[:, None]
     with np.errstate(over="ignore", invalid="ignore"):

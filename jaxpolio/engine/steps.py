@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpolio.core.grid import Grid
-from jaxpolio.core.schemes import ADAPTIVE, order_of
+from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.program import ERROR, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
 from jaxpolio.support.errors import ComputationError
@@ -14,26 +14,37 @@ UNRELATED = 17  # a prime that divides no usual period or interval
 STRETCHES = 32  # at least this many stretches of time get a step length of their own
 MOST_CUTS = 24  # each in up to four parts
 PASSING = 0.97  # the share of the pilot that the grid suits; running the rest again costs less than finer steps
-PATIENCE, MOST_STEPS = (
-    2**15,
-    2**22,
-)  # double steps: before giving up on members that do not improve, and in all for 16 members
+PATIENCE = 2**15  # double steps, before giving up on members that do not improve
+MOST_PILOT_STEPS = 2**22  # double steps, for a pilot of 16 members; a larger one gets fewer
 
 
 def every_stop(grid: Grid) -> Grid:
     return grid._replace(saved=np.arange(len(grid.stops)))
 
 
+def _states(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
+    """[time, compartment, member], of the members in a mask."""
+    return batch.paths[:, : len(spec.system.network.compartments), members]
+
+
+def _magnitudes(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
+    return np.abs(_states(spec, batch, members)).astype(float)
+
+
+def _passes(statuses: np.ndarray) -> bool:
+    return bool(np.mean(statuses == OK) >= PASSING)
+
+
 def choose_grid(
     spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid
 ) -> tuple[Grid, bool]:
-    """The grid with the fewest steps that suits the pilot, and whether some of it fails on any grid.
+    """The grid with the fewest steps that suits the pilot, and whether some of its members fail on every grid.
 
     Each step of this grid is two steps of the scheme, and one of the shadow that measures their error.
     """
     grid = grid.refined(2 * STRETCHES).split(grid.stops[-1] / STRETCHES)
     grid = grid._replace(counts=np.minimum(grid.counts, 1))
-    if spec.scheme in ADAPTIVE:
+    if spec.adaptive:
         return _subdivided(spec, kernel, fixed, pilot[:, :8], grid), False
     while True:
         grid, some_always_fail = _fitted(spec, kernel, fixed, pilot, grid)
@@ -47,30 +58,39 @@ def _subdivided(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.n
 
     Steps are cut only where that is rough: a fast compartment needs tiny ones after each jump, and nowhere else.
     """
-    size = len(spec.system.network.compartments)
-    for _ in range(MOST_CUTS if spec.subjects("peak", "peak_time", "mean") else 0):
+    if not spec.interpolated:
+        return grid
+    for _ in range(MOST_CUTS):
         solved, probed = (kernel.bind(fixed, every_stop(grid), probe)(pilot, keep=True) for probe in (False, True))
-        sound = np.isin(solved.outputs[STATUS], (OK, INACCURATE))
-        states, gaps = (np.abs(batch.paths[:, :size, sound]).astype(float) for batch in (solved, probed))
-        # A gap is ten times the error, so members between and beside these few pass too.
-        allowed = 3 * spec.tolerance * states.max(axis=0) + np.finfo(spec.dtype).tiny
-        excess = (np.minimum(gaps, 256 * allowed) / allowed).max(axis=(1, 2), initial=1)
-        parts = np.ceil(np.nan_to_num(excess, nan=1) ** (1 / 4)).astype(np.int64)
+        parts = _parts_needed(spec, solved, probed)
         if parts.max() == 1 or grid.size > PATIENCE:
             break
         grid = grid._replace(counts=grid.counts * parts).split(grid.lengths[1:].min() / 4)
     return grid
 
 
+def _parts_needed(spec: KernelSpec, solved: Batch, probed: Batch) -> np.ndarray:
+    """For each stretch: into how many parts to cut it, up to four, for a cubic that meets the tolerance."""
+    sound = np.isin(solved.outputs[STATUS], (OK, INACCURATE))
+    states, gaps = (_magnitudes(spec, batch, sound) for batch in (solved, probed))
+    # A gap is ten times the error, so members between and beside these few pass too.
+    allowed = 3 * spec.tolerance * states.max(axis=0) + np.finfo(spec.dtype).tiny
+    excess = (np.minimum(gaps, 256 * allowed) / allowed).max(axis=(1, 2), initial=1)
+    return np.ceil(np.nan_to_num(excess, nan=1) ** (1 / 4)).astype(np.int64)
+
+
 def _aliased(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> bool:
     """A step and its shadow agree, wrongly, if both meet a short cycle at one phase. Unrelated steps show that."""
     ours, finer = (kernel.bind(fixed, every_stop(grid).refined(n))(pilot, keep=True) for n in (1, UNRELATED))
-    sound, size = (ours.outputs[STATUS] == OK) & (finer.outputs[STATUS] == OK), len(spec.system.network.compartments)
+    sound = (ours.outputs[STATUS] == OK) & (finer.outputs[STATUS] == OK)
+    gap = relative_gap(_states(spec, ours, sound), _states(spec, finer, sound))
     rounding = 4 * UNRELATED * grid.size * np.finfo(spec.dtype).eps
-    return relative_gap(ours.paths[:, :size, sound], finer.paths[:, :size, sound]) > 2 * spec.tolerance + rounding
+    return gap > 2 * spec.tolerance + rounding
 
 
 def _fitted(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> tuple[Grid, bool]:
+    """Double the steps until the pilot passes, then thin them where it can spare them."""
+
     def run(counts: np.ndarray, keep: bool = False, probe: bool = False) -> Batch:
         return kernel.bind(fixed, every_stop(grid)._replace(counts=counts), probe)(pilot, keep)
 
@@ -81,38 +101,56 @@ def _fitted(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarr
         accurate = [(outputs[ERROR] <= spec.tolerance).any() for outputs in ladder]
         return grid.refined(2 ** int(np.argmax(accurate))), True
     pilot = pilot[:, sound]
-    level = next(i for i, outputs in enumerate(ladder) if np.mean(outputs[STATUS][sound] == OK) >= PASSING)
+    level = next(i for i, outputs in enumerate(ladder) if _passes(outputs[STATUS][sound]))
     safe = grid.counts * 2**level
     if level:
         need = _need(spec, run(safe, keep=True), run(safe, keep=True, probe=True))
-        safe = _thinned(safe, need, lambda counts: bool(np.mean(run(counts).outputs[STATUS] == OK) >= PASSING))
-    return grid._replace(counts=safe), bool(len(ladder) > level + 1 or np.mean(sound) < PASSING)
+        safe = _thinned(safe, need, lambda counts: _passes(run(counts).outputs[STATUS]))
+    some_always_fail = len(ladder) > level + 1 or not _passes(ladder[-1][STATUS])
+    return grid._replace(counts=safe), some_always_fail
 
 
 def _doublings(spec: KernelSpec, run: Callable[[int], np.ndarray], size: int, members: int) -> list[np.ndarray]:
     """The pilot's outputs on ever finer steps, until enough of it passes or more steps are no help."""
+    most_steps = MOST_PILOT_STEPS // max(members // 16, 1)
     ladder = [run(1)]
-    while np.mean((last := ladder[-1])[STATUS] == OK) < PASSING:
-        steps, failing = size << (len(ladder) - 1), last[STATUS] != OK
-        errors = [np.nan_to_num(outputs[ERROR][failing], nan=np.inf, posinf=np.inf) for outputs in (ladder[0], *ladder)]
-        improving = ((errors[-1] > spec.tolerance) & (errors[-1] < 0.7 * errors[-2])).any()
-        # Where only the shadow blows up, the steps have just become stable, and the next doubling will show it.
-        improving |= (np.isinf(errors[-1]) & (last[STATUS][failing] == INACCURATE)).any()
-        if 2 * steps > MOST_STEPS // max(members // 16, 1) or (steps >= PATIENCE and not improving):
-            if (last[STATUS] == INACCURATE).all():
-                raise ComputationError(
-                    f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {2 * steps:,} steps (error "
-                    f"{np.min(errors[-1]):.1g}). Give a larger tolerance, a dt, or another scheme, such as kvaerno5."
-                )
+    while not _passes(ladder[-1][STATUS]):
+        steps = size << (len(ladder) - 1)
+        out_of_patience = steps >= PATIENCE and not _improving(ladder, spec.tolerance)
+        if 2 * steps > most_steps or out_of_patience:
+            if (ladder[-1][STATUS] == INACCURATE).all():
+                raise _out_of_reach(spec, 2 * steps, _errors(ladder[-1]).min())
             break
         ladder.append(run(2 ** len(ladder)))
     return ladder
 
 
+def _errors(outputs: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(outputs[ERROR], nan=np.inf, posinf=np.inf)
+
+
+def _improving(ladder: list[np.ndarray], tolerance: float) -> bool:
+    """Whether the last doubling helped any member that still fails."""
+    last = ladder[-1]
+    previous = ladder[-2] if len(ladder) > 1 else last
+    errors = _errors(last)
+    shrinking = (last[STATUS] != OK) & (errors > tolerance) & (errors < 0.7 * _errors(previous))
+    # Where only the shadow blows up, the steps have just become stable, and the next doubling will show it.
+    just_stable = (last[STATUS] == INACCURATE) & np.isinf(errors)
+    return bool((shrinking | just_stable).any())
+
+
+def _out_of_reach(spec: KernelSpec, steps: int, error: float) -> ComputationError:
+    return ComputationError(
+        f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {steps:,} steps (error {error:.1g}). "
+        "Give a larger tolerance, a dt, or another scheme, such as kvaerno5."
+    )
+
+
 def _need(spec: KernelSpec, solved: Batch, probed: Batch) -> np.ndarray:
     """The relative number of steps in each stretch that gives the least total error."""
-    size, passed = len(spec.system.network.compartments), solved.outputs[STATUS] == OK
-    states, errors = (np.abs(batch.paths[:, :size, passed]).astype(float) for batch in (solved, probed))
+    passed = solved.outputs[STATUS] == OK
+    states, errors = (_magnitudes(spec, batch, passed) for batch in (solved, probed))
     ahead = np.maximum.accumulate(states[::-1])[::-1]
     # An error grows with its compartment, as from the first case to the peak.
     with np.errstate(all="ignore"):
@@ -132,11 +170,15 @@ def _thinned(safe: np.ndarray, need: np.ndarray, passes: Callable[[np.ndarray], 
         low = 0.5 / safe.max()
         while high > 1.08 * low:
             middle = (low * high) ** 0.5
-            low, high = (low, middle) if works(middle) else (middle, high)
+            if works(middle):
+                high = middle
+            else:
+                low = middle
         return high
 
     floor = least(lambda value: passes(counts(2, value)), 1)
-    best = counts(least(lambda value: passes(counts(value, floor)), 2), floor)
+    scale = least(lambda value: passes(counts(value, floor)), 2)
+    best = counts(scale, floor)
     return best if best.sum() < safe.sum() and passes(best) else safe
 
 
@@ -151,13 +193,18 @@ def estimate_error(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: n
     """The pilot's largest relative error on a given grid, by Richardson's rule from steps half as long."""
     grid = every_stop(grid.split(grid.stops[-1] / STRETCHES))
     coarse, fine = (kernel.bind(fixed, grid.refined(factor))(pilot, keep=True) for factor in (1, 2))
-    sound, size = coarse.outputs[STATUS] == OK, len(spec.system.network.compartments)
+    sound = coarse.outputs[STATUS] == OK
     if not sound.any():
         return np.nan
-    gap = relative_gap(coarse.paths[:, :size, sound], fine.paths[:, :size, sound])
-    if spec.scheme not in ADAPTIVE:
-        ratio = 2 ** order_of(spec.scheme)
-        return gap * ratio / (ratio - 1)
-    # The states are right on any step, but the cubic between them is not.
+    gap = relative_gap(_states(spec, coarse, sound), _states(spec, fine, sound))
+    if spec.adaptive:
+        # The states are right on any step, but the cubic between them is not.
+        return 2 * max(gap, _cubic_gap(spec, coarse, fine, sound))
+    ratio = 2 ** order_of(spec.scheme)
+    return gap * ratio / (ratio - 1)
+
+
+def _cubic_gap(spec: KernelSpec, coarse: Batch, fine: Batch, sound: np.ndarray) -> float:
+    """The relative gap between the peaks and means of two runs."""
     rows = [OUTCOMES.start + row for row, outcome in enumerate(spec.outcomes) if outcome.kind in ("peak", "mean")]
-    return 2 * max(gap, relative_gap(*(batch.outputs[rows][:, sound].T for batch in (coarse, fine))))
+    return relative_gap(*(batch.outputs[rows][:, sound].T for batch in (coarse, fine)))

@@ -13,7 +13,8 @@ from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.program import STATUS, Batch, KernelSpec
 
 TIME = "_time"
-MOST_TIMES, MOST_ENTRIES = 64, 2**22  # saved times that are looked at; entries of all their matrices
+MOST_TIMES = 64  # saved times that are looked at
+MOST_ENTRIES = 2**22  # of all their matrices
 
 
 def _growth(system: System, values: Values) -> dict[str, jax.Array]:
@@ -44,19 +45,27 @@ def _watched_grid(grid: Grid) -> Grid:
     return grid._replace(saved=np.unique([0, 1, *between, len(grid.stops) - 1]))
 
 
+def _looked_at(times: int, entries: int) -> np.ndarray:
+    """A mask of as many saved times as are affordable, at `entries` each, spread evenly back from the last."""
+    affordable = min(max(MOST_ENTRIES // entries, 1), MOST_TIMES)
+    return np.isin(np.arange(times), np.linspace(times - 1, 0, affordable).round())
+
+
 def _could_return(spec: KernelSpec, values: Values, times: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """For each member of `paths` [time, compartment, member]: was a lost infection able to grow at a saved time?"""
-    network, found = spec.system.network, np.zeros(paths.shape[2], bool)
+    network = spec.system.network
+    found = np.zeros(paths.shape[2], bool)
     states = paths[:, : len(network.compartments)]
     lost, present_before = _fallen(spec, paths)
-    affordable = min(max(MOST_ENTRIES // lost[0].size // len(network.infected), 1), MOST_TIMES)
-    looked_at = np.isin(np.arange(len(times)), np.linspace(len(times) - 1, 0, affordable).round())
+    looked_at = _looked_at(len(times), lost[0].size * len(network.infected))
     when, who = np.nonzero((lost & present_before).any(axis=1) & looked_at[:, None])
     if when.size:
         inputs = {name: np.broadcast_to(value, found.shape)[who] for name, value in values.items()}
-        inputs |= dict(zip(network.compartments, states[when, :, who].T, strict=True)) | {TIME: times[when]}
+        inputs |= dict(zip(network.compartments, states[when, :, who].T, strict=True))
+        inputs[TIME] = times[when]
         growth = np.nan_to_num(elementwise(_growth, spec.system, inputs)["matrix"])
-        found[who[would_return(np, growth, lost[when, :, who], present_before[when, :, who])]] = True
+        returning = would_return(np, growth, lost[when, :, who], present_before[when, :, who])
+        found[who[returning]] = True
     return found
 
 
@@ -66,7 +75,8 @@ def lost_members(solver: Solver, varied: np.ndarray, batch: Batch) -> np.ndarray
     found = has_trough(spec, batch.paths) & (batch.outputs[STATUS] == OK)
     if found.any():
         # The saved times may be too few, or all in the low season, so these members run again.
-        grid, suspects = _watched_grid(solver.tuning.grid), varied[:, found]
+        grid = _watched_grid(solver.tuning.grid)
+        suspects = varied[:, found]
         paths = solver.kernel.bind(fixed, grid)(suspects, keep=True).paths
         values = dict(zip((*spec.fixed, *spec.varied), (*fixed, *suspects), strict=False))
         found[found] = _could_return(spec, values, grid.stops[grid.saved], paths)

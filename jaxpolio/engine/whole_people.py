@@ -1,14 +1,17 @@
 """Setting up a stochastic run: its checks, its step, and each member's key."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import overload
 
+import jax
 import numpy as np
 
+from jaxpolio.core.flows import Network
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.hashing import GOLDEN, mix
 from jaxpolio.core.model import Model
+from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.core.structure import populations
 from jaxpolio.core.values import network_of
@@ -22,41 +25,71 @@ AIMED_BIAS, LARGE_BIAS = 0.01, 0.1
 FEWEST_STEPS, AFFORDABLE_STEPS = 500, 5000
 
 
-def member_keys(xp: Any, seed: int, indices: Any) -> Any:
+@overload
+def member_keys(xp: Namespace, seed: int, indices: np.ndarray | Sequence[Sequence[int]]) -> np.ndarray: ...
+@overload
+def member_keys(xp: Namespace, seed: int, indices: jax.Array) -> jax.Array: ...
+def member_keys(xp: Namespace, seed: int, indices: Array | Sequence[Sequence[int]]) -> Array:
     """52 random bits for each member, which a float holds exactly."""
     salt = mix(np.array([seed], np.uint64) ^ GOLDEN)
-    return (mix(salt + xp.asarray(indices).astype(np.uint64) * GOLDEN) >> np.uint64(12)).astype(float)
+    bits = mix(salt + xp.asarray(indices).astype(np.uint64) * GOLDEN)
+    return (bits >> np.uint64(12)).astype(float)
 
 
 def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> tuple[list[str], list[str]]:
     """Refuse a model that is set in fractions. Otherwise give notes and warnings on any rounding."""
-    network, names = network_of(model), np.array(model.compartments)
-    initial = np.array(np.broadcast_arrays(*(varied.get(name, [value]) for name, value in model.initial.items())))
+    network = network_of(model)
+    initial = _initial_values(model, varied)
     counts = [index for index in range(len(initial)) if index not in network.continuous]
+    people = initial[counts]
+    if _in_fractions(people) or people.sum(axis=0).max() > MOST_PEOPLE:
+        raise _not_people({model.compartments[index]: initial[index, 0] for index in counts})
+    notes = ["Initial values were rounded to whole people."] if (people % 1).any() else []
+    groups = _hosts_in_shares(network, initial, counts)
+    warnings = [_shares_warning([model.compartments[index] for index in group]) for group in groups]
+    return notes, warnings
 
-    def in_fractions(group: list[int]) -> bool:
-        return bool(((initial[group] % 1 != 0).any(axis=0) & (initial[group].sum(axis=0) < FEWEST_PEOPLE)).any())
 
-    if in_fractions(counts) or initial[counts].sum(axis=0).max() > MOST_PEOPLE:
-        values = ", ".join(f"{names[index]} = {initial[index, 0]:g}" for index in counts)
-        raise InputError(
-            f"A stochastic run counts whole people, at most {MOST_PEOPLE:.0e}, not fractions of a population "
-            f"({values}). Set the compartments in people, with rates to match, or choose such a preset. List any "
-            "that are no counts in the model's `continuous`."
-        )
+def _initial_values(model: Model, varied: Mapping[str, np.ndarray]) -> np.ndarray:
+    """[compartment, member]."""
+    rows = [varied.get(name, [value]) for name, value in model.initial.items()]
+    return np.array(np.broadcast_arrays(*rows))
+
+
+def _in_fractions(initial: np.ndarray) -> bool:
+    """Whether, for any member, these compartments hold few people and not all of them whole."""
+    broken = (initial % 1 != 0).any(axis=0)
+    few = initial.sum(axis=0) < FEWEST_PEOPLE
+    return bool((broken & few).any())
+
+
+def _hosts_in_shares(network: Network, initial: np.ndarray, counts: list[int]) -> list[list[int]]:
+    """The populations that can be infected and are counted, but whose initial values look like shares."""
     hosts = {link.source for link in network.links if link.infection}
     groups = populations(network.links, range(len(initial)))
 
-    def in_shares(group: list[int]) -> bool:
-        return in_fractions(group) or (len(groups) > 1 and bool((initial[group].sum(axis=0) == 1).any()))
+    def in_shares(values: np.ndarray) -> bool:
+        sums_to_one = bool((values.sum(axis=0) == 1).any())
+        return _in_fractions(values) or (len(groups) > 1 and sums_to_one)
 
-    warnings = [
-        f"The initial values of {listing(names[group])} look like shares, but were counted in whole numbers. Set them "
-        f"as counts, or give the model continuous={names[group].tolist()}."
-        for group in groups
-        if hosts & set(group) and set(group) & set(counts) and in_shares(group)
-    ]
-    return ["Initial values were rounded to whole people."] if (initial[counts] % 1).any() else [], warnings
+    counted_hosts = [group for group in groups if hosts & set(group) and set(counts) & set(group)]
+    return [group for group in counted_hosts if in_shares(initial[group])]
+
+
+def _not_people(initial: Mapping[str, float]) -> InputError:
+    values = ", ".join(f"{name} = {value:g}" for name, value in initial.items())
+    return InputError(
+        f"A stochastic run counts whole people, at most {MOST_PEOPLE:.0e}, not fractions of a population "
+        f"({values}). Set the compartments in people, with rates to match, or choose such a preset. List any "
+        "that are no counts in the model's `continuous`."
+    )
+
+
+def _shares_warning(names: list[str]) -> str:
+    return (
+        f"The initial values of {listing(names)} look like shares, but were counted in whole numbers. Set them "
+        f"as counts, or give the model continuous={names}."
+    )
 
 
 def stochastic_method(
@@ -70,16 +103,23 @@ def stochastic_method(
     """The step, and its bias: the estimated error of the same scheme when every draw is replaced by its mean."""
     if scheme != "rk4":
         raise InputError(f"scheme is {scheme!r}, but a stochastic run has its own. Leave the option out.")
-    spec, span = spec_of(model, Method(MULTINOMIAL, 1.0, 1.0), tuple(varied)), times[-1]
+    spec = spec_of(model, Method(MULTINOMIAL, 1.0, 1.0), tuple(varied))
+    span = times[-1]
     pilot = np.array(list(varied.values())) if varied else np.zeros((0, 1))
 
     def bias(step: float) -> float:
-        return estimate_error(
-            spec, build_kernel(spec)[0], fixed_values(spec, model, span), pilot, make_grid(model, times, step)
-        )
+        kernel, _ = build_kernel(spec)
+        return estimate_error(spec, kernel, fixed_values(spec, model, span), pilot, make_grid(model, times, step))
 
     if dt is None:
         dt = modest_step(model, span, FEWEST_STEPS)
-        finer = float(np.fmax(bias(dt) / (tolerance or AIMED_BIAS), 1))
-        dt /= 2 ** math.ceil(math.log2(min(finer, max((100 if tolerance else 1) * AFFORDABLE_STEPS * dt / span, 1))))
+        dt /= _refinement(bias(dt), dt, span, tolerance)
     return Method(MULTINOMIAL, dt, tolerance or LARGE_BIAS, bias=bias(dt))
+
+
+def _refinement(bias: float, dt: float, span: float, tolerance: float | None) -> int:
+    """The power of two by which to divide `dt`, and so its bias. A tolerance that a user gave is worth more steps."""
+    needed = float(np.fmax(bias / (tolerance or AIMED_BIAS), 1))
+    most_steps = 100 * AFFORDABLE_STEPS if tolerance else AFFORDABLE_STEPS
+    affordable = max(most_steps * dt / span, 1)
+    return 2 ** math.ceil(math.log2(min(needed, affordable)))

@@ -1,15 +1,18 @@
 """The `xla` kernel: the program under `vmap`, in XLA's own loops. It runs any model on any device."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
+from jaxpolio.compiler.loop import Carry, Program
 from jaxpolio.core.grid import Grid, still_grid
-from jaxpolio.core.schemes import ADAPTIVE
-from jaxpolio.engine.program import Batch, BoundKernel, KernelSpec, Program, centred_sums, slots_of, stop_marks
+from jaxpolio.core.numeric import Array
+from jaxpolio.core.status import OK
+from jaxpolio.engine.program import STATUS, Batch, BoundKernel, KernelSpec, centred_sums, slots_of, stop_marks
 
 # On a GPU, steps that are unrolled together fuse into one kernel, and the state stays out of memory between them.
 GPU_UNROLL = 10
@@ -18,104 +21,136 @@ GPU_UNROLL = 10
 class GridArrays(NamedTuple):
     """A grid as arrays for the device, a row a stop. Only the first `stops` rows count."""
 
-    stops: Any
-    starts: Any
-    lengths: Any
-    counts: Any
-    marks: Any
-    slots: Any
+    stops: np.int64 | jax.Array
+    starts: Array  # of the first step that leads to the stop
+    lengths: Array  # of each of those steps
+    counts: Array
+    marks: Array
+    slots: Array
 
 
-def grid_arrays(grid: Grid, dtype: Any, probe: bool = False, rows: int = 0) -> GridArrays:
-    columns = (
-        np.append(0.0, grid.stops[:-1]).astype(dtype),
-        (grid.lengths / np.maximum(grid.counts, 1)).astype(dtype),
-        grid.counts,
-        stop_marks(grid, probe).astype(dtype),
-        slots_of(grid),
+def grid_arrays(grid: Grid, dtype: DTypeLike, probe: bool = False, rows: int = 0) -> GridArrays:
+    """With at least `rows` rows."""
+
+    def padded(column: np.ndarray) -> np.ndarray:
+        return np.resize(column, (max(rows, len(column)), *column.shape[1:]))
+
+    starts = np.append(0.0, grid.stops[:-1])
+    lengths = grid.lengths / np.maximum(grid.counts, 1)
+    return GridArrays(
+        stops=np.int64(len(grid.stops)),
+        starts=padded(starts.astype(dtype)),
+        lengths=padded(lengths.astype(dtype)),
+        counts=padded(grid.counts),
+        marks=padded(stop_marks(grid, probe).astype(dtype)),
+        slots=padded(slots_of(grid)),
     )
-    padded = (np.resize(column, (max(rows, len(column)), *column.shape[1:])) for column in columns)
-    return GridArrays(np.int64(len(grid.stops)), *padded)
 
 
 def integrate(
-    spec: KernelSpec, program: Program, unroll: int, slots: int, varied: Any, fixed: Any, grid: GridArrays
-) -> tuple[Any, Any]:
+    spec: KernelSpec, program: Program[Carry], unroll: int, slots: int, varied: Array, fixed: Array, grid: GridArrays
+) -> tuple[jax.Array, jax.Array]:
     """Outputs [output, member] and paths [slot, saved value, member]. The carry is an array a compartment."""
+    members = varied.shape[1]
     values = dict(zip(spec.varied, varied, strict=True)) | dict(zip(spec.fixed, fixed, strict=True))
-    axes, members = {name: 0 if name in spec.varied else None for name in values}, varied.shape[1]
+    axes = {name: 0 if name in spec.varied else None for name in values}
     step = jax.jit(jax.vmap(program.step, (axes, 0, None, None)))
     stop = jax.vmap(program.stop, (axes, 0, None))
 
-    def steps(carry: Any, start: Any, length: Any, first: Any, rounds: Any, size: int) -> Any:
-        def several(index: Any, carry: Any) -> Any:
+    def steps(carry: Carry, start: Array, length: Array, first: Array | int, rounds: Array, size: int) -> Carry:
+        """Rounds of `size` steps, from the step `first` of a stretch."""
+
+        def one_round(index: jax.Array, carry: Carry) -> Carry:
             for offset in range(size):
-                carry = step(
-                    values, carry, start + (first + index * size + offset).astype(start.dtype) * length, length
-                )
+                taken = first + index * size + offset
+                carry = step(values, carry, start + taken.astype(start.dtype) * length, length)
             return carry
 
-        return jax.lax.fori_loop(0, rounds, several, carry)
+        return jax.lax.fori_loop(0, rounds, one_round, carry)
 
-    def to_stop(index: Any, both: Any) -> Any:
-        (carry, paths), start, length, count = both, grid.starts[index], grid.lengths[index], grid.counts[index]
-        carry = steps(carry, start, length, 0, count // unroll, unroll)
+    def to_stop(index: jax.Array, so_far: tuple[Carry, jax.Array]) -> tuple[Carry, jax.Array]:
+        carry, paths = so_far
+        start, length, count = grid.starts[index], grid.lengths[index], grid.counts[index]
+        carry = steps(carry, start, length, first=0, rounds=count // unroll, size=unroll)
         if unroll > 1:
-            carry = steps(carry, start, length, count - count % unroll, count % unroll, 1)
+            carry = steps(carry, start, length, first=count - count % unroll, rounds=count % unroll, size=1)
         carry, saved = stop(values, carry, grid.marks[index])
-        return carry, jax.lax.dynamic_update_index_in_dim(paths, _rows(saved, members), grid.slots[index], 0)
+        paths = jax.lax.dynamic_update_index_in_dim(paths, _rows(saved, members), grid.slots[index], 0)
+        return carry, paths
 
     carry = jax.vmap(program.start, (axes,), axis_size=members)(values)
     paths = jnp.zeros((slots, spec.saved_count, members), spec.dtype)
     carry, paths = jax.lax.fori_loop(0, grid.stops, to_stop, (carry, paths))
-    return _rows(jax.vmap(program.finish, (axes, 0))(values, carry), members), paths
+    outputs = jax.vmap(program.finish, (axes, 0))(values, carry)
+    return _rows(outputs, members), paths
 
 
-def _rows(values: Any, members: int) -> Any:
+def _rows(values: list[jax.Array], members: int) -> jax.Array:
     return jnp.concatenate([value.reshape(members, -1).T for value in jax.tree.leaves(values)])
 
 
+def _tile_batch(outputs: np.ndarray, paths: np.ndarray, keep: bool, centre: np.ndarray | None) -> Batch:
+    members = outputs.shape[1]
+    sums = np.zeros((2, 0))
+    if centre is not None:
+        sums = centred_sums(np, paths.reshape(-1, members), outputs[STATUS] == OK, centre.ravel())
+    kept = members if keep else 0
+    return Batch(outputs, paths[:, :, :kept].copy(), sums)
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    outputs, paths, sums = zip(*batches, strict=True)
+    return Batch(np.concatenate(outputs, -1), np.concatenate(paths, -1), np.sum(sums, axis=0))
+
+
 class XlaKernel:
-    """Runs tiles of `width` members, so that one compilation serves any number of them on any grid."""
+    """Runs tiles of `width` members, so that one compilation serves any number of them.
+
+    A grid is padded to a power of two of rows, and to `fewest_rows`, so that one compilation serves many grids too.
+    """
 
     name = "xla"
 
-    def __init__(self, spec: KernelSpec, program: Program, width: int, device: Any) -> None:
-        self.width, self._spec, self._device = width, spec, device
+    def __init__(
+        self, spec: KernelSpec, program: Program[Carry], width: int, device: jax.Device, fewest_rows: int
+    ) -> None:
+        self.width = width
+        self._spec = spec
+        self._device = device
+        self._fewest_rows = fewest_rows
         on_cpu = device.platform == "cpu"
         function = functools.partial(integrate, spec, program, 1 if on_cpu else GPU_UNROLL)
         options = {"xla_cpu_prefer_vector_width": 512} if on_cpu else None
         self._function = jax.jit(function, static_argnums=0, compiler_options=options)
         self._compiled = functools.cache(self._compile)
 
-    def _compile(self, rows: int) -> Any:
+    def _compile(self, rows: int) -> jax.stages.Compiled:
         spec = self._spec
-        grid = still_grid(len(spec.system.shares))
-        inputs = np.zeros((len(spec.varied), self.width), spec.dtype), np.zeros(len(spec.fixed), spec.dtype)
+        varied = np.zeros((len(spec.varied), self.width), spec.dtype)
+        fixed = np.zeros(len(spec.fixed), spec.dtype)
+        grid = grid_arrays(still_grid(len(spec.system.shares)), spec.dtype, rows=rows)
         with jax.enable_x64(True):
-            arguments = jax.device_put((*inputs, grid_arrays(grid, spec.dtype, rows=rows)), self._device)
+            arguments = jax.device_put((varied, fixed, grid), self._device)
             return self._function.lower(rows, *arguments).compile()
 
     def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> BoundKernel:
-        dtype, times, width = self._spec.dtype, len(grid.saved), self.width
-        # Each size compiles anew, which takes seconds for an adaptive scheme.
-        rows = max(2048 if self._spec.scheme in ADAPTIVE else 128, 1 << len(grid.stops).bit_length())
+        dtype = self._spec.dtype
+        times = len(grid.saved)
+        rows = max(self._fewest_rows, 1 << len(grid.stops).bit_length())
         function = self._compiled(rows)
         with jax.enable_x64(True):
             shared = jax.device_put((fixed.astype(dtype), grid_arrays(grid, dtype, probe, rows)), self._device)
 
+        def run_tile(varied: np.ndarray, keep: bool, centre: np.ndarray | None) -> Batch:
+            members = varied.shape[1]
+            filled_with_last = np.minimum(np.arange(self.width), members - 1)
+            tile = varied[:, filled_with_last].astype(dtype)
+            with jax.enable_x64(True):
+                outputs, paths = (np.asarray(array)[..., :members] for array in function(tile, *shared))
+            return _tile_batch(outputs, paths[:times], keep, centre)
+
         def run(varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
-            batches = []
-            for first in range(0, varied.shape[1], width):
-                count = min(width, varied.shape[1] - first)
-                tile = varied[:, np.minimum(first + np.arange(width), first + count - 1)].astype(dtype)
-                with jax.enable_x64(True):
-                    outputs, paths = (np.asarray(array)[..., :count] for array in function(tile, *shared))
-                sums = np.zeros((2, 0))
-                if centre is not None:
-                    sums = centred_sums(np, paths[:times].reshape(-1, count), outputs[0] == 0, centre.ravel())
-                batches.append(Batch(outputs, paths[:times, :, : count if keep else 0].copy(), sums))
-            outputs, paths, sums = zip(*batches, strict=True)
-            return Batch(np.concatenate(outputs, -1), np.concatenate(paths, -1), np.sum(sums, axis=0))
+            firsts = range(0, varied.shape[1], self.width)
+            return _joined([run_tile(varied[:, first : first + self.width], keep, centre) for first in firsts])
 
         return run

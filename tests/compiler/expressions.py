@@ -14,12 +14,13 @@ import numpy as np
 from cases import FLOATS, TYPES, Case
 from jax import lax
 
+from jaxpolio.compiler.loop import Program
 from jaxpolio.compiler.machine import Processor
 from jaxpolio.core.flows import model_rates
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.system import System
 from jaxpolio.engine.native import NativeKernel
-from jaxpolio.engine.program import KernelSpec, Program
+from jaxpolio.engine.program import KernelSpec
 
 SOURCES = ("member", "fixed", "time", "constant")
 LEAVES = 8  # of each type from each source

@@ -17,8 +17,9 @@ from scipy.integrate import solve_ivp
 
 import jaxpolio as jp
 from jaxpolio.compiler import flatten, machine
-from jaxpolio.compiler.graph import MEMBER, Graph, Unsupported, reachable
+from jaxpolio.compiler.graph import INSTANCE, Graph, NamedCalls, Unsupported, reachable
 from jaxpolio.core.values import network_of
+from jaxpolio.engine.native import CALLS
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore:The estimated error")]
 
@@ -46,8 +47,8 @@ def test_random_expressions_of_every_operation_agree_with_jax(family, seed):
 
 
 def flattened(function, *likes):
-    graph = Graph()
-    with graph.model():
+    graph = Graph(NamedCalls())
+    with graph.strictly():
         return flatten.flatten(graph, jax.make_jaxpr(function)(*likes), [flatten.inputs_like(graph, x) for x in likes])
 
 
@@ -254,13 +255,13 @@ def test_the_kernels_agree_on_derivatives_through_a_models_zeros():
 
 
 def test_a_unit_tangents_zeros_cost_nothing_inside_a_model():
-    network, graph, like = network_of(jp.load_model("sir")), Graph(), jax.ShapeDtypeStruct((), float)
+    network, graph, like = network_of(jp.load_model("sir")), Graph(CALLS), jax.ShapeDtypeStruct((), float)
     names = list(jp.load_model("sir").parameters)
 
     def rates(values):
         return jnp.stack(network.rates(0.0, tuple(values[:3]), dict(zip(names, values[3:], strict=True))))
 
-    inputs = [flatten.inputs_like(graph, like, MEMBER) for _ in range(3 + len(names))]
+    inputs = [flatten.inputs_like(graph, like, INSTANCE) for _ in range(3 + len(names))]
     slopes = flatten.flatten(graph, jax.make_jaxpr(jax.jacfwd(rates))([like] * len(inputs)), inputs)
     products = [node for node in reachable(np.ravel(slopes)) if node.operation in ("mul", "div")]
     assert not any(argument.equals(0) for node in products for argument in node.arguments)

@@ -1,0 +1,114 @@
+"""From a program to its expressions, which are the same for every target."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpolio.compiler.flatten import flatten, inputs_like
+from jaxpolio.compiler.graph import (
+    BOOL,
+    FIXED,
+    INSTANCE,
+    TIME,
+    Graph,
+    NamedCalls,
+    Node,
+    evaluate,
+    nodes_of,
+    reachable,
+    time_only,
+)
+from jaxpolio.compiler.loop import Carry, Interface, Program
+
+
+class Stage(NamedTuple):
+    """What a step or a stop does: from the carry and the `clock` inputs to the `results`."""
+
+    clock: list[Node]  # a step's start and length, or a stop's marks
+    results: list[Node]
+    columns: list[Node]  # the terms that depend on time alone, which are tabulated once for all instances
+
+    @property
+    def row(self) -> np.dtype:
+        """Of the table. Each term keeps its own type, and so every bit, whatever the run's precision."""
+        cells = [np.dtype(np.int32) if node.dtype == BOOL else node.dtype for node in self.columns]
+        return np.dtype([(str(place), cell) for place, cell in enumerate(cells)], align=True)
+
+
+class Expressions(NamedTuple):
+    dtype: np.dtype
+    varied: list[Node]
+    fixed: list[Node]
+    carry: list[Node]
+    start: list[Node]
+    step: Stage
+    stop: Stage  # its results are the carry, and then the saved values
+    outputs: list[Node]
+
+    @property
+    def saved_count(self) -> int:
+        return len(self.stop.results) - len(self.carry)
+
+    def table(self, stage: Stage, fixed: np.ndarray, clock: Sequence[np.ndarray]) -> np.ndarray:
+        """The stage's columns, with a row for each step or stop. `clock` has an array for each of its clock inputs."""
+        inputs = dict(zip(self.fixed, fixed, strict=True))
+        inputs |= {node: column.astype(self.dtype) for node, column in zip(stage.clock, clock, strict=True)}
+        table = np.empty(len(clock[0]), stage.row)
+        for place, column in enumerate(evaluate(stage.columns, inputs)):
+            table[str(place)] = column
+        return table
+
+
+def trace(program: Program[Carry], interface: Interface, calls: NamedCalls) -> Expressions:
+    """The program's expressions, without the part of its carry that no result needs."""
+    graph = Graph(calls)
+    scalar = jax.ShapeDtypeStruct((), interface.dtype)
+    marks = jax.ShapeDtypeStruct((interface.marks,), interface.dtype)
+    inputs = {
+        name: inputs_like(graph, scalar, INSTANCE if name in interface.varied else FIXED) for name in interface.names
+    }
+    input_shapes = dict.fromkeys(inputs, scalar)
+    opening, carry_shapes = jax.make_jaxpr(program.start, return_shape=True)(input_shapes)
+    carry = jax.tree.map(lambda like: inputs_like(graph, like), carry_shapes)
+
+    def apply(function: Callable[..., object], *clock_shapes: jax.ShapeDtypeStruct) -> tuple[list[Node], list[Node]]:
+        """The function's clock inputs, and its results."""
+        clock = [inputs_like(graph, like, TIME) for like in clock_shapes]
+        jaxpr = jax.make_jaxpr(function)(input_shapes, carry_shapes, *clock_shapes)
+        results = flatten(graph, jaxpr, jax.tree.leaves((inputs, carry, clock)))
+        return nodes_of(clock), nodes_of(results)
+
+    started = nodes_of(flatten(graph, opening, jax.tree.leaves(inputs)))
+    step_clock, stepped = apply(program.step, scalar, scalar)
+    stop_clock, stop_results = apply(program.stop, marks)
+    _, finished = apply(program.finish)
+
+    carried = nodes_of(jax.tree.leaves(carry))
+    stopped = stop_results[: len(carried)]
+    outputs = [node.to(interface.dtype) for node in finished]
+    saved = [node.to(interface.dtype) for node in stop_results[len(carried) :]]
+    live = _live_places(carried, stepped, stopped, outputs + saved)
+    return Expressions(
+        dtype=np.dtype(interface.dtype),
+        varied=nodes_of([inputs[name] for name in interface.varied]),
+        fixed=nodes_of([inputs[name] for name in interface.fixed]),
+        carry=[carried[place] for place in live],
+        start=[started[place] for place in live],
+        step=_stage(step_clock, [stepped[place] for place in live]),
+        stop=_stage(stop_clock, [stopped[place] for place in live] + saved),
+        outputs=outputs,
+    )
+
+
+def _live_places(carried: list[Node], stepped: list[Node], stopped: list[Node], results: list[Node]) -> list[int]:
+    """The places in the carry on which the results depend, through any number of steps and stops."""
+    updates = {node: pair for node, *pair in zip(carried, stepped, stopped, strict=True)}
+    needed = set(reachable(results, lambda node: updates.get(node, node.arguments)))
+    return [place for place, node in enumerate(carried) if node in needed]
+
+
+def _stage(clock: list[Node], results: list[Node]) -> Stage:
+    used = reachable(results, lambda node: () if time_only(node) else node.arguments)
+    return Stage(clock, results, [node for node in used if time_only(node)])
