@@ -1,82 +1,61 @@
-"""What a reader must know beside R0 and the equilibria: notes on how they were taken, and warnings."""
+"""What a reader must know beside R0 and the equilibria: notes on how they were taken, and warnings.
+
+The findings come first, and then their words.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpolio.analysis.equilibria import MOST_EQUILIBRIA, Equilibrium
 from jaxpolio.analysis.field import Field
 from jaxpolio.analysis.invasion import seeding_flows
-from jaxpolio.analysis.totals import conserved, population_sizes, sample_fluxes
+from jaxpolio.analysis.totals import conserved, flowing_links, population_sizes, sample_fluxes
+from jaxpolio.core.flows import Link, Network
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.structure import downstream
 from jaxpolio.support.errors import listing
 
-RULE = "the spectral radius of the next-generation matrix at the disease-free state"
 
+class _Seeding(NamedTuple):
+    """The flows that R0 leaves out, and how much they move beside all that arrives from outside."""
 
-def _named(field: Field, places: tuple[int, ...] | list[int]) -> str:
-    return listing(field.system.network.compartments[index] for index in places)
-
-
-def rule_of(field: Field, state: np.ndarray) -> str:
-    network, rule = field.system.network, RULE
-    if network.residents:
-        rule += (
-            f", for the infection in {_named(field, network.invaders)} to invade the population that "
-            f"{_named(field, network.residents)} immunise"
-        )
-    if seeding := seeding_flows(field, state):
-        rule += f", with the seeding flows switched off ({listing(seeding)})"
-    return rule
-
-
-def timing_notes(model: Model, subject: str) -> list[str]:
-    timed = [name for name, value in model.parameters.items() if not isinstance(value, float)]
-    notes = (
-        [f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean."] if timed else []
-    )
-    return notes + ([f"For {subject}, the campaigns are left out."] if definition_of(model).campaigns else [])
+    flows: list[str]
+    dropped: float
+    arrivals: float
 
 
 def _has_died_out(field: Field, state: np.ndarray) -> bool:
     return not np.isfinite(state).all() or state.sum() < 1e-9 * field.initial.sum()
 
 
-def r0_warnings(field: Field, found: dict[str, np.ndarray]) -> list[str]:
-    if not np.isfinite(found["r0"]) and _has_died_out(field, found["state"]):
-        return [
-            "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."
-        ]
-    if not np.isfinite(found["r0"]):
-        return ["R0 is undefined: some infections never end. Give each infected compartment a way out."]
-    if found["r0"] > 0 and np.isclose(np.linalg.eigvals(found["matrix"]), found["r0"], rtol=1e-7, atol=0).sum() > 1:
-        return [
-            "R0 is a repeated eigenvalue, so it has a kink here. Each derivative is the mean of the slopes that meet."
-        ]
-    return []
+def _is_repeated(r0: np.ndarray, matrix: np.ndarray) -> bool:
+    return bool(r0 > 0 and np.isclose(np.linalg.eigvals(matrix), r0, rtol=1e-7, atol=0).sum() > 1)
 
 
-def seeding_warnings(field: Field, state: np.ndarray) -> list[str]:
+def _has_one_virus(network: Network, seeds: list[Link]) -> bool:
+    """Whether infection begins in one compartment, and leads from there to all that are seeded."""
+    entries = {link.target for link in network.links if link.infection} & set(network.invaders)
+    reached = downstream([link for link in network.links if link.target in network.invaders], entries)
+    return len(entries) < 2 and all(link.target in reached for link in seeds)
+
+
+def _heavy_seeding(field: Field, state: np.ndarray) -> _Seeding | None:
     """Switching off a few importations changes nothing. Switching off the doses of a live vaccine does."""
     network = field.system.network
     if _has_died_out(field, state):
         state = np.where(np.isin(np.arange(len(state)), network.invaders), 0, field.initial)
     seeding = seeding_flows(field, state)
-    fluxes = dict(zip(network.links, field(state[None])["fluxes"][0], strict=True))
     seeds = [link for link in network.links if link.name in seeding and not link.infection]
-    entries = {link.target for link in network.links if link.infection} & set(network.invaders)
-    infection_reaches = downstream([link for link in network.links if link.target in network.invaders], entries)
-    if len(entries) < 2 and all(link.target in infection_reaches for link in seeds):
-        return []  # there is only one virus
+    if _has_one_virus(network, seeds):
+        return None
+    fluxes = dict(zip(network.links, field(state[None])["fluxes"][0], strict=True))
     dropped = sum(fluxes[link] for link in seeds)
     arrivals = sum(flux for link, flux in fluxes.items() if link.source is None)
-    if not dropped > 0.01 * (arrivals or 0.01 * state.sum()):
-        return []
-    amount = f"{dropped / arrivals:.0%} of all arrivals" if dropped <= arrivals else "many people"
-    return [
-        f"R0 leaves out the flows that seed infection ({listing(link.name for link in seeds)}), although they move "
-        f"{amount}. If they give a live vaccine, list the wild virus's compartments in the model's `eliminate`: R0 "
-        "and the equilibria then say whether it can invade the vaccinated population, and persist there."
-    ]
+    if dropped > 0.01 * (arrivals or 0.01 * state.sum()):
+        return _Seeding([link.name for link in seeds], dropped, arrivals)
+    return None
 
 
 def resident_can_invade(field: Field, state: np.ndarray) -> bool:
@@ -86,51 +65,123 @@ def resident_can_invade(field: Field, state: np.ndarray) -> bool:
     return bool(absent) and bool(np.linalg.eigvals(growth).real.max() > 0)
 
 
-def state_notes(field: Field, state: np.ndarray) -> list[str]:
-    network, notes = field.system.network, []
-    if len(conserved(field, ~np.isin(np.arange(len(state)), network.invaders), population_sizes(field, state))):
-        notes.append(
-            "Some totals are conserved without infection. The disease-free state keeps their initial values, with the "
-            "infected counted as susceptible. Stability and derivatives hold them fixed."
-        )
-    if resident_can_invade(field, state):
-        notes.append(
-            f"The virus in {_named(field, network.residents)} is absent, but would spread by itself. R0 is for a "
-            "population without it, and has no derivative by a value that would bring it in."
-        )
-    return notes
+def _conserves_totals(field: Field, state: np.ndarray) -> bool:
+    uninfected = ~np.isin(np.arange(len(state)), field.system.network.invaders)
+    return len(conserved(field, uninfected, population_sizes(field, state))) > 0
 
 
 def _exhaustible(field: Field, state: np.ndarray) -> list[int]:
     """The compartments that infection draws on, and that neither arrivals nor recovery fill again."""
     network = field.system.network
     fluxes = sample_fluxes(field, np.ones(len(state), bool), population_sizes(field, state))
-    flowing = [link for link, column in zip(network.links, fluxes.T, strict=True) if column.any()]
+    flowing = flowing_links(network, fluxes)
     infections = [link for link in flowing if link.infection and link.target in network.invaders]
     sources = {link.source for link in infections if link.source not in downstream(flowing, [None, link.target])}
     return sorted(source for source in sources if source is not None)
 
 
-def equilibrium_caveats(
-    field: Field, r0: float, state: np.ndarray, equilibria: list[Equilibrium]
-) -> tuple[list[str], list[str]]:
-    """Notes and warnings for where the equilibria do not say what R0 leads one to expect."""
-    endemic = [each for each in equilibria if each.kind == "endemic"]
-    if len(equilibria) >= MOST_EQUILIBRIA:
-        return [], ["There are too many equilibria to list, so they probably form a continuum."]
-    if r0 < 1 and endemic:
-        return [persistence_text(seeding_flows(field, state))], []
-    if not r0 > 1 + 1e-9 or endemic:
-        return [], []
-    if exhaustible := _exhaustible(field, state):
-        return [f"R0 is above 1, but nothing refills {_named(field, exhaustible)}, so an outbreak can burn out."], []
-    return [], [
-        "R0 is above 1, but no endemic equilibrium was found. Either the population grows or dies out once it is "
-        "infected, or the search missed one. Simulate over a long span to see which."
-    ]
+RULE = "the spectral radius of the next-generation matrix at the disease-free state"
+NEVER_SETTLES = "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."
+NEVER_ENDS = "R0 is undefined: some infections never end. Give each infected compartment a way out."
+KINK = "R0 is a repeated eigenvalue, so it has a kink here. Each derivative is the mean of the slopes that meet."
+CONSERVED = (
+    "Some totals are conserved without infection. The disease-free state keeps their initial values, with the "
+    "infected counted as susceptible. Stability and derivatives hold them fixed."
+)
+CONTINUUM = "There are too many equilibria to list, so they probably form a continuum."
+NONE_ENDEMIC = (
+    "R0 is above 1, but no endemic equilibrium was found. Either the population grows or dies out once it is "
+    "infected, or the search missed one. Simulate over a long span to see which."
+)
+
+
+def _named(network: Network, places: Iterable[int]) -> str:
+    return listing(network.compartments[index] for index in places)
+
+
+def _rule_text(network: Network, seeding: list[str]) -> str:
+    rule = RULE
+    if network.residents:
+        rule += (
+            f", for the infection in {_named(network, network.invaders)} to invade the population that "
+            f"{_named(network, network.residents)} immunise"
+        )
+    if seeding:
+        rule += f", with the seeding flows switched off ({listing(seeding)})"
+    return rule
+
+
+def _seeding_text(seeding: _Seeding) -> str:
+    flows, dropped, arrivals = seeding
+    amount = f"{dropped / arrivals:.0%} of all arrivals" if dropped <= arrivals else "many people"
+    return (
+        f"R0 leaves out the flows that seed infection ({listing(flows)}), although they move "
+        f"{amount}. If they give a live vaccine, list the wild virus's compartments in the model's `eliminate`: R0 "
+        "and the equilibria then say whether it can invade the vaccinated population, and persist there."
+    )
+
+
+def _absent_resident_text(network: Network) -> str:
+    return (
+        f"The virus in {_named(network, network.residents)} is absent, but would spread by itself. R0 is for a "
+        "population without it, and has no derivative by a value that would bring it in."
+    )
+
+
+def _burn_out_text(network: Network, exhaustible: list[int]) -> str:
+    return f"R0 is above 1, but nothing refills {_named(network, exhaustible)}, so an outbreak can burn out."
 
 
 def persistence_text(seeding: list[str]) -> str:
     if seeding:
         return f"R0 is below 1, and some infection remains because it keeps being seeded ({listing(seeding)})."
     return "R0 is below 1, so a few cases die out, but an infection that is already established can persist."
+
+
+def timing_notes(model: Model, subject: str) -> list[str]:
+    notes = []
+    if timed := [name for name, value in model.parameters.items() if not isinstance(value, float)]:
+        notes.append(f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean.")
+    if definition_of(model).campaigns:
+        notes.append(f"For {subject}, the campaigns are left out.")
+    return notes
+
+
+def rule_of(field: Field, state: np.ndarray) -> str:
+    return _rule_text(field.system.network, seeding_flows(field, state))
+
+
+def r0_warnings(field: Field, found: dict[str, np.ndarray]) -> list[str]:
+    if not np.isfinite(found["r0"]):
+        return [NEVER_SETTLES if _has_died_out(field, found["state"]) else NEVER_ENDS]
+    return [KINK] if _is_repeated(found["r0"], found["matrix"]) else []
+
+
+def seeding_warnings(field: Field, state: np.ndarray) -> list[str]:
+    seeding = _heavy_seeding(field, state)
+    return [] if seeding is None else [_seeding_text(seeding)]
+
+
+def state_notes(field: Field, state: np.ndarray) -> list[str]:
+    notes = []
+    if _conserves_totals(field, state):
+        notes.append(CONSERVED)
+    if resident_can_invade(field, state):
+        notes.append(_absent_resident_text(field.system.network))
+    return notes
+
+
+def equilibrium_caveats(
+    field: Field, r0: float, state: np.ndarray, equilibria: list[Equilibrium]
+) -> tuple[list[str], list[str]]:
+    """Notes and warnings for where the equilibria do not say what R0 leads one to expect."""
+    has_endemic = any(each.kind == "endemic" for each in equilibria)
+    if len(equilibria) >= MOST_EQUILIBRIA:
+        return [], [CONTINUUM]
+    if r0 < 1 and has_endemic:
+        return [persistence_text(seeding_flows(field, state))], []
+    if r0 > 1 + 1e-9 and not has_endemic:
+        if exhaustible := _exhaustible(field, state):
+            return [_burn_out_text(field.system.network, exhaustible)], []
+        return [], [NONE_ENDEMIC]
+    return [], []

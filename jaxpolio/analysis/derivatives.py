@@ -1,6 +1,7 @@
 """Exact derivatives of a trajectory by every parameter and initial value."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,34 +16,64 @@ from jaxpolio.support.errors import InputError
 MOST_ROWS, MOST_HALVINGS = 10_000_000, 8
 
 
+class _Derivatives(NamedTuple):
+    slopes: np.ndarray  # [time, compartment, name]
+    elasticities: np.ndarray
+    gap: float  # how much the last halving of the steps changed the slopes, relative to their size
+
+
 def trajectory_sensitivity(model: Model, solver: Solver) -> tuple[pd.DataFrame, list[str]]:
     """The table, and a warning if it misses the tolerance. With a given step, these are that step's derivatives."""
-    values, grid, size = values_of(model), solver.tuning.grid, len(model.compartments)
-    if (rows := len(grid.saved) * size * len(values)) > MOST_ROWS:
+    grid = solver.tuning.grid
+    times = grid.stops[grid.saved]
+    _check_rows(len(times) * len(model.compartments) * len(values_of(model)))
+    found = _derivatives(model, solver)
+    return _table(model, times, found), _warnings(found, solver.spec.tolerance)
+
+
+def _check_rows(rows: int) -> None:
+    if rows > MOST_ROWS:
         raise InputError(f"The sensitivities have {rows:,} rows; the limit is {MOST_ROWS:,}. Give a larger --every.")
+
+
+def _derivatives(model: Model, solver: Solver) -> _Derivatives:
+    values = values_of(model)
+    sizes = np.array(list(values.values()))
+    count = len(model.compartments)
+    grid = solver.tuning.grid
     spec = dataclasses.replace(solver.spec, saved=model.compartments, by=tuple(values), controlled=False)
-    kernel, sizes = build_kernel(spec, tile=1)[0], np.array(list(values.values()))
+    kernel = build_kernel(spec, tile=1)[0]
 
     def run(factor: int) -> tuple[np.ndarray, np.ndarray]:
         paths = kernel.bind(solver.tuning.fixed, grid.refined(factor))(np.zeros((0, 1)), keep=True).paths[..., 0]
-        return paths[:, :size, None], paths[:, size:].reshape(len(paths), size, -1)
+        return paths[:, :count, None], paths[:, count:].reshape(len(paths), count, -1)
 
-    (states, slopes), gap = run(1), 0.0
+    states, slopes = run(1)
+    gap = 0.0
     # Steps that suit the states need not suit their derivatives: with nobody infected, the states never move.
+    halvings = MOST_HALVINGS if solver.spec.controlled else 0
     with np.errstate(all="ignore"):
-        for halving in range(1, MOST_HALVINGS + 1) if solver.spec.controlled else ():
-            coarse, (states, slopes) = slopes, run(2**halving)
+        for halving in range(1, halvings + 1):
+            coarse = slopes
+            states, slopes = run(2**halving)
             rounding = 1e-7 * np.abs(states).max(axis=0) / np.where(sizes, np.abs(sizes), 1) + 1e-300
             gap = np.max(np.abs(slopes - coarse) / (np.abs(slopes).max(axis=0) + rounding))
             if gap <= spec.tolerance or grid.size << (halving + 1) > MOST_STEPS:
                 break
         elasticities = np.where(states != 0, slopes * sizes / states, np.nan)
-    labels = [grid.stops[grid.saved], model.compartments, list(values)]
+    return _Derivatives(slopes, elasticities, gap)
+
+
+def _table(model: Model, times: np.ndarray, found: _Derivatives) -> pd.DataFrame:
+    labels = [times, model.compartments, list(values_of(model))]
     index = pd.MultiIndex.from_product(labels, names=["time", "compartment", "name"])
-    table = pd.DataFrame({"derivative": slopes.ravel(), "elasticity": elasticities.ravel()}, index).reset_index()
-    if not np.isfinite(slopes).all():
-        return table, [
-            "Some derivatives are not finite: the flows have no slope there, as a square root has none at 0."
-        ]
-    message = f"The derivatives still change by {gap:.2g} of their size on halving the steps, above the tolerance."
-    return table, [] if gap <= spec.tolerance else [message]
+    columns = {"derivative": found.slopes.ravel(), "elasticity": found.elasticities.ravel()}
+    return pd.DataFrame(columns, index).reset_index()
+
+
+def _warnings(found: _Derivatives, tolerance: float) -> list[str]:
+    if not np.isfinite(found.slopes).all():
+        return ["Some derivatives are not finite: the flows have no slope there, as a square root has none at 0."]
+    if found.gap <= tolerance:
+        return []
+    return [f"The derivatives still change by {found.gap:.2g} of their size on halving the steps, above the tolerance."]

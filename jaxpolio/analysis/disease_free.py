@@ -4,7 +4,7 @@ It is elementwise over members, with no call to LAPACK, so that the native kerne
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ def enters_infection(network: Network, link: Link) -> bool:
     return link.target in network.infected and link.source not in network.infected
 
 
-def with_uninfected(network: Network, values: Any) -> State:
+def with_uninfected(network: Network, values: jax.Array) -> State:
     known = dict(zip(uninfected(network), values, strict=True))
     return tuple(known.get(index, jnp.zeros((), values.dtype)) for index in range(len(network.compartments)))
 
@@ -43,7 +43,7 @@ def _origins(network: Network, index: int) -> list[int]:
     return []
 
 
-def before_infection(network: Network, initial: State) -> Any:
+def before_infection(network: Network, initial: State) -> jax.Array:
     """The uninfected compartments with the infected counted as susceptible, in proportion where they have a choice."""
     result = [jnp.zeros_like(value) if index in network.infected else value for index, value in enumerate(initial)]
     for index in network.infected:
@@ -56,17 +56,20 @@ def before_infection(network: Network, initial: State) -> Any:
 
 
 class Balance(NamedTuple):
-    slopes: Any
-    turnover: Any  # the size of the terms that make up each slope
+    slopes: jax.Array
+    turnover: jax.Array  # the size of the terms that make up each slope
     slowest: Scalar  # the least rate per capita that is not 0
 
 
-def balance(network: Network, parameters: Values, values: Any) -> Balance:
+def balance(network: Network, parameters: Values, values: jax.Array) -> Balance:
     """The uninfected compartments' dynamics, with every flow into the infected ones switched off."""
-    state, zero = with_uninfected(network, values), jnp.zeros((), values.dtype)
+    state = with_uninfected(network, values)
+    zero = jnp.zeros((), values.dtype)
     pairs = zip(network.links, network.rates(zero, state, parameters), strict=True)
     rates = tuple(zero if enters_infection(network, link) else rate for link, rate in pairs)
-    slopes, losses, indices = network.slopes(state, rates), network.losses(rates), uninfected(network)
+    slopes = network.slopes(state, rates)
+    losses = network.losses(rates)
+    indices = uninfected(network)
     own = [rate for link, rate in zip(network.links, rates, strict=True) if link.source in indices]
     slowest = jnp.min(jnp.stack([zero + jnp.inf, *(jnp.where(rate > 0, rate, jnp.inf) for rate in own)]))
     return Balance(
@@ -76,8 +79,8 @@ def balance(network: Network, parameters: Values, values: Any) -> Balance:
     )
 
 
-def _linearised(network: Network, parameters: Values, values: Any) -> tuple[Any, Balance]:
-    def slopes(values: Any) -> tuple[Any, Balance]:
+def _linearised(network: Network, parameters: Values, values: jax.Array) -> tuple[jax.Array, Balance]:
+    def slopes(values: jax.Array) -> tuple[jax.Array, Balance]:
         now = balance(network, parameters, values)
         return now.slopes, now
 
@@ -87,67 +90,98 @@ def _linearised(network: Network, parameters: Values, values: Any) -> tuple[Any,
 def _population_totals(network: Network, values: jax.Array) -> jax.Array:
     """For each uninfected compartment, the total of those that people move between without infection."""
     named = dict(zip(uninfected(network), values, strict=True))
-    totals = {
-        index: add([named[each] for each in group]) for group in populations(network.links, named) for index in group
-    }
+    groups = populations(network.links, named)
+    totals = {index: add([named[each] for each in group]) for group in groups for index in group}
     return jnp.stack([totals[index] for index in named])
 
 
 def _closed(network: Network) -> np.ndarray:
     """For each uninfected compartment, whether no flow leads into its population from outside, or out of it."""
-    ends = {
-        link.target if link.source is None else link.source
-        for link in network.links
-        if None in (link.source, link.target)
-    }
-    closed = [
-        index for group in populations(network.links, uninfected(network)) if not ends & set(group) for index in group
-    ]
-    return np.isin(uninfected(network), closed)
+    entrances = {link.target for link in network.links if link.source is None}
+    exits = {link.source for link in network.links if link.target is None}
+    groups = populations(network.links, uninfected(network))
+    closed = [group for group in groups if (entrances | exits).isdisjoint(group)]
+    return np.isin(uninfected(network), [index for group in closed for index in group])
+
+
+class _Search(NamedTuple):
+    values: jax.Array
+    reach: Scalar  # the next step's length, as a multiple of the slowest rate's time
+    at_rest: Scalar
+    iteration: Scalar
+
+
+def _is_at_rest(network: Network, search: _Search, jacobian: jax.Array, now: Balance, eps: float) -> Scalar:
+    # A slow compartment may never be stiller than the rounding of a fast one beside it.
+    turnover = jnp.where(search.iteration < 40, now.turnover, _population_totals(network, now.turnover))
+    return jnp.all(jnp.abs(now.slopes) <= 8 * eps * (turnover + product(jnp.abs(jacobian), search.values)))
+
+
+def _next_reach(search: _Search, good: Scalar, eps: float) -> Scalar:
+    """Rounding moves a conserved total in proportion to the step, so the longest steps are a last resort."""
+    longer = 4 * search.reach
+    longest = jnp.where(search.iteration < 30, eps**-0.2, eps**-0.4)
+    return jnp.where(good, jnp.minimum(longer, longest), search.reach / 8)
+
+
+def _is_resolved(network: Network, parameters: Values, values: jax.Array, eps: float) -> Scalar:
+    """Where fast flows go round and round, their rounding can hide the slow flow that decides the state."""
+    now = balance(network, parameters, values)
+    return jnp.all(eps * now.turnover <= 3e-5 * now.slowest * _population_totals(network, values))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def settle(network: Network, parameters: Values, start: Any) -> Any:
+def settle(network: Network, parameters: Values, start: jax.Array) -> jax.Array:
     """Where the uninfected compartments end up from `start`, or NaN if they never come to rest.
 
     Very long linearly implicit Euler steps converge like Newton's method, but they keep conserved totals.
     They shorten where they would leap across a growing mode, so they do not end at an unstable state.
     """
-    eps, identity = float(jnp.finfo(start.dtype).eps), np.eye(len(start), dtype=start.dtype)
-    totals, residents = _population_totals(network, start), np.isin(uninfected(network), network.residents)
+    eps = float(jnp.finfo(start.dtype).eps)
+    identity = np.eye(len(start), dtype=start.dtype)
+    residents = np.isin(uninfected(network), network.residents)
+    closed = _closed(network)
+    totals = _population_totals(network, start)
     negligible = 500 * eps * totals
 
-    def iterate(carry: Any) -> Any:
-        values, reach, _, count = carry
+    def unfinished(search: _Search) -> Scalar:
+        return ~search.at_rest & (search.iteration < MOST_ITERATIONS)
+
+    def iterate(search: _Search) -> _Search:
+        values = search.values
         jacobian, now = _linearised(network, parameters, values)
-        # A slow compartment may never be stiller than the rounding of a fast one beside it.
-        turnover = jnp.where(count < 40, now.turnover, _population_totals(network, now.turnover))
-        at_rest = jnp.all(jnp.abs(now.slopes) <= 8 * eps * (turnover + product(jnp.abs(jacobian), values)))
+        at_rest = _is_at_rest(network, search, jacobian, now, eps)
         if residents.any():  # a virus that is absent, and that nothing brings in, does not grow
             jacobian = jnp.where(residents & (values == 0) & (now.slopes == 0), 0, jacobian)
-        length = reach / now.slowest
+        length = search.reach / now.slowest
         inverse, pivot = invert(identity - length * jacobian)
         new = values + length * product(inverse, now.slopes)
         good = (pivot > 0.5) & jnp.all(new >= -negligible - 500 * eps * jnp.abs(_population_totals(network, new)))
-        new = jnp.where((new < negligible) & (new < 0.75 * values), 0, jnp.maximum(new, 0))
-        if (closed := _closed(network)).any():
+        vanishing = (new < negligible) & (new < 0.75 * values)
+        new = jnp.where(vanishing, 0, jnp.maximum(new, 0))
+        if closed.any():
             new = jnp.where(closed & (totals > 0), new * (totals / _population_totals(network, new)), new)
-        # Rounding moves a conserved total in proportion to the step, so the longest steps are a last resort.
-        reach = jnp.where(good, jnp.minimum(4 * reach, jnp.where(count < 30, eps**-0.2, eps**-0.4)), reach / 8)
-        return jnp.where(good & ~at_rest, new, values), reach, at_rest, count + 1
+        reach = _next_reach(search, good, eps)
+        return _Search(jnp.where(good & ~at_rest, new, values), reach, at_rest, search.iteration + 1)
 
-    carry = start, jnp.asarray(eps**-0.2, start.dtype), jnp.asarray(False), jnp.zeros((), start.dtype)
-    values, _, at_rest, _ = jax.lax.while_loop(lambda c: ~c[2] & (c[3] < MOST_ITERATIONS), iterate, carry)
-    # Where fast flows go round and round, their rounding can hide the slow flow that decides the state.
-    now = balance(network, parameters, values)
-    resolved = jnp.all(eps * now.turnover <= 3e-5 * now.slowest * _population_totals(network, values))
-    return jnp.where(at_rest & resolved, values, jnp.nan)
+    first = _Search(
+        values=start,
+        reach=jnp.asarray(eps**-0.2, start.dtype),
+        at_rest=jnp.asarray(False),
+        iteration=jnp.zeros((), start.dtype),
+    )
+    last = jax.lax.while_loop(unfinished, iterate, first)
+    resolved = _is_resolved(network, parameters, last.values, eps)
+    return jnp.where(last.at_rest & resolved, last.values, jnp.nan)
 
 
 @settle.defjvp
-def _settle_jvp(network: Network, primals: Any, tangents: Any) -> Any:
+def _settle_jvp(
+    network: Network, primals: tuple[Values, jax.Array], tangents: tuple[Values, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     """The implicit function theorem, with the Drazin inverse: conserved totals follow the start alone."""
-    (parameters, start), (parameter_tangents, start_tangent) = primals, tangents
+    parameters, start = primals
+    parameter_tangents, start_tangent = tangents
     values = settle(network, parameters, start)
     jacobian, now = _linearised(network, parameters, values)
     push = jax.jvp(lambda changed: balance(network, changed, values).slopes, (parameters,), (parameter_tangents,))[1]
@@ -155,13 +189,15 @@ def _settle_jvp(network: Network, primals: Any, tangents: Any) -> Any:
     # Each product with this matrix shrinks a decaying mode about 10,000 times, and leaves a conserved one alone.
     resolvent = invert(np.eye(len(start), dtype=start.dtype) - length * jacobian)[0]
 
-    def powers(vector: Any) -> list[Any]:
+    def powers(vector: jax.Array) -> list[jax.Array]:
         results = [product(resolvent, vector)]
         for _ in range(3):
             results.append(product(resolvent, results[-1]))
         return results
 
-    return values, powers(start_tangent)[-1] + length * add(powers(push - powers(push)[-1]))
+    from_start = powers(start_tangent)[-1]
+    decaying_push = push - powers(push)[-1]
+    return values, from_start + length * add(powers(decaying_push))
 
 
 def disease_free(network: Network, parameters: Values, initial: State) -> State:

@@ -28,8 +28,10 @@ def _starts(
     random = np.random.default_rng(0)
     anywhere = sizes * 10 ** random.uniform(-7, 1, (count, len(sizes)))
     nearby = np.where(healthy > 0, healthy * 10 ** random.uniform(-2, 0.3, anywhere.shape), anywhere / 10)
-    points = np.vstack([anywhere[: count // 2], nearby[count // 2 :], *(guess + 1e-9 * sizes for guess in guesses)])
-    return np.vstack([points, *(points[: count // 8] * present for present in _strains(field.system.network))])
+    guessed = [guess + 1e-9 * sizes for guess in guesses]
+    points = np.vstack([anywhere[: count // 2], nearby[count // 2 :], *guessed])
+    on_boundaries = [points[: count // 8] * present for present in _strains(field.system.network)]
+    return np.vstack([points, *on_boundaries])
 
 
 def _regions(field: Field, disease_free: np.ndarray) -> tuple[Region, Region]:
@@ -51,6 +53,16 @@ def _endemic(field: Field, region: Region, points: np.ndarray) -> list[np.ndarra
     return sorted(states, key=lambda state: state[infected].sum())
 
 
+def _disease_free(field: Field, region: Region, points: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
+    """The distinct roots without infection. The `known` state comes first, if it is one."""
+    is_root = np.isfinite(known).all() and at_rest(field, known[None])[0]
+    states = [known] if is_root else []
+    for state in find_roots(field, region, points):
+        if not any(np.allclose(state, other, rtol=1e-5, atol=1e-11 * region.sizes) for other in states):
+            states.append(state)
+    return states
+
+
 def endemic_states(
     field: Field, disease_free: np.ndarray, starts: int, guesses: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
@@ -64,10 +76,8 @@ def find_equilibria(
     """The equilibria with the initial state's conserved totals. `disease_free` is the state behind R0."""
     without, anywhere = _regions(field, disease_free)
     points = _starts(field, without.anchor, without.sizes, starts, guesses)
-    free_states = [disease_free] if np.isfinite(disease_free).all() and at_rest(field, disease_free[None])[0] else []
-    for state in find_roots(field, without, np.vstack([points[:starts:4], points[starts + len(guesses) :: 4]])):
-        if not any(np.allclose(state, other, rtol=1e-5, atol=1e-11 * without.sizes) for other in free_states):
-            free_states.append(state)
+    fewer_points = np.vstack([points[:starts:4], points[starts + len(guesses) :: 4]])  # and none of the guesses
+    free_states = _disease_free(field, without, fewer_points, disease_free)
     endemic = _endemic(field, anywhere, points)
     found = [_judged(field, "disease-free", state, len(without.totals)) for state in free_states[:MOST_EQUILIBRIA]]
     found += [_judged(field, "endemic", state, len(anywhere.totals)) for state in endemic[:MOST_EQUILIBRIA]]
@@ -76,14 +86,17 @@ def find_equilibria(
 
 def _strains(network: Network) -> list[np.ndarray]:
     """Masks that keep one route of infection alone, or leave just that one out: starts for roots on a boundary."""
-    routes, size = [], len(network.compartments)
+    size = len(network.compartments)
+    routes = []
     for entry in sorted({link.target for link in network.links if link.infection and link.target is not None}):
         route = {entry}
         for _ in network.infected:
             route |= {link.target for link in network.links if link.source in route and link.target in network.infected}
         routes.append(np.isin(np.arange(size), list(route)))
+    if len(routes) < 2:
+        return []
     healthy = ~np.isin(np.arange(size), network.infected)
-    return [mask for route in routes for mask in (healthy | route, ~route)] if len(routes) > 1 else []
+    return [mask for route in routes for mask in (healthy | route, ~route)]
 
 
 def without_nearest(eigenvalues: np.ndarray, value: float, count: int) -> np.ndarray:
@@ -98,7 +111,8 @@ def _judged(field: Field, kind: str, state: np.ndarray, neutral: int) -> Equilib
     eigenvalues = eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
     rounding = 1e-11 * max(np.abs(eigenvalues).max(initial=0), np.abs(now["losses"]).max())
     growth = eigenvalues.real.max(initial=-np.inf)
-    return Equilibrium(kind, state, eigenvalues, None if abs(growth) <= rounding else bool(growth < 0))
+    stable = None if abs(growth) <= rounding else bool(growth < 0)
+    return Equilibrium(kind, state, eigenvalues, stable)
 
 
 def routh_hurwitz(eigenvalues: np.ndarray) -> dict[str, float]:

@@ -1,7 +1,6 @@
 """One parameter set's vector field and its Jacobian, on many states at once."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,12 @@ from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.build import elementwise
 
 
-def _dynamics(system: System, values: Values) -> dict[str, Any]:
+def _dynamics(system: System, values: Values) -> dict[str, jax.Array]:
     """The model with its schedules held at their baseline. The initial values stand for the state."""
-    network, parameters = system.network, system.baseline(values)
+    network = system.network
+    parameters = system.baseline(values)
 
-    def slopes(state: Any) -> tuple[Any, dict[str, Any]]:
+    def slopes(state: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
         rates = network.rates(jnp.zeros(()), tuple(state), parameters)
         result = jnp.stack(network.slopes(tuple(state), rates))
         return result, {
@@ -43,6 +43,7 @@ class Field:
         return np.array(self.system.initial(self.values))
 
     def __call__(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """For each state: its `slopes`, their `jacobian`, the `losses` per capita, and the links' `fluxes`."""
         named = dict(zip(self.system.network.compartments, states.T, strict=True))
         return elementwise(_dynamics, self.system, self.values | named)
 

@@ -1,6 +1,6 @@
 """R0 with its parts, its derivatives and its thresholds."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -12,60 +12,78 @@ from jaxpolio.analysis.reproduction import generation, linearised, number_at
 from jaxpolio.core.flows import Values
 from jaxpolio.core.matrices import product
 from jaxpolio.core.model import Model
+from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, resolve, system_of, values_of
 from jaxpolio.engine.build import elementwise
 
 
-def _invasion(system: System, values: Values) -> dict[str, Any]:
+def _invasion(system: System, values: Values) -> dict[str, jax.Array]:
     network = system.network
+    seen = invaded(network)
     keys = [key for shape in system.shapes for key in shape.keys]
 
-    def number(numbers: list[Any]) -> tuple[Any, dict[str, Any]]:
+    def evaluate(numbers: list[Scalar]) -> tuple[tuple[Scalar, Scalar], dict[str, jax.Array]]:
+        """R0 and the residents' total, which are differentiated, and the findings that are not."""
         parameters = system.baseline({**values, **dict(zip(keys, numbers, strict=True))})
         state = disease_free(network, parameters, system.initial(values))
-        result, seen = number_at(network, state, parameters), invaded(network)
-        rates, sojourns = generation(seen, linearised(seen, jnp.zeros(()), state, parameters)[1])
-        more = {"matrix": product(rates, sojourns), "parts": jnp.sum(rates * sojourns.T, axis=0)}
+        r0 = number_at(network, state, parameters)
+        _, gradients = linearised(seen, jnp.zeros(()), state, parameters)
+        rates, sojourns = generation(seen, gradients)
+        matrix = product(rates, sojourns)
+        parts = jnp.sum(rates * sojourns.T, axis=0)
         residents = sum((state[index] for index in network.residents), jnp.zeros(()))
-        return (result, residents), {"r0": result, "state": jnp.stack(state), **more}
+        return (r0, residents), {"r0": r0, "state": jnp.stack(state), "matrix": matrix, "parts": parts}
 
-    numbers = [values[key] for key in keys]
-    slopes, rest = jax.jacfwd(number, has_aux=True)(numbers) if keys else (([], []), number([])[1])
-    return {**rest, "slopes": jnp.array(slopes[0]), "resident_slopes": jnp.array(slopes[1])}
+    if keys:
+        (slopes, resident_slopes), found = jax.jacfwd(evaluate, has_aux=True)([values[key] for key in keys])
+    else:
+        slopes = resident_slopes = []
+        _, found = evaluate([])
+    return {**found, "slopes": jnp.array(slopes), "resident_slopes": jnp.array(resident_slopes)}
 
 
-def invasion(model: Model, changes: dict[str, Any] | None = None) -> dict[str, np.ndarray]:
+def invasion(model: Model, changes: Mapping[str, float | np.ndarray] | None = None) -> dict[str, np.ndarray]:
     """For each member: `r0`, the disease-free `state`, the `matrix`, each infected compartment's part, and `slopes`."""
-    return elementwise(_invasion, system_of(model), values_of(model) | (changes or {}))
+    return elementwise(_invasion, system_of(model), {**values_of(model), **(changes or {})})
+
+
+def _search_points(model: Model, name: str, present: float) -> np.ndarray:
+    """Values of every size in the domain, and more closely spaced ones near the present value and from 0 to 1."""
+    sizes = np.union1d(np.geomspace(1e-15, 1e15, 1201), (abs(present) or 1) * np.linspace(0, 4, 401))
+    points = np.union1d(np.append(sizes, -sizes), np.linspace(0, 1, 201))
+    return points[domain_of(model, name).holds(points)]
+
+
+def _brackets(model: Model, name: str, points: np.ndarray) -> list[tuple[float, float]]:
+    """The neighbours among the points that have R0 on either side of 1."""
+    gaps = invasion(model, {name: points})["r0"] - 1
+    defined = ~np.isnan(gaps)
+    points = points[defined]
+    above = gaps[defined] > 0
+    return [(points[index], points[index + 1]) for index in np.flatnonzero(above[:-1] != above[1:])]
 
 
 def crossings(model: Model, name: str) -> list[float]:
     """Every value of `name` in its domain at which R0 crosses 1, the nearest to the present value first."""
-    present, domain = values_of(model)[resolve(model, name)], domain_of(model, name)
-    sizes = np.union1d(np.geomspace(1e-15, 1e15, 1201), (abs(present) or 1) * np.linspace(0, 4, 401))
-    points = np.union1d(np.append(sizes, -sizes), np.linspace(0, 1, 201))
-    points = points[domain.holds(points)]
-
-    def brackets(points: np.ndarray) -> list[tuple[float, float]]:
-        gaps = invasion(model, {name: points})["r0"] - 1
-        points, above = points[~np.isnan(gaps)], gaps[~np.isnan(gaps)] > 0
-        return [(points[index], points[index + 1]) for index in np.flatnonzero(above[:-1] != above[1:])]
-
+    present = values_of(model)[resolve(model, name)]
     found = []
-    for low, high in brackets(points)[:20]:
+    for low, high in _brackets(model, name, _search_points(model, name, present))[:20]:
         for _ in range(11):
-            low, high = next(iter(brackets(np.linspace(low, high, 33))), (low, high))
+            if narrower := _brackets(model, name, np.linspace(low, high, 33)):
+                low, high = narrower[0]
         # R0 may also jump past 1, as where a death rate leaves 0.
-        if (np.abs(invasion(model, {name: np.array([low, high])})["r0"] - 1) < 1e-6).all():
+        at_ends = invasion(model, {name: np.array([low, high])})["r0"]
+        if (np.abs(at_ends - 1) < 1e-6).all():
             found.append(float(low + high) / 2)
     return sorted(found, key=lambda value: abs(value - present))
 
 
 def seeding_flows(field: Field, state: np.ndarray) -> list[str]:
     """The flows that bring infection into this disease-free state."""
-    network, fluxes = field.system.network, field(state[None])["fluxes"][0]
+    network = field.system.network
+    fluxes = field(state[None])["fluxes"][0]
     return [
         link.name
         for link, flux in zip(network.links, fluxes, strict=True)

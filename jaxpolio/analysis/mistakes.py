@@ -1,10 +1,12 @@
 """Warnings for flows that are probably not what their writer meant."""
 
+import itertools
+
 import numpy as np
 
 from jaxpolio.analysis.field import field_of
+from jaxpolio.analysis.totals import populations_without_hosts
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.structure import populations
 from jaxpolio.core.values import network_of
 
 TRACE = 1e-8  # of a compartment's usual value
@@ -13,77 +15,117 @@ FEWEST_PEOPLE_MOVED = 0.01  # by one unit of a compartment, for its rounding to 
 
 def likely_mistakes(model: Model) -> list[str]:
     """Those that make R0 wrong."""
-    return _unlisted_carriers(model) + _counted_twice(model)
+    unlisted = [_unlisted_text(flow, carrier) for carrier, flow in _unlisted_carriers(model).items()]
+    squared = [_counted_twice_text(flow, source) for flow, source in _counted_twice(model).items()]
+    return unlisted + squared
+
+
+def unstoppable_flows(model: Model) -> list[str]:
+    """For a run that failed: a warning for each flow that goes on taking from an empty compartment."""
+    return [_drained_text(flow, source) for flow, source in _drained(model).items()]
+
+
+def rounded_concentrations(model: Model) -> list[str]:
+    """For a stochastic run: a warning for each compartment that holds no hosts, yet moves them by its units."""
+    return [_concentration_text(name) for name in _likely_concentrations(model)]
+
+
+def _population(model: Model) -> float:
+    return sum(model.initial.values()) or 1.0
 
 
 def _fluxes_near_empty(model: Model, trace: float) -> np.ndarray:
     """[link, state]: with every compartment filled, and then with each in turn at this share of that."""
     size = len(model.compartments)
     shares = np.vstack([np.ones(size), np.where(np.eye(size), trace, 1)])
-    return field_of(model)((sum(model.initial.values()) or 1.0) / size * shares)["fluxes"].T
+    return field_of(model)(_population(model) / size * shares)["fluxes"].T
 
 
-def _counted_twice(model: Model) -> list[str]:
-    """A warning for a flow of the infection whose rate was multiplied by its source, as it would be in an ODE."""
+def _counted_twice(model: Model) -> dict[str, str]:
+    """The flows of the infection whose rate was multiplied by their source, as in an ODE, each with that source."""
     network = network_of(model)
-    return [
-        f"The rate of {link.name!r} is in proportion to its source, {model.compartments[link.source]}. A rate is per "
-        "capita, and jaxpolio multiplies it by the source itself: leave that factor out, unless you mean the square."
-        for link, fluxes in zip(network.links, _fluxes_near_empty(model, TRACE), strict=True)
-        if link.source is not None and (link.infection or link.source in network.infected)
-        if 0 < fluxes[1 + link.source] < 100 * TRACE**2 * fluxes[0]
-    ]
+    sources = {}
+    for link, fluxes in zip(network.links, _fluxes_near_empty(model, TRACE), strict=True):
+        if link.source is None or not (link.infection or link.source in network.infected):
+            continue
+        if 0 < fluxes[1 + link.source] < 100 * TRACE**2 * fluxes[0]:
+            sources[link.name] = model.compartments[link.source]
+    return sources
 
 
-def _unlisted_carriers(model: Model) -> list[str]:
-    """A warning if a force of infection needs someone who is not listed as infected, which makes R0 too small."""
-    network, size = network_of(model), len(model.compartments)
+def _unlisted_carriers(model: Model) -> dict[str, str]:
+    """The compartments that a force of infection needs but that are not listed as infected, each with that flow."""
+    network = network_of(model)
+    size = len(model.compartments)
     healthy = ~np.isin(np.arange(size), network.infected)
-    states = (sum(model.initial.values()) or 1.0) * np.vstack([healthy, healthy * (1 - np.eye(size))])
-    carriers = {
-        model.compartments[index]: link.name
-        for link, column in zip(network.links, field_of(model)(states)["fluxes"].T, strict=True)
-        for index in range(size)
-        if link.infection and index != link.source and column[0] > 0 and column[1 + index] == 0
-    }
-    return [
-        f"Flow {flow!r} is driven by {name}, which is not listed as infected, so R0 leaves it out. Add it to "
-        "`infected`."
-        for name, flow in carriers.items()
-    ]
+    # With nobody infected, and then also with each compartment in turn empty.
+    states = _population(model) * np.vstack([healthy, healthy * (1 - np.eye(size))])
+    flows = {}
+    for link, fluxes in zip(network.links, field_of(model)(states)["fluxes"].T, strict=True):
+        if link.infection and fluxes[0] > 0:
+            for index, name in enumerate(model.compartments):
+                if index != link.source and fluxes[1 + index] == 0:
+                    flows[name] = link.name
+    return flows
 
 
-def unstoppable_flows(model: Model) -> list[str]:
-    """For a run that failed: a warning for each flow that goes on taking from an empty compartment."""
-    drained = {}
+def _drained(model: Model) -> dict[str, str]:
+    """The flows that go on taking from an empty compartment, each with that compartment."""
+    sources = {}
     for link, fluxes in zip(network_of(model).links, _fluxes_near_empty(model, TRACE**3), strict=True):
-        source, sign = (link.target or 0, -1) if link.source is None else (link.source, 1)
-        if sign * fluxes[1 + source] > 1e-3 * abs(fluxes[0]) > 0:
-            drained[link.name] = model.compartments[source]
-    return [
-        f"Flow {flow!r} goes on taking people from {name} when nobody is left. For a fixed number in a unit of time, "
-        f"use a jp.Flow from {name} with the rate jnp.minimum(NUMBER / jnp.maximum(y.{name}, 1), 10), which stops at 0."
-        for flow, name in drained.items()
-    ]
+        if link.source is None:  # an inflow takes from its target if it is negative
+            source = link.target or 0
+            taken = -fluxes[1 + source]
+        else:
+            source = link.source
+            taken = fluxes[1 + source]
+        if taken > 1e-3 * abs(fluxes[0]) > 0:
+            sources[link.name] = model.compartments[source]
+    return sources
 
 
-def rounded_concentrations(model: Model) -> list[str]:
-    """For a stochastic run: a warning for each compartment that holds no hosts, yet moves them by its units."""
+def _likely_concentrations(model: Model) -> list[str]:
+    """The compartments that hold no hosts, and of which one unit moves hosts before it decays."""
     network = network_of(model)
-    hosts = {link.source for link in network.links if link.infection}
-    groups = populations(network.links, range(len(model.compartments)))
-    apart = [index for group in groups if not hosts & set(group) for index in group]
-    if not hosts or not apart or definition_of(model).counts_declared:
+    has_hosts = any(link.infection for link in network.links)
+    apart = [index for group in populations_without_hosts(network) for index in group]
+    if not has_hosts or not apart or definition_of(model).counts_declared:
         return []
-    field, size = field_of(model), len(model.compartments)
+    field = field_of(model)
+    size = len(model.compartments)
     empty = np.where(np.isin(np.arange(size), apart), 0, np.maximum(field.initial, 1))
     now = field(np.vstack([empty, empty + np.eye(size)[apart]]))
     of_hosts = [link.source is not None and link.source not in apart for link in network.links]
     effects = np.abs(now["fluxes"][1:] - now["fluxes"][0])[:, of_hosts].sum(axis=1)
     decay = now["losses"][1:][np.arange(len(apart)), apart]
-    return [
+    matters = effects > FEWEST_PEOPLE_MOVED * decay
+    return [model.compartments[index] for index in itertools.compress(apart, matters)]
+
+
+def _counted_twice_text(flow: str, source: str) -> str:
+    return (
+        f"The rate of {flow!r} is in proportion to its source, {source}. A rate is per "
+        "capita, and jaxpolio multiplies it by the source itself: leave that factor out, unless you mean the square."
+    )
+
+
+def _unlisted_text(flow: str, name: str) -> str:
+    return (
+        f"Flow {flow!r} is driven by {name}, which is not listed as infected, so R0 leaves it out. Add it to "
+        "`infected`."
+    )
+
+
+def _drained_text(flow: str, name: str) -> str:
+    return (
+        f"Flow {flow!r} goes on taking people from {name} when nobody is left. For a fixed number in a unit of time, "
+        f"use a jp.Flow from {name} with the rate jnp.minimum(NUMBER / jnp.maximum(y.{name}, 1), 10), which stops at 0."
+    )
+
+
+def _concentration_text(name: str) -> str:
+    return (
         f"{name} was counted in whole units, and one unit changes the flows of people a great deal. If it is a "
         f"concentration, the result is wrong: give the model continuous=[{name!r}]. If it is a count, give it "
         "continuous=[]."
-        for name in np.array(model.compartments)[apart][effects > FEWEST_PEOPLE_MOVED * decay].tolist()
-    ]
+    )

@@ -1,6 +1,6 @@
 """R0 as the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002), from the flows."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,14 +40,16 @@ def r0(model: Model, parameters: Values | None = None, initial: Values | None = 
     In a model with a live vaccine, it is the wild virus's in the vaccinated population.
     """
     require_r0(model)
-    system, values = system_of(model), checked_values(model, parameters, initial)
+    system = system_of(model)
+    values = checked_values(model, parameters, initial)
     warn_of_rounded_constants(system, system.initial(values)[0].dtype)
     return _compiled(system, values)
 
 
 def basic_number(system: System, values: Values) -> Scalar:
     parameters = system.baseline(values)
-    return number_at(system.network, disease_free(system.network, parameters, system.initial(values)), parameters)
+    state = disease_free(system.network, parameters, system.initial(values))
+    return number_at(system.network, state, parameters)
 
 
 _compiled = jax.jit(basic_number, static_argnums=0)
@@ -56,7 +58,8 @@ _compiled = jax.jit(basic_number, static_argnums=0)
 def number_at(network: Network, state: State, parameters: Values) -> Scalar:
     """R0 at a disease-free state."""
     network = invaded(network)
-    number = radius(product(*generation(network, linearised(network, jnp.zeros_like(state[0]), state, parameters)[1])))
+    _, gradients = linearised(network, jnp.zeros_like(state[0]), state, parameters)
+    number = radius(product(*generation(network, gradients)))
     # The next-generation matrix need not involve the compartment that fails to settle.
     return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan)
 
@@ -75,19 +78,21 @@ def effective_number(network: Network, time: Scalar, state: State, parameters: V
     return radius(product(*generation(network, gradients * scales[:, None])))
 
 
-def linearised(network: Network, time: Scalar, state: State, parameters: Values) -> tuple[Any, Any]:
+def linearised(network: Network, time: Scalar, state: State, parameters: Values) -> tuple[jax.Array, jax.Array]:
     """With nobody infected: each flow's size, and its gradient [flow, infected compartment]."""
 
-    def fluxes(carriers: Any) -> tuple[Any, Any]:
+    def fluxes(carriers: jax.Array) -> tuple[jax.Array, jax.Array]:
         changed = dict(zip(network.infected, carriers, strict=True))
         current = tuple(changed.get(index, value) for index, value in enumerate(state))
         sizes = jnp.stack(network.fluxes(current, network.rates(time, current, parameters)))
         return sizes, sizes
 
-    return jax.jacfwd(fluxes, has_aux=True)(jnp.zeros(len(network.infected), jnp.result_type(*state)))[::-1]
+    nobody = jnp.zeros(len(network.infected), jnp.result_type(*state))
+    gradients, sizes = jax.jacfwd(fluxes, has_aux=True)(nobody)
+    return sizes, gradients
 
 
-def generation(network: Network, gradients: Any) -> tuple[Any, Any]:
+def generation(network: Network, gradients: jax.Array) -> tuple[jax.Array, jax.Array]:
     """F and V⁻¹ of the next-generation matrix, cut to the compartments in which infections begin.
 
     F[i, j] is the rate at which someone in j causes infections in i, and V⁻¹[j, i] the time that one of those
@@ -103,41 +108,48 @@ def generation(network: Network, gradients: Any) -> tuple[Any, Any]:
     return product(new[entries].astype(gradients.dtype), gradients), sojourn
 
 
-def radius(matrix: Any) -> Scalar:
+def radius(matrix: jax.Array) -> Scalar:
     return matrix[0, 0] if len(matrix) == 1 else spectral_radius(matrix)
 
 
-def _trace(matrix: Any) -> Scalar:
+def _trace(matrix: jax.Array) -> Scalar:
     return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0))
 
 
-def _projector(matrix: Any) -> Any:
+class _Squaring(NamedTuple):
+    power: jax.Array
+    left: Scalar
+
+
+def _squared(carry: _Squaring) -> _Squaring:
+    power = product(carry.power, carry.power)
+    return _Squaring(power * (1 / _trace(power)), carry.left - 1)
+
+
+def _projector(matrix: jax.Array) -> jax.Array:
     """The projector on the dominant eigenspace of a non-negative matrix, with trace 1, by repeated squaring.
 
     A shift keeps the powers of a cyclic matrix (host to vector and back) from going round. The first pass finds
     the size that the shift should have. Nothing is subtracted, so repeated eigenvalues do no harm.
     """
-    limits, identity = jnp.finfo(matrix.dtype), np.eye(len(matrix), dtype=matrix.dtype)
-
-    def square(carry: Any) -> Any:
-        power = product(carry[0], carry[0])
-        return power * (1 / _trace(power)), carry[1] - 1
-
+    limits = jnp.finfo(matrix.dtype)
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
     shift = largest = jnp.max(jnp.abs(matrix)) + float(limits.tiny) ** 0.5
     for squarings in (limits.nmant // 2, limits.nmant - 6):
-        start = matrix / jax.lax.stop_gradient(shift) + identity, jnp.asarray(squarings, matrix.dtype)
-        power = jax.lax.while_loop(lambda carry: carry[1] > 0, square, start)[0]
+        shifted = matrix / jax.lax.stop_gradient(shift) + identity
+        start = _Squaring(shifted, left=jnp.asarray(squarings, matrix.dtype))
+        power = jax.lax.while_loop(lambda carry: carry.left > 0, _squared, start).power
         shift = jnp.sum(power * matrix.T) + float(limits.eps) ** 0.5 * largest
     return power
 
 
 @jax.custom_jvp
-def spectral_radius(matrix: Any) -> Scalar:
+def spectral_radius(matrix: jax.Array) -> Scalar:
     return jnp.sum(_projector(matrix) * matrix.T)
 
 
 @spectral_radius.defjvp
-def _spectral_radius_jvp(primals: Any, tangents: Any) -> Any:
+def _spectral_radius_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Scalar, Scalar]:
     """At a repeated eigenvalue the radius has a kink, and this is the mean of the slopes that meet there."""
     projector = _projector(primals[0])
     return jnp.sum(projector * primals[0].T), jnp.sum(projector * tangents[0].T)

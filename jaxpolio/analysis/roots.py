@@ -42,8 +42,10 @@ def _newton_change(
 ) -> np.ndarray:
     """Newton's step for each free compartment, relative to its value. `infected` weighs the prevalence."""
     free, totals, anchor, sizes = region
-    now, current = field(states), states[:, free]
-    slopes, jacobian = now["slopes"][:, free], now["jacobian"][:, free][:, :, free]
+    now = field(states)
+    current = states[:, free]
+    slopes = now["slopes"][:, free]
+    jacobian = now["jacobian"][:, free][:, :, free]
     # Dividing the infected equations by the prevalence hides the disease-free roots.
     share = np.nan_to_num(slopes * (infected > 0) / (current @ infected)[:, None]) * deflated[:, None]
     # The Jacobian has no part along a conserved total, which leaves room there for the constraint. Each equation
@@ -62,25 +64,33 @@ def _rested(field: Field, region: Region, states: np.ndarray) -> np.ndarray:
     # What rounding leaves of an empty compartment is not at rest, whereas a real but tiny one is.
     states = np.where(states < 1e-20 * sizes, 0, states)
     states = np.where(at_rest(field, states)[:, None] | (states > 1e-14 * sizes), states, 0)
-    kept = (np.abs((states - anchor)[:, free] @ totals.T) <= 1e-9 * np.abs(totals) @ sizes[free]).all(axis=1)
-    return np.asarray(states[at_rest(field, states) & kept & (states < 1e12 * sizes).all(axis=1)])
+    drift = np.abs((states - anchor)[:, free] @ totals.T)
+    kept = (drift <= 1e-9 * np.abs(totals) @ sizes[free]).all(axis=1)
+    bounded = (states < 1e12 * sizes).all(axis=1)
+    return np.asarray(states[at_rest(field, states) & kept & bounded])
 
 
 def find_roots(field: Field, region: Region, starts: np.ndarray) -> list[np.ndarray]:
     """The distinct roots in the region. Every other start looks for endemic ones alone."""
     free, sizes = region.free, region.sizes
-    states, active = starts * free, np.arange(len(starts))
+    states = starts * free
+    active = np.arange(len(starts))
     infected = (np.isin(np.arange(len(free)), field.system.network.invaders) / sizes)[free]
     with np.errstate(all="ignore"):
         for _ in range(ITERATIONS):
             change = _newton_change(field, region, states[active], infected, deflated=active % 2 == 0)
-            states[np.ix_(active, free)] = current = states[active][:, free] * np.clip(1 + change, 0.1, 1e3)
+            current = states[active][:, free] * np.clip(1 + change, 0.1, 1e3)
+            states[np.ix_(active, free)] = current
             moving = ((np.abs(change) > 1e-11) & (current > 1e-22 * sizes[free])).any(axis=1)
             active = active[moving & (~infected.any() | (current @ infected > 1e-16))]
             if not active.size:
                 break
         states = _rested(field, region, states)
-    roots: list[np.ndarray] = []
+    return _distinct(states)
+
+
+def _distinct(states: np.ndarray) -> list[np.ndarray]:
+    roots = []
     while len(states):
         roots.append(states[0])
         states = states[~np.isclose(states, states[0], rtol=1e-5, atol=0).all(axis=1)]

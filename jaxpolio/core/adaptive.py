@@ -24,7 +24,9 @@ MOST_INNER_STEPS = 2**18
 class _Control(diffrax.PIDController):
     """An empty compartment has no size of its own, so its first step is held to that of the largest."""
 
-    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, y_error: Any, *rest: Any) -> Any:  # type: ignore[override]
+    def adapt_step_size(  # type: ignore[override]
+        self, t0: Scalar, t1: Scalar, y0: jax.Array, y1: jax.Array, args: None, y_error: jax.Array, *rest: Any
+    ) -> Any:
         negligible = (y0 == 0) & (jnp.abs(y_error) < 1e-12 * self.rtol * jnp.max(jnp.abs(y1)))
         return super().adapt_step_size(t0, t1, y0, y1, args, jnp.where(negligible, 0, y_error), *rest)
 
@@ -41,8 +43,9 @@ def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
         # Where a solve has failed or must fail, trying would use up every step that is allowed.
         start_slopes = slopes_at(network, rates, time, state)
         sound = jnp.all(jnp.isfinite(jnp.stack([*state, *start_slopes])))
-        size, start = len(state), jnp.where(sound, jnp.stack(state), 0)
-        sizes, eps = tuple(jax.lax.stop_gradient(start)), float(jnp.finfo(start.dtype).eps)
+        size = len(state)
+        start = jnp.where(sound, jnp.stack(state), 0)
+        sizes = tuple(jax.lax.stop_gradient(start))
         least = lost_below(jnp, sizes) / 2
 
         def field(share: Scalar, joined: jax.Array, _: None) -> jax.Array:
@@ -52,7 +55,7 @@ def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
             return jnp.where(sound, length * slopes, 0)
 
         # Local errors add up, so each is held far below the tolerance.
-        relative = max(tolerance / 1000, 20 * eps)
+        relative = max(tolerance / 1000, 20 * float(jnp.finfo(start.dtype).eps))
         control = _Control(relative, smallest_amount(jnp, sizes), norm=lambda e: jnp.max(jnp.abs(e[:size])))
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),

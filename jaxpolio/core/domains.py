@@ -2,10 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, overload
 
+import numpy as np
+
+from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.core.schedules import Schedule
 from jaxpolio.support.errors import InputError, number
+
+Points = TypeVar("Points", bound=Array)
 
 
 class Domain(NamedTuple):
@@ -13,7 +18,11 @@ class Domain(NamedTuple):
     high: float
     words: str
 
-    def holds(self, value: Any) -> Any:
+    @overload
+    def holds(self, value: float) -> bool: ...
+    @overload
+    def holds(self, value: np.ndarray) -> np.ndarray: ...
+    def holds(self, value: float | np.ndarray) -> bool | np.ndarray:
         return (value >= self.low) & (value <= self.high)
 
 
@@ -36,10 +45,11 @@ class Parameter:
     domain: str = "non-negative"
 
 
-def within(name: str, value: Any, domain: Domain) -> float:
-    if not domain.holds(number(name, value)):
-        raise InputError(f"{name} is {float(value):g}. Give a value that is {domain.words}.")
-    return float(value)
+def within(name: str, value: object, domain: Domain) -> float:
+    result = number(name, value)
+    if not domain.holds(result):
+        raise InputError(f"{name} is {result:g}. Give a value that is {domain.words}.")
+    return result
 
 
 def to_line(domain: Domain, value: float) -> float:
@@ -49,7 +59,7 @@ def to_line(domain: Domain, value: float) -> float:
     return math.log(value) if domain.low >= 0 else value
 
 
-def from_line(xp: Any, domain: Domain, point: Any) -> Any:
+def from_line(xp: Namespace, domain: Domain, point: Points) -> Points:
     if domain.high == 1:
         return 1 / (1 + xp.exp(-point))
     return xp.exp(point) if domain.low >= 0 else point

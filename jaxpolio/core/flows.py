@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,8 @@ class Names:
     """The `y` and `p` of a flows function: values by attribute or by key, with a clear error for a wrong name."""
 
     def __init__(self, kind: str, values: Values) -> None:
-        self._kind, self._values = kind, values
+        self._kind = kind
+        self._values = values
 
     def __getitem__(self, name: str) -> Scalar:
         if name not in self._values:
@@ -67,11 +68,14 @@ class Names:
         return iter(self._values)
 
 
+FlowsFunction = Callable[[Scalar, Names, Names], Mapping[str, Flow]]  # of the time, the state and the parameters
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
     """What stays the same when a model's values change. Compiled code is cached by its identity."""
 
-    flows: Callable[..., Mapping[str, Flow]]
+    flows: FlowsFunction
     compartments: tuple[str, ...]
     links: tuple[Link, ...]
     infected: tuple[int, ...]
@@ -100,28 +104,33 @@ class Network:
         return tuple(rate if link.source is None else rate * state[link.source] for link, rate in pairs)
 
     def gains(self, fluxes: State) -> State:
-        pairs = list(zip(self.links, fluxes, strict=True))
-        return tuple(add([f for link, f in pairs if link.target == index]) for index in range(len(self.compartments)))
+        return self._summed([(link.target, flux) for link, flux in zip(self.links, fluxes, strict=True)])
 
     def losses(self, rates: State, infection: tuple[bool, ...] = (False, True)) -> State:
         """Each compartment's total rate of loss per capita, by the flows that are infections, are not, or both."""
-        pairs = [
-            (link.source, rate) for link, rate in zip(self.links, rates, strict=True) if link.infection in infection
-        ]
-        return tuple(add([r for source, r in pairs if source == index]) for index in range(len(self.compartments)))
+        pairs = zip(self.links, rates, strict=True)
+        return self._summed([(link.source, rate) for link, rate in pairs if link.infection in infection])
+
+    def _summed(self, terms: Sequence[tuple[int | None, Scalar]]) -> State:
+        """For each compartment, the sum of the terms that bear its index."""
+        indices = range(len(self.compartments))
+        return tuple(add([term for place, term in terms if place == index]) for index in indices)
 
     def slopes(self, state: State, rates: State) -> State:
         # Infection comes apart and last. The other rates are mostly constant, so their sum leaves the time loop.
+        gains = self.gains(self.fluxes(state, rates))
+        losses = self.losses(rates, infection=(False,))
+        slopes = [gain - loss * value for value, gain, loss in zip(state, gains, losses, strict=True)]
+        forces = self.losses(rates, infection=(True,))
         infectable = {link.source for link in self.links if link.infection}
-        terms = zip(state, self.gains(self.fluxes(state, rates)), self.losses(rates, (False,)), strict=True)
-        slopes, forces = [gain - loss * value for value, gain, loss in terms], self.losses(rates, (True,))
         return tuple(slope - forces[i] * state[i] if i in infectable else slope for i, slope in enumerate(slopes))
 
 
 def model_rates(network: Network, names: tuple[str, ...], time: Scalar, state: State, values: State) -> State:
     """The native kernel knows this function by its name."""
-    compartments, parameters = zip(network.compartments, state, strict=True), zip(names, values, strict=True)
-    flows = _call(network.flows, time, dict(compartments), dict(parameters))
+    compartments = dict(zip(network.compartments, state, strict=True))
+    parameters = dict(zip(names, values, strict=True))
+    flows = _call(network.flows, time, compartments, parameters)
     return tuple(jnp.asarray(flows[link.name].rate, jnp.result_type(*state)) for link in network.links)
 
 
@@ -134,7 +143,7 @@ def add(terms: Sequence[Scalar]) -> Scalar:
 
 
 def trace_network(
-    flows: Callable[..., Any], compartments: Sequence[str], parameters: Sequence[str], infected: Sequence[str]
+    flows: FlowsFunction, compartments: Sequence[str], parameters: Sequence[str], infected: Sequence[str]
 ) -> Network:
     """Call `flows` once on traced values, to learn its links and to find mistakes before any run."""
     links: list[Link] = []
@@ -163,12 +172,16 @@ def trace_network(
     return Network(flows, tuple(compartments), tuple(links), tuple(compartments.index(name) for name in infected))
 
 
-def _call(flows: Callable[..., Any], time: Scalar, state: Values, parameters: Values) -> Any:
+def _call(flows: FlowsFunction, time: Scalar, state: Values, parameters: Values) -> Mapping[str, Flow]:
     return flows(time, Names("compartment", state), Names("parameter", parameters))
 
 
-def _line(error: Exception, flows: Callable[..., Any]) -> str:
-    file, frame, found = getattr(getattr(flows, "__code__", None), "co_filename", None), error.__traceback__, ""
+def _line(error: Exception, flows: FlowsFunction) -> str:
+    """The last place in the flows function's own file that the error passed through, if there is one."""
+    code = getattr(flows, "__code__", None)
+    file = getattr(code, "co_filename", None)
+    found = ""
+    frame = error.__traceback__
     while frame:
         if frame.tb_frame.f_code.co_filename == file:
             found = f" ({file}, line {frame.tb_lineno})"
@@ -176,7 +189,7 @@ def _line(error: Exception, flows: Callable[..., Any]) -> str:
     return found
 
 
-def _link(name: str, flow: Any, compartments: Sequence[str], infected: Sequence[str]) -> Link:
+def _link(name: str, flow: object, compartments: Sequence[str], infected: Sequence[str]) -> Link:
     if not isinstance(flow, Flow):
         raise InputError(f"Flow {name!r} is a {type(flow).__name__}. Make it a jp.Flow, jp.Infection or jp.Inflow.")
     for end in (flow.source, flow.target):

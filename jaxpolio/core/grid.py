@@ -1,8 +1,9 @@
 """Where the steps fall. They land exactly on every stop: a saved time, a knot of a schedule or a campaign."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.support.errors import InputError, positive
@@ -35,14 +36,21 @@ class Grid(NamedTuple):
 
     def split(self, longest: float) -> "Grid":
         """The same steps, with more stops among them, so that stops are about `longest` apart at most."""
-        parts = np.clip(np.ceil(self.lengths / (longest or 1) - 1e-9), 1, np.maximum(self.counts, 1)).astype(int)
-        owner, last = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts) - 1
+        wanted = np.ceil(self.lengths / (longest or 1) - 1e-9)
+        parts = np.clip(wanted, 1, np.maximum(self.counts, 1)).astype(int)
+        last = np.cumsum(parts) - 1  # where each old stop is among the new
+        # For each new stop: the old stop that it leads to, and the stops and the steps that are left until then.
+        owner = np.repeat(np.arange(len(parts)), parts)
         left = last[owner] - np.arange(len(owner))
-        counts, shares = self.counts[owner], parts[owner]
+        counts = self.counts[owner]
+        shares = parts[owner]
         ahead = counts * left // shares
-        stops = self.stops[owner] - self.lengths[owner] * ahead / np.maximum(counts, 1)
-        due = np.where(left[:, None] == 0, self.due[owner], 0.0)
-        return Grid(stops, counts * (left + 1) // shares - ahead, last[self.saved], due)
+        return Grid(
+            stops=self.stops[owner] - self.lengths[owner] * ahead / np.maximum(counts, 1),
+            counts=counts * (left + 1) // shares - ahead,
+            saved=last[self.saved],
+            due=np.where(left[:, None] == 0, self.due[owner], 0.0),
+        )
 
 
 def still_grid(campaigns: int) -> Grid:
@@ -50,7 +58,7 @@ def still_grid(campaigns: int) -> Grid:
     return Grid(np.zeros(1), np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros((1, campaigns)))
 
 
-def check_times(times: Any) -> np.ndarray:
+def check_times(times: ArrayLike) -> np.ndarray:
     try:
         result = np.asarray(times, float)
     except (TypeError, ValueError) as error:
@@ -72,11 +80,17 @@ def make_grid(model: Model, times: np.ndarray, dt: float | None) -> Grid:
     for time in (*campaigns, *knots):
         if 0 < time < stops[-1] and np.abs(stops - time).min() > slack:
             stops = np.union1d(stops, [time])
+    counts = _step_counts(stops, dt)
+    due = np.zeros((len(stops), len(campaigns)))
+    for index, time in enumerate(campaigns):
+        nearest = np.abs(stops - time).argmin()
+        due[nearest, index] = time <= stops[-1] + slack
+    return Grid(stops, counts, np.searchsorted(stops, times), due)
+
+
+def _step_counts(stops: np.ndarray, dt: float | None) -> np.ndarray:
     lengths = np.diff(stops)
     counts = np.ones_like(lengths) if dt is None else np.maximum(np.ceil(lengths / positive("dt", dt) - 1e-9), 1)
     if counts.sum() > MOST_STEPS:
         raise InputError(f"dt = {dt:g} takes {counts.sum():.3g} steps; the limit is {MOST_STEPS:,}. Give a larger dt.")
-    due = np.zeros((len(stops), len(campaigns)))
-    for index, time in enumerate(campaigns):
-        due[np.abs(stops - time).argmin(), index] = time <= stops[-1] + slack
-    return Grid(stops, np.append(0, counts).astype(np.int64), np.searchsorted(stops, times), due)
+    return np.append(0, counts).astype(np.int64)

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.core.numeric import Array
 
-def product(a: jax.Array | np.ndarray, b: jax.Array) -> jax.Array:
+
+def product(a: Array, b: jax.Array) -> jax.Array:
     """a @ b, in full precision on a GPU too."""
     return jnp.sum(a * b, axis=-1) if b.ndim == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
 
@@ -24,7 +26,8 @@ def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     The matrices of flows need no exchange of rows, which would mix a large compartment's rounding into a small one.
     """
-    work, pivots = _beside_identity(matrix), []
+    work = _beside_identity(matrix)
+    pivots = []
     for index in range(len(matrix)):
         pivots.append(work[index, index])
         work = _eliminated(index, work)

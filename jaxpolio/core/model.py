@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 
@@ -11,6 +11,7 @@ from jaxpolio.core.definition import Definition
 from jaxpolio.core.domains import DOMAINS, Parameter, within
 from jaxpolio.core.flows import Flow, Network, Values, trace_network
 from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.spelling import known_key, overridden
 from jaxpolio.core.structure import find_residents
 from jaxpolio.core.system import Move
@@ -44,12 +45,13 @@ class Model:
     def __init__(
         self,
         flows: Callable[..., Mapping[str, Flow]],
-        initial: Mapping[str, Any],
-        parameters: Mapping[str, Any] | None = None,
+        # Values are `object`, as that is what a type checker infers for a dict that mixes numbers and Parameters.
+        initial: Mapping[str, object],
+        parameters: Mapping[str, object] | None = None,
         infected: Sequence[str] = (),
         *,
-        presets: Mapping[str, Mapping[str, Any]] | None = None,
-        campaign: Mapping[str, str | tuple[str, ...]] | None = None,
+        presets: Mapping[str, Mapping[str, object]] | None = None,
+        campaign: Mapping[str, str | Sequence[str]] | None = None,
         eliminate: Sequence[str] | None = None,
         continuous: Sequence[str] | None = None,
         observe: str | None = None,
@@ -65,10 +67,7 @@ class Model:
         self.compartments = tuple(initial)
         infected = [infected] if isinstance(infected, str) else infected
         self.infected = tuple(dict.fromkeys(choose("infected compartment", each, initial) for each in infected))
-        declared = {
-            key: each if isinstance(each, Parameter) else Parameter(each)
-            for key, each in {**parameters, **initial}.items()
-        }
+        declared = {key: _declared(each) for key, each in {**parameters, **initial}.items()}
         network = trace_network(flows, self.compartments, list(parameters), self.infected)
         _check_flow_names(network.flow_names, initial)
         moves = tuple(_move(self.compartments, declared, *ends) for ends in (campaign or {}).items())
@@ -178,13 +177,18 @@ def redefined(model: Model, definition: Definition) -> Model:
     return result
 
 
+def _declared(given: object) -> Parameter:
+    """The value is not checked here, but by `Definition.with_value`."""
+    return given if isinstance(given, Parameter) else Parameter(cast(float | Schedule | str, given))
+
+
 def _places(compartments: tuple[str, ...], kind: str, names: Sequence[str]) -> tuple[int, ...]:
     names = [names] if isinstance(names, str) and names in compartments else names
     return tuple(compartments.index(choose(kind, name, compartments)) for name in names)
 
 
 def _move(
-    compartments: tuple[str, ...], declared: Mapping[str, Parameter], source: str, rest: str | tuple[str, ...]
+    compartments: tuple[str, ...], declared: Mapping[str, Parameter], source: str, rest: str | Sequence[str]
 ) -> Move:
     target, *factors = [rest] if isinstance(rest, str) else rest
     for factor in factors:

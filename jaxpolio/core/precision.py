@@ -43,14 +43,16 @@ def _roundings(traced: ClosedJaxpr | Jaxpr) -> Iterator[bool]:
         yield from (_is_rounded(atom.val) for atom in equation.invars if isinstance(atom, Literal))
         yield equation.primitive.name in ROUNDING and _is_short(equation.outvars[0].aval)
         for inner in jax.tree.leaves(list(equation.params.values())):
-            yield from _roundings(inner) if isinstance(inner, ClosedJaxpr | Jaxpr) else ()
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from _roundings(inner)
 
 
 @functools.lru_cache(maxsize=64)
 def _uses_float32(network: Network, parameters: tuple[str, ...]) -> bool:
     with jax.enable_x64(True):
         scalar = jax.ShapeDtypeStruct((), np.float64)
-        state, named = (scalar,) * len(network.compartments), dict.fromkeys(parameters, scalar)
+        state = (scalar,) * len(network.compartments)
+        named = dict.fromkeys(parameters, scalar)
         return any(_roundings(jax.make_jaxpr(network.rates)(scalar, state, named)))
 
 

@@ -5,7 +5,6 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jaxpolio.core.numeric import Scalar
 from jaxpolio.support.errors import InputError, number
 
 MOST_KNOTS = 1000
-Clock = Callable[[str, Any], float]  # (what it is, a time as the user wrote it) to model time
+Clock = Callable[[str, object], float]  # (what it is, a time as the user wrote it) to model time
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +50,7 @@ def seasonal(mean: float, amplitude: float, peak: float, period: float) -> Sched
     return Schedule("seasonal", (), tuple(number("A value of seasonal()", v) for v in (mean, amplitude, peak, period)))
 
 
-def from_knots(kind: str, knots: Sequence[Sequence[Any]], clock: Clock = number) -> Schedule:
+def from_knots(kind: str, knots: Sequence[Sequence[object]], clock: Clock = number) -> Schedule:
     if not 0 < len(knots) <= MOST_KNOTS:
         raise InputError(f"{kind}() has {len(knots)} knots. Give 1 to {MOST_KNOTS}.")
     times = tuple(clock(f"A time of {kind}()", time) for time, _ in knots)
@@ -64,10 +63,12 @@ def from_knots(kind: str, knots: Sequence[Sequence[Any]], clock: Clock = number)
 def split_call(text: str) -> tuple[str, list[str]] | None:
     """The name and arguments in text of the form `name(a, b)`. Nothing is evaluated."""
     match = re.fullmatch(r"\s*([A-Za-z]+)\s*\((.*)\)\s*", text, re.DOTALL)
-    return (match[1].lower(), [part.strip() for part in match[2].split(",")]) if match else None
+    if not match:
+        return None
+    return match[1].lower(), [part.strip() for part in match[2].split(",")]
 
 
-def parse_value(name: str, value: Any, clock: Clock = number) -> float | Schedule:
+def parse_value(name: str, value: object, clock: Clock = number) -> float | Schedule:
     """A number or a schedule, from itself or from its text."""
     if isinstance(value, Schedule):
         return value

@@ -1,4 +1,7 @@
-"""The fixed-step schemes. Each is one pure function from state to state, for any network of flows."""
+"""The fixed-step schemes. Each is one pure function from state to state, for any network of flows.
+
+To add one, write an `Advance` and give it a row in `FIXED`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,6 +23,8 @@ class Step(NamedTuple):
 
 
 Advance = Callable[[Network, Rates, Scalar, State, Scalar], Step]
+Binomial = Callable[[Scalar, Scalar], Scalar]  # a draw, from the people and their chance
+Poisson = Callable[[Scalar], Scalar]  # a draw, from its mean
 
 
 def _along(state: State, length: Scalar, slopes: State) -> State:
@@ -39,7 +44,8 @@ def euler(network: Network, rates: Rates, time: Scalar, state: State, length: Sc
     now = rates(time, state)
     slopes = network.slopes(state, now)
     end = _along(state, length, slopes)
-    return Step(end, _scaled(length, network.fluxes(state, now)), slopes, slopes_at(network, rates, time + length, end))
+    moved = _scaled(length, network.fluxes(state, now))
+    return Step(end, moved, slopes, slopes_at(network, rates, time + length, end))
 
 
 def rk4(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
@@ -51,7 +57,8 @@ def rk4(network: Network, rates: Rates, time: Scalar, state: State, length: Scal
     for offset, weight in ((length / 2, 2), (length / 2, 2), (length, 1)):
         stage = _along(state, offset, slopes)
         now = rates(time + offset, stage)
-        slopes, moved = network.slopes(stage, now), _along(moved, weight, network.fluxes(stage, now))
+        slopes = network.slopes(stage, now)
+        moved = _along(moved, weight, network.fluxes(stage, now))
         total = _along(total, weight, slopes)
     return Step(_along(state, length / 6, total), _scaled(length / 6, moved), first, slopes)
 
@@ -139,8 +146,8 @@ def euler_multinomial(
     rates: State,
     state: State,
     length: Scalar,
-    binomial: Callable[..., Scalar],
-    poisson: Callable[..., Scalar],
+    binomial: Binomial,
+    poisson: Poisson,
 ) -> tuple[State, State]:
     """The next state and what moved (Bretó et al. 2009). Some leave each compartment, and share out by the rates.
 
@@ -154,7 +161,8 @@ def euler_multinomial(
     moved = [arriving(i, length * rates[i]) if link.source is None else None for i, link in enumerate(links)]
     remaining = list(state)
     for source, people in enumerate(state):
-        if not (exits := [index for index, link in enumerate(links) if link.source == source]):
+        exits = [index for index, link in enumerate(links) if link.source == source]
+        if not exits:
             continue
         hazard = length * add([rates[index] for index in exits])
         if source in continuous:
@@ -166,12 +174,20 @@ def euler_multinomial(
             continue
         leaving = binomial(people, -jnp.expm1(-hazard))
         remaining[source] = people - leaving
-        for place, index in enumerate(exits[:-1]):
-            rest = rates[index] + add([rates[later] for later in exits[place + 1 :]])
-            moved[index] = binomial(leaving, rates[index] / jnp.where(rest > 0, rest, 1))
-            leaving -= moved[index]
-        moved[exits[-1]] = leaving
+        shares = _shared_out(leaving, [rates[index] for index in exits], binomial)
+        for index, share in zip(exits, shares, strict=True):
+            moved[index] = share
     return _along(tuple(remaining), 1, network.gains(tuple(moved))), tuple(moved)
+
+
+def _shared_out(people: Scalar, rates: list[Scalar], binomial: Binomial) -> list[Scalar]:
+    """A multinomial draw in proportion to the rates: each in turn takes a binomial share of those who are left."""
+    shares = []
+    for place, rate in enumerate(rates[:-1]):
+        rest = rate + add(rates[place + 1 :])
+        shares.append(binomial(people, rate / jnp.where(rest > 0, rest, 1)))
+        people -= shares[-1]
+    return [*shares, people]
 
 
 def _mean_amount(start: Scalar, fed: Scalar, hazard: Scalar) -> Scalar:
@@ -186,11 +202,10 @@ def _multinomial_mean(network: Network, rates: Rates, time: Scalar, state: State
     """The stochastic step with each draw at its mean, which shows that step's bias."""
     now = rates(time + length / 2, state)
     slopes = network.slopes(state, now)
-    return Step(
-        *euler_multinomial(network, now, state, length, lambda people, chance: people * chance, lambda mean: mean),
-        slopes,
-        slopes,
+    end, moved = euler_multinomial(
+        network, now, state, length, binomial=lambda people, chance: people * chance, poisson=lambda mean: mean
     )
+    return Step(end, moved, slopes, slopes)
 
 
 class Scheme(NamedTuple):
@@ -212,7 +227,9 @@ MULTINOMIAL = "euler-multinomial"
 
 def order_of(name: str) -> int:
     """Between its ends an adaptive step is read as a cubic, which is of order 4."""
-    return FIXED[name].order if name in FIXED else 1 if name == MULTINOMIAL else 4
+    if name in FIXED:
+        return FIXED[name].order
+    return 1 if name == MULTINOMIAL else 4
 
 
 def scheme_named(name: str, tolerance: float, forward: bool = False) -> Scheme:

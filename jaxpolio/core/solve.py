@@ -2,16 +2,17 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.grid import Grid, check_times, make_grid
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.numeric import Array
+from jaxpolio.core.numeric import Array, Scalar
 from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, scheme_named
 from jaxpolio.core.spelling import overridden
@@ -42,7 +43,7 @@ def solve(
     parameters: Values | None = None,
     initial: Values | None = None,
     *,
-    times: Any,
+    times: ArrayLike,
     dt: float | None = None,
     scheme: str | None = None,
     tolerance: float = 1e-6,
@@ -62,13 +63,15 @@ def solve(
         return solution
     values = jax.lax.stop_gradient(overridden(definition_of(model), parameters, initial))
     paths = jax.lax.stop_gradient(tuple(solution.states.values()))
-    return solution._replace(status=_watched(system_of(model), values, solution.time, paths, solution.status))
+    status = _watched(system_of(model), values, solution.time, paths, solution.status)
+    return solution._replace(status=status)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _watched(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
     """Every member pays for each look, so there are few: some saved times, and the end in each season."""
-    whole_paths, last = tuple(map(jnp.append, system.initial(values), paths)), len(times) - 1
+    whole_paths = tuple(map(jnp.append, system.initial(values), paths))
+    last = len(times) - 1
     looks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
     if periods := [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"]:
         looks += [(last, times[last] - share * periods[0]) for share in (0.25, 0.5, 0.75)]
@@ -76,7 +79,8 @@ def _watched(system: System, values: Values, times: jax.Array, paths: State, sta
     def lost_at(place: jax.Array, time: jax.Array) -> Array:
         return is_lost(system.network, system.rates(values, time), time, whole_paths, place + 1)
 
-    lost = jax.vmap(lost_at)(*map(jnp.array, zip(*looks, strict=True))).any()
+    places, moments = zip(*looks, strict=True)
+    lost = jax.vmap(lost_at)(jnp.array(places), jnp.array(moments)).any()
     return jnp.where((status == OK) & lost, INACCURATE, status)
 
 
@@ -84,13 +88,14 @@ def integrate(
     model: Model,
     parameters: Values | None,
     initial: Values | None,
-    times: Any,
+    times: ArrayLike,
     dt: float | None,
     scheme: str | None,
     tolerance: float = 1e-6,
 ) -> Solution:
     """`solve`, without its watch for a lost infection or for rounded constants."""
-    scheme = choose("scheme", respelled(scheme or ("tsit5" if dt is None else "rk4"), SCHEMES), SCHEMES)
+    default = "tsit5" if dt is None else "rk4"
+    scheme = choose("scheme", respelled(scheme or default, SCHEMES), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
     times = check_times(times)
@@ -101,60 +106,105 @@ def integrate(
             f"Over {grid.size:,} steps, float32's rounding can reach the third digit, and slow flows are "
             f"lost. {USE_FLOAT64}"
         )
-    states, flows, status = _scan(system_of(model), scheme, positive("tolerance", tolerance), values, *_legs(grid))
-    named = dict(zip(model.compartments, states, strict=True)), dict(zip(model.flows, flows, strict=True))
-    return Solution(jnp.asarray(times, float), *named, status)
+    tolerance = positive("tolerance", tolerance)
+    width = _width(grid)
+    segments, saved = _segments(grid, width)
+    states, flows, status = _scan(system_of(model), scheme, tolerance, values, width, segments, saved)
+    return Solution(
+        time=jnp.asarray(times, float),
+        states=dict(zip(model.compartments, states, strict=True)),
+        flows=dict(zip(model.flows, flows, strict=True)),
+        status=status,
+    )
 
 
-class Legs(NamedTuple):
-    """Runs of equal steps. Each is padded to one width with steps of length 0, which change nothing."""
+class _Segments(NamedTuple):
+    """Runs of equal steps. Each is padded to one width with steps of length 0, which change nothing.
 
-    starts: Any
-    lengths: Any
-    counts: Any
-    ends: Any
-    due: Any
+    `ends` and `due` have one more row, the first, for time 0: it has no steps but may have a campaign.
+    """
+
+    starts: Array
+    lengths: Array  # of each one's steps
+    counts: Array
+    ends: Array  # the time of the stop that each leads to
+    due: Array  # [segment, campaign]
 
 
-def _legs(grid: Grid) -> tuple[int, Legs, np.ndarray]:
-    """A width of up to √steps, so that reverse mode keeps √steps states; the legs; and those that are saved."""
+class _Carry(NamedTuple):
+    state: State
+    totals: State  # that have moved along each link
+    lowest: Scalar  # that any compartment has been
+
+
+def _segment_counts(grid: Grid, width: int) -> np.ndarray:
+    """How many segments lead to each stop."""
+    return -(-grid.counts // width)
+
+
+def _width(grid: Grid) -> int:
+    """Up to √steps, so that reverse mode keeps √steps states, but narrow enough that padding adds a tenth at most."""
     width = max(math.isqrt(grid.size), 1)
-    while width > 1 and (-(-grid.counts // width)).sum() * width > 1.1 * grid.size:
+    while width > 1 and _segment_counts(grid, width).sum() * width > 1.1 * grid.size:
         width = min(width - 1, int(width * 0.97))
-    parts = -(-grid.counts // width)
-    owner, last = np.repeat(np.arange(len(parts)), parts), np.cumsum(parts)
-    done = (np.arange(len(owner)) - (last - parts)[owner]) * width
-    lengths, counts = grid.lengths[owner] / grid.counts[owner], np.minimum(grid.counts[owner] - done, width)
-    # Row 0 stands for time 0, which has no steps but may have a campaign.
+    return width
+
+
+def _segments(grid: Grid, width: int) -> tuple[_Segments, np.ndarray]:
+    """The segments, and the rows of their `ends` that are saved."""
+    parts = _segment_counts(grid, width)
+    last = np.cumsum(parts)  # the row that reaches each stop
+    owner = np.repeat(np.arange(len(parts)), parts)  # the stop that each segment leads to
+    done = (np.arange(len(owner)) - (last - parts)[owner]) * width  # steps since the stop before
+    lengths = grid.lengths[owner] / grid.counts[owner]
     due = np.zeros((len(owner) + 1, grid.due.shape[1]))
     due[last] = grid.due
-    legs = Legs(
-        grid.stops[owner - 1] + done * lengths, lengths, counts.astype(float), grid.stops[np.append(0, owner)], due
+    segments = _Segments(
+        starts=grid.stops[owner - 1] + done * lengths,
+        lengths=lengths,
+        counts=np.minimum(grid.counts[owner] - done, width).astype(float),
+        ends=grid.stops[np.append(0, owner)],
+        due=due,
     )
-    return width, legs, last[grid.saved]
+    return segments, last[grid.saved]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 4))
-def _scan(system: System, scheme: str, tolerance: float, values: Values, width: int, legs: Legs, saved: Any) -> Any:
-    advance, initial = scheme_named(scheme, tolerance).advance, system.initial(values)
+def _scan(
+    system: System, scheme: str, tolerance: float, values: Values, width: int, segments: _Segments, saved: Array
+) -> tuple[State, State, jax.Array]:
+    """Each compartment and each cumulative flow at the saved times, and the status."""
+    advance = scheme_named(scheme, tolerance).advance
 
-    def step(carry: Any, row: Any) -> Any:
-        (state, totals, lowest), (time, length) = carry, row
-        end = advance(system.network, system.rates(values, time + length / 2), time, state, length)
-        totals = tuple(total + moved for total, moved in zip(totals, end.moved, strict=True))
-        return (end.state, totals, lowest_of(lowest, jax.lax.stop_gradient(end.state))), None
+    def step(carry: _Carry, row: tuple[Scalar, Scalar]) -> tuple[_Carry, None]:
+        time, length = row
+        end = advance(system.network, system.rates(values, time + length / 2), time, carry.state, length)
+        totals = tuple(total + moved for total, moved in zip(carry.totals, end.moved, strict=True))
+        lowest = lowest_of(carry.lowest, jax.lax.stop_gradient(end.state))
+        return _Carry(end.state, totals, lowest), None
 
-    def leg(carry: Any, row: Legs) -> Any:
+    def segment(carry: _Carry, row: _Segments) -> tuple[_Carry, tuple[State, State]]:
         places = jnp.arange(width, dtype=row.starts.dtype)
         times = row.starts + jnp.minimum(places, row.counts - 1) * row.lengths
-        (state, totals, lowest), _ = jax.lax.scan(step, carry, (times, jnp.where(places < row.counts, row.lengths, 0)))
-        state = system.vaccinate(values, row.ends, row.due, state)
-        return (state, totals, lowest), (state, totals)
+        lengths = jnp.where(places < row.counts, row.lengths, 0)
+        carry, _ = jax.lax.scan(step, carry, (times, lengths))
+        state = system.vaccinate(values, row.ends, row.due, carry.state)
+        return carry._replace(state=state), (state, carry.totals)
 
+    def at_saved_times(start: Scalar, rest: jax.Array) -> jax.Array:
+        return jnp.append(start, rest)[saved]
+
+    initial = system.initial(values)
     zero = jnp.zeros_like(initial[0])
-    first = system.vaccinate(values, zero, legs.due[0], initial), (zero,) * len(system.network.links)
-    body = jax.checkpoint(leg, prevent_cse=False) if legs.starts.size * width > CHECKPOINT_ABOVE else leg
-    rows = legs._replace(ends=legs.ends[1:], due=legs.due[1:])
-    (final, _, lowest), path = jax.lax.scan(body, (*first, lowest_of(zero, jax.lax.stop_gradient(initial))), rows)
-    states, flows = jax.tree.map(lambda start, rest: jnp.append(start, rest)[saved], first, path)
-    return states, flows, status_of(initial, final, lowest)
+    vaccinated = system.vaccinate(values, zero, segments.due[0], initial)
+    rows = segments._replace(ends=segments.ends[1:], due=segments.due[1:])
+    first = _Carry(
+        state=vaccinated,
+        totals=(zero,) * len(system.network.links),
+        lowest=lowest_of(zero, jax.lax.stop_gradient(initial)),
+    )
+    is_long = segments.starts.size * width > CHECKPOINT_ABOVE
+    body = jax.checkpoint(segment, prevent_cse=False) if is_long else segment
+    final, path = jax.lax.scan(body, first, rows)
+    states, flows = jax.tree.map(at_saved_times, (first.state, first.totals), path)
+    return states, flows, status_of(initial, final.state, final.lowest)

@@ -4,8 +4,8 @@ diffrax's own step holds Newton's method to a relative error in the slopes. A fa
 difference of two large flows, so that error is never met. This step solves for the states.
 """
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -18,12 +18,34 @@ from jaxpolio.core.numeric import Scalar
 NEWTON_STEPS = 4
 _TABLEAU = diffrax.Kvaerno5.tableau
 DIAGONAL = float(np.asarray(_TABLEAU.a_diagonal)[-1])
-# A row for each stage after the first, with the weights of the slopes before it.
-EARLIER, PREDICTED = (
-    np.array([np.pad(row, (0, _TABLEAU.num_stages - len(row))) for row in rows or ()])
-    for rows in (_TABLEAU.a_lower, _TABLEAU.a_predictor)
-)
 Field = Callable[[Scalar, jax.Array], jax.Array]
+
+
+def _padded(rows: Iterable[np.ndarray]) -> np.ndarray:
+    """A row for each stage after the first, with the weights of the slopes before it."""
+    return np.array([np.pad(row, (0, _TABLEAU.num_stages - len(row))) for row in rows])
+
+
+EARLIER = _padded(_TABLEAU.a_lower)
+PREDICTED = _padded(_TABLEAU.a_predictor or ())
+
+
+class _Stage(NamedTuple):
+    """A row of the tableau, or all of its rows for a scan."""
+
+    place: jax.Array
+    share: jax.Array  # of the step, at which the stage lies
+    earlier: jax.Array
+    predicted: jax.Array  # the weights for Newton's first guess
+
+
+def _stages(dtype: np.dtype) -> _Stage:
+    return _Stage(
+        place=jnp.arange(1, _TABLEAU.num_stages),
+        share=jnp.asarray(_TABLEAU.c, dtype),
+        earlier=jnp.asarray(EARLIER, dtype),
+        predicted=jnp.asarray(PREDICTED, dtype),
+    )
 
 
 def kvaerno_step(field: Field, size: int, time: Scalar, start: jax.Array, length: Scalar) -> tuple[jax.Array, ...]:
@@ -33,24 +55,21 @@ def kvaerno_step(field: Field, size: int, time: Scalar, start: jax.Array, length
     pull = jax.lax.stop_gradient(reach * jacobian)
     inverse = invert_in_loop(np.eye(size, dtype=start.dtype) - pull[:size])
 
-    def stage(changes: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def stage(changes: jax.Array, row: _Stage) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         """`changes` has each stage's slopes times `reach`."""
-        index, share, earlier, predicted = row
-        known = start + product(changes.T, earlier) / DIAGONAL
+        known = start + product(changes.T, row.earlier) / DIAGONAL
 
         def newton(change: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            residual = reach * field(time + share * length, known + change) - change
+            residual = reach * field(time + row.share * length, known + change) - change
             of_states = product(inverse, residual[:size])
             correction = jnp.concatenate([of_states, residual[size:] + product(pull[size:], of_states)])
             return change + correction, correction
 
-        change, corrections = jax.lax.scan(newton, product(changes.T, predicted), length=NEWTON_STEPS)
-        return changes.at[index].set(change), (known + change, jnp.abs(corrections[-1]))
+        change, corrections = jax.lax.scan(newton, product(changes.T, row.predicted), length=NEWTON_STEPS)
+        return changes.at[row.place].set(change), (known + change, jnp.abs(corrections[-1]))
 
     first = jnp.zeros((_TABLEAU.num_stages, len(start)), start.dtype).at[0].set(reach * field(time, start))
-    rows = (jnp.asarray(each, start.dtype) for each in (_TABLEAU.c, EARLIER, PREDICTED))
-    tableau: tuple[jax.Array, ...] = (jnp.arange(1, _TABLEAU.num_stages), *rows)
-    stages, unsolved = jax.lax.scan(stage, first, tableau)[1]
+    stages, unsolved = jax.lax.scan(stage, first, _stages(start.dtype))[1]
     # The last two stages are the solutions of order 4 and 5.
     return stages[-1], jnp.maximum(jnp.abs(stages[-1] - stages[-2]), jnp.max(unsolved, axis=0))
 
@@ -63,12 +82,14 @@ class Kvaerno5(diffrax.AbstractAdaptiveSolver[None]):
     def order(self, terms: diffrax.ODETerm) -> int:
         return 5
 
-    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Any, args: None) -> None:  # type: ignore[override]
+    def init(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: jax.Array, args: None) -> None:  # type: ignore[override]
         return None
 
-    def func(self, terms: diffrax.ODETerm, t0: Scalar, y0: Any, args: None) -> Any:  # type: ignore[override]
+    def func(self, terms: diffrax.ODETerm, t0: Scalar, y0: jax.Array, args: None) -> jax.Array:  # type: ignore[override]
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Any, args: None, *_: Any) -> Any:  # type: ignore[override]
+    def step(  # type: ignore[override]
+        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: jax.Array, args: None, *_: object
+    ) -> tuple[jax.Array, jax.Array, dict[str, jax.Array], None, object]:
         end, error = kvaerno_step(lambda time, values: terms.vf(time, values, args), self.size, t0, y0, t1 - t0)
         return end, error, {"y0": y0, "y1": end}, None, diffrax.RESULTS.successful

@@ -50,14 +50,16 @@ def find_residents(
     infections = [link for link in network.links if link.infection]
     outside = [link for link in network.links if not link.infection and link.source not in network.infected]
     doses = [link for link in outside if link.target in others]
-    if not (any(link.target not in others for link in infections) and (doses or others & set(dosed))):
+    has_wild_infection = any(link.target not in others for link in infections)
+    in_campaigns = bool(others & set(dosed))
+    if not (has_wild_infection and (doses or in_campaigns)):
         return ()
     alone, with_wild, with_others = (_rates_with(network, parameters, carriers) for carriers in ((), wild, others))
     if spread := [link for link in infections if link.target in others]:
         separate = not any(with_wild[link] > alone[link] for link in spread)
     else:
         # Neither a reservoir, which infects, nor a tally, which only the infection fills.
-        given = bool(others & set(dosed)) or any(alone[link] for link in doses)
+        given = in_campaigns or any(alone[link] for link in doses)
         separate = given and not any(with_others[link] > alone[link] for link in infections)
     return tuple(sorted(others)) if separate else ()
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxpolio.core.flows import Network, State, Values
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.numeric import Array, Scalar
 from jaxpolio.core.schedules import value_at
 
 Rates = Callable[[Scalar, State], State]
@@ -61,19 +61,19 @@ class System:
         self,
         values: Values,
         time: Scalar,
-        due: Sequence[Scalar],
+        due: Sequence[Scalar] | Array,
         state: State,
         take: Callable[[Scalar, Scalar], Scalar] = lambda people, share: people * share,
     ) -> State:
         """The state after the campaigns whose entry in `due` is 1. `take` says how many people a share is."""
         if not self.shares:
             return state
-        named, result = {**values, **self.parameters(values, time, time)}, list(state)
+        named = {**values, **self.parameters(values, time, time)}
         shares = jnp.stack([flag * named[share] for flag, share in zip(due, self.shares, strict=True)])
+        result = list(state)
         for source, target, factors in self.moves:
             missed = jnp.prod(1 - shares * math.prod(named[name] for name in factors))
-            moved = (
-                state[source] * (1 - missed) if source in self.network.continuous else take(state[source], 1 - missed)
-            )
+            reached = 1 - missed
+            moved = state[source] * reached if source in self.network.continuous else take(state[source], reached)
             result[source], result[target] = result[source] - moved, result[target] + moved
         return tuple(result)

@@ -1,24 +1,23 @@
 """Between two epidemics, an ODE's infection can fall below the smallest float. It is then lost, and cannot return."""
 
 from collections.abc import Sequence
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.core.flows import Network, State, add
-from jaxpolio.core.numeric import Array, Scalar
+from jaxpolio.core.numeric import Array, Namespace, Scalar
 from jaxpolio.core.system import Rates
 
 
-def smallest_amount(xp: ModuleType, state: Sequence[Scalar]) -> Scalar:
-    """Below this a share of the population, such as I / N, is flushed to 0. `xp` is NumPy or jax.numpy."""
+def smallest_amount(xp: Namespace, state: Sequence[Scalar]) -> Scalar:
+    """Below this a share of the population, such as I / N, is flushed to 0."""
     people = add([xp.abs(value) for value in state])
     return xp.finfo(people.dtype).tiny * xp.maximum(people, 1)
 
 
-def lost_below(xp: ModuleType, state: Sequence[Scalar]) -> Scalar:
+def lost_below(xp: Namespace, state: Sequence[Scalar]) -> Scalar:
     """Below this a compartment keeps less than half of its digits."""
     return smallest_amount(xp, state) / float(xp.finfo(state[0].dtype).eps) ** 0.5
 
@@ -35,7 +34,7 @@ def growth_matrix(network: Network, rates: Rates, time: Scalar, state: State) ->
     return jax.jacfwd(slopes)(jnp.stack([state[index] for index in network.infected]))
 
 
-def would_return(xp: ModuleType, growth: Array, lost: Array, present_before: Array) -> Array:
+def would_return(xp: Namespace, growth: Array, lost: Array, present_before: Array) -> Array:
     """Whether a trace of infection would grow in the `lost` compartments that once held some. Members come first.
 
     If it dies away, the times that it spends in each compartment solve a linear system, and none is negative.
@@ -44,14 +43,17 @@ def would_return(xp: ModuleType, growth: Array, lost: Array, present_before: Arr
     matrix = xp.where(lost[..., :, None] & lost[..., None, :], -growth, identity)
     # A little decay, for a compartment with no way out.
     decay = (1e-6 * xp.min(xp.where(matrix * identity > 0, matrix, 1)) + 1e-30) * identity
-    sojourns = xp.linalg.solve(matrix + decay, (lost & present_before).astype(growth.dtype)[..., None])[..., 0]
+    decaying = matrix + decay
+    trace = (lost & present_before).astype(growth.dtype)
+    sojourns = xp.linalg.solve(decaying, trace[..., None])[..., 0]
     return xp.min(sojourns, axis=-1) < -1e-4 * xp.max(xp.abs(sojourns), axis=-1)
 
 
 def is_lost(network: Network, rates: Rates, time: Scalar, paths: tuple[jax.Array, ...], place: jax.Array) -> Array:
     """Whether an infection that was lost along these paths could grow at this place in them, which is at `time`."""
     state = tuple(path[place] for path in paths)
-    carriers, least = jnp.stack([paths[index] for index in network.infected]), lost_below(jnp, [p[0] for p in paths])
+    carriers = jnp.stack([paths[index] for index in network.infected])
+    least = lost_below(jnp, [path[0] for path in paths])
     first_present = jnp.argmax(jnp.pad(carriers >= least, ((0, 0), (0, 1)), constant_values=True), axis=1)
     lost = jnp.abs(carriers[:, place]) < least
     return would_return(jnp, growth_matrix(network, rates, time, state), lost, first_present < place)

@@ -5,19 +5,19 @@ S (no immunity), P (IPV only), E and I (wild or reverted virus), O (vaccine viru
 docs/programmes.md gives each default's source, and what the model leaves out.
 """
 
-from typing import Any
-
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter, seasonal
+from jaxpolio.core.flows import Names
+from jaxpolio.core.numeric import Scalar
 
 GROUPS = ("", "_under")
 
 
-def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:
     # The 1e-9 lets a group be empty.
     sizes = {group: sum(y[name + group] for name in "SPEIOR") + 1e-9 for group in GROUPS}
     contacts = p.season * p.reproduction_number / p.infectious_period
 
-    def met(shedding: str, group: str) -> Any:
+    def met(shedding: str, group: str) -> Scalar:
         """The share of a group's contacts who shed. Some contacts stay in the group, and the rest are with anyone."""
         overall = sum(y[shedding + each] for each in GROUPS) / sum(sizes.values())
         return p.isolation * y[shedding + group] / sizes[group] + (1 - p.isolation) * overall
@@ -26,8 +26,11 @@ def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
     unprotected = 0
     for group, share, reach in (("", 1 - p.under_share, 1), ("_under", p.under_share, p.under_reach)):
         S, P, E, I, O, R = (name + group for name in "SPEIOR")
-        force, vaccine_force = contacts * met("I", group), contacts * p.vaccine_transmission * met("O", group)
-        births, opv, ipv = share * p.population / p.lifespan, reach * p.opv_coverage * p.take, reach * p.ipv_coverage
+        force = contacts * met("I", group)
+        vaccine_force = contacts * p.vaccine_transmission * met("O", group)
+        births = share * p.population / p.lifespan
+        opv = reach * p.opv_coverage * p.take
+        ipv = reach * p.ipv_coverage
         own = {
             "birth": Inflow(S, births * (1 - opv) * (1 - ipv)),
             "routine_ipv": Inflow(P, births * (1 - opv) * ipv),

@@ -54,7 +54,9 @@ def _importing_from(folder: Path) -> Iterator[None]:
 
 def _lies_in(folder: Path, module: object) -> bool:
     spec = getattr(module, "__spec__", None)
-    places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+    if not spec:
+        return False
+    places = spec.submodule_search_locations or [spec.origin or ""]
     return any(Path(place).parent == folder for place in places)
 
 
@@ -74,7 +76,8 @@ def _run_file(path: Path, variable: str) -> Model:
         remedy = f"Name one of its models, as in {path}:{found[0]}." if found else f"Add `{variable} = jp.Model(...)`."
         raise InputError(f"{path} has no model named {variable!r}. {remedy}")
     model = _from_source(names[variable], f"{path.resolve()}:{variable}")
-    model.name = path.stem if model.name == "model" else model.name
+    if model.name == "model":
+        model.name = path.stem
     return model
 
 

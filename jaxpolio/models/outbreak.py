@@ -4,12 +4,12 @@ docs/programmes.md gives the sources of the durations and of the share paralysed
 and the reproduction number are placeholders, to be fitted.
 """
 
-from typing import Any
-
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter
+from jaxpolio.core.flows import Names
+from jaxpolio.core.numeric import Scalar
 
 
-def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:
     force = p.reproduction_number / p.infectious_period * y.I / (y.S + y.E + y.I + y.R)
     return {
         "infection": Infection("S", "E", force),

@@ -1,11 +1,11 @@
 """The SEIV model of Rafiq et al. (2020) and Alrawajeh et al. (2022). The initial states and `counts` are ours."""
 
-from typing import Any
-
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter
+from jaxpolio.core.flows import Names
+from jaxpolio.core.numeric import Scalar
 
 
-def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:
     return {
         "recruitment": Inflow("S", p.recruitment),
         "infection": Infection("S", "E", p.transmission * (y.I + p.exposed_infectiousness * y.E)),

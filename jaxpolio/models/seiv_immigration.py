@@ -1,11 +1,11 @@
 """The SEIV model with immigration of Bolarin et al."""
 
-from typing import Any
-
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter
+from jaxpolio.core.flows import Names
+from jaxpolio.core.numeric import Scalar
 
 
-def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:
     force = p.transmission * p.contacts * (y.E + y.I) / (y.S + y.E + y.I + y.V)
     return {
         "arrival": Inflow("S", (1 - p.coverage) * p.births + (1 - p.immigrant_coverage) * p.immigration),

@@ -1,11 +1,11 @@
 """The SEIV model with logistic growth of Angelika and Harianto. The time span is ours."""
 
-from typing import Any
-
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter
+from jaxpolio.core.flows import Names
+from jaxpolio.core.numeric import Scalar
 
 
-def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:
     return {
         "growth": Inflow("S", p.growth * y.S),
         "crowding": Flow("S", None, p.growth / p.capacity * y.S),

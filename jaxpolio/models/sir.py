@@ -1,11 +1,11 @@
 """The SIR model with vaccination at birth of Feng, Sathasivam et al. (2023)."""
 
-from typing import Any
-
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter
+from jaxpolio.core.flows import Names
+from jaxpolio.core.numeric import Scalar
 
 
-def flows(t: Any, y: Any, p: Any) -> dict[str, Flow]:
+def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:
     return {
         "infection": Infection("S", "I", p.transmission / p.population * y.I),
         "recovery": Flow("I", "R", p.recovery),

@@ -1,14 +1,18 @@
 """Alrawajeh, Allehiany, Raza, Abdelmohsen, Cheema, Rafiq and Mohsin (2022)."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from jaxpolio.models.loading import load_model
-from jaxpolio.papers.figures import Figure, brief, claim, erratum, uncheckable
+from jaxpolio.papers.figures import Printed, brief, claim, erratum, uncheckable
 from jaxpolio.verbs.analyze import analyze
 from jaxpolio.verbs.compare import compare
 from jaxpolio.verbs.simulate import simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CITATION = "Alrawajeh et al. (2022), Bio-inspired computational methods for the polio virus epidemic model"
 THEIRS = "nsfd-simultaneous"
@@ -20,51 +24,61 @@ def _printed_rk4_drift(state: np.ndarray, h: float) -> float:
 
     def stage(y: np.ndarray, onset_from: int = 1, sign: int = -1) -> np.ndarray:
         S, E, I, V = y
-        dS, dE = A + sign * beta * S * I - r * beta * S * E - (mu + v) * S, beta * S * (I + r * E) - (b + mu + v1) * E
-        return h * np.array([dS, dE, (b + v1) * y[onset_from] - (mu + alpha) * I, v * S - mu * V])
+        dS = A + sign * beta * S * I - r * beta * S * E - (mu + v) * S
+        dE = beta * S * (I + r * E) - (b + mu + v1) * E
+        dI = (b + v1) * y[onset_from] - (mu + alpha) * I
+        dV = v * S - mu * V
+        return h * np.array([dS, dE, dI, dV])
 
     first = stage(state, onset_from=0)
     second = stage(state + first / 2)
     third = stage(state + second / 2)
-    return float(np.abs(first + 2 * second + 2 * third + stage(state + third, sign=1)).max() / 6 / h)
+    fourth = stage(state + third, sign=1)
+    return float(np.abs(first + 2 * second + 2 * third + fourth).max() / 6 / h)
 
 
-def figures() -> list[Figure]:
-    def runs(**values: float) -> Any:
-        return compare("seiv", set=values).runs.set_index(["scheme", "step"])
+def _runs(**values: float) -> pd.DataFrame:
+    return compare("seiv", set=values).runs.set_index(["scheme", "step"])
 
-    def behaviour(where: str, scheme: str, step: float, printed: str) -> Figure:
-        computed = "converges" if usual.loc[(scheme, step), "converged"] else "diverges"
-        return claim(where, f"{scheme} at h = {step:g}", printed, computed, computed == printed)
 
-    usual, intense, crowded = (
-        runs(),
-        runs(transmission=20).loc[THEIRS, 100],
-        runs(S=1, E=1, I=1, V=1).loc["euler", 1],
-    )
-    free, printed, guessed = (analyze("seiv", set={"transmission": beta}) for beta in (1.002, 0.002, 2.002))
-    state = guessed.equilibria.iloc[-1, 2:].to_numpy(float)
-    moved = analyze("seiv", set={"vaccination": 0.001}).equilibria["I"].iloc[-1]
-    total, drift = usual.loc[(THEIRS, 100), "largest_total"], _printed_rk4_drift(state, 0.01)
-    outcome = {True: "converges", False: "diverges"}
+def _outcome(run: pd.Series) -> str:
+    return "converges" if run["converged"] else "diverges"
+
+
+def _table_1(guessed_r0: float) -> list[Printed]:
+    free = analyze("seiv", set={"transmission": 1.002}).r0
+    printed = analyze("seiv", set={"transmission": 0.002}).r0
     return [
-        claim("Table 1", "R0 at β = 1.002", "below 1", free.r0, free.r0 < 1),
+        claim("Table 1", "R0 at β = 1.002", "below 1", free, free < 1),
         erratum(
             "Table 1",
             "R0 at β = 0.002",
             "above 1",
-            printed.r0,
-            f"No endemic state exists there. We guess that 2.002 was meant, where R0 is {brief(guessed.r0)}.",
-            printed.r0 < 1 < guessed.r0,
+            printed,
+            f"No endemic state exists there. We guess that 2.002 was meant, where R0 is {brief(guessed_r0)}.",
+            printed < 1 < guessed_r0,
         ),
+    ]
+
+
+def _convergence() -> list[Printed]:
+    usual = _runs()
+    intense = _runs(transmission=20).loc[THEIRS, 100]
+    crowded = _runs(S=1, E=1, I=1, V=1).loc["euler", 1]
+    total = usual.loc[(THEIRS, 100), "largest_total"]
+
+    def behaviour(where: str, scheme: str, step: float, printed: str) -> Printed:
+        computed = _outcome(usual.loc[scheme, step])
+        return claim(where, f"{scheme} at h = {step:g}", printed, computed, computed == printed)
+
+    return [
         behaviour("Figure 3a", "euler", 0.01, "converges"),
         uncheckable(
             "Figure 3b",
             "euler at h = 1",
             "diverges",
-            "It depends on the initial state, which the text does not give. "
-            f"From (1, 1, 1, 1) it {outcome[crowded['converged']]}.",
-            outcome[usual.loc[("euler", 1), "converged"]],
+            f"It depends on the initial state, which the text does not give. From (1, 1, 1, 1) it {_outcome(crowded)}.",
+            _outcome(usual.loc["euler", 1]),
         ),
         behaviour("Figure 4a", "rk4", 0.01, "converges"),
         behaviour("Figure 4b", "rk4", 2, "diverges"),
@@ -82,17 +96,24 @@ def figures() -> list[Figure]:
             "Theorem 5",
             f"{THEIRS} at h = 100, β = 20",
             "converges",
-            outcome[intense["converged"]],
+            _outcome(intense),
             f"Its step has spectral radius {brief(intense['spectral_radius'])} at the equilibrium.",
             intense["spectral_radius"] > 1 and not intense["converged"],
         ),
+    ]
+
+
+def _printed_schemes(endemic: np.ndarray) -> list[Printed]:
+    moved = analyze("seiv", set={"vaccination": 0.001}).equilibria["I"].iloc[-1]
+    drift = _printed_rk4_drift(endemic, 0.01)
+    return [
         erratum(
             "Equations 9–17",
             "endemic I of the printed schemes",
             "the model's",
             moved,
-            f"They print v₁ for v in the equations of S and V. The model's own I is {brief(state[2])}.",
-            abs(moved / state[2] - 1) > 0.01,
+            f"They print v₁ for v in the equations of S and V. The model's own I is {brief(endemic[2])}.",
+            abs(moved / endemic[2] - 1) > 0.01,
         ),
         erratum(
             "Equation 13",
@@ -102,11 +123,21 @@ def figures() -> list[Figure]:
             "M₁ has S for E, and K₄ has a wrong sign, so the equilibrium is no fixed point.",
             drift > 1e-3,
         ),
+    ]
+
+
+def figures() -> list[Printed]:
+    guessed = analyze("seiv", set={"transmission": 2.002})
+    endemic = guessed.equilibria.iloc[-1, 2:].to_numpy(float)
+    return [
+        *_table_1(guessed.r0),
+        *_convergence(),
+        *_printed_schemes(endemic),
         uncheckable("Table 1", "σ₁", "0.04", "It occurs in no equation."),
     ]
 
 
-def drawings() -> dict[str, Any]:
+def drawings() -> dict[str, "Figure"]:
     from jaxpolio.plots.courses import overlaid
 
     states = {

@@ -1,13 +1,16 @@
 """Bolarin, Omatola, Yusuf, Odo, Oguntolu and Philip."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxpolio.models.loading import load_model
-from jaxpolio.papers.figures import Figure, brief, claim, erratum, misprint, number
-from jaxpolio.verbs.analyze import analyze
+from jaxpolio.papers.figures import Printed, brief, claim, erratum, misprint, number
+from jaxpolio.verbs.analyze import Analysis, analyze
 from jaxpolio.verbs.simulate import simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CITATION = "Bolarin et al., Mathematical modeling of polio virus infection incorporating immigration and vaccination"
 MODEL, PRESETS = "seiv-immigration", ("low", "moderate", "high")
@@ -17,16 +20,12 @@ def _runs() -> dict[str, pd.DataFrame]:
     return {preset: simulate(MODEL, preset=preset).states for preset in PRESETS}
 
 
-def figures() -> list[Figure]:
-    low, ends = analyze(MODEL), pd.DataFrame({preset: run.iloc[-1] for preset, run in _runs().items()})
-    unvaccinated = analyze(MODEL, set={"coverage": 0, "immigrant_coverage": 0}).r0
-    endemic = [
-        analyze(MODEL, set={"transmission": 10} | change).equilibria.iloc[-1]
-        for change in ({}, {"disease_mortality": 0})
-    ]
-    ratios = [state["I"] / state["E"] for state in endemic]
-    model, free = load_model(MODEL), low.equilibria.iloc[0]
-    start, total, p = sum(model.initial.values()), sum(free[name] for name in "SEIV"), model.parameters
+def _disease_free(low: Analysis) -> list[Printed]:
+    model = load_model(MODEL)
+    p = model.parameters
+    free = low.equilibria.iloc[0]
+    start = sum(model.initial.values())
+    total = sum(free[name] for name in "SEIV")
     force = p["transmission"] * p["contacts"] * (model.initial["E"] + model.initial["I"]) / start
     with_force = free["S"] * (p["vaccination"] + p["mortality"]) / (force + p["vaccination"] + p["mortality"])
     return [
@@ -47,23 +46,41 @@ def figures() -> list[Figure]:
             f"λ is 0 at that state. With its initial value the formula gives {brief(with_force)}.",
             free["E"] + free["I"] == 0 and with_force < 0.99 * free["S"],
         ),
-        erratum(
-            "Equations 40, 46",
-            "endemic I over E",
-            brief(p["progression"] / p["mortality"]),
-            ratios[0],
-            "They drop deaths from polio: the printed ratio holds only for δ = 0. (Shown at β = 10, where R0 > 1.)",
-            ratios[0] < ratios[1] and abs(ratios[1] - p["progression"] / p["mortality"]) < 1e-9,
-        ),
-        claim("Theorem 3", "the disease-free state for R0 < 1", "stable", free["verdict"], free["verdict"] == "stable"),
-        *(
-            claim(where, f"{name} at 5 years, as coverage rises", trend, ", ".join(map(brief, ends.loc[name])), holds)
-            for where, name, trend, holds in [
-                ("Figure 2", "E", "falls", ends.loc["E"].is_monotonic_decreasing),
-                ("Figure 3", "I", "falls", ends.loc["I"].is_monotonic_decreasing),
-                ("Figure 4", "V", "rises", ends.loc["V"].is_monotonic_increasing),
-            ]
-        ),
+    ]
+
+
+def _endemic_ratio() -> Printed:
+    def ratio(**values: float) -> float:
+        state = analyze(MODEL, set={"transmission": 10, **values}).equilibria.iloc[-1]
+        return state["I"] / state["E"]
+
+    p = load_model(MODEL).parameters
+    printed = p["progression"] / p["mortality"]
+    computed = ratio()
+    without_deaths = ratio(disease_mortality=0)
+    return erratum(
+        "Equations 40, 46",
+        "endemic I over E",
+        brief(printed),
+        computed,
+        "They drop deaths from polio: the printed ratio holds only for δ = 0. (Shown at β = 10, where R0 > 1.)",
+        computed < without_deaths and abs(without_deaths - printed) < 1e-9,
+    )
+
+
+def _coverage() -> list[Printed]:
+    ends = pd.DataFrame({preset: run.iloc[-1] for preset, run in _runs().items()})
+    unvaccinated = analyze(MODEL, set={"coverage": 0, "immigrant_coverage": 0}).r0
+
+    def trend(where: str, name: str, printed: str) -> Printed:
+        values = ends.loc[name]
+        holds = values.is_monotonic_increasing if printed == "rises" else values.is_monotonic_decreasing
+        return claim(where, f"{name} at 5 years, as coverage rises", printed, ", ".join(map(brief, values)), holds)
+
+    return [
+        trend("Figure 2", "E", "falls"),
+        trend("Figure 3", "I", "falls"),
+        trend("Figure 4", "V", "rises"),
         misprint(
             "Figure 1",
             "S at 5 years with high coverage",
@@ -82,7 +99,18 @@ def figures() -> list[Figure]:
     ]
 
 
-def drawings() -> dict[str, Any]:
+def figures() -> list[Printed]:
+    low = analyze(MODEL)
+    verdict = low.equilibria["verdict"].iloc[0]
+    return [
+        *_disease_free(low),
+        _endemic_ratio(),
+        claim("Theorem 3", "the disease-free state for R0 < 1", "stable", verdict, verdict == "stable"),
+        *_coverage(),
+    ]
+
+
+def drawings() -> dict[str, "Figure"]:
     from jaxpolio.plots.courses import overlaid
 
     runs = _runs()

@@ -1,13 +1,17 @@
 """Feng, Sathasivam, Thing, Kang and Hii (2023)."""
 
-from typing import Any
+import itertools
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.models.loading import load_model
-from jaxpolio.papers.figures import Figure, agrees, brief, erratum, misprint, number, uncheckable
+from jaxpolio.papers.figures import Printed, agrees, brief, erratum, misprint, number, uncheckable
 from jaxpolio.verbs.simulate import simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CITATION = "Feng, Sathasivam et al. (2023), SIR integrated model based on Runge-Kutta for polio vaccination analysis"
 GROUPS = ("unvaccinated", "vaccinated")
@@ -41,24 +45,26 @@ def _r0(preset: str, transmission: float) -> float:
     return float(invasion(load_model("sir", preset).replace(transmission=transmission))["r0"][0])
 
 
-def _table_1() -> list[Figure]:
-    figures, runs = [], {group: _run(group) for group in GROUPS}
+def _table_1() -> list[Printed]:
+    runs = {group: _run(group) for group in GROUPS}
+    columns = list(itertools.product(GROUPS, "SIR"))
+    figures = []
     for step, row in TABLE_1.items():
-        for (group, name), printed in zip([(g, n) for g in GROUPS for n in "SIR"], row.split(), strict=True):
-            what, value = f"{name}, {group}, day {1 + step * STEP:.5g}", runs[group][name].iloc[step]
+        for (group, name), printed in zip(columns, row.split(), strict=True):
+            what = f"{name}, {group}, day {1 + step * STEP:.5g}"
+            value = runs[group][name].iloc[step]
             if (step, group, name) == (27, "unvaccinated", "I"):
-                figures.append(
-                    misprint(
-                        "Table 1", what, printed, value, "A slip of one digit: the rest of its row and column match."
-                    )
-                )
+                reason = "A slip of one digit: the rest of its row and column match."
+                figures.append(misprint("Table 1", what, printed, value, reason))
             else:
                 figures.append(number("Table 1", what, printed, value, digits=5))
     return figures
 
 
-def _averages(transmission: float, row: list[str]) -> list[Figure]:
-    where, at, figures = "Table 1" if transmission == 0.14286 else "Table 2", f"β = {transmission:g}", []
+def _averages(transmission: float, row: list[str]) -> list[Printed]:
+    where = "Table 1" if transmission == 0.14286 else "Table 2"
+    at = f"β = {transmission:g}"
+    figures = []
     sums = [_run(group, transmission=transmission)["I"].sum() for group in GROUPS]
     for group, total, average, printed_r0 in zip(GROUPS, sums, row[:2], row[2:4], strict=True):
         reason = f"The 29 values were divided by 30, which gives {total / 30:.2f}."
@@ -72,12 +78,12 @@ def _averages(transmission: float, row: list[str]) -> list[Figure]:
     return [*figures, misprint(where, f"fall in I (%), {at}", row[4], fall, reason, agrees(row[4], rounded))]
 
 
-def figures() -> list[Figure]:
-    totals, r0 = _run("unvaccinated").sum(axis=1), _r0("printed-unvaccinated", 0.14286)
+def figures() -> list[Printed]:
+    r0 = _r0("printed-unvaccinated", 0.14286)
+    totals = _run("unvaccinated").sum(axis=1)
     loss = 1 - totals.iloc[-1] / totals.iloc[0]
-    coverage, recovery = (
-        _run("unvaccinated", **change)["I"].sum() / 30 for change in ({"coverage": 0.95}, {"recovery": 0.25})
-    )
+    coverage = _run("unvaccinated", coverage=0.95)["I"].sum() / 30
+    recovery = _run("unvaccinated", recovery=0.25)["I"].sum() / 30
     return [
         *_table_1(),
         *(figure for transmission, row in AVERAGES.items() for figure in _averages(transmission, row.split())),
@@ -115,19 +121,17 @@ def figures() -> list[Figure]:
     ]
 
 
-def drawings() -> dict[str, Any]:
+def drawings() -> dict[str, "Figure"]:
     from jaxpolio.plots.courses import overlaid
 
     def days(table: pd.DataFrame) -> pd.DataFrame:
         return table.set_axis(table.index + 1)
 
+    def by_transmission(group: str) -> pd.DataFrame:
+        return pd.DataFrame({f"β = {beta:g}": _run(group, transmission=beta)["I"] for beta in (0.1, 0.15, 0.2)})
+
     states = {group.capitalize(): days(_run(group)) for group in GROUPS}
-    rates = {
-        group.capitalize(): days(
-            pd.DataFrame({f"β = {b:g}": _run(group, transmission=b)["I"] for b in (0.1, 0.15, 0.2)})
-        )
-        for group in GROUPS
-    }
+    rates = {group.capitalize(): days(by_transmission(group)) for group in GROUPS}
     return {
         "figure-3": overlaid(states, "Day", "People", "Feng et al., Figure 3"),
         "figures-4-5": overlaid(rates, "Day", "Infectious people", "Feng et al., Figures 4 and 5"),

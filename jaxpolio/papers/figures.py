@@ -2,15 +2,20 @@
 
 import dataclasses
 import decimal
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 from jaxpolio.results.base import show
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 REPRODUCED, ERRATUM, UNCHECKABLE, MISMATCH = "reproduced", "erratum", "not checkable", "mismatch"
 
 
 @dataclasses.dataclass(frozen=True)
-class Figure:
+class Printed:
+    """A number or a statement in a paper."""
+
     where: str
     what: str
     printed: str | float
@@ -19,38 +24,53 @@ class Figure:
     reason: str = ""
 
 
+class Paper(Protocol):
+    """What each paper's module offers."""
+
+    CITATION: str
+
+    def figures(self) -> list[Printed]:
+        """Its printed numbers and statements, each beside ours."""
+
+    def drawings(self) -> dict[str, "Figure"]:
+        """Its plots, drawn again, by a name for their files. The main one is first."""
+
+
 def agrees(printed: str, computed: float, digits: int = 99, cut: bool = False) -> bool:
     """Whether `computed` gives the printed text, rounded (or `cut` short) at its last place or at so many digits."""
     number = decimal.Decimal(printed)
     unit = 10.0 ** max(int(number.as_tuple().exponent), number.adjusted() + 1 - digits)
-    return bool(0 <= computed - float(number) < unit if cut else abs(computed - float(number)) <= unit * 0.5000001)
+    excess = computed - float(number)
+    if cut:
+        return bool(0 <= excess < unit)
+    return bool(abs(excess) <= unit * 0.5000001)
 
 
-def number(where: str, what: str, printed: str, computed: float, **rounding: Any) -> Figure:
+def number(where: str, what: str, printed: str, computed: float, digits: int = 99, cut: bool = False) -> Printed:
     """A figure that should match."""
-    verdict = REPRODUCED if agrees(printed, computed, **rounding) else MISMATCH
-    return Figure(where, what, float(printed), float(computed), verdict)
+    verdict = REPRODUCED if agrees(printed, computed, digits, cut) else MISMATCH
+    return Printed(where, what, float(printed), float(computed), verdict)
 
 
-def misprint(where: str, what: str, printed: str, computed: float, reason: str, shown: bool = True) -> Figure:
+def misprint(where: str, what: str, printed: str, computed: float, reason: str, shown: bool = True) -> Printed:
     """A figure that should differ from ours, for a reason that a computation has `shown`."""
     verdict = ERRATUM if shown and not agrees(printed, computed) else MISMATCH
-    return Figure(where, what, float(printed), float(computed), verdict, reason)
+    return Printed(where, what, float(printed), float(computed), verdict, reason)
 
 
-def claim(where: str, what: str, printed: str, computed: Any, holds: bool) -> Figure:
+def claim(where: str, what: str, printed: str, computed: str | float, holds: bool) -> Printed:
     """A statement that should hold."""
-    return Figure(where, what, printed, computed, REPRODUCED if holds else MISMATCH)
+    return Printed(where, what, printed, computed, REPRODUCED if holds else MISMATCH)
 
 
-def erratum(where: str, what: str, printed: str, computed: Any, reason: str, shown: bool) -> Figure:
+def erratum(where: str, what: str, printed: str, computed: str | float, reason: str, shown: bool) -> Printed:
     """A statement that a computation has `shown` not to hold."""
-    return Figure(where, what, printed, computed, ERRATUM if shown else MISMATCH, reason)
+    return Printed(where, what, printed, computed, ERRATUM if shown else MISMATCH, reason)
 
 
-def uncheckable(where: str, what: str, printed: str, reason: str, computed: Any = None) -> Figure:
-    return Figure(where, what, printed, computed, UNCHECKABLE, reason)
+def uncheckable(where: str, what: str, printed: str, reason: str, computed: str | float | None = None) -> Printed:
+    return Printed(where, what, printed, computed, UNCHECKABLE, reason)
 
 
-def brief(value: Any) -> str:
+def brief(value: float) -> str:
     return show(float(value), 5)

@@ -1,10 +1,13 @@
 """Rafiq, Shahid, Ahmed, Shaikh, Asif and Ahmad (2020). Our copy lacks its parameter tables, so we use `counts`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-from jaxpolio.papers.figures import Figure, brief, claim, erratum, uncheckable
+from jaxpolio.papers.figures import Printed, brief, claim, erratum, uncheckable
 from jaxpolio.verbs.analyze import analyze
 from jaxpolio.verbs.compare import compare
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CITATION = (
     "Rafiq et al. (2020), An efficient numerical method for the solution of the polio virus (poliomyelitis) "
@@ -12,15 +15,11 @@ CITATION = (
 )
 
 
-def figures() -> list[Figure]:
-    analysis, runs = (
-        analyze("seiv", preset="counts"),
-        compare("seiv", preset="counts").runs.set_index(["scheme", "step"]),
-    )
-    parts, verdict = analysis._tables()["shares"]["part"], analysis.equilibria["verdict"].iloc[-1]
-    theirs, classical = runs.loc["nsfd"], runs.loc[(["euler", "rk4"], [10, 100, 1000]), "converged"]
-    proposed, proved = (runs.loc[(scheme, 100), "spectral_radius"] for scheme in ("nsfd", "nsfd-simultaneous"))
-    sound = theirs["positive"] & theirs["converged"]
+def _threshold() -> list[Printed]:
+    analysis = analyze("seiv", preset="counts")
+    assert analysis.shares is not None  # infection begins in E alone, so R0 is a sum of parts
+    parts = analysis.shares["part"]
+    verdict = analysis.equilibria["verdict"].iloc[-1]
     return [
         claim(
             "Section 4",
@@ -30,6 +29,17 @@ def figures() -> list[Figure]:
             abs(parts.sum() - analysis.r0) < 1e-12,
         ),
         claim("Section 3", "the endemic state for R > 1", "stable", verdict, verdict == "stable" and analysis.r0 > 1),
+    ]
+
+
+def _schemes() -> list[Printed]:
+    runs = compare("seiv", preset="counts").runs.set_index(["scheme", "step"])
+    theirs = runs.loc["nsfd"]
+    sound = theirs["positive"] & theirs["converged"]
+    classical = runs.loc[(["euler", "rk4"], [10, 100, 1000]), "converged"]
+    proposed = runs.loc[("nsfd", 100), "spectral_radius"]
+    proved = runs.loc[("nsfd-simultaneous", 100), "spectral_radius"]
+    return [
         claim(
             "Table 3", "nsfd positive and convergent", "at every step", f"at {sound.sum()} of {len(sound)}", sound.all()
         ),
@@ -49,6 +59,13 @@ def figures() -> list[Figure]:
             "equations 5–8.",
             abs(proposed - proved) > 0.01,
         ),
+    ]
+
+
+def figures() -> list[Printed]:
+    return [
+        *_threshold(),
+        *_schemes(),
         uncheckable(
             "Tables 1–3",
             "parameters, equilibria and step lengths",
@@ -58,5 +75,5 @@ def figures() -> list[Figure]:
     ]
 
 
-def drawings() -> dict[str, Any]:
+def drawings() -> dict[str, "Figure"]:
     return {"figures-2-3": compare("seiv", preset="counts", steps=[0.1, 1, 10, 100], scheme="euler,rk4,nsfd").plot()}

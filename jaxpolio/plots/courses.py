@@ -1,12 +1,12 @@
 """Figures of compartments over time."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpolio.plots.style import COLOURS, colour, label, legend, panels, text
+from jaxpolio.plots.style import COLOURS, colour, dashes, label, legend, panels, text
 
 
 def trajectories(states: pd.DataFrame, labels: Mapping[str, str], time: str, unit: str, title: str) -> Figure:
@@ -18,7 +18,7 @@ def trajectories(states: pd.DataFrame, labels: Mapping[str, str], time: str, uni
     return figure
 
 
-def band(axes: Any, rows: pd.DataFrame, shade: str) -> None:
+def band(axes: Axes, rows: pd.DataFrame, shade: str) -> None:
     axes.plot(rows["time"], rows["q0.5"], color=shade, label="Median")
     axes.fill_between(rows["time"], rows["q0.25"], rows["q0.75"], color=shade, alpha=0.35, lw=0, label="Central 50%")
     axes.fill_between(rows["time"], rows["q0.025"], rows["q0.975"], color=shade, alpha=0.16, lw=0, label="Central 95%")
@@ -42,16 +42,26 @@ def influences(rows: pd.DataFrame, column: str, labels: Mapping[str, str], time:
     for each, compartment in zip(axes, labels, strict=False):
         for index, name in enumerate(names):
             line = rows[(rows["compartment"] == compartment) & (rows["name"] == name)]
-            each.plot(
-                line["time"],
-                line[column],
-                "-" if index < 4 else "--",
-                color=colour(index),
-                label=text(name + "(0)" * (name in labels)),
-            )
+            words = f"{name}(0)" if name in labels else name  # a compartment's name stands for its initial value
+            each.plot(line["time"], line[column], dashes(index), color=colour(index), label=text(words))
         label(each, time, y, labels[compartment])
     legend(figure, axes[0])
     return figure
+
+
+def _beside_reference(axes: Axes, schemes: Mapping[str, pd.Series], reference: pd.Series) -> None:
+    end = max(series.index[-1] for series in schemes.values())
+    shown = reference[:end]
+    peak = shown.max()
+    axes.plot(shown, color="0.75", lw=4, label="diffrax")
+    for index, (name, series) in enumerate(schemes.items()):
+        marker = "o" if len(series) < 60 else ""
+        axes.plot(series.clip(-1e3 * peak, 1e3 * peak), color=colour(index), lw=1, marker=marker, ms=2, label=name)
+    tame = [series for series in (shown, *schemes.values()) if series.between(-peak, 4 * peak).all()]
+    low = min(series.min() for series in tame)
+    high = max(series.max() for series in tame)
+    margin = 0.15 * (high - low) or 1
+    axes.set_ylim(low - margin, high + margin)
 
 
 def side_by_side(
@@ -60,22 +70,7 @@ def side_by_side(
     """A panel for each step length, with each scheme beside the reference. A diverging run leaves its panel."""
     figure, axes = panels(len(runs), title)
     for each, (heading, schemes) in zip(axes, runs.items(), strict=False):
-        shown = reference[: max(series.index[-1] for series in schemes.values())]
-        each.plot(shown, color="0.75", lw=4, label="diffrax")
-        for index, (name, series) in enumerate(schemes.items()):
-            marker = "o" if len(series) < 60 else ""
-            each.plot(
-                series.clip(-1e3 * shown.max(), 1e3 * shown.max()),
-                color=colour(index),
-                lw=1,
-                marker=marker,
-                ms=2,
-                label=name,
-            )
-        tame = [s for s in (shown, *schemes.values()) if s.between(-shown.max(), 4 * shown.max()).all()]
-        low, high = min(s.min() for s in tame), max(s.max() for s in tame)
-        margin = 0.15 * (high - low) or 1
-        each.set_ylim(low - margin, high + margin)
+        _beside_reference(each, schemes, reference)
         label(each, time, y, heading)
     legend(figure, axes[0], 6)
     return figure

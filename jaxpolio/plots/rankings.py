@@ -4,31 +4,36 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxpolio.plots.style import COLOURS, colour, label, legend, panels, text
+from jaxpolio.plots.style import COLOURS, colour, dashes, label, legend, panels, text
 from jaxpolio.plots.thresholds import MOST_BARS, tornado
 
 
 def sobol(indices: pd.DataFrame, over_time: pd.DataFrame | None, time: str, title: str) -> Figure:
-    if over_time is not None:
-        figure, axes = panels(3, title)
-        headings = {"first": "First-order Sobol index", "total": "Total Sobol index", "prcc": "PRCC"}
-        for each, (column, heading) in zip(axes, headings.items(), strict=True):
-            for index, name in enumerate(indices.index[: len(COLOURS)]):
-                rows = over_time[over_time["name"] == name]
-                each.plot(rows["time"], rows[column], "-" if index < 4 else "--", color=colour(index), label=text(name))
-            label(each, time, heading)
-        legend(figure, axes[0])
-        return figure
+    if over_time is None:
+        return _sobol_bars(indices, title)
+    return _sobol_courses(over_time, indices.index[: len(COLOURS)], time, title)
+
+
+def _sobol_courses(over_time: pd.DataFrame, names: pd.Index, time: str, title: str) -> Figure:
+    figure, axes = panels(3, title)
+    headings = {"first": "First-order Sobol index", "total": "Total Sobol index", "prcc": "PRCC"}
+    for each, (column, heading) in zip(axes, headings.items(), strict=True):
+        for index, name in enumerate(names):
+            rows = over_time[over_time["name"] == name]
+            each.plot(rows["time"], rows[column], dashes(index), color=colour(index), label=text(name))
+        label(each, time, heading)
+    legend(figure, axes[0])
+    return figure
+
+
+def _sobol_bars(indices: pd.DataFrame, title: str) -> Figure:
     shown = indices.head(MOST_BARS)[::-1]
     figure, (left, right) = panels(2, title, size=(4.8, max(2.6, 0.34 * len(shown))))
     places = np.arange(len(shown))
-    for offset, (name, words, shade) in zip(
-        (0.2, -0.2), [("total", "Total", colour(0)), ("first", "First order", colour(5))], strict=True
-    ):
+    for name, words, offset, shade in (("total", "Total", 0.2, colour(0)), ("first", "First order", -0.2, colour(5))):
+        lengths = shown[name].fillna(0)
         margins = (shown[f"{name}_high"] - shown[name]).fillna(0)
-        left.barh(
-            places + offset, shown[name].fillna(0), 0.4, xerr=margins, color=shade, label=words, error_kw={"lw": 0.8}
-        )
+        left.barh(places + offset, lengths, 0.4, xerr=margins, color=shade, label=words, error_kw={"lw": 0.8})
     left.set_yticks(places, [text(name) for name in shown.index])
     left.grid(False, axis="y")
     left.legend(frameon=False, fontsize=9, loc="lower right")
@@ -40,7 +45,8 @@ def sobol(indices: pd.DataFrame, over_time: pd.DataFrame | None, time: str, titl
 def forest(tables: dict[str, pd.DataFrame], x: str, title: str) -> Figure:
     """A panel for each outcome, with a mean and its interval for each scenario."""
     height = max(1.8, 0.32 * max(map(len, tables.values())) + 0.8)
-    figure, axes = panels(len(tables), title, size=(4.2 if len(tables) > 1 else 6.8, height))
+    width = 4.2 if len(tables) > 1 else 6.8
+    figure, axes = panels(len(tables), title, size=(width, height))
     for each, (outcome, rows) in zip(axes, tables.items(), strict=False):
         places = -np.arange(len(rows))
         if outcome != "extinct":

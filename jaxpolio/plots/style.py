@@ -2,15 +2,16 @@
 
 import io
 import math
-from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MOST_PANELS = 36
+PANEL, LONE_PANEL = (3.6, 2.6), (6.8, 3.8)  # inches
 
 
 class NotebookFigure(Figure):
@@ -22,19 +23,33 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def text(label: Any) -> str:
+def dashes(index: int) -> str:
+    """Past the fourth line, colour alone is too little to tell them apart."""
+    return "-" if index < 4 else "--"
+
+
+def text(label: object) -> str:
     """A user's words, kept from being read as mathematics."""
     return str(label).replace("$", r"\$")
 
 
-def panels(count: int, title: str = "", columns: int = 0, size: tuple[float, float] = (3.6, 2.6)) -> tuple[Figure, Any]:
+def _columns_for(count: int) -> int:
+    if count == 4:
+        return 2
+    return min(count, 3) if count <= 9 else 4
+
+
+def panels(
+    count: int, title: str = "", columns: int = 0, size: tuple[float, float] = PANEL
+) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels, or `MOST_PANELS` if that is fewer, and their axes."""
     if count > MOST_PANELS:
-        count, title = MOST_PANELS, f"{title} (the first {MOST_PANELS} of {count})"
-    columns = columns or (2 if count == 4 else min(count, 3 if count <= 9 else 4))
+        title = f"{title} (the first {MOST_PANELS} of {count})"
+        count = MOST_PANELS
+    columns = columns or _columns_for(count)
     rows = math.ceil(count / columns)
-    size = (6.8, 3.8) if count == 1 and size == (3.6, 2.6) else size
-    figure = NotebookFigure(figsize=(size[0] * columns, size[1] * rows + 0.6), layout="constrained")
+    width, height = LONE_PANEL if count == 1 and size == PANEL else size
+    figure = NotebookFigure(figsize=(width * columns, height * rows + 0.6), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
@@ -46,14 +61,14 @@ def panels(count: int, title: str = "", columns: int = 0, size: tuple[float, flo
     return figure, axes
 
 
-def _tick(value: float, _: Any) -> str:
+def _tick(value: float, _: int | None) -> str:
     for size, suffix in ((1e9, " bn"), (1e6, " M")):
         if size <= abs(value) < 1e13:
             return f"{value / size:.9g}{suffix}"
     return f"{value:,.10g}".replace("-", "−")
 
 
-def label(axes: Any, x: str, y: str, title: str = "") -> None:
+def label(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set_xlabel(text(x), fontsize=9.5)
     axes.set_ylabel(text(y), fontsize=9.5)
     # A title's place is given, which spares Matplotlib a slow search for it.
@@ -62,7 +77,7 @@ def label(axes: Any, x: str, y: str, title: str = "") -> None:
         axes.yaxis.set_major_formatter(FuncFormatter(_tick))
 
 
-def legend(figure: Figure, axes: Any, columns: int = 4) -> None:
+def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
     """One legend below all panels, where it hides no data."""
     figure.legend(
         *axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False, fontsize=9

@@ -3,6 +3,7 @@
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpolio.plots.style import colour, label, panels, text
@@ -10,10 +11,11 @@ from jaxpolio.plots.style import colour, label, panels, text
 MOST_BARS = 20
 
 
-def tornado(axes: Any, values: pd.Series, x: str, title: str) -> None:
+def tornado(axes: Axes, values: pd.Series, x: str, title: str) -> None:
     """Signed bars, the largest at the top."""
     values = values.dropna().sort_values(key=abs).tail(MOST_BARS)
-    bars = axes.barh([text(name) for name in values.index], values, color=[colour(int(v > 0)) for v in values])
+    shades = [colour(1) if value > 0 else colour(0) for value in values]
+    bars = axes.barh([text(name) for name in values.index], values, color=shades)
     axes.bar_label(bars, [f"{value + 0:.2g}".replace("-", "−") for value in values], padding=3, size=8)
     axes.axvline(0, color="0.2", lw=0.8)
     reach = 1.35 * (values.abs().max() if values.any() else 1)
@@ -22,8 +24,8 @@ def tornado(axes: Any, values: pd.Series, x: str, title: str) -> None:
     label(axes, x, "", title)
 
 
-def bifurcation(axes: Any, sweep: pd.DataFrame, name: str, unit: str) -> None:
-    styles = {
+def bifurcation(axes: Axes, sweep: pd.DataFrame, name: str, unit: str) -> None:
+    styles: dict[str, dict[str, Any]] = {
         "stable": {"color": colour(0)},
         "unstable": {"facecolor": "white", "edgecolor": colour(1)},
         "marginal": {"color": "black", "marker": "x"},
@@ -38,7 +40,8 @@ def analysis(
     elasticities: pd.Series, effective: pd.Series | None, sweep: pd.DataFrame | None, time: str, unit: str, title: str
 ) -> Figure:
     height = max(3.0, 0.24 * min(len(elasticities), MOST_BARS))
-    figure, axes = panels(1 + (effective is not None) + (sweep is not None), title, size=(4.6, height))
+    count = sum(table is not None for table in (elasticities, effective, sweep))
+    figure, axes = panels(count, title, size=(4.6, height))
     tornado(axes[0], elasticities, "Change in R0 (%) for a rise of 1%", "Elasticities")
     if effective is not None:
         axes[1].plot(effective, color=colour(0))

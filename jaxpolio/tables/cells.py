@@ -99,7 +99,10 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, rows: Iterable[Row]) -> "Rows":
         """The rows that hold anything, with their cells tidied."""
-        batch, batches, lines, sizes = [""], [], array.array("i"), array.array("i")
+        batch = [""]
+        batches = []
+        lines = array.array("i")
+        sizes = array.array("i")
         remaining = iter(rows)
         while chunk := list(itertools.islice(remaining, CHUNK)):
             own_cells, own_lines = zip(*chunk, strict=True)
@@ -109,15 +112,17 @@ class Rows(NamedTuple):
             if len(batch) > BATCH:
                 batches.append(_tidied(batch))
                 batch = []
-        cells, widths = pa.concat_arrays([*batches, _tidied(batch)]), np.asarray(sizes)
+        cells = pa.concat_arrays([*batches, _tidied(batch)])
         del batches
+        widths = np.asarray(sizes)
         ends = 1 + widths.cumsum(dtype=np.int32)
         starts = ends - widths
         holds_text = np.asarray(pc.not_equal(cells, ""))
         so_far = holds_text.cumsum(dtype=np.int32)
         filled = so_far[ends - 1] - so_far[starts - 1]
         last_filled = np.maximum.accumulate(np.arange(len(cells), dtype=np.int32) * holds_text)[ends - 1]
-        return cls(cells, starts, widths, filled, last_filled + 1 - starts, np.asarray(lines)).take(filled > 0)
+        reach = last_filled + 1 - starts
+        return cls(cells, starts, widths, filled, reach, np.asarray(lines)).take(filled > 0)
 
     @property
     def size(self) -> int:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxpolio.support.errors import InputError, number
 
@@ -85,7 +85,8 @@ def _range(text: str) -> Span | None:
         # pandas' edges are moments. A day's cases are stamped with its midnight.
         skipped = opening == "(", closing == ")"
     elif found := RANGE.fullmatch(text):
-        (left, right), skipped = filter(None, found.groups()), (False, False)
+        left, right = filter(None, found.groups())
+        skipped = False, False
     else:
         return None
     last = _single(right, None, MONDAY)
@@ -152,10 +153,13 @@ def _date(first: str, second: str, third: str, day_first: bool | None) -> Span |
 
 
 def _numeric(numbers: list[str], day_first: bool | None, dotted: bool) -> Span | None:
-    sizes, values = [len(part) for part in numbers], [int(part) for part in numbers]
+    sizes = [len(part) for part in numbers]
+    values = [int(part) for part in numbers]
     if sizes in ([4], [6], [8]) and 1800 <= int(numbers[0][:4]) <= 2200:
         year, month, day = int(numbers[0][:4]), numbers[0][4:6], numbers[0][6:]
-        return _day(year, int(month), int(day)) if day else month_span(year, int(month or 1), 1 if month else 12)
+        if day:
+            return _day(year, int(month), int(day))
+        return month_span(year, int(month)) if month else month_span(year, 1, months=12)
     if len(sizes) == 2 and 4 in sizes and min(sizes) <= 2 and max(values) >= 1800 and not (dotted and sizes[0] == 4):
         return month_span(max(values), min(values))
     return _date(numbers[0], numbers[1], numbers[2], day_first) if len(sizes) == 3 else None
@@ -179,7 +183,7 @@ def is_week_code(text: str) -> bool:
     return bool(re.fullmatch(r"(19|20)\d\d[-_]?(1[3-9]|[2-4]\d|5[0-3])", text))
 
 
-def parse_date(name: str, value: Any) -> datetime.date:
+def parse_date(name: str, value: object) -> datetime.date:
     if span := parse_span(str(value)):
         return span.first
     raise InputError(f"{name} is {str(value)!r}. Give a date such as 2021-03-01.")
@@ -201,7 +205,7 @@ class Calendar(NamedTuple):
     unit: str
     model: str
 
-    def time(self, name: str, value: Any) -> float:
+    def time(self, name: str, value: object) -> float:
         try:
             return number(name, value)
         except InputError:

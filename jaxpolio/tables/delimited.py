@@ -35,7 +35,9 @@ def text_rows(path: Path, text: str) -> tuple[str, Rows, Iterable[Row]]:
 
 def _remarks(text: str) -> list[tuple[str, int]]:
     """Each comment below the first line, and its line."""
-    remarks, line, counted = [], 1, 0
+    remarks = []
+    line = 1
+    counted = 0  # characters
     for found in REMARK_LINE.finditer(text) if "#" in text else ():
         line += text.count("\n", counted, found.end())
         counted = found.end()

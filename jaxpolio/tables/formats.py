@@ -83,17 +83,20 @@ def _refusal(path: Path, kind: str, remedy: str) -> InputError:
     return InputError(f"{path} is {kind}, which jaxpolio does not read. {remedy}")
 
 
+def _is_utf16(start: bytes) -> bool:
+    """It has control bytes as a binary file does, but either a mark or a zero in every other place."""
+    marked = start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return marked or abs(start[::2].count(0) - start[1::2].count(0)) > len(start) / 5
+
+
 def check_bytes(path: Path, content: bytes) -> None:
     """Refuse a file that is not text."""
     for kind, (signature, _, remedy) in BINARY.items():
         if re.match(signature, content, re.DOTALL):
             raise _refusal(path, kind, remedy)
     start = content[:2000]
-    # UTF-16 has such bytes too, but either a mark or a zero in every other place.
-    wide = (
-        start.startswith((b"\xff\xfe", b"\xfe\xff")) or abs(start[::2].count(0) - start[1::2].count(0)) > len(start) / 5
-    )
-    if not wide and len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > max(len(start) / 50, 2):
+    controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", start))
+    if controls > max(len(start) / 50, 2) and not _is_utf16(start):
         named = ((kind, remedy) for kind, (_, ends, remedy) in BINARY.items() if path.suffix.lower() in ends.split())
         raise _refusal(path, *next(named, ("a binary file", SAVE)))
 

@@ -15,6 +15,7 @@ from jaxpolio.tables.names import named_side
 from jaxpolio.tables.table import Table
 
 DAY = pd.Timedelta(days=1)
+TIME_TYPES = ("datetime64", "datetime", "date", "period", "interval")
 # The months in each period of a frequency, by the start of its code. B is for business days.
 MONTHS_ENDED = {"ME": 1, "BME": 1, "QE": 3, "BQE": 3, "YE": 12, "BYE": 12}
 MONTHS_STARTED = {"MS": 1, "BMS": 1, "QS": 3, "BQS": 3, "YS": 12, "BYS": 12}
@@ -35,13 +36,7 @@ def frame_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
     warnings = []
     for level in reversed(range(frame.index.nlevels)):
         labels = frame.index.get_level_values(level)
-        timed = getattr(labels, "categories", labels).inferred_type in (
-            "datetime64",
-            "datetime",
-            "date",
-            "period",
-            "interval",
-        )
+        timed = getattr(labels, "categories", labels).inferred_type in TIME_TYPES
         if labels.name is None and not timed:
             continue
         name = "date" if labels.name is None else cell_text(labels.name)
@@ -93,14 +88,17 @@ def _side_doubts(frequency: offsets.BaseOffset, totals: bool) -> list[str]:
 
 def _periods(labels: pd.Index, frequency: offsets.BaseOffset, side: str | None) -> pa.Array | None:
     """The days that `resample` puts under each label, as 2021-01-04/2021-01-10."""
-    days, size = pd.DatetimeIndex(labels).tz_localize(None).normalize(), abs(frequency.n)
+    days = pd.DatetimeIndex(labels).tz_localize(None).normalize()
+    size = abs(frequency.n)
     code = frequency.rule_code.partition("-")[0]
     if code in MONTHS_ENDED:
         months = days.to_period("M")
-        first, last = (months + 1 - size * MONTHS_ENDED[code]).start_time, months.end_time
+        first = (months + 1 - size * MONTHS_ENDED[code]).start_time
+        last = months.end_time
     elif code in MONTHS_STARTED:
         months = days.to_period("M")
-        first, last = months.start_time, (months - 1 + size * MONTHS_STARTED[code]).end_time
+        first = months.start_time
+        last = (months - 1 + size * MONTHS_STARTED[code]).end_time
     elif code == "W" and side != "start":
         first, last = days - (7 * size - 1) * DAY, days
     elif code == "D" and size > 1 and side != "end":

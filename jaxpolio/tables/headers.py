@@ -37,17 +37,16 @@ def header_and_body(path: Path, rows: Rows, separator: str) -> tuple[list[str], 
     """The header has an empty name for each column that has none. No row of the body reaches past it."""
     if not rows.size:
         raise empty_file(path)
-    head, filled = rows.head(MOST_TITLE_ROWS + 3), rows.filled[:SAMPLED_ROWS]
+    head = rows.head(MOST_TITLE_ROWS + 3)
+    filled = rows.filled[:SAMPLED_ROWS]
     typical = int(np.sort(filled)[len(filled) // 2])
     if (first := _row_under_years(head)) is not None:
         head[first] = _with_years(path, head[first - 1], head[first])
     else:
         first = _header_row(head, typical, separator)
-    header, body = ([""] * len(head[0]), rows) if first is None else (head[first], rows.take(slice(first + 1, None)))
-    end = body.size
-    while end and typical > 1 and body.filled[end - 1] == 1 and not holds_data(body.row(end - 1)):
-        end -= 1  # a note below the table
-    body = _without_headings(body.take(slice(end)), header)
+    header = [""] * len(head[0]) if first is None else head[first]
+    body = rows if first is None else rows.take(slice(first + 1, None))
+    body = _without_headings(_without_notes(body, typical), header)
     if not any(holds_data(body.row(row)) for row in range(min(body.size, SAMPLED_ROWS))):
         raise InputError(
             f"{path} has no rows with numbers or dates. Give a header and a row for each record, with no # before it."
@@ -56,15 +55,26 @@ def header_and_body(path: Path, rows: Rows, separator: str) -> tuple[list[str], 
         header = ["", *header]
     misfits = (body.reach > len(header)) | ((body.widths < len(header)) & (separator == " "))
     if misfits.any():
-        row = int(misfits.argmax())
-        remedy = "Put quotation marks around any cell that holds the separator, and NA in an empty one."
-        if not separator:  # a workbook
-            remedy = "Name every column in one row, just above the data."
-        raise InputError(
-            f"{path}, row {body.lines[row]} has {body.widths[row]} cells, but the header has {len(header)}: "
-            f"{listing(body.row(row), 8)}. {remedy}"
-        )
+        raise _misfit(path, body, int(misfits.argmax()), header, separator)
     return header, body
+
+
+def _without_notes(body: Rows, typical: int) -> Rows:
+    """The body less the lone cells of words below it. A `typical` row has so many cells filled."""
+    end = body.size
+    while end and typical > 1 and body.filled[end - 1] == 1 and not holds_data(body.row(end - 1)):
+        end -= 1
+    return body.take(slice(end))
+
+
+def _misfit(path: Path, body: Rows, row: int, header: list[str], separator: str) -> InputError:
+    remedy = "Put quotation marks around any cell that holds the separator, and NA in an empty one."
+    if not separator:  # a workbook
+        remedy = "Name every column in one row, just above the data."
+    return InputError(
+        f"{path}, row {body.lines[row]} has {body.widths[row]} cells, but the header has {len(header)}: "
+        f"{listing(body.row(row), 8)}. {remedy}"
+    )
 
 
 def without_remarks(rows: Rows) -> tuple[Rows, Iterable[Row]]:
@@ -124,19 +134,27 @@ def _row_under_years(rows: list[list[str]]) -> int | None:
 
 def _with_years(path: Path, upper: list[str], lower: list[str]) -> list[str]:
     """One header from the two. A year that is written once holds for the columns to its right."""
-    header, year, numbers = [], "", dict[str, list[int]]()
+    header = []
+    year = ""
+    numbers: dict[str, list[int]] = {}
     for above, cell in itertools.zip_longest(upper, lower, fillvalue=""):
-        year = above if YEAR.fullmatch(above) else "" if above else year
+        if above:
+            year = above if YEAR.fullmatch(above) else ""
         if year and (number := part_number(cell)):
             numbers.setdefault(year, []).append(number)
-            # Spelled out, a week gets the warning about its calendar.
-            part = cell if cell.lower() in MONTHS else f"Q{number}" if cell[0] in "qQ" else f"week {number}"
-            header.append(f"{year} {part}")
+            header.append(f"{year} {_part_name(cell, number)}")
         else:
             header.append(cell or ("Total" if "total" in above.lower() else above))
     for own in numbers.values():
         check_one_year(path, own)
     return header
+
+
+def _part_name(cell: str, number: int) -> str:
+    """Spelled out, a week gets the warning about its calendar."""
+    if cell.lower() in MONTHS:
+        return cell
+    return f"Q{number}" if cell[0] in "qQ" else f"week {number}"
 
 
 def _without_headings(body: Rows, header: list[str]) -> Rows:

@@ -64,8 +64,11 @@ def length_of(name: str) -> str | None:
 
 def named_side(name: str) -> str | None:
     """Whether a column that is known to hold times gives each period's "start" or its "end"."""
-    starts, ends = bool(words(name) & STARTS), bool(words(name) & ENDS)
-    return None if starts == ends else "start" if starts else "end"
+    starts = bool(words(name) & STARTS)
+    ends = bool(words(name) & ENDS)
+    if starts == ends:
+        return None
+    return "start" if starts else "end"
 
 
 def side_of(name: str) -> str | None:

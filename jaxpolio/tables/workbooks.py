@@ -106,7 +106,8 @@ def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> list[str]:
     doubts = []
     for number_format, addresses in dates.items():
         top, left = addresses[0]
-        unit, name = _unit_shown(number_format), _cell(lines, top - 1, left)
+        unit = _unit_shown(number_format)
+        name = _cell(lines, top - 1, left)
         # The name says more than the format: year_ending, or a quarter shown as Jan-21.
         if unit is None or side_of(name) or length_of(name) not in (None, unit):
             continue
@@ -115,11 +116,15 @@ def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> list[str]:
             for line, place in addresses:
                 lines[line][place] = lines[line][place][: WIDTHS[unit]]
         elif unit == "year" and len({day.year for day in days}) == len(days) and not _bound_years(days):
-            doubts.append(
-                f"Cell {get_column_letter(left + 1)}{top} shows only a year, but holds {lines[top][left]}. "
-                "Such dates are read in full. For calendar years, type the years as numbers."
-            )
+            doubts.append(_hidden_day_text(top, left, lines[top][left]))
     return doubts
+
+
+def _hidden_day_text(line: int, place: int, date: str) -> str:
+    return (
+        f"Cell {get_column_letter(place + 1)}{line} shows only a year, but holds {date}. "
+        "Such dates are read in full. For calendar years, type the years as numbers."
+    )
 
 
 def _bound_years(days: list[datetime.date]) -> bool:
@@ -129,11 +134,14 @@ def _bound_years(days: list[datetime.date]) -> bool:
 def _stand_for(unit: str, days: list[datetime.date], named: bool) -> bool:
     """Whether rising dates say no more than their months or years do, by their days or by their spacing."""
     if unit == "year":
-        alike, numbers = _bound_years(days), [day.year for day in days]
+        alike = _bound_years(days)
+        numbers = [day.year for day in days]
     else:
         month_ends = all(day.day == calendar.monthrange(day.year, day.month)[1] for day in days)
-        alike, numbers = month_ends or len({day.day for day in days}) == 1, [12 * day.year + day.month for day in days]
-    return alike and (named or min((b - a for a, b in itertools.pairwise(numbers)), default=1) == 1)
+        alike = month_ends or len({day.day for day in days}) == 1
+        numbers = [12 * day.year + day.month for day in days]
+    least_gap = min((b - a for a, b in itertools.pairwise(numbers)), default=1)
+    return alike and (named or least_gap == 1)
 
 
 def _unit_shown(number_format: str) -> str | None:
@@ -145,7 +153,8 @@ def _unit_shown(number_format: str) -> str | None:
 
 
 def _layout(xml: bytes) -> Layout:
-    layout, line = Layout([], [], {}), 0
+    layout = Layout(merged=[], hidden=[], formulas={})
+    line = 0
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         tag = element.tag.rpartition("}")[2]
         if tag == "mergeCell":
@@ -184,7 +193,8 @@ def _put(cells: list[str], place: int, text: str) -> None:
 
 def _spread(lines: Lines, ranges: list[str]) -> dict[Address, str]:
     """Repeat each merged value down the lines that it spans, and return where."""
-    copies, last = {}, max(lines, default=0)
+    copies = {}
+    last = max(lines, default=0)
     for cells in ranges:
         left, top, right, bottom = range_boundaries(cells)
         if not (value := _cell(lines, top, left - 1)):
