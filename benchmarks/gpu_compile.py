@@ -95,7 +95,7 @@ def main():
     for name, options in {"steps": {"every": 50, "outcomes": ["final_I"]}, "study": {"every": 1}}.items():
         plan = plan_of(dt=0.05, **options)
         program = functools.partial(devices.device_blocks, plan, devices.GPU_UNROLL, True)
-        text = compiled_text(program, devices.device_arguments(plan, range(plan.blocks)))
+        text = compiled_text(program, [devices.device_arguments(plan, range(plan.blocks))])
         rows[f"jaxpolio, {name}"] = hot_loop(text), devices.GPU_UNROLL
     print("| Program | Launches a step | Bytes a member-step |\n| --- | --: | --: |")
     for name, ((launches, moved), steps) in rows.items():

@@ -1,7 +1,7 @@
 """Polio transmission models in JAX. Only the names in `__all__`, and the command line, are public."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxpolio.analysis.reproduction import r0
@@ -10,21 +10,20 @@ if TYPE_CHECKING:
     from jaxpolio.core.model import Model
     from jaxpolio.core.schedules import linear, seasonal, steps
     from jaxpolio.core.solve import solve
-    from jaxpolio.ensembles.run import ensemble
     from jaxpolio.inference.likelihoods import log_likelihood
-    from jaxpolio.storage.folders import load, load_result
+    from jaxpolio.models.loading import load_model
+    from jaxpolio.papers.reproduce import reproduce
+    from jaxpolio.report.write_report import write_report
     from jaxpolio.support.errors import ComputationError, InputError, JaxpolioWarning
     from jaxpolio.verbs.analyze import analyze
     from jaxpolio.verbs.compare import compare
+    from jaxpolio.verbs.describe import describe
+    from jaxpolio.verbs.ensemble import ensemble
     from jaxpolio.verbs.fit import fit
+    from jaxpolio.verbs.load_result import load, load_result
     from jaxpolio.verbs.read_cases import read_cases
     from jaxpolio.verbs.sensitivity import sensitivity
     from jaxpolio.verbs.simulate import simulate
-
-    pass
-    from jaxpolio.papers.reproduce import reproduce
-    from jaxpolio.report.write_report import write_report
-    from jaxpolio.verbs.describe import describe
 
 __version__ = "0.2.0"
 __all__ = [
@@ -72,9 +71,9 @@ _MODULES = {
     "core.model": ["Model"],
     "core.schedules": ["linear", "seasonal", "steps"],
     "core.solve": ["solve"],
-    "storage.folders": ["load", "load_result"],
+    "verbs.load_result": ["load", "load_result"],
     "verbs.sensitivity": ["sensitivity"],
-    "ensembles.run": ["ensemble"],
+    "verbs.ensemble": ["ensemble"],
     "models.loading": ["load_model"],
     "papers.reproduce": ["reproduce"],
     "report.write_report": ["write_report"],
@@ -82,11 +81,13 @@ _MODULES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"jaxpolio.{module}"), name)
-    raise AttributeError(f"module 'jaxpolio' has no attribute {name!r}")
+if not TYPE_CHECKING:  # or else an editor would take any misspelt name for one of these
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"jaxpolio.{module}"), name)
+        raise AttributeError(f"module 'jaxpolio' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxpolio.data.cases import read_groups
+from jaxpolio.data.cases import read_periods
+from jaxpolio.options.groups import Reading
 
 MONTHS = "2022-11-01/2022-11-30 2022-12-01/2022-12-31 2023-01-01/2023-01-31"
 
@@ -11,6 +12,10 @@ def write(folder, text, name="cases.csv"):
     """Writes a file whose lines are parted by ' | '."""
     (folder / name).write_text(text.replace(" | ", "\n") + "\n", encoding="utf-8")
     return folder / name
+
+
+def read_groups(source, by=None, **options):
+    return read_periods(source, Reading(**options), by)
 
 
 def read(source, **options):

@@ -15,7 +15,7 @@ import pytest
 
 import jaxpolio as jp
 from jaxpolio.cli.main import group
-from jaxpolio.studies.options import OPTIONS
+from jaxpolio.options.signatures import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/*.md")))]

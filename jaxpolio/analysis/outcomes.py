@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jaxpolio.analysis.reproduction import basic_number, has_r0, require_r0
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, own_name
-from jaxpolio.engine.program import Outcome
+from jaxpolio.engine.kernel import Outcome
 from jaxpolio.support.errors import InputError, choose
 
 EXTINCTION = ("extinct", "extinction_time")

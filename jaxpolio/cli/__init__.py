@@ -1,1 +1,1 @@
-"""The command line: one thin module a verb."""
+"""The command line. Each command is one Python call, whose options are its flags."""

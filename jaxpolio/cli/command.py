@@ -1,56 +1,88 @@
-"""A verb of the command line is one Python call. This turns its options into that call, and prints the result."""
+"""From a verb's options to a command, which makes the Python call and prints its result."""
 
+import dataclasses
+import functools
 import gc
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
 import jaxpolio
-from jaxpolio.studies.options import OPTIONS, normalised
+from jaxpolio.options.declaring import Option, Options, checked_keywords, declared
+from jaxpolio.options.kinds import CAMPAIGNS, FLAG, PAIRS
 from jaxpolio.support.documents import json_text
 from jaxpolio.support.errors import ComputationError, JaxpolioWarning
 
-STEPPING = ("until", "every", "dt", "tolerance", "scheme")
-READING = ("sheet", "decimal", "encoding")
+if TYPE_CHECKING:
+    from jaxpolio.results.base import Result
 
 
-def _option(name: str) -> click.Option:
-    kind, placeholder, words = OPTIONS[name]
-    flags = [f"--{name.replace('_', '-')}", name]
-    if kind == "flag":
-        return click.Option(flags, is_flag=True, default=None, help=words)
-    return click.Option(flags, metavar=placeholder, multiple=kind in ("pairs", "campaigns", "names"), help=words)
+class Command(NamedTuple):
+    name: str
+    function: str  # its name in the package, which imports it only when it is called
+    options: type[Options]
+    about: str
+    example: str
+    flags: Collection[str] | None = None  # where only some of the options have one
+    required: Collection[str] = ()
+    always: Mapping[str, object] = {}  # keywords of every call
 
 
-def command(
-    name: str, function: str, arguments: str, options: Sequence[str], about: str, example: str, **always: Any
-) -> click.Command:
-    """`arguments` is the usage line's, such as "MODEL [FILE]". `always` is passed to the function as it is."""
-
-    def run(json: bool, **given: Any) -> None:
-        # Checked here too, so that a mistyped value is named before the heavy imports.
-        given = {key: normalised(key, v) if key in OPTIONS else v for key, v in given.items() if v not in (None, ())}
-        gc.disable()  # the imports make millions of lasting objects, and collecting among them is wasted time
-        call = getattr(jaxpolio, function)
-        gc.freeze()
-        gc.enable()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxpolioWarning)
-            result = call(**given, **always)
-        click.echo(json_text(result.to_dict()) if json else result._text(warnings=False) + "\n", nl=False)
-        for message in result.warnings:
-            print(f"Warning: {message}", file=sys.stderr)
-        if failure := result._failure():
-            raise ComputationError(failure)
-
-    parameters: list[click.Parameter] = [
-        *(click.Argument([word.strip("[]").lower()], required=word[0] != "[") for word in arguments.split()),
-        *map(_option, options),
+def click_command(command: Command) -> click.Command:
+    options = declared(command.options).values()
+    flags = [each for each in options if each.has_flag and not each.positional]
+    if command.flags is not None:
+        flags = [each for each in flags if each.keyword in command.flags]
+    parameters = [
+        *(
+            click.Argument([each.keyword], required=each.default is dataclasses.MISSING)
+            for each in options
+            if each.positional
+        ),
+        *(_flag(each, each.keyword in command.required) for each in flags),
         click.Option(["--json"], is_flag=True, help="Print one JSON document in place of the tables."),
     ]
     return click.Command(
-        name, callback=run, params=parameters, help=about, epilog=f"\b\nExample:\n  jaxpolio {example}"
+        command.name,
+        callback=functools.partial(_carry_out, command),
+        params=parameters,
+        help=command.about,
+        epilog=f"\b\nExample:\n  jaxpolio {command.example}",
     )
+
+
+def _flag(option: Option, required: bool) -> click.Option:
+    names = [f"--{option.key.replace('_', '-')}", option.keyword]
+    if option.kind is FLAG:
+        return click.Option(names, is_flag=True, default=None, help=option.help)
+    words = option.help + (" Repeatable." if option.kind in (PAIRS, CAMPAIGNS) else "")
+    if option.default not in (None, ()):
+        parts = option.default if isinstance(option.default, tuple) else [option.default]
+        words += f" [default: {','.join(map(str, parts))}]"
+    return click.Option(
+        names, metavar=option.placeholder, multiple=option.kind.repeatable, required=required, help=words
+    )
+
+
+def _carry_out(command: Command, /, json: bool, **given: object) -> None:
+    # Checked here too, so that a mistyped value is named before the heavy imports.
+    keywords = checked_keywords(command.options, {name: value for name, value in given.items() if value != ()})
+    gc.disable()  # the imports make millions of lasting objects, and collecting among them is wasted time
+    call = getattr(jaxpolio, command.function)
+    gc.freeze()
+    gc.enable()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxpolioWarning)
+        result = call(**keywords, **command.always)
+    _print(result, json)
+
+
+def _print(result: "Result", json: bool) -> None:
+    click.echo(json_text(result.to_dict()) if json else result._text(warnings=False) + "\n", nl=False)
+    for message in result.warnings:
+        print(f"Warning: {message}", file=sys.stderr)
+    if failure := result._failure():
+        raise ComputationError(failure)

@@ -8,14 +8,13 @@ from collections.abc import Sequence
 import click
 
 import jaxpolio
-from jaxpolio.cli import analyze, compare, data, ensemble, fit, models, report, reproduce, sensitivity, simulate
+from jaxpolio.cli.command import click_command
+from jaxpolio.cli.commands import COMMANDS
 from jaxpolio.support.errors import ComputationError, InputError
-
-VERBS = (models, simulate, ensemble, analyze, compare, reproduce, data, fit, sensitivity, report)
 
 
 @click.group(
-    commands=[verb.COMMAND for verb in VERBS],
+    commands=[click_command(each) for each in COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="\b\nExample:\n  jaxpolio ensemble sir --vary all=20% --members 1000000 --plot fan.png",
 )

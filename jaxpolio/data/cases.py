@@ -7,32 +7,27 @@ import numpy as np
 
 from jaxpolio.data.counts import listed_counts, own_counts, read_counts, rises, row_values, totals_hint
 from jaxpolio.data.periods import Limits, Periods, whole_or_not
-from jaxpolio.data.reading import Reading
+from jaxpolio.data.reading import check_choices
 from jaxpolio.data.records import Records, read_records
 from jaxpolio.data.series import Series, placed, read_limits
+from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.dates import day_date
 from jaxpolio.tables.numbers import read_numbers
 from jaxpolio.tables.table import Table
 
-__all__ = ["Periods", "read_groups", "read_periods", "read_series"]
-
 MOST_GROUPS = 1_000
 
 
-def read_groups(source: object, **options: object) -> dict[str, Periods]:
-    """`read_periods`, with the options as keywords."""
-    return read_periods(source, Reading(**options))  # type: ignore[arg-type]
-
-
-def read_periods(source: object, reading: Reading) -> dict[str, Periods]:
+def read_periods(source: object, reading: Reading, by: str | None = None) -> dict[str, Periods]:
     """The periods for each value of the column `by`, in the file's order. Without `by`, the only key is ""."""
-    records = read_records(source, reading, counts=True)
+    check_choices(reading)
+    records = read_records(source, reading, counts=True, group_by=by)
     path, name = records.table.path, records.name
     if name is None and reading.cumulative:
         raise InputError(f"{path} has a row a case, so no running totals. Drop --cumulative, or add --count.")
     limits = read_limits(records, reading)
-    groups = {key: placed(records, rows, reading, limits) for key, rows in _groups(records.table, reading.by).items()}
+    groups = {key: placed(records, rows, reading, limits) for key, rows in _groups(records.table, by).items()}
     asked = np.concatenate([series.rows[series.asked] for series in groups.values()])
     values = read_counts(records, name, asked, reading.decimal) if name else np.array([])
     kept = {

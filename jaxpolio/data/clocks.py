@@ -5,7 +5,8 @@ import re
 
 from jaxpolio.data.codings import DECIMAL_YEAR, coding_of
 from jaxpolio.data.columns import mostly, sample, sampled_rows
-from jaxpolio.data.reading import Reading
+from jaxpolio.data.reading import stated_week_start
+from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.dates import INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
 from jaxpolio.tables.names import only_tells_time, side_of, unit_of, week_start_of, words
@@ -96,7 +97,7 @@ def find_time(table: Table, taken: set[str], reading: Reading) -> tuple[list[str
     if not {MONDAY, SUNDAY} <= set(map(week_start_of, free)):
         return _found(table, free, dates), []
     # FluNet gives each row's week in both calendars.
-    wanted = reading.week_start or MONDAY
+    wanted = stated_week_start(reading) or MONDAY
     names = _found(table, [name for name in free if week_start_of(name) in (wanted, None)], dates)
     doubtful = reading.weeks is None and any(week_start_of(name) == MONDAY for name in names)
     return names, [

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxpolio.data.columns import mostly
 from jaxpolio.data.decimal_years import decimal_years
-from jaxpolio.data.reading import Reading
+from jaxpolio.options.groups import Reading
 from jaxpolio.tables.dates import EPOCH, EXCEL_EPOCH, MONTHS, full_year, month_span, parse_span
 from jaxpolio.tables.names import length_of, named_side, side_of, unit_of, words
 from jaxpolio.tables.numbers import is_number, respelled

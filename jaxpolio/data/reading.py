@@ -1,8 +1,6 @@
-"""The options that say how to read a case file."""
+"""What the options for reading a case file mean."""
 
-import dataclasses
-from collections.abc import Mapping
-
+from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import choose
 from jaxpolio.tables.cells import cell_text
 from jaxpolio.tables.dates import MONDAY, SUNDAY
@@ -15,38 +13,20 @@ CHOICES = {
 }
 
 
-@dataclasses.dataclass
-class Reading:
-    """The keywords of `read_cases`, and `fit`'s `by`."""
+def check_choices(reading: Reading) -> None:
+    for name, (kind, choices) in CHOICES.items():
+        if (value := getattr(reading, name)) is not None:
+            choose(kind, value, choices)
 
-    time: str | None = None
-    count: str | None = None
-    where: Mapping[str, object] | None = None
-    from_: object = None
-    to: object = None
-    cumulative: bool = False
-    by: str | None = None
-    dates: str | None = None
-    weeks: str | None = None
-    date_marks: str | None = None
-    sheet: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
 
-    def __post_init__(self) -> None:
-        for name, (kind, choices) in CHOICES.items():
-            if (value := getattr(self, name)) is not None:
-                setattr(self, name, choose(kind, str(value).lower(), choices))
+def stated_week_start(reading: Reading) -> int | None:
+    return WEEK_STARTS[reading.weeks] if reading.weeks else None
 
-    @property
-    def week_start(self) -> int | None:
-        return WEEK_STARTS[self.weeks] if self.weeks else None
 
-    def study(self) -> dict[str, object]:
-        """The options that were given, as a study holds them."""
-        given = {
-            name.rstrip("_"): value for name, value in vars(self).items() if value is not None and value is not False
-        }
-        limits = {name: str(given[name]) for name in ("from", "to") if name in given}
-        where = {"where": {name: cell_text(value) for name, value in self.where.items()}} if self.where else {}
-        return given | limits | where
+def reading_keywords(reading: Reading) -> dict[str, object]:
+    """The options that were given, in a form that a study can hold."""
+    keywords = reading.keywords(Reading)
+    keywords |= {name: str(keywords[name]) for name in ("from_", "to") if name in keywords}
+    if reading.where:
+        keywords["where"] = {name: cell_text(value) for name, value in reading.where.items()}
+    return keywords

@@ -20,8 +20,8 @@ from jaxpolio.data.columns import (
     selected,
     unsolved_columns,
 )
-from jaxpolio.data.reading import Reading
 from jaxpolio.data.times import Times, read_times
+from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import UNCOMPUTED, matching, text_array
 from jaxpolio.tables.frames import frame_table
@@ -44,7 +44,7 @@ class Records(NamedTuple):
         return " ".join(self.table.cell(row, name) for name in self.columns)
 
 
-def read_records(source: object, reading: Reading, counts: bool) -> Records:
+def read_records(source: object, reading: Reading, counts: bool, group_by: str | None = None) -> Records:
     """`counts` says that the values are cases, and not some other quantity."""
     warnings: list[str] = []
     if isinstance(source, str | os.PathLike):
@@ -53,7 +53,7 @@ def read_records(source: object, reading: Reading, counts: bool) -> Records:
         whole, warnings = frame_table(source, reading)
     listed = reading.count == ROWS and ROWS not in whole.columns
     table = selected(whole, reading.where or {})
-    by = {table.spelling(reading.by)} if reading.by else set()
+    by = {table.spelling(group_by)} if group_by else set()
     if not (reading.time and reading.count) and (wide := lengthened(table, whole)):
         _check_wide(table, reading, wide[1])
         table, reading = wide[0], dataclasses.replace(reading, time=wide[1], count="count")

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxpolio.studies.options import normalised
+from jaxpolio.options.kinds import parse_pairs
 from jaxpolio.support.errors import number
 from jaxpolio.support.files import user_path
 
@@ -30,13 +30,14 @@ class FileSchedule:
         return f"{self.kind}({', '.join([f'file={name}', *self.settings])})"
 
     def read(self, clock: "Clock") -> "Schedule":
-        # Imported late, since `--help` and `data` need neither JAX nor this.
+        # Imported late, since reading a study needs neither JAX nor pandas.
         from jaxpolio.core.schedules import from_knots
         from jaxpolio.data.cases import read_series
 
-        where = normalised("where", self.settings)
+        where = parse_pairs("where", self.settings, "COL=VALUE")
         scale = number("scale", where.pop("scale", 1))
-        series = read_series(self.path, where.pop("time", None), where.pop("value", None), where)
+        time, value = (str(where.pop(key)) if key in where else None for key in ("time", "value"))
+        series = read_series(self.path, time, value, where)
         return from_knots(self.kind, [(when, scale * each) for when, each in series], clock)
 
 

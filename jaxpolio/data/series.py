@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.data.periods import Limits, check_size, plain_edges, span_edges
-from jaxpolio.data.reading import Reading
+from jaxpolio.data.reading import stated_week_start
 from jaxpolio.data.records import Records, check_apart
 from jaxpolio.data.spacing import (
     Clues,
@@ -17,6 +17,7 @@ from jaxpolio.data.spacing import (
     plain_step,
     shared_weekday,
 )
+from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, number
 from jaxpolio.tables.dates import MONDAY, SUNDAY, day_number, is_time, parse_span
 from jaxpolio.tables.names import length_of, named_side, week_start_of
@@ -37,7 +38,7 @@ class Series(NamedTuple):
 def _clues(records: Records, reading: Reading) -> Clues:
     name = records.columns[0] if len(records.columns) == 1 else ""
     named = {week_start_of(each) for each in ([name] if week_start_of(name) is not None else records.table.columns)}
-    calendars = {reading.week_start} if reading.weeks else named - {None}
+    calendars = {stated_week_start(reading)} if reading.weeks else named - {None}
     week_start = calendars.pop() if len(calendars) == 1 else None
     listed = records.name is None
     label = name or ",".join(records.columns)

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from jaxpolio.data.clocks import holds_dates, is_numbered, ordinal, plain_interval
 from jaxpolio.data.codings import NUMBERED, WRITTEN, Coding, are_split_years, coding_of, plain_doubt, widened
 from jaxpolio.data.periods import months_of
-from jaxpolio.data.reading import Reading
+from jaxpolio.data.reading import stated_week_start
+from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.cells import Distinct, matching
 from jaxpolio.tables.dates import CLOCK_TIME, EPOCH, MONDAY, SUNDAY, is_time, parse_span
@@ -156,7 +157,7 @@ def _week_start(column: Column, reading: Reading) -> tuple[int | None, list[str]
     weeks = [text for text in weeks if parse_span(text, None, MONDAY) != parse_span(text, None, SUNDAY)]
     if not weeks:
         return None, []
-    for stated in (reading.week_start, *map(week_start_of, reversed(column.names))):
+    for stated in (stated_week_start(reading), *map(week_start_of, reversed(column.names))):
         if stated is not None:
             return stated, []
     epidemiological = any(word.startswith("epi") for name in column.names for word in words(name))

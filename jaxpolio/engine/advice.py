@@ -6,8 +6,8 @@ from jaxpolio.core.precision import constant_warnings
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.engine.checks import Check
 from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.kernel import KernelSpec
 from jaxpolio.engine.methods import LARGE_ERROR, TOLERANCES
-from jaxpolio.engine.program import KernelSpec
 from jaxpolio.support.errors import listing
 
 

@@ -15,8 +15,8 @@ from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import still_grid
 from jaxpolio.core.system import System
 from jaxpolio.engine.deterministic import deterministic
+from jaxpolio.engine.kernel import BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.native import NativeKernel
-from jaxpolio.engine.program import BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.stochastic import stochastic
 from jaxpolio.engine.tangents import differentiated
 from jaxpolio.engine.xla import XlaKernel

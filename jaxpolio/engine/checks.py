@@ -12,7 +12,7 @@ from jaxpolio.core.solve import integrate
 from jaxpolio.core.status import OK
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Solver
-from jaxpolio.engine.program import OUTCOMES, STATUS
+from jaxpolio.engine.kernel import OUTCOMES, STATUS
 from jaxpolio.engine.steps import relative_gap
 from jaxpolio.support.waiting import waiting
 

@@ -10,8 +10,8 @@ from jaxpolio.compiler.loop import Program
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.schemes import Step, scheme_named
 from jaxpolio.core.status import INACCURATE, OK, higher, lowest_of, status_of
+from jaxpolio.engine.kernel import KernelSpec
 from jaxpolio.engine.peaks import Ends, coarse_peaks, cubic_peaks
-from jaxpolio.engine.program import KernelSpec
 from jaxpolio.engine.tally import Tally, added_totals, open_tally, outcome_value, raised_peaks, saved_values, settled
 
 SAFETY = 1.5  # on Richardson's estimate, which is exact only as the step tends to 0

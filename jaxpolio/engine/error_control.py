@@ -11,8 +11,8 @@ from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
 from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.engine.kernel import STATUS, Batch, BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.methods import Method, fixed_values
-from jaxpolio.engine.program import STATUS, Batch, BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.steps import choose_grid, estimate_error
 from jaxpolio.support.waiting import waiting
 

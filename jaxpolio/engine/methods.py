@@ -9,8 +9,9 @@ import numpy as np
 from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import FIXED, SCHEMES
 from jaxpolio.core.values import system_of, values_of
-from jaxpolio.engine.program import KEY, SPAN, KernelSpec, Outcome
-from jaxpolio.support.errors import InputError, choose, positive
+from jaxpolio.engine.kernel import KEY, SPAN, KernelSpec, Outcome
+from jaxpolio.options.groups import Stepping
+from jaxpolio.support.errors import InputError, choose
 
 TOLERANCES = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that rounding allows
 LARGE_ERROR = 1e-3  # reaches the third digit
@@ -26,17 +27,17 @@ class Method(NamedTuple):
     bias: float | None = None  # of a stochastic run's step
 
 
-def method_of(
-    model: Model, span: float, scheme: str, dt: float | None, tolerance: float | None, precision: str = "float64"
-) -> Method:
+def method_of(model: Model, span: float, stepping: Stepping, precision: str = "float64") -> Method:
+    scheme, dt, tolerance = stepping.scheme, stepping.dt, stepping.tolerance
     default, least = TOLERANCES[choose("precision", precision, TOLERANCES)]
-    if tolerance is not None and not least <= positive("tolerance", tolerance) < 1:
+    if tolerance is not None and not least <= tolerance < 1:
         raise InputError(f"tolerance is {tolerance:g}. In {precision}, give one from {least:g} up to 1.")
-    if choose("scheme", scheme, SCHEMES) in FIXED and FIXED[scheme].order == 1 and dt is None and tolerance is None:
+    first_order = choose("scheme", scheme, SCHEMES) in FIXED and FIXED[scheme].order == 1
+    if first_order and dt is None and tolerance is None:
         dt = modest_step(model, span, 2000)
     if dt is not None and scheme in FIXED:
         default = LARGE_ERROR
-    return Method(scheme, None if dt is None else positive("dt", dt), float(tolerance or default), precision)
+    return Method(scheme, dt, float(tolerance or default), precision)
 
 
 def modest_step(model: Model, span: float, steps: int) -> float:

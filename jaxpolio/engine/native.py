@@ -11,7 +11,7 @@ from jaxpolio.compiler.graph import NamedCalls
 from jaxpolio.compiler.loop import Carry, Interface, Program
 from jaxpolio.compiler.tracing import Expressions, trace
 from jaxpolio.core.grid import Grid
-from jaxpolio.engine.program import Batch, BoundKernel, KernelSpec, slots_of, stop_marks
+from jaxpolio.engine.kernel import Batch, BoundKernel, KernelSpec, slots_of, stop_marks
 
 # `model_rates` calls a model's own flows function, and a stochastic step makes dozens of draws.
 CALLS = NamedCalls(strict=("model_rates",), shared=("shared_binomial",))

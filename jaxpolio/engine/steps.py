@@ -7,7 +7,7 @@ import numpy as np
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import INACCURATE, OK
-from jaxpolio.engine.program import ERROR, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
+from jaxpolio.engine.kernel import ERROR, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
 from jaxpolio.support.errors import ComputationError
 
 UNRELATED = 17  # a prime that divides no usual period or interval

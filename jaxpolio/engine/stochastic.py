@@ -14,7 +14,7 @@ from jaxpolio.core.flows import State, Values, add
 from jaxpolio.core.hashing import GOLDEN, mix
 from jaxpolio.core.schemes import euler_multinomial
 from jaxpolio.core.status import NEGATIVE, lowest_of, status_of
-from jaxpolio.engine.program import KEY, KernelSpec
+from jaxpolio.engine.kernel import KEY, KernelSpec
 from jaxpolio.engine.tally import Tally, added_totals, open_tally, outcome_value, saved_values, settled
 
 STEP_SALT, STOP_SALT = 0, 1  # so that a step and a stop at one time draw different numbers

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.schemes import slopes_at
+from jaxpolio.engine.kernel import LEVEL, PAST_PEAK, RISING, SPAN, KernelSpec, Outcome
 from jaxpolio.engine.peaks import Peak
-from jaxpolio.engine.program import LEVEL, PAST_PEAK, RISING, SPAN, KernelSpec, Outcome
 
 NOTABLE_RISE = 0.01  # the share that a compartment would gain in another span, at its last pace
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpolio.compiler.loop import Carry, Program
 from jaxpolio.core.flows import Values
-from jaxpolio.engine.program import OUTCOMES, KernelSpec
+from jaxpolio.engine.kernel import OUTCOMES, KernelSpec
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")

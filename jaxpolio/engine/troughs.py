@@ -10,7 +10,7 @@ from jaxpolio.core.system import System
 from jaxpolio.core.underflow import growth_matrix, lost_below, would_return
 from jaxpolio.engine.build import elementwise
 from jaxpolio.engine.error_control import Solver
-from jaxpolio.engine.program import STATUS, Batch, KernelSpec
+from jaxpolio.engine.kernel import STATUS, Batch, KernelSpec
 
 TIME = "_time"
 MOST_TIMES = 64  # saved times that are looked at

@@ -18,6 +18,7 @@ from jaxpolio.core.values import network_of
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.methods import Method, fixed_values, modest_step, spec_of
 from jaxpolio.engine.steps import estimate_error
+from jaxpolio.options.groups import Stepping
 from jaxpolio.support.errors import InputError, listing
 
 FEWEST_PEOPLE, MOST_PEOPLE = 20, 2**50  # fewer, unless they are whole, are shares of a population
@@ -36,18 +37,26 @@ def member_keys(xp: Namespace, seed: int, indices: Array | Sequence[Sequence[int
     return (bits >> np.uint64(12)).astype(float)
 
 
-def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> tuple[list[str], list[str]]:
-    """Refuse a model that is set in fractions. Otherwise give notes and warnings on any rounding."""
-    network = network_of(model)
-    initial = _initial_values(model, varied)
-    counts = [index for index in range(len(initial)) if index not in network.continuous]
-    people = initial[counts]
-    if _in_fractions(people) or people.sum(axis=0).max() > MOST_PEOPLE:
+def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> None:
+    """Refuse a model that is set in fractions."""
+    initial, counts = _initial_values(model, varied), _counts(model)
+    if _in_fractions(initial[counts]) or initial[counts].sum(axis=0).max() > MOST_PEOPLE:
         raise _not_people({model.compartments[index]: initial[index, 0] for index in counts})
-    notes = ["Initial values were rounded to whole people."] if (people % 1).any() else []
-    groups = _hosts_in_shares(network, initial, counts)
-    warnings = [_shares_warning([model.compartments[index] for index in group]) for group in groups]
-    return notes, warnings
+
+
+def rounding_notes(model: Model, varied: Mapping[str, np.ndarray]) -> list[str]:
+    people = _initial_values(model, varied)[_counts(model)]
+    return ["Initial values were rounded to whole people."] if (people % 1).any() else []
+
+
+def share_warnings(model: Model, varied: Mapping[str, np.ndarray]) -> list[str]:
+    groups = _hosts_in_shares(network_of(model), _initial_values(model, varied), _counts(model))
+    return [_shares_warning([model.compartments[index] for index in group]) for group in groups]
+
+
+def _counts(model: Model) -> list[int]:
+    """The compartments that count people."""
+    return [index for index in range(len(model.compartments)) if index not in network_of(model).continuous]
 
 
 def _initial_values(model: Model, varied: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -92,17 +101,11 @@ def _shares_warning(names: list[str]) -> str:
     )
 
 
-def stochastic_method(
-    model: Model,
-    times: np.ndarray,
-    varied: Mapping[str, np.ndarray],
-    scheme: str,
-    dt: float | None,
-    tolerance: float | None,
-) -> Method:
+def stochastic_method(model: Model, times: np.ndarray, varied: Mapping[str, np.ndarray], stepping: Stepping) -> Method:
     """The step, and its bias: the estimated error of the same scheme when every draw is replaced by its mean."""
-    if scheme != "rk4":
-        raise InputError(f"scheme is {scheme!r}, but a stochastic run has its own. Leave the option out.")
+    dt, tolerance = stepping.dt, stepping.tolerance
+    if stepping.scheme != "rk4":
+        raise InputError(f"scheme is {stepping.scheme!r}, but a stochastic run has its own. Leave the option out.")
     spec = spec_of(model, Method(MULTINOMIAL, 1.0, 1.0), tuple(varied))
     span = times[-1]
     pilot = np.array(list(varied.values())) if varied else np.zeros((0, 1))

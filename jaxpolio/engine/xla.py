@@ -12,7 +12,7 @@ from jaxpolio.compiler.loop import Carry, Program
 from jaxpolio.core.grid import Grid, still_grid
 from jaxpolio.core.numeric import Array
 from jaxpolio.core.status import OK
-from jaxpolio.engine.program import STATUS, Batch, BoundKernel, KernelSpec, centred_sums, slots_of, stop_marks
+from jaxpolio.engine.kernel import STATUS, Batch, BoundKernel, KernelSpec, centred_sums, slots_of, stop_marks
 
 # On a GPU, steps that are unrolled together fuse into one kernel, and the state stays out of memory between them.
 GPU_UNROLL = 10

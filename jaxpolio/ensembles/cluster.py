@@ -13,16 +13,19 @@ import sysconfig
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
 
 import jaxpolio
 from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.ensembles import worker
-from jaxpolio.ensembles.plan import Members, Plan
+from jaxpolio.ensembles.plan import BlockResult, Plan
 from jaxpolio.support.errors import ComputationError, InputError
 from jaxpolio.support.threads import in_order, usable_cores
+
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
 
 CONNECT_SECONDS = 5
 LOCAL_SETTINGS = {
@@ -54,11 +57,30 @@ def _process_restored() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def connected(cluster: Any, workers: int | None) -> Iterator[Any]:
+def _local_cluster(workers: int) -> Iterator["LocalCluster"]:
+    import dask
+    from distributed import LocalCluster
+
+    with (
+        _process_restored(),
+        dask.config.set(LOCAL_SETTINGS),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextlib.contextmanager
+def connected(cluster: object, workers: int | None) -> Iterator["Client"]:
     """A client for "local" or a scheduler's address. A caller's own client is used, and left open."""
     try:
-        import dask
-        from distributed import Client, LocalCluster
+        from distributed import Client
     except ImportError as error:
         raise InputError("A cluster needs Dask. Install the `cluster` extra: pip install '.[cluster]'.") from error
     with contextlib.ExitStack() as stack:
@@ -68,13 +90,7 @@ def connected(cluster: Any, workers: int | None) -> Iterator[Any]:
         if not isinstance(cluster, str):
             raise InputError(f"cluster is {cluster!r}. Give 'local', a scheduler's address, or a distributed.Client.")
         if cluster.strip().lower() == "local":
-            stack.enter_context(_process_restored())
-            stack.enter_context(dask.config.set(LOCAL_SETTINGS))
-            loopback: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            quiet: dict[str, Any] = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.CRITICAL}
-            cluster = stack.enter_context(
-                LocalCluster(n_workers=workers or usable_cores(), threads_per_worker=1, **loopback, **quiet)
-            )
+            cluster = stack.enter_context(_local_cluster(workers or usable_cores()))
         try:
             client = Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
@@ -118,10 +134,13 @@ def _packed(plan: Plan) -> bytes:
             ) from error
 
 
-def cluster_chunks(client: Any, plan: Plan, chunks: Sequence[int], rows: bool) -> Generator[Members, None, None]:
+def cluster_chunks(
+    client: "Client", plan: Plan, chunks: Sequence[int], rows: bool
+) -> Generator[BlockResult, None, None]:
     """These chunks, in order. If a worker dies, the scheduler gives its tasks to another."""
     # A task, which the scheduler can run again; scattered data would be lost with its worker.
-    packed, pending = client.submit(bytes, _packed(plan), key=f"jaxpolio-plan-{plan.token}"), {}
+    packed = client.submit(bytes, _packed(plan), key=f"jaxpolio-plan-{plan.token}")
+    pending = {}
 
     needed = [name for name in worker.SIGNIFICANT if name != "diffrax" or plan.spec.scheme in ADAPTIVE]
     versions = worker.versions_of(needed)
@@ -138,9 +157,9 @@ def cluster_chunks(client: Any, plan: Plan, chunks: Sequence[int], rows: bool) -
         if not client.nthreads():
             print("The cluster has no workers yet. Waiting for one.", file=sys.stderr)
         for chunk in in_order(submit, chunks, lambda: 3 * sum(client.nthreads().values()) + 2):
-            part = pending[chunk].result()
+            result = pending[chunk].result()
             del pending[chunk]
-            yield part
+            yield result
     except (ComputationError, InputError):
         raise
     except ImportError as error:
@@ -156,7 +175,7 @@ def cluster_chunks(client: Any, plan: Plan, chunks: Sequence[int], rows: bool) -
                 future.release()
 
 
-def _lacking(client: Any, error: ImportError) -> ComputationError:
+def _lacking(client: "Client", error: ImportError) -> ComputationError:
     """A worker lacks a library that the model uses, or has no jaxpolio, or one too different to check itself."""
     answers = client.run(pkgutil.resolve_name, "jaxpolio:__version__", on_error="return")
     for address, answer in answers.items():

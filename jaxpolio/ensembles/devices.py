@@ -1,66 +1,58 @@
-"""Where blocks run: on the host's threads, or many at once on each accelerator, with sampling and summaries."""
+"""Many blocks at once on each accelerator, which samples, steps and summarises them."""
 
-import contextlib
 import functools
-import itertools
 import queue
-from collections.abc import Generator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.core.numeric import Array
 from jaxpolio.core.status import OK
-from jaxpolio.engine.build import CPU_TILE, build_kernel, program_of
+from jaxpolio.engine.build import program_of
 from jaxpolio.engine.error_control import Solver
-from jaxpolio.engine.program import OUTCOMES, STATUS, Kernel, KernelSpec, centred_sums
-from jaxpolio.engine.xla import GPU_UNROLL, grid_arrays, integrate
-from jaxpolio.ensembles.plan import (
-    BLOCKS_IN_CHUNK,
-    Members,
-    Plan,
-    band_sketch,
-    block_part,
-    chunk_part,
-    keyed,
-    run_block,
-)
-from jaxpolio.ensembles.summaries import BAND_CAPACITY, OUTCOME_CAPACITY, Summary, offset_for, stride_for
-from jaxpolio.sampling.sources import Listed
-from jaxpolio.support.errors import ComputationError, InputError, choose
-from jaxpolio.support.threads import threaded
+from jaxpolio.engine.kernel import OUTCOMES, STATUS, centred_sums
+from jaxpolio.engine.xla import GPU_UNROLL, GridArrays, grid_arrays, integrate
+from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, BlockResult, Plan, band_sketch, block_result, keyed, run_block
+from jaxpolio.ensembles.platforms import devices_of
+from jaxpolio.ensembles.summaries import BAND_CAPACITY, OUTCOME_CAPACITY, Sketch, Summary, offset_for, stride_for
+from jaxpolio.sampling.sources import Listed, Sampled
+from jaxpolio.support.errors import ComputationError
 
-MOST_BLOCKS, ASSUMED_MEMORY, GPU_TILE = 128, 1e9, 1024  # blocks in one call; bytes of a device that does not say
+MOST_BLOCKS = 128  # in one call
+ASSUMED_MEMORY = 1e9  # bytes, of a device that does not say
 
 
-def choose_platform(device: str, kernel: str, remote: bool = False) -> str | None:
-    """The platform whose devices do all the work, or None for the host's threads. `remote` ones are not looked for."""
-    if choose("device", device, ("auto", "cpu", "gpu")) == "auto":
-        device = "gpu" if kernel != "native" and not remote and jax.default_backend() == "gpu" else "cpu"
-    if device == "cpu":
-        return "cpu" if kernel == "xla" and not remote and jax.local_device_count("cpu") > 1 else None
-    if kernel == "native":
-        raise InputError("The native kernel runs on the CPU alone. Leave out --kernel, or --device gpu.")
-    if not remote:
-        _devices("gpu")
-    return "gpu"
+class Summarised(NamedTuple):
+    """The outcomes or the bands of each block in a call."""
+
+    sums: Array  # [kind of sum, row, block]
+    sketch: Array | None  # [row, block, item]
 
 
-def _devices(platform: str | None) -> list[Any]:
-    try:
-        return list(jax.local_devices(backend=platform))
-    except RuntimeError as error:
-        raise InputError(
-            "device is gpu, but JAX finds no GPU. On a machine with an NVIDIA card, install the `cuda` extra: "
-            "pip install '.[cuda]'. Otherwise use --device cpu."
-        ) from error
+class DeviceSummaries(NamedTuple):
+    """What is small enough to leave the device after every call."""
+
+    sound: Array  # [block]: the number of sound members
+    outcomes: Summarised
+    bands: Summarised
 
 
-def kernel_for(spec: KernelSpec, kernel: str, platform: str | None) -> tuple[Kernel, str]:
-    """On an accelerator, this kernel runs only the pilot and the members that need finer steps."""
-    device = _devices(platform)[0] if platform else None
-    return build_kernel(spec, kernel, device, GPU_TILE if platform == "gpu" else CPU_TILE)
+class DeviceMembers(NamedTuple):
+    """Each is [row, block, member]."""
+
+    varied: Array
+    outputs: Array
+
+
+class DeviceArguments(NamedTuple):
+    indices: Array  # of the blocks
+    offsets: Array  # [(outcomes, bands), block]: the first item that each sketch keeps
+    table: Array | None  # the blocks' values, where they are listed and not drawn
+    fixed: Array
+    grid: GridArrays
 
 
 def _strides(plan: Plan) -> tuple[int, int]:
@@ -69,56 +61,89 @@ def _strides(plan: Plan) -> tuple[int, int]:
 
 
 def device_blocks(
-    plan: Plan, unroll: int, banded: bool, indices: Any, offsets: Any, table: Any, fixed: Any, grid: Any
-) -> Any:
-    """Sample, step and summarise these blocks. Every result has an axis for the block, before that of the members."""
-    spec, firsts, times = plan.spec, indices * plan.block, len(plan.tuning.grid.saved)
-    varied = (
-        jax.vmap(lambda first: plan.source.draw(jnp, first, plan.block), out_axes=1)(firsts) if table is None else table
-    )
-    varied = jax.vmap(functools.partial(keyed, jnp, spec, plan.seed), (0, 1), 1)(firsts, varied)
+    plan: Plan, unroll: int, banded: bool, arguments: DeviceArguments
+) -> tuple[DeviceSummaries, DeviceMembers]:
+    """Sample, step and summarise these blocks."""
+    spec, times = plan.spec, len(plan.tuning.grid.saved)
+    firsts = arguments.indices * plan.block
+    varied = _inputs(plan, firsts, arguments.table)
     flat = varied.reshape(len(varied), -1).astype(spec.dtype)
-    outputs, paths = integrate(spec, program_of(spec), unroll, times + 1, flat, fixed, grid)
+    outputs, paths = integrate(spec, program_of(spec), unroll, times + 1, flat, arguments.fixed, arguments.grid)
     outputs, paths = (each.reshape(-1, *varied.shape[1:]) for each in (outputs, paths[:times]))
-    sound = (outputs[STATUS] == OK) & (firsts[:, None] + jnp.arange(plan.block) < plan.members)
+    exists = firsts[:, None] + jnp.arange(plan.block) < plan.members
+    sound = (outputs[STATUS] == OK) & exists
 
-    def summarise(rows: Any, centre: np.ndarray, stride: int, offsets: Any, sketched: bool) -> Any:
+    def summarise(rows: jax.Array, centre: np.ndarray, stride: int, offsets: Array, sketched: bool) -> Summarised:
         counted = sound & jnp.isfinite(rows)
         sums = jax.vmap(functools.partial(centred_sums, jnp), (1, 1, None), 2)(rows, counted, centre)
         counts = jnp.stack([counted.sum(axis=2), (sound & (rows > 1)).sum(axis=2)])
         places = offsets[None, :, None] + stride * jnp.arange(plan.block // stride)
         kept = jnp.take_along_axis(jnp.sort(jnp.where(sound, rows, jnp.nan)), places, axis=2) if sketched else None
-        return jnp.concatenate([sums, counts]), kept
+        return Summarised(jnp.concatenate([sums, counts]), kept)
 
     outcome_stride, band_stride = _strides(plan)
-    return {
-        "sound": sound.sum(axis=1),
-        "outcomes": summarise(outputs[OUTCOMES], plan.outcome_centre, outcome_stride, offsets[0], True),
-        "bands": summarise(paths, plan.band_centre, band_stride, offsets[1], banded),
-    }, (varied, outputs)
+    summaries = DeviceSummaries(
+        sound=sound.sum(axis=1),
+        outcomes=summarise(outputs[OUTCOMES], plan.outcome_centre, outcome_stride, arguments.offsets[0], True),
+        bands=summarise(paths, plan.band_centre, band_stride, arguments.offsets[1], banded),
+    )
+    return summaries, DeviceMembers(varied, outputs)
+
+
+def _inputs(plan: Plan, firsts: Array, table: Array | None) -> jax.Array:
+    """[input, block, member], for the blocks that begin with these members."""
+    varied = table
+    if isinstance(source := plan.source, Sampled):
+        varied = jax.vmap(lambda first: source.draw(jnp, first, plan.block), out_axes=1)(firsts)
+    with_keys = functools.partial(keyed, jnp, plan.spec, plan.seed)
+    return jax.vmap(with_keys, (0, 1), 1)(firsts, jnp.asarray(varied))
 
 
 @functools.lru_cache(maxsize=2)
-def _compiled(plan: Plan) -> Any:
-    return jax.jit(
-        functools.partial(device_blocks, plan, GPU_UNROLL if plan.platform == "gpu" else 1), static_argnums=0
-    )
+def _compiled(plan: Plan) -> Callable[[bool, DeviceArguments], tuple[DeviceSummaries, DeviceMembers]]:
+    unroll = GPU_UNROLL if plan.platform == "gpu" else 1
+    return jax.jit(functools.partial(device_blocks, plan, unroll), static_argnums=0)
 
 
-def device_arguments(plan: Plan, indices: Sequence[int]) -> tuple[Any, ...]:
+def device_arguments(plan: Plan, indices: Sequence[int]) -> DeviceArguments:
     offsets = np.array([[offset_for(stride, index) for index in indices] for stride in _strides(plan)])
     table, dtype = None, plan.spec.dtype
     if isinstance(plan.source, Listed):
-        table = plan.source.values.take(np.array(indices)[:, None] * plan.block + np.arange(plan.block), 1, mode="clip")
-    return np.array(indices), offsets, table, plan.tuning.fixed.astype(dtype), grid_arrays(plan.tuning.grid, dtype)
+        members = np.array(indices)[:, None] * plan.block + np.arange(plan.block)
+        table = plan.source.values.take(members, 1, mode="clip")
+    fixed, grid = plan.tuning.fixed.astype(dtype), grid_arrays(plan.tuning.grid, dtype)
+    return DeviceArguments(np.array(indices), offsets, table, fixed, grid)
+
+
+def _summary_of(plan: Plan, summaries: DeviceSummaries, index: int, place: int) -> Summary:
+    """Of the members that the device found sound, in block `index`, which had this place in the call."""
+    sound = int(summaries.sound[place])
+
+    def sketch(items: Array | None, stride: int) -> Sketch:
+        count = len(range(offset_for(stride, index), sound, stride))
+        return {} if items is None else {stride: np.asarray(items)[:, place, :count]}
+
+    outcome_stride, band_stride = _strides(plan)
+    return Summary(
+        statuses=np.array([sound, 0, 0, 0]),
+        outcome_sums=np.asarray(summaries.outcomes.sums)[..., place],
+        band_sums=np.asarray(summaries.bands.sums)[:2, :, place],
+        outcomes=sketch(summaries.outcomes.sketch, outcome_stride),
+        bands=sketch(summaries.bands.sketch, band_stride) if _is_banded(plan, index) else {},
+    )
+
+
+def _is_banded(plan: Plan, index: int) -> bool:
+    return index * plan.block < plan.band_sample
 
 
 class Accelerators:
     """Every local device of the plan's platform, each running as many blocks at once as its memory holds."""
 
     def __init__(self, plan: Plan, solver: Solver) -> None:
-        self._plan, self._solver, self.devices = plan, solver, _devices(plan.platform)
-        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._plan, self._solver = plan, solver
+        self.devices = devices_of(plan.platform)
+        self._idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
         for device in self.devices:
             self._idle.put(device)
         memory = min((device.memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY) for device in self.devices)
@@ -127,14 +152,14 @@ class Accelerators:
         most = min(memory // block_bytes, MOST_BLOCKS, -(-plan.blocks // len(self.devices)))
         self.size = max(int(most), 1)
 
-    def run(self, indices: Sequence[int], rows: bool) -> list[Members]:
+    def run(self, indices: Sequence[int], rows: bool) -> list[BlockResult]:
         device = self._idle.get()
         try:
-            parts: list[Members] = []
-            while len(parts) < len(indices):
+            results: list[BlockResult] = []
+            while len(results) < len(indices):
                 size = self.size
                 try:
-                    parts += self._call(device, indices[len(parts) :][:size], size, rows)
+                    results += self._call(device, indices[len(results) :][:size], size, rows)
                 except jax.errors.JaxRuntimeError as error:
                     if "RESOURCE_EXHAUSTED" not in str(error):
                         raise
@@ -143,60 +168,36 @@ class Accelerators:
                             f"{device} has too little memory for one block. Give a larger --every."
                         ) from error
                     self.size = min(self.size, size // 2)
-            return parts
+            return results
         finally:
             self._idle.put(device)
 
-    def _call(self, device: Any, indices: Sequence[int], size: int, rows: bool) -> list[Members]:
+    def _call(self, device: jax.Device, indices: Sequence[int], size: int, rows: bool) -> list[BlockResult]:
         plan = self._plan
+        padded = np.resize(indices, size).tolist()  # so that one shape compiles
         with jax.enable_x64(True):
-            arguments = jax.device_put(device_arguments(plan, list(np.resize(indices, size).tolist())), device)
-            small, large = _compiled(plan)(indices[0] * plan.block < plan.band_sample, *arguments)
-            small = jax.device_get(small)
+            arguments = jax.device_put(device_arguments(plan, padded), device)
+            summaries, on_device = _compiled(plan)(_is_banded(plan, indices[0]), arguments)
+            summaries = jax.device_get(summaries)
         # Members leave the device only if they are wanted, or if some must run again.
-        members = functools.cache(lambda: jax.device_get(large))
-        return [self._part(index, place, small, members, rows) for place, index in enumerate(indices)]
+        members = functools.cache(lambda: jax.device_get(on_device))
+        return [self._result(index, place, summaries, members, rows) for place, index in enumerate(indices)]
 
-    def _part(self, index: int, place: int, small: Any, members: Any, rows: bool) -> Members:
-        plan, sound = self._plan, int(small["sound"][place])
-        first, count = index * plan.block, min(plan.block, plan.members - index * plan.block)
-        if first < plan.keep:
+    def _result(
+        self, index: int, place: int, summaries: DeviceSummaries, members: Callable[[], DeviceMembers], rows: bool
+    ) -> BlockResult:
+        plan = self._plan
+        if plan.members_of(index).start < plan.keep:
             return run_block(plan, self._solver, index, rows)
-        banded, names = first < plan.band_sample, ("outcomes", "bands")
-        sketches = [
-            {stride: small[name][1][:, place, : len(range(offset_for(stride, index), sound, stride))]} if wanted else {}
-            for name, stride, wanted in zip(names, _strides(plan), (True, banded), strict=True)
-        ]
-        sums = small["outcomes"][0][..., place], small["bands"][0][:2, :, place]
-        summary = Summary(np.array([sound, 0, 0, 0]), *sums, *sketches)
-        if sound == count and not rows:
-            return Members(summary, [], [])
+        count, summary = len(plan.members_of(index)), _summary_of(plan, summaries, index, place)
+        if summary.statuses[OK] == count and not rows:
+            return BlockResult(summary, [], [])
         varied, outputs = (np.array(each[:, place, :count]) for each in members())
         if (again := np.flatnonzero(outputs[STATUS] != OK)).size:
+            banded = _is_banded(plan, index)
             batch = self._solver(varied[:, again], banded, plan.band_centre)
             outputs[:, again] = batch.outputs
-            summary = summary.plus(
-                block_part(plan, varied, batch, band_sketch(batch, index) if banded else {}, False).summary, index
-            )
-        return Members(
-            summary,
-            [np.vstack([varied[: len(plan.source.names)], outputs[OUTCOMES], outputs[STATUS]])] if rows else [],
-            [],
-        )
-
-
-def local_chunks(
-    plan: Plan, solver: Solver, chunks: Sequence[int], rows: bool, threads: int | None
-) -> Generator[Members, None, None]:
-    """These chunks, in order, from this machine."""
-    indices = (index for chunk in chunks for index in plan.blocks_of(chunk))
-    if plan.platform:
-        devices = Accelerators(plan, solver)
-        groups = iter(lambda: list(itertools.islice(indices, devices.size)), [])
-        results = threaded(lambda group: devices.run(group, rows), groups, solver.cancelled, len(devices.devices))
-    else:
-        results = threaded(lambda index: [run_block(plan, solver, index, rows)], indices, solver.cancelled, threads)
-    with contextlib.closing(results):
-        blocks = itertools.chain.from_iterable(results)
-        for chunk in chunks:
-            yield chunk_part(itertools.islice(blocks, len(plan.blocks_of(chunk))), chunk)
+            bands = band_sketch(batch, index) if banded else {}
+            summary = summary.plus(block_result(plan, varied, batch, bands, rows=False).summary, index)
+        values = varied[: len(plan.source.names)]
+        return BlockResult(summary, [np.vstack([values, outputs[OUTCOMES], outputs[STATUS]])] if rows else [], [])

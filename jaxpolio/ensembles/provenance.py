@@ -1,11 +1,8 @@
-"""What a result records of its making: the files that repeat the run, the versions, and an identity."""
+"""Where an ensemble comes from: the study that repeats it, and the identity of its members."""
 
 import hashlib
-import importlib.metadata
-import platform
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,51 +11,49 @@ from numpy.typing import ArrayLike
 
 import jaxpolio
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.values import network_of
+from jaxpolio.core.values import network_of, own_keys
+from jaxpolio.ensembles.members import Members
 from jaxpolio.ensembles.plan import Plan
+from jaxpolio.ensembles.preparation import Prepared
 from jaxpolio.ensembles.summaries import Summary
+from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.sampling.sources import Listed
-from jaxpolio.storage.folders import parquet_bytes
-from jaxpolio.storage.study_files import study_text
-from jaxpolio.studies.fitted import SavedFit
-from jaxpolio.support.documents import json_text
-from jaxpolio.support.files import model_file
-
-NO_FILE = '# The model was made in Python. Save it in a file, and add a first line: model = "that_file.py"\n'
+from jaxpolio.storage.origins import Origin, repeating_files
+from jaxpolio.storage.study_files import Study
+from jaxpolio.support.versions import recorded_versions
 
 
-class Origin(NamedTuple):
-    """Two runs with one identity give the same members, so one may finish what the other began.
-
-    The other fields tell a user why two identities differ.
-    """
-
-    identity: str
-    equations: str  # a digest, which holds only between equal versions
-    versions: dict[str, str]
-    machine: dict[str, str]
-
-
-def versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy")}
-    return {"jaxpolio": jaxpolio.__version__, "python": platform.python_version()} | libraries
-
-
-def repeating_files(study: dict[str, Any], plan: Plan, saved: SavedFit | None) -> dict[str, bytes]:
-    """`study.toml`, with copies of the model file and the table, so that later edits cannot change what it repeats."""
-    files: dict[str, bytes] = {}
-    if study["model"] and (file := model_file(study["model"])):
-        files["model.py"], study = file[0].read_bytes(), study | {"model": f"model.py:{file[1]}"}
-    if saved:
-        files["fit.json"], study = json_text(saved.document).encode(), study | {"fit": "fit.json"}
+def repeating_study(options: EnsembleOptions, prepared: Prepared) -> Study:
+    """The identity digests these keywords in their order, so one that is added must be left out at its default."""
+    plan, configured = prepared.plan, prepared.members.configured
+    study = configured.study().with_keywords(
+        every=options.every,
+        dt=options.dt,
+        scheme=options.scheme,
+        tolerance=options.tolerance,
+        precision=options.precision,
+        seed=options.seed,
+        until=plan.tuning.end,
+        members=plan.members,
+        outcomes=[outcome.name for outcome in plan.spec.outcomes if outcome.kind != "ending"],
+        derivatives=list(plan.spec.differentiated),
+        keep=plan.keep or None,
+        stochastic=options.stochastic or None,
+        kernel=None if options.kernel == "auto" else options.kernel,
+    )
     if isinstance(plan.source, Listed):
-        table = pd.DataFrame(plan.source.values.T, columns=list(plan.source.names))
-        files["table.parquet"], study = parquet_bytes(table), study | {"table": "table.parquet"}
-    text = ("" if study["model"] else NO_FILE) + study_text(study)
-    return files | {"study.toml": text.encode()}
+        return study
+    vary = own_keys(configured.model, options.vary or {})
+    return study.with_keywords(sampler=options.sampler, vary=dict(sorted(vary.items())))
 
 
-def origin_of(study: dict[str, Any], model: Model, plan: Plan) -> Origin:
+def files_of(study: Study, members: Members) -> dict[str, bytes]:
+    source = members.source
+    table = pd.DataFrame(source.values.T, columns=list(source.names)) if isinstance(source, Listed) else None
+    return repeating_files(study, members.fit, table)
+
+
+def origin_of(study: Study, model: Model, plan: Plan) -> Origin:
     from llvmlite.binding import get_host_cpu_name
 
     equations = _equations(model)
@@ -66,11 +61,11 @@ def origin_of(study: dict[str, Any], model: Model, plan: Plan) -> Origin:
     # The pilot's results stand for all else that could change a member's bits.
     members = plan.source.values if isinstance(plan.source, Listed) else plan.source.pilot()
     identity = _digest(
-        (study | {"model": None}, equations, plan.kernel, plan.platform, layout),
+        (study.document() | {"model": None}, equations, plan.kernel, plan.platform, layout),
         [*plan.tuning.grid, plan.band_centre, plan.outcome_centre, members],
     )
     machine = {"processor": get_host_cpu_name(), "kernel": plan.kernel, "device": plan.platform or "host"}
-    return Origin(identity, equations, versions(), machine)
+    return Origin(identity, equations, recorded_versions(), machine)
 
 
 def _equations(model: Model) -> str:

@@ -3,9 +3,6 @@
 Only a run with the same identity may add chunks. A finished result is returned more widely, since nothing is mixed.
 """
 
-import io
-import json
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -13,20 +10,23 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.ensembles.plan import run_block
-from jaxpolio.ensembles.preparation import Job
-from jaxpolio.ensembles.provenance import Origin
-from jaxpolio.results.ensemble_summary import Ensemble, members_table
-from jaxpolio.storage.folders import ORIGIN, Folder, load_result, part_name
+from jaxpolio.ensembles.preparation import Prepared
+from jaxpolio.ensembles.tabulating import members_table
+from jaxpolio.storage.ensemble_records import FinishedEnsemble
+from jaxpolio.storage.finished_folders import first_members, open_folder
+from jaxpolio.storage.folders import Folder
+from jaxpolio.storage.origins import Origin, read_origin, study_changes
 from jaxpolio.support.errors import InputError, listing
 
 FIRST_RELEASE = "0.1.0"  # the only one whose folders have no origin
-COPIES = {"model.py": "the model's file", "fit.json": "the fit", "table.parquet": "the table"}
 # Versions and processors differ in the last digits, and now and then that moves a peak or a random draw.
 SLACK, LEAST_AGREEING = {"float64": 1e-5, "float32": 1e-3}, 0.99
 REPLACE = "Give another folder, or add --overwrite to replace them."
 
 
-def held_result(folder: Folder, job: Job, ours: Origin, files: Mapping[str, bytes]) -> Ensemble | None:
+def held_result(
+    folder: Folder, prepared: Prepared, ours: Origin, files: Mapping[str, bytes]
+) -> FinishedEnsemble | None:
     """The finished result of this study, or None if the run may begin or carry on here. Anything else is an error."""
     path, found = folder.path, folder.identity()
     if not found or (found == ours.identity and not folder.is_finished):
@@ -46,62 +46,39 @@ def held_result(folder: Folder, job: Job, ours: Origin, files: Mapping[str, byte
             "so they are not mixed, and nothing was changed. Finish it with the versions and the machine that began "
             "it, or else start again: give another folder, or add --overwrite."
         )
-    if changes := _number_changes(path, result, job):
+    if changes := _number_changes(path, result, prepared):
         raise InputError(
             f"{path} holds results for the same options, made {maker}. But this run differs in {listing(changes)}, "
             f"so the model has changed or a result has been corrected. jp.load_result still opens them. {REPLACE}"
         )
-    result.warnings.append(
+    warning = (
         f"The result in {path} was made {maker}. It is of the same study, and its first members agree with this "
         "run's, so it is returned as it is. Add --overwrite to compute it again."
     )
-    return result
+    return result.remarked(warnings=[warning])
 
 
-def _held(path: Path) -> Ensemble:
-    result: Ensemble = load_result(path)
-    result._record["notes"].append(f"{path} already held this finished result, so nothing was run again.")
-    return result
+def _held(path: Path) -> FinishedEnsemble:
+    return open_folder(path).remarked(notes=[f"{path} already held this finished result, so nothing was run again."])
 
 
 def _study_changes(path: Path, files: Mapping[str, bytes]) -> list[str]:
-    """The keys and the copied files in which the folder's study differs from this one."""
     try:
-        theirs = _flat_study((path / "study.toml").read_bytes())
-        copies = [words for name, words in COPIES.items() if name in files and not _is_copy(path / name, files[name])]
+        return study_changes(path, files)
     except (OSError, ValueError) as error:
         raise InputError(
             f"{path} holds the results of another study, or lacks the files that say. {REPLACE}"
         ) from error
-    ours = _flat_study(files["study.toml"])
-    return [key for key in theirs | ours if theirs.get(key) != ours.get(key)] or copies
 
 
-def _flat_study(content: bytes) -> dict[str, object]:
-    study = tomllib.loads(content.decode())
-    tables = {key: study.pop(key) for key in list(study) if isinstance(study[key], dict)}
-    return study | {f"{key}.{name}": value for key, table in tables.items() for name, value in table.items()}
-
-
-def _is_copy(path: Path, content: bytes) -> bool:
-    if not path.is_file():
-        return False
-    if path.suffix == ".parquet":  # its bytes hold the writer's version
-        return bool(pd.read_parquet(io.BytesIO(path.read_bytes())).equals(pd.read_parquet(io.BytesIO(content))))
-    return path.read_bytes() == content
-
-
-def _stored_origin(path: Path, identity: str, result: Ensemble | None) -> Origin:
+def _stored_origin(path: Path, identity: str, result: FinishedEnsemble | None) -> Origin:
     """What the folder says of its making. What it leaves unsaid is empty."""
-    try:
-        stored = json.loads((path / ORIGIN).read_bytes())
-        if stored["identity"] == identity:
-            return Origin(*(stored[field] for field in Origin._fields))
-    except (OSError, ValueError, KeyError, TypeError):
-        pass
+    stored = read_origin(path)
+    if stored and stored.identity == identity:
+        return stored
     if result is None:
         return Origin(identity, "", {"jaxpolio": FIRST_RELEASE}, {})
-    return Origin(identity, "", result.to_dict()["versions"], {"kernel": result.kernel})
+    return Origin(identity, "", result.record.versions, {"kernel": result.record.account.kernel})
 
 
 def _contrast(theirs: Origin, ours: Origin) -> str:
@@ -114,22 +91,22 @@ def _contrast(theirs: Origin, ours: Origin) -> str:
     return f"with {old} (this run has {new})"
 
 
-def _number_changes(path: Path, result: Ensemble, job: Job) -> list[str]:
+def _number_changes(path: Path, result: FinishedEnsemble, prepared: Prepared) -> list[str]:
     """Where the first block of members, run again, departs from the stored one.
 
     No text can vouch for a model across versions: it may be made in Python, or import files that have changed.
     """
-    plan, grid = job.plan, job.plan.tuning.grid
-    fresh = members_table(plan, run_block(plan, job.solver, 0, rows=True).rows).drop(columns="status")
-    stored = pd.read_parquet(io.BytesIO((path / part_name(0)).read_bytes()))
+    plan = prepared.plan
+    block = run_block(plan, prepared.solver, 0, rows=True)
+    fresh, stored = members_table(plan, block.rows).drop(columns="status"), first_members(path)
     count, slack = min(len(fresh), len(stored)), SLACK[plan.spec.dtype]
     changes = [
         name for name in fresh if name not in stored or not _agree(stored[name][:count], fresh[name][:count], slack)
     ]
     # A user may have edited the folder's study, so the sizes are taken from the result itself.
-    if result.to_dict()["members"] != plan.members:
+    if result.record.members != plan.members:
         changes.append("the number of members")
-    if not np.array_equal(result.bands["time"].unique(), grid.stops[grid.saved]):
+    if not np.array_equal(result.bands["time"].unique(), plan.tuning.times):
         changes.append("the saved times")
     return changes
 

@@ -1,154 +1,141 @@
-"""`ensemble`: its options, and the way from them to one ensemble or to one for each scenario."""
+"""One ensemble, from its options to its finished record: in memory, or in a folder."""
 
 import contextlib
 import functools
-import time
-import types
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from jaxpolio.core.status import OK
 from jaxpolio.ensembles import provenance
-from jaxpolio.ensembles.cluster import cluster_chunks, connected
-from jaxpolio.ensembles.devices import local_chunks
-from jaxpolio.ensembles.plan import BLOCKS_IN_CHUNK, Members, Plan
-from jaxpolio.ensembles.preparation import check_paired, prepare_job
+from jaxpolio.ensembles.cluster import cluster_chunks
+from jaxpolio.ensembles.local import local_chunks
+from jaxpolio.ensembles.plan import BlockResult, Plan
+from jaxpolio.ensembles.preparation import Prepared, holds_members, prepare
+from jaxpolio.ensembles.remarks import Remarks, remarks_after, remarks_before
 from jaxpolio.ensembles.resuming import held_result
-from jaxpolio.results.base import Result
-from jaxpolio.results.ensemble_summary import (
-    Ensemble,
+from jaxpolio.ensembles.summaries import Summary
+from jaxpolio.ensembles.tabulating import (
     bands_table,
+    failure_counts,
     members_table,
-    peak_caveats,
-    summary_record,
+    outcome_records,
     trajectories_table,
 )
-from jaxpolio.results.scenarios import run_scenarios, variants_of
-from jaxpolio.storage.folders import ORIGIN, Folder, locked
-from jaxpolio.storage.study_files import FORMAT_VERSION
-from jaxpolio.studies.configuring import Source
-from jaxpolio.support.documents import json_text, plain
+from jaxpolio.ensembles.vetting import vet
+from jaxpolio.options.signatures import EnsembleOptions
+from jaxpolio.storage.checkpoints import Checkpoint
+from jaxpolio.storage.codec import decoded, encoded
+from jaxpolio.storage.ensemble_records import Account, EnsembleRecord, FinishedEnsemble, Labels, Seconds
+from jaxpolio.storage.folders import Folder, locked
+from jaxpolio.studies.accounts import account_of
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.progress import progress
-from jaxpolio.verbs.calling import PathLike, Setting, verb
+from jaxpolio.support.stopwatch import Stopwatch
+from jaxpolio.support.versions import recorded_versions
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Runs these chunks, with or without their members' rows, and gives their results in order.
+Runner: TypeAlias = Callable[[Sequence[int], bool], Generator[BlockResult, None, None]]
 
 
-@verb
-def ensemble(
-    model: Source | Result,
-    *,
-    vary: Mapping[str, str] | None = None,
-    table: Any = None,
-    members: int | None = None,
-    seed: int = 0,
-    sampler: str = "sobol",
-    stochastic: bool = False,
-    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
-    outcomes: Sequence[str] | None = None,
-    derivatives: Sequence[str] = (),
-    keep: int = 0,
-    keep_members: bool = True,
-    until: Any = None,
-    every: float | None = None,
-    dt: float | None = None,
-    scheme: str = "rk4",
-    tolerance: float | None = None,
-    check: bool = False,
-    kernel: str = "auto",
-    device: str = "auto",
-    precision: str = "float64",
-    threads: int | None = None,
-    cluster: Any = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    out: PathLike | None = None,
-    plot: PathLike | None = None,
-    overwrite: bool = False,
-    **setting: Unpack[Setting],
-) -> Any:
-    """Run many parameter sets. The keywords are the options of `jaxpolio ensemble`.
-
-    The model may be a fit, or its saved .json file: its estimates are then sampled, with their correlations.
-    With `out`, members stream to that folder. Without it they stay in memory, unless `keep_members` is false.
-    With `scenarios`, the result compares them.
-    """
-    options = {name: value for name, value in locals().items() if name != "setting"} | {"fit": None} | dict(setting)
-    with contextlib.ExitStack() as stack:
-        # A cluster is reached only once the input is known to be good, and serves every scenario.
-        client = functools.cache(lambda: stack.enter_context(connected(cluster, threads)))
-        if not scenarios:
-            return _run(client, **options)
-        variants = variants_of(scenarios, options)
-        check_paired({name: types.SimpleNamespace(**variant) for name, variant in variants.items()})
-        return run_scenarios(functools.partial(_run, client), variants, Path(out) if out else None, overwrite)
-
-
-def _run(client: Callable[[], Any], **given: Any) -> Any:
-    began, options = time.perf_counter(), types.SimpleNamespace(**given)
-    job, in_memory = prepare_job(options), options.keep_members and options.out is None
-    plan, configured = job.plan, job.configured
-    chunks = functools.partial(local_chunks, plan, job.solver, threads=options.threads)
+def run_ensemble(options: EnsembleOptions, client: Callable[[], "Client"]) -> FinishedEnsemble:
+    """`client` is called only if there is a cluster, and only once the input is known to be good."""
+    stopwatch = Stopwatch()
+    prepared = prepare(options, stopwatch)
+    plan = prepared.plan
+    vetting = vet(options, prepared, stopwatch)
+    with stopwatch.compiling():  # looking for mistakes in a model compiles its flows
+        remarks = remarks_before(prepared, vetting)
+    account = account_of(prepared.solver, plan.platform or "cpu", vetting.check)
+    runner: Runner = functools.partial(local_chunks, plan, prepared.solver, threads=options.threads)
     if options.cluster is not None:
-        chunks = functools.partial(cluster_chunks, client(), plan)
-    with locked(options.out) if options.out else contextlib.nullcontext() as folder:
-        identity = None
-        if folder:
-            origin = provenance.origin_of(job.study, configured.model, plan)
-            identity, files = origin.identity, provenance.repeating_files(job.study, plan, job.fit)
-            if not options.overwrite and (held := held_result(folder, job, origin, files)):
-                return held
-            folder.claim(identity, files | {ORIGIN: json_text(origin._asdict()).encode()}, options.overwrite)
-        whole = _gather(plan, chunks, folder, in_memory)
-        counts, doubts = summary_record(plan, whole.summary)
-        level, rising = peak_caveats(plan, whole.summary)
+        runner = functools.partial(cluster_chunks, client(), plan)
+
+    def run(folder: Folder | None) -> FinishedEnsemble:
+        whole = _gather(plan, runner, folder, holds_members(options))
         bands, trajectories = bands_table(plan, whole.summary), trajectories_table(plan, whole.paths)
-        kept = members_table(plan, whole.rows) if in_memory else None
-        record = {
-            "format_version": FORMAT_VERSION,
-            "title": configured.title,
-            "seed": plan.seed,
-            "varied": plan.source.names,
-            **job.account,
-            **counts,
-            "seconds": {"compile": job.compiling, "run": time.perf_counter() - began - job.compiling},
-            "warnings": job.warnings + doubts + rising,
-            "notes": job.notes + level,
-            "labels": {
-                "time": configured.time_label,
-                "unit": configured.model.unit,
-                "variables": {name: configured.labels.get(name, f"{name}, cumulative") for name in plan.spec.saved},
-            },
-            "versions": provenance.versions(),
-            "identity": identity,
-        }
-        if folder:
-            return folder.finish(record, bands, trajectories)
-    return Ensemble(bands, trajectories, plain(record), functools.partial(_kept, kept))
+        members = members_table(plan, whole.rows) if holds_members(options) else None
+        record = _record(prepared, whole.summary, account, remarks, stopwatch)
+        # Through the stored form, so that a result in memory and one from a folder say the same.
+        record = decoded(EnsembleRecord, encoded(record))
+        return FinishedEnsemble(record, bands, trajectories, functools.partial(_kept, members))
+
+    return _in_folder(Path(options.out), options, prepared, run) if options.out else run(None)
+
+
+def _in_folder(
+    out: Path, options: EnsembleOptions, prepared: Prepared, run: Callable[[Folder], FinishedEnsemble]
+) -> FinishedEnsemble:
+    with locked(out) as folder:
+        study = provenance.repeating_study(options, prepared)
+        origin = provenance.origin_of(study, prepared.members.configured.model, prepared.plan)
+        files = provenance.files_of(study, prepared.members)
+        if not options.overwrite and (held := held_result(folder, prepared, origin, files)):
+            return held
+        folder.claim(origin, files, options.overwrite)
+        finished = run(folder)
+        return folder.finish(origin.identity, finished.record, finished.bands, finished.trajectories)
+
+
+def _gather(plan: Plan, runner: Runner, folder: Folder | None, in_memory: bool) -> BlockResult:
+    """All chunks, merged in their order."""
+    stored = folder.finished_chunks(plan.chunks) if folder else set()
+    missing = [chunk for chunk in range(plan.chunks) if chunk not in stored]
+    total: Summary | None = None
+    rows: list[np.ndarray] = []
+    paths: list[np.ndarray] = []
+    with contextlib.closing(runner(missing, bool(folder or in_memory))) as fresh, progress(plan.members) as advance:
+        for chunk in range(plan.chunks):
+            if folder and chunk in stored:
+                result = _restored(folder.read(chunk))
+            else:
+                result = next(fresh)
+                if folder:
+                    folder.write(chunk, Checkpoint(*result.summary, result.paths), members_table(plan, result.rows))
+            total = result.summary if total is None else total.plus(result.summary, chunk)
+            rows += result.rows if in_memory else []
+            paths += result.paths
+            advance(plan.members_of(plan.blocks_of(chunk)[-1]).stop)
+    assert total is not None
+    return BlockResult(total, rows, paths)
+
+
+def _restored(checkpoint: Checkpoint) -> BlockResult:
+    summary = Summary(*(getattr(checkpoint, field) for field in Summary._fields))
+    return BlockResult(summary, [], checkpoint.paths)
+
+
+def _record(
+    prepared: Prepared, summary: Summary, account: Account, before: Remarks, stopwatch: Stopwatch
+) -> EnsembleRecord:
+    plan, configured = prepared.plan, prepared.members.configured
+    outcomes = outcome_records(plan, summary)
+    after = remarks_after(plan, summary, outcomes)
+    variables = {name: configured.labels.get(name, f"{name}, cumulative") for name in plan.spec.saved}
+    return EnsembleRecord(
+        title=configured.title,
+        seed=plan.seed,
+        varied=list(plan.source.names),
+        account=account,
+        members=plan.members,
+        failed=plan.members - int(summary.statuses[OK]),
+        failures=failure_counts(summary),
+        outcomes=outcomes,
+        seconds=Seconds(stopwatch.compile, stopwatch.run),
+        warnings=before.warnings + after.warnings,
+        notes=before.notes + after.notes,
+        labels=Labels(configured.time_label, configured.model.unit, variables),
+        versions=recorded_versions(),
+    )
 
 
 def _kept(members: pd.DataFrame | None) -> pd.DataFrame:
     if members is None:
         raise InputError("The members were not kept. Run the ensemble with keep_members=True, or with out='folder'.")
     return members
-
-
-def _gather(plan: Plan, run: Callable[..., Any], folder: Folder | None, in_memory: bool) -> Members:
-    """All chunks, merged in their order. Those that the folder already has are read, and the others run."""
-    stored = folder.finished_chunks(plan.chunks) if folder else set()
-    total: Any = None
-    rows: list[Any] = []
-    paths: list[Any] = []
-    missing = [chunk for chunk in range(plan.chunks) if chunk not in stored]
-    with contextlib.closing(run(missing, bool(folder or in_memory))) as fresh, progress(plan.members) as advance:
-        for chunk in range(plan.chunks):
-            part = folder.read(chunk) if folder and chunk in stored else next(fresh)
-            if folder and chunk not in stored:
-                folder.write(chunk, part, members_table(plan, part.rows))
-            total = part.summary if total is None else total.plus(part.summary, chunk)
-            rows += part.rows if in_memory else []
-            paths += part.paths
-            advance(min((chunk + 1) * BLOCKS_IN_CHUNK * plan.block, plan.members))
-    return Members(total, rows, paths)

@@ -1,10 +1,11 @@
 """Summaries of members that merge, so that a run of any size needs little memory."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+from jaxpolio.storage.ensemble_records import QUANTILES
+
 BAND_CAPACITY, OUTCOME_CAPACITY = 2**10, 2**14
 
 # A quantile sketch (Manku, Rajagopalan and Lindsay 1998): for each weight, values [row, item] that each stand
@@ -67,19 +68,8 @@ class Summary(NamedTuple):
             compacted(joined([self.bands, other.bands]), BAND_CAPACITY, salt),
         )
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        levels = {f"{name}.{w}": level for name in self._fields[3:] for w, level in getattr(self, name).items()}
-        return dict(zip(self._fields[:3], self[:3], strict=True)) | levels
 
-    @classmethod
-    def of_arrays(cls, arrays: Any) -> "Summary":
-        def sketch(name: str) -> Sketch:
-            return {int(key.split(".")[1]): arrays[key] for key in arrays if key.startswith(f"{name}.")}
-
-        return cls(arrays["statuses"], arrays["outcome_sums"], arrays["band_sums"], sketch("outcomes"), sketch("bands"))
-
-
-def statistics(centre: np.ndarray, sums: np.ndarray, count: Any, sketch: Sketch) -> dict[str, np.ndarray]:
+def statistics(centre: np.ndarray, sums: np.ndarray, count: np.ndarray, sketch: Sketch) -> dict[str, np.ndarray]:
     with np.errstate(all="ignore"):
         shift = sums[0] / count
         sd = np.sqrt(np.maximum(sums[1] - sums[0] * shift, 0) / (count - 1))

@@ -1,17 +1,16 @@
 """What a cluster's worker runs. Nothing heavy is imported until its versions are known to suit the client's."""
 
-import importlib
 import pickle
-import platform
 import socket
 import threading
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from jaxpolio.support.errors import ComputationError
+from jaxpolio.support.versions import version_of
 
 if TYPE_CHECKING:
-    from jaxpolio.ensembles.plan import Members, Plan
+    from jaxpolio.ensembles.plan import BlockResult, Plan
 
 # How many leading parts of each version must agree. The model travels as bytecode, which is each Python's own;
 # the libraries draw the members and compile them, and JAX changes its compiler even in a patch.
@@ -23,16 +22,7 @@ _unpacking = threading.Lock()
 
 
 def versions_of(names: Iterable[str]) -> dict[str, str]:
-    return {name: _version(name) for name in names}
-
-
-def _version(name: str) -> str:
-    if name == "Python":
-        return platform.python_version()
-    try:
-        return str(importlib.import_module(name).__version__)
-    except Exception as error:  # a library that does not suit its neighbours may raise anything
-        return f"missing ({type(error).__name__})"
+    return {name: version_of(name) for name in names}
 
 
 def check_versions(client: Mapping[str, str]) -> None:
@@ -49,14 +39,15 @@ def check_versions(client: Mapping[str, str]) -> None:
         )
 
 
-def run_chunk(client: Mapping[str, str], packed: bytes, token: str, chunk: int, rows: bool) -> "Members":
+def run_chunk(client: Mapping[str, str], packed: bytes, token: str, chunk: int, rows: bool) -> "BlockResult":
     """Every task checks the versions, since a worker may join at any time."""
     with _unpacking:
         check_versions(client)
         import jax
 
         from jaxpolio.engine.error_control import Solver
-        from jaxpolio.ensembles.devices import kernel_for, local_chunks
+        from jaxpolio.ensembles.local import local_chunks
+        from jaxpolio.ensembles.platforms import kernel_for
 
         if token not in _plans:
             for stale in list(_plans)[:-3]:
@@ -65,5 +56,5 @@ def run_chunk(client: Mapping[str, str], packed: bytes, token: str, chunk: int, 
                 _plans[token] = pickle.loads(packed)
         plan = _plans[token]
         kernel = kernel_for(plan.spec, plan.kernel, plan.platform)[0]
-    (part,) = local_chunks(plan, Solver(plan.spec, kernel, plan.tuning), [chunk], rows, threads=1)
-    return part
+    (result,) = local_chunks(plan, Solver(plan.spec, kernel, plan.tuning), [chunk], rows, threads=1)
+    return result

@@ -2,32 +2,36 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
+from numpy.typing import ArrayLike
 
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.numeric import Array
 from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.solve import integrate
 from jaxpolio.core.values import network_of, own_name, system_of
 from jaxpolio.support.errors import InputError, choose
 
+Numbers: TypeAlias = Array | float
 
-def _log_power(count: Any, mean: Any) -> Any:
+
+def _log_power(count: Numbers, mean: Numbers) -> jax.Array:
     """log(m^y / y!): 0 where none are expected and none seen, and −∞ where some are seen. No gradient is NaN."""
     term = count * jnp.log(jnp.where(mean > 0, mean, 1)) - gammaln(count + 1)
     return jnp.where((mean <= 0) & (count > 0), -jnp.inf, term)
 
 
-def poisson(count: Any, mean: Any, _: Any = None) -> Any:
+def poisson(count: Numbers, mean: Numbers, _: Numbers | None = None) -> jax.Array:
     return _log_power(count, mean) - mean
 
 
-def negative_binomial(count: Any, mean: Any, k: Any) -> Any:
+def negative_binomial(count: Numbers, mean: Numbers, k: Numbers) -> jax.Array:
     """With variance m + m²/k, and Stirling's series for a large k, where log-gammas would cancel."""
     small, large = jnp.where(k < 100, k, 100.0), jnp.where(k < 100, 100.0, k)
     direct = gammaln(count + small) - gammaln(small) - count * jnp.log(small)
@@ -38,8 +42,9 @@ def negative_binomial(count: Any, mean: Any, k: Any) -> Any:
     return _log_power(count, mean) + jnp.where(k < 100, direct, stirling) - (k + count) * jnp.log1p(mean / k)
 
 
-def normal(count: Any, mean: Any, sd: Any) -> Any:
-    return -0.5 * ((count - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
+def normal(count: Numbers, mean: Numbers, sd: Numbers) -> jax.Array:
+    score = jnp.asarray((count - mean) / sd)
+    return -0.5 * score**2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
 
 
 def _draw_counts(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
@@ -47,9 +52,11 @@ def _draw_counts(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
 
 
 class Likelihood(NamedTuple):
-    density: Callable[..., Any]
-    variance: Callable[[Any, Any], Any]
-    draw: Callable[[np.random.Generator, np.ndarray, Any], np.ndarray]
+    """Each function ends with the mean and the dispersion."""
+
+    density: Callable[[Numbers, Numbers, Numbers], jax.Array]  # its logarithm, at a count
+    variance: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
 
 
 LIKELIHOODS = {
@@ -82,8 +89,8 @@ def log_likelihood(
     parameters: Values | None = None,
     initial: Values | None = None,
     *,
-    times: Any,
-    counts: Any,
+    times: ArrayLike,
+    counts: ArrayLike,
     observe: str | None = None,
     likelihood: str = "negative-binomial",
     dt: float | None = None,
@@ -98,20 +105,19 @@ def log_likelihood(
         counts: One for each period, NaN where it is missing.
         observe: A flow, summed over each period, or a compartment, at the period's end.
     """
-    values, name, observe = dict(parameters or {}), likelihood_name(likelihood), observed_name(model, observe)
+    name, observe = likelihood_name(likelihood), observed_name(model, observe)
+    values = dict(parameters or {})
     reporting, dispersion = values.pop("reporting", 1.0), values.pop("dispersion", None)
     if dispersion is None and name != "poisson":
         raise InputError(f"The {name} likelihood needs a dispersion. Add one to the parameters, or use 'poisson'.")
-    counts = jnp.asarray(counts, float)
-    if counts.shape != np.shape(times):
-        raise InputError(f"counts has shape {counts.shape}, and times {np.shape(times)}. Give a count for each time.")
+    seen = jnp.asarray(counts, float)
+    if seen.shape != np.shape(times):
+        raise InputError(f"counts has shape {seen.shape}, and times {np.shape(times)}. Give a count for each time.")
     solution = integrate(model, values, initial, times, dt, scheme)
     warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
     expected = (
         solution.states[observe] if observe in solution.states else jnp.diff(solution.flows[observe], prepend=0.0)
     )
-    present = ~jnp.isnan(counts)
-    terms = LIKELIHOODS[name].density(
-        jnp.where(present, counts, 0), reporting * jnp.where(expected < 0, 0, expected), dispersion
-    )
+    present, means = ~jnp.isnan(seen), reporting * jnp.where(expected < 0, 0, expected)
+    terms = LIKELIHOODS[name].density(jnp.where(present, seen, 0), means, 1.0 if dispersion is None else dispersion)
     return jnp.where(solution.status == 0, jnp.sum(jnp.where(present, terms, 0)), -jnp.inf)

@@ -1,18 +1,20 @@
 """The negative log-likelihood and its exact gradient, for many points at once, on the ensemble's kernels."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
+from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.schemes import ADAPTIVE, order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.build import build_kernel
+from jaxpolio.engine.kernel import ERROR, STATUS, BoundKernel, Kernel
 from jaxpolio.engine.methods import Method, fixed_values, spec_of
-from jaxpolio.engine.program import ERROR, STATUS
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.space import Space
 
@@ -28,8 +30,16 @@ class Value(NamedTuple):
     jacobian: np.ndarray  # [point, period, coordinate]
 
 
+class Expectation(NamedTuple):
+    """The counts that the model expects, before any noise."""
+
+    counts: np.ndarray  # [point, period]
+    jacobian: np.ndarray  # [point, period, coordinate]
+    sound: np.ndarray  # [point]: whether the trajectory is
+
+
 @functools.cache
-def _density(likelihood: str) -> Any:
+def _density(likelihood: str) -> Callable[..., tuple[jax.Array, tuple[jax.Array, jax.Array]]]:
     return jax.jit(jax.vmap(jax.value_and_grad(LIKELIHOODS[likelihood].density, (1, 2))))
 
 
@@ -58,7 +68,8 @@ class Objective:
         likelihood: str,
         method: Method,
     ) -> None:
-        self.model, self.space, self.counts, self.likelihood, self.method = model, space, counts, likelihood, method
+        self.model, self.space, self.method = model, space, method
+        self.counts, self.likelihood = counts, likelihood
         times = np.unique(periods)
         self._starts, self._ends = np.searchsorted(times, periods)
         self._summed = observe in model.flows
@@ -66,14 +77,23 @@ class Objective:
         watched = spec_of(model, method, space.keys, saved=(observe,), controlled=True)
         self._kernel, self._watcher = (build_kernel(each, tile=16)[0] for each in (spec, watched))
         self._fixed = fixed_values(spec, model, times[-1])
-        cycles = [each.values[3] / 2 for each in model.parameters.values() if getattr(each, "kind", "") == "seasonal"]
+        cycles = [
+            each.values[3] / 2
+            for each in model.parameters.values()
+            if isinstance(each, Schedule) and each.kind == "seasonal"
+        ]
         self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles]))
-        self._bound: Any = functools.cache(lambda kernel, factor: kernel.bind(self._fixed, self._grid.refined(factor)))
+        self._bindings: dict[tuple[Kernel, int], BoundKernel] = {}
         self.factor = 1
 
     @property
     def steps(self) -> int:
         return self._grid.size * self.factor
+
+    def _bound(self, kernel: Kernel, factor: int) -> BoundKernel:
+        if (kernel, factor) not in self._bindings:
+            self._bindings[kernel, factor] = kernel.bind(self._fixed, self._grid.refined(factor))
+        return self._bindings[kernel, factor]
 
     def _varied(self, points: np.ndarray) -> np.ndarray:
         values = self.space.values(points)
@@ -84,9 +104,8 @@ class Objective:
         factor = 1
         while True:
             outputs = self._bound(self._watcher, factor)(self._varied(points)).outputs
-            errors = np.where(
-                np.isin(outputs[STATUS], (OK, INACCURATE)), np.nan_to_num(outputs[ERROR], nan=np.inf), np.inf
-            )
+            measured = np.isin(outputs[STATUS], (OK, INACCURATE))
+            errors = np.where(measured, np.nan_to_num(outputs[ERROR], nan=np.inf), np.inf)
             if self.method.scheme in ADAPTIVE:
                 return errors  # it has already tried finer steps of its own
             if self.method.dt:
@@ -97,37 +116,59 @@ class Objective:
                 return errors
             factor *= 2
 
+    def expectation(self, points: np.ndarray) -> Expectation:
+        space, keys = self.space, len(self.space.keys)
+        batch = self._bound(self._kernel, self.factor)(self._varied(points), keep=True)
+        paths = batch.paths.transpose(2, 0, 1)  # [point, time, (the observed, and its derivative by each key)]
+        reporting = space.values(points)["reporting"][:, None]
+        with np.errstate(all="ignore"):
+            in_periods = paths[:, self._ends] - (paths[:, self._starts] if self._summed else 0)
+            happened, derivatives = in_periods[..., 0], in_periods[..., 1:]
+            jacobian = np.zeros((*happened.shape, len(space.names)))
+            jacobian[..., :keys] = reporting[..., None] * derivatives
+            if "reporting" in space.names:
+                jacobian[..., keys] = happened
+            jacobian *= space.slopes(points)[:, None]
+            return Expectation(reporting * np.maximum(happened, 0), jacobian, batch.outputs[STATUS] == OK)
+
     def __call__(self, points: np.ndarray, groups: np.ndarray, rough: bool = False) -> Value:
         """A `rough` loss is a very wide negative binomial's, which is gentle on points far from the data."""
-        space, values, keys = self.space, self.space.values(points), len(self.space.keys)
-        batch = self._bound(self._kernel, self.factor)(self._varied(points), keep=True)
-        counts, paths = self.counts[groups], batch.paths.transpose(2, 0, 1)
-        present, reporting = ~np.isnan(counts), values["reporting"][:, None]
-        likelihood = "negative-binomial" if rough else self.likelihood
-        dispersion = np.full((len(points), 1), 2.0) if rough else values["dispersion"][:, None]
+        space, counts = self.space, self.counts[groups]
+        expected = self.expectation(points)
         with np.errstate(all="ignore"):
-            model = paths[:, self._ends] - (paths[:, self._starts] if self._summed else 0)
-            expected, slopes = reporting * np.maximum(model[..., 0], 0), space.slopes(points)
-            jacobian = np.zeros((*expected.shape, len(space.names)))
-            jacobian[..., :keys] = reporting[..., None] * model[..., 1:]
-            if "reporting" in space.names:
-                jacobian[..., keys] = model[..., 0]
-            jacobian *= slopes[:, None]
-            # The floor keeps the loss finite where nothing is expected, so that the other periods can lead it away.
-            floored = expected + 1e-100
-            terms, by_mean, by_dispersion = np.where(
-                present, densities(likelihood, np.nan_to_num(counts), floored, dispersion), 0
-            )
-            usable = np.where((present & (expected > 0))[..., None], jacobian, 0)
-            gradient = -np.einsum("rp,rpc->rc", by_mean, usable)
-            scaled = usable / np.sqrt(LIKELIHOODS[likelihood].variance(floored, dispersion))[..., None]
-            information = scaled.transpose(0, 2, 1) @ scaled
-            if "dispersion" in space.names and not rough:
-                scores = by_dispersion * slopes[:, -1:]
-                gradient[:, -1], information[:, -1, -1] = -scores.sum(axis=1), (scores**2).sum(axis=1)
-            loss = -terms.sum(axis=1)
-            sound = (batch.outputs[STATUS] == OK) & np.isfinite(
-                loss + gradient.sum(axis=1) + information.sum(axis=(1, 2))
-            )
-        gradient[~sound], information[~sound] = 0, 0
-        return Value(np.where(sound, loss, np.inf), gradient, information, expected, jacobian)
+            if rough:
+                value = _scored("negative-binomial", counts, expected, np.full((len(points), 1), 2.0), None)
+            else:
+                dispersion = space.values(points)["dispersion"][:, None]
+                slope = space.slopes(points)[:, -1:] if "dispersion" in space.names else None
+                value = _scored(self.likelihood, counts, expected, dispersion, slope)
+            return _without_failures(value, expected.sound)
+
+
+def _scored(
+    likelihood: str, counts: np.ndarray, expected: Expectation, dispersion: np.ndarray, slope: np.ndarray | None
+) -> Value:
+    """`slope` is the dispersion's derivative by the last coordinate, where it is free."""
+    present = ~np.isnan(counts)
+    # The floor keeps the loss finite where nothing is expected, so that the other periods can lead it away.
+    means = expected.counts + 1e-100
+    terms, by_mean, by_dispersion = np.where(
+        present, densities(likelihood, np.nan_to_num(counts), means, dispersion), 0
+    )
+    usable = np.where((present & (expected.counts > 0))[..., None], expected.jacobian, 0)
+    gradient = -np.einsum("rp,rpc->rc", by_mean, usable)
+    scaled = usable / np.sqrt(LIKELIHOODS[likelihood].variance(means, dispersion))[..., None]
+    information = scaled.transpose(0, 2, 1) @ scaled
+    if slope is not None:
+        scores = by_dispersion * slope
+        gradient[:, -1] = -scores.sum(axis=1)
+        information[:, -1, -1] = (scores**2).sum(axis=1)
+    return Value(-terms.sum(axis=1), gradient, information, expected.counts, expected.jacobian)
+
+
+def _without_failures(value: Value, sound: np.ndarray) -> Value:
+    """Where the trajectory fails, or any number is not finite, the loss is infinite and has no slope."""
+    finite = np.isfinite(value.loss + value.gradient.sum(axis=1) + value.information.sum(axis=(1, 2)))
+    failed = ~(sound & finite)
+    value.loss[failed], value.gradient[failed], value.information[failed] = np.inf, 0, 0
+    return value

@@ -1,8 +1,9 @@
 """Many starts at once: optax's updates under `vmap`, with the losses of all starts from one call of the kernel."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,15 +22,26 @@ METHODS = {
 }
 
 
+class Starts(NamedTuple):
+    """Where each start stands. The arrays are changed in place."""
+
+    points: np.ndarray
+    losses: np.ndarray
+    gradients: np.ndarray
+    information: np.ndarray
+
+
 @functools.cache
-def _batched(name: str) -> tuple[Any, Any]:
+def _batched(name: str) -> tuple[Callable[..., optax.OptState], Callable[..., tuple[jax.Array, optax.OptState]]]:
     return jax.jit(jax.vmap(METHODS[name].init)), jax.jit(jax.vmap(METHODS[name].update))
 
 
 def _updater(name: str, points: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """From gradients and points to updates. Starts are padded to a power of 4, so that few shapes compile."""
-    count, (init, update) = len(points), _batched(name)
-    padding = ((0, max(64, 4 ** -(-(count - 1).bit_length() // 2)) - count), (0, 0))
+    init, update = _batched(name)
+    count = len(points)
+    padded = max(64, 4 ** math.ceil((count - 1).bit_length() / 2))
+    padding = ((0, padded - count), (0, 0))
     with jax.enable_x64(True):
         state = init(np.pad(points, padding))
 
@@ -63,37 +75,52 @@ def lbfgs(loss: Loss, space: Space, points: np.ndarray, precision: float, cycles
     Each cycle begins afresh in coordinates that make Fisher's information the identity, so that neither the scale of
     a value nor a narrow valley slows it down.
     """
-    points, active = points.copy(), np.arange(len(points))
-    value = loss(points, active)
-    losses, gradients, information = value[:3]
-    active = active[np.isfinite(losses)]
+    everyone = np.arange(len(points))
+    value = loss(points, everyone)
+    starts = Starts(points.copy(), value.loss, value.gradient, value.information)
+    active = everyone[np.isfinite(starts.losses)]
     for _ in range(cycles):
         if not active.size:
             break
-        before, bases = losses.copy(), _whitening(space, points, gradients, information)
-        update, inner, moving = _updater("lbfgs", points), np.zeros_like(points), active
-        for _ in range(MEMORY):
-            white = np.einsum("rcw,rc->rw", bases, gradients)
-            directions = -update(white, inner)
-            directions = np.where((directions * white).sum(axis=1, keepdims=True) < 0, directions, -white)
-            steps, descent = np.einsum("rcw,rw->rc", bases, directions), (directions * white).sum(axis=1)
-            lengths = 2 / np.maximum(np.abs(steps / space.widths).max(axis=1), 2)
-            waiting = moving = moving[-descent[moving] > precision / 10]
-            for _ in range(6):
-                if not waiting.size:
-                    break
-                trials = np.clip(points[waiting] + lengths[waiting, None] * steps[waiting], *space.box)
-                trial = loss(trials, waiting)
-                good = trial.loss <= losses[waiting] + 1e-4 * lengths[waiting] * descent[waiting]
-                taken, waiting = waiting[good], waiting[~good]
-                points[taken], losses[taken] = trials[good], trial.loss[good]
-                gradients[taken], information[taken] = trial.gradient[good], trial.information[good]
-                inner[taken] += lengths[taken, None] * directions[taken]
-                lengths[waiting] /= 5
-            if not (moving := np.setdiff1d(moving, waiting)).size:
-                break
-        active = active[before[active] - losses[active] > precision]
-    return points, losses, np.isfinite(losses) & ~np.isin(np.arange(len(points)), active)
+        before = starts.losses.copy()
+        _cycle(loss, space, starts, active, precision)
+        active = active[before[active] - starts.losses[active] > precision]
+    return starts.points, starts.losses, np.isfinite(starts.losses) & ~np.isin(everyone, active)
+
+
+def _cycle(loss: Loss, space: Space, starts: Starts, moving: np.ndarray, precision: float) -> None:
+    """As many steps as L-BFGS remembers. A start stops when it has little to gain, or finds no lower point."""
+    bases = _whitening(space, starts.points, starts.gradients, starts.information)
+    update, whitened = _updater("lbfgs", starts.points), np.zeros_like(starts.points)
+    for _ in range(MEMORY):
+        gradients = np.einsum("rcw,rc->rw", bases, starts.gradients)
+        directions = -update(gradients, whitened)
+        downhill = (directions * gradients).sum(axis=1, keepdims=True) < 0
+        directions = np.where(downhill, directions, -gradients)
+        steps, descent = np.einsum("rcw,rw->rc", bases, directions), (directions * gradients).sum(axis=1)
+        moving, lengths = _line_search(loss, space, starts, moving[-descent[moving] > precision / 10], steps, descent)
+        if not moving.size:
+            break
+        whitened[moving] += lengths[moving, None] * directions[moving]
+
+
+def _line_search(
+    loss: Loss, space: Space, starts: Starts, rows: np.ndarray, steps: np.ndarray, descent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move these starts by Armijo's rule. Gives those that moved, and the share of its step that each start took."""
+    lengths = 2 / np.maximum(np.abs(steps / space.widths).max(axis=1), 2)
+    waiting = rows
+    for _ in range(6):
+        if not waiting.size:
+            break
+        trials = np.clip(starts.points[waiting] + lengths[waiting, None] * steps[waiting], *space.box)
+        trial = loss(trials, waiting)
+        good = trial.loss <= starts.losses[waiting] + 1e-4 * lengths[waiting] * descent[waiting]
+        taken, waiting = waiting[good], waiting[~good]
+        starts.points[taken], starts.losses[taken] = trials[good], trial.loss[good]
+        starts.gradients[taken], starts.information[taken] = trial.gradient[good], trial.information[good]
+        lengths[waiting] /= 5
+    return np.setdiff1d(rows, waiting), lengths
 
 
 def _whitening(space: Space, points: np.ndarray, gradients: np.ndarray, information: np.ndarray) -> np.ndarray:

@@ -39,33 +39,30 @@ def _candidates(objective: Objective, count: int, seed: int) -> np.ndarray:
     space = objective.space
     units = Points("random", len(space.names) + 1, seed)(np, 0, count).T
     sizes = np.isin(space.names, [*objective.model.compartments, "reporting"])
-    spreads = np.where(sizes, 7 * units[:, -1:] ** 0.5, 0.03 * 230 ** units[:, -1:]) * (
-        np.array(space.names) != "dispersion"
-    )
+    boldness = units[:, -1:]
+    spreads = np.where(sizes, 7 * boldness**0.5, 0.03 * 230**boldness)
+    spreads[:, np.array(space.names) == "dispersion"] = 0
     return np.vstack([space.centre, space.centre + (2 * units[1:, :-1] - 1) * spreads[1:] * space.widths])
+
+
+def _screened(objective: Objective, group: int, candidates: np.ndarray, starts: int) -> np.ndarray:
+    """The given values, the best candidates, and some that are merely sound, which may lie in other valleys."""
+    losses = objective(candidates, np.full(len(candidates), group), rough=True).loss
+    sound = np.flatnonzero(np.isfinite(losses))
+    if not sound.size:
+        raise ComputationError("No starting point gives a sound trajectory. Check the values with `simulate` first.")
+    given = [0] if np.isfinite(losses[0]) else []
+    best = np.argsort(losses)[: (starts + 1) // 2]
+    order = list(dict.fromkeys([*given, *best, *sound]))
+    return candidates[np.resize(order, starts)]
 
 
 def search(objective: Objective, starts: int, seed: int) -> list[Search]:
     """All starts of all series run in one batch."""
-    space, series, candidates = (
-        objective.space,
-        len(objective.counts),
-        _candidates(objective, starts * CANDIDATES, seed),
-    )
+    space, series = objective.space, len(objective.counts)
+    candidates = _candidates(objective, starts * CANDIDATES, seed)
     objective.suit(candidates[:64], ROUGH_TOLERANCE, 0.6, ROUGH_STEPS)
-    chosen = []
-    for group in range(series):
-        losses = objective(candidates, np.full(len(candidates), group), rough=True).loss
-        if not np.isfinite(losses).any():
-            raise ComputationError(
-                "No starting point gives a sound trajectory. Check the values with `simulate` first."
-            )
-        # The given values, the best candidates, and some that are merely sound, which may lie in other valleys.
-        order = [0] * int(np.isfinite(losses[0])) + [
-            *np.argsort(losses)[: (starts + 1) // 2],
-            *np.flatnonzero(np.isfinite(losses)),
-        ]
-        chosen.append(candidates[np.resize(list(dict.fromkeys(order)), starts)])
+    chosen = [_screened(objective, group, candidates, starts) for group in range(series)]
     groups = np.repeat(np.arange(series), starts)
     objective.suit(np.vstack([each[: (starts + 1) // 2] for each in chosen]), ROUGH_TOLERANCE * 10, 0.7, ROUGH_STEPS)
     points = adam(loss_of(objective, groups, rough=True), space, np.vstack(chosen))

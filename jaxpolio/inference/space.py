@@ -1,7 +1,7 @@
 """The free values, and the transformed space in which a fit moves them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Space(NamedTuple):
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         return self.centre - REACH * self.widths, self.centre + REACH * self.widths
 
-    def values(self, points: np.ndarray) -> dict[str, Any]:
+    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """For points [..., coordinate]."""
         pairs = enumerate(zip(self.names, self.domains, strict=True))
         free = {name: from_line(np, domain, points[..., index]) for index, (name, domain) in pairs}
@@ -39,42 +39,55 @@ class Space(NamedTuple):
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """Each value's derivative by its coordinate."""
         values = self.values(points)
-        return np.stack(
-            [
-                values[name] * (1 - values[name] * (domain.high == 1)) if domain.low >= 0 else np.ones(len(points))
-                for name, domain in zip(self.names, self.domains, strict=True)
-            ],
-            axis=-1,
-        )
+        pairs = zip(self.names, self.domains, strict=True)
+        return np.stack([_slope(domain, values[name]) for name, domain in pairs], axis=-1)
+
+
+def _slope(domain: Domain, value: np.ndarray) -> np.ndarray:
+    """Of the logistic function, the exponential or the identity."""
+    if domain.low < 0:
+        return np.ones(len(value))
+    return value * (1 - value) if domain.high == 1 else value
 
 
 def make_space(
-    model: Model, free: Sequence[str] | None, given: Mapping[str, Any], likelihood: str, size: float
+    model: Model, free: Sequence[str] | None, given: Mapping[str, object], likelihood: str, size: float
 ) -> Space:
     """`given` has what was set of reporting and dispersion. `size` is that of a typical count."""
-    free = (
-        definition_of(model).free if free is None else [own_name(model, name, ["all", *OBSERVATION]) for name in free]
-    )
+    names = _free_names(model, free, given, likelihood)
+    observation = {"reporting": 1.0, "dispersion": size / 10 if likelihood == "normal" else 10.0}
+    observation |= {name: within(name, value, OBSERVATION[name]) for name, value in given.items()}
+    values = values_of(model) | observation
+    domains = tuple(OBSERVATION.get(name) or domain_of(model, name) for name in names)
+    pairs = zip(names, domains, strict=True)
+    centre = np.array([_start(domain, values[name], name in model.compartments) for name, domain in pairs])
+    widths = np.where([domain.low < 0 for domain in domains], np.maximum(np.abs(centre), 1), 1)
+    fixed = {name: value for name, value in observation.items() if name not in names}
+    return Space(tuple(names), domains, centre, widths, fixed)
+
+
+def _free_names(model: Model, typed: Sequence[str] | None, given: Mapping[str, object], likelihood: str) -> list[str]:
+    if typed is None:
+        free = list(definition_of(model).free)
+    else:
+        free = [own_name(model, name, ["all", *OBSERVATION]) for name in typed]
     if not free:
         raise InputError(f"Say what to estimate with --free, from: {listing([*values_of(model), 'reporting'])}.")
     if likelihood == "poisson" and "dispersion" in (*free, *given):
         raise InputError("The Poisson likelihood has no dispersion. Leave it out, or use negative-binomial.")
     wanted = [each for name in free for each in (model.parameters if name == "all" else [name])]
     names = list(dict.fromkeys(key for name in wanted if name not in OBSERVATION for key in levels_of(model, name)))
-    names += ["reporting"] * ("reporting" in free)
-    names += ["dispersion"] * ("dispersion" in free or (likelihood != "poisson" and "dispersion" not in given))
+    if "reporting" in free:
+        names.append("reporting")
+    if "dispersion" in free or (likelihood != "poisson" and "dispersion" not in given):
+        names.append("dispersion")
     if len(names) > MOST_FREE:
         raise InputError(f"{len(names)} values are free; the limit is {MOST_FREE}. Fix some of them.")
-    observation = {"reporting": 1.0, "dispersion": size / 10 if likelihood == "normal" else 10.0}
-    observation |= {name: within(name, value, OBSERVATION[name]) for name, value in given.items()}
-    values = values_of(model) | observation
-    domains = tuple(OBSERVATION.get(name) or domain_of(model, name) for name in names)
-    # A start on a boundary has no place on the line.
-    starts = [
-        value if domain.low < value < domain.high else 1.0 if name in model.compartments else abs(value - 0.1)
-        for name, domain in zip(names, domains, strict=True)
-        for value in [values[name]]
-    ]
-    centre = np.array([to_line(domain, start) for domain, start in zip(domains, starts, strict=True)])
-    widths = np.where([domain.low < 0 for domain in domains], np.maximum(np.abs(centre), 1), 1)
-    return Space(tuple(names), domains, centre, widths, {k: v for k, v in observation.items() if k not in names})
+    return names
+
+
+def _start(domain: Domain, value: float, is_compartment: bool) -> float:
+    """On the line, where a value on a boundary has no place."""
+    if not domain.low < value < domain.high:
+        value = 1.0 if is_compartment else abs(value - 0.1)
+    return to_line(domain, value)

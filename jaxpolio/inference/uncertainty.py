@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpolio.analysis.reproduction import basic_number, has_r0
@@ -13,15 +14,16 @@ from jaxpolio.core.system import System
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.build import elementwise
 from jaxpolio.inference.objective import Objective, Value
-from jaxpolio.inference.optimisers import lbfgs
+from jaxpolio.inference.optimisers import Loss, lbfgs
 from jaxpolio.inference.search import ROUGH_STEPS, ROUGH_TOLERANCE, Optimum
+from jaxpolio.inference.space import Space
 
 WIDEST = 10.0  # the standard deviation given to a direction that the data do not fix
 OPEN = 7.0  # an interval that reaches a factor of 1,000 from the estimate counts as open
 Targets = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _r0(system: System, values: Values) -> dict[str, Any]:
+def _r0(system: System, values: Values) -> dict[str, jax.Array]:
     return {"r0": basic_number(system, values)}
 
 
@@ -63,10 +65,8 @@ def laplace(objective: Objective, group: int, optimum: Optimum) -> Laplace:
     covariance[np.ix_(inside, inside)] = (axes / np.maximum(sizes, WIDEST**-2)) @ axes.T
     covariance *= np.outer(widths, widths)
     # What Newton's step would still gain, and whether the point is a saddle.
-    gain, saddle = (
-        value.gradient[0] @ covariance @ value.gradient[0] / 2,
-        sizes.min(initial=0) < -1e-2 - 1e-7 * sizes.max(initial=0),
-    )
+    gain = value.gradient[0] @ covariance @ value.gradient[0] / 2
+    saddle = sizes.min(initial=0) < -1e-2 - 1e-7 * sizes.max(initial=0)
     return Laplace(covariance, bool(gain < 1e-3 and not saddle and np.isfinite(nearby.loss).all()), value)
 
 
@@ -93,15 +93,13 @@ class Walk:
         near, low = self.inner
         if self.outer is None:
             self.end = np.inf if self.distance >= self.reach else None
-            self.distance = min(
-                self.distance * np.clip(1.02 * Z / max(root, 1e-9), 1.02, 2), self.distance + 5, self.reach
-            )
+            growth = np.clip(1.02 * Z / max(root, 1e-9), 1.02, 2)
+            self.distance = min(self.distance * growth, self.distance + 5, self.reach)
             return
         far, high = self.outer
         share = (Z - low) / (high - low)
-        self.distance = near + (far - near) * (
-            share if abs(root - Z) < 0.2 and high < 2 * Z else np.clip(share, 0.25, 0.75)
-        )
+        nearly_straight = abs(root - Z) < 0.2 and high < 2 * Z
+        self.distance = near + (far - near) * (share if nearly_straight else np.clip(share, 0.25, 0.75))
         if abs(root - Z) < 1e-3 or far - near < (2e-4 if np.isfinite(high) else 0.1) * far:
             # Where the trajectory fails before the likelihood falls, nothing bounds the interval.
             self.end = self.distance - (distance - reached) if np.isfinite(high) else np.inf
@@ -111,49 +109,57 @@ def profiles(
     objective: Objective, group: int, optimum: Optimum, wanted: list[int], spreads: np.ndarray
 ) -> tuple[list[Walk], np.ndarray | None]:
     """Both ends for each wanted target, all walked in one batch. Also a better point, if one turned up."""
-    space, targets, size = objective.space, targets_of(objective), len(optimum.point)
-    centres, most, walks = targets(optimum.point[None])[0][0], max(ROUGH_STEPS, 2 * objective.steps), []
-    for target in wanted:
-        for side, bound in zip((-1, 1), space.box, strict=True):
-            width, boundary = (space.widths[target], optimum.sides[target]) if target < size else (1, 0)
-            room = abs(bound[target] - centres[target]) if target < size else np.inf
-            reach, first = (room, 5 * width) if boundary else (min(room, OPEN * width), min(Z * spreads[target], width))
-            walks.append(Walk(target, side, reach, first, optimum.point, end=np.inf if side == boundary else None))
+    space, targets = objective.space, targets_of(objective)
+    centres = targets(optimum.point[None])[0][0]
+    walks = [_walk(space, optimum, target, side, spreads[target]) for target in wanted for side in (-1, 1)]
+    most_steps = max(ROUGH_STEPS, 2 * objective.steps)
     for _ in range(40):
         if not (live := [walk for walk in walks if walk.end is None]):
             break
-        which, rows = np.array([walk.target for walk in live]), np.arange(len(live))
-        goals = centres[which] + [walk.side * walk.distance for walk in live]
-        # A stiff spring holds each target near its goal. Wherever it settles is exactly on the profile.
-        stiffness = np.array([1e4 / min(walk.distance, 1) ** 2 for walk in live])
-
-        def held(
-            points: np.ndarray, rows: np.ndarray, which: Any = which, goals: Any = goals, stiffness: Any = stiffness
-        ) -> Value:
-            value, (levels, slopes) = objective(points, np.full(len(rows), group)), targets(points)
-            gap, slope = (
-                levels[np.arange(len(rows)), which[rows]] - goals[rows],
-                slopes[np.arange(len(rows)), which[rows]],
-            )
-            force = np.nan_to_num(stiffness[rows] * gap, posinf=0, neginf=0)
-            return value._replace(
-                loss=np.nan_to_num(value.loss + stiffness[rows] * gap**2 / 2, nan=np.inf, posinf=np.inf),
-                gradient=value.gradient + force[:, None] * slope,
-                information=value.information + stiffness[rows, None, None] * slope[:, :, None] * slope[:, None, :],
-            )
-
         starts = np.array([_next_start(walk, optimum, space.centre) for walk in live])
-        objective.suit(starts, ROUGH_TOLERANCE / 1000, most=most)
-        points = lbfgs(held, space, starts, 1e-6, 12)[0]
-        errors = objective.suit(points, ROUGH_TOLERANCE / 1000, most=most)
-        losses, levels = objective(points, np.full(len(live), group)).loss, targets(points)[0][rows, which]
-        losses = np.where(errors < max(ROUGH_TOLERANCE, objective.method.tolerance) * 10, losses, np.inf)
+        objective.suit(starts, ROUGH_TOLERANCE / 1000, most=most_steps)
+        points = lbfgs(_held(objective, group, live, centres), space, starts, 1e-6, 12)[0]
+        errors = objective.suit(points, ROUGH_TOLERANCE / 1000, most=most_steps)
+        accurate = errors < max(ROUGH_TOLERANCE, objective.method.tolerance) * 10
+        losses = np.where(accurate, objective(points, np.full(len(live), group)).loss, np.inf)
         if losses.min() < optimum.loss - 0.01:
             return walks, points[losses.argmin()]
-        for walk, loss, level, point in zip(live, losses, levels, points, strict=True):
+        for walk, loss, levels, point in zip(live, losses, targets(points)[0], points, strict=True):
+            level = levels[walk.target]
             distance = walk.side * (level - centres[walk.target]) if np.isfinite(loss + level) else walk.distance
             walk.learn(distance, np.sqrt(2 * max(loss - optimum.loss, 0)), point)
     return walks, None
+
+
+def _walk(space: Space, optimum: Optimum, target: int, side: int, spread: float) -> Walk:
+    width, boundary, room = 1, 0, np.inf  # for R0, which is no coordinate
+    if target < len(optimum.point):
+        width, boundary = space.widths[target], optimum.sides[target]
+        room = abs(space.box[side > 0][target] - optimum.point[target])
+    if boundary:
+        return Walk(target, side, room, 5 * width, optimum.point, end=np.inf if side == boundary else None)
+    return Walk(target, side, min(room, OPEN * width), min(Z * spread, width), optimum.point)
+
+
+def _held(objective: Objective, group: int, walks: list[Walk], centres: np.ndarray) -> Loss:
+    """The loss, with a stiff spring that holds each walk's target near its goal. Where it settles is on the profile."""
+    targets, which = targets_of(objective), np.array([walk.target for walk in walks])
+    goals = centres[which] + [walk.side * walk.distance for walk in walks]
+    stiffness = np.array([1e4 / min(walk.distance, 1) ** 2 for walk in walks])
+
+    def held(points: np.ndarray, rows: np.ndarray) -> Value:
+        value = objective(points, np.full(len(rows), group))
+        levels, slopes = targets(points)
+        own = np.arange(len(rows)), which[rows]
+        gap, slope = levels[own] - goals[rows], slopes[own]
+        force = np.nan_to_num(stiffness[rows] * gap, posinf=0, neginf=0)
+        return value._replace(
+            loss=np.nan_to_num(value.loss + stiffness[rows] * gap**2 / 2, nan=np.inf, posinf=np.inf),
+            gradient=value.gradient + force[:, None] * slope,
+            information=value.information + stiffness[rows, None, None] * slope[:, :, None] * slope[:, None, :],
+        )
+
+    return held
 
 
 def _next_start(walk: Walk, optimum: Optimum, centre: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from jaxpolio.papers.figures import Printed, agrees, brief, erratum, misprint, number
-from jaxpolio.verbs.analyze import Analysis, analyze
+from jaxpolio.results.stability import Analysis
+from jaxpolio.verbs.analyze import analyze
 from jaxpolio.verbs.simulate import simulate
 
 if TYPE_CHECKING:

@@ -6,7 +6,8 @@ import pandas as pd
 
 from jaxpolio.models.loading import load_model
 from jaxpolio.papers.figures import Printed, brief, claim, erratum, misprint, number
-from jaxpolio.verbs.analyze import Analysis, analyze
+from jaxpolio.results.stability import Analysis
+from jaxpolio.verbs.analyze import analyze
 from jaxpolio.verbs.simulate import simulate
 
 if TYPE_CHECKING:

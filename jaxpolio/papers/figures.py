@@ -4,7 +4,7 @@ import dataclasses
 import decimal
 from typing import TYPE_CHECKING, Protocol
 
-from jaxpolio.results.base import show
+from jaxpolio.results.display import show
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,20 +1,25 @@
 """`reproduce`: the papers' figures beside ours."""
 
 import dataclasses
-import os
 import re
-from typing import Any, Unpack
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jaxpolio.options.signatures import ReproduceOptions
 from jaxpolio.papers import alrawajeh, angelika, bolarin, feng, rafiq
-from jaxpolio.papers.figures import ERRATUM, MISMATCH, REPRODUCED, UNCHECKABLE
-from jaxpolio.results.base import Result, Section
+from jaxpolio.papers.figures import ERRATUM, MISMATCH, REPRODUCED, UNCHECKABLE, Paper
+from jaxpolio.results.base import Result
+from jaxpolio.results.display import Section
+from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import choose
-from jaxpolio.support.files import user_path, write_atomically
-from jaxpolio.verbs.calling import Output, verb
+from jaxpolio.support.files import PathLike, user_path, write_atomically
+from jaxpolio.verbs.calling import verb
 
-PAPERS: dict[str, Any] = {
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAPERS: dict[str, Paper] = {
     "feng": feng,
     "alrawajeh": alrawajeh,
     "rafiq": rafiq,
@@ -46,21 +51,21 @@ class Reproduction(Result):
         counts = pd.crosstab(self.figures["paper"], self.figures["verdict"]).loc[self.figures["paper"].unique()]
         return counts.reindex(columns=[REPRODUCED, ERRATUM, UNCHECKABLE, MISMATCH], fill_value=0)
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> Document:
         citations = {paper: PAPERS[paper].CITATION for paper in self.figures["paper"].unique()}
         return {"papers": citations, "figures": self.figures.to_dict("records")}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"figures": self.figures}
 
-    def _figure(self) -> Any:
+    def _figure(self) -> "Figure":
         return next(iter(PAPERS[self.figures["paper"].iloc[0]].drawings().values()))
 
     def _failure(self) -> str | None:
         wrong = self.figures[self.figures["verdict"] == MISMATCH]
         return f"These figures should match and do not: {'; '.join(wrong['what'])}." if len(wrong) else None
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """As for any result. A folder also gets the papers' figures, drawn again."""
         from jaxpolio.plots.style import figure_bytes
 
@@ -70,10 +75,22 @@ class Reproduction(Result):
                 write_atomically(path / f"{paper}-{name}.png", figure_bytes(figure, "png"))
 
 
-@verb
-def reproduce(paper: str | None = None, **output: Unpack[Output]) -> Reproduction:
-    """Check one paper, named by its first author, or all five."""
-    names = list(PAPERS) if paper is None else [choose("paper", re.split(r"[-\d ]", paper.lower())[0], PAPERS)]
-    return Reproduction(
-        pd.DataFrame([{"paper": name} | vars(each) for name in names for each in PAPERS[name].figures()])
-    )
+@verb(ReproduceOptions)
+def reproduce(options: ReproduceOptions) -> Reproduction:
+    """Set the printed figures of one paper, named by its first author, or of all five beside ours.
+
+    Returns:
+        The `figures`, each with what was printed, what is computed, and a verdict.
+
+    Example:
+        >>> "mismatch" in set(jp.reproduce("bolarin").figures["verdict"])
+        False
+    """
+    names = list(PAPERS) if options.paper is None else [_first_author(options.paper)]
+    rows = [{"paper": name} | vars(each) for name in names for each in PAPERS[name].figures()]
+    return Reproduction(pd.DataFrame(rows))
+
+
+def _first_author(paper: str) -> str:
+    """As in Feng2025, or "Feng et al."."""
+    return choose("paper", re.split(r"[-\d ]", paper.lower())[0], PAPERS)

@@ -1,17 +1,18 @@
 """What each result says, in a sentence or two that a colleague can read first."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from jaxpolio.analysis.caveats import persistence_text
 from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.invasion import seeding_flows
 from jaxpolio.core.values import network_of
-from jaxpolio.results.base import show
-from jaxpolio.results.ensemble_summary import findings
-from jaxpolio.verbs.analyze import threshold_text
+from jaxpolio.results.display import show
+from jaxpolio.results.ensemble_summary import Ensemble, extinction_findings, r0_findings
+from jaxpolio.results.estimates import Fit, Fits
+from jaxpolio.results.scenarios import Scenarios
+from jaxpolio.results.simulation import Simulation
+from jaxpolio.results.stability import Analysis, threshold_text
+from jaxpolio.results.variance_shares import Sensitivity
 
 WORDS = {
     "peak_time_": "the time of the peak of {}",
@@ -22,7 +23,7 @@ WORDS = {
 }
 
 
-def _brief(*values: Any) -> list[str]:
+def _brief(*values: float) -> list[str]:
     return [show(float(value), 3) for value in values]
 
 
@@ -31,8 +32,8 @@ def _named(outcome: str) -> str:
     return WORDS[prefix].format(outcome.removeprefix(prefix)) if prefix else {"r0": "R0"}.get(outcome, outcome)
 
 
-def of_fit(fit: Any) -> list[str]:
-    if hasattr(fit, "fits"):
+def of_fit(fit: Fit | Fits) -> list[str]:
+    if isinstance(fit, Fits):
         return [f"{len(fit.fits)} of {len(fit.summary)} groups had enough cases to fit."]
     rows = fit.periods.dropna()
     inside = int(rows["observed"].between(rows["low"], rows["high"]).sum())
@@ -41,15 +42,12 @@ def of_fit(fit: Any) -> list[str]:
         "lie within its 95% band."
     ]
     if "r0" in fit.estimates.index:
-        sentences.append(
-            "The data put R0 at {} (95% interval {} to {}).".format(
-                *_brief(*fit.estimates.loc["r0", ["value", "low", "high"]])
-            )
-        )
+        r0, low, high = _brief(*fit.estimates.loc["r0", ["value", "low", "high"]])
+        sentences.append(f"The data put R0 at {r0} (95% interval {low} to {high}).")
     return sentences
 
 
-def of_analysis(analysis: Any) -> list[str]:
+def of_analysis(analysis: Analysis) -> list[str]:
     if not np.isfinite(analysis.r0):
         return []
     course = "can spread" if analysis.r0 > 1 else "dies out"
@@ -69,19 +67,19 @@ def of_analysis(analysis: Any) -> list[str]:
     return sentences
 
 
-def of_simulation(simulation: Any, infected: tuple[str, ...]) -> list[str]:
-    residents = [simulation.states.columns[index] for index in network_of(simulation._configured.model).residents]
-    infected = tuple(name for name in infected if name not in residents)
-    carriers: pd.Series = simulation.states[list(infected or simulation.states.columns[:1])].sum(axis=1, skipna=False)
+def of_simulation(simulation: Simulation) -> list[str]:
+    model = simulation._configured.model
+    residents = [model.compartments[index] for index in network_of(model).residents]
+    names = [name for name in model.infected if name not in residents] or [model.compartments[0]]
+    carriers = simulation.states[names].sum(axis=1, skipna=False)
     if not np.isfinite(carriers).all():
         return []
-    subject, (first, last) = " + ".join(infected or simulation.states.columns[:1]), _brief(*carriers.iloc[[0, -1]])
-    return [
-        f"With the stated values, {subject} goes from {first} at the start to {last} at time {carriers.index[-1]:g}."
-    ]
+    first, last = _brief(*carriers.iloc[[0, -1]])
+    subject, end = " + ".join(names), carriers.index[-1]
+    return [f"With the stated values, {subject} goes from {first} at the start to {last} at time {end:g}."]
 
 
-def of_ensemble(ensemble: Any) -> list[str]:
+def of_ensemble(ensemble: Ensemble) -> list[str]:
     summary = ensemble.summary
     totals = sorted(
         (name for name in summary.index if name.startswith("total_")), key=lambda name: name != "total_paralysis"
@@ -89,10 +87,10 @@ def of_ensemble(ensemble: Any) -> list[str]:
     shown = totals[:2] or list(summary.index[:2])
     form = "Over the ensemble, {} has median {}, and 95% of members lie between {} and {}."
     sentences = [form.format(_named(name), *_brief(*summary.loc[name, ["q0.5", "q0.025", "q0.975"]])) for name in shown]
-    return sentences + findings(ensemble._record["outcomes"])
+    return sentences + r0_findings(ensemble._record) + extinction_findings(ensemble._record)
 
 
-def of_scenarios(result: Any) -> list[str]:
+def of_scenarios(result: Scenarios) -> list[str]:
     baseline, *others = result.scenarios
     sentences = []
     for name in others:
@@ -109,8 +107,8 @@ def of_scenarios(result: Any) -> list[str]:
     return sentences
 
 
-def of_sensitivity(result: Any) -> list[str]:
-    outcome = _named(result._record["outcome"])
+def of_sensitivity(result: Sensitivity) -> list[str]:
+    outcome = _named(result._record.outcome)
     form = "Over the ranges given, {} matters most for {}: it has a part in {:.0%} of the variance."
     return [
         form.format(name, outcome, min(total, 1)) for name, total in result.indices["total"].dropna().head(1).items()

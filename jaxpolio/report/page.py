@@ -4,10 +4,13 @@ import base64
 import html
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxpolio.plots.style import figure_bytes
-from jaxpolio.results.base import Section, section_html
+from jaxpolio.results.display import Section, section_html
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -15,11 +18,11 @@ POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 class Chapter(NamedTuple):
     heading: str
     sections: list[Section]
-    figure: Any = None
+    figure: "Figure | None" = None
     code: str = ""
 
 
-def _figure(figure: Any, description: str) -> str:
+def _figure(figure: "Figure", description: str) -> str:
     inches, data = figure.get_figwidth(), base64.b64encode(figure_bytes(figure, "png", dpi=170)).decode()
     wide = ' class="wide"' if inches > 7 else ""
     source = f'alt="{html.escape(description)}" src="data:image/png;base64,{data}"'

@@ -1,7 +1,7 @@
 """The result of a fit, and of one fit for each group in a file."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,92 +9,115 @@ import pandas as pd
 from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.core.model import Model
 from jaxpolio.data.periods import Periods
-from jaxpolio.data.reading import Reading
+from jaxpolio.data.reading import reading_keywords
 from jaxpolio.inference.estimation import Estimate
-from jaxpolio.inference.space import Space
-from jaxpolio.results.base import Result, Section, show, thinned
-from jaxpolio.storage.study_files import FORMAT_VERSION
+from jaxpolio.options.own import Fitting
+from jaxpolio.results.base import Result
+from jaxpolio.results.display import Section, show, thinned
+from jaxpolio.storage.codec import encoded
+from jaxpolio.storage.saved_fits import EstimateRecord, FitRecord, NormalRecord, PeriodRecord
+from jaxpolio.storage.study_files import Study
 from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import ComputationError
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclasses.dataclass(repr=False, eq=False)
+
+class Problem(NamedTuple):
+    """What was asked of a fit, apart from the counts."""
+
+    configured: ConfiguredModel  # with the starting values
+    observed: str
+    until: float  # the last period's end
+    options: Fitting
+    by: str | None
+
+
 class Fit(Result):
     """`estimates` and `periods` have 95% intervals, and `model` has the estimates. `ensemble` forecasts from it."""
 
-    _estimate: Estimate
-    _space: Space
-    _data: Periods
-    _configured: ConfiguredModel
-    _about: dict[str, Any]
-    _reading: Reading
-
-    def __post_init__(self) -> None:
-        self.estimates, self.free = self._estimate.table, list(self._space.names)
-        self.log_likelihood, self.converged = self._estimate.log_likelihood, self._estimate.converged
-        self._notes = timing_notes(self._configured.model, "R0") if "r0" in self.estimates.index else []
+    def __init__(self, estimate: Estimate, data: Periods, problem: Problem, warnings: list[str]) -> None:
+        self.estimates = estimate.table
+        self.free = list(estimate.space.names)
+        self.log_likelihood = estimate.log_likelihood
         self.aic = 2 * len(self.free) - 2 * self.log_likelihood
-        self.warnings = self._data.warnings + self._estimate.warnings
-        columns = dict(zip(("expected", "low", "high"), self._estimate.bands, strict=True))
-        self.periods = self._data.table().rename(columns={"count": "observed"}).assign(**columns)
+        self.converged = estimate.converged
+        self.warnings = warnings
+        columns = dict(zip(("expected", "low", "high"), estimate.bands, strict=True))
+        self.periods = data.table().rename(columns={"count": "observed"}).assign(**columns)
+        self._estimate, self._data, self._problem = estimate, data, problem
+        self._configured = problem.configured
+        self._notes = timing_notes(self._configured.model, "R0") if "r0" in self.estimates.index else []
 
     @property
     def model(self) -> Model:
-        model = self._configured.model.replace(**self.estimates["value"][list(self._space.keys)])
-        model.until = self._about["until"]
+        model = self._configured.model.replace(**self.estimates["value"][list(self._estimate.space.keys)])
+        model.until = self._problem.until
         return model
 
     def _sections(self) -> list[Section]:
-        about, names = self._about, {"low": "2.5%", "high": "97.5%"}
+        options, names = self._problem.options, {"low": "2.5%", "high": "97.5%"}
         heading = (
-            f"{self._configured.title}: {about['observe']} fitted to {self._data.name} in "
-            f"{self.periods['observed'].count()} "
-            f"periods ({about['likelihood']}). Log-likelihood {show(self.log_likelihood)}, AIC {show(self.aic)}. "
-            f"{'Converged' if self.converged else 'NOT CONVERGED'}; {self._estimate.starts_at_best} of "
-            f"{about['starts']} "
-            "starts reached this optimum."
+            f"{self._configured.title}: {self._problem.observed} fitted to {self._data.name} in "
+            f"{self.periods['observed'].count()} periods ({options.likelihood}). "
+            f"Log-likelihood {show(self.log_likelihood)}, AIC {show(self.aic)}. "
+            f"{'Converged' if self.converged else 'NOT CONVERGED'}; "
+            f"{self._estimate.starts_at_best} of {options.starts} starts reached this optimum."
         )
-        return [
-            heading,
-            self.estimates.rename(columns=names),
-            *thinned(self.periods.rename(columns=names), 60),
-            *self._notes,
-        ]
+        periods = thinned(self.periods.rename(columns=names), 60)
+        return [heading, self.estimates.rename(columns=names), *periods, *self._notes]
 
-    def _document(self) -> dict[str, Any]:
-        def with_interval(row: dict[str, Any]) -> dict[str, Any]:
-            return {k: v for k, v in row.items() if k not in ("low", "high")} | {"interval": [row["low"], row["high"]]}
+    def _document(self) -> Document:
+        return encoded(self._record())
 
-        keys, study = self._space.keys, self._configured._replace(model=self.model).study()
-        span = {"start": study["start"] and study["start"].isoformat(), "until": self._about["until"]}
-        return {
-            "format_version": FORMAT_VERSION,
-            **self._about,
-            "estimates": {name: with_interval(row) for name, row in self.estimates.to_dict("index").items()},
-            **{name: getattr(self, name) for name in ("free", "log_likelihood", "aic", "converged")},
-            "notes": self._notes,
-            "reporting": self._space.values(self._estimate.point)["reporting"],
-            "starts_at_best": self._estimate.starts_at_best,
-            "periods": [with_interval(row) for row in self.periods.astype({"observed": float}).to_dict("records")],
-            "study": study | span | self._reading.study(),
-            "posterior": {
-                "names": keys,
-                "mean": self._estimate.point[: len(keys)],
-                "covariance": self._estimate.covariance[: len(keys), : len(keys)],
-            },
-        }
+    def _record(self) -> FitRecord:
+        estimate, problem = self._estimate, self._problem
+        point, size = estimate.optimum.point, len(estimate.space.keys)
+        estimates = self.estimates.itertuples()
+        periods = self.periods.astype({"observed": float}).itertuples()
+        return FitRecord(
+            observe=problem.observed,
+            likelihood=problem.options.likelihood,
+            starts=problem.options.starts,
+            until=problem.until,
+            estimates={row.Index: EstimateRecord(row.value, row.method, [row.low, row.high]) for row in estimates},
+            free=self.free,
+            log_likelihood=self.log_likelihood,
+            aic=self.aic,
+            converged=self.converged,
+            notes=self._notes,
+            reporting=float(estimate.space.values(point)["reporting"]),
+            starts_at_best=estimate.starts_at_best,
+            periods=[
+                PeriodRecord(row.start, row.end, row.observed, row.expected, [row.low, row.high]) for row in periods
+            ],
+            study=self._study().document(),
+            posterior=NormalRecord(
+                list(estimate.space.keys), point[:size].tolist(), estimate.covariance[:size, :size].tolist()
+            ),
+            warnings=self.warnings,
+        )
+
+    def _study(self) -> Study:
+        """The fitted model, and how the case file was read."""
+        problem, start = self._problem, self._configured.calendar.start
+        reading = reading_keywords(problem.options) | ({"by": problem.by} if problem.by else {})
+        study = self._configured._replace(model=self.model).study()
+        return study.with_keywords(start=start and start.isoformat(), until=problem.until, **reading)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"estimates": self.estimates, "periods": self.periods}
 
-    def _figure(self) -> Any:
+    def _figure(self) -> "Figure":
         from jaxpolio.plots.fits import fits
 
         title = self._configured.title
         if "r0" in self.estimates.index:
-            title += f": R0{' at the start' * bool(self._notes)}" + " = {:.2f} (95% interval {:.2f} to {:.2f})".format(
-                *self.estimates.loc["r0"]
-            )
+            r0, low, high = self.estimates.loc["r0", ["value", "low", "high"]]
+            when = " at the start" if self._notes else ""
+            title += f": R0{when} = {r0:.2f} (95% interval {low:.2f} to {high:.2f})"
         return fits({"": self.periods}, self._time_label, self._data.name, title)
 
     @property
@@ -144,7 +167,7 @@ class Fits(Result):
             )
         return sections
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> Document:
         rows = self.summary[["status", "cases"]].to_dict("index")
         return {
             "by": self._by,
@@ -154,7 +177,7 @@ class Fits(Result):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"summary": self.summary}
 
-    def _figure(self) -> Any:
+    def _figure(self) -> "Figure":
         from jaxpolio.plots.fits import fits
 
         if not self.fits:

@@ -1,37 +1,44 @@
-"""What `--vary` says: a distribution for each value, cut to its domain. The text is parsed, never evaluated."""
+"""A distribution for each value, cut to its domain, as `--vary` gives them. The text is parsed, never evaluated."""
 
 import dataclasses
 import functools
+import importlib
 import math
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpolio.core.domains import Domain
 from jaxpolio.core.model import Model
+from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.core.schedules import split_call
 from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
 from jaxpolio.support.errors import InputError, number, unknown
 
-# For each kind, its arguments, the rule that they must meet, and that rule in words.
-KINDS: dict[str, tuple[str, Any, str]] = {
-    "uniform": ("a,b", lambda a, b: a <= b, "a ≤ b"),
-    "loguniform": ("a,b", lambda a, b: 0 < a <= b, "0 < a ≤ b"),
-    "normal": ("m,s", lambda m, s: s > 0, "s > 0"),
-    "lognormal": ("median,sigma", lambda median, sigma: median > 0 and sigma > 0, "both above 0"),
-    "beta": ("a,b", lambda a, b: a > 0 and b > 0, "both above 0"),
-    "gamma": ("shape,scale", lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
-    "triangular": ("a,mode,b", lambda a, mode, b: a <= mode <= b and a < b, "a ≤ mode ≤ b and a < b"),
+
+class Family(NamedTuple):
+    arguments: str
+    admits: Callable[..., bool]  # the rule that they must meet
+    rule: str  # in words
+
+
+FAMILIES = {
+    "uniform": Family("a,b", lambda a, b: a <= b, "a ≤ b"),
+    "loguniform": Family("a,b", lambda a, b: 0 < a <= b, "0 < a ≤ b"),
+    "normal": Family("m,s", lambda m, s: s > 0, "s > 0"),
+    "lognormal": Family("median,sigma", lambda median, sigma: median > 0 and sigma > 0, "both above 0"),
+    "beta": Family("a,b", lambda a, b: a > 0 and b > 0, "both above 0"),
+    "gamma": Family("shape,scale", lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
+    "triangular": Family("a,mode,b", lambda a, mode, b: a <= mode <= b and a < b, "a ≤ mode ≤ b and a < b"),
 }
 TABLE_POINTS, TABLE_REACH = 2**15, 24.0  # in logits; the most extreme point of a sampler is at 22.9
 
 
-def special(xp: Any) -> Any:
+def special(xp: Namespace) -> ModuleType:
     """SciPy's special functions for NumPy, and JAX's for the device."""
-    import importlib
-
     return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
@@ -73,14 +80,17 @@ class Distribution:
     @functools.cached_property
     def _table(self) -> np.ndarray:
         """Log quantiles at evenly spaced logits. JAX has no inverse for these two, and SciPy's is slow."""
-        functions, (a, b), (cut, inside) = special(np), self.arguments, self.window
+        functions = special(np)
+        a, b = self.arguments
+        cut, inside = self.window
         chances = cut + inside * functions.expit(np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_POINTS + 1))
         values = functions.betaincinv(a, b, chances) if self.kind == "beta" else b * functions.gammaincinv(a, chances)
         return np.log(np.maximum(values, 1e-300))
 
-    def quantile(self, xp: Any, unit: Any) -> Any:
+    def quantile(self, xp: Namespace, unit: Array) -> Array:
         """The values at points in (0, 1), with NumPy or jax.numpy as `xp`."""
-        (cut, inside), a, b = self.window, self.arguments[0], self.arguments[-1]
+        cut, inside = self.window
+        a, b = self.arguments[0], self.arguments[-1]
         if self.kind == "uniform":
             low, high = max(a, self.domain.low), min(b, self.domain.high)
             return low + (high - low) * unit
@@ -100,18 +110,18 @@ class Distribution:
         return xp.clip(values, self.domain.low, self.domain.high)  # against rounding only
 
 
-def parse_distribution(name: str, spec: Any, value: float, domain: Domain) -> Distribution:
+def parse_distribution(name: str, spec: object, value: float, domain: Domain) -> Distribution:
     text = spec if isinstance(spec, str) else repr(spec)
     if percent := re.fullmatch(r"\s*±?\s*([\d.]+(?:[eE][-+]?\d+)?)\s*%\s*", text):
         spread = abs(value) * number(f"The percentage of {name}", percent[1]) / 100
         return Distribution("uniform", (value - spread, value + spread), domain)
     kind, parts = split_call(text) or ("", [])
     if not kind:
-        forms = ", ".join(f"{each}({arguments})" for each, (arguments, _, _) in KINDS.items())
+        forms = ", ".join(f"{each}({arguments})" for each, (arguments, _, _) in FAMILIES.items())
         raise InputError(f"Cannot vary {name} by {spec!r}. Give a percentage such as 20%, or one of {forms}.")
-    if kind not in KINDS:
-        raise InputError(f"Cannot vary {name} by {spec!r}. {unknown('distribution', kind, KINDS)}")
-    form, rule, words = KINDS[kind]
+    if kind not in FAMILIES:
+        raise InputError(f"Cannot vary {name} by {spec!r}. {unknown('distribution', kind, FAMILIES)}")
+    form, rule, words = FAMILIES[kind]
     arguments = tuple(number(f"An argument of {name}={text}", part) for part in parts)
     if len(arguments) != len(form.split(",")) or not rule(*arguments):
         raise InputError(f"Cannot vary {name} by {spec!r}. Give {kind}({form}) with {words}.")
@@ -121,11 +131,12 @@ def parse_distribution(name: str, spec: Any, value: float, domain: Domain) -> Di
     return distribution
 
 
-def parse_vary(model: Model, vary: Mapping[str, Any]) -> dict[str, Distribution]:
+def parse_vary(model: Model, vary: Mapping[str, object]) -> dict[str, Distribution]:
     """A distribution for each varied value, in the model's own order. A name of its own overrides `all`."""
     values = values_of(model)
-    specs: dict[str, Any] = {}
-    for name, spec in sorted(own_keys(model, vary).items(), key=lambda pair: (pair[0] != "all", "." in str(pair[0]))):
+    specs: dict[str, object] = {}
+    widest_first = sorted(own_keys(model, vary).items(), key=lambda pair: (pair[0] != "all", "." in str(pair[0])))
+    for name, spec in widest_first:
         for each in model.parameters if name == "all" else [name]:
             specs |= dict.fromkeys(levels_of(model, each), spec)
     return {

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.spelling import symbol_owner
 from jaxpolio.core.values import domain_of, own_name, resolve, values_of
+from jaxpolio.options.groups import FileFormat
 from jaxpolio.sampling.sources import Listed
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.numbers import is_missing, is_number, read_numbers
@@ -31,10 +32,10 @@ class Columns(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-def listed(model: Model, table: object, reading: Mapping[str, str | None]) -> tuple[Listed, list[str]]:
+def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed, list[str]]:
     """The members, and notes on any rows or columns that were skipped."""
     where = str(table) if isinstance(table, Path) else "table"
-    columns = _read(model, table, **reading) if isinstance(table, Path) else _columns_of(table)
+    columns = _read(model, table, file_format) if isinstance(table, Path) else _columns_of(table)
     arrays: dict[str, np.ndarray] = {}
     skipped = []
     for header, cells in columns.cells:
@@ -94,7 +95,8 @@ def _columns_of(table: object) -> Columns:
     return Columns([(str(header), cells) for header, cells in pairs])
 
 
-def _read(model: Model, path: Path, decimal: str | None, sheet: str | None, encoding: str | None) -> Columns:
+def _read(model: Model, path: Path, file_format: FileFormat) -> Columns:
+    decimal, encoding = file_format.decimal, file_format.encoding
     size = path.stat().st_size if path.is_file() else 0
     if size > MOST_TABLE_BYTES:
         raise InputError(f"{path} is larger than the limit of {MOST_TABLE_BYTES / 1e9:g} GB. Split it.")
@@ -102,7 +104,7 @@ def _read(model: Model, path: Path, decimal: str | None, sheet: str | None, enco
         return _read_parquet(path)
     if size > LARGE_BYTES and not (decimal or encoding) and (clean := _read_clean(model, path)):
         return clean
-    table = read_table(path, sheet, encoding)
+    table = read_table(path, file_format.sheet, encoding)
     numbered = table.columns[0] == "column1" and table.columns[1:2] != ["column2"]
     headers = table.columns[1:] if numbered else table.columns
     if not headers or headers[0] == "column1":

@@ -4,11 +4,11 @@ import dataclasses
 import functools
 import importlib.util
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxpolio.core.hashing import GOLDEN, mix
+from jaxpolio.core.numeric import Array, Namespace
 
 BITS, LOW_BITS = 32, 13
 LARGEST_BLOCK = 2**LOW_BITS
@@ -35,7 +35,7 @@ def direction_numbers(dimensions: int) -> np.ndarray:
     return np.array(rows, np.uint64).reshape(dimensions, BITS)
 
 
-def hashed(xp: Any, keys: Any, counters: Any) -> Any:
+def hashed(xp: Namespace, keys: np.ndarray, counters: Array) -> Array:
     """64 random bits for each key and counter."""
     return mix(keys + xp.asarray(counters).astype(np.uint64) * GOLDEN)
 
@@ -48,15 +48,14 @@ class Points:
 
     @functools.cached_property
     def _keys(self) -> np.ndarray:
-        return hashed(np, mix(np.array([self.seed], np.uint64)), 1 + np.arange(self.dimensions))[:, None]
+        seed = np.asarray(mix(np.array([self.seed], np.uint64)))
+        return np.asarray(hashed(np, seed, 1 + np.arange(self.dimensions)))[:, None]
 
     @functools.cached_property
     def _scrambled(self) -> tuple[np.ndarray, np.ndarray]:
         """Matoušek's linear scramble with a digital shift: the direction numbers, and the first block of points."""
-        random, plain = (
-            hashed(np, self._keys, np.arange(BITS + 1)) >> np.uint64(BITS),
-            direction_numbers(self.dimensions),
-        )
+        random = np.asarray(hashed(np, self._keys, np.arange(BITS + 1))) >> np.uint64(BITS)
+        plain = direction_numbers(self.dimensions)
         directions = np.zeros_like(plain)
         for bit in range(BITS):
             # Each digit is added to a random choice of the less significant ones.
@@ -67,7 +66,7 @@ class Points:
             block = np.hstack([block, block ^ directions[:, bit, None]])
         return directions, block
 
-    def __call__(self, xp: Any, first: Any, count: int) -> Any:
+    def __call__(self, xp: Namespace, first: int | Array, count: int) -> Array:
         """Points [dimension, count] from `first`, which is a multiple of a power of 2 that is at least `count`."""
         if self.sampler == "random":
             return ((hashed(xp, self._keys, first + xp.arange(count)) >> np.uint64(BITS)) + 0.5) * 2.0**-BITS

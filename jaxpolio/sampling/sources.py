@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxpolio.core.domains import Domain, from_line
+from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.sampling.distributions import Distribution, special
 from jaxpolio.sampling.points import Points
 
@@ -21,7 +22,15 @@ class Joint(NamedTuple):
     mean: np.ndarray
     factor: np.ndarray  # of the covariance
 
-    def at(self, xp: Any, units: Any) -> list[Any]:
+    @classmethod
+    def of_covariance(
+        cls, names: tuple[str, ...], domains: tuple[Domain, ...], mean: np.ndarray, covariance: np.ndarray
+    ) -> "Joint":
+        variances, axes = np.linalg.eigh(covariance)
+        # The widest direction comes first, since Sobol points cover the first dimensions best.
+        return cls(names, domains, mean, (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1])
+
+    def at(self, xp: Namespace, units: Array) -> list[Array]:
         scores = special(xp).ndtri(units)
         # Summed term by term: a matrix product could round differently for another number of members.
         points = self.mean[:, None] + sum(
@@ -40,17 +49,20 @@ class Sampled:
     def names(self) -> tuple[str, ...]:
         return (*self.distributions, *(self.joint.names if self.joint else ()))
 
-    def at(self, xp: Any, units: Any) -> Any:
+    def at(self, xp: Namespace, units: Array) -> Array:
         rows = [each.quantile(xp, unit) for each, unit in zip(self.distributions.values(), units, strict=False)]
         rows += self.joint.at(xp, units[len(rows) :]) if self.joint else []
         return xp.stack(rows) if rows else units
 
-    def draw(self, xp: Any, first: Any, count: int) -> Any:
-        """Values [name, member]."""
+    def draw(self, xp: Namespace, first: int | Array, count: int) -> Array:
+        """Values [name, member], on the host or on the device."""
         return self.at(xp, self.points(xp, first, count))
 
+    def take(self, first: int, count: int) -> np.ndarray:
+        return np.asarray(self.draw(np, first, count))
+
     def pilot(self) -> np.ndarray:
-        return np.asarray(self.draw(np, 0, PILOT))
+        return self.take(0, PILOT)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,10 +70,13 @@ class Listed:
     names: tuple[str, ...]
     values: np.ndarray
 
-    def draw(self, xp: Any, first: Any, count: int) -> Any:
+    def take(self, first: int, count: int) -> np.ndarray:
         return self.values[:, first : first + count]
 
     def pilot(self) -> np.ndarray:
         """Rows from all over the table, which may be sorted or periodic."""
         members = self.values.shape[1]
         return self.values[:, np.random.default_rng(0).choice(members, min(members, PILOT), replace=False)]
+
+
+MemberSource: TypeAlias = Sampled | Listed

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote, unquote
 
+from jaxpolio.storage.folder_layout import SUMMARY
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.files import check_free
 
@@ -21,7 +22,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
     """Make the folder if need be, and keep other writers out of it."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"out is the file {folder}. An ensemble writes a folder: give the path of one.")
-    check_free(folder / "summary.json", overwrite=True)
+    check_free(folder / SUMMARY, overwrite=True)
     folder.mkdir(parents=True, exist_ok=True)
     with _system_lock(folder) if _has_locks(folder) else _marked(folder):
         yield

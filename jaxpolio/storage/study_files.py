@@ -1,27 +1,63 @@
 """A study: a model and a run's options, to and from TOML."""
 
+import dataclasses
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from jaxpolio.data.schedule_files import file_schedule
-from jaxpolio.studies.options import OPTIONS, normalised
+from jaxpolio.options.declaring import Group, declared
+from jaxpolio.options.kinds import PATH
+from jaxpolio.options.own import About
+from jaxpolio.options.signatures import OPTIONS
+from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
+from jaxpolio.support.documents import Document, Json
 from jaxpolio.support.errors import InputError, listing, respelled, unknown
 from jaxpolio.support.files import decode, model_file, read_bytes, user_path
 
-FORMAT_VERSION = 1
 MOST_BYTES = 5_000_000
 FOLDER = Path(__file__).parent / "built_in"
-ABOUT = ("format_version", "model", "title", "description")
+KEYS = ("format_version", "model", *OPTIONS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    model: str | None  # None for one that was made in Python
+    keywords: Mapping[str, object]  # the options that the study gives. Read them through `options`.
+
+    def options(self, cls: type[Group], **more: object) -> Group:
+        """One group's options, as the study has them. `more` is for what it cannot have."""
+        taken = {name for name, each in declared(cls).items() if each.in_study}
+        return cls(**{name: value for name, value in self.keywords.items() if name in taken} | more)
+
+    def with_keywords(self, **keywords: object) -> "Study":
+        return Study(self.model, {**self.keywords, **keywords})
+
+    def without(self, *names: str) -> "Study":
+        return Study(self.model, {name: value for name, value in self.keywords.items() if name not in names})
+
+    def document(self) -> Document:
+        return {"model": self.model} | {name.rstrip("_"): value for name, value in self.keywords.items()}
+
+    @classmethod
+    def of_document(cls, document: Document) -> "Study":
+        keywords = {OPTIONS[key].keyword: value for key, value in document.items() if key in OPTIONS}
+        return cls(document.get("model"), keywords)
+
+    def text(self) -> str:
+        import tomli_w
+
+        entries = {key: value for key, value in self.document().items() if value is not None and value not in ([], {})}
+        return tomli_w.dumps({"format_version": FORMAT_VERSION} | entries)
 
 
 def built_in_studies() -> dict[str, Path]:
     return {path.stem: path for path in sorted(FOLDER.glob("*.toml"))}
 
 
-def study_path(source: Any) -> Path | None:
+def study_path(source: object) -> Path | None:
     if not isinstance(source, str | os.PathLike):
         return None
     name = os.fspath(source)
@@ -31,67 +67,68 @@ def study_path(source: Any) -> Path | None:
     return studies.get(respelled(name, studies))
 
 
-def check_version(path: Path, version: Any) -> None:
-    if isinstance(version, bool) or version != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version {version!r}, and this jaxpolio reads version {FORMAT_VERSION}. "
-            "Install a newer release."
-        )
+def read_study(path: Path) -> Study:
+    """With every option checked. Its paths are relative to its own folder."""
+    document = _read_toml(path)
+    entries = {respelled(key, KEYS): value for key, value in document.items()}
+    if len(entries) < len(document):
+        raise InputError(f"{path} gives a key twice, in two spellings: {listing(document)}. Keep one.")
+    check_version(path, entries.pop("format_version", FORMAT_VERSION))
+    try:
+        checked = {key: _entry(key, value, path.parent) for key, value in entries.items()}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    if "model" not in checked:
+        raise InputError(f'{path} names no model. Add a first line such as model = "sir" or model = "my_model.py".')
+    return Study.of_document(checked)
 
 
-def read_study(path: Path) -> dict[str, Any]:
-    """The study's keys, checked. Its paths are relative to its own folder."""
+def _read_toml(path: Path) -> Document:
     text = decode(path, read_bytes(path, MOST_BYTES)).replace("\xa0", " ")
     try:
-        document = tomllib.loads(text)
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = f": {text.split(chr(10))[int(found[1]) - 1].strip()[:80]}" if found else ""
+        found, lines = re.search(r"line (\d+)", str(error)), text.split("\n")
+        line = f": {lines[int(found[1]) - 1].strip()[:80]}" if found else ""
         raise InputError(
             f"{path} is not valid TOML. {error}{line}. Write key = value, with text in straight double quotes, "
             "decimal points in numbers, and / in paths."
         ) from error
-    entries = {respelled(key, [*ABOUT, *OPTIONS]): value for key, value in document.items()}
-    if len(entries) < len(document):
-        raise InputError(f"{path} gives a key twice, in two spellings: {listing(document)}. Keep one.")
-    check_version(path, entries.get("format_version", FORMAT_VERSION))
-    try:
-        study = {key: _entry(key, value, path.parent) for key, value in entries.items()}
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    if "model" not in study:
-        raise InputError(f'{path} names no model. Add a first line such as model = "sir" or model = "my_model.py".')
-    return study
 
 
-def _entry(key: str, value: Any, folder: Path) -> Any:
+def _entry(key: str, value: Json, folder: Path) -> object:
     if key == "model" and isinstance(value, str) and model_file(value):
         return str(folder / user_path(value))
-    if key in ABOUT:
+    if key in ("model", *declared(About)):
         return str(value)
     if key == "overwrite":
         raise InputError("A study cannot ask to overwrite results. Give --overwrite with the command.")
     if key not in OPTIONS:
-        raise unknown("key", key, [*ABOUT, *OPTIONS])
-    value = normalised(key, value)
+        raise unknown("key", key, KEYS)
+    value = OPTIONS[key].checked(value)
     if key == "set":
         return {name: file_schedule(each, folder) or each for name, each in value.items()}
     if key == "scenarios":
-        return {name: _scenario(changes, folder) for name, changes in value.items()}
-    if OPTIONS[key].kind == "path" and not isinstance(value, Path):
+        return {name: _with_files_beside(changes, folder) for name, changes in value.items()}
+    if OPTIONS[key].kind is PATH and not isinstance(value, Path):
         raise InputError(f"{key} is {value!r}. Give a path in double quotes.")
     return folder / value if isinstance(value, Path) else value
 
 
-def _scenario(changes: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _with_files_beside(scenario: Document, folder: Path) -> Document:
     """A schedule's file lies beside the study, or else where the command runs, as some studies expect."""
-    schedules = {name: file_schedule(value, folder) for name, value in changes.get("set", {}).items()}
+    schedules = {name: file_schedule(value, folder) for name, value in scenario.get("set", {}).items()}
     beside = {name: schedule for name, schedule in schedules.items() if schedule and schedule.path.exists()}
-    return changes | {"set": changes["set"] | beside} if beside else changes
+    return scenario | {"set": scenario["set"] | beside} if beside else scenario
 
 
-def study_text(study: dict[str, Any]) -> str:
-    import tomli_w
+def differing_keys(first: bytes, second: bytes) -> list[str]:
+    """Between the texts of two studies. A key in a table is named as in set.recovery."""
+    ours, theirs = _flat(first), _flat(second)
+    return [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
 
-    entries = {key: value for key, value in study.items() if value is not None and value not in ([], {})}
-    return tomli_w.dumps({"format_version": FORMAT_VERSION} | entries)
+
+def _flat(content: bytes) -> Document:
+    document = tomllib.loads(content.decode())
+    tables = {key: document.pop(key) for key in list(document) if isinstance(document[key], dict)}
+    return document | {f"{key}.{name}": value for key, table in tables.items() for name, value in table.items()}

@@ -1,11 +1,10 @@
-"""From the common options to a model with its times, and back to the options that repeat it."""
+"""From a setting to a model on its calendar, and back to the study that repeats it."""
 
-import datetime
 import math
 import os
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,13 +15,16 @@ from jaxpolio.core.schedules import Schedule, exact_text, parse_value, split_cal
 from jaxpolio.core.values import own_keys, own_name
 from jaxpolio.data.schedule_files import file_schedule
 from jaxpolio.models.loading import load_model
+from jaxpolio.options.groups import Setting, Time
+from jaxpolio.options.kinds import Campaign
+from jaxpolio.storage.study_files import Study
 from jaxpolio.support.errors import InputError, choose, positive, respelled
 from jaxpolio.tables.dates import DAYS, Calendar, parse_date
 
-Source = Model | str | os.PathLike[str]
-
 
 class ConfiguredModel(NamedTuple):
+    """A model after its setting, with what a result needs to label it."""
+
     model: Model
     calendar: Calendar
     preset: str | None
@@ -33,15 +35,16 @@ class ConfiguredModel(NamedTuple):
 
     @property
     def time_label(self) -> str:
-        start, unit = self.calendar.start, self.calendar.unit
-        return f"Time ({f'{unit}s' if unit else 'model units'}{f' from {start}' if start else ''})"
+        unit = f"{self.calendar.unit}s" if self.calendar.unit else "model units"
+        origin = f" from {self.calendar.start}" if self.calendar.start else ""
+        return f"Time ({unit}{origin})"
 
     @property
     def labels(self) -> dict[str, str]:
         meanings = {name: definition_of(self.model).declared[name].meaning for name in self.model.compartments}
         return {name: f"{name}: {meaning}" if meaning else name for name, meaning in meanings.items()}
 
-    def times(self, until: Any, every: float | None, dt: float | None) -> np.ndarray:
+    def times(self, until: Time | None, every: float | None, dt: float | None) -> np.ndarray:
         """The saved times: 0, `every`, twice that and so on, and the end."""
         if until is None and self.model.until is None:
             raise InputError(f"{self.model.name} has no time span. Give --until, such as --until 100.")
@@ -55,34 +58,35 @@ class ConfiguredModel(NamedTuple):
         # Rounded, so that 3 × 0.1 is saved as 0.3.
         return np.array([*(float(f"{index * every:.15g}") for index in range(count)), end])
 
-    def late_campaigns(self, end: float) -> list[str]:
-        late = [f"{when:g}" for when, _ in definition_of(self.model).campaigns if when > end * (1 + 1e-12)]
-        return [f"The campaigns at time {', '.join(late)} come after the end, {end:g}, so they do nothing."] * bool(
-            late
-        )
-
-    def study(self) -> dict[str, Any]:
-        """The keys that make this model again, with every value written out."""
-        model, values = self.model, self.model.parameters | self.model.initial
-        return {
-            "model": definition_of(model).source,
+    def study(self) -> Study:
+        """The study that makes this model again, with every value written out."""
+        definition, values = definition_of(self.model), self.model.parameters | self.model.initial
+        keywords = {
             "preset": self.preset,
             "start": self.calendar.start,
             "time_unit": self.calendar.unit if self.calendar.unit in DAYS else None,
-            "campaign": [f"{exact_text(when)}:{share}" for when, share in definition_of(model).campaigns],
+            "campaign": [f"{exact_text(when)}:{share}" for when, share in definition.campaigns],
             "set": {name: str(value) if isinstance(value, Schedule) else value for name, value in values.items()},
         }
+        return Study(definition.source, keywords)
+
+
+def late_campaign_warnings(model: Model, end: float) -> list[str]:
+    late = [f"{when:g}" for when, _ in definition_of(model).campaigns if when > end * (1 + 1e-12)]
+    return [f"The campaigns at time {', '.join(late)} come after the end, {end:g}, so they do nothing."] if late else []
 
 
 def _saving_interval(end: float, dt: float | None) -> float:
     """About a hundredth of the span. With `dt` it is a whole number of steps, so that it shortens none."""
+    least = 1.0 if end >= 20 else 0.0  # nobody wants half days of a month
     if dt is not None:
-        return dt * max(math.ceil(max(end / 100, float(end >= 20)) / dt - 1e-9), 1)
+        return dt * max(math.ceil(max(end / 100, least) / dt - 1e-9), 1)
     power = 10.0 ** math.floor(math.log10(end / 100))
-    return max(next(power * n for n in (1, 2, 5, 10, 20) if power * n >= end / 100 * (1 - 1e-9)), float(end >= 20))
+    round_number = next(power * n for n in (1, 2, 5, 10, 20) if power * n >= end / 100 * (1 - 1e-9))
+    return max(round_number, least)
 
 
-def _value(name: str, value: Any, calendar: Calendar) -> float | Schedule:
+def _value(name: str, value: object, calendar: Calendar) -> float | Schedule:
     """A number or a schedule, whose knots may be dates, or come from a file: steps(file=a.csv, Country=Chad)."""
     if schedule := file_schedule(value):
         return schedule.read(calendar.time)
@@ -93,46 +97,57 @@ def _value(name: str, value: Any, calendar: Calendar) -> float | Schedule:
     return parsed
 
 
-def named_shares(options: Mapping[str, Any]) -> list[str]:
-    return [share for _, share in options.get("campaign") or () if isinstance(share, str) and share.isidentifier()]
-
-
-def new_shares(model: Model, options: Mapping[str, Any]) -> list[str]:
+def new_shares(model: Model, setting: Setting) -> list[str]:
     """A share that is also set may be a new parameter, so that several campaigns have one effect to vary or fit."""
-    values = options.get("set") or {}
-    return [name for name in named_shares(options) if name in values and name not in definition_of(model).declared]
+    values, known = setting.set or {}, definition_of(model).declared
+    return [name for name in setting.named_shares if name in values and name not in known]
 
 
-def prepare(source: Any, options: Mapping[str, Any], start: datetime.date | None = None) -> ConfiguredModel:
-    """The model after `preset`, `set` and `campaign`."""
-    if not isinstance(source, Model | str | os.PathLike):
-        raise InputError(f"model is {source!r}. Give a jp.Model, a built-in name, a .py file or a .toml study.")
-    model = (source if isinstance(source, Model) else load_model(source)).replace()
-    # A name taken from a file may hold bytes that the locale could not read, and that no figure can show.
-    model.name = model.name.encode(errors="surrogateescape").decode(errors="replace")
-    if preset := options.get("preset"):
+def apply_setting(source: object, setting: Setting) -> ConfiguredModel:
+    """The model after all of the setting but its `fit`, for which there is `fitted.configure`."""
+    model, preset = _own_copy(source), setting.preset
+    if preset:
         preset = respelled(preset, model.presets)
         model = model.with_preset(preset)
-    if unit := options.get("time_unit"):
-        unit = choose("time unit", unit.removesuffix("s"), DAYS)
-        if model.time_unit not in ("", unit):
-            raise InputError(
-                f"time_unit is {unit}, but {model.name} counts in {model.time_unit}s. Leave the option out."
-            )
-        model.time_unit = unit
-    if start is None and options.get("start") is not None:
-        start = parse_date("start", options["start"])
-    calendar, values = Calendar(start, model.time_unit, model.name), dict(options.get("set") or {})
-    campaigns = options.get("campaign")
-    for share in new_shares(model, options):
-        declared = Parameter(0, "share immunised by a campaign", domain="fraction")
-        model = redefined(model, definition_of(model).with_declared(share, declared, 0.0))
-    values = own_keys(model, values)
-    model = model.replace(**{k: _value(k, v, calendar) for k, v in values.items() if "." not in k})
-    if campaigns is not None:
-        model = model.with_campaigns(
-            [(calendar.time("A campaign's time", when), own_name(model, share)) for when, share in campaigns]
-        )
-    return ConfiguredModel(
-        model.replace(**{key: value for key, value in values.items() if "." in key}), calendar, preset
-    )
+    if setting.time_unit:
+        model.time_unit = _time_unit(model, setting.time_unit)
+    start = None if setting.start is None else parse_date("start", setting.start)
+    calendar = Calendar(start, model.time_unit, model.name)
+    return ConfiguredModel(_with_values(model, setting, calendar), calendar, preset)
+
+
+def _own_copy(source: object) -> Model:
+    if not isinstance(source, Model | str | os.PathLike):
+        raise InputError(f"model is {source!r}. Give a jp.Model, a built-in name, a .py file or a .toml study.")
+    model = source.replace() if isinstance(source, Model) else load_model(source)
+    # A name taken from a file may hold bytes that the locale could not read, and that no figure can show.
+    model.name = model.name.encode(errors="surrogateescape").decode(errors="replace")
+    return model
+
+
+def _time_unit(model: Model, given: str) -> str:
+    unit = choose("time unit", given.removesuffix("s"), DAYS)
+    if model.time_unit not in ("", unit):
+        raise InputError(f"time_unit is {unit}, but {model.name} counts in {model.time_unit}s. Leave the option out.")
+    return unit
+
+
+def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
+    """Whole values come first and then the campaigns, since a key such as campaign.0 names a part of those."""
+    for share in new_shares(model, setting):
+        parameter = Parameter(0, "share immunised by a campaign", domain="fraction")
+        model = redefined(model, definition_of(model).with_declared(share, parameter, 0.0))
+    values = own_keys(model, setting.set or {})
+    model = model.replace(**{key: _value(key, value, calendar) for key, value in values.items() if "." not in key})
+    if setting.campaign is not None:
+        model = model.with_campaigns([campaign_of(model, calendar, each) for each in setting.campaigns])
+    return model.replace(**{key: value for key, value in values.items() if "." in key})
+
+
+def campaign_of(
+    model: Model, calendar: Calendar, campaign: Campaign, also: Sequence[str] = ()
+) -> tuple[float, float | str]:
+    """In model time, and with a share's name as the model, or `also`, spells it."""
+    when, share = campaign
+    time = calendar.time("A campaign's time", when)
+    return time, own_name(model, share, also) if isinstance(share, str) else cast(float, share)

@@ -1,94 +1,77 @@
 """A saved fit in a model's place: the model with its estimates, from which an ensemble also draws."""
 
-import json
+import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from jaxpolio.core.model import definition_of
-from jaxpolio.core.values import own_keys, own_name
-from jaxpolio.results.base import Result
-from jaxpolio.storage.study_files import check_version
-from jaxpolio.studies.configuring import ConfiguredModel, new_shares, prepare
-from jaxpolio.studies.options import normalised
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import own_keys
+from jaxpolio.options.groups import FitResult, Setting, Span
+from jaxpolio.options.kinds import Campaign
+from jaxpolio.options.signatures import Source
+from jaxpolio.storage.saved_fits import SavedFit, fit_of_document, names_fit, read_fit
+from jaxpolio.studies.configuring import ConfiguredModel, apply_setting, campaign_of, new_shares
 from jaxpolio.support.errors import InputError, number, respelled
-from jaxpolio.support.files import read_bytes
+from jaxpolio.support.files import PathLike
 
 
-class SavedFit(NamedTuple):
-    document: dict[str, Any]
-    model: Any  # what the fit itself names, for an ensemble that names no other
-
-    @property
-    def observe(self) -> str:
-        return str(self.document["observe"])
-
-    @property
-    def doubts(self) -> list[str]:
-        """The fit's warnings that bear on its estimates."""
-        return [message for message in self.document["warnings"] if "overdispersion" not in message]
+def _is_fit(source: object) -> bool:
+    return names_fit(source) if isinstance(source, str | os.PathLike) else isinstance(source, FitResult)
 
 
-def _is_fit(source: Any) -> bool:
-    if isinstance(source, str | os.PathLike):
-        return Path(source).suffix.lower() == ".json" or (Path(source) / "result.json").is_file()
-    return isinstance(source, Result)
+def _fit_source(source: Source, setting: Setting) -> PathLike | FitResult | None:
+    if setting.fit is None and not isinstance(source, Model) and _is_fit(source):
+        return source
+    return setting.fit
 
 
-def saved_fit(model: Any, fit: Any) -> SavedFit | None:
-    """The fit that `fit` names, or that stands in the model's place."""
-    if fit is None and not _is_fit(model):
-        return None
-    source = model if fit is None else fit
-    if isinstance(source, Result):
-        document, path = source.to_dict(), Path("The result")
-    else:
-        path = Path(source) / "result.json" if Path(source).is_dir() else Path(source)
-        try:
-            document = json.loads(read_bytes(path))
-        except (json.JSONDecodeError, UnicodeError) as error:
-            raise InputError(
-                f"{path} is not JSON ({error}). Give the file of `jaxpolio fit --out fit.json`."
-            ) from error
-    if not isinstance(document, dict) or not {"posterior", "estimates", "study", "observe", "warnings"} <= set(
-        document
-    ):
-        raise InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
-    check_version(path, document.get("format_version"))
-    return SavedFit(document, getattr(source, "model", None) or document["study"].get("model"))
+def saved_fit(source: Source, setting: Setting) -> SavedFit | None:
+    """The fit that the setting names, or that stands in the model's place."""
+    fit = _fit_source(source, setting)
+    if isinstance(fit, FitResult):
+        return fit_of_document(fit.to_dict(), Path("The result"))
+    return None if fit is None else read_fit(Path(fit))
 
 
-def setup_of(model: Any, options: Mapping[str, Any]) -> ConfiguredModel:
-    """The model after its options. With a fit, their values go on top of its own, and their campaigns are added."""
-    if not (saved := saved_fit(model, options.get("fit"))):
-        return prepare(model, options)
-    study, source = saved.document["study"], saved.model if _is_fit(model) else model
-    if source is None:
+def configure(source: Source, setting: Setting) -> ConfiguredModel:
+    """The model after its setting. With a fit, the setting's values go on top of its own, and campaigns are added."""
+    if not (saved := saved_fit(source, setting)):
+        return apply_setting(source, setting)
+    model = _fitted_model(source, setting, saved)
+    stored = saved.study.options(Setting)
+    # The fit has every value written out, so its preset is only a label.
+    fitted = dataclasses.replace(stored, preset=None, campaign=stored.campaigns)
+    as_fitted = apply_setting(model, fitted)
+    _check_same_start(as_fitted, stored.preset, setting)
+    shares = new_shares(as_fitted.model, setting)
+    values = {**(fitted.set or {}), **own_keys(as_fitted.model, setting.set or {}, shares)}
+    added = [each for each in setting.campaigns if not _has_campaign(as_fitted, each, shares)]
+    configured = apply_setting(model, dataclasses.replace(fitted, set=values, campaign=fitted.campaigns + added))
+    configured.model.until = number("until", saved.study.options(Span).until)
+    return configured._replace(preset=stored.preset)
+
+
+def _fitted_model(source: Source, setting: Setting, saved: SavedFit) -> object:
+    """The model that was given, or else the fit's own."""
+    if not _is_fit(source):
+        return source
+    model = getattr(_fit_source(source, setting), "model", None) or saved.study.model
+    if model is None:
         raise InputError("This fit's model was made in Python. Give that model, and the fit with --fit.")
-    fitted = study | {"campaign": normalised("campaign", study.get("campaign") or []), "preset": None}
-    configured = prepare(source, fitted)
-    start, preset = (
-        configured.calendar.start,
-        options.get("preset") and respelled(options["preset"], configured.model.presets),
-    )
-    if preset not in (None, study.get("preset")) or str(options.get("start") or start) != str(start):
+    return model
+
+
+def _check_same_start(fitted: ConfiguredModel, fitted_preset: str | None, setting: Setting) -> None:
+    preset = setting.preset and respelled(setting.preset, fitted.model.presets)
+    start = fitted.calendar.start
+    if preset not in (None, fitted_preset) or str(setting.start or start) != str(start):
         raise InputError("A fit has its own preset and start. Leave those options out, and change values with --set.")
 
-    shares = new_shares(configured.model, options)
 
-    def is_fitted(when: Any, share: Any) -> bool:
-        """The study in a forecast's folder lists the fit's own campaigns too."""
-        share = (
-            own_name(configured.model, share, shares)
-            if str(share).isidentifier()
-            else number("A campaign's share", share)
-        )
-        return (configured.calendar.time("A campaign's time", when), share) in definition_of(configured.model).campaigns
-
-    added = [each for each in options.get("campaign") or () if not is_fitted(*each)]
-    values = own_keys(configured.model, options.get("set") or {}, shares)
-    changes = {"set": study["set"] | values, "campaign": fitted["campaign"] + added}
-    configured = prepare(source, fitted | changes)
-    configured.model.until = study["until"]
-    return configured._replace(preset=study.get("preset"))
+def _has_campaign(fitted: ConfiguredModel, campaign: Campaign, shares: Sequence[str]) -> bool:
+    """The study in a forecast's folder lists the fit's own campaigns too."""
+    when, share = campaign
+    if not str(share).isidentifier():
+        share = number("A campaign's share", share)
+    return campaign_of(fitted.model, fitted.calendar, (when, share), shares) in definition_of(fitted.model).campaigns

@@ -1,41 +1,90 @@
 """Options in layers: keywords over a study, and a scenario over both. Each layer may spell a name its own way."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
+from typing import TypeVar, cast
 
 from jaxpolio.core.model import RESERVED, Model
 from jaxpolio.core.values import own_keys, own_name
-from jaxpolio.studies.configuring import named_shares
-from jaxpolio.studies.fitted import setup_of
-from jaxpolio.studies.options import OPTIONS
+from jaxpolio.options.declaring import declared
+from jaxpolio.options.groups import Setting
+from jaxpolio.options.kinds import PAIRS
+from jaxpolio.options.own import ByScenario
+from jaxpolio.options.signatures import EnsembleOptions, Source, StudyOptions
+from jaxpolio.storage.study_files import Study, read_study, study_path
+from jaxpolio.studies.fitted import configure
 from jaxpolio.support.errors import InputError, plainly, respelled
 
+Layered = TypeVar("Layered", bound=Setting)
 
-def overlaid(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of `top` over those of `base`. Tables such as `set` merge, and a new preset replaces its values."""
-    options = {**base, **top}
-    # A model's file is run only where its names are needed.
-    model = functools.cache(lambda: setup_of(options.get("model"), {}).model)
-    for option in options:
-        if option not in OPTIONS or OPTIONS[option].kind != "pairs":
-            continue
-        below, above = base.get(option) or {}, top.get(option) or {}
-        if option in ("set", "vary") and _has_two_spellings([*below, *above, *RESERVED]):
-            also = [*RESERVED, *_all_shares(base), *_all_shares(top)]
-            below, above = own_keys(model(), below, also), own_keys(model(), above, also)
-        if option == "set" and below and top.get("preset") not in (None, base.get("preset")):
-            below = _under_preset(model(), below, top["preset"], base.get("preset"))
-        options[option] = below | above
+
+def layered(cls: type[Layered], keywords: Mapping[str, object]) -> Layered:
+    """A verb's options: its checked keywords, over those of the study if its first argument names one."""
+    first = next(iter(declared(cls)))
+    arguments = {first: keywords[first]} if first in keywords else {}
+    source = cast(Source, keywords.get("model", keywords.get(first)))
+    study = Study(None, {})
+    if path := study_path(source):
+        study = _for_verb(read_study(path), path, cls, keywords)
+        source = str(study.model)
+    model = {} if source is None else {"model": source}
+    options = overlaid(source, study.options(cls, **arguments | model), {**keywords, **model})
+    if not (isinstance(options, EnsembleOptions) and options.scenarios):  # which are checked one by one
+        _check_shares(source, options, _all_shares(study.options(StudyOptions)))
     return options
 
 
-def check_shares(options: Mapping[str, Any], base: Mapping[str, Any]) -> None:
+def _for_verb(study: Study, path: Path, cls: type[Setting], keywords: Mapping[str, object]) -> Study:
+    """A study with a case file holds the starting values of a fit, and not its estimates."""
+    if "file" not in study.keywords:
+        return study
+    if keywords.get("fit") or study.options(Setting).fit:
+        # This is the study that was fitted: the fit has its values and campaigns, with estimates for the starts.
+        return study.without("set", "campaign", "file")
+    if "file" not in declared(cls):
+        raise InputError(
+            f"{path.name} holds only starting values for a fit to its case file. Run `jaxpolio fit` on it with "
+            "--out fit.json, and then add --fit fit.json here. `jaxpolio report` does both."
+        )
+    return study
+
+
+def scenario_options(options: EnsembleOptions) -> dict[str, EnsembleOptions]:
+    """Each scenario's `set` goes on top of the study's, and its `campaign` and `preset` replace them."""
+    scenarios = {name: overlaid(options.model, options, changes) for name, changes in (options.scenarios or {}).items()}
+    for scenario in scenarios.values():
+        _check_shares(options.model, scenario, _all_shares(options))
+    return scenarios
+
+
+def overlaid(source: Source, base: Layered, keywords: Mapping[str, object]) -> Layered:
+    """The keywords over `base`. Tables such as `set` merge, and a new preset replaces its values."""
+    top = dataclasses.replace(base, **keywords)  # type: ignore[arg-type]
+    # A model's file is run only where its names are needed.
+    model = functools.cache(lambda: configure(source, Setting()).model)
+    tables = {}
+    for name, declaration in declared(type(base)).items():
+        if declaration.kind is not PAIRS or getattr(top, name) is None:
+            continue
+        below = dict(getattr(base, name) or {})
+        above = dict(getattr(top, name)) if name in keywords else {}
+        if name in ("set", "vary") and _has_two_spellings([*below, *above, *RESERVED]):
+            also = [*RESERVED, *_all_shares(base), *_all_shares(top)]
+            below, above = own_keys(model(), below, also), own_keys(model(), above, also)
+        if name == "set" and below and top.preset is not None and top.preset != base.preset:
+            below = _under_preset(model(), below, top.preset, base.preset)
+        tables[name] = below | above
+    return dataclasses.replace(top, **tables)  # type: ignore[arg-type]
+
+
+def _check_shares(source: Source, setting: Setting, earlier_shares: set[str]) -> None:
     """A share called `s` whose campaign was replaced must not be taken for the compartment S."""
-    unused = (_all_shares(base) - set(named_shares(options))) & set(options.get("set") or {})
+    unused = (earlier_shares - set(setting.named_shares)) & set(setting.set or {})
     if not unused:
         return
-    model = setup_of(options["model"], {}).model
+    model = configure(source, Setting()).model
     for name in sorted(unused):
         if own_name(model, name) != name:
             raise InputError(
@@ -44,15 +93,18 @@ def check_shares(options: Mapping[str, Any], base: Mapping[str, Any]) -> None:
             )
 
 
-def _all_shares(options: Mapping[str, Any]) -> set[str]:
-    return {name for each in (options, *(options.get("scenarios") or {}).values()) for name in named_shares(each)}
+def _all_shares(setting: Setting) -> set[str]:
+    """The named shares of its own campaigns, and of its scenarios'."""
+    scenarios = setting.narrowed(ByScenario).scenarios or {}
+    settings = [setting, *(setting.narrowed(Setting, **changes) for changes in scenarios.values())]
+    return {name for each in settings for name in each.named_shares}
 
 
 def _has_two_spellings(names: list[str]) -> bool:
     return len(set(map(plainly, names))) < len(set(names))
 
 
-def _under_preset(model: Model, values: Mapping[str, Any], preset: str, before: str | None) -> dict[str, Any]:
+def _under_preset(model: Model, values: Mapping[str, object], preset: str, before: str | None) -> dict[str, object]:
     """A study's values, less those that a preset given on top of the study replaces."""
     preset = respelled(preset, model.presets)
     is_new = before is None or respelled(before, model.presets) != preset

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas import offsets
 
-from jaxpolio.data.reading import Reading
+from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.cells import cell_text, text_array
 from jaxpolio.tables.names import named_side

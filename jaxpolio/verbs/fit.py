@@ -1,142 +1,112 @@
 """`fit`: from a model, a case file and the options to estimates."""
 
-import datetime
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+import dataclasses
+from typing import cast
 
 import numpy as np
 
 from jaxpolio.core.model import Model
 from jaxpolio.data.cases import read_periods
 from jaxpolio.data.periods import Periods
-from jaxpolio.data.reading import Reading
 from jaxpolio.engine.methods import method_of
+from jaxpolio.inference.alignment import model_times, on_calendar, sharing_periods
+from jaxpolio.inference.doubts import fit_warnings
 from jaxpolio.inference.estimation import estimate
 from jaxpolio.inference.likelihoods import likelihood_name, observed_name
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.search import search
 from jaxpolio.inference.space import OBSERVATION, make_space
-from jaxpolio.models.loading import load_model
-from jaxpolio.results.base import Result
-from jaxpolio.results.estimates import Fit, Fits
-from jaxpolio.studies.configuring import ConfiguredModel, Source, prepare
+from jaxpolio.options.groups import FitResult, Setting
+from jaxpolio.options.own import Fitting
+from jaxpolio.options.signatures import FitOptions, OneFitOptions
+from jaxpolio.results.estimates import Fit, Fits, Problem
 from jaxpolio.support.errors import InputError, whole
-from jaxpolio.tables.dates import days_in, parse_date
-from jaxpolio.verbs.calling import Common, verb
+from jaxpolio.support.files import PathLike
+from jaxpolio.verbs.calling import returning, verb
 
 FEWEST_CASES, FEWEST_PERIODS = 10, 3  # in a group worth fitting: cases in all, and periods that have some
 MOST_STARTS, BATCH = 512, 2**22  # a batch is counted in starts × periods × free values
 
 
-@verb
-def fit(
-    model: Source,
-    file: Any = None,
-    *,
-    observe: str | None = None,
-    free: Sequence[str] | None = None,
-    likelihood: str = "negative-binomial",
-    profile: bool = False,
-    by: str | None = None,
-    starts: int = 32,
-    seed: int = 0,
-    time: str | None = None,
-    count: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    from_: Any = None,
-    to: Any = None,
-    cumulative: bool = False,
-    dates: str | None = None,
-    weeks: str | None = None,
-    date_marks: str | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    dt: float | None = None,
-    scheme: str = "rk4",
-    tolerance: float | None = None,
-    **common: Unpack[Common],
-) -> Any:
-    """Fit a model to a case file or a DataFrame by maximum likelihood. The keywords are those of `jaxpolio fit`.
+@returning(Fit, given_only=OneFitOptions, otherwise=Fits)
+@verb(FitOptions)
+def fit(options: FitOptions) -> Fit | Fits:
+    """Fit a model to case counts by maximum likelihood. `set` may also hold "reporting" and "dispersion".
 
-    The result is one fit or, with `by`, a fit for each group. `set` may also hold "reporting" and "dispersion".
+    Returns:
+        A fit, with its `estimates` and `periods`, each with 95% intervals, and the fitted `model`. With `by`, the
+        `fits` by group and their `summary`.
+
+    Example:
+        >>> cases = {"day": [10, 20, 30, 40, 50, 60], "cases": [2, 9, 5, 31, 24, 70]}
+        >>> found = jp.fit("outbreak", cases, free=["reproduction_number", "I"], starts=4)
+        >>> found.estimates.index.tolist()
+        ['reproduction_number', 'I', 'dispersion', 'r0']
     """
-    if file is None:
+    return run_fit(options)
+
+
+def run_fit(options: FitOptions) -> Fit | Fits:
+    if options.file is None:
         raise InputError("No case file was given. Name one after the model, as in `jaxpolio fit outbreak cases.csv`.")
-    if common.get("fit") is not None or isinstance(model, Result):
+    if options.fit is not None or isinstance(options.model, FitResult):
         raise InputError("A fit cannot start from a saved fit. Give the model, and starting values with --set.")
-    likelihood, starts = likelihood_name(likelihood), whole("starts", starts, 1, MOST_STARTS)
-    reading = Reading(
-        time=time,
-        count=count,
-        where=where,
-        from_=from_,
-        to=to,
-        cumulative=cumulative,
-        by=by,
-        dates=dates,
-        weeks=weeks,
-        date_marks=date_marks,
-        sheet=sheet,
-        decimal=decimal,
-        encoding=encoding,
-    )
-    groups = read_periods(file, reading)
-    values = dict(common.get("set") or {})
-    given = {name: values.pop(name) for name in OBSERVATION if name in values}
-    fits, skipped = {}, {}
-    for names in _batches(groups):
-        first = groups[names[0]]
-        start = first.first_day if common.get("start") is None else parse_date("start", common["start"])
-        configured = _dated(model, {**common, "set": values}, start, first)
-        observed, counts = observed_name(configured.model, observe), np.array([groups[name].counts for name in names])
-        space = make_space(configured.model, free, given, likelihood, np.nansum(counts) / counts.size or 1.0)
-        for name in names:
-            if reason := _unfit(groups[name], len(space.names), likelihood, grouped=by is not None):
-                skipped[name] = reason
-        periods = _model_times(configured, first, observed, counted=~np.isnan(counts).all(axis=0))
-        names = [name for name in names if name not in skipped]
-        method = method_of(configured.model, periods.max(), scheme, dt, tolerance)
-        about = {"observe": observed, "likelihood": likelihood, "starts": starts, "until": float(periods.max())}
-        size = max(BATCH // (starts * len(first.counts) * len(space.names)), 1)
-        for batch in (names[index : index + size] for index in range(0, len(names), size)):
-            counts = np.array([groups[name].counts for name in batch], float)
-            objective = Objective(configured.model, space, periods, counts, observed, likelihood, method)
-            for row, (name, found) in enumerate(zip(batch, search(objective, starts, seed), strict=True)):
-                estimated = estimate(objective, row, found, profile, seed)
-                fits[name] = Fit(estimated, space, groups[name], configured, about, reading)
-                if likelihood != "normal" and (np.nan_to_num(counts[row]) % 1).any():
-                    fits[name].warnings.append(
-                        "Some counts are not whole numbers. For rates or shares, use --likelihood normal."
-                    )
-    return fits[""] if by is None else Fits({name: fits[name] for name in groups if name in fits}, groups, skipped, by)
+    options = dataclasses.replace(options, likelihood=likelihood_name(options.likelihood))
+    whole("starts", options.starts, 1, MOST_STARTS)
+    groups = read_periods(options.file, options, options.by)
+    found: dict[str, Fit | str] = {}
+    for alike in sharing_periods(groups):
+        found |= _fit_alike(options, alike)
+    fits = {name: each for name in groups if isinstance(each := found[name], Fit)}
+    skipped = {name: reason for name, reason in found.items() if isinstance(reason, str)}
+    return fits[""] if options.by is None else Fits(fits, groups, skipped, options.by)
 
 
-def _dated(model: Source, options: dict[str, Any], start: Any, periods: Periods) -> ConfiguredModel:
-    """A model that states no time unit counts dates in days, and the result says so."""
-    model = model if isinstance(model, Model) else load_model(model)
-    if periods.first_day and not model.time_unit and not options.get("time_unit"):
-        options = options | {"time_unit": "day"}
-        if (periods.ends - periods.starts).max() > 1:
-            periods.warnings.append(
-                f"{model.name} states no time unit, so its rates are taken per day. See --time-unit."
-            )
-    return prepare(model, options, start)
+def split_setting(setting: Setting) -> tuple[Setting, dict[str, object]]:
+    """The setting of the model, and what it has of reporting and dispersion, which belong to the observation."""
+    values = dict(setting.set or {})
+    observation = {name: values.pop(name) for name in OBSERVATION if name in values}
+    return setting.narrowed(Setting, set=values), observation
 
 
-def _batches(groups: dict[str, Periods]) -> list[list[str]]:
-    """The groups that share their periods."""
-    batches: dict[Any, list[str]] = {}
-    for name, each in groups.items():
-        batches.setdefault((each.first_day, each.starts.tobytes(), each.ends.tobytes()), []).append(name)
-    return list(batches.values())
+def _fit_alike(options: FitOptions, groups: dict[str, Periods]) -> dict[str, Fit | str]:
+    """For groups with the same periods: each one's fit, or the reason why it has none."""
+    first = next(iter(groups.values()))
+    setting, observation = split_setting(options)
+    configured, assumptions = on_calendar(cast(Model | PathLike, options.model), setting, first)
+    first.warnings.extend(assumptions)
+    model, observed = configured.model, observed_name(configured.model, options.observe)
+    counts = np.array([each.counts for each in groups.values()])
+    space = make_space(model, options.free, observation, options.likelihood, np.nansum(counts) / counts.size or 1.0)
+    found: dict[str, Fit | str] = {
+        name: reason for name, each in groups.items() if (reason := _unfit(each, len(space.names), options))
+    }
+    periods = model_times(configured, first, observed, counted=~np.isnan(counts).all(axis=0))
+    method = method_of(model, periods.max(), options)
+    problem = Problem(configured, observed, float(periods.max()), options.narrowed(Fitting), options.by)
+
+    names = [name for name in groups if name not in found]
+    size = max(BATCH // (options.starts * len(first.counts) * len(space.names)), 1)
+    for batch in (names[index : index + size] for index in range(0, len(names), size)):
+        counts = np.array([groups[name].counts for name in batch], float)
+        objective = Objective(model, space, periods, counts, observed, options.likelihood, method)
+        for row, (name, ends) in enumerate(zip(batch, search(objective, options.starts, options.seed), strict=True)):
+            estimated = estimate(objective, row, ends, options.profile, options.seed)
+            warnings = groups[name].warnings + fit_warnings(objective, row, ends, estimated)
+            found[name] = Fit(estimated, groups[name], problem, warnings)
+    return found
 
 
-def _unfit(periods: Periods, free: int, likelihood: str, grouped: bool) -> str | None:
+def _unfit(periods: Periods, free: int, options: FitOptions) -> str | None:
+    """Why a group is left out. Without groups, that is an error."""
     counts = periods.counts[~np.isnan(periods.counts)]
-    few = np.count_nonzero(counts) < FEWEST_PERIODS or (likelihood != "normal" and counts.sum() < FEWEST_CASES)
-    reason = "no cases" if not counts.any() else "too few cases" if len(counts) < free or (grouped and few) else None
-    if reason and not grouped:
+    if not counts.any():
+        reason = "no cases"
+    elif len(counts) < free or (options.by is not None and _are_few(counts, options.likelihood)):
+        reason = "too few cases"
+    else:
+        return None
+    if options.by is None:
         raise InputError(
             f"There are {reason} to fit: {counts.sum():g} in {len(counts)} periods, for {free} free values. "
             "Choose other rows or a longer span, or free fewer values."
@@ -144,19 +114,5 @@ def _unfit(periods: Periods, free: int, likelihood: str, grouped: bool) -> str |
     return reason
 
 
-def _model_times(configured: ConfiguredModel, periods: Periods, observed: str, counted: np.ndarray) -> np.ndarray:
-    """The periods' starts and ends in model time. Only one with no count, as before a first total, may precede 0."""
-    times, (start, unit, name) = np.array([periods.starts, periods.ends], float), configured.calendar
-    if periods.first_day and start:
-        first_counted = periods.first_day + datetime.timedelta(periods.starts[counted.argmax()])
-        if start > first_counted:
-            raise InputError(f"start is {start}, after the first period's {first_counted}. Cut the data with --from.")
-        times = np.maximum(times + (periods.first_day - start).days, 0)
-    if periods.unit and unit and periods.unit != unit:
-        times *= days_in(periods.unit, name) / days_in(unit, name)
-    if observed in configured.model.flows and times[1, 0] == 0 and periods.counts[0] > 0:
-        raise InputError(
-            f"The first period ends at time 0, so no {observed} can fall in it. "
-            "Number the periods from 1, leave it out with --from, or observe a compartment."
-        )
-    return times
+def _are_few(counts: np.ndarray, likelihood: str) -> bool:
+    return bool(np.count_nonzero(counts) < FEWEST_PERIODS or (likelihood != "normal" and counts.sum() < FEWEST_CASES))

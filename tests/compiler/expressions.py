@@ -20,7 +20,7 @@ from jaxpolio.core.flows import model_rates
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.system import System
 from jaxpolio.engine.native import NativeKernel
-from jaxpolio.engine.program import KernelSpec
+from jaxpolio.engine.kernel import KernelSpec
 
 SOURCES = ("member", "fixed", "time", "constant")
 LEAVES = 8  # of each type from each source

@@ -6,9 +6,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from case_files import read_groups
 
 import jaxpolio as jp
-from jaxpolio.data.cases import read_groups, read_series
+from jaxpolio.data.cases import read_series
 
 MONTHS = [("2021-01-01", "2021-01-31", 3), ("2021-02-01", "2021-02-28", 1250), ("2021-03-01", "2021-03-31", 7)]
 WEEKS = [("2020-12-28", "2021-01-03", 3), ("2021-01-04", "2021-01-10", 1250), ("2021-01-11", "2021-01-17", 7)]

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from case_files import counts, read, rows, spans, write
+from case_files import counts, read, read_groups, rows, spans, write
 from helpers import CLOSED_SIR, exact
 
 import jaxpolio as jp
-from jaxpolio.data.cases import read_groups
 
 
 def test_a_totals_date_ends_its_period(tmp_path):

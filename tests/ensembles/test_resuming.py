@@ -22,6 +22,7 @@ from helpers import MODEL_FILE
 import jaxpolio as jp
 from jaxpolio.ensembles import plan, provenance, worker
 from jaxpolio.storage import folders as folder
+from jaxpolio.storage.folder_layout import part_name
 from jaxpolio.support.threads import in_order
 
 CHUNK = plan.BLOCKS_IN_CHUNK * 8192
@@ -103,7 +104,7 @@ def test_a_full_disk_and_a_damaged_part_lose_nothing_else(model, unbroken, tmp_p
         jp.ensemble(model, out=tmp_path, **OPTIONS)
     with pytest.raises(jp.InputError, match="another study"):
         jp.ensemble(model, out=tmp_path, seed=1, **OPTIONS)
-    damaged = tmp_path / folder.part_name(1)
+    damaged = tmp_path / part_name(1)
     damaged.write_bytes(damaged.read_bytes()[:5000] + b"12345678" + damaged.read_bytes()[5008:])
     with pytest.raises(jp.InputError, match=f"{damaged.name} is damaged"):
         jp.ensemble(model, out=tmp_path, **OPTIONS)

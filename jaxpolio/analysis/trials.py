@@ -1,0 +1,144 @@
+"""How a fixed-step scheme behaves at one step length, beside a reference solution from diffrax."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpolio.analysis.equilibria import Equilibrium, find_equilibria, without_nearest
+from jaxpolio.analysis.field import field_of
+from jaxpolio.analysis.invasion import invasion
+from jaxpolio.analysis.reproduction import has_r0
+from jaxpolio.core.flows import Values
+from jaxpolio.core.grid import make_grid
+from jaxpolio.core.model import Model
+from jaxpolio.core.schemes import FIXED
+from jaxpolio.core.status import OK
+from jaxpolio.core.system import System
+from jaxpolio.core.values import system_of, values_of
+from jaxpolio.engine.build import build_kernel, elementwise
+from jaxpolio.engine.checks import reference_paths
+from jaxpolio.engine.kernel import STATUS
+from jaxpolio.engine.methods import Method, fixed_values, spec_of
+from jaxpolio.engine.steps import relative_gap
+
+LEAST_SHOWN, LEAST_RUN, MOST_RUN = 20, 20_000, 5_000_000  # steps
+
+
+class Reference(NamedTuple):
+    span: float
+    horizon: float  # by which the equilibrium is reached
+    times: np.ndarray
+    states: np.ndarray  # [time, compartment]
+    target: Equilibrium | None  # which it approaches
+    bound: float  # on the total of all compartments
+
+
+class Trial(NamedTuple):
+    scheme: str
+    step: float
+    positive: bool
+    bounded: bool
+    converged: bool | None  # None where there is no equilibrium to approach
+    error: float
+    spectral_radius: float
+    largest_total: float
+    cut_short: bool  # it may yet converge, but the steps ran out
+    times: np.ndarray
+    states: np.ndarray  # at those times
+
+
+def reference_of(model: Model, span: float, lengths: Sequence[float]) -> Reference:
+    stable = _attractors(model)
+    # Long enough for the slowest mode to shrink by e^30.
+    horizon = max([span, *(-30 / each.eigenvalues[0].real for each in stable if each.eigenvalues.size)])
+    shown = [_shown_times(span, length) for length in lengths]
+    dense, beyond = np.linspace(0, span, 401), span * np.geomspace(1, horizon / span, 200)
+    times = np.unique(np.concatenate([*shown, dense, beyond]))
+    states = reference_paths(model, (), np.zeros((0, 1)), times)[..., 0]
+    target = next((each for each in stable if _reached(states[-1], each.state)), None)
+    bound = float(max(np.nanmax(states.sum(axis=1)), target.state.sum() if target else 0))
+    return Reference(span, horizon, times, states, target, bound)
+
+
+def trials_of(model: Model, scheme: str, lengths: list[float], reference: Reference) -> list[Trial]:
+    radii = _radii(model, scheme, lengths, reference.target)
+    return [_trial(model, scheme, *pair, reference) for pair in zip(lengths, radii, strict=True)]
+
+
+def _trial(model: Model, scheme: str, length: float, radius: float, reference: Reference) -> Trial:
+    target, shown = reference.target, _shown_times(reference.span, length)
+    duration, least = (reference.horizon, LEAST_RUN) if target else (reference.span, LEAST_SHOWN)
+    count = int(np.clip(2 * duration / length, least, MOST_RUN))
+    watched = length * np.append(np.arange(min(count, LEAST_RUN)), count)
+    saved = np.union1d(shown, watched)
+    states, sound = _run(model, scheme, length, saved)
+    totals = np.abs(states).sum(axis=1)
+    largest = float(np.nan_to_num(totals, nan=np.inf, posinf=np.inf).max())
+    converged = _reached(states[-1], target.state) if target else None
+    at_shown = states[np.isin(saved, shown)]
+    return Trial(
+        scheme=scheme,
+        step=length,
+        positive=sound,
+        bounded=largest <= reference.bound * (1 + 1e-5),
+        converged=converged,
+        error=relative_gap(at_shown, reference.states[np.searchsorted(reference.times, shown)]),
+        spectral_radius=radius,
+        largest_total=largest,
+        cut_short=converged is False and sound and radius < 1 and count == MOST_RUN,
+        times=shown,
+        states=at_shown,
+    )
+
+
+def _shown_times(span: float, length: float) -> np.ndarray:
+    steps = max(math.ceil(span / length - 1e-9), LEAST_SHOWN)
+    return length * np.unique(np.linspace(0, steps, 201).round())
+
+
+def _attractors(model: Model) -> list[Equilibrium]:
+    """A model that changes in time has none."""
+    if not all(isinstance(value, float) for value in model.parameters.values()):
+        return []
+    state = invasion(model)["state"][0] if has_r0(model) else np.full(len(model.compartments), np.nan)
+    return [each for each in find_equilibria(field_of(model), state) if each.stable]
+
+
+def _reached(state: np.ndarray, target: np.ndarray) -> bool:
+    return bool(np.allclose(state, target, rtol=1e-5, atol=1e-8 * (target.sum() or 1)))
+
+
+def _run(model: Model, scheme: str, length: float, times: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The states, and whether they stayed finite and positive."""
+    spec = spec_of(model, Method(scheme, length, 1))
+    kernel, _ = build_kernel(spec, tile=1)
+    bound = kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, length))
+    batch = bound(np.zeros((0, 1)), keep=True)
+    states = batch.paths[..., 0]
+    with np.errstate(invalid="ignore"):
+        return np.where(np.abs(states) < 1e150, states, np.nan), bool(batch.outputs[STATUS, 0] == OK)
+
+
+def _step_jacobian(system: System, values: Values, scheme: str) -> dict[str, jax.Array]:
+    def step(state: jax.Array) -> jax.Array:
+        zero = jnp.zeros(())
+        moved = FIXED[scheme].advance(system.network, system.rates(values, zero), zero, tuple(state), values["time"])
+        return jnp.stack(moved.state)
+
+    return {"jacobian": jax.jacfwd(step)(jnp.stack(system.initial(values)))}
+
+
+def _radii(model: Model, scheme: str, lengths: list[float], target: Equilibrium | None) -> list[float]:
+    """The step map's spectral radius at the equilibrium, without the eigenvalue 1 of each conserved total."""
+    if target is None:
+        return [np.nan] * len(lengths)
+    # Not quite empty: nsfd2 weighs each compartment by its own change, which at 0 would be 0/0.
+    state = np.maximum(target.state, 1e-30 * target.state.sum())
+    values = values_of(model) | dict(zip(model.compartments, state, strict=True)) | {"time": np.array(lengths)}
+    matrices = elementwise(_step_jacobian, system_of(model), values, scheme)["jacobian"]
+    neutral = len(state) - len(target.eigenvalues)
+    return [float(np.abs(without_nearest(np.linalg.eigvals(matrix), 1, neutral)).max(initial=0)) for matrix in matrices]

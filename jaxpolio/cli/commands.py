@@ -1,0 +1,94 @@
+"""Each command's name, its Python call, and what its help says."""
+
+from jaxpolio.cli.command import Command
+from jaxpolio.options.declaring import declared
+from jaxpolio.options.groups import Output, Setting, Varying
+from jaxpolio.options.signatures import (
+    AnalyzeOptions,
+    CompareOptions,
+    DescribeOptions,
+    EnsembleOptions,
+    FitOptions,
+    ReadCasesOptions,
+    ReportOptions,
+    ReproduceOptions,
+    SensitivityOptions,
+    SimulateOptions,
+)
+
+COMMANDS = (
+    Command(
+        "models",
+        "describe",
+        DescribeOptions,
+        "List the built-in models and studies, or describe one model.",
+        "models seiv --plot diagram.png",
+        flags=["preset", *declared(Output)],
+    ),
+    Command(
+        "simulate",
+        "simulate",
+        SimulateOptions,
+        "Solve a model for one set of parameters.",
+        "simulate sir --preset vaccinated --set transmission=0.2 --plot sir.png",
+    ),
+    Command(
+        "ensemble",
+        "ensemble",
+        EnsembleOptions,
+        "Run many parameter sets, and summarise their outcomes.",
+        "ensemble seiv --vary all=20% --members 1000000 --plot fan.png",
+        always={"keep_members": False},
+    ),
+    Command(
+        "analyze",
+        "analyze",
+        AnalyzeOptions,
+        "Give R0, its sensitivities, and the equilibria with their stability.",
+        "analyze seiv --threshold vaccination --sweep transmission=0:4 --plot r0.png",
+    ),
+    Command(
+        "compare",
+        "compare",
+        CompareOptions,
+        "Compare the fixed-step schemes at several step lengths.",
+        "compare seiv --steps 0.1,1,10 --plot schemes.png",
+    ),
+    Command(
+        "reproduce",
+        "reproduce",
+        ReproduceOptions,
+        "Set the papers' printed figures beside ours.\n\nPAPER is feng, alrawajeh, rafiq, angelika or bolarin.",
+        "reproduce feng --out feng",
+    ),
+    Command(
+        "data",
+        "read_cases",
+        ReadCasesOptions,
+        "Show a case file as the periods and counts that a fit would use.",
+        "data cases.csv --where country=Nigeria --from 2021-03 --plot cases.png",
+    ),
+    Command(
+        "fit",
+        "fit",
+        FitOptions,
+        "Fit a model to case counts.\n\nSave it with --out fit.json, and forecast with `jaxpolio ensemble fit.json`.",
+        "fit outbreak cases.csv --free reproduction_number,S,I --plot fit.png",
+    ),
+    Command(
+        "sensitivity",
+        "sensitivity",
+        SensitivityOptions,
+        "Rank values by how much they matter over their whole ranges.",
+        "sensitivity seiv --vary all=20% --outcome final_I --plot sobol.png",
+    ),
+    Command(
+        "report",
+        "write_report",
+        ReportOptions,
+        "Write one self-contained HTML page about a study or a model.\n\nWith a case FILE, the page has the fit too.",
+        "report nigeria-2021 --out nigeria.html",
+        flags=["out", *declared(Setting), "until", *declared(Varying), "observe", "free", "overwrite"],
+        required=["out"],
+    ),
+)

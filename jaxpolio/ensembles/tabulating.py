@@ -1,0 +1,88 @@
+"""From the arrays that blocks give to the tables and the records that users read."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.core.numeric import Z
+from jaxpolio.core.status import OK, STATUSES
+from jaxpolio.engine.kernel import LEVEL, RISING
+from jaxpolio.ensembles.plan import Plan
+from jaxpolio.ensembles.summaries import Summary, statistics
+from jaxpolio.storage.ensemble_records import QUANTILES, OutcomeRecord
+
+
+def outcome_rows(plan: Plan) -> dict[str, int]:
+    """The row of each outcome and derivative, by its name. The endings are left out, since they only serve a remark."""
+    spec = plan.spec
+    rows = {each.name: row for row, each in enumerate(spec.outcomes) if each.kind != "ending"}
+    derivatives = [f"d_{of}/d_{by}" for of in spec.differentiated for by in spec.by]
+    return rows | {name: row for row, name in enumerate(derivatives, start=len(spec.outcomes))}
+
+
+def _ending_rows(plan: Plan) -> dict[str, int]:
+    return {each.name: row for row, each in enumerate(plan.spec.outcomes) if each.kind == "ending"}
+
+
+def members_table(plan: Plan, rows: list[np.ndarray]) -> pd.DataFrame:
+    varied = plan.source.names
+    hidden = [len(varied) + row for row in _ending_rows(plan).values()]
+    joined = np.hstack([np.delete(block, hidden, axis=0) for block in rows] if hidden else rows)
+    table = pd.DataFrame(joined[:-1].T, columns=[*varied, *outcome_rows(plan)], copy=False)
+    table["status"] = pd.Categorical.from_codes(joined[-1].astype(np.int8), pd.Index(STATUSES))
+    return table
+
+
+def trajectories_table(plan: Plan, paths: list[np.ndarray]) -> pd.DataFrame | None:
+    if not paths:
+        return None
+    joined = np.concatenate(paths, axis=-1).transpose(2, 0, 1)
+    index = pd.MultiIndex.from_product([range(len(joined)), plan.tuning.times], names=["member", "time"])
+    return pd.DataFrame(joined.reshape(len(index), -1), index, list(plan.spec.saved)).reset_index()
+
+
+def bands_table(plan: Plan, summary: Summary) -> pd.DataFrame:
+    times, names = plan.tuning.times, plan.spec.saved
+    columns = statistics(plan.band_centre, summary.band_sums, summary.statuses[OK], summary.bands)
+    return pd.DataFrame({"time": np.repeat(times, len(names)), "variable": list(names) * len(times)} | columns)
+
+
+def outcome_records(plan: Plan, summary: Summary) -> dict[str, OutcomeRecord]:
+    _, _, counts, above_1 = summary.outcome_sums
+    columns = statistics(plan.outcome_centre, summary.outcome_sums, counts, summary.outcomes)
+    records = {}
+    for name, row in outcome_rows(plan).items():
+        count, mean = int(counts[row]), float(columns["mean"][row])
+        share = float(above_1[row] / count) if count else math.nan
+        records[name] = OutcomeRecord(
+            mean=mean,
+            sd=float(columns["sd"][row]),
+            quantiles={str(level): float(columns[f"q{level}"][row]) for level in QUANTILES},
+            count=count,
+            share_above_1=share if name == "r0" else None,
+            interval=wilson(mean, count) if name == "extinct" and count else None,
+        )
+    return records
+
+
+def wilson(share: float, count: int) -> list[float]:
+    """Wilson's 95% interval for a chance, which holds near 0 and 1 too."""
+    centre = share + Z * Z / count / 2
+    margin = Z * (max(share * (1 - share), 0) / count + (Z / count / 2) ** 2) ** 0.5
+    return [min(max((centre + side * margin) / (1 + Z * Z / count), 0), 1) for side in (-1, 1)]
+
+
+def failure_counts(summary: Summary) -> dict[str, int]:
+    return {name: int(count) for name, count in zip(STATUSES[1:], summary.statuses[1:], strict=True)}
+
+
+def ending_counts(plan: Plan, summary: Summary) -> tuple[dict[str, int], dict[str, int]]:
+    """By compartment, the members that end level at their highest, and those that are still rising."""
+    offsets, _, members, above_level = summary.outcome_sums
+    level, rising = {}, {}
+    for name, row in _ending_rows(plan).items():
+        total = offsets[row] + members[row] * plan.outcome_centre[row]
+        rising[name] = int(above_level[row])
+        level[name] = round((total - RISING * rising[name]) / LEVEL)
+    return level, rising

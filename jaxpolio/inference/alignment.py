@@ -1,0 +1,56 @@
+"""Setting a model beside counts: its calendar, and their periods in its own time."""
+
+import dataclasses
+import datetime
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxpolio.core.model import Model
+from jaxpolio.data.periods import Periods
+from jaxpolio.models.loading import load_model
+from jaxpolio.options.groups import Setting
+from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
+from jaxpolio.support.errors import InputError
+from jaxpolio.support.files import PathLike
+from jaxpolio.tables.dates import days_in
+
+
+def sharing_periods(groups: Mapping[str, Periods]) -> list[dict[str, Periods]]:
+    """The groups, gathered into those that have the same periods, and so can run in one batch."""
+    gathered: dict[object, dict[str, Periods]] = {}
+    for name, each in groups.items():
+        key = each.first_day, each.starts.tobytes(), each.ends.tobytes()
+        gathered.setdefault(key, {})[name] = each
+    return list(gathered.values())
+
+
+def on_calendar(source: Model | PathLike, setting: Setting, periods: Periods) -> tuple[ConfiguredModel, list[str]]:
+    """Time 0 is the first period's first day, unless the setting has a start. A warning says if days were assumed."""
+    model, warnings = source if isinstance(source, Model) else load_model(source), []
+    if periods.first_day and setting.start is None:
+        setting = dataclasses.replace(setting, start=periods.first_day.isoformat())
+    if periods.first_day and not model.time_unit and not setting.time_unit:
+        setting = dataclasses.replace(setting, time_unit="day")
+        if (periods.ends - periods.starts).max() > 1:
+            warnings.append(f"{model.name} states no time unit, so its rates are taken per day. See --time-unit.")
+    return apply_setting(model, setting), warnings
+
+
+def model_times(configured: ConfiguredModel, periods: Periods, observed: str, counted: np.ndarray) -> np.ndarray:
+    """The periods' starts and ends in model time. Only one with no count, as before a first total, may precede 0."""
+    start, unit, name = configured.calendar
+    times = np.array([periods.starts, periods.ends], float)
+    if periods.first_day and start:
+        first_counted = periods.first_day + datetime.timedelta(periods.starts[counted.argmax()])
+        if start > first_counted:
+            raise InputError(f"start is {start}, after the first period's {first_counted}. Cut the data with --from.")
+        times = np.maximum(times + (periods.first_day - start).days, 0)
+    if periods.unit and unit and periods.unit != unit:
+        times *= days_in(periods.unit, name) / days_in(unit, name)
+    if observed in configured.model.flows and times[1, 0] == 0 and periods.counts[0] > 0:
+        raise InputError(
+            f"The first period ends at time 0, so no {observed} can fall in it. "
+            "Number the periods from 1, leave it out with --from, or observe a compartment."
+        )
+    return times

@@ -1,0 +1,105 @@
+"""Every doubt about an estimate, in words, with its remedy."""
+
+import numpy as np
+
+from jaxpolio.core.precision import constant_warnings
+from jaxpolio.core.values import system_of
+from jaxpolio.inference.diagnostics import Rival, Unidentified, expected_ratio, rival, share_outside, unidentified
+from jaxpolio.inference.estimation import Estimate
+from jaxpolio.inference.objective import Objective
+from jaxpolio.inference.search import Search
+from jaxpolio.support.errors import listing
+
+
+def fit_warnings(objective: Objective, group: int, found: Search, estimate: Estimate) -> list[str]:
+    counts = objective.counts[group]
+    return [
+        *_convergence_warnings(estimate, objective.method.tolerance),
+        *constant_warnings(system_of(objective.model)),
+        *_boundary_warnings(estimate, objective.likelihood),
+        *_identity_warnings(unidentified(estimate)),
+        *_start_warnings(rival(estimate, found), estimate.starts_at_best, len(found.losses)),
+        *_miss_warnings(estimate, counts),
+        *_fraction_warnings(counts, objective.likelihood),
+    ]
+
+
+def _convergence_warnings(estimate: Estimate, tolerance: float) -> list[str]:
+    warnings = []
+    if not np.isfinite(estimate.log_likelihood):
+        warnings.append(
+            "The model expects no cases in a period that has some. Start it with someone infected, or free that value."
+        )
+    elif not estimate.at_maximum:
+        warnings.append(
+            "The fit did not converge, so do not quote it. Free fewer values, or give better starting values with "
+            "--set."
+        )
+    if (error := estimate.optimum.error) > tolerance:
+        warnings.append(f"The fitted trajectory's error is about {error:.1g} of its size. Give a smaller dt, or none.")
+    return warnings
+
+
+def _boundary_warnings(estimate: Estimate, likelihood: str) -> list[str]:
+    space, warnings = estimate.space, []
+    for name, domain, side in zip(space.names, space.domains, estimate.optimum.sides, strict=True):
+        if side and name == "dispersion":
+            warnings.append(_dispersion_warning(side, likelihood))
+        elif side:
+            limit = f"{round(domain.low if side < 0 else domain.high, 9):g}".replace("inf", "infinity")
+            warnings.append(
+                f"{name} is on its boundary: the fit is best as it tends to {limit}, and "
+                f"{estimate.table['value'][name]:.3g} only stands for that."
+            )
+    return warnings
+
+
+def _dispersion_warning(side: int, likelihood: str) -> str:
+    if side > 0 and likelihood == "negative-binomial":
+        return "No overdispersion was found: dispersion is at its boundary, and the fit is Poisson's."
+    return "dispersion is at its boundary: the model passes through every count, so no noise is left to measure."
+
+
+def _identity_warnings(loose: Unidentified) -> list[str]:
+    matching = f", with matching changes in {listing(loose.partners)}" if loose.partners else ""
+    message = (
+        f"The data cannot identify {listing(loose.names)}: values far apart fit about as well{matching}. Fix one from "
+        "other evidence, or add data."
+    )
+    return [message] if loose.names else []
+
+
+def _start_warnings(other: Rival | None, at_best: int, starts: int) -> list[str]:
+    if other:
+        there = listing(f"{name} = {value:.4g}" for name, value in other.values.items())
+        return [
+            f"Starts ended at different optima. Another, only {other.shortfall:.2g} lower in log-likelihood, has "
+            f"{there}."
+        ]
+    if at_best == 1 < starts:
+        return [
+            "Starts ended at different optima, and only one found the best. A better one may exist: try more --starts."
+        ]
+    return []
+
+
+def _miss_warnings(estimate: Estimate, counts: np.ndarray) -> list[str]:
+    warnings = []
+    if not 1 / 3 < (ratio := expected_ratio(estimate, counts)) < 3:
+        warnings.append(
+            f"The model expects {ratio:.2g} times the counts that were seen, so it does not fit. Set or free "
+            "`reporting`, or free more values."
+        )
+    by_chance = 0.05 + 0.7 / np.count_nonzero(~np.isnan(counts)) ** 0.5
+    if (outside := share_outside(estimate, counts)) > by_chance:
+        warnings.append(
+            f"{outside:.0%} of the counts lie outside their 95% band: the model misses them, and the intervals are "
+            "too narrow."
+        )
+    return warnings
+
+
+def _fraction_warnings(counts: np.ndarray, likelihood: str) -> list[str]:
+    if likelihood != "normal" and (np.nan_to_num(counts) % 1).any():
+        return ["Some counts are not whole numbers. For rates or shares, use --likelihood normal."]
+    return []

@@ -1,0 +1,105 @@
+"""The kinds of option. Each brings a value into one form, whether it came from a flag, a study or Python."""
+
+import datetime
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+from jaxpolio.support.errors import InputError, positive, whole
+from jaxpolio.support.files import user_path
+
+MOST_MEMBERS = 4_000_000_000  # the Sobol sequence has 2^32 points
+
+Campaign: TypeAlias = tuple[object, object]  # when and what share, as the user wrote them
+
+
+class Kind(NamedTuple):
+    parse: Callable[[str, object, str], object]  # takes the option's name, its value, and its placeholder
+    repeatable: bool = False  # as a flag
+
+
+def _listed(value: object) -> list[object]:
+    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+
+
+def _flag(name: str, value: object, _: str) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} is {value!r}. Give true or false.")
+    return value
+
+
+def _object(name: str, value: object, placeholder: str) -> object:
+    if isinstance(value, bool):
+        raise InputError(f"{name} is {value!r}. Give {placeholder}.")
+    return value
+
+
+def _single(name: str, value: object, placeholder: str) -> object:
+    if isinstance(value, bool | list | dict):
+        raise InputError(f"{name} is {value!r}. Give {placeholder}.")
+    return value
+
+
+def _text(name: str, value: object, placeholder: str) -> str:
+    return str(_single(name, value, placeholder)).strip()
+
+
+def _choice(name: str, value: object, placeholder: str) -> str:
+    """One of the package's own words, which are in lower case and joined by hyphens."""
+    return re.sub(r"\b +\b|_", "-", _text(name, value, placeholder).lower())
+
+
+def _time(name: str, value: object, placeholder: str) -> object:
+    return value.isoformat()[:10] if isinstance(value, datetime.date) else _single(name, value, placeholder)
+
+
+def _path(_: str, value: object, __: str) -> object:
+    """What is no path, such as a DataFrame, is left for its reader to judge."""
+    return user_path(value) if isinstance(value, str | os.PathLike) else value
+
+
+def _names(_: str, value: object, __: str) -> list[str]:
+    parts = [part.strip() for each in _listed(value) for part in str(each).split(",")]
+    return [part for part in parts if part]
+
+
+def parse_pairs(name: str, value: object, placeholder: str) -> dict[str, object]:
+    pairs: dict[str, object] = {}
+    if isinstance(value, Mapping):
+        for key, each in value.items():
+            # TOML reads the bare key coverage.0 as a table.
+            pairs |= {f"{key}.{i}": part for i, part in each.items()} if isinstance(each, Mapping) else {key: each}
+        return pairs
+    for each in _listed(value):
+        key, equals, rest = (part.strip() for part in str(each).partition("="))
+        if not equals or not key:
+            raise InputError(f"{name} is {each!r}. Give {placeholder}.")
+        if pairs.setdefault(key, rest) != rest:
+            raise InputError(f"{name} gives {key} twice, as {pairs[key]!r} and {rest!r}. Keep one.")
+    return pairs
+
+
+def parse_campaigns(value: object) -> list[Campaign]:
+    campaigns: list[Campaign] = []
+    for each in value.items() if isinstance(value, Mapping) else _listed(value):
+        parts = re.split(r"\s*:\s*", each.strip()) if isinstance(each, str) else _listed(each)
+        if len(parts) != 2 or isinstance(each, Mapping):
+            raise InputError(f"campaign is {each!r}. Give WHEN:SHARE, such as 30:0.8.")
+        campaigns.append((parts[0], parts[1]))
+    return campaigns
+
+
+FLAG = Kind(_flag)
+COUNT = Kind(lambda name, value, _: whole(name, value, 1, MOST_MEMBERS))
+WHOLE = Kind(lambda name, value, _: whole(name, value, 0, 2**63 - 1))
+POSITIVE = Kind(lambda name, value, _: positive(name, value))
+TEXT = Kind(_text)
+CHOICE = Kind(_choice)
+MOMENT = Kind(_time)  # a model time or a date
+PATH = Kind(_path)
+OBJECT = Kind(_object)
+NAMES = Kind(_names, repeatable=True)
+PAIRS = Kind(parse_pairs, repeatable=True)  # the pairs of a keyword are added to those of a study
+CAMPAIGNS = Kind(lambda _, value, __: parse_campaigns(value), repeatable=True)
+AS_GIVEN = Kind(lambda _, value, __: value)

@@ -1,0 +1,127 @@
+"""The options that belong to one verb. They are groups too, since a study and a report can hold any of them."""
+
+from collections.abc import Mapping, Sequence
+
+from jaxpolio.options.declaring import Options, declared, group, option
+from jaxpolio.options.groups import (
+    Dynamics,
+    Execution,
+    FileFormat,
+    LocalExecution,
+    Reading,
+    Sampling,
+    Seeded,
+    Setting,
+    Solving,
+    Span,
+    Stepping,
+    Varying,
+)
+from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, FLAG, NAMES, TEXT, WHOLE, Kind
+from jaxpolio.support.errors import InputError, choose
+
+MOST_SCENARIOS = 100
+SCENARIO_KEYS = ("set", "campaign", "preset")
+
+
+@group
+class Simulating(Dynamics, Solving):
+    sensitivity: bool = option(
+        FLAG, "", "Add exact derivatives of each compartment by every value of the model.", default=False
+    )
+
+
+@group
+class Analyzing(Solving):
+    threshold: str | None = option(
+        TEXT, "NAME", "Find the value of this parameter at which R0 crosses 1.", default=None
+    )
+    sweep: str | None = option(
+        TEXT, "NAME=A:B", "Follow the equilibria as this parameter goes from A to B.", default=None
+    )
+
+
+@group
+class Comparing(Span):
+    steps: Sequence[float] = option(
+        NAMES, "H,H", "The step lengths to compare.", default=(0.01, 0.1, 1, 2, 10, 100, 1000)
+    )
+
+
+@group
+class Ensembling(Sampling, Dynamics, Solving, Execution, FileFormat):
+    outcomes: Sequence[str] | None = option(
+        NAMES, "A,B", "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0.", default=None
+    )
+    derivatives: Sequence[str] = option(
+        NAMES, "A,B", "Outcomes to differentiate by every varied value, for each member.", default=()
+    )
+    keep: int = option(WHOLE, "N", "Keep the trajectories of the first N members.", default=0)
+
+
+@group
+class Explaining(Varying, Solving, LocalExecution):
+    outcome: str | None = option(
+        TEXT,
+        "NAME",
+        "The outcome to explain, r0 unless it is given; or a compartment, to explain it over time.",
+        default=None,
+    )
+
+
+@group
+class Fitting(Seeded, Stepping, Reading):
+    observe: str | None = option(
+        TEXT, "NAME", "The flow (summed over each period) or compartment (at its end) that was counted.", default=None
+    )
+    free: Sequence[str] | None = option(NAMES, "A,B", "The parameters and initial values to estimate.", default=None)
+    likelihood: str = option(CHOICE, "NAME", "negative-binomial, poisson or normal.", default="negative-binomial")
+    profile: bool = option(FLAG, "", "Give profile-likelihood intervals in place of Laplace's.", default=False)
+    starts: int = option(COUNT, "N", "The number of starting points.", default=32)
+
+
+@group
+class ByGroup(Options):
+    by: str | None = option(
+        TEXT, "COL", "Fit each value of this column, such as each country, on its own.", default=None
+    )
+
+
+def _scenarios(_: str, value: object, __: str) -> dict[str, dict[str, object]]:
+    """From a table of tables, or from a list of tables that each have a name."""
+    if isinstance(value, list) and all(isinstance(each, Mapping) for each in value):
+        named = {each.get("name"): {key: part for key, part in each.items() if key != "name"} for each in value}
+        value = named if len(named) == len(value) and None not in named else None
+    if not isinstance(value, Mapping) or not all(isinstance(each, Mapping) for each in value.values()):
+        raise InputError('Give each scenario a table with a name of its own, such as [scenarios."two rounds"].')
+    if not 2 <= len(value) <= MOST_SCENARIOS:
+        raise InputError(f"There are {len(value)} scenarios. Give 2 to {MOST_SCENARIOS}; the first is the baseline.")
+    return {str(name): _scenario(changes) for name, changes in value.items()}
+
+
+def _scenario(changes: Mapping[str, object]) -> dict[str, object]:
+    checked = {}
+    for typed, value in changes.items():
+        key = choose("key of a scenario", typed.lower(), SCENARIO_KEYS)
+        checked[key] = declared(Setting)[key].checked(value)
+    return checked
+
+
+SCENARIOS = Kind(_scenarios)
+
+
+@group
+class ByScenario(Options):
+    scenarios: Mapping[str, Mapping[str, object]] | None = option(
+        SCENARIOS,
+        "",
+        "By name, each scenario's `set`, `campaign` and `preset`. The others are compared with the first.",
+        default=None,
+        has_flag=False,
+    )
+
+
+@group
+class About(Options):
+    title: str | None = option(AS_GIVEN, "TEXT", "The report's heading.", default=None)
+    description: str | None = option(AS_GIVEN, "TEXT", "The paragraph below the heading.", default=None)

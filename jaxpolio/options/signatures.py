@@ -1,0 +1,143 @@
+"""What each verb takes. Each class here is that verb's Python signature, and the list of its command's flags."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeAlias
+
+from jaxpolio.options.declaring import declared, group, option
+from jaxpolio.options.groups import FitResult, Output, Overwriting, Reading, Setting
+from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, PATH
+from jaxpolio.options.own import (
+    About,
+    Analyzing,
+    ByGroup,
+    ByScenario,
+    Comparing,
+    Ensembling,
+    Explaining,
+    Fitting,
+    Simulating,
+)
+from jaxpolio.support.files import PathLike
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
+    from jaxpolio.core.model import Model
+
+Source: TypeAlias = "Model | PathLike | FitResult"
+CaseFile: TypeAlias = "PathLike | DataFrame | Series | Mapping[str, object]"
+
+MODEL_HELP = "A jp.Model, a built-in name, a Python file, a study, or a fit."
+FILE_HELP = "The case file, or a DataFrame or a dict of columns."
+
+
+@group
+class OnModel(Setting, Output):
+    model: Source = option(AS_GIVEN, "MODEL", MODEL_HELP, kw_only=False)
+
+
+@group
+class DescribeOptions(Setting, Output):
+    model: "Source | None" = option(
+        AS_GIVEN, "MODEL", f"{MODEL_HELP} Without it, all built-in models.", default=None, kw_only=False
+    )
+
+
+@group
+class SimulateOptions(Simulating, OnModel):
+    pass
+
+
+@group
+class AnalyzeOptions(Analyzing, OnModel):
+    pass
+
+
+@group
+class CompareOptions(Comparing, OnModel):
+    scheme: str | None = option(
+        CHOICE, "A,B", "Some of the fixed-step schemes, as in euler,nsfd. Without it, all.", default=None
+    )
+
+
+@group
+class OneEnsembleOptions(Ensembling, OnModel):
+    out: PathLike | None = option(
+        PATH, "FOLDER", "A folder to which the members stream. A broken run resumes in it.", default=None
+    )
+    keep_members: bool = option(
+        AS_GIVEN,
+        "",
+        "Hold the members in memory, where there is no `out`.",
+        default=True,
+        has_flag=False,
+        in_study=False,
+    )
+
+
+@group
+class EnsembleOptions(OneEnsembleOptions, ByScenario):
+    pass
+
+
+@group
+class SensitivityOptions(Explaining, OnModel):
+    members: int = option(COUNT, "N", "The number of base samples.", default=2**14)
+
+
+@group
+class ReadCasesOptions(Reading, Output):
+    file: CaseFile = option(PATH, "FILE", FILE_HELP, kw_only=False)
+
+
+@group
+class OneFitOptions(Fitting, OnModel):
+    file: "CaseFile | None" = option(PATH, "FILE", f"{FILE_HELP} A study may name it.", default=None, kw_only=False)
+    fit: PathLike | FitResult | None = option(
+        PATH, "FILE", "Refused: a fit cannot start from a saved one.", default=None, has_flag=False
+    )
+
+
+@group
+class FitOptions(OneFitOptions, ByGroup):
+    pass
+
+
+@group
+class ReproduceOptions(Output):
+    paper: str | None = option(
+        AS_GIVEN,
+        "PAPER",
+        "feng, alrawajeh, rafiq, angelika or bolarin. Without it, all five.",
+        default=None,
+        kw_only=False,
+    )
+
+
+@group
+class StudyOptions(
+    About, Setting, Simulating, Analyzing, Comparing, Ensembling, ByScenario, Explaining, Fitting, ByGroup
+):
+    """All that a study can say about a model."""
+
+
+@group
+class ReportOptions(StudyOptions, Overwriting):
+    study: Source = option(
+        AS_GIVEN, "STUDY", "A study; or a jp.Model, a built-in name or a Python file.", kw_only=False
+    )
+    file: "CaseFile | None" = option(
+        PATH, "FILE", f"{FILE_HELP} With one, the page has the fit too.", default=None, kw_only=False
+    )
+    out: PathLike | None = option(PATH, "FILE.html", "Where to write the page.", default=None, in_study=False)
+    model: "Source | None" = option(AS_GIVEN, "MODEL", "Takes the place of `study`.", default=None)
+    format_version: object = option(
+        AS_GIVEN, "N", "Has no effect, so that a study's keys can be passed on.", default=None
+    )
+
+
+# Every option that a study or a flag can name, by that name.
+OPTIONS = {
+    each.key: each
+    for each in (*declared(StudyOptions).values(), declared(ReadCasesOptions)["file"], *declared(Output).values())
+}

@@ -1,0 +1,56 @@
+"""The result of `read_cases`."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxpolio.data.periods import Periods, whole_or_not
+from jaxpolio.results.base import Result
+from jaxpolio.results.display import Section
+from jaxpolio.support.documents import Document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_SHOWN = 60
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Cases(Result):
+    """`periods` has each period's start, end and count. Dates are inclusive, and a missing count is NaN."""
+
+    periods: pd.DataFrame
+    warnings: list[str]
+    _series: Periods
+
+    def _rows(self, chosen: slice | list[int] = slice(None)) -> list[Document]:
+        columns = [map(whole_or_not, column.tolist()) for _, column in self.periods.iloc[chosen].items()]
+        return [{"start": start, "end": end, "count": count} for start, end, count in zip(*columns, strict=True)]
+
+    def _sections(self) -> list[Section]:
+        counts, unit = self.periods["count"], self._series.unit
+        first, peak, last = self._rows([0, int(counts.idxmax()), -1])
+        scale = "" if self._series.first_day else f" {unit or 'time'}"
+        sections: list[Section] = [
+            f"{self._series.name}: {len(counts):,} periods from{scale} {first['start']} to {last['end']}, "
+            f"{counts.isna().sum():,} of them missing. The sum is {counts.sum():,.12g}, "
+            f"and the peak is {peak['count']:,.12g} in the period that ends at{scale} {peak['end']}."
+        ]
+        if len(counts) <= MOST_SHOWN:
+            return [*sections, self.periods]
+        ends = pd.concat([self.periods.head(10), self.periods.tail(10)])
+        return [*sections, "These are the first and the last ten. --json and --out give all.", ends]
+
+    def _document(self) -> Document:
+        return {"unit": self._series.unit, "periods": self._rows()}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        # As text, whole counts stay whole beside a missing one.
+        return {"periods": pd.DataFrame(self._rows(), dtype=object).map(lambda cell: "" if cell is None else str(cell))}
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.case_bars import counts_figure
+
+        series = self._series
+        return counts_figure(series.starts, series.ends, series.counts, series.first_day, series.unit, series.name)

@@ -1,0 +1,94 @@
+"""The result of `describe`."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.schedules import Schedule
+from jaxpolio.core.values import network_of
+from jaxpolio.options.own import About
+from jaxpolio.results.base import Result
+from jaxpolio.results.display import Section, show
+from jaxpolio.storage.study_files import built_in_studies, read_study
+from jaxpolio.support.documents import Document, plain
+from jaxpolio.support.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Catalogue(Result):
+    models: dict[str, Model]
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def _sections(self) -> list[Section]:
+        if len(self.models) == 1:
+            (model,) = self.models.values()
+            heading = ": ".join(filter(None, [model.name, model.description]))
+            return [heading, *self._tables().values(), f"Presets: {', '.join(model.presets) or 'none'}."]
+        studies = [(name, read_study(path).options(About).title) for name, path in built_in_studies().items()]
+        return [
+            *self._tables().values(),
+            pd.DataFrame(studies, columns=["study", "what it is"]),
+            "`jaxpolio models NAME` shows a model's values, flows and presets.",
+        ]
+
+    def _document(self) -> Document:
+        return {name: _described(model) for name, model in self.models.items()}
+
+    def to_dict(self) -> Document:
+        return dict(plain(self._document()))
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        if len(self.models) == 1:
+            (model,) = self.models.values()
+            return {"values": values_table(model), "flows": flows_table(model)}
+        rows = [(name, model.description, len(model.presets)) for name, model in self.models.items()]
+        return {"models": pd.DataFrame(rows, columns=["model", "what it is", "presets"])}
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.diagram import flow_diagram
+
+        if len(self.models) > 1:
+            raise InputError("A flow diagram shows one model. Name it, as in `jaxpolio models sir --plot sir.png`.")
+        (model,) = self.models.values()
+        return flow_diagram(model.compartments, model.infected, network_of(model).links)
+
+
+def values_table(model: Model) -> pd.DataFrame:
+    rows = []
+    for name, value in (model.initial | model.parameters).items():
+        about = definition_of(model).declared[name]
+        unit = model.unit if name in model.compartments else about.unit
+        rows.append((name, about.symbol, show(value), unit, about.meaning))
+    table = pd.DataFrame(rows, columns=["name", "symbol", "value", "unit", "meaning"])
+    return table.loc[:, (table != "").any()]
+
+
+def flows_table(model: Model) -> pd.DataFrame:
+    def end(index: int | None) -> str:
+        return "outside" if index is None else model.compartments[index]
+
+    rows = [(link.name, end(link.source), end(link.target), link.infection) for link in network_of(model).links]
+    return pd.DataFrame(rows, columns=["flow", "from", "to", "new infections"])
+
+
+def _described(model: Model) -> Document:
+    def written(value: object) -> object:
+        return str(value) if isinstance(value, Schedule) else value
+
+    about = definition_of(model).declared
+    return {
+        "description": model.description,
+        "compartments": model.compartments,
+        "infected": model.infected,
+        "initial": model.initial,
+        "flows": model.flows,
+        "parameters": {name: vars(about[name]) | {"value": written(value)} for name, value in model.parameters.items()},
+        "presets": {name: {key: written(value) for key, value in each.items()} for name, each in model.presets.items()},
+        "until": model.until,
+        "time_unit": model.time_unit,
+    }

@@ -1,0 +1,60 @@
+"""The result of `compare`."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.results.base import Result
+from jaxpolio.results.display import Section, show
+from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.documents import Document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Comparison(Result):
+    """`runs` has a row for each scheme and step. What needs an equilibrium is missing where none is approached."""
+
+    runs: pd.DataFrame
+    warnings: list[str]
+    _target: np.ndarray | None
+    _bound: float
+    _curves: dict[str, dict[str, pd.Series]]
+    _reference: pd.Series
+    _configured: ConfiguredModel
+
+    def _sections(self) -> list[Section]:
+        target = "no equilibrium" if self._target is None else f"({', '.join(map(show, self._target.tolist()))})"
+        table = self.runs.assign(**{name: self.runs[name].map(_rounded) for name in ("error", "largest_total")})
+        return [
+            f"{self._configured.title}. The reference solution approaches {target}, and its total never passes "
+            f"{show(self._bound)}.",
+            table,
+            "The error is the largest difference from diffrax, relative to each compartment's largest value. "
+            "A spectral radius below 1 means that the scheme's step draws nearby states to the equilibrium.",
+        ]
+
+    def _document(self) -> Document:
+        return {
+            "model": self._configured.model.name,
+            "equilibrium": self._target,
+            "bound": self._bound,
+            "runs": self.runs.to_dict("records"),
+        }
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"runs": self.runs}
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.courses import side_by_side
+
+        y = f"{self._reference.name} ({self._configured.model.unit})"
+        return side_by_side(self._curves, self._reference, self._configured.time_label, y, self._configured.title)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.4g}")

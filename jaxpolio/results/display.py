@@ -1,0 +1,68 @@
+"""Numbers, sentences and tables for a reader: in a terminal, and in HTML."""
+
+import html
+import math
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import pandas as pd
+
+Section: TypeAlias = str | pd.DataFrame
+
+
+def show(value: object, digits: int = 6) -> str:
+    """A value for a reader: six significant digits, and whole numbers of people written out."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    rounded = float(f"{value:.{digits}g}")
+    if 10**digits <= abs(rounded) < 1e11:
+        return f"{value if digits > 5 else rounded:,.0f}"
+    return f"{value + 0.0:,.{digits}g}"
+
+
+def _shown(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.reset_index(drop=table.index.names == [None])
+    return table.astype(object).map(lambda cell: show(cell.item() if hasattr(cell, "item") else cell))
+
+
+def _is_text(table: pd.DataFrame) -> list[bool]:
+    table = table.reset_index(drop=table.index.names == [None])
+    return [not pd.api.types.is_numeric_dtype(kind) or pd.api.types.is_bool_dtype(kind) for kind in table.dtypes]
+
+
+def table_text(table: pd.DataFrame) -> str:
+    """Aligned columns, with text to the left and numbers to the right."""
+    shown, columns = _shown(table), []
+    for name, text in zip(shown, _is_text(table), strict=True):
+        cells = ["".join(c if c.isprintable() else " " for c in str(cell)) for cell in (name, *shown[name])]
+        width = max(map(len, cells))
+        cells.insert(1, "-" * width)
+        columns.append([cell.ljust(width) if text else cell.rjust(width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def section_html(section: Section) -> str:
+    if isinstance(section, str):
+        return f"<p>{html.escape(section)}</p>"
+    shown, sides = _shown(section), ["left" if text else "right" for text in _is_text(section)]
+
+    def row(tag: str, cells: Iterable[object]) -> str:
+        texts = [html.escape(str(cell)) for cell in cells]
+        tagged = [f'<{tag} style="text-align:{side}">{text}</{tag}>' for side, text in zip(sides, texts, strict=True)]
+        return f"<tr>{''.join(tagged)}</tr>"
+
+    body = "".join(row("td", cells) for cells in shown.itertuples(index=False))
+    return f'<div class="table"><table><thead>{row("th", shown.columns)}</thead><tbody>{body}</tbody></table></div>'
+
+
+def thinned(table: pd.DataFrame, most: int = 31) -> list[Section]:
+    """Evenly spaced rows, with the last, and a line that says if some are left out."""
+    stride = math.ceil(len(table) / most)
+    shown = table.iloc[sorted({*range(0, len(table), stride), len(table) - 1})]
+    if len(shown) == len(table):
+        return [shown]
+    return [shown, f"{len(shown)} of {len(table)} rows are shown; --out or --json gives them all."]

@@ -1,0 +1,94 @@
+"""The result of `simulate`."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.core.status import NOT_FINITE, STATUSES
+from jaxpolio.results.base import Result
+from jaxpolio.results.display import Section, thinned
+from jaxpolio.storage.codec import encoded
+from jaxpolio.storage.ensemble_records import Account
+from jaxpolio.studies.accounts import account_text
+from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.documents import Document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Simulation(Result):
+    """`states` and the cumulative `flows` have a row for each saved time.
+
+    `sensitivity`, if it was asked for, has a row for each time, compartment and value of the model.
+    """
+
+    states: pd.DataFrame
+    flows: pd.DataFrame
+    sensitivity: pd.DataFrame | None
+    status: str
+    warnings: list[str]
+    _configured: ConfiguredModel
+    _account: Account
+    _notes: list[str]
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.states.index.to_numpy()
+
+    def _sections(self) -> list[Section]:
+        totals = self.flows.iloc[-1].rename_axis("flow").to_frame("total")
+        heading = f"{self._configured.title}. {self._configured.time_label}. {account_text(self._account)}"
+        return [heading, *thinned(self.states), totals, *self._elasticities(), *self._notes]
+
+    def _elasticities(self) -> list[Section]:
+        if self.sensitivity is None:
+            return []
+        last = self.sensitivity[self.sensitivity["time"] == self.time[-1]]
+        table = last.pivot(index="name", columns="compartment", values="elasticity")
+        table = table.loc[last["name"].unique(), list(self.states)].rename_axis(columns=None)
+        return [
+            f"Elasticities at time {self.time[-1]:g}: the change in per cent for a rise of 1% in each value.",
+            table,
+        ]
+
+    def _document(self) -> Document:
+        columns = {"states": self.states.to_dict("list"), "flows": self.flows.to_dict("list")}
+        if self.sensitivity is not None:
+            columns["sensitivity"] = {
+                name: {
+                    each: rows[["derivative", "elasticity"]].to_dict("list")
+                    for each, rows in group.groupby("compartment", sort=False)
+                }
+                for name, group in self.sensitivity.groupby("name", sort=False)
+            }
+        return {
+            "model": self._configured.model.name,
+            "status": self.status,
+            **encoded(self._account),
+            "notes": self._notes,
+            "time": self.time,
+            **columns,
+        }
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        first = {} if self.sensitivity is None else {"sensitivity": self.sensitivity}
+        return first | {"trajectory": self.states.join(self.flows)}
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.courses import influences, trajectories
+
+        configured = self._configured
+        if self.sensitivity is not None:
+            return influences(
+                self.sensitivity, "elasticity", configured.labels, configured.time_label, "Elasticity", configured.title
+            )
+        return trajectories(
+            self.states, configured.labels, configured.time_label, configured.model.unit, configured.title
+        )
+
+    def _failure(self) -> str | None:
+        return "The trajectory is not finite." if self.status == STATUSES[NOT_FINITE] else None

@@ -1,0 +1,84 @@
+"""The result of `sensitivity`."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxpolio.results.base import Result
+from jaxpolio.results.display import Section
+from jaxpolio.storage.codec import INLINE, encoded
+from jaxpolio.storage.ensemble_records import Account, Seconds
+from jaxpolio.studies.accounts import account_text
+from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.documents import Document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SensitivityRecord:
+    outcome: str
+    members: int  # base samples
+    runs: int
+    failed: int
+    seed: int
+    mean: float
+    sd: float
+    account: Account = dataclasses.field(metadata=INLINE)
+    seconds: Seconds
+    notes: list[str]
+
+
+@dataclasses.dataclass(repr=False, eq=False)
+class Sensitivity(Result):
+    """`indices` is ranked by the total index. For a compartment it is at the last time, and `over_time` has all."""
+
+    indices: pd.DataFrame
+    over_time: pd.DataFrame | None
+    warnings: list[str]
+    _record: SensitivityRecord
+    _configured: ConfiguredModel
+
+    def _sections(self) -> list[Section]:
+        record, table = self._record, self.indices.round(4)
+        for name in ("first", "total"):
+            table[f"{name}_high"] = (self.indices[f"{name}_high"] - self.indices[name]).round(4)
+        shown = table.drop(columns=["first_low", "total_low"]).rename(
+            columns={"first_high": "± first", "total_high": "± total"}
+        )
+        when = "" if self.over_time is None else f" at time {self.over_time['time'].iloc[-1]:g}"
+        return [
+            f"{self._configured.title}: {record.outcome}{when} has mean {record.mean:.5g} and standard deviation "
+            f"{record.sd:.3g}, over {record.members:,} base samples ({record.runs:,} runs)."
+            + (f" {account_text(record.account)}" if record.account.steps else ""),
+            shown,
+            "Sobol indices are shares of the variance, with 95% margins: a value's own (first), and with its "
+            "interactions (total). PRCC gives the direction. The bound on the total comes from exact derivatives.",
+            *record.notes,
+        ]
+
+    def _document(self) -> Document:
+        entries = {
+            name: {key: row[key] for key in ("first", "total", "prcc", "bound")}
+            | {f"{key}_interval": [row[f"{key}_low"], row[f"{key}_high"]] for key in ("first", "total")}
+            for name, row in self.indices.iterrows()
+        }
+        return encoded(self._record) | {
+            "indices": entries,
+            "over_time": None if self.over_time is None else self.over_time.to_dict("list"),
+        }
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return ({} if self.over_time is None else {"over_time": self.over_time}) | {"indices": self.indices}
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.rankings import sobol
+
+        return sobol(
+            self.indices,
+            self.over_time,
+            self._configured.time_label,
+            f"{self._configured.title}: {self._record.outcome}",
+        )

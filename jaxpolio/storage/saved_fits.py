@@ -1,0 +1,100 @@
+"""A saved fit: the JSON document of `fit --out`, from which the other verbs go on."""
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxpolio.storage.codec import decoded
+from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
+from jaxpolio.storage.study_files import Study
+from jaxpolio.support.documents import Document, Json, json_text
+from jaxpolio.support.errors import InputError
+from jaxpolio.support.files import PathLike, read_bytes
+
+IN_FOLDER = "result.json"  # where any result's document lies, if it was saved as a folder
+
+
+@dataclasses.dataclass(frozen=True)
+class EstimateRecord:
+    value: float
+    method: str = ""  # of the interval
+    interval: list[float] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(frozen=True)
+class PeriodRecord:
+    start: float | str
+    end: float | str
+    observed: float
+    expected: float
+    interval: list[float]
+
+
+@dataclasses.dataclass(frozen=True)
+class NormalRecord:
+    """Laplace's normal approximation, for the model's free values on the real line."""
+
+    names: list[str]
+    mean: list[float]
+    covariance: list[list[float]]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitRecord:
+    """The fields that have defaults only inform a reader, so a file may lack them."""
+
+    format_version: int = FORMAT_VERSION
+    observe: str
+    likelihood: str = ""
+    starts: int = 0
+    until: float = math.nan
+    estimates: dict[str, EstimateRecord]
+    free: list[str] = dataclasses.field(default_factory=list)
+    log_likelihood: float = math.nan
+    aic: float = math.nan
+    converged: bool = False
+    notes: list[str] = dataclasses.field(default_factory=list)
+    reporting: float = 1.0
+    starts_at_best: int = 0
+    periods: list[PeriodRecord] = dataclasses.field(default_factory=list)
+    study: Document  # the model with its estimates, and how the case file was read
+    posterior: NormalRecord
+    warnings: list[str]
+
+
+class SavedFit(NamedTuple):
+    record: FitRecord
+    text: str  # the whole document, for a result folder's copy
+
+    @property
+    def study(self) -> Study:
+        return Study.of_document(self.record.study)
+
+
+def names_fit(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".json" or (Path(path) / IN_FOLDER).is_file()
+
+
+def read_fit(path: Path) -> SavedFit:
+    path = path / IN_FOLDER if path.is_dir() else path
+    try:
+        document = json.loads(read_bytes(path))
+    except (json.JSONDecodeError, UnicodeError) as error:
+        raise InputError(f"{path} is not JSON ({error}). Give the file of `jaxpolio fit --out fit.json`.") from error
+    return fit_of_document(document, path)
+
+
+def fit_of_document(document: Json, path: Path) -> SavedFit:
+    """`path` names it in an error."""
+    refusal = InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
+    if not isinstance(document, dict) or not {"posterior", "estimates", "study", "observe", "warnings"} <= set(
+        document
+    ):
+        raise refusal
+    check_version(path, document.get("format_version"))
+    try:
+        return SavedFit(decoded(FitRecord, document), json_text(document))
+    except TypeError as error:
+        raise refusal from error

@@ -1,0 +1,20 @@
+"""The versions of what is installed."""
+
+import importlib.metadata
+import platform
+
+
+def version_of(name: str) -> str:
+    """Of "Python", or of a module as it is imported here."""
+    if name == "Python":
+        return platform.python_version()
+    try:
+        return str(importlib.import_module(name).__version__)
+    except Exception as error:  # a library that does not suit its neighbours may raise anything
+        return f"missing ({type(error).__name__})"
+
+
+def recorded_versions() -> dict[str, str]:
+    """Those that a result names as its makers."""
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy")}
+    return {"jaxpolio": version_of("jaxpolio"), "python": version_of("Python")} | libraries

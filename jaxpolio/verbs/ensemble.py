@@ -1,0 +1,72 @@
+"""`ensemble`: one ensemble, or one for each scenario."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from jaxpolio.ensembles.cluster import connected
+from jaxpolio.ensembles.members import check_paired
+from jaxpolio.ensembles.run import run_ensemble
+from jaxpolio.options.signatures import EnsembleOptions, OneEnsembleOptions
+from jaxpolio.results.ensemble_summary import Ensemble
+from jaxpolio.results.scenarios import Scenarios
+from jaxpolio.storage.ensemble_records import FinishedEnsemble
+from jaxpolio.storage.folder_layout import scenario_folder
+from jaxpolio.storage.lock import sole_writer
+from jaxpolio.storage.scenario_folders import claim_scenarios, finish_scenarios, scenarios_are_finished
+from jaxpolio.studies.layers import scenario_options
+from jaxpolio.verbs.calling import returning, verb
+
+
+@returning(Ensemble, given_only=OneEnsembleOptions, otherwise=Scenarios)
+@verb(EnsembleOptions, saves_itself=True)
+def ensemble(options: EnsembleOptions) -> Ensemble | Scenarios:
+    """Run many parameter sets, and summarise their outcomes. A fit's estimates are sampled with their correlations.
+
+    Returns:
+        An ensemble, with a `summary` of each outcome, a row for each of its `members`, and `bands` over time. With
+        scenarios, the `scenarios` by name and their paired `differences` from the first.
+
+    Example:
+        >>> runs = jp.ensemble("sir", vary={"recovery": "20%"}, members=1000, outcomes=["final_R", "r0"])
+        >>> runs.members.columns.tolist()
+        ['recovery', 'final_R', 'r0', 'status']
+    """
+    return run_ensembles(options)
+
+
+def run_ensembles(options: EnsembleOptions) -> Ensemble | Scenarios:
+    with contextlib.ExitStack() as stack:
+        # A cluster is reached only once the input is known to be good, and serves every scenario.
+        client = functools.cache(lambda: stack.enter_context(connected(options.cluster, options.threads)))
+        run = functools.partial(run_ensemble, client=client)
+        if not options.scenarios:
+            return Ensemble(run(options))
+        # Their differences are taken member by member.
+        scenarios = scenario_options(dataclasses.replace(options, keep_members=True))
+        check_paired(scenarios)
+        if options.out:
+            return _in_folders(Path(options.out), scenarios, run, options.overwrite)
+        return Scenarios({name: run(each) for name, each in scenarios.items()})
+
+
+def _in_folders(
+    out: Path,
+    scenarios: Mapping[str, EnsembleOptions],
+    run: Callable[[EnsembleOptions], FinishedEnsemble],
+    overwrite: bool,
+) -> Scenarios:
+    with sole_writer(out):
+        claim_scenarios(out, list(scenarios), overwrite)
+        was_finished = scenarios_are_finished(out, len(scenarios))
+        finished = {
+            name: run(dataclasses.replace(each, out=scenario_folder(out, index)))
+            for index, (name, each) in enumerate(scenarios.items())
+        }
+        result = Scenarios(finished)
+        # What was finished stays as it was written, whichever version asks for it again.
+        if not was_finished:
+            finish_scenarios(out, result._record, result.differences)
+    return result
