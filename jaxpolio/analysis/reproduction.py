@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.analysis.disease_free import disease_free
-from jaxpolio.core.flows import Network, State, Values
+from jaxpolio.core.flows import Network, Overrides, State, Values
 from jaxpolio.core.matrices import invert, product
 from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Scalar
@@ -31,7 +31,7 @@ def require_r0(model: Model) -> None:
         )
 
 
-def r0(model: Model, parameters: Values | None = None, initial: Values | None = None) -> jax.Array:
+def r0(model: Model, parameters: Overrides | None = None, initial: Overrides | None = None) -> jax.Array:
     """The basic reproduction number, as a pure function.
 
     It is NaN where no disease-free state exists, or where float32 cannot resolve it: then use float64.

@@ -58,7 +58,7 @@ def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
         relative = max(tolerance / 1000, 20 * float(jnp.finfo(start.dtype).eps))
         control = _Control(relative, smallest_amount(jnp, sizes), norm=lambda e: jnp.max(jnp.abs(e[:size])))
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
+            diffrax.ODETerm(field),  # type: ignore[arg-type]  # diffrax's time may be a float, but is traced here
             diffrax.Tsit5() if name == "tsit5" else Kvaerno5(size),
             # Time runs in shares of the length. With an end that is no constant, XLA takes several times as long.
             t0=jnp.zeros_like(length),

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.numeric import Numbers, Scalar
 from jaxpolio.support.errors import InputError, unknown
 
 State = tuple[Scalar, ...]  # one scalar a compartment, in the network's order
 Values = Mapping[str, Scalar]
+# A user's Numbers by name. They are `object`, as a type checker infers that for a dict that mixes floats and arrays.
+Overrides = Mapping[str, object]
 
 MOST_FLOWS = 2000
 
@@ -22,7 +24,7 @@ class Flow:
 
     source: str | None
     target: str | None
-    rate: Scalar
+    rate: Numbers
 
 
 class Infection(Flow):
@@ -32,7 +34,7 @@ class Infection(Flow):
 class Inflow(Flow):
     """People enter `target` from outside, `rate` of them in a unit of time."""
 
-    def __init__(self, target: str, rate: Scalar) -> None:
+    def __init__(self, target: str, rate: Numbers) -> None:
         super().__init__(None, target, rate)
 
 
@@ -139,7 +141,7 @@ _traced_rates = jax.jit(model_rates, static_argnums=(0, 1))
 
 def add(terms: Sequence[Scalar]) -> Scalar:
     """A sum with no leading zero, which a compiler may not drop."""
-    return sum(terms[1:], terms[0]) if terms else 0.0
+    return sum(terms[1:], terms[0]) if terms else 0.0  # type: ignore[return-value]  # a plain 0 is never traced
 
 
 def trace_network(

@@ -3,15 +3,15 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import jax.numpy as jnp
 
 from jaxpolio.core.definition import Definition
 from jaxpolio.core.domains import DOMAINS, Parameter, within
-from jaxpolio.core.flows import Flow, Network, Values, trace_network
-from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.schedules import Schedule
+from jaxpolio.core.flows import Flow, Network, Overrides, trace_network
+from jaxpolio.core.numeric import Numbers, Scalar
+from jaxpolio.core.schedules import Schedule, Time
 from jaxpolio.core.spelling import known_key, overridden
 from jaxpolio.core.structure import find_residents
 from jaxpolio.core.system import Move
@@ -103,7 +103,7 @@ class Model:
         return self._definition.initial
 
     @property
-    def parameters(self) -> dict[str, Scalar]:
+    def parameters(self) -> dict[str, Any]:  # with `float | Schedule`, a type checker would refuse all arithmetic
         """Each one's number or schedule."""
         return self._definition.parameters
 
@@ -129,7 +129,7 @@ class Model:
         model.until = None if until is None else positive("until", until)
         return model
 
-    def with_campaigns(self, campaigns: Mapping[float, float | str] | Iterable[tuple[float, float | str]]) -> "Model":
+    def with_campaigns(self, campaigns: Mapping[Time, float | str] | Iterable[tuple[float, float | str]]) -> "Model":
         """A new model with these campaigns and no others: times, each with a share or a parameter's name."""
         pairs = list(campaigns.items() if isinstance(campaigns, Mapping) else campaigns)
         if pairs and not self._definition.moves:
@@ -147,7 +147,7 @@ class Model:
                 shares.append(within("A campaign's share", share, DOMAINS["fraction"]))
         return redefined(self, dataclasses.replace(definition, campaigns=tuple(zip(times, shares, strict=True))))
 
-    def vector_field(self, t: Scalar, state: Values, parameters: Values | None = None) -> dict[str, Scalar]:
+    def vector_field(self, t: Numbers, state: Overrides, parameters: Overrides | None = None) -> dict[str, Scalar]:
         """The ODE's right-hand side, from dict to dict. Campaigns are jumps, so they are no part of it."""
         for name in self.compartments:
             if name not in state:

@@ -5,6 +5,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from jaxpolio.support.errors import InputError, number
 
 MOST_KNOTS = 1000
 Clock = Callable[[str, object], float]  # (what it is, a time as the user wrote it) to model time
+Time = TypeVar("Time", bound=float)  # as a key: a dict[int, float] is no Mapping[float, float]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,12 +37,12 @@ def exact_text(value: float) -> str:
     return repr(value).removesuffix(".0")
 
 
-def steps(knots: Mapping[float, float]) -> Schedule:
+def steps(knots: Mapping[Time, float]) -> Schedule:
     """Each value holds from its time until the next. The first also holds before its time."""
     return from_knots("steps", list(knots.items()))
 
 
-def linear(knots: Mapping[float, float]) -> Schedule:
+def linear(knots: Mapping[Time, float]) -> Schedule:
     """Straight lines between the knots, and constant before the first and after the last."""
     return from_knots("linear", list(knots.items()))
 

@@ -4,7 +4,7 @@ To add one, write an `Advance` and give it a row in `FIXED`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
@@ -27,7 +27,7 @@ Binomial = Callable[[Scalar, Scalar], Scalar]  # a draw, from the people and the
 Poisson = Callable[[Scalar], Scalar]  # a draw, from its mean
 
 
-def _along(state: State, length: Scalar, slopes: State) -> State:
+def _along(state: State, length: Scalar | float, slopes: State) -> State:
     return tuple(value + length * slope for value, slope in zip(state, slopes, strict=True))
 
 
@@ -109,7 +109,7 @@ def _patankar(network: Network, rates: State, state: State, length: Scalar) -> S
     """
     size = len(state)
     right = list(state)
-    kept: list[Scalar] = [1.0] * size  # each column's sum
+    kept = cast(list[Scalar], [1.0] * size)  # each column's sum
     moves: dict[tuple[int, int], Scalar] = {}  # (target, source): minus the matrix's entry
 
     def join(target: int, source: int, amount: Scalar) -> None:
@@ -158,7 +158,8 @@ def euler_multinomial(
     def arriving(index: int, amount: Scalar) -> Scalar:
         return amount if links[index].target in (None, *continuous) else poisson(amount)
 
-    moved = [arriving(i, length * rates[i]) if link.source is None else None for i, link in enumerate(links)]
+    inflows = [arriving(i, length * rates[i]) if link.source is None else None for i, link in enumerate(links)]
+    moved = cast(list[Scalar], inflows)  # the loop fills in each None
     remaining = list(state)
     for source, people in enumerate(state):
         exits = [index for index, link in enumerate(links) if link.source == source]

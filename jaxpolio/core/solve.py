@@ -2,14 +2,14 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpolio.core.flows import State, Values
+from jaxpolio.core.flows import Overrides, State, Values
 from jaxpolio.core.grid import Grid, check_times, make_grid
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.numeric import Array, Scalar
@@ -40,8 +40,8 @@ class Solution(NamedTuple):
 
 def solve(
     model: Model,
-    parameters: Values | None = None,
-    initial: Values | None = None,
+    parameters: Overrides | None = None,
+    initial: Overrides | None = None,
     *,
     times: ArrayLike,
     dt: float | None = None,
@@ -86,8 +86,8 @@ def _watched(system: System, values: Values, times: jax.Array, paths: State, sta
 
 def integrate(
     model: Model,
-    parameters: Values | None,
-    initial: Values | None,
+    parameters: Overrides | None,
+    initial: Overrides | None,
     times: ArrayLike,
     dt: float | None,
     scheme: str | None,
@@ -185,10 +185,10 @@ def _scan(
 
     def segment(carry: _Carry, row: _Segments) -> tuple[_Carry, tuple[State, State]]:
         places = jnp.arange(width, dtype=row.starts.dtype)
-        times = row.starts + jnp.minimum(places, row.counts - 1) * row.lengths
+        times = cast(jax.Array, row.starts) + jnp.minimum(places, row.counts - 1) * row.lengths
         lengths = jnp.where(places < row.counts, row.lengths, 0)
         carry, _ = jax.lax.scan(step, carry, (times, lengths))
-        state = system.vaccinate(values, row.ends, row.due, carry.state)
+        state = system.vaccinate(values, cast(Scalar, row.ends), row.due, carry.state)
         return carry._replace(state=state), (state, carry.totals)
 
     def at_saved_times(start: Scalar, rest: jax.Array) -> jax.Array:

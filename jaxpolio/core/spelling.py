@@ -2,13 +2,15 @@
 
 import difflib
 import unicodedata
+from collections.abc import Mapping
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.core.definition import Definition
-from jaxpolio.core.flows import Values
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.flows import Overrides
+from jaxpolio.core.numeric import Numbers, Scalar
 from jaxpolio.support.errors import InputError, listing, unknown
 
 
@@ -54,11 +56,11 @@ def _spelled(symbol: str, exact: bool) -> str:
     return "".join(letters) if exact else "".join(letters).lower()
 
 
-def overridden(definition: Definition, *overrides: Values | None) -> dict[str, Scalar]:
+def overridden(definition: Definition, *overrides: Overrides | None) -> dict[str, Scalar]:
     """The values in the caller's precision, after overrides by name that may be traced."""
-    values: dict[str, Scalar] = definition.values
+    values = cast(dict[str, Numbers], definition.values)
     for override in overrides:
-        for name, value in () if override is None else override.items():
+        for name, value in () if override is None else cast(Mapping[str, Numbers], override).items():
             values[known_key(definition, name)] = value
             if np.shape(value) != ():
                 raise InputError(f"{name} has shape {np.shape(value)}. Give one number, and use jax.vmap for many.")

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 
 from jaxpolio.core.flows import State, add
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.numeric import Numbers, Scalar
 
 OK, NEGATIVE, NOT_FINITE, INACCURATE = range(4)
 STATUSES = ("ok", "negative", "non-finite", "inaccurate")
@@ -16,7 +16,7 @@ def lower(a: Scalar, b: Scalar) -> Scalar:
     return jnp.where(a < b, a, b)
 
 
-def higher(a: Scalar, b: Scalar) -> Scalar:
+def higher(a: Scalar, b: Numbers) -> Scalar:
     return jnp.where(a > b, a, b)
 
 

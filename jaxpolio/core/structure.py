@@ -68,7 +68,7 @@ def _rates_with(network: Network, parameters: Sequence[str], carriers: Collectio
     """With someone in each uninfected compartment, and in these `carriers`."""
     state = tuple(np.float64(i in carriers or i not in network.infected) for i in range(len(network.compartments)))
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        rates = network.rates(np.float64(0), state, dict.fromkeys(parameters, np.float64(0.5)))
+        rates = network.rates(np.float64(0), state, dict.fromkeys(parameters, np.float64(0.5)))  # type: ignore[arg-type]
     return dict(zip(network.links, map(float, rates), strict=True))
 
 

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
@@ -12,6 +12,7 @@ from jaxpolio.core.numeric import Array, Scalar
 from jaxpolio.core.schedules import value_at
 
 Rates = Callable[[Scalar, State], State]
+Value = TypeVar("Value")
 
 
 class Shape(NamedTuple):
@@ -38,7 +39,7 @@ class System:
     moves: tuple[Move, ...]
     shares: tuple[str, ...]  # for each campaign, the name of the value or parameter that holds its share
 
-    def initial(self, values: Values) -> State:
+    def initial(self, values: Mapping[str, Value]) -> tuple[Value, ...]:
         return tuple(values[name] for name in self.network.compartments)
 
     def parameters(self, values: Values, time: Scalar, piece: Scalar) -> dict[str, Scalar]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpolio.core.domains import Domain, within
-from jaxpolio.core.flows import Network, Values
+from jaxpolio.core.flows import Network, Overrides
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.spelling import known_key, overridden, symbol_owner
@@ -69,7 +69,7 @@ def own_keys(model: Model, given: Mapping[str, Value], also: Iterable[str] = ())
     return {name: given[key] for name, key in typed.items()}
 
 
-def checked_values(model: Model, *overrides: Values | None) -> dict[str, Scalar]:
+def checked_values(model: Model, *overrides: Overrides | None) -> dict[str, Scalar]:
     """As `overridden`, but plain numbers are held to their domains and to the caller's precision."""
     values = overridden(definition_of(model), *overrides)
     given = {name: value for override in overrides if override is not None for name, value in override.items()}

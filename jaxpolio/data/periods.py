@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -164,8 +164,8 @@ def span_edges(starts: np.ndarray, ends: np.ndarray, limits: Limits, padded: boo
     return np.union1d(edges, np.append(before, after))
 
 
-def whole_or_not(value: Any) -> Any:
-    """3.0 as 3, and NaN as None."""
+def whole_or_not(value: float | str) -> float | str | None:
+    """3.0 as 3, and NaN as None. A date's text stays as it is."""
     if not isinstance(value, float):
         return value
     return None if math.isnan(value) else int(value) if value.is_integer() and abs(value) < 1e15 else value

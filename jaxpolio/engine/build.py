@@ -13,6 +13,7 @@ from jaxpolio.compiler.graph import Unsupported
 from jaxpolio.compiler.loop import Carry, Program
 from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import still_grid
+from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.system import System
 from jaxpolio.engine.deterministic import deterministic
 from jaxpolio.engine.kernel import BoundKernel, Kernel, KernelSpec
@@ -100,7 +101,9 @@ def _elementwise(
     return kernel.bind(np.zeros(0), still_grid(len(system.shares))), shapes
 
 
-def elementwise(function: MemberFunction, system: System, values: Values, *more: Hashable) -> dict[str, np.ndarray]:
+def elementwise(
+    function: MemberFunction, system: System, values: Mapping[str, Numbers], *more: Hashable
+) -> dict[str, np.ndarray]:
     """`function(system, values, *more)`, a dict of arrays, for each member of `values`. Members are the first axis.
 
     It is `jit(vmap(function))` in float64, but on the native kernel it compiles several times as fast.

@@ -1,10 +1,13 @@
 """Which members lost their infection to underflow, although it could have returned."""
 
+from collections.abc import Mapping
+
 import jax
 import numpy as np
 
 from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import Grid
+from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
 from jaxpolio.core.underflow import growth_matrix, lost_below, would_return
@@ -51,7 +54,7 @@ def _looked_at(times: int, entries: int) -> np.ndarray:
     return np.isin(np.arange(times), np.linspace(times - 1, 0, affordable).round())
 
 
-def _could_return(spec: KernelSpec, values: Values, times: np.ndarray, paths: np.ndarray) -> np.ndarray:
+def _could_return(spec: KernelSpec, values: Mapping[str, Numbers], times: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """For each member of `paths` [time, compartment, member]: was a lost infection able to grow at a saved time?"""
     network = spec.system.network
     found = np.zeros(paths.shape[2], bool)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,13 @@ import numpy as np
 from jax.scipy.special import gammaln
 from numpy.typing import ArrayLike
 
-from jaxpolio.core.flows import Values
+from jaxpolio.core.flows import Overrides
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.numeric import Array
+from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.solve import integrate
 from jaxpolio.core.values import network_of, own_name, system_of
 from jaxpolio.support.errors import InputError, choose
-
-Numbers: TypeAlias = Array | float
 
 
 def _log_power(count: Numbers, mean: Numbers) -> jax.Array:
@@ -86,8 +84,8 @@ def observed_name(model: Model, observe: str | None) -> str:
 
 def log_likelihood(
     model: Model,
-    parameters: Values | None = None,
-    initial: Values | None = None,
+    parameters: Overrides | None = None,
+    initial: Overrides | None = None,
     *,
     times: ArrayLike,
     counts: ArrayLike,
@@ -106,7 +104,7 @@ def log_likelihood(
         observe: A flow, summed over each period, or a compartment, at the period's end.
     """
     name, observe = likelihood_name(likelihood), observed_name(model, observe)
-    values = dict(parameters or {})
+    values = cast(dict[str, Numbers], dict(parameters or {}))
     reporting, dispersion = values.pop("reporting", 1.0), values.pop("dispersion", None)
     if dispersion is None and name != "poisson":
         raise InputError(f"The {name} likelihood needs a dispersion. Add one to the parameters, or use 'poisson'.")

@@ -23,7 +23,7 @@ def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:
         return p.isolation * y[shedding + group] / sizes[group] + (1 - p.isolation) * overall
 
     result: dict[str, Flow] = {}
-    unprotected = 0
+    unprotected: Scalar | float = 0
     for group, share, reach in (("", 1 - p.under_share, 1), ("_under", p.under_share, p.under_reach)):
         S, P, E, I, O, R = (name + group for name in "SPEIOR")
         force = contacts * met("I", group)
