@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n 2 --dist loadfile $(ARGS)
-NUMERICS = analysis compiler core engine ensembles/test_ensembles.py inference papers
+NUMERICS = analysis compiler core engine ensembles/test_ensembles.py inference papers sampling
 
 .PHONY: demo test test-all test-numerics lint benchmark
 
@@ -26,6 +26,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 benchmark: $(VENV)/.has-benchmarks
 	$(BIN)/python benchmarks/run.py --out build/benchmark

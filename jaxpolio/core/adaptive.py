@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.core.advance import Advance, Step, slopes_at
 from jaxpolio.core.flows import Network, State
 from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.schemes import Advance, Step, slopes_at
 from jaxpolio.core.stiff import Kvaerno5
 from jaxpolio.core.system import Rates
 from jaxpolio.core.underflow import lost_below, smallest_amount

@@ -8,21 +8,11 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
+from jaxpolio.core.advance import Advance, Step, slopes_at
 from jaxpolio.core.flows import Network, State, add
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.system import Rates
 
-
-class Step(NamedTuple):
-    """The end of a step. A caller pays only for the fields that it uses."""
-
-    state: State
-    moved: State  # along each link
-    start_slopes: State
-    end_slopes: State
-
-
-Advance = Callable[[Network, Rates, Scalar, State, Scalar], Step]
 Binomial = Callable[[Scalar, Scalar], Scalar]  # a draw, from the people and their chance
 Poisson = Callable[[Scalar], Scalar]  # a draw, from its mean
 
@@ -33,10 +23,6 @@ def _along(state: State, length: Scalar | float, slopes: State) -> State:
 
 def _scaled(factor: Scalar, terms: State) -> State:
     return tuple(factor * term for term in terms)
-
-
-def slopes_at(network: Network, rates: Rates, time: Scalar, state: State) -> State:
-    return network.slopes(state, rates(time, state))
 
 
 def euler(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:

@@ -13,7 +13,7 @@ from jaxpolio.data.series import Series, placed, read_limits
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.dates import day_date
-from jaxpolio.tables.numbers import read_numbers
+from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.table import Table
 
 MOST_GROUPS = 1_000

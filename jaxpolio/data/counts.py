@@ -8,7 +8,8 @@ from jaxpolio.data.records import Records
 from jaxpolio.data.series import Series
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.names import length_of, words
-from jaxpolio.tables.numbers import decimal_mark, merged_count, not_a_number, parse_numbers
+from jaxpolio.tables.number_columns import decimal_mark, not_a_number, parse_numbers
+from jaxpolio.tables.numbers import merged_count
 
 LONG_SERIES = 6
 

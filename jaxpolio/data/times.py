@@ -17,7 +17,7 @@ from jaxpolio.support.errors import InputError
 from jaxpolio.tables.cells import Distinct, matching
 from jaxpolio.tables.dates import CLOCK_TIME, EPOCH, MONDAY, SUNDAY, is_time, parse_span
 from jaxpolio.tables.names import unit_of, week_start_of, words
-from jaxpolio.tables.numbers import read_numbers
+from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.table import Table
 
 CALENDARS = {MONDAY: ("ISO weeks, Monday to Sunday", "iso"), SUNDAY: ("MMWR weeks, Sunday to Saturday", "mmwr")}

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpolio.compiler.loop import Program
+from jaxpolio.core.advance import Step
 from jaxpolio.core.flows import State, Values
-from jaxpolio.core.schemes import Step, scheme_named
+from jaxpolio.core.schemes import scheme_named
 from jaxpolio.core.status import INACCURATE, OK, higher, lowest_of, status_of
 from jaxpolio.engine.kernel import KernelSpec
 from jaxpolio.engine.peaks import Ends, coarse_peaks, cubic_peaks

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpolio.core.advance import slopes_at
 from jaxpolio.core.flows import State, Values
-from jaxpolio.core.schemes import slopes_at
 from jaxpolio.engine.kernel import LEVEL, PAST_PEAK, RISING, SPAN, KernelSpec, Outcome
 from jaxpolio.engine.peaks import Peak
 

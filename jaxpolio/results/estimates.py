@@ -10,7 +10,6 @@ from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.core.model import Model
 from jaxpolio.data.periods import Periods
 from jaxpolio.data.reading import reading_keywords
-from jaxpolio.inference.estimation import Estimate
 from jaxpolio.options.own import Fitting
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, show, thinned
@@ -23,6 +22,8 @@ from jaxpolio.support.errors import ComputationError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxpolio.inference.estimation import Estimate  # or else every report would wait for optax
 
 
 class Problem(NamedTuple):
@@ -38,7 +39,7 @@ class Problem(NamedTuple):
 class Fit(Result):
     """`estimates` and `periods` have 95% intervals, and `model` has the estimates. `ensemble` forecasts from it."""
 
-    def __init__(self, estimate: Estimate, data: Periods, problem: Problem, warnings: list[str]) -> None:
+    def __init__(self, estimate: "Estimate", data: Periods, problem: Problem, warnings: list[str]) -> None:
         self.estimates = estimate.table
         self.free = list(estimate.space.names)
         self.log_likelihood = estimate.log_likelihood

@@ -17,7 +17,8 @@ from jaxpolio.core.values import domain_of, own_name, resolve, values_of
 from jaxpolio.options.groups import FileFormat
 from jaxpolio.sampling.sources import Listed
 from jaxpolio.support.errors import InputError, listing
-from jaxpolio.tables.numbers import is_missing, is_number, read_numbers
+from jaxpolio.tables.number_columns import read_numbers
+from jaxpolio.tables.numbers import is_missing, is_number
 from jaxpolio.tables.table import read_table
 
 MOST_TABLE_BYTES = 4_000_000_000

@@ -58,7 +58,7 @@ def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
             page = _chosen(path, {page.title: page for page in book.worksheets}, name)
             lines, dates = _lines(page)
         doubts = _shorten(lines, dates)
-        layout = _layout(archive.read(page._worksheet_path))
+        layout = _layout(archive.read(page._worksheet_path))  # noqa: SLF001
         for line, place in _uncomputed(layout.formulas, archive):
             _put(lines.setdefault(line, []), place, f"{UNCOMPUTED}{get_column_letter(place + 1)}{line}")
         merged = _spread(lines, layout.merged)

@@ -19,8 +19,8 @@ from jaxpolio.compiler.machine import Processor
 from jaxpolio.core.flows import model_rates
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.system import System
-from jaxpolio.engine.native import NativeKernel
 from jaxpolio.engine.kernel import KernelSpec
+from jaxpolio.engine.native import NativeKernel
 
 SOURCES = ("member", "fixed", "time", "constant")
 LEAVES = 8  # of each type from each source

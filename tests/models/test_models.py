@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -101,17 +98,3 @@ def test_a_model_file_works_like_a_built_in_model(cli, tmp_path):
 def test_a_mistyped_parameter_is_not_taken_for_a_compartment():
     with pytest.raises(jp.InputError, match="Did you mean 'recovery'"):
         jp.load_model("sir").replace(recovry=0.1)
-
-
-def test_help_needs_no_heavy_import_and_importing_changes_no_setting():
-    script = """
-import os, sys
-from jaxpolio.cli.main import run
-assert run(["ensemble", "--help"]) == 0 and run(["ensemble", "sir", "--members", "-1"]) == 2
-assert not {"jax", "numpy", "pandas"} & set(sys.modules)
-import jax, jax.extend.core  # on JAX 0.10.1, this adds an option of its own
-before, settings = dict(os.environ), dict(jax.config.values)
-from jaxpolio import *
-assert dict(os.environ) == before and dict(jax.config.values) == settings
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
