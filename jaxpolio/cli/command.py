@@ -12,7 +12,7 @@ import click
 
 import jaxpolio
 from jaxpolio.options.declaring import Option, Options, checked_keywords, declared
-from jaxpolio.options.kinds import CAMPAIGNS, FLAG, PAIRS
+from jaxpolio.options.kinds import CAMPAIGNS, FLAG, PAIRS, TRUTH
 from jaxpolio.support.documents import json_text
 from jaxpolio.support.errors import ComputationError, JaxpolioWarning
 
@@ -56,7 +56,7 @@ def click_command(command: Command) -> click.Command:
 
 def _flag(option: Option, required: bool) -> click.Option:
     names = [f"--{option.key.replace('_', '-')}", option.keyword]
-    if option.kind is FLAG:
+    if option.kind in (FLAG, TRUTH):
         return click.Option(names, is_flag=True, default=None, help=option.help)
     words = option.help + (" Repeatable." if option.kind in (PAIRS, CAMPAIGNS) else "")
     if option.default not in (None, ()):

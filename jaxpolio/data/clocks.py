@@ -10,7 +10,7 @@ from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.dates import INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
 from jaxpolio.tables.names import only_tells_time, side_of, unit_of, week_start_of, words
-from jaxpolio.tables.numbers import is_number, respelled
+from jaxpolio.tables.numbers import is_number, plain_number
 from jaxpolio.tables.table import Table
 
 BOOKKEEPING = {"updated", "lastupdated", "created"}  # as in DHIS2's exports
@@ -18,7 +18,7 @@ BOOKKEEPING = {"updated", "lastupdated", "created"}  # as in DHIS2's exports
 
 def ordinal(cell: str) -> int | None:
     """5, W05, week 5 or May."""
-    numbered = re.fullmatch(r"(?:[wmq]|wk|week|day|month)? ?(\d+)(\.0)?", respelled(cell).lower())
+    numbered = re.fullmatch(r"(?:[wmq]|wk|week|day|month)? ?(\d+)(\.0)?", plain_number(cell).lower())
     return int(numbered[1]) if numbered else MONTHS.get(cell.lower().rstrip("."))
 
 
@@ -74,7 +74,7 @@ def _with_parts(table: Table, year: str, free: list[str], dates: str | None) -> 
 
 
 def _has_decimal_years(table: Table, name: str) -> bool:
-    years = [DECIMAL_YEAR.fullmatch(respelled(cell)) for cell in sample(table, name)]
+    years = [DECIMAL_YEAR.fullmatch(plain_number(cell)) for cell in sample(table, name)]
     return all(years) and any(year and int(year[2] or 0) for year in years)
 
 

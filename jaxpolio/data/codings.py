@@ -10,7 +10,7 @@ from jaxpolio.data.decimal_years import decimal_years
 from jaxpolio.options.groups import Reading
 from jaxpolio.tables.dates import EPOCH, EXCEL_EPOCH, MONTHS, full_year, month_span, parse_span
 from jaxpolio.tables.names import length_of, named_side, side_of, unit_of, words
-from jaxpolio.tables.numbers import is_number, respelled
+from jaxpolio.tables.numbers import is_number, plain_number
 
 EPOCHS = {"excel": EXCEL_EPOCH, "excel-1904": datetime.date(1904, 1, 1), "r": EPOCH}
 LAST_R_DAY = 25_000  # in 2038. As a spreadsheet's number it is in 1968, when polio was counted too.
@@ -50,8 +50,8 @@ def coding_of(name: str, cells: list[str], reading: Reading, epoch: datetime.dat
     if not mostly(is_number, cells[:: 1 + len(cells) // 500]):
         coding = _quarters(name, cells) or _numbered(name, cells, reading.weeks) or _financial_years(name, cells)
         return coding or _serials(name, cells, reading.dates, epoch) or WRITTEN
-    coding = _of_numbers(name, list(map(respelled, cells)), reading, epoch)
-    return coding and coding._replace(rewrite=lambda cell: coding.rewrite(respelled(cell)))
+    coding = _of_numbers(name, list(map(plain_number, cells)), reading, epoch)
+    return coding and coding._replace(rewrite=lambda cell: coding.rewrite(plain_number(cell)))
 
 
 def _of_numbers(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
@@ -76,9 +76,9 @@ def plain_doubt(name: str, cells: list[str]) -> str | None:
         LONG_CODE: "If they are codes, write them like 2021-03-31, 2021-03 or 2021-W09.",
     }
     for pattern, remedy in remedies.items():
-        if all(pattern.fullmatch(respelled(cell)) for cell in cells):
+        if all(pattern.fullmatch(plain_number(cell)) for cell in cells):
             return (
-                f"The times in {name!r}, such as {respelled(cells[0])}, are taken as model time. "
+                f"The times in {name!r}, such as {plain_number(cells[0])}, are taken as model time. "
                 f"{remedy} Confirm model time with --dates plain."
             )
     return None

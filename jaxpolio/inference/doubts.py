@@ -6,6 +6,7 @@ from jaxpolio.core.precision import constant_warnings
 from jaxpolio.core.values import system_of
 from jaxpolio.inference.diagnostics import Rival, Unidentified, expected_ratio, rival, share_outside, unidentified
 from jaxpolio.inference.estimation import Estimate
+from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.search import Search
 from jaxpolio.support.errors import listing
@@ -55,7 +56,7 @@ def _boundary_warnings(estimate: Estimate, likelihood: str) -> list[str]:
 
 
 def _dispersion_warning(side: int, likelihood: str) -> str:
-    if side > 0 and likelihood == "negative-binomial":
+    if side > 0 and LIKELIHOODS[likelihood].whole:
         return "No overdispersion was found: dispersion is at its boundary, and the fit is Poisson's."
     return "dispersion is at its boundary: the model passes through every count, so no noise is left to measure."
 
@@ -100,6 +101,6 @@ def _miss_warnings(estimate: Estimate, counts: np.ndarray) -> list[str]:
 
 
 def _fraction_warnings(counts: np.ndarray, likelihood: str) -> list[str]:
-    if likelihood != "normal" and (np.nan_to_num(counts) % 1).any():
+    if LIKELIHOODS[likelihood].whole and (np.nan_to_num(counts) % 1).any():
         return ["Some counts are not whole numbers. For rates or shares, use --likelihood normal."]
     return []

@@ -101,7 +101,7 @@ def _multiplier(objective: Objective, group: int, optimum: Optimum) -> float:
     periods = int(np.count_nonzero(~np.isnan(objective.counts[group])))
     freedom = max(periods - len(optimum.point) + 1, 1)
     # The maximum-likelihood estimate of a normal's deviation is too small, by this factor.
-    correction = (periods / freedom) ** 0.5 if objective.likelihood == "normal" else 1
+    correction = 1 if LIKELIHOODS[objective.likelihood].whole else (periods / freedom) ** 0.5
     return float(scipy.special.stdtrit(freedom, 0.975) * correction)
 
 

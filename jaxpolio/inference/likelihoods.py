@@ -50,21 +50,39 @@ def _draw_counts(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
 
 
 class Likelihood(NamedTuple):
-    """Each function ends with the mean and the dispersion."""
+    """All that a fit knows of one. The first three functions end with the mean and the dispersion."""
 
     density: Callable[[Numbers, Numbers, Numbers], jax.Array]  # its logarithm, at a count
     variance: Callable[[np.ndarray, np.ndarray], np.ndarray]
     draw: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
+    # Its starting value, from the size of a typical count. It is None where there is no dispersion.
+    dispersion: Callable[[float], float] | None
+    # Either counts are whole, and any dispersion is a k; or they are measurements, and it is a standard deviation.
+    whole: bool
 
 
 LIKELIHOODS = {
     "negative-binomial": Likelihood(
-        negative_binomial,
-        lambda mean, k: mean + mean * mean / k,
-        lambda random, mean, k: _draw_counts(random, mean * random.gamma(k, 1 / k, mean.shape)),
+        density=negative_binomial,
+        variance=lambda mean, k: mean + mean * mean / k,
+        draw=lambda random, mean, k: _draw_counts(random, mean * random.gamma(k, 1 / k, mean.shape)),
+        dispersion=lambda _: 10.0,
+        whole=True,
     ),
-    "poisson": Likelihood(poisson, lambda mean, _: mean, lambda random, mean, _: _draw_counts(random, mean)),
-    "normal": Likelihood(normal, lambda mean, sd: sd * sd + 0 * mean, lambda random, mean, sd: random.normal(mean, sd)),
+    "poisson": Likelihood(
+        density=poisson,
+        variance=lambda mean, _: mean,
+        draw=lambda random, mean, _: _draw_counts(random, mean),
+        dispersion=None,
+        whole=True,
+    ),
+    "normal": Likelihood(
+        density=normal,
+        variance=lambda mean, sd: sd * sd + 0 * mean,
+        draw=lambda random, mean, sd: random.normal(mean, sd),
+        dispersion=lambda size: size / 10,
+        whole=False,
+    ),
 }
 
 
@@ -106,7 +124,7 @@ def log_likelihood(
     name, observe = likelihood_name(likelihood), observed_name(model, observe)
     values = cast(dict[str, Numbers], dict(parameters or {}))
     reporting, dispersion = values.pop("reporting", 1.0), values.pop("dispersion", None)
-    if dispersion is None and name != "poisson":
+    if dispersion is None and LIKELIHOODS[name].dispersion:
         raise InputError(f"The {name} likelihood needs a dispersion. Add one to the parameters, or use 'poisson'.")
     seen = jnp.asarray(counts, float)
     if seen.shape != np.shape(times):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpolio.core.domains import DOMAINS, Domain, from_line, to_line, within
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import domain_of, levels_of, own_name, values_of
+from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.support.errors import InputError, listing
 
 OBSERVATION = {"reporting": DOMAINS["fraction"], "dispersion": DOMAINS["positive"]}
@@ -55,7 +56,8 @@ def make_space(
 ) -> Space:
     """`given` has what was set of reporting and dispersion. `size` is that of a typical count."""
     names = _free_names(model, free, given, likelihood)
-    observation = {"reporting": 1.0, "dispersion": size / 10 if likelihood == "normal" else 10.0}
+    dispersion = LIKELIHOODS[likelihood].dispersion
+    observation = {"reporting": 1.0, "dispersion": dispersion(size) if dispersion else 1.0}
     observation |= {name: within(name, value, OBSERVATION[name]) for name, value in given.items()}
     values = values_of(model) | observation
     domains = tuple(OBSERVATION.get(name) or domain_of(model, name) for name in names)
@@ -73,13 +75,16 @@ def _free_names(model: Model, typed: Sequence[str] | None, given: Mapping[str, o
         free = [own_name(model, name, ["all", *OBSERVATION]) for name in typed]
     if not free:
         raise InputError(f"Say what to estimate with --free, from: {listing([*values_of(model), 'reporting'])}.")
-    if likelihood == "poisson" and "dispersion" in (*free, *given):
-        raise InputError("The Poisson likelihood has no dispersion. Leave it out, or use negative-binomial.")
+    dispersed = LIKELIHOODS[likelihood].dispersion is not None
+    if not dispersed and "dispersion" in (*free, *given):
+        raise InputError(
+            f"The {likelihood.title()} likelihood has no dispersion. Leave it out, or use negative-binomial."
+        )
     wanted = [each for name in free for each in (model.parameters if name == "all" else [name])]
     names = list(dict.fromkeys(key for name in wanted if name not in OBSERVATION for key in levels_of(model, name)))
     if "reporting" in free:
         names.append("reporting")
-    if "dispersion" in free or (likelihood != "poisson" and "dispersion" not in given):
+    if "dispersion" in free or (dispersed and "dispersion" not in given):
         names.append("dispersion")
     if len(names) > MOST_FREE:
         raise InputError(f"{len(names)} values are free; the limit is {MOST_FREE}. Fix some of them.")

@@ -109,7 +109,9 @@ class Seeded(Options):
 @group
 class Dynamics(Seeded):
     stochastic: bool = option(FLAG, "", "Follow whole people, by chance, in place of the ODE.", default=False)
-    check: bool = option(FLAG, "", "Compare a sample of members with diffrax.", default=False)
+    check: bool = option(
+        FLAG, "", "Compare the solution with diffrax's: in an ensemble, for 32 members.", default=False
+    )
 
 
 @group
@@ -165,7 +167,10 @@ class Reading(FileFormat):
     """How a case file becomes periods with counts."""
 
     time: str | None = option(
-        TEXT, "COL", "The column of times, or two of them, as in year,week or start,end.", default=None
+        TEXT,
+        "COL",
+        "The column of times, or two, as in year,week or start,end. A plain number is its period's end.",
+        default=None,
     )
     count: str | None = option(TEXT, "COL", "The column of counts, or `rows` if each row is one case.", default=None)
     where: Mapping[str, object] | None = option(PAIRS, "COL=VALUE", "Use only the rows with this value.", default=None)
@@ -188,13 +193,9 @@ class Reading(FileFormat):
 
 
 @group
-class Overwriting(Options):
-    overwrite: bool = option(FLAG, "", "Replace results and figures that already exist.", default=False, in_study=False)
-
-
-@group
-class Output(Overwriting):
+class Output(Options):
     out: PathLike | None = option(
         PATH, "PATH", "Where to write the results: a .json or .csv file, or a folder.", default=None
     )
     plot: PathLike | None = option(PATH, "FILE", "Save a figure as PNG, SVG or PDF.", default=None)
+    overwrite: bool = option(FLAG, "", "Replace results and figures that already exist.", default=False, in_study=False)

@@ -91,6 +91,7 @@ def parse_campaigns(value: object) -> list[Campaign]:
 
 
 FLAG = Kind(_flag)
+TRUTH = Kind(lambda _, value, __: bool(value))  # a flag that takes 1 and 0 too
 COUNT = Kind(lambda name, value, _: whole(name, value, 1, MOST_MEMBERS))
 WHOLE = Kind(lambda name, value, _: whole(name, value, 0, 2**63 - 1))
 POSITIVE = Kind(lambda name, value, _: positive(name, value))

@@ -37,7 +37,7 @@ class Analyzing(Solving):
         TEXT, "NAME", "Find the value of this parameter at which R0 crosses 1.", default=None
     )
     sweep: str | None = option(
-        TEXT, "NAME=A:B", "Follow the equilibria as this parameter goes from A to B.", default=None
+        TEXT, "NAME=A:B", "Follow the equilibria along a parameter's range, as in transmission=0:4.", default=None
     )
 
 
@@ -51,7 +51,10 @@ class Comparing(Span):
 @group
 class Ensembling(Sampling, Dynamics, Solving, Execution, FileFormat):
     outcomes: Sequence[str] | None = option(
-        NAMES, "A,B", "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0.", default=None
+        NAMES,
+        "A,B",
+        "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0; if stochastic, extinct, extinction_time.",
+        default=None,
     )
     derivatives: Sequence[str] = option(
         NAMES, "A,B", "Outcomes to differentiate by every varied value, for each member.", default=()
@@ -74,7 +77,12 @@ class Fitting(Seeded, Stepping, Reading):
     observe: str | None = option(
         TEXT, "NAME", "The flow (summed over each period) or compartment (at its end) that was counted.", default=None
     )
-    free: Sequence[str] | None = option(NAMES, "A,B", "The parameters and initial values to estimate.", default=None)
+    free: Sequence[str] | None = option(
+        NAMES,
+        "A,B",
+        "What to estimate: parameters, initial values, schedules, campaigns' shares, `reporting`.",
+        default=None,
+    )
     likelihood: str = option(CHOICE, "NAME", "negative-binomial, poisson or normal.", default="negative-binomial")
     profile: bool = option(FLAG, "", "Give profile-likelihood intervals in place of Laplace's.", default=False)
     starts: int = option(COUNT, "N", "The number of starting points.", default=32)

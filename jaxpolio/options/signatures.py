@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 from jaxpolio.options.declaring import declared, group, option
-from jaxpolio.options.groups import FitResult, Output, Overwriting, Reading, Setting
-from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, PATH
+from jaxpolio.options.groups import FitResult, Output, Reading, Setting
+from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, PATH, TRUTH
 from jaxpolio.options.own import (
     About,
     Analyzing,
@@ -92,6 +92,7 @@ class ReadCasesOptions(Reading, Output):
 
 @group
 class OneFitOptions(Fitting, OnModel):
+    model: Source = option(AS_GIVEN, "MODEL", "A jp.Model, a built-in name, a Python file or a study.", kw_only=False)
     file: "CaseFile | None" = option(PATH, "FILE", f"{FILE_HELP} A study may name it.", default=None, kw_only=False)
     fit: PathLike | FitResult | None = option(
         PATH, "FILE", "Refused: a fit cannot start from a saved one.", default=None, has_flag=False
@@ -122,7 +123,7 @@ class StudyOptions(
 
 
 @group
-class ReportOptions(StudyOptions, Overwriting):
+class ReportOptions(StudyOptions):
     study: Source = option(
         AS_GIVEN, "STUDY", "A study; or a jp.Model, a built-in name or a Python file.", kw_only=False
     )
@@ -130,6 +131,7 @@ class ReportOptions(StudyOptions, Overwriting):
         PATH, "FILE", f"{FILE_HELP} With one, the page has the fit too.", default=None, kw_only=False
     )
     out: PathLike | None = option(PATH, "FILE.html", "Where to write the page.", default=None, in_study=False)
+    overwrite: bool = option(TRUTH, "", "Replace a page that already exists.", default=False, in_study=False)
     model: "Source | None" = option(AS_GIVEN, "MODEL", "Takes the place of `study`.", default=None)
     format_version: object = option(
         AS_GIVEN, "N", "Has no effect, so that a study's keys can be passed on.", default=None

@@ -26,7 +26,7 @@ class Ensemble(Result):
     def __init__(self, finished: FinishedEnsemble) -> None:
         self.bands = finished.bands
         self.trajectories = finished.trajectories
-        self.warnings = list(finished.record.warnings)
+        self.warnings = finished.record.warnings
         self._record = finished.record
         self._read_members = finished.read_members
 

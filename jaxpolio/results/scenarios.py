@@ -29,13 +29,21 @@ class Scenarios(Result):
     def __init__(self, finished: Mapping[str, FinishedEnsemble]) -> None:
         self.scenarios = {name: Ensemble(each) for name, each in finished.items()}
         self.warnings = [f"{name}: {message}" for name, each in self.scenarios.items() for message in each.warnings]
-        self._record = ScenariosRecord(
-            baseline=next(iter(finished)),
-            scenarios={name: each.record for name, each in finished.items()},
-            differences=_differences(finished),
+        self.differences = _differences(finished)
+
+    @property
+    def _record(self) -> ScenariosRecord:
+        differences: dict[str, dict[str, DifferenceRecord]] = {}
+        for (name, outcome), row in self.differences.iterrows():
+            quantiles = {str(level): row[f"q{level}"] for level in LEVELS}
+            difference = DifferenceRecord(row["mean"], [row["low"], row["high"]], quantiles, int(row["pairs"]))
+            differences.setdefault(name, {})[outcome] = difference
+        return ScenariosRecord(
+            baseline=next(iter(self.scenarios)),
+            scenarios={name: each._record for name, each in self.scenarios.items()},
+            differences=differences,
             warnings=self.warnings,
         )
-        self.differences = _differences_table(self._record)
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -43,7 +51,7 @@ class Scenarios(Result):
 
     @property
     def _baseline(self) -> EnsembleRecord:
-        return self._record.scenarios[self._record.baseline]
+        return next(iter(self.scenarios.values()))._record
 
     @property
     def _headline(self) -> list[str]:
@@ -85,29 +93,16 @@ class Scenarios(Result):
         return next(failures, None)
 
 
-def _differences(finished: Mapping[str, FinishedEnsemble]) -> dict[str, dict[str, DifferenceRecord]]:
+def _differences(finished: Mapping[str, FinishedEnsemble]) -> pd.DataFrame:
     (_, baseline), *others = finished.items()
-    before, differences = baseline.read_members(), {}
+    before, rows = baseline.read_members(), {}
     for name, other in others:
         after = other.read_members()
         sound = (before["status"] == "ok") & (after["status"] == "ok")
-        changes = {outcome: (after[outcome] - before[outcome])[sound] for outcome in baseline.record.outcomes}
-        differences[name] = {outcome: _difference(change.dropna()) for outcome, change in changes.items()}
-    return differences
-
-
-def _difference(change: pd.Series) -> DifferenceRecord:
-    mean, margin = change.mean(), Z * change.sem()
-    quantiles = dict(zip(map(str, LEVELS), change.quantile(list(LEVELS)), strict=True))
-    return DifferenceRecord(mean, [mean - margin, mean + margin], quantiles, len(change))
-
-
-def _differences_table(record: ScenariosRecord) -> pd.DataFrame:
-    rows = {
-        (name, outcome): (each.mean, *each.interval, *each.quantiles.values(), each.pairs)
-        for name, outcomes in record.differences.items()
-        for outcome, each in outcomes.items()
-    }
+        for outcome in baseline.record.outcomes:
+            change = (after[outcome] - before[outcome])[sound].dropna()
+            mean, margin = change.mean(), Z * change.sem()
+            rows[name, outcome] = (mean, mean - margin, mean + margin, *change.quantile(list(LEVELS)), len(change))
     index = pd.MultiIndex.from_tuples(list(rows), names=["scenario", "outcome"])
     columns = ["mean", "low", "high", *(f"q{level}" for level in LEVELS), "pairs"]
     return pd.DataFrame(list(rows.values()), index, columns)

@@ -37,7 +37,7 @@ def _encoded_value(value: object) -> Json:
 
 
 def decoded(cls: type[Record], document: Json) -> Record:
-    """Raises TypeError if the document lacks a key that has no default, or is of another shape."""
+    """Raises TypeError if a field that has no default is missing from the document, or is of another shape."""
     _require(document, dict)
     values = {}
     for field in dataclasses.fields(cls):
@@ -46,7 +46,11 @@ def decoded(cls: type[Record], document: Json) -> Record:
         elif field.name in document:
             # An optional key that is there has a value, so its null is a number that was not finite.
             kind = _without_none(field.type) if field.default is None else field.type
-            values[field.name] = _decoded_value(kind, document[field.name])
+            try:
+                values[field.name] = _decoded_value(kind, document[field.name])
+            except TypeError:
+                if field.default is field.default_factory is dataclasses.MISSING:
+                    raise
     return cls(**values)
 
 

@@ -60,7 +60,7 @@ class EnsembleRecord:
     format_version: int = FORMAT_VERSION
     title: str
     seed: int
-    varied: list[str]
+    varied: list[str] = dataclasses.field(default_factory=list)
     account: Account = dataclasses.field(metadata=INLINE)
     members: int
     failed: int
@@ -68,9 +68,9 @@ class EnsembleRecord:
     outcomes: dict[str, OutcomeRecord]
     seconds: Seconds
     warnings: list[str]
-    notes: list[str]
+    notes: list[str] = dataclasses.field(default_factory=list)
     labels: Labels
-    versions: dict[str, str]
+    versions: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 class FinishedEnsemble(NamedTuple):

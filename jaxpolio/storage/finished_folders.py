@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import io
 import json
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -52,17 +54,20 @@ def open_folder(folder: Path, verify: bool = True) -> FinishedEnsemble:
     chunks = sum(name.startswith(f"{MEMBERS}/") for name in summary.parts)
     parts = [part_name(chunk) for chunk in range(chunks)]
 
-    def content(name: str) -> io.BytesIO:
-        return io.BytesIO(verified(folder / name, summary.parts.get(name, -1), RESTORE))
-
-    def read_members() -> pd.DataFrame:
-        return pd.concat([pd.read_parquet(content(name)) for name in parts], ignore_index=True)
-
+    content = functools.partial(_content, folder, summary.parts)
     for name in parts if verify else ():
         content(name)
     bands = _read_bands(content(BANDS))
     trajectories = pd.read_parquet(content(TRAJECTORIES)) if TRAJECTORIES in summary.parts else None
-    return FinishedEnsemble(summary.record, bands, trajectories, read_members)
+    return FinishedEnsemble(summary.record, bands, trajectories, functools.partial(_read_members, content, parts))
+
+
+def _content(folder: Path, checksums: Mapping[str, int], name: str) -> io.BytesIO:
+    return io.BytesIO(verified(folder / name, checksums.get(name, -1), RESTORE))
+
+
+def _read_members(content: Callable[[str], io.BytesIO], parts: Sequence[str]) -> pd.DataFrame:
+    return pd.concat([pd.read_parquet(content(name)) for name in parts], ignore_index=True)
 
 
 def first_members(folder: Path) -> pd.DataFrame:

@@ -88,13 +88,15 @@ def read_fit(path: Path) -> SavedFit:
 
 def fit_of_document(document: Json, path: Path) -> SavedFit:
     """`path` names it in an error."""
-    refusal = InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
-    if not isinstance(document, dict) or not {"posterior", "estimates", "study", "observe", "warnings"} <= set(
-        document
-    ):
-        raise refusal
+    needed = {"posterior", "estimates", "study", "observe", "warnings"}
+    if not isinstance(document, dict) or not needed <= set(document):
+        raise InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
     check_version(path, document.get("format_version"))
+    remedy = "Restore it from a copy, or fit again."
     try:
-        return SavedFit(decoded(FitRecord, document), json_text(document))
+        record = decoded(FitRecord, document)
     except TypeError as error:
-        raise refusal from error
+        raise InputError(f"{path} is damaged ({error}). {remedy}") from error
+    if not isinstance(record.study, dict) or not isinstance(record.study.get("set"), dict):
+        raise InputError(f"{path} is damaged: its study lacks `set`, which has the fitted values. {remedy}")
+    return SavedFit(record, json_text(document))

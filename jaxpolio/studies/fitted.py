@@ -47,8 +47,11 @@ def configure(source: Source, setting: Setting) -> ConfiguredModel:
     shares = new_shares(as_fitted.model, setting)
     values = {**(fitted.set or {}), **own_keys(as_fitted.model, setting.set or {}, shares)}
     added = [each for each in setting.campaigns if not _has_campaign(as_fitted, each, shares)]
-    configured = apply_setting(model, dataclasses.replace(fitted, set=values, campaign=fitted.campaigns + added))
-    configured.model.until = number("until", saved.study.options(Span).until)
+    calendar = {"start": fitted.start, "time_unit": fitted.time_unit}
+    merged = setting.narrowed(Setting, preset=None, set=values, campaign=fitted.campaigns + added, **calendar)
+    configured = apply_setting(model, merged)
+    until = saved.study.options(Span).until
+    configured.model.until = None if until is None else configured.calendar.time("until", until)
     return configured._replace(preset=stored.preset)
 
 

@@ -23,14 +23,13 @@ Layered = TypeVar("Layered", bound=Setting)
 def layered(cls: type[Layered], keywords: Mapping[str, object]) -> Layered:
     """A verb's options: its checked keywords, over those of the study if its first argument names one."""
     first = next(iter(declared(cls)))
-    arguments = {first: keywords[first]} if first in keywords else {}
     source = cast(Source, keywords.get("model", keywords.get(first)))
     study = Study(None, {})
     if path := study_path(source):
         study = _for_verb(read_study(path), path, cls, keywords)
         source = str(study.model)
-    model = {} if source is None else {"model": source}
-    options = overlaid(source, study.options(cls, **arguments | model), {**keywords, **model})
+    model = {first: source, "model": source}
+    options = overlaid(source, study.options(cls, **model), {**keywords, **model})
     if not (isinstance(options, EnsembleOptions) and options.scenarios):  # which are checked one by one
         _check_shares(source, options, _all_shares(study.options(StudyOptions)))
     return options

@@ -32,7 +32,7 @@ def is_number(cell: str) -> bool:
     return bool(PATTERNS["."].fullmatch(cell) or PATTERNS[","].fullmatch(cell))
 
 
-def respelled(cell: str) -> str:
+def plain_number(cell: str) -> str:
     """A number without its exponent or its thousands marks, and with a point, where its spelling leaves no doubt."""
     marks = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(cell)]
     if not marks or (len(marks) > 1 and ("." in cell or "," in cell)):

@@ -1,5 +1,6 @@
 """What every convenient call does around its own work: check the keywords, read the study, deliver the result."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -32,7 +33,7 @@ def verb(
     def decorate(function: Callable[[Group], Returned]) -> Callable[Keywords, Returned]:
         @functools.wraps(function)
         def call(*arguments: object, **keywords: object) -> Returned:
-            given = _options_of(cls, _by_name(function.__name__, cls, arguments) | keywords)
+            given = _options_of(cls, _keywords(function.__name__, cls, arguments, keywords))
             output = given.narrowed(Output, **{"out": None} if saves_itself else {})
             _check_output(output)
             with waiting("working"):
@@ -46,15 +47,21 @@ def verb(
     return decorate
 
 
-def _by_name(name: str, cls: type[Options], arguments: Sequence[object]) -> dict[str, object]:
-    positional = [each.keyword for each in declared(cls).values() if each.positional]
-    if len(arguments) > len(positional):
-        raise TypeError(f"{name}() takes {', '.join(positional)}, and all else by keyword")
-    return dict(zip(positional, arguments, strict=False))
+def _keywords(
+    name: str, cls: type[Options], arguments: Sequence[object], given: Mapping[str, object]
+) -> dict[str, object]:
+    """All that a call was given, checked and by name."""
+    positional = [each for each in declared(cls).values() if each.positional]
+    names = [each.keyword for each in positional]
+    if len(arguments) > len(names):
+        raise TypeError(f"{name}() takes {', '.join(names)}, and all else by keyword")
+    keywords = checked_keywords(cls, {**dict(zip(names, arguments, strict=False)), **given})
+    if positional[0].default is dataclasses.MISSING and not {names[0], "model"} & set(keywords):
+        raise TypeError(f"{name}() is missing its first argument, {names[0]}")
+    return keywords
 
 
-def _options_of(cls: type[Group], given: Mapping[str, object]) -> Group:
-    keywords = checked_keywords(cls, given)
+def _options_of(cls: type[Group], keywords: Mapping[str, object]) -> Group:
     if not issubclass(cls, Setting):
         return cls(**keywords)
     from jaxpolio.studies.layers import layered  # late, since it needs JAX and `read_cases` does not

@@ -12,7 +12,7 @@ from jaxpolio.engine.methods import method_of
 from jaxpolio.inference.alignment import model_times, on_calendar, sharing_periods
 from jaxpolio.inference.doubts import fit_warnings
 from jaxpolio.inference.estimation import estimate
-from jaxpolio.inference.likelihoods import likelihood_name, observed_name
+from jaxpolio.inference.likelihoods import LIKELIHOODS, likelihood_name, observed_name
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.search import search
 from jaxpolio.inference.space import OBSERVATION, make_space
@@ -115,4 +115,6 @@ def _unfit(periods: Periods, free: int, options: FitOptions) -> str | None:
 
 
 def _are_few(counts: np.ndarray, likelihood: str) -> bool:
-    return bool(np.count_nonzero(counts) < FEWEST_PERIODS or (likelihood != "normal" and counts.sum() < FEWEST_CASES))
+    return bool(
+        np.count_nonzero(counts) < FEWEST_PERIODS or (LIKELIHOODS[likelihood].whole and counts.sum() < FEWEST_CASES)
+    )

@@ -1,13 +1,20 @@
 """`load_result`: a finished result folder, opened again."""
 
+from typing import TYPE_CHECKING, cast
+
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.storage.finished_folders import open_folder
 from jaxpolio.storage.scenario_folders import holds_scenarios, open_scenarios
 from jaxpolio.support.files import PathLike, user_path
 
+if TYPE_CHECKING:
 
-def load_result(folder: PathLike) -> Ensemble | Scenarios:
+    class Loaded(Ensemble, Scenarios):  # type: ignore[misc]
+        """Only the folder says which of the two it is, so an editor offers the attributes of both."""
+
+
+def load_result(folder: PathLike) -> "Loaded":
     """Open a finished result folder, after checking every part. No code is run.
 
     Args:
@@ -17,7 +24,8 @@ def load_result(folder: PathLike) -> Ensemble | Scenarios:
         What `ensemble` returned.
     """
     path = user_path(folder)
-    return Scenarios(open_scenarios(path)) if holds_scenarios(path) else Ensemble(open_folder(path))
+    result = Scenarios(open_scenarios(path)) if holds_scenarios(path) else Ensemble(open_folder(path))
+    return cast("Loaded", result)
 
 
 load = load_result

@@ -3,10 +3,12 @@
 import dataclasses
 import json
 import math
+import pickle
 from pathlib import Path
 
 import pytest
 
+import jaxpolio as jp
 from jaxpolio.storage.codec import decoded, encoded
 from jaxpolio.storage.ensemble_records import CheckRecord, OutcomeRecord, ScenariosRecord
 from jaxpolio.storage.finished_folders import SummaryFile
@@ -46,3 +48,34 @@ def test_an_infinite_difference_from_diffrax_is_not_shown_as_none():
     summary = decoded(SummaryFile, json.loads((STORED / "result" / "summary.json").read_bytes()))
     check = decoded(CheckRecord, encoded(CheckRecord(32, math.inf)))
     assert "from diffrax inf;" in account_text(dataclasses.replace(summary.record.account, check=check))
+
+
+def edited_fit(tmp_path, change):
+    document = json.loads((STORED / "fit.json").read_bytes())
+    change(document)
+    (tmp_path / "fit.json").write_text(json.dumps(document))
+    return tmp_path / "fit.json"
+
+
+def test_a_fit_that_has_lost_its_values_is_refused(tmp_path):
+    with pytest.raises(jp.InputError, match="damaged: its study lacks `set`"):
+        jp.describe(edited_fit(tmp_path, lambda document: document["study"].pop("set")))
+
+
+def test_a_fit_opens_although_what_only_informs_was_edited(tmp_path):
+    def change(document):
+        document.update(notes="mine", periods=None, free="I")
+        document["study"]["until"] = None
+
+    (model,) = jp.describe(edited_fit(tmp_path, change)).models.values()
+    estimates = json.loads((STORED / "fit.json").read_bytes())["estimates"]
+    assert model.initial["S"] == estimates["S"]["value"]
+
+
+def test_scenarios_from_a_folder_can_be_pickled_and_save_what_they_now_hold():
+    result = pickle.loads(pickle.dumps(jp.load_result(STORED / "scenarios")))
+    name, outcome = result.differences.index[0]
+    result.differences.loc[(name, outcome), "mean"] = 7.0
+    result.scenarios[name].warnings.append("Mine.")
+    document = result.to_dict()
+    assert (document["differences"][name][outcome]["mean"], document["scenarios"][name]["warnings"][-1]) == (7, "Mine.")

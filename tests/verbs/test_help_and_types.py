@@ -25,6 +25,7 @@ jp.ensemble(fitted, until=100).summary
 jp.analyze(fitted.model).r0 + fitted.aic
 jp.fit("outbreak", "cases.csv", by="country").fits["Chad"].estimates
 jp.write_report("demo", out="demo.html", members=100).findings[0].upper()
+jp.load_result("a").members, jp.load("b").differences
 jp.ensemble("sir", member=10)  # a mistyped keyword
 jp.ensemble("sir", members="many")  # a value of another type
 jp.simulate("sir", vary={"all": "5%"})  # another verb's option
