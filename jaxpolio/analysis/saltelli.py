@@ -69,13 +69,13 @@ class Experiment:
     def _block(self, first: int, count: int, centre: np.ndarray) -> Block:
         size = len(self.source.names)
         units = self.source.points(np, first, count)
-        halves = np.split(units, 2)
+        halves = np.split(np.asarray(units), 2)
         # The design is laid out on values, so that each quantile is computed once.
         design = indices.saltelli_design(*(np.asarray(self.source.at(np, half)) for half in halves))
         responses, sound, rising = self._responses(design)
         responses = responses.reshape(-1, size + 2, count)
         whole = sound.reshape(size + 2, count).all(axis=0)
-        points, extremes = np.asarray(halves[0]), np.tile([[1.0], [0.0]], size)
+        points, extremes = halves[0], np.tile([[1.0], [0.0]], size)
         if not whole.all():
             failing = indices.saltelli_design(*halves)[:, ~sound]
             extremes = np.array([failing.min(axis=1), failing.max(axis=1)])
