@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxpolio.verbs.describe import describe
     from jaxpolio.verbs.ensemble import ensemble
     from jaxpolio.verbs.fit import fit
+    from jaxpolio.verbs.forecast import forecast
     from jaxpolio.verbs.load_result import load, load_result
     from jaxpolio.verbs.read_cases import read_cases
     from jaxpolio.verbs.sensitivity import sensitivity
@@ -40,6 +41,7 @@ __all__ = [
     "describe",
     "ensemble",
     "fit",
+    "forecast",
     "linear",
     "load",
     "load_model",
@@ -64,6 +66,7 @@ _MODULES = {
     "verbs.simulate": ["simulate"],
     "verbs.read_cases": ["read_cases"],
     "verbs.fit": ["fit"],
+    "verbs.forecast": ["forecast"],
     "inference.likelihoods": ["log_likelihood"],
     "core.domains": ["Parameter"],
     "support.errors": ["ComputationError", "InputError", "JaxpolioWarning"],

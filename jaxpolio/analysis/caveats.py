@@ -140,7 +140,7 @@ def persistence_text(seeding: list[str]) -> str:
 
 def timing_notes(model: Model, subject: str) -> list[str]:
     notes = []
-    if timed := [name for name, value in model.parameters.items() if not isinstance(value, float)]:
+    if timed := dict(definition_of(model).timed):
         notes.append(f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean.")
     if definition_of(model).campaigns:
         notes.append(f"For {subject}, the campaigns are left out.")

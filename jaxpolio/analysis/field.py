@@ -27,7 +27,7 @@ def _dynamics(system: System, values: Values) -> dict[str, jax.Array]:
             "fluxes": jnp.stack(network.fluxes(tuple(state), rates)),
         }
 
-    jacobian, rest = jax.jacfwd(slopes, has_aux=True)(jnp.stack(system.initial(values)))
+    jacobian, rest = jax.jacfwd(slopes, has_aux=True)(jnp.stack(system.state(values)))
     return {"jacobian": jacobian, **rest}
 
 

@@ -11,14 +11,14 @@ from jaxpolio.support.errors import InputError, choose
 EXTINCTION = ("extinct", "extinction_time")
 
 
-def default_outcomes(model: Model, observe: str | None = None, stochastic: bool = False) -> list[str]:
+def default_outcomes(model: Model, counted: Sequence[str] = (), stochastic: bool = False) -> list[str]:
     return [
         *(f"final_{name}" for name in model.compartments),
         *(f"{kind}_{name}" for name in model.infected for kind in ("peak", "peak_time")),
         *(
             f"total_{link.name}"
             for link in network_of(model).links
-            if link.infection or link.name == (observe or definition_of(model).observe)
+            if link.infection or link.name in counted or (not counted and link.name == definition_of(model).observe)
         ),
         *(["r0"] if has_r0(model) else []),
         *(EXTINCTION if stochastic and definition_of(model).eliminate else []),

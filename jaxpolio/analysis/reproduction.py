@@ -52,6 +52,11 @@ def basic_number(system: System, values: Values) -> Scalar:
     return number_at(system.network, state, parameters)
 
 
+def r0_of(system: System, values: Values) -> dict[str, Scalar]:
+    """In the form that `elementwise` takes."""
+    return {"r0": basic_number(system, values)}
+
+
 _compiled = jax.jit(basic_number, static_argnums=0)
 
 

@@ -14,7 +14,7 @@ from jaxpolio.analysis.invasion import invasion
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import make_grid
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.schemes import FIXED
 from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
@@ -102,7 +102,7 @@ def _shown_times(span: float, length: float) -> np.ndarray:
 
 def _attractors(model: Model) -> list[Equilibrium]:
     """A model that changes in time has none."""
-    if not all(isinstance(value, float) for value in model.parameters.values()):
+    if definition_of(model).timed:
         return []
     state = invasion(model)["state"][0] if has_r0(model) else np.full(len(model.compartments), np.nan)
     return [each for each in find_equilibria(field_of(model), state) if each.stable]
@@ -129,7 +129,7 @@ def _step_jacobian(system: System, values: Values, scheme: str) -> dict[str, jax
         moved = FIXED[scheme].advance(system.network, system.rates(values, zero), zero, tuple(state), values["time"])
         return jnp.stack(moved.state)
 
-    return {"jacobian": jax.jacfwd(step)(jnp.stack(system.initial(values)))}
+    return {"jacobian": jax.jacfwd(step)(jnp.stack(system.state(values)))}
 
 
 def _radii(model: Model, scheme: str, lengths: list[float], target: Equilibrium | None) -> list[float]:

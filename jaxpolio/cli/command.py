@@ -12,7 +12,7 @@ import click
 
 import jaxpolio
 from jaxpolio.options.declaring import Option, Options, checked_keywords, declared
-from jaxpolio.options.kinds import CAMPAIGNS, FLAG, PAIRS, TRUTH
+from jaxpolio.options.kinds import CAMPAIGNS, FLAG, OBSERVED, PAIRS, TRUTH
 from jaxpolio.support.documents import json_text
 from jaxpolio.support.errors import ComputationError, JaxpolioWarning
 
@@ -58,8 +58,8 @@ def _flag(option: Option, required: bool) -> click.Option:
     names = [f"--{option.key.replace('_', '-')}", option.keyword]
     if option.kind in (FLAG, TRUTH):
         return click.Option(names, is_flag=True, default=None, help=option.help)
-    words = option.help + (" Repeatable." if option.kind in (PAIRS, CAMPAIGNS) else "")
-    if option.default not in (None, ()):
+    words = option.help + (" Repeatable." if option.kind in (PAIRS, CAMPAIGNS, OBSERVED) else "")
+    if option.default not in (None, (), ""):
         parts = option.default if isinstance(option.default, tuple) else [option.default]
         words += f" [default: {','.join(map(str, parts))}]"
     return click.Option(

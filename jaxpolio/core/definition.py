@@ -1,14 +1,15 @@
 """All that a model says, as one frozen record: its network, its values and its campaigns."""
 
 import dataclasses
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import cast
 
 import jax
 
 from jaxpolio.core.domains import DOMAINS, Domain, Parameter, within
 from jaxpolio.core.flows import Network
-from jaxpolio.core.schedules import Schedule, parse_value
+from jaxpolio.core.schedules import Schedule, extremes, parse_value
 from jaxpolio.core.system import Move, Shape, System
 from jaxpolio.support.errors import InputError, number
 
@@ -28,6 +29,7 @@ class Definition:
     observe: str | None
     free: tuple[str, ...]
     campaigns: tuple[tuple[float, float | str], ...] = ()  # times, each with a share or a parameter's name
+    factors: tuple[tuple[str, float | Schedule], ...] = ()  # by which a scenario scales values
     source: str | None = None  # the built-in name or file, for a study that repeats a run
 
     @property
@@ -41,6 +43,11 @@ class Definition:
     @property
     def schedules(self) -> dict[str, Schedule]:
         return {name: value for name, value in self.current.items() if isinstance(value, Schedule)}
+
+    @property
+    def timed(self) -> list[tuple[str, Schedule]]:
+        """All that changes in time: the schedules, and the factors that are schedules."""
+        return [(name, each) for name, each in (*self.current.items(), *self.factors) if isinstance(each, Schedule)]
 
     @property
     def values(self) -> dict[str, float]:
@@ -63,7 +70,7 @@ class Definition:
         shares = tuple(
             share if isinstance(share, str) else f"campaign.{index}" for index, (_, share) in enumerate(self.campaigns)
         )
-        return System(self.network, shapes, self.moves, shares)
+        return System(self.network, shapes, self.moves, shares, self.factors)
 
     def keys(self, name: str) -> tuple[str, ...]:
         value = self.current[name]
@@ -101,6 +108,20 @@ class Definition:
 
     def with_declared(self, name: str, declared: Parameter, value: object) -> "Definition":
         return dataclasses.replace(self, declared={**self.declared, name: declared}).with_value(name, value)
+
+    def with_factor(self, name: str, factor: float | Schedule) -> "Definition":
+        if isinstance(factor, Schedule) and name in self.network.compartments:
+            raise InputError(f"{name} is a compartment, so its scale cannot follow {factor}. Give a number.")
+        least, _ = extremes(factor)
+        within(f"The scale of {name}", least, DOMAINS["non-negative"])
+        changed = dataclasses.replace(self, factors=tuple((dict(self.factors) | {name: factor}).items()))
+        changed.check_scaled(name, extremes(self.current[name]))
+        return changed
+
+    def check_scaled(self, name: str, values: Iterable[float]) -> None:
+        """That these values of a parameter or a compartment stay in its domain, with its factor."""
+        for value, factor in itertools.product(values, extremes(dict(self.factors).get(name, 1.0))):
+            within(f"{name}, {value:g} scaled by {factor:g},", value * factor, self.domain(name))
 
     def _check(self, name: str) -> None:
         value = self.current[name]

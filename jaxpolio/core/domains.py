@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar, overload
 
 import numpy as np
@@ -36,13 +37,18 @@ DOMAINS = {
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """A value declared in full. `domain` is "non-negative", "positive", "fraction" or "real"."""
+    """A value declared in full. `domain` is "non-negative", "positive", "fraction" or "real".
+
+    `prior` is its default in a posterior, such as "lognormal(2,0.3)". It may be a function from the model's values,
+    by name, to such a text.
+    """
 
     value: float | Schedule | str
     meaning: str = ""
     symbol: str = ""
     unit: str = ""
     domain: str = "non-negative"
+    prior: str | Callable[[Mapping[str, float]], str] | None = None
 
 
 def within(name: str, value: object, domain: Domain) -> float:

@@ -154,7 +154,7 @@ class Model:
                 raise InputError(f"The state lacks {name!r}. Give every compartment: {', '.join(self.compartments)}.")
         values = overridden(self._definition, parameters, state)
         system, time = self._definition.system, jnp.asarray(t, float)
-        current = system.initial(values)
+        current = system.state(values)
         slopes = system.network.slopes(current, system.rates(values, time)(time, current))
         return dict(zip(self.compartments, slopes, strict=True))
 

@@ -33,6 +33,16 @@ class Schedule:
         return f"{self.kind}({', '.join(f'{exact_text(time)}:{exact_text(value)}' for time, value in knots)})"
 
 
+def extremes(value: float | Schedule) -> tuple[float, float]:
+    """The least and the greatest that it ever is."""
+    if not isinstance(value, Schedule):
+        return value, value
+    reached = value.values
+    if value.kind == "seasonal":
+        reached = tuple(value.values[0] * (1 + side * value.values[1]) for side in (-1, 1))
+    return min(reached), max(reached)
+
+
 def exact_text(value: float) -> str:
     return repr(value).removesuffix(".0")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxpolio.core.flows import Network, State, Values
 from jaxpolio.core.numeric import Array, Scalar
-from jaxpolio.core.schedules import value_at
+from jaxpolio.core.schedules import Schedule, value_at
 
 Rates = Callable[[Scalar, State], State]
 Value = TypeVar("Value")
@@ -38,21 +38,43 @@ class System:
     shapes: tuple[Shape, ...]
     moves: tuple[Move, ...]
     shares: tuple[str, ...]  # for each campaign, the name of the value or parameter that holds its share
+    factors: tuple[tuple[str, float | Schedule], ...] = ()  # each multiplies a parameter or an initial value
 
-    def initial(self, values: Mapping[str, Value]) -> tuple[Value, ...]:
+    def state(self, values: Mapping[str, Value]) -> tuple[Value, ...]:
+        """Where the compartments' values stand for a state along the way."""
         return tuple(values[name] for name in self.network.compartments)
 
+    def initial(self, values: Mapping[str, Value]) -> tuple[Value, ...]:
+        factors = dict(self.factors)
+        return tuple(
+            values[name] * factors[name] if name in factors else values[name]  # type: ignore[operator, misc]
+            for name in self.network.compartments
+        )
+
     def parameters(self, values: Values, time: Scalar, piece: Scalar) -> dict[str, Scalar]:
+        return self._scaled(self._unscaled(values, time, piece), lambda factor: _factor_at(factor, time, piece))
+
+    def baseline(self, values: Values) -> dict[str, Scalar]:
+        """The parameters at time 0, with each season at its mean."""
+        zero = jnp.zeros_like(self.state(values)[0])
+        means = {shape.name: values[shape.keys[0]] for shape in self.shapes if shape.kind == "seasonal"}
+        return self._scaled(
+            self._unscaled(values, zero, zero) | means,
+            lambda factor: factor.values[0] if factor.kind == "seasonal" else _factor_at(factor, zero, zero),
+        )
+
+    def _unscaled(self, values: Values, time: Scalar, piece: Scalar) -> dict[str, Scalar]:
         return {
             name: values[name] if kind is None else value_at(kind, times, [values[key] for key in keys], time, piece)
             for name, kind, times, keys in self.shapes
         }
 
-    def baseline(self, values: Values) -> dict[str, Scalar]:
-        """The parameters at time 0, with each season at its mean."""
-        zero = jnp.zeros_like(self.initial(values)[0])
-        means = {shape.name: values[shape.keys[0]] for shape in self.shapes if shape.kind == "seasonal"}
-        return self.parameters(values, zero, zero) | means
+    def _scaled(self, parameters: dict[str, Scalar], now: Callable[[Schedule], Scalar | float]) -> dict[str, Scalar]:
+        return parameters | {
+            name: parameters[name] * (now(factor) if isinstance(factor, Schedule) else factor)
+            for name, factor in self.factors
+            if name in parameters
+        }
 
     def rates(self, values: Values, piece: Scalar) -> Rates:
         """The links' rates as a function of time and state, for the step that holds the time `piece`."""
@@ -78,3 +100,8 @@ class System:
             moved = state[source] * reached if source in self.network.continuous else take(state[source], reached)
             result[source], result[target] = result[source] - moved, result[target] + moved
         return tuple(result)
+
+
+def _factor_at(factor: Schedule, time: Scalar, piece: Scalar) -> Scalar:
+    values = [jnp.asarray(value, jnp.result_type(time)) for value in factor.values]
+    return value_at(factor.kind, factor.times, values, time, piece)

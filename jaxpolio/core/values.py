@@ -34,6 +34,12 @@ def domain_of(model: Model, key: str) -> Domain:
     return definition_of(model).domain(key)
 
 
+def prior_of(model: Model, name: str) -> str | None:
+    """The prior that the model declares for a parameter or a compartment."""
+    prior = definition_of(model).declared[name].prior
+    return prior(values_of(model)) if callable(prior) else prior
+
+
 def resolve(model: Model, name: str) -> str:
     return known_key(definition_of(model), name)
 

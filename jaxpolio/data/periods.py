@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.support.errors import InputError
+from jaxpolio.tables.dates import day_number
 
 MOST_PERIODS = 100_000
 
@@ -22,6 +23,30 @@ class Periods(NamedTuple):
     unit: str | None
     name: str
     warnings: list[str]
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Equal for two series that have the same periods."""
+        return self.first_day, self.starts.tobytes(), self.ends.tobytes()
+
+    def first(self, count: int) -> "Periods":
+        return self._replace(starts=self.starts[:count], ends=self.ends[:count], counts=self.counts[:count])
+
+    def continued(self, count: int) -> "Periods":
+        """With so many more periods, whose counts are missing. They are as long as the last: in months, if it is."""
+        if self.first_day:
+            origin = day_number(self.first_day)
+            starts, ends = (origin + days[-2:].astype(int) for days in (self.starts, self.ends))
+            lattice = _span_lattice(starts, ends) or _span_lattice(starts[-1:], ends[-1:])
+            assert lattice is not None
+            edges = lattice.edges(lattice.places(ends[-1:]) + np.arange(count + 1)) - origin
+        else:
+            edges = self.ends[-1] + (self.ends[-1] - self.starts[-1]) * np.arange(count + 1)
+        return self._replace(
+            starts=np.append(self.starts, edges[:-1]),
+            ends=np.append(self.ends, edges[1:]),
+            counts=np.append(self.counts, np.full(count, np.nan)),
+        )
 
     def table(self) -> pd.DataFrame:
         """start, end and count. Dates are inclusive."""

@@ -22,7 +22,7 @@ MOST_ENTRIES = 2**22  # of all their matrices
 
 def _growth(system: System, values: Values) -> dict[str, jax.Array]:
     rates = system.rates(values, values[TIME])
-    return {"matrix": growth_matrix(system.network, rates, values[TIME], system.initial(values))}
+    return {"matrix": growth_matrix(system.network, rates, values[TIME], system.state(values))}
 
 
 def _fallen(spec: KernelSpec, paths: np.ndarray, depth: float = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.model import Model
-from jaxpolio.core.values import domain_of, own_keys, values_of
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
+from jaxpolio.inference.space import OBSERVATION, role
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.sampling.distributions import parse_vary, vary_notes
 from jaxpolio.sampling.member_tables import listed
 from jaxpolio.sampling.points import SAMPLERS, Points
-from jaxpolio.sampling.sources import Joint, MemberSource, Sampled
+from jaxpolio.sampling.sources import Drawn, Joint, MemberSource, Sampled
 from jaxpolio.storage.saved_fits import FitRecord, SavedFit
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import configure, saved_fit
@@ -30,12 +31,22 @@ class Members(NamedTuple):
 
 def members_of(options: EnsembleOptions) -> Members:
     fit, configured = saved_fit(options.model, options), configure(options.model, options)
-    return _sampled(options, configured, fit) if options.table is None else _listed(options, configured, fit)
+    members = _sampled(options, configured, fit) if options.table is None else _listed(options, configured, fit)
+    _check_scaled(configured.model, members.source)
+    return members
+
+
+def _check_scaled(model: Model, source: MemberSource) -> None:
+    """Refuse a factor that would take any member's value out of its domain."""
+    definition = definition_of(model)
+    for key, ends in zip(source.names, source.extremes() if definition.factors else (), strict=False):
+        if role(key) in dict(definition.factors) and key in levels_of(model, role(key)):
+            definition.check_scaled(role(key), ends)
 
 
 def _sampled(options: EnsembleOptions, configured: ConfiguredModel, fit: SavedFit | None) -> Members:
     model = configured.model
-    joint = _joint(model, fit.record) if fit else None
+    joint = _from_fit(model, fit, options.keep_campaigns) if fit else None
     fitted = joint.names if joint else ()
     vary = own_keys(model, options.vary or {})
     for name in set(vary) & set(fitted):
@@ -43,29 +54,50 @@ def _sampled(options: EnsembleOptions, configured: ConfiguredModel, fit: SavedFi
     distributions = {name: each for name, each in parse_vary(model, vary).items() if name not in fitted}
     if not (distributions or fitted or options.stochastic or options.scenarios):
         raise InputError("Nothing varies, so all members would be alike. Give --vary, such as all=20%, or --table.")
-    points = Points(choose("sampler", options.sampler, SAMPLERS), len(distributions) + len(fitted), options.seed)
-    notes = (_fit_notes(fit.record, fitted) if fit else []) + vary_notes(distributions)
+    points = Points(
+        choose("sampler", options.sampler, SAMPLERS),
+        len(distributions) + (joint.dimensions if joint else 0),
+        options.seed,
+    )
+    notes = (_fit_notes(fit.record, fitted, options.keep_campaigns) if fit else []) + vary_notes(distributions)
     return Members(configured, fit, Sampled(distributions, points, joint), options.members or DEFAULT_MEMBERS, notes)
 
 
-def _joint(model: Model, fit: FitRecord) -> Joint | None:
-    """The fit's estimates that the model still has. One that was set to another value stays there."""
-    normal, values = fit.posterior, values_of(model)
-    drawn = [index for index, name in enumerate(normal.names) if values.get(name) == fit.estimates[name].value]
-    if not drawn:
+def _from_fit(model: Model, fit: SavedFit, keep_campaigns: bool) -> Joint | Drawn | None:
+    """The fit's values that the model still has. One that was set to another value stays there."""
+    record, values = fit.record, values_of(model)
+    names = tuple(key for key in _fitted_keys(record, keep_campaigns) if values.get(key) == _value_in(fit, key))
+    if not names:
         return None
-    names = tuple(normal.names[index] for index in drawn)
+    if record.draws:
+        return Drawn(names, np.array([record.draws[name] for name in names], float))
+    assert record.posterior is not None
+    drawn = [record.posterior.names.index(name) for name in names]
+    mean, covariance = np.array(record.posterior.mean, float), np.array(record.posterior.covariance, float)
     domains = tuple(domain_of(model, name) for name in names)
-    mean, covariance = np.array(normal.mean, float), np.array(normal.covariance, float)
     return Joint.of_covariance(names, domains, mean[drawn], covariance[np.ix_(drawn, drawn)])
 
 
-def _fit_notes(fit: FitRecord, drawn: Sequence[str]) -> list[str]:
+def _fitted_keys(fit: FitRecord, keep_campaigns: bool) -> list[str]:
+    """Without the fit's campaigns, campaign.0 would be another's share."""
+    keys = fit.posterior.names if fit.posterior else [name for name in fit.free if role(name) not in OBSERVATION]
+    return [key for key in keys if keep_campaigns or not key.startswith("campaign.")]
+
+
+def _value_in(fit: SavedFit, key: str) -> float:
+    """In the fit's own model: the estimate, or a posterior's central draw."""
+    return fit.record.draws[key][fit.record.central_draw or 0] if fit.record.draws else fit.record.estimates[key].value
+
+
+def _fit_notes(fit: FitRecord, drawn: Sequence[str], keep_campaigns: bool) -> list[str]:
     notes = [f"Drawn from the fit: {listing(drawn) or 'nothing'}."]
-    if held := [name for name in fit.posterior.names if name not in drawn]:
+    if held := [name for name in _fitted_keys(fit, keep_campaigns) if name not in drawn]:
         notes.append(f"Set by hand in place of the fit's estimate, and so without its uncertainty: {listing(held)}.")
     if fit.reporting != 1:
-        notes.append(f"These are all cases, of which the fit has a share of {fit.reporting:.3g} reported.")
+        notes.append(
+            f"These are all cases, of which the fit has a share of {fit.reporting:.3g} reported. "
+            "`jaxpolio forecast` gives the reported ones."
+        )
     return notes
 
 
@@ -84,16 +116,23 @@ def check_paired(scenarios: Mapping[str, EnsembleOptions]) -> None:
     found = {name: members_of(options) for name, options in scenarios.items()}
     baseline, *_ = found.values()
     for name, members in found.items():
-        if changed := sorted({*members.source.names} ^ {*baseline.source.names}):
+        if changed := _unpaired(members.source, baseline.source):
             raise InputError(
                 f"Scenario {name!r} changes what is sampled ({listing(changed)}), so its members cannot be "
-                "paired. Let it change a campaign, or a parameter of its own that multiplies that value."
+                "paired. Let it change a campaign, or multiply that value with `scale`."
             )
         if lost := _overwritten(members, baseline):
             raise InputError(
                 f"Scenario {name!r} sets {listing(lost)}, which is also drawn from a distribution or a table. "
-                "Vary it by a percentage, or change something else."
+                "Vary it by a percentage, or use `scale`."
             )
+
+
+def _unpaired(scenario: MemberSource, baseline: MemberSource) -> list[str]:
+    """A posterior's members take whole draws, so they stay paired where a fitted campaign is left out."""
+    changed = sorted({*scenario.names} ^ {*baseline.names})
+    whole_draws = all(isinstance(each, Sampled) and isinstance(each.joint, Drawn) for each in (scenario, baseline))
+    return [name for name in changed if not (whole_draws and name.startswith("campaign."))]
 
 
 def _overwritten(scenario: Members, baseline: Members) -> list[str]:
@@ -102,5 +141,5 @@ def _overwritten(scenario: Members, baseline: Members) -> list[str]:
     our_laws, their_laws = (
         each.source.distributions if isinstance(each.source, Sampled) else {} for each in (scenario, baseline)
     )
-    changed = [name for name in scenario.source.names if ours[name] != theirs[name]]
+    changed = [name for name in scenario.source.names if name in baseline.source.names and ours[name] != theirs[name]]
     return [name for name in changed if our_laws.get(name) == their_laws.get(name)]

@@ -62,12 +62,20 @@ def holds_members(options: EnsembleOptions) -> bool:
     return options.keep_members and options.out is None
 
 
+def _counted(members: Members) -> tuple[str, ...]:
+    """The flows that the fit observed."""
+    model, record = members.configured.model, members.fit and members.fit.record
+    names = (record.series or [record.observe]) if record else []
+    terms = [name if name in model.flows else term for name in names for term in name.split("+")]
+    return tuple(term for term in dict.fromkeys(terms) if term in model.flows)
+
+
 def _outcomes(options: EnsembleOptions, members: Members) -> tuple[tuple[Outcome, ...], tuple[str, ...]]:
     """All outcomes, and the names of those to differentiate."""
-    model, fit = members.configured.model, members.fit
+    model = members.configured.model
     derivatives = tuple(dict.fromkeys(own_outcome(model, name) for name in options.derivatives))
     if options.outcomes is None:
-        wanted = default_outcomes(model, fit.record.observe if fit else None, options.stochastic)
+        wanted = default_outcomes(model, _counted(members), options.stochastic)
     else:
         wanted = [own_outcome(model, name) for name in options.outcomes]
     return parse_outcomes(model, [*wanted, *derivatives], options.stochastic), derivatives
@@ -87,13 +95,12 @@ def _method(options: EnsembleOptions, model: Model, times: np.ndarray, sample: M
 def _spec(
     members: Members, method: Method, outcomes: tuple[Outcome, ...], derivatives: tuple[str, ...], stochastic: bool
 ) -> KernelSpec:
-    model, fit, varied = members.configured.model, members.fit, members.source.names
-    counted = (fit.record.observe,) if fit and fit.record.observe in model.flows else ()
+    model, varied = members.configured.model, members.source.names
     return spec_of(
         model,
         method,
         varied,
-        saved=model.compartments + counted,
+        saved=model.compartments + _counted(members),
         outcomes=outcomes,
         stochastic=stochastic,
         by=varied if derivatives else (),

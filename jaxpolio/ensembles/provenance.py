@@ -41,6 +41,8 @@ def repeating_study(options: EnsembleOptions, prepared: Prepared) -> Study:
         stochastic=options.stochastic or None,
         kernel=None if options.kernel == "auto" else options.kernel,
     )
+    if not options.keep_campaigns:
+        study = study.with_keywords(keep_campaigns=False)
     if isinstance(plan.source, Listed):
         return study
     vary = own_keys(configured.model, options.vary or {})

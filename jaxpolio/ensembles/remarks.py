@@ -55,6 +55,7 @@ def remarks_before(prepared: Prepared, vetting: Vetting) -> Remarks:
     warnings += late_campaign_warnings(model, prepared.plan.tuning.end)
     warnings += error_warnings(prepared.solver)
     warnings += [] if vetting.derivative_gap is None else derivative_warnings(spec, vetting.derivative_gap)
+    warnings += vetting.hindsight
     warnings += _fit_warnings(members.fit.record) if members.fit else []
     warnings += [f"{vetting.float32_loss} Use precision float64."] if vetting.float32_loss else []
     warnings += [] if vetting.float32_gap is None else float32_warnings(spec, vetting.float32_gap)

@@ -8,9 +8,12 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.values import float32_loss, values_of
 from jaxpolio.engine.checks import Check, against_diffrax, derivative_gap, float32_gap
 from jaxpolio.engine.troughs import has_trough, lost_members
+from jaxpolio.ensembles.members import Members
 from jaxpolio.ensembles.preparation import Prepared
+from jaxpolio.inference.hindsight import REPLAY, hindsight_warnings
 from jaxpolio.options.signatures import EnsembleOptions
-from jaxpolio.sampling.sources import Listed
+from jaxpolio.sampling.sources import Listed, Sampled
+from jaxpolio.studies.fitted import as_fitted
 from jaxpolio.support.stopwatch import Stopwatch
 
 CHECKED_FOR_TROUGHS, TROUGH_BATCH = 16_384, 512
@@ -24,6 +27,7 @@ class Vetting(NamedTuple):
     float32_loss: str | None  # names a value that float32 cannot hold
     float32_gap: float | None
     check: Check | None
+    hindsight: list[str]  # warnings, where members that start from a fit no longer agree with its counts
 
 
 def vet(options: EnsembleOptions, prepared: Prepared, stopwatch: Stopwatch) -> Vetting:
@@ -36,7 +40,18 @@ def vet(options: EnsembleOptions, prepared: Prepared, stopwatch: Stopwatch) -> V
         loss = _float32_loss(model, solver.spec.varied, sample) if single else None
         gap = float32_gap(solver, sample) if single and not loss else None
         check = against_diffrax(solver, model, sample) if options.check else None
-    return Vetting(lost, moved, loss, gap, check)
+        hindsight = _hindsight(options, prepared.members)
+    return Vetting(lost, moved, loss, gap, check, hindsight)
+
+
+def _hindsight(options: EnsembleOptions, members: Members) -> list[str]:
+    source, fit = members.source, members.fit
+    if fit is None or not isinstance(source, Sampled):
+        return []
+    drawn = dict(zip(source.names, source.pilot(), strict=True))
+    varied = {name: drawn.pop(name) for name in source.distributions}
+    warnings = hindsight_warnings(as_fitted(options.model, options, fit), fit.record, drawn, varied)
+    return warnings + ([REPLAY] if options.stochastic else [])
 
 
 def _lost(prepared: Prepared) -> np.ndarray:

@@ -8,26 +8,23 @@ import numpy as np
 
 from jaxpolio.core.model import Model
 from jaxpolio.data.periods import Periods
-from jaxpolio.models.loading import load_model
 from jaxpolio.options.groups import Setting
 from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.files import PathLike
 from jaxpolio.tables.dates import days_in
 
 
-def sharing_periods(groups: Mapping[str, Periods]) -> list[dict[str, Periods]]:
+def sharing_periods(groups: Mapping[str, tuple[Periods, ...]]) -> list[dict[str, tuple[Periods, ...]]]:
     """The groups, gathered into those that have the same periods, and so can run in one batch."""
-    gathered: dict[object, dict[str, Periods]] = {}
-    for name, each in groups.items():
-        key = each.first_day, each.starts.tobytes(), each.ends.tobytes()
-        gathered.setdefault(key, {})[name] = each
+    gathered: dict[object, dict[str, tuple[Periods, ...]]] = {}
+    for name, data in groups.items():
+        gathered.setdefault(data[0].key, {})[name] = data
     return list(gathered.values())
 
 
-def on_calendar(source: Model | PathLike, setting: Setting, periods: Periods) -> tuple[ConfiguredModel, list[str]]:
+def on_calendar(model: Model, setting: Setting, periods: Periods) -> tuple[ConfiguredModel, list[str]]:
     """Time 0 is the first period's first day, unless the setting has a start. A warning says if days were assumed."""
-    model, warnings = source if isinstance(source, Model) else load_model(source), []
+    warnings = []
     if periods.first_day and setting.start is None:
         setting = dataclasses.replace(setting, start=periods.first_day.isoformat())
     if periods.first_day and not model.time_unit and not setting.time_unit:
@@ -37,7 +34,7 @@ def on_calendar(source: Model | PathLike, setting: Setting, periods: Periods) ->
     return apply_setting(model, setting), warnings
 
 
-def model_times(configured: ConfiguredModel, periods: Periods, observed: str, counted: np.ndarray) -> np.ndarray:
+def model_times(configured: ConfiguredModel, periods: Periods, counted: np.ndarray) -> np.ndarray:
     """The periods' starts and ends in model time. Only one with no count, as before a first total, may precede 0."""
     start, unit, name = configured.calendar
     times = np.array([periods.starts, periods.ends], float)
@@ -48,9 +45,4 @@ def model_times(configured: ConfiguredModel, periods: Periods, observed: str, co
         times = np.maximum(times + (periods.first_day - start).days, 0)
     if periods.unit and unit and periods.unit != unit:
         times *= days_in(periods.unit, name) / days_in(unit, name)
-    if observed in configured.model.flows and times[1, 0] == 0 and periods.counts[0] > 0:
-        raise InputError(
-            f"The first period ends at time 0, so no {observed} can fall in it. "
-            "Number the periods from 1, leave it out with --from, or observe a compartment."
-        )
     return times

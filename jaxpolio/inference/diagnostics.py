@@ -1,4 +1,4 @@
-"""What may be wrong with an estimate: values that the data do not fix, a rival optimum, counts that it misses."""
+"""What may be wrong with an estimate: values that the data do not fix, and a rival optimum."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 from jaxpolio.core.domains import Domain
 from jaxpolio.inference.estimation import Estimate
 from jaxpolio.inference.search import Search
+from jaxpolio.inference.space import role
 from jaxpolio.inference.uncertainty import Walk
 
 RIVAL = 4.0  # another optimum within this much log-likelihood of the best is a real alternative
@@ -28,9 +29,9 @@ def unidentified(estimate: Estimate) -> Unidentified:
     partners: set[str] = set()
     for index, name in enumerate(space.names):
         walks = [walk for walk in estimate.walks if walk.target == index]
-        if name == "dispersion" or not walks:
+        if role(name) == "dispersion" or not walks:
             continue
-        moved = _moved(estimate, walks) - {name, "dispersion"}
+        moved = _moved(estimate, walks) - {name, *space.of_series("dispersion")}
         open_ends = sum(walk.end in (None, np.inf) for walk in walks)
         low, high = estimate.table.loc[name, ["low", "high"]]
         wide = _is_wide(space.domains[index], low, high, open_ends)
@@ -62,22 +63,10 @@ def _is_wide(domain: Domain, low: float, high: float, open_ends: int) -> bool:
 def rival(estimate: Estimate, found: Search) -> Rival | None:
     """The best other optimum that fits nearly as well, and lies outside the intervals."""
     space, table = estimate.space, estimate.table
-    names = [name for name in space.names if name != "dispersion"]
+    names = [name for name in space.names if role(name) != "dispersion"]
     for point, loss, rested in zip(*found, strict=True):
         values = space.values(point)
         apart = [name for name in names if not table["low"][name] <= values[name] <= table["high"][name]]
         if rested and apart and loss < found.losses[0] + RIVAL:
             return Rival(loss - found.losses[0], {name: float(values[name]) for name in apart})
     return None
-
-
-def expected_ratio(estimate: Estimate, counts: np.ndarray) -> float:
-    """Of the expected total to the observed one."""
-    present = ~np.isnan(counts)
-    return float(estimate.expected[present].sum() / counts[present].sum())
-
-
-def share_outside(estimate: Estimate, counts: np.ndarray) -> float:
-    """Of their 95% band."""
-    _, low, high = estimate.bands
-    return float(np.mean((counts < low) | (counts > high), where=~np.isnan(counts)))

@@ -4,11 +4,13 @@ import numpy as np
 
 from jaxpolio.core.precision import constant_warnings
 from jaxpolio.core.values import system_of
-from jaxpolio.inference.diagnostics import Rival, Unidentified, expected_ratio, rival, share_outside, unidentified
+from jaxpolio.inference.diagnostics import Rival, Unidentified, rival, unidentified
 from jaxpolio.inference.estimation import Estimate
 from jaxpolio.inference.likelihoods import LIKELIHOODS
+from jaxpolio.inference.misfit import count_warnings
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.search import Search
+from jaxpolio.inference.space import role
 from jaxpolio.support.errors import listing
 
 
@@ -20,8 +22,7 @@ def fit_warnings(objective: Objective, group: int, found: Search, estimate: Esti
         *_boundary_warnings(estimate, objective.likelihood),
         *_identity_warnings(unidentified(estimate)),
         *_start_warnings(rival(estimate, found), estimate.starts_at_best, len(found.losses)),
-        *_miss_warnings(estimate, counts),
-        *_fraction_warnings(counts, objective.likelihood),
+        *count_warnings(counts, estimate.expected, estimate.bands[1:], objective.likelihood),
     ]
 
 
@@ -44,8 +45,8 @@ def _convergence_warnings(estimate: Estimate, tolerance: float) -> list[str]:
 def _boundary_warnings(estimate: Estimate, likelihood: str) -> list[str]:
     space, warnings = estimate.space, []
     for name, domain, side in zip(space.names, space.domains, estimate.optimum.sides, strict=True):
-        if side and name == "dispersion":
-            warnings.append(_dispersion_warning(side, likelihood))
+        if side and role(name) == "dispersion":
+            warnings.append(_dispersion_warning(name, side, likelihood))
         elif side:
             limit = f"{round(domain.low if side < 0 else domain.high, 9):g}".replace("inf", "infinity")
             warnings.append(
@@ -55,10 +56,10 @@ def _boundary_warnings(estimate: Estimate, likelihood: str) -> list[str]:
     return warnings
 
 
-def _dispersion_warning(side: int, likelihood: str) -> str:
+def _dispersion_warning(name: str, side: int, likelihood: str) -> str:
     if side > 0 and LIKELIHOODS[likelihood].whole:
-        return "No overdispersion was found: dispersion is at its boundary, and the fit is Poisson's."
-    return "dispersion is at its boundary: the model passes through every count, so no noise is left to measure."
+        return f"No overdispersion was found: {name} is at its boundary, and the fit is Poisson's."
+    return f"{name} is at its boundary: the model passes through every count, so no noise is left to measure."
 
 
 def _identity_warnings(loose: Unidentified) -> list[str]:
@@ -81,26 +82,4 @@ def _start_warnings(other: Rival | None, at_best: int, starts: int) -> list[str]
         return [
             "Starts ended at different optima, and only one found the best. A better one may exist: try more --starts."
         ]
-    return []
-
-
-def _miss_warnings(estimate: Estimate, counts: np.ndarray) -> list[str]:
-    warnings = []
-    if not 1 / 3 < (ratio := expected_ratio(estimate, counts)) < 3:
-        warnings.append(
-            f"The model expects {ratio:.2g} times the counts that were seen, so it does not fit. Set or free "
-            "`reporting`, or free more values."
-        )
-    by_chance = 0.05 + 0.7 / np.count_nonzero(~np.isnan(counts)) ** 0.5
-    if (outside := share_outside(estimate, counts)) > by_chance:
-        warnings.append(
-            f"{outside:.0%} of the counts lie outside their 95% band: the model misses them, and the intervals are "
-            "too narrow."
-        )
-    return warnings
-
-
-def _fraction_warnings(counts: np.ndarray, likelihood: str) -> list[str]:
-    if LIKELIHOODS[likelihood].whole and (np.nan_to_num(counts) % 1).any():
-        return ["Some counts are not whole numbers. For rates or shares, use --likelihood normal."]
     return []

@@ -79,7 +79,7 @@ def _explore(objective: Objective, group: int, starts: np.ndarray, profile: bool
 
 def _to_profile(space: Space, optimum: Optimum, spreads: np.ndarray, slopes: np.ndarray, always: bool) -> list[int]:
     """Laplace's intervals mislead on a boundary or a ridge, so there the profile's take their place."""
-    size, modelled = len(space.names), np.array(space.names) != "dispersion"
+    size, modelled = len(space.names), ~space.dispersions
     doubtful = (optimum.sides != 0) | (spreads[:size] > np.where(modelled, DOUBTFUL, 2) * space.widths)
     if always or (doubtful & modelled).any():
         return [index for index in range(len(spreads)) if np.abs(slopes[index]).max() > 1e-9]
@@ -88,18 +88,19 @@ def _to_profile(space: Space, optimum: Optimum, spreads: np.ndarray, slopes: np.
 
 def _log_likelihood(objective: Objective, group: int, optimum: Optimum, expected: np.ndarray) -> float:
     """Unlike the loss, it has no floor under the expected counts."""
-    counts, dispersion = objective.counts[group], objective.space.values(optimum.point)["dispersion"]
+    counts, dispersion = objective.counts[group], objective.by_count("dispersion", optimum.point)
     present = ~np.isnan(counts)
-    terms, _, _ = densities(objective.likelihood, counts[present], expected[present], dispersion)
+    terms, _, _ = densities(objective.likelihood, counts[present], expected[present], dispersion[present])
     return float(terms.sum())
 
 
 def _multiplier(objective: Objective, group: int, optimum: Optimum) -> float:
     """Standard errors in half a 95% interval: Student's t where the noise is itself estimated, as in regression."""
-    if "dispersion" not in objective.space.names or optimum.sides[-1]:
+    estimated = objective.space.dispersions & (optimum.sides == 0)
+    if not estimated.any():
         return Z
     periods = int(np.count_nonzero(~np.isnan(objective.counts[group])))
-    freedom = max(periods - len(optimum.point) + 1, 1)
+    freedom = max(periods - int((~objective.space.dispersions).sum()), 1)
     # The maximum-likelihood estimate of a normal's deviation is too small, by this factor.
     correction = 1 if LIKELIHOODS[objective.likelihood].whole else (periods / freedom) ** 0.5
     return float(scipy.special.stdtrit(freedom, 0.975) * correction)
@@ -127,9 +128,9 @@ def _bands(objective: Objective, optimum: Optimum, local: Laplace, seed: int) ->
         relative = local.value.jacobian[0] / expected[:, None]
         spread = np.sqrt(np.einsum("pc,cd,pd->p", relative, local.covariance, relative))
     spread = np.minimum(np.nan_to_num(spread), 3)
-    draw, dispersion = LIKELIHOODS[objective.likelihood].draw, objective.space.values(optimum.point)["dispersion"]
+    draw, dispersions = LIKELIHOODS[objective.likelihood].draw, objective.by_count("dispersion", optimum.point)
     ends = []
-    for mean, sd in zip(expected, spread, strict=True):
+    for mean, sd, dispersion in zip(expected, spread, dispersions, strict=True):
         means = mean * np.exp(sd * random.normal(size=DRAWS))
         ends.append(np.quantile(draw(random, means, dispersion), [0.025, 0.975], method="nearest"))
     return np.vstack([expected, np.transpose(ends)])

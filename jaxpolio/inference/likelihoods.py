@@ -1,5 +1,6 @@
 """How counts scatter about what the model expects. Log-likelihoods include all constants."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -11,11 +12,12 @@ from jax.scipy.special import gammaln
 from numpy.typing import ArrayLike
 
 from jaxpolio.core.flows import Overrides
-from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.solve import integrate
-from jaxpolio.core.values import network_of, own_name, system_of
+from jaxpolio.core.values import system_of
+from jaxpolio.inference.observation import observed_of
 from jaxpolio.support.errors import InputError, choose
 
 
@@ -45,6 +47,12 @@ def normal(count: Numbers, mean: Numbers, sd: Numbers) -> jax.Array:
     return -0.5 * score**2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
 
 
+def lognormal(count: Numbers, median: Numbers, sd: Numbers) -> jax.Array:
+    """`sd` is that of the logarithm. Nothing that is measured can come from a median of 0."""
+    logs = jnp.log(jnp.where(count > 0, count, 1)), jnp.log(jnp.where(median > 0, median, 1))
+    return jnp.where((count > 0) & (median > 0), normal(*logs, sd) - logs[0], -jnp.inf)
+
+
 def _draw_counts(random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
     return np.asarray(random.poisson(np.clip(mean, 0, 1e18)))
 
@@ -59,6 +67,7 @@ class Likelihood(NamedTuple):
     dispersion: Callable[[float], float] | None
     # Either counts are whole, and any dispersion is a k; or they are measurements, and it is a standard deviation.
     whole: bool
+    prior: Callable[[float], str] | None = None  # of the dispersion, from the size of a typical count
 
 
 LIKELIHOODS = {
@@ -68,6 +77,7 @@ LIKELIHOODS = {
         draw=lambda random, mean, k: _draw_counts(random, mean * random.gamma(k, 1 / k, mean.shape)),
         dispersion=lambda _: 10.0,
         whole=True,
+        prior=lambda _: "loguniform(1,1000)",
     ),
     "poisson": Likelihood(
         density=poisson,
@@ -82,22 +92,25 @@ LIKELIHOODS = {
         draw=lambda random, mean, sd: random.normal(mean, sd),
         dispersion=lambda size: size / 10,
         whole=False,
+        prior=lambda size: f"lognormal({abs(size) / 10:.3g},2)",
+    ),
+    "lognormal": Likelihood(
+        density=lognormal,
+        variance=lambda median, sd: (median * sd) ** 2,
+        draw=lambda random, median, sd: median * random.lognormal(0, sd, median.shape),
+        dispersion=lambda _: 0.3,
+        whole=False,
+        prior=lambda _: "lognormal(0.3,1.5)",
     ),
 }
 
 
+OTHER_NAMES = dict.fromkeys(("negbin", "nb", "nbinom"), "negative-binomial") | {"log-normal": "lognormal"}
+
+
 def likelihood_name(name: str) -> str:
     name = name.lower().replace("_", "-").replace(" ", "-")
-    return choose("likelihood", "negative-binomial" if name in ("negbin", "nb", "nbinom") else name, LIKELIHOODS)
-
-
-def observed_name(model: Model, observe: str | None) -> str:
-    infections = [link.name for link in network_of(model).links if link.infection]
-    name = observe or definition_of(model).observe or (infections[0] if len(infections) == 1 else None)
-    if name is None:
-        raise InputError(f"Say what was counted with --observe: one of {', '.join(model.flows + model.compartments)}.")
-    known = model.flows + model.compartments
-    return choose("flow or compartment to observe", own_name(model, name, among=known), known)
+    return choose("likelihood", OTHER_NAMES.get(name, name), LIKELIHOODS)
 
 
 def log_likelihood(
@@ -116,12 +129,12 @@ def log_likelihood(
 
     Args:
         parameters: As for `solve`, with "reporting" (1 unless given) and "dispersion", which is the negative
-            binomial's k or the normal's standard deviation.
+            binomial's k, the normal's standard deviation, or that of the lognormal's logarithm.
         times: Each period's end. The first period starts at 0, and each other at the end before it.
         counts: One for each period, NaN where it is missing.
-        observe: A flow, summed over each period, or a compartment, at the period's end.
+        observe: A flow, summed over each period, or a compartment, at the period's end; or a sum, as in "a+b".
     """
-    name, observe = likelihood_name(likelihood), observed_name(model, observe)
+    name, observed = likelihood_name(likelihood), observed_of(model, observe)
     values = cast(dict[str, Numbers], dict(parameters or {}))
     reporting, dispersion = values.pop("reporting", 1.0), values.pop("dispersion", None)
     if dispersion is None and LIKELIHOODS[name].dispersion:
@@ -131,9 +144,9 @@ def log_likelihood(
         raise InputError(f"counts has shape {seen.shape}, and times {np.shape(times)}. Give a count for each time.")
     solution = integrate(model, values, initial, times, dt, scheme)
     warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
-    expected = (
-        solution.states[observe] if observe in solution.states else jnp.diff(solution.flows[observe], prepend=0.0)
-    )
+    paths = solution.flows if observed.summed else solution.states
+    total = functools.reduce(jnp.add, [paths[term] for term in observed.terms])
+    expected = jnp.diff(total, prepend=0.0) if observed.summed else total
     present, means = ~jnp.isnan(seen), reporting * jnp.where(expected < 0, 0, expected)
     terms = LIKELIHOODS[name].density(jnp.where(present, seen, 0), means, 1.0 if dispersion is None else dispersion)
     return jnp.where(solution.status == 0, jnp.sum(jnp.where(present, terms, 0)), -jnp.inf)

@@ -1,22 +1,22 @@
 """The negative log-likelihood and its exact gradient, for many points at once, on the ensemble's kernels."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpolio.core.grid import make_grid
-from jaxpolio.core.model import Model
-from jaxpolio.core.schedules import Schedule
+from jaxpolio.core.model import definition_of
 from jaxpolio.core.schemes import ADAPTIVE, order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.kernel import ERROR, STATUS, BoundKernel, Kernel
-from jaxpolio.engine.methods import Method, fixed_values, spec_of
+from jaxpolio.engine.methods import fixed_values, method_of, spec_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
-from jaxpolio.inference.space import Space
+from jaxpolio.inference.observation import in_periods, saved_terms
+from jaxpolio.inference.problems import Problem
 
 TILE = 512  # counts in one call of the density, so that it compiles once
 MOST_STEPS = 2**17
@@ -56,32 +56,26 @@ def densities(likelihood: str, *arrays: np.ndarray) -> np.ndarray:
 
 
 class Objective:
-    """Series of `counts` [group, period] that share their periods. All points run on the same steps."""
+    """For groups whose problems differ only in their counts. All points run on the same steps.
 
-    def __init__(
-        self,
-        model: Model,
-        space: Space,
-        periods: np.ndarray,
-        counts: np.ndarray,
-        observe: str,
-        likelihood: str,
-        method: Method,
-    ) -> None:
-        self.model, self.space, self.method = model, space, method
-        self.counts, self.likelihood = counts, likelihood
+    A group's counts are one row: the periods of its first series, then those of its second, and so on.
+    """
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        first = problems[0]
+        model, space = self.model, self.space = first.model, first.space
+        self.counts, self.likelihood = np.array([each.counts.ravel() for each in problems]), first.likelihood
+        periods = first.times
         times = np.unique(periods)
+        self.method = method = method_of(model, times[-1], first.options)
+        self._series, self._saved = first.series, saved_terms(first.series)
         self._starts, self._ends = np.searchsorted(times, periods)
-        self._summed = observe in model.flows
-        spec = spec_of(model, method, space.keys, saved=(observe,), controlled=False, by=space.keys)
-        watched = spec_of(model, method, space.keys, saved=(observe,), controlled=True)
+        self.owners = np.repeat(np.arange(len(first.series)), periods.shape[1])  # each count's series
+        spec = spec_of(model, method, space.keys, saved=self._saved, controlled=False, by=space.keys)
+        watched = spec_of(model, method, space.keys, saved=self._saved, controlled=True)
         self._kernel, self._watcher = (build_kernel(each, tile=16)[0] for each in (spec, watched))
         self._fixed = fixed_values(spec, model, times[-1])
-        cycles = [
-            each.values[3] / 2
-            for each in model.parameters.values()
-            if isinstance(each, Schedule) and each.kind == "seasonal"
-        ]
+        cycles = [each.values[3] / 2 for _, each in definition_of(model).timed if each.kind == "seasonal"]
         self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles]))
         self._bindings: dict[tuple[Kernel, int], BoundKernel] = {}
         self.factor = 1
@@ -116,39 +110,52 @@ class Objective:
                 return errors
             factor *= 2
 
+    def by_count(self, kind: str, points: np.ndarray) -> np.ndarray:
+        """The "reporting" or the "dispersion" of each count, [..., count]."""
+        values = self.space.values(points)
+        return np.stack([values[name] for name in self.space.of_series(kind)], axis=-1)[..., self.owners]
+
+    def _coordinates(self, kind: str) -> dict[int, np.ndarray]:
+        """For each free "reporting" or "dispersion": its coordinate, and which counts it belongs to."""
+        names = self.space.names
+        free = [(name, place) for place, name in enumerate(self.space.of_series(kind)) if name in names]
+        return {names.index(name): self.owners == place for name, place in free}
+
     def expectation(self, points: np.ndarray) -> Expectation:
         space, keys = self.space, len(self.space.keys)
         batch = self._bound(self._kernel, self.factor)(self._varied(points), keep=True)
-        paths = batch.paths.transpose(2, 0, 1)  # [point, time, (the observed, and its derivative by each key)]
-        reporting = space.values(points)["reporting"][:, None]
+        # [time, saved value, (itself, and its derivative by each key), point]
+        saved, slopes = np.split(batch.paths, [len(self._saved)], axis=1)
+        paths = np.concatenate([saved[:, :, None], slopes.reshape(*saved.shape[:2], keys, len(points))], axis=2)
+        reporting = self.by_count("reporting", points)
         with np.errstate(all="ignore"):
-            in_periods = paths[:, self._ends] - (paths[:, self._starts] if self._summed else 0)
-            happened, derivatives = in_periods[..., 0], in_periods[..., 1:]
+            found = in_periods(self._series, self._saved, paths, self._starts, self._ends)
+            found = found.reshape(len(self.owners), 1 + keys, len(points)).transpose(2, 0, 1)
+            happened, derivatives = found[..., 0], found[..., 1:]
             jacobian = np.zeros((*happened.shape, len(space.names)))
             jacobian[..., :keys] = reporting[..., None] * derivatives
-            if "reporting" in space.names:
-                jacobian[..., keys] = happened
+            for coordinate, own in self._coordinates("reporting").items():
+                jacobian[:, own, coordinate] = happened[:, own]
             jacobian *= space.slopes(points)[:, None]
             return Expectation(reporting * np.maximum(happened, 0), jacobian, batch.outputs[STATUS] == OK)
 
     def __call__(self, points: np.ndarray, groups: np.ndarray, rough: bool = False) -> Value:
         """A `rough` loss is a very wide negative binomial's, which is gentle on points far from the data."""
-        space, counts = self.space, self.counts[groups]
-        expected = self.expectation(points)
+        counts, expected = self.counts[groups], self.expectation(points)
         with np.errstate(all="ignore"):
             if rough:
-                value = _scored("negative-binomial", counts, expected, np.full((len(points), 1), 2.0), None)
+                value = _scored("negative-binomial", counts, expected, np.full((len(points), 1), 2.0), {})
             else:
-                dispersion = space.values(points)["dispersion"][:, None]
-                slope = space.slopes(points)[:, -1:] if "dispersion" in space.names else None
-                value = _scored(self.likelihood, counts, expected, dispersion, slope)
+                slopes = self.space.slopes(points)
+                free = {place: slopes[:, place, None] * own for place, own in self._coordinates("dispersion").items()}
+                value = _scored(self.likelihood, counts, expected, self.by_count("dispersion", points), free)
             return _without_failures(value, expected.sound)
 
 
 def _scored(
-    likelihood: str, counts: np.ndarray, expected: Expectation, dispersion: np.ndarray, slope: np.ndarray | None
+    likelihood: str, counts: np.ndarray, expected: Expectation, dispersion: np.ndarray, slopes: Mapping[int, np.ndarray]
 ) -> Value:
-    """`slope` is the dispersion's derivative by the last coordinate, where it is free."""
+    """`slopes` has the derivative of each count's dispersion, by each coordinate that is one."""
     present = ~np.isnan(counts)
     # The floor keeps the loss finite where nothing is expected, so that the other periods can lead it away.
     means = expected.counts + 1e-100
@@ -159,10 +166,10 @@ def _scored(
     gradient = -np.einsum("rp,rpc->rc", by_mean, usable)
     scaled = usable / np.sqrt(LIKELIHOODS[likelihood].variance(means, dispersion))[..., None]
     information = scaled.transpose(0, 2, 1) @ scaled
-    if slope is not None:
+    for coordinate, slope in slopes.items():
         scores = by_dispersion * slope
-        gradient[:, -1] = -scores.sum(axis=1)
-        information[:, -1, -1] = (scores**2).sum(axis=1)
+        gradient[:, coordinate] = -scores.sum(axis=1)
+        information[:, coordinate, coordinate] = (scores**2).sum(axis=1)
     return Value(-terms.sum(axis=1), gradient, information, expected.counts, expected.jacobian)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.optimisers import Loss, adam, lbfgs
+from jaxpolio.inference.space import role
 from jaxpolio.sampling.points import Points
 from jaxpolio.support.errors import ComputationError
 
@@ -38,10 +39,10 @@ def _candidates(objective: Objective, count: int, seed: int) -> np.ndarray:
     """Points about the model's values, from a few per cent to a thousandfold away. Sizes are known least well."""
     space = objective.space
     units = Points("random", len(space.names) + 1, seed)(np, 0, count).T
-    sizes = np.isin(space.names, [*objective.model.compartments, "reporting"])
+    sizes = np.isin([*map(role, space.names)], [*objective.model.compartments, "reporting"])
     boldness = units[:, -1:]
     spreads = np.where(sizes, 7 * boldness**0.5, 0.03 * 230**boldness)
-    spreads[:, np.array(space.names) == "dispersion"] = 0
+    spreads[:, space.dispersions] = 0
     return np.vstack([space.centre, space.centre + (2 * units[1:, :-1] - 1) * spreads[1:] * space.widths])
 
 

@@ -6,14 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.core.domains import DOMAINS, Domain, from_line, to_line, within
-from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.model import Model
 from jaxpolio.core.values import domain_of, levels_of, own_name, values_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
-from jaxpolio.support.errors import InputError, listing
+from jaxpolio.support.errors import InputError, choose, listing
 
 OBSERVATION = {"reporting": DOMAINS["fraction"], "dispersion": DOMAINS["positive"]}
 REACH = 25.0  # a factor of 10¹¹ either way from the start counts as the boundary
 MOST_FREE = 50
+
+
+def role(name: str) -> str:
+    """A name without its series or its knot, so that reporting.sewage is "reporting"."""
+    return name.partition(".")[0]
+
+
+def _of_series(kind: str, series: Sequence[str]) -> list[str]:
+    return [kind] if len(series) == 1 else [f"{kind}.{name}" for name in series]
 
 
 class Space(NamedTuple):
@@ -22,10 +31,20 @@ class Space(NamedTuple):
     centre: np.ndarray  # the starting values, transformed
     widths: np.ndarray  # a natural step in each coordinate
     fixed: dict[str, float]  # reporting and dispersion, if they are not free
+    series: tuple[str, ...]  # their names
 
     @property
     def keys(self) -> tuple[str, ...]:
-        return tuple(name for name in self.names if name not in OBSERVATION)
+        return tuple(name for name in self.names if role(name) not in OBSERVATION)
+
+    @property
+    def dispersions(self) -> np.ndarray:
+        """For each coordinate, whether it is one."""
+        return np.array([role(name) == "dispersion" for name in self.names])
+
+    def of_series(self, kind: str) -> list[str]:
+        """The name of each series' "reporting" or "dispersion"."""
+        return _of_series(kind, self.series)
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -52,40 +71,62 @@ def _slope(domain: Domain, value: np.ndarray) -> np.ndarray:
 
 
 def make_space(
-    model: Model, free: Sequence[str] | None, given: Mapping[str, object], likelihood: str, size: float
+    model: Model, free: Sequence[str], given: Mapping[str, object], likelihood: str, sizes: Mapping[str, float]
 ) -> Space:
-    """`given` has what was set of reporting and dispersion. `size` is that of a typical count."""
-    names = _free_names(model, free, given, likelihood)
-    dispersion = LIKELIHOODS[likelihood].dispersion
-    observation = {"reporting": 1.0, "dispersion": dispersion(size) if dispersion else 1.0}
-    observation |= {name: within(name, value, OBSERVATION[name]) for name, value in given.items()}
+    """`given` has what was set of reporting and dispersion, and `sizes` a typical count of each series."""
+    series, dispersion = tuple(sizes), LIKELIHOODS[likelihood].dispersion
+    stated = {
+        key: within(name, value, OBSERVATION[role(key)])
+        for name, value in widest_first(given)
+        for key in keys_of(model, name, series)
+    }
+    names = _free_names(model, free, stated, likelihood, series)
+    starts = [dispersion(size) if dispersion else 1.0 for size in sizes.values()]
+    observation = dict.fromkeys(_of_series("reporting", series), 1.0)
+    observation |= dict(zip(_of_series("dispersion", series), starts, strict=True)) | stated
     values = values_of(model) | observation
-    domains = tuple(OBSERVATION.get(name) or domain_of(model, name) for name in names)
+    domains = tuple(OBSERVATION.get(role(name)) or domain_of(model, name) for name in names)
     pairs = zip(names, domains, strict=True)
     centre = np.array([_start(domain, values[name], name in model.compartments) for name, domain in pairs])
     widths = np.where([domain.low < 0 for domain in domains], np.maximum(np.abs(centre), 1), 1)
     fixed = {name: value for name, value in observation.items() if name not in names}
-    return Space(tuple(names), domains, centre, widths, fixed)
+    return Space(tuple(names), domains, centre, widths, fixed, series)
 
 
-def _free_names(model: Model, typed: Sequence[str] | None, given: Mapping[str, object], likelihood: str) -> list[str]:
-    if typed is None:
-        free = list(definition_of(model).free)
-    else:
-        free = [own_name(model, name, ["all", *OBSERVATION]) for name in typed]
+def widest_first(table: Mapping[str, object]) -> list[tuple[str, object]]:
+    """So that a name overrides `all`, and a part overrides its whole."""
+    return sorted(table.items(), key=lambda pair: (pair[0] != "all", "." in pair[0]))
+
+
+def keys_of(model: Model, typed: str, series: Sequence[str]) -> list[str]:
+    """The values that a name stands for: a schedule's knots, every series' dispersion, or all parameters."""
+    parts = {
+        f"{kind}.{name}": key
+        for kind in OBSERVATION
+        for name, key in zip(series, _of_series(kind, series), strict=True)
+    }
+    name = own_name(model, typed, ["all", *OBSERVATION, *parts])
+    if name in OBSERVATION:
+        return _of_series(name, series)
+    if role(name) in OBSERVATION:
+        return [parts[choose("value of a series", name, parts)]]
+    return [key for each in (model.parameters if name == "all" else [name]) for key in levels_of(model, each)]
+
+
+def _free_names(
+    model: Model, free: Sequence[str], stated: Mapping[str, float], likelihood: str, series: Sequence[str]
+) -> list[str]:
     if not free:
         raise InputError(f"Say what to estimate with --free, from: {listing([*values_of(model), 'reporting'])}.")
+    wanted = list(dict.fromkeys(key for name in free for key in keys_of(model, name, series)))
     dispersed = LIKELIHOODS[likelihood].dispersion is not None
-    if not dispersed and "dispersion" in (*free, *given):
+    if not dispersed and "dispersion" in map(role, (*wanted, *stated)):
         raise InputError(
             f"The {likelihood.title()} likelihood has no dispersion. Leave it out, or use negative-binomial."
         )
-    wanted = [each for name in free for each in (model.parameters if name == "all" else [name])]
-    names = list(dict.fromkeys(key for name in wanted if name not in OBSERVATION for key in levels_of(model, name)))
-    if "reporting" in free:
-        names.append("reporting")
-    if "dispersion" in free or (dispersed and "dispersion" not in given):
-        names.append("dispersion")
+    names = [key for key in wanted if role(key) not in OBSERVATION]
+    names += [key for key in _of_series("reporting", series) if key in wanted]
+    names += [key for key in _of_series("dispersion", series) if key in wanted or (dispersed and key not in stated)]
     if len(names) > MOST_FREE:
         raise InputError(f"{len(names)} values are free; the limit is {MOST_FREE}. Fix some of them.")
     return names

@@ -4,13 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxpolio.analysis.reproduction import basic_number, has_r0
-from jaxpolio.core.flows import Values
+from jaxpolio.analysis.reproduction import has_r0, r0_of
 from jaxpolio.core.numeric import Z
-from jaxpolio.core.system import System
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.build import elementwise
 from jaxpolio.inference.objective import Objective, Value
@@ -21,10 +18,6 @@ from jaxpolio.inference.space import Space
 WIDEST = 10.0  # the standard deviation given to a direction that the data do not fix
 OPEN = 7.0  # an interval that reaches a factor of 1,000 from the estimate counts as open
 Targets = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-def _r0(system: System, values: Values) -> dict[str, jax.Array]:
-    return {"r0": basic_number(system, values)}
 
 
 def targets_of(objective: Objective) -> Targets:
@@ -38,9 +31,9 @@ def targets_of(objective: Objective) -> Targets:
             return points, identity
         steps = 1e-5 * np.vstack([np.zeros(size), np.diag(space.widths), -np.diag(space.widths)])
         nearby = space.values((points[:, None] + steps).reshape(-1, size))
-        values = values_of(model) | {key: nearby[key] for key in (*space.keys, "reporting")}
+        values = values_of(model) | {key: nearby[key] for key in (*space.keys, space.of_series("reporting")[0])}
         with np.errstate(all="ignore"):
-            logs = np.log(elementwise(_r0, system_of(model), values)["r0"]).reshape(len(points), -1)
+            logs = np.log(elementwise(r0_of, system_of(model), values)["r0"]).reshape(len(points), -1)
             slopes = np.nan_to_num((logs[:, 1 : size + 1] - logs[:, size + 1 :]) / (2e-5 * space.widths))
         return np.hstack([points, logs[:, :1]]), np.concatenate([identity, slopes[:, None]], axis=1)
 

@@ -1,8 +1,10 @@
 """An outbreak in a closed pool of susceptible people, of which only the rare cases of paralysis are seen.
 
 docs/programmes.md gives the sources of the durations and of the share paralysed. The pool, the first infections
-and the reproduction number are placeholders, to be fitted.
+and the reproduction number are placeholders, to be fitted. docs/forecasting.md gives the reasons for their priors.
 """
+
+from collections.abc import Mapping
 
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter
 from jaxpolio.core.flows import Names
@@ -22,18 +24,26 @@ def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:
     }
 
 
+def _people(values: Mapping[str, float], cases: float, sigma: float) -> str:
+    """A prior for as many people as would give so many cases, whatever the serotype."""
+    share = values.get("paralysis_share") or values.get("paralysis_share.0") or 1
+    return f"lognormal({cases / share:.3g},{sigma})"
+
+
 model = Model(
     flows,
     initial={
-        "S": Parameter(1_000_000, "susceptible"),
+        "S": Parameter(1_000_000, "susceptible", prior=lambda p: _people(p, cases=100, sigma=1.4)),
         "E": Parameter(0, "exposed"),
-        "I": Parameter(100, "infectious"),
+        "I": Parameter(100, "infectious", prior=lambda p: _people(p, cases=0.3, sigma=2)),
         "R": Parameter(0, "recovered or vaccinated"),
         "P1": Parameter(0, "paralysis to come, stage 1"),
         "P2": Parameter(0, "paralysis to come, stage 2"),
     },
     parameters={
-        "reproduction_number": Parameter(2, "infections caused by one, if all are susceptible", "R"),
+        "reproduction_number": Parameter(
+            2, "infections caused by one, if all are susceptible", "R", prior="lognormal(1.5,0.35)"
+        ),
         "latent_period": Parameter(3, "time from infection to shedding", unit="days", domain="positive"),
         "infectious_period": Parameter(28, "duration of shedding", unit="days", domain="positive"),
         "paralysis_share": Parameter(1 / 2000, "share of infections that paralyse", domain="fraction"),

@@ -63,6 +63,17 @@ class Setting(Options):
         CHOICE, "UNIT", "day, week, month or year, for a model that states none.", default=None
     )
 
+    keep_campaigns: bool = option(
+        FLAG, "", "With a fit: false leaves out its campaigns. `campaign` still applies.", default=True, has_flag=False
+    )
+    scale: Mapping[str, object] | None = option(
+        PAIRS,
+        "NAME=FACTOR",
+        "Multiply a value, be it set, sampled or fitted. A parameter's FACTOR may be a schedule.",
+        default=None,
+        has_flag=False,
+    )
+
     @property
     def campaigns(self) -> list[Campaign]:
         return [] if self.campaign is None else parse_campaigns(self.campaign)
@@ -120,7 +131,7 @@ class Varying(Seeded):
         PAIRS,
         "NAME=SPEC",
         "Sample a value, or `all` parameters. SPEC is 20%, uniform(a,b), loguniform(a,b), normal(m,s), "
-        "lognormal(median,sigma), beta(a,b), gamma(shape,scale) or triangular(a,mode,b).",
+        "lognormal(median,sigma), beta(a,b), gamma(shape,scale), invgamma(shape,scale) or triangular(a,mode,b).",
         default=None,
     )
     members: int | None = option(COUNT, "N", "The number of members: 10,000, or a table's rows.", default=None)

@@ -64,6 +64,12 @@ def _names(_: str, value: object, __: str) -> list[str]:
     return [part for part in parts if part]
 
 
+def _observed(name: str, value: object, placeholder: str) -> list[str]:
+    """Each is NAME or NAME=COLUMN, which only the model can tell apart: a flow's name may be any text."""
+    entries = [f"{key}={column}" for key, column in value.items()] if isinstance(value, Mapping) else _listed(value)
+    return [text for each in entries if (text := _text(name, each, placeholder))]
+
+
 def parse_pairs(name: str, value: object, placeholder: str) -> dict[str, object]:
     pairs: dict[str, object] = {}
     if isinstance(value, Mapping):
@@ -100,6 +106,7 @@ CHOICE = Kind(_choice)
 MOMENT = Kind(_time)  # a model time or a date
 PATH = Kind(_path)
 OBJECT = Kind(_object)
+OBSERVED = Kind(_observed, repeatable=True)
 NAMES = Kind(_names, repeatable=True)
 PAIRS = Kind(parse_pairs, repeatable=True)  # the pairs of a keyword are added to those of a study
 CAMPAIGNS = Kind(lambda _, value, __: parse_campaigns(value), repeatable=True)

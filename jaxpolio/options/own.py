@@ -17,11 +17,12 @@ from jaxpolio.options.groups import (
     Stepping,
     Varying,
 )
-from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, FLAG, NAMES, TEXT, WHOLE, Kind
+from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, FLAG, NAMES, OBSERVED, PAIRS, PATH, TEXT, WHOLE, Kind
 from jaxpolio.support.errors import InputError, choose
+from jaxpolio.support.files import PathLike
 
 MOST_SCENARIOS = 100
-SCENARIO_KEYS = ("set", "campaign", "preset")
+SCENARIO_KEYS = ("set", "campaign", "preset", "keep_campaigns", "scale")
 
 
 @group
@@ -73,9 +74,13 @@ class Explaining(Varying, Solving, LocalExecution):
 
 
 @group
-class Fitting(Seeded, Stepping, Reading):
-    observe: str | None = option(
-        TEXT, "NAME", "The flow (summed over each period) or compartment (at its end) that was counted.", default=None
+class Estimating(Seeded, Stepping, Reading):
+    observe: str | Sequence[str] | Mapping[str, str] | None = option(
+        OBSERVED,
+        "NAME[=COLUMN]",
+        "The flow (summed over each period) or compartment (at its end) that was counted, or a sum, a+b. For several "
+        "series, give each with its column, as NAME=COLUMN.",
+        default=None,
     )
     free: Sequence[str] | None = option(
         NAMES,
@@ -83,9 +88,38 @@ class Fitting(Seeded, Stepping, Reading):
         "What to estimate: parameters, initial values, schedules, campaigns' shares, `reporting`.",
         default=None,
     )
-    likelihood: str = option(CHOICE, "NAME", "negative-binomial, poisson or normal.", default="negative-binomial")
+    likelihood: str = option(
+        CHOICE, "NAME", "negative-binomial, poisson, normal or lognormal.", default="negative-binomial"
+    )
     profile: bool = option(FLAG, "", "Give profile-likelihood intervals in place of Laplace's.", default=False)
     starts: int = option(COUNT, "N", "The number of starting points.", default=32)
+
+
+@group
+class Fitting(Estimating):
+    prior: Mapping[str, str] | None = option(
+        PAIRS,
+        "NAME=SPEC",
+        "A value's prior, which frees it and asks for the posterior. SPEC is as for `vary`, such as lognormal(2,0.3).",
+        default=None,
+    )
+    posterior: bool = option(
+        FLAG, "", "Give the posterior in place of the maximum, with default priors where none is given.", default=False
+    )
+    draws: int = option(COUNT, "N", "The number of draws from a posterior.", default=8000)
+
+    @property
+    def wants_posterior(self) -> bool:
+        return self.posterior or bool(self.prior)
+
+
+@group
+class Forecasting(Options):
+    ahead: int = option(COUNT, "N", "The number of periods to forecast.", default=3)
+    backtest: bool = option(
+        FLAG, "", "Make the same forecast from each earlier period, and score it beside 'no change'.", default=False
+    )
+    hub: PathLike | None = option(PATH, "FILE", "Write the quantiles as the forecast hubs' CSV file.", default=None)
 
 
 @group
@@ -123,7 +157,7 @@ class ByScenario(Options):
     scenarios: Mapping[str, Mapping[str, object]] | None = option(
         SCENARIOS,
         "",
-        "By name, each scenario's `set`, `campaign` and `preset`. The others are compared with the first.",
+        "By name, each one's `set`, `scale`, `campaign`, `keep_campaigns` and `preset`. The first is the baseline.",
         default=None,
         has_flag=False,
     )

@@ -13,8 +13,10 @@ from jaxpolio.options.own import (
     ByScenario,
     Comparing,
     Ensembling,
+    Estimating,
     Explaining,
     Fitting,
+    Forecasting,
     Simulating,
 )
 from jaxpolio.support.files import PathLike
@@ -91,7 +93,7 @@ class ReadCasesOptions(Reading, Output):
 
 
 @group
-class OneFitOptions(Fitting, OnModel):
+class MaximumOptions(Estimating, OnModel):
     model: Source = option(AS_GIVEN, "MODEL", "A jp.Model, a built-in name, a Python file or a study.", kw_only=False)
     file: "CaseFile | None" = option(PATH, "FILE", f"{FILE_HELP} A study may name it.", default=None, kw_only=False)
     fit: PathLike | FitResult | None = option(
@@ -100,7 +102,27 @@ class OneFitOptions(Fitting, OnModel):
 
 
 @group
+class OneFitOptions(MaximumOptions, Fitting):
+    pass
+
+
+@group
 class FitOptions(OneFitOptions, ByGroup):
+    pass
+
+
+@group
+class OneForecastOptions(Forecasting, Fitting, OnModel):
+    file: "CaseFile | None" = option(
+        PATH, "FILE", f"{FILE_HELP} A study may name it, and a saved fit holds its counts.", default=None, kw_only=False
+    )
+    likelihood: str = option(
+        CHOICE, "NAME", "negative-binomial, unless a saved fit has another; poisson, normal or lognormal.", default=""
+    )
+
+
+@group
+class ForecastOptions(OneForecastOptions, ByGroup):
     pass
 
 
@@ -117,7 +139,7 @@ class ReproduceOptions(Output):
 
 @group
 class StudyOptions(
-    About, Setting, Simulating, Analyzing, Comparing, Ensembling, ByScenario, Explaining, Fitting, ByGroup
+    About, Setting, Simulating, Analyzing, Comparing, Ensembling, ByScenario, Explaining, Forecasting, Fitting, ByGroup
 ):
     """All that a study can say about a model."""
 

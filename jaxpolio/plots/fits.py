@@ -1,6 +1,7 @@
 """Counts beside a model's fit to them."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import matplotlib.dates
 import numpy as np
@@ -10,29 +11,52 @@ from matplotlib.figure import Figure
 
 from jaxpolio.plots.style import colour, label, legend, panels
 
+Panel: TypeAlias = tuple[str, str, pd.DataFrame]  # its heading, what was counted, and its periods
 
-def _middle_dates(rows: pd.DataFrame) -> np.ndarray:
-    starts = np.array(list(rows["start"]), "datetime64[D]")
-    ends = np.array(list(rows["end"]), "datetime64[D]")
+
+def is_dated(rows: pd.DataFrame) -> bool:
+    return isinstance(rows["end"].iloc[0], str)
+
+
+def places(rows: pd.DataFrame) -> np.ndarray:
+    """Where each period is drawn: at its middle date, or at its plain time."""
+    if not is_dated(rows):
+        return rows["end"].to_numpy()
+    starts = np.array(list(rows["start"]), "datetime64[h]")
+    ends = np.array(list(rows["end"]), "datetime64[h]")
     return starts + (ends - starts) // 2
 
 
-def _tick_dates(axes: Axes, most: int) -> None:
-    locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=most)
-    axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
+def label_periods(axes: Axes, panel: Panel, time: str, most_ticks: int) -> None:
+    heading, counted, rows = panel
+    if is_dated(rows):
+        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=most_ticks)
+        axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
+    label(
+        axes,
+        "Middle of each period" if is_dated(rows) else time,
+        f"{counted[:1].upper()}{counted[1:40]} per period",
+        heading,
+    )
 
 
-def fits(tables: Mapping[str, pd.DataFrame], time: str, counted: str, title: str) -> Figure:
-    figure, axes = panels(len(tables), title)
-    per_period = f"{counted[:1].upper()}{counted[1:40]} per period"
-    for each, (heading, rows) in zip(axes, tables.items(), strict=False):
-        dated = isinstance(rows["end"].iloc[0], str)
-        x = _middle_dates(rows) if dated else rows["end"].to_numpy()
-        if dated:
-            _tick_dates(each, most=13 if len(tables) == 1 else 7)
-        each.plot(x, rows["observed"].astype(float), "o", color="black", ms=4, zorder=3, label="Observed")
-        each.plot(x, rows["expected"], color=colour(0), label="Expected")
-        each.fill_between(x, rows["low"], rows["high"], color=colour(0), alpha=0.18, lw=0, label="95% predictive band")
-        label(each, "Middle of each period" if dated else time, per_period, heading)
+def draw_counts(axes: Axes, rows: pd.DataFrame) -> None:
+    axes.plot(places(rows), rows["observed"].astype(float), "o", color="black", ms=4, zorder=3, label="Observed")
+
+
+def draw_fit(axes: Axes, panel: Panel, time: str, most_ticks: int) -> None:
+    _, _, rows = panel
+    draw_counts(axes, rows)
+    axes.plot(places(rows), rows["expected"], color=colour(0), label="Expected")
+    axes.fill_between(
+        places(rows), rows["low"], rows["high"], color=colour(0), alpha=0.18, lw=0, label="95% predictive band"
+    )
+    label_periods(axes, panel, time, most_ticks)
+
+
+def fits(shown: Sequence[Panel], time: str, title: str) -> Figure:
+    figure, axes = panels(len(shown), title)
+    for each, panel in zip(axes, shown, strict=False):
+        draw_fit(each, panel, time, 13 if len(shown) == 1 else 7)
     legend(figure, axes[0])
     return figure

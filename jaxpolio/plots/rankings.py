@@ -40,32 +40,3 @@ def _sobol_bars(indices: pd.DataFrame, title: str) -> Figure:
     label(left, "Share of the variance, with 95% interval", "", "Sobol indices")
     tornado(right, shown["prcc"].round(2), "Partial rank correlation", "PRCC")
     return figure
-
-
-def forest(tables: dict[str, pd.DataFrame], x: str, title: str) -> Figure:
-    """A panel for each outcome, with a mean and its interval for each scenario."""
-    height = max(1.8, 0.32 * max(map(len, tables.values())) + 0.8)
-    width = 4.2 if len(tables) > 1 else 6.8
-    figure, axes = panels(len(tables), title, size=(width, height))
-    for each, (outcome, rows) in zip(axes, tables.items(), strict=False):
-        places = -np.arange(len(rows))
-        if outcome != "extinct":
-            each.hlines(
-                places, rows["q0.025"], rows["q0.975"], color=colour(0), alpha=0.25, lw=7, label="95% of members"
-            )
-        each.errorbar(
-            rows["mean"],
-            places,
-            xerr=(rows["high"] - rows["mean"]).fillna(0),
-            fmt="o",
-            color=colour(0),
-            capsize=3,
-            label="Mean, with its 95% interval",
-        )
-        each.axvline(0, color="0.2", lw=0.8)
-        each.set_yticks(places, [text(name) for name in rows.index])
-        each.set_ylim(0.4 - len(rows), 0.6)
-        each.locator_params(axis="x", nbins=5)
-        label(each, x, "", "extinct (chance of elimination)" if outcome == "extinct" else outcome)
-    legend(figure, axes[0])
-    return figure

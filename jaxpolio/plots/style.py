@@ -2,10 +2,11 @@
 
 import io
 import math
+from collections.abc import Sequence
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -52,13 +53,22 @@ def panels(
     figure = NotebookFigure(figsize=(width * columns, height * rows + 0.6), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
-        each.grid(color="0.92", linewidth=0.6)
-        each.set_axisbelow(True)
-        each.tick_params(labelsize=8.5)
+        tidy(each)
     if title:
         figure.suptitle(text(title), fontsize=11)
     return figure, axes
+
+
+def stacked(figure: Figure, heights: Sequence[float]) -> list[SubFigure]:
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    return [figure.add_subfigure(grid[row]) for row in range(len(heights))]
+
+
+def tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="0.92", linewidth=0.6)
+    axes.set_axisbelow(True)
+    axes.tick_params(labelsize=8.5)
 
 
 def _tick(value: float, _: int | None) -> str:

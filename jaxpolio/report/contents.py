@@ -18,12 +18,13 @@ from jaxpolio.options.signatures import (
 )
 from jaxpolio.report import findings
 from jaxpolio.results.base import Result
-from jaxpolio.results.estimates import Fits
+from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.studies.configuring import apply_setting
 from jaxpolio.studies.fitted import configure, saved_fit
 from jaxpolio.verbs.analyze import run_analyze
 from jaxpolio.verbs.ensemble import run_ensembles
+from jaxpolio.verbs.fit import run_fit
 from jaxpolio.verbs.sensitivity import run_sensitivity
 from jaxpolio.verbs.simulate import run_simulate
 
@@ -44,8 +45,6 @@ def topics_of(options: ReportOptions) -> tuple[list[Topic], Model]:
     source = cast(Source, options.model)
     if options.file is None:
         return _model_topics(source, options)
-    from jaxpolio.verbs.fit import run_fit  # late, since optax takes long to import
-
     fit = run_fit(options.narrowed(FitOptions))
     topic = Topic("fit", "The fit", fit, findings.of_fit(fit))
     if isinstance(fit, Fits):

@@ -8,7 +8,9 @@ from jaxpolio.analysis.invasion import seeding_flows
 from jaxpolio.core.values import network_of
 from jaxpolio.results.display import show
 from jaxpolio.results.ensemble_summary import Ensemble, extinction_findings, r0_findings
-from jaxpolio.results.estimates import Fit, Fits
+from jaxpolio.results.estimates import Fit, Fitted
+from jaxpolio.results.grouped_fits import Fits
+from jaxpolio.results.posterior import Posterior
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.results.stability import Analysis, threshold_text
@@ -32,7 +34,7 @@ def _named(outcome: str) -> str:
     return WORDS[prefix].format(outcome.removeprefix(prefix)) if prefix else {"r0": "R0"}.get(outcome, outcome)
 
 
-def of_fit(fit: Fit | Fits) -> list[str]:
+def of_fit(fit: Fitted | Fits[Fit] | Fits[Posterior]) -> list[str]:
     if isinstance(fit, Fits):
         return [f"{len(fit.fits)} of {len(fit.summary)} groups had enough cases to fit."]
     rows = fit.periods.dropna()
@@ -43,7 +45,8 @@ def of_fit(fit: Fit | Fits) -> list[str]:
     ]
     if "r0" in fit.estimates.index:
         r0, low, high = _brief(*fit.estimates.loc["r0", ["value", "low", "high"]])
-        sentences.append(f"The data put R0 at {r0} (95% interval {low} to {high}).")
+        basis = "The data and the priors" if isinstance(fit, Posterior) else "The data"
+        sentences.append(f"{basis} put R0 at {r0} (95% interval {low} to {high}).")
     return sentences
 
 
@@ -92,10 +95,11 @@ def of_ensemble(ensemble: Ensemble) -> list[str]:
 
 def of_scenarios(result: Scenarios) -> list[str]:
     baseline, *others = result.scenarios
-    sentences = []
+    sentences = result._findings()
+    said = result._counted[0] if result._counted else None
     for name in others:
         changes = []
-        for outcome in result._headline:
+        for outcome in (each for each in result._headline if each != said):
             row = result.differences.loc[(name, outcome)]
             if outcome == "extinct":
                 figures = _brief(*100 * row[["mean", "low", "high"]])
@@ -103,7 +107,7 @@ def of_scenarios(result: Scenarios) -> list[str]:
             else:
                 figures = _brief(*row[["mean", "q0.025", "q0.975"]])
                 changes.append("{} by {} on average (by {} to {} in 95% of members)".format(_named(outcome), *figures))
-        sentences.append(f"Against “{baseline}”, “{name}” changes {' and '.join(changes)}.")
+        sentences += [f"Against “{baseline}”, “{name}” changes {' and '.join(changes)}."] if changes else []
     return sentences
 
 

@@ -1,6 +1,7 @@
 """The shape that all results share: sections to read, a JSON document, tables to save and a figure."""
 
 import textwrap
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,7 +30,11 @@ def _names_folder(path: Path) -> bool:
     return path.suffix.lower() not in (".json", ".csv") and (path.is_dir() or not path.suffix[1:].isalpha())
 
 
-def check_out(path: Path, overwrite: bool) -> None:
+def check_out(path: Path, overwrite: bool, exports: Collection[str] = ()) -> None:
+    """`exports` has the suffixes of any further kinds of file that the result can write."""
+    if path.suffix.lower() in exports and not path.is_dir():
+        check_free(path, overwrite)
+        return
     folder = _names_folder(path)
     if path.is_file() if folder else path.suffix.lower() not in (".json", ".csv"):
         raise InputError(f"out is {str(path)!r}. Give a .json file, a .csv file, or a folder.")
@@ -54,6 +59,10 @@ class Result:
     def _figure(self) -> "Figure":
         raise NotImplementedError
 
+    def _exports(self) -> dict[str, Callable[[], bytes]]:
+        """Further kinds of file that `save` can write, by suffix."""
+        return {}
+
     def _failure(self) -> str | None:
         """Why the command line should exit with 1, if it should."""
         return None
@@ -75,8 +84,10 @@ class Result:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the document to a .json file, the main table to a .csv file, or all of them to a folder."""
-        check_out(path := user_path(path), overwrite)
-        if _names_folder(path):
+        check_out(path := user_path(path), overwrite, self._exports())
+        if (export := self._exports().get(path.suffix.lower())) and not path.is_dir():
+            write_atomically(path, export())
+        elif _names_folder(path):
             for name, table in self._tables().items():
                 write_atomically(path / f"{name}.csv", csv_text(table))
             write_atomically(path / IN_FOLDER, json_text(self.to_dict()))

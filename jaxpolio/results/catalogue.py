@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.schedules import Schedule
-from jaxpolio.core.values import network_of
+from jaxpolio.core.values import network_of, prior_of
 from jaxpolio.options.own import About
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, show
@@ -87,7 +87,10 @@ def _described(model: Model) -> Document:
         "infected": model.infected,
         "initial": model.initial,
         "flows": model.flows,
-        "parameters": {name: vars(about[name]) | {"value": written(value)} for name, value in model.parameters.items()},
+        "parameters": {
+            name: vars(about[name]) | {"value": written(value), "prior": prior_of(model, name)}
+            for name, value in model.parameters.items()
+        },
         "presets": {name: {key: written(value) for key, value in each.items()} for name, each in model.presets.items()},
         "until": model.until,
         "time_unit": model.time_unit,

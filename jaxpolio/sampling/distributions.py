@@ -32,6 +32,7 @@ FAMILIES = {
     "lognormal": Family("median,sigma", lambda median, sigma: median > 0 and sigma > 0, "both above 0"),
     "beta": Family("a,b", lambda a, b: a > 0 and b > 0, "both above 0"),
     "gamma": Family("shape,scale", lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
+    "invgamma": Family("shape,scale", lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
     "triangular": Family("a,mode,b", lambda a, mode, b: a <= mode <= b and a < b, "a ≤ mode ≤ b and a < b"),
 }
 TABLE_POINTS, TABLE_REACH = 2**15, 24.0  # in logits; the most extreme point of a sampler is at 22.9
@@ -51,7 +52,7 @@ class Distribution:
     def below(self, x: float) -> float:
         """The chance of a value below x, before the cut."""
         a, b = self.arguments[0], self.arguments[-1]
-        if math.isinf(x) or (x <= 0 and self.kind in ("loguniform", "lognormal", "beta", "gamma")):
+        if math.isinf(x) or (x <= 0 and self.kind in ("loguniform", "lognormal", "beta", "gamma", "invgamma")):
             return float(x > 0)
         if self.kind in ("uniform", "loguniform", "triangular") and not a < x < b:
             return float(x > a)
@@ -64,6 +65,7 @@ class Distribution:
                 "lognormal": lambda: math.erfc(math.log(a / x) / b / math.sqrt(2)) / 2,
                 "beta": lambda: special(np).betainc(a, b, min(x, 1)),
                 "gamma": lambda: special(np).gammainc(a, x / b),
+                "invgamma": lambda: special(np).gammaincc(a, b / x),
                 "triangular": lambda: (
                     (x - a) ** 2 / ((b - a) * (mode - a)) if x <= mode else 1 - (b - x) ** 2 / ((b - a) * (b - mode))
                 ),
@@ -77,15 +79,42 @@ class Distribution:
             return 0.0, float(self.domain.holds(self.arguments[0]))
         return self.below(self.domain.low), self.below(self.domain.high) - self.below(self.domain.low)
 
+    def below_cut(self, x: float) -> float:
+        """The chance of a value below x, after the cut."""
+        cut, inside = self.window
+        return min(max((self.below(x) - cut) / inside, 0.0), 1.0)
+
     @functools.cached_property
     def _table(self) -> np.ndarray:
-        """Log quantiles at evenly spaced logits. JAX has no inverse for these two, and SciPy's is slow."""
+        """Log quantiles at evenly spaced logits. JAX has no inverse for these three, and SciPy's is slow."""
         functions = special(np)
         a, b = self.arguments
         cut, inside = self.window
         chances = cut + inside * functions.expit(np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_POINTS + 1))
-        values = functions.betaincinv(a, b, chances) if self.kind == "beta" else b * functions.gammaincinv(a, chances)
+        if self.kind == "invgamma":
+            values = b / np.maximum(functions.gammainccinv(a, chances), 1e-290)
+        else:
+            values = (
+                functions.betaincinv(a, b, chances) if self.kind == "beta" else b * functions.gammaincinv(a, chances)
+            )
         return np.log(np.maximum(values, 1e-300))
+
+    @property
+    def reach(self) -> float:
+        """The largest normal score that `at_score` tells from a larger one."""
+        return 6.4 if self.kind in ("beta", "gamma", "invgamma") else 30.0
+
+    def at_score(self, scores: np.ndarray) -> np.ndarray:
+        """The values at the quantiles that these have in a standard normal. Both tails keep their digits."""
+        normal, scores = special(np), np.clip(scores, -self.reach, self.reach)
+        if self.kind not in ("normal", "lognormal"):
+            return np.asarray(self.quantile(np, normal.ndtr(scores)))
+        (a, b), (cut, inside) = self.arguments, self.window
+        if inside < 1:
+            above, tail = max(1 - cut - inside, 0), inside * normal.ndtr(-np.abs(scores))
+            scores = np.where(scores < 0, 1, -1) * normal.ndtri(np.where(scores < 0, cut, above) + tail)
+        values = a + b * scores if self.kind == "normal" else a * np.exp(b * scores)
+        return np.clip(values, self.domain.low, self.domain.high)
 
     def quantile(self, xp: Namespace, unit: Array) -> Array:
         """The values at points in (0, 1), with NumPy or jax.numpy as `xp`."""
@@ -110,7 +139,8 @@ class Distribution:
         return xp.clip(values, self.domain.low, self.domain.high)  # against rounding only
 
 
-def parse_distribution(name: str, spec: object, value: float, domain: Domain) -> Distribution:
+def parse_distribution(name: str, spec: object, value: float, domain: Domain, as_prior: bool = False) -> Distribution:
+    refusal = f"The prior of {name} is {spec!r}." if as_prior else f"Cannot vary {name} by {spec!r}."
     text = spec if isinstance(spec, str) else repr(spec)
     if percent := re.fullmatch(r"\s*±?\s*([\d.]+(?:[eE][-+]?\d+)?)\s*%\s*", text):
         spread = abs(value) * number(f"The percentage of {name}", percent[1]) / 100
@@ -118,13 +148,13 @@ def parse_distribution(name: str, spec: object, value: float, domain: Domain) ->
     kind, parts = split_call(text) or ("", [])
     if not kind:
         forms = ", ".join(f"{each}({arguments})" for each, (arguments, _, _) in FAMILIES.items())
-        raise InputError(f"Cannot vary {name} by {spec!r}. Give a percentage such as 20%, or one of {forms}.")
+        raise InputError(f"{refusal} Give a percentage such as 20%, or one of {forms}.")
     if kind not in FAMILIES:
-        raise InputError(f"Cannot vary {name} by {spec!r}. {unknown('distribution', kind, FAMILIES)}")
+        raise InputError(f"{refusal} {unknown('distribution', kind, FAMILIES)}")
     form, rule, words = FAMILIES[kind]
     arguments = tuple(number(f"An argument of {name}={text}", part) for part in parts)
     if len(arguments) != len(form.split(",")) or not rule(*arguments):
-        raise InputError(f"Cannot vary {name} by {spec!r}. Give {kind}({form}) with {words}.")
+        raise InputError(f"{refusal} Give {kind}({form}) with {words}.")
     distribution = Distribution(kind, arguments, domain)
     if distribution.window[1] < 1e-4:
         raise InputError(f"{name}={text} lies outside the domain of {name}. Give values that are {domain.words}.")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpolio.core.domains import Domain, from_line
 from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.sampling.distributions import Distribution, special
-from jaxpolio.sampling.points import Points
+from jaxpolio.sampling.points import LARGEST_BLOCK, Points
 
 PILOT = 256
 
@@ -30,6 +30,10 @@ class Joint(NamedTuple):
         # The widest direction comes first, since Sobol points cover the first dimensions best.
         return cls(names, domains, mean, (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1])
 
+    @property
+    def dimensions(self) -> int:
+        return len(self.names)
+
     def at(self, xp: Namespace, units: Array) -> list[Array]:
         scores = special(xp).ndtri(units)
         # Summed term by term: a matrix product could round differently for another number of members.
@@ -39,11 +43,23 @@ class Joint(NamedTuple):
         return [from_line(xp, domain, point) for domain, point in zip(self.domains, points, strict=True)]
 
 
+class Drawn(NamedTuple):
+    """A posterior's draws. Each member takes one of them whole."""
+
+    names: tuple[str, ...]
+    values: np.ndarray  # [name, draw]
+    dimensions: int = 1
+
+    def at(self, xp: Namespace, units: Array) -> list[Array]:
+        chosen = (units[0] * self.values.shape[1]).astype(int)
+        return list(xp.asarray(self.values)[:, chosen])
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sampled:
     distributions: Mapping[str, Distribution]
     points: Points
-    joint: Joint | None = None
+    joint: Joint | Drawn | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -64,6 +80,12 @@ class Sampled:
     def pilot(self) -> np.ndarray:
         return self.take(0, PILOT)
 
+    def extremes(self) -> np.ndarray:
+        """[name, (least, greatest)]: of the distributions, of a posterior's draws, or of 8,192 from a normal curve."""
+        ends = [each.quantile(np, np.array([2.0**-33, 1 - 2.0**-33])) for each in self.distributions.values()]
+        joint = self.joint.values if isinstance(self.joint, Drawn) else self.take(0, LARGEST_BLOCK)[len(ends) :]
+        return np.array([*ends, *((row.min(), row.max()) for row in joint)])
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Listed:
@@ -77,6 +99,9 @@ class Listed:
         """Rows from all over the table, which may be sorted or periodic."""
         members = self.values.shape[1]
         return self.values[:, np.random.default_rng(0).choice(members, min(members, PILOT), replace=False)]
+
+    def extremes(self) -> np.ndarray:
+        return np.column_stack([self.values.min(axis=1), self.values.max(axis=1)])
 
 
 MemberSource: TypeAlias = Sampled | Listed

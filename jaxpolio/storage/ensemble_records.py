@@ -104,4 +104,5 @@ class ScenariosRecord:
     baseline: str
     scenarios: dict[str, EnsembleRecord]
     differences: dict[str, dict[str, DifferenceRecord]]  # by scenario and outcome
+    findings: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str]

@@ -51,7 +51,7 @@ def repeating_files(study: Study, fit: SavedFit | None, table: pd.DataFrame | No
         files[MODEL_COPY] = path.read_bytes()
         study = Study(f"{MODEL_COPY}:{variable}", study.keywords)
     if fit:
-        files[FIT_COPY] = fit.text.encode()
+        files[FIT_COPY] = json_text(fit.document).encode()
         study = study.with_keywords(fit=FIT_COPY)
     if table is not None:
         files[TABLE_COPY] = parquet_bytes(table)

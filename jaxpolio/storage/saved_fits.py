@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxpolio.storage.codec import decoded
 from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
 from jaxpolio.storage.study_files import Study
-from jaxpolio.support.documents import Document, Json, json_text
+from jaxpolio.support.documents import Document, Json
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.files import PathLike, read_bytes
 
@@ -21,6 +21,10 @@ class EstimateRecord:
     value: float
     method: str = ""  # of the interval
     interval: list[float] = dataclasses.field(default_factory=list)
+    mean: float | None = None  # these four are a posterior's, whose value is its median
+    sd: float | None = None
+    prior: str | None = None
+    fixed_by: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +34,7 @@ class PeriodRecord:
     observed: float
     expected: float
     interval: list[float]
+    series: str | None = None  # where there are several
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,30 +48,36 @@ class NormalRecord:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitRecord:
-    """The fields that have defaults only inform a reader, so a file may lack them."""
+    """A maximum has `posterior`, and a true posterior has `draws`. A file may lack the fields that have defaults."""
 
     format_version: int = FORMAT_VERSION
-    observe: str
+    observe: str  # the first series
+    series: dict[str, str] = dataclasses.field(default_factory=dict)  # what was observed, each with its column
     likelihood: str = ""
-    starts: int = 0
+    starts: int | None = None
     until: float = math.nan
     estimates: dict[str, EstimateRecord]
     free: list[str] = dataclasses.field(default_factory=list)
-    log_likelihood: float = math.nan
-    aic: float = math.nan
+    log_likelihood: float | None = None
+    aic: float | None = None
+    log_evidence: float | None = None
+    log_evidence_error: float | None = None
     converged: bool = False
     notes: list[str] = dataclasses.field(default_factory=list)
     reporting: float = 1.0
-    starts_at_best: int = 0
+    fixed: dict[str, float] = dataclasses.field(default_factory=dict)  # each reporting and dispersion that is not free
+    starts_at_best: int | None = None
     periods: list[PeriodRecord] = dataclasses.field(default_factory=list)
     study: Document  # the model with its estimates, and how the case file was read
-    posterior: NormalRecord
+    posterior: NormalRecord | None = None
+    central_draw: int | None = None  # the one whose values the study has
+    draws: dict[str, list[float]] | None = None
     warnings: list[str]
 
 
 class SavedFit(NamedTuple):
     record: FitRecord
-    text: str  # the whole document, for a result folder's copy
+    document: Document  # whole, for a result folder's copy
 
     @property
     def study(self) -> Study:
@@ -88,7 +99,9 @@ def read_fit(path: Path) -> SavedFit:
 
 def fit_of_document(document: Json, path: Path) -> SavedFit:
     """`path` names it in an error."""
-    needed = {"posterior", "estimates", "study", "observe", "warnings"}
+    if isinstance(document, dict) and "total" in document and "fit" in document:
+        document = document["fit"]  # a forecast holds its posterior
+    needed = {"estimates", "study", "observe", "warnings"}
     if not isinstance(document, dict) or not needed <= set(document):
         raise InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
     check_version(path, document.get("format_version"))
@@ -99,4 +112,12 @@ def fit_of_document(document: Json, path: Path) -> SavedFit:
         raise InputError(f"{path} is damaged ({error}). {remedy}") from error
     if not isinstance(record.study, dict) or not isinstance(record.study.get("set"), dict):
         raise InputError(f"{path} is damaged: its study lacks `set`, which has the fitted values. {remedy}")
-    return SavedFit(record, json_text(document))
+    if not (record.posterior or _has_whole_draws(record)):
+        raise InputError(f"{path} is damaged: it lacks its `posterior`, or some of its `draws`. {remedy}")
+    return SavedFit(record, document)
+
+
+def _has_whole_draws(record: FitRecord) -> bool:
+    columns = [(record.draws or {}).get(name, []) for name in record.free]
+    numbers = all(isinstance(value, int | float) and math.isfinite(value) for column in columns for value in column)
+    return numbers and len({len(column) for column in columns}) == 1 and bool(columns[0])

@@ -106,7 +106,7 @@ def _entry(key: str, value: Json, folder: Path) -> object:
     if key not in OPTIONS:
         raise unknown("key", key, KEYS)
     value = OPTIONS[key].checked(value)
-    if key == "set":
+    if key in ("set", "scale"):
         return {name: file_schedule(each, folder) or each for name, each in value.items()}
     if key == "scenarios":
         return {name: _with_files_beside(changes, folder) for name, changes in value.items()}
@@ -117,9 +117,11 @@ def _entry(key: str, value: Json, folder: Path) -> object:
 
 def _with_files_beside(scenario: Document, folder: Path) -> Document:
     """A schedule's file lies beside the study, or else where the command runs, as some studies expect."""
-    schedules = {name: file_schedule(value, folder) for name, value in scenario.get("set", {}).items()}
-    beside = {name: schedule for name, schedule in schedules.items() if schedule and schedule.path.exists()}
-    return scenario | {"set": scenario["set"] | beside} if beside else scenario
+    tables = {}
+    for key in {"set", "scale"} & set(scenario):
+        schedules = {name: file_schedule(value, folder) for name, value in scenario[key].items()}
+        tables[key] = scenario[key] | {name: each for name, each in schedules.items() if each and each.path.exists()}
+    return scenario | tables
 
 
 def differing_keys(first: bytes, second: bytes) -> list[str]:

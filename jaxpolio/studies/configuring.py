@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -18,7 +18,7 @@ from jaxpolio.models.loading import load_model
 from jaxpolio.options.groups import Setting, Time
 from jaxpolio.options.kinds import Campaign
 from jaxpolio.storage.study_files import Study
-from jaxpolio.support.errors import InputError, choose, positive, respelled
+from jaxpolio.support.errors import InputError, choose, listing, positive, respelled
 from jaxpolio.tables.dates import DAYS, Calendar, parse_date
 
 
@@ -31,7 +31,8 @@ class ConfiguredModel(NamedTuple):
 
     @property
     def title(self) -> str:
-        return self.model.name + (f", preset {self.preset}" if self.preset else "")
+        scaled = listing(dict(definition_of(self.model).factors))
+        return self.model.name + (f", preset {self.preset}" if self.preset else "") + (scaled and f", {scaled} scaled")
 
     @property
     def time_label(self) -> str:
@@ -66,9 +67,15 @@ class ConfiguredModel(NamedTuple):
             "start": self.calendar.start,
             "time_unit": self.calendar.unit if self.calendar.unit in DAYS else None,
             "campaign": [f"{exact_text(when)}:{share}" for when, share in definition.campaigns],
-            "set": {name: str(value) if isinstance(value, Schedule) else value for name, value in values.items()},
+            "set": _written(values),
         }
+        if definition.factors:
+            keywords["scale"] = _written(dict(definition.factors))
         return Study(definition.source, keywords)
+
+
+def _written(values: Mapping[str, float | Schedule]) -> dict[str, float | str]:
+    return {name: str(value) if isinstance(value, Schedule) else value for name, value in values.items()}
 
 
 def late_campaign_warnings(model: Model, end: float) -> list[str]:
@@ -113,7 +120,8 @@ def apply_setting(source: object, setting: Setting) -> ConfiguredModel:
         model.time_unit = _time_unit(model, setting.time_unit)
     start = None if setting.start is None else parse_date("start", setting.start)
     calendar = Calendar(start, model.time_unit, model.name)
-    return ConfiguredModel(_with_values(model, setting, calendar), calendar, preset)
+    model = _with_values(model, setting, calendar)
+    return ConfiguredModel(_with_factors(model, setting.scale or {}, calendar), calendar, preset)
 
 
 def _own_copy(source: object) -> Model:
@@ -142,6 +150,14 @@ def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
     if setting.campaign is not None:
         model = model.with_campaigns([campaign_of(model, calendar, each) for each in setting.campaigns])
     return model.replace(**{key: value for key, value in values.items() if "." in key})
+
+
+def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calendar) -> Model:
+    definition = definition_of(model)
+    for name, factor in own_keys(model, factors).items():
+        choose("parameter or compartment to scale", name, definition.declared)
+        definition = definition.with_factor(name, _value(f"The scale of {name}", factor, calendar))
+    return redefined(model, definition)
 
 
 def campaign_of(

@@ -38,21 +38,28 @@ def configure(source: Source, setting: Setting) -> ConfiguredModel:
     """The model after its setting. With a fit, the setting's values go on top of its own, and campaigns are added."""
     if not (saved := saved_fit(source, setting)):
         return apply_setting(source, setting)
-    model = _fitted_model(source, setting, saved)
+    fitted = as_fitted(source, setting, saved)
+    _check_same_start(fitted, setting)
+    shares, stored = new_shares(fitted.model, setting), saved.study.options(Setting)
+    campaigns = setting.campaigns
+    if setting.keep_campaigns:
+        campaigns = stored.campaigns + [each for each in campaigns if not _has_campaign(fitted, each, shares)]
+    values = own_keys(fitted.model, setting.set or {}, shares)
+    calendar = {"start": stored.start, "time_unit": stored.time_unit}
+    merged = setting.narrowed(Setting, preset=None, set=values, campaign=campaigns, **calendar)
+    return apply_setting(fitted.model, merged)._replace(preset=fitted.preset)
+
+
+def as_fitted(source: Source, setting: Setting, saved: SavedFit) -> ConfiguredModel:
+    """The fit's model with its estimates and its campaigns, and with none of the setting's changes."""
     stored = saved.study.options(Setting)
     # The fit has every value written out, so its preset is only a label.
-    fitted = dataclasses.replace(stored, preset=None, campaign=stored.campaigns)
-    as_fitted = apply_setting(model, fitted)
-    _check_same_start(as_fitted, stored.preset, setting)
-    shares = new_shares(as_fitted.model, setting)
-    values = {**(fitted.set or {}), **own_keys(as_fitted.model, setting.set or {}, shares)}
-    added = [each for each in setting.campaigns if not _has_campaign(as_fitted, each, shares)]
-    calendar = {"start": fitted.start, "time_unit": fitted.time_unit}
-    merged = setting.narrowed(Setting, preset=None, set=values, campaign=fitted.campaigns + added, **calendar)
-    configured = apply_setting(model, merged)
+    fitted = apply_setting(
+        _fitted_model(source, setting, saved), dataclasses.replace(stored, preset=None, campaign=stored.campaigns)
+    )
     until = saved.study.options(Span).until
-    configured.model.until = None if until is None else configured.calendar.time("until", until)
-    return configured._replace(preset=stored.preset)
+    fitted.model.until = None if until is None else fitted.calendar.time("until", until)
+    return fitted._replace(preset=stored.preset)
 
 
 def _fitted_model(source: Source, setting: Setting, saved: SavedFit) -> object:
@@ -65,10 +72,10 @@ def _fitted_model(source: Source, setting: Setting, saved: SavedFit) -> object:
     return model
 
 
-def _check_same_start(fitted: ConfiguredModel, fitted_preset: str | None, setting: Setting) -> None:
+def _check_same_start(fitted: ConfiguredModel, setting: Setting) -> None:
     preset = setting.preset and respelled(setting.preset, fitted.model.presets)
     start = fitted.calendar.start
-    if preset not in (None, fitted_preset) or str(setting.start or start) != str(start):
+    if preset not in (None, fitted.preset) or str(setting.start or start) != str(start):
         raise InputError("A fit has its own preset and start. Leave those options out, and change values with --set.")
 
 

@@ -24,15 +24,28 @@ def layered(cls: type[Layered], keywords: Mapping[str, object]) -> Layered:
     """A verb's options: its checked keywords, over those of the study if its first argument names one."""
     first = next(iter(declared(cls)))
     source = cast(Source, keywords.get("model", keywords.get(first)))
-    study = Study(None, {})
+    study, has_cases = Study(None, {}), "file" in keywords
     if path := study_path(source):
-        study = _for_verb(read_study(path), path, cls, keywords)
+        study = read_study(path)
+        has_cases = has_cases or "file" in study.keywords
+        study = _for_verb(study, path, cls, keywords)
         source = str(study.model)
     model = {first: source, "model": source}
     options = overlaid(source, study.options(cls, **model), {**keywords, **model})
     if not (isinstance(options, EnsembleOptions) and options.scenarios):  # which are checked one by one
         _check_shares(source, options, _all_shares(study.options(StudyOptions)))
-    return options
+    return _replacing_campaigns(options) if has_cases else options
+
+
+def _replacing_campaigns(options: Layered) -> Layered:
+    """A study with a case file passes its campaigns to its fit, and a scenario's must still replace them."""
+    if not (isinstance(options, ByScenario) and options.scenarios):
+        return options
+    scenarios = {
+        name: {"keep_campaigns": False, **changes} if "campaign" in changes else changes
+        for name, changes in options.scenarios.items()
+    }
+    return dataclasses.replace(options, scenarios=scenarios)
 
 
 def _for_verb(study: Study, path: Path, cls: type[Setting], keywords: Mapping[str, object]) -> Study:
@@ -51,7 +64,7 @@ def _for_verb(study: Study, path: Path, cls: type[Setting], keywords: Mapping[st
 
 
 def scenario_options(options: EnsembleOptions) -> dict[str, EnsembleOptions]:
-    """Each scenario's `set` goes on top of the study's, and its `campaign` and `preset` replace them."""
+    """Each scenario's `set` and `scale` go on top of the study's, and its `campaign` and `preset` replace them."""
     scenarios = {name: overlaid(options.model, options, changes) for name, changes in (options.scenarios or {}).items()}
     for scenario in scenarios.values():
         _check_shares(options.model, scenario, _all_shares(options))
@@ -69,7 +82,7 @@ def overlaid(source: Source, base: Layered, keywords: Mapping[str, object]) -> L
             continue
         below = dict(getattr(base, name) or {})
         above = dict(getattr(top, name)) if name in keywords else {}
-        if name in ("set", "vary") and _has_two_spellings([*below, *above, *RESERVED]):
+        if name in ("set", "scale", "vary", "prior") and _has_two_spellings([*below, *above, *RESERVED]):
             also = [*RESERVED, *_all_shares(base), *_all_shares(top)]
             below, above = own_keys(model(), below, also), own_keys(model(), above, also)
         if name == "set" and below and top.preset is not None and top.preset != base.preset:

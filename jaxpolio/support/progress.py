@@ -13,13 +13,13 @@ if TYPE_CHECKING:
 
 
 @contextlib.contextmanager
-def progress(total: int) -> Iterator[Callable[[int], None]]:
+def progress(total: int, unit: str = "members") -> Iterator[Callable[[int], None]]:
     """Gives a function to tell of the members done. A bar appears after a second; a log gets a line now and then."""
     began = shown = time.monotonic()
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     bars: list[Progress] = []
     with hushed(), contextlib.ExitStack() as stack, contextlib.ExitStack() as first_block:
-        first_block.enter_context(waiting("running the first members"))
+        first_block.enter_context(waiting(f"running the first {unit}"))
 
         def advance(done: int) -> None:
             nonlocal shown
@@ -30,11 +30,11 @@ def progress(total: int) -> Iterator[Callable[[int], None]]:
                 from rich.progress import Progress
 
                 bars.append(stack.enter_context(Progress(console=Console(stderr=True), transient=True)))
-                bars[0].add_task(f"{total:,} members", total=total, completed=done)
+                bars[0].add_task(f"{total:,} {unit}", total=total, completed=done)
             for bar in bars:
                 bar.update(bar.task_ids[0], completed=done)
             if not live and done < total and now - shown > max(10, (now - began) / 10):
                 shown = now
-                print(f"{done:,} of {total:,} members ({done / total:.0%})", file=sys.stderr)
+                print(f"{done:,} of {total:,} {unit} ({done / total:.0%})", file=sys.stderr)
 
         yield advance

@@ -112,7 +112,7 @@ def _ranked(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
 
 def _effective_number(system: System, values: Values) -> dict[str, jax.Array]:
     parameters = system.parameters(values, values["time"], values["time"])
-    return {"number": jnp.asarray(effective_number(system.network, values["time"], system.initial(values), parameters))}
+    return {"number": jnp.asarray(effective_number(system.network, values["time"], system.state(values), parameters))}
 
 
 def _effective(model: Model, states: pd.DataFrame) -> pd.Series:

@@ -4,10 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import ParamSpec, Protocol, TypeVar, cast, overload
+from typing import ParamSpec, TypeVar, cast
 
 from jaxpolio.options.declaring import Group, Options, checked_keywords, declared
 from jaxpolio.options.groups import Output, Setting
+from jaxpolio.options.signatures import FitOptions
 from jaxpolio.results.base import Result, check_out, figure_path
 from jaxpolio.support.errors import warn
 from jaxpolio.support.files import check_free
@@ -15,10 +16,7 @@ from jaxpolio.support.waiting import waiting
 from jaxpolio.verbs.help_text import document
 
 Keywords = ParamSpec("Keywords")
-FewerKeywords = ParamSpec("FewerKeywords")
 Returned = TypeVar("Returned", bound=Result)
-Single = TypeVar("Single", covariant=True)
-Several = TypeVar("Several", covariant=True)
 
 
 def verb(
@@ -35,7 +33,7 @@ def verb(
         def call(*arguments: object, **keywords: object) -> Returned:
             given = _options_of(cls, _keywords(function.__name__, cls, arguments, keywords))
             output = given.narrowed(Output, **{"out": None} if saves_itself else {})
-            _check_output(output)
+            _check_output(output, _exports_of(given))
             with waiting("working"):
                 result = function(given)
             _deliver(result, output)
@@ -69,12 +67,18 @@ def _options_of(cls: type[Group], keywords: Mapping[str, object]) -> Group:
     return layered(cls, keywords)
 
 
-def _check_output(output: Output) -> None:
+def _exports_of(options: Options) -> tuple[str, ...]:
+    """One posterior can write its draws."""
+    one_posterior = isinstance(options, FitOptions) and options.wants_posterior and options.by is None
+    return (".parquet", ".nc") if one_posterior else ()
+
+
+def _check_output(output: Output, exports: tuple[str, ...]) -> None:
     """Before any work is done."""
     if output.plot:
         check_free(figure_path(output.plot), output.overwrite)
     if output.out:
-        check_out(Path(output.out), output.overwrite)
+        check_out(Path(output.out), output.overwrite, exports)
 
 
 def _deliver(result: Result, output: Output) -> None:
@@ -84,17 +88,3 @@ def _deliver(result: Result, output: Output) -> None:
         result.plot(output.plot, overwrite=output.overwrite)
     for message in result.warnings:
         warn(message)
-
-
-class SingleOrSeveral(Protocol[FewerKeywords, Single, Keywords, Several]):
-    @overload
-    def __call__(self, *arguments: FewerKeywords.args, **keywords: FewerKeywords.kwargs) -> Single: ...
-    @overload
-    def __call__(self, *arguments: Keywords.args, **keywords: Keywords.kwargs) -> Several: ...
-
-
-def returning(
-    single: type[Single], *, given_only: Callable[FewerKeywords, Options], otherwise: type[Several]
-) -> Callable[[Callable[Keywords, Result]], SingleOrSeveral[FewerKeywords, Single, Keywords, Several]]:
-    """Tells an editor which of two results a verb returns, by whether the call has only these options."""
-    return lambda call: call  # type: ignore[return-value]

@@ -17,7 +17,8 @@ from jaxpolio.storage.folder_layout import scenario_folder
 from jaxpolio.storage.lock import sole_writer
 from jaxpolio.storage.scenario_folders import claim_scenarios, finish_scenarios, scenarios_are_finished
 from jaxpolio.studies.layers import scenario_options
-from jaxpolio.verbs.calling import returning, verb
+from jaxpolio.verbs.calling import verb
+from jaxpolio.verbs.overloads import returning
 
 
 @returning(Ensemble, given_only=OneEnsembleOptions, otherwise=Scenarios)

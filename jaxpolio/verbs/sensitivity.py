@@ -16,6 +16,7 @@ from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Solver, tuned
 from jaxpolio.engine.methods import method_of, spec_of
 from jaxpolio.engine.troughs import lost_members
+from jaxpolio.inference.hindsight import hindsight_warnings
 from jaxpolio.options.kinds import MOST_MEMBERS
 from jaxpolio.options.signatures import SensitivityOptions
 from jaxpolio.results.variance_shares import Sensitivity, SensitivityRecord
@@ -24,7 +25,7 @@ from jaxpolio.sampling.points import Points
 from jaxpolio.sampling.sources import Sampled
 from jaxpolio.storage.ensemble_records import Seconds
 from jaxpolio.studies.accounts import account_of
-from jaxpolio.studies.fitted import configure
+from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
 from jaxpolio.support.errors import ComputationError, InputError, whole
 from jaxpolio.support.stopwatch import Stopwatch
 from jaxpolio.verbs.calling import verb
@@ -64,6 +65,9 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     warnings = error_warnings(solver) + _run_warnings(experiment, merged, members)
     found, sample = experiment.findings(merged), source.pilot()
     warnings += trough_warnings(solver.spec, lost_members(solver, sample, solver(sample, keep=True)))
+    if saved := saved_fit(options.model, options):
+        varied = dict(zip(source.names, sample, strict=True))
+        warnings += hindsight_warnings(as_fitted(options.model, options, saved), saved.record, {}, varied)
     if _is_still(found)[-1]:
         warnings.append(f"{outcome} does not vary: it is {found.mean[-1]:.6g} throughout, so it has no indices.")
 

@@ -12,7 +12,7 @@ import pytest
 import jaxpolio as jp
 
 QUICK = ["describe", "simulate", "ensemble", "read_cases"]
-SLOW = ["analyze", "compare", "sensitivity", "fit", "reproduce", "write_report"]
+SLOW = ["analyze", "compare", "sensitivity", "fit", "forecast", "reproduce", "write_report"]
 
 # mypy must complain of each line that ends in a comment, and of no other.
 PROGRAM = """
@@ -25,12 +25,14 @@ jp.ensemble(fitted, until=100).summary
 jp.analyze(fitted.model).r0 + fitted.aic
 jp.fit("outbreak", "cases.csv", by="country").fits["Chad"].estimates
 jp.write_report("demo", out="demo.html", members=100).findings[0].upper()
+jp.fit("outbreak", "cases.csv", prior={"I": "uniform(1,9)"}).draws, jp.forecast(fitted, ahead=2).periods
 jp.load_result("a").members, jp.load("b").differences
 jp.ensemble("sir", member=10)  # a mistyped keyword
 jp.ensemble("sir", members="many")  # a value of another type
 jp.simulate("sir", vary={"all": "5%"})  # another verb's option
 jp.ensemble("sir", vary={"all": "5%"}).differences  # which only scenarios have
 jp.fit("outbreak", "cases.csv").fits  # which only groups have
+jp.fit("outbreak", "cases.csv").draws  # which only a posterior has
 jp.analyze("sir").r0.upper()  # a number
 jp.ensembel("sir")  # a mistyped verb
 """

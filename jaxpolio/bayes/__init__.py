@@ -1,0 +1,1 @@
+"""The posterior of a problem, and the forecasts that follow from it."""

@@ -1,0 +1,86 @@
+"""How the same forecast would have done from each earlier period, beside the hubs' flat baseline."""
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.bayes.draws import draw_posterior
+from jaxpolio.bayes.predictive import LEVELS, outlook_of
+from jaxpolio.bayes.priors import priors_of
+from jaxpolio.inference.problems import Problem
+from jaxpolio.support.errors import InputError
+from jaxpolio.support.progress import progress
+
+FIRST_CUT, MOST_CUTS = 4, 500  # periods
+BASELINE_DRAWS = 40_000
+LOW, MEDIAN, HIGH = (LEVELS.index(level) for level in (0.025, 0.5, 0.975))
+
+
+def interval_score(quantiles: np.ndarray, count: float) -> float:
+    """The weighted interval score (Bracher et al. 2021): twice the mean pinball loss, in the counts' own unit."""
+    excess = count - quantiles
+    return float(2 * np.mean(np.maximum(np.multiply(LEVELS, excess), np.subtract(LEVELS, 1) * excess)))
+
+
+def baseline_quantiles(counts: np.ndarray, ahead: int, random: np.random.Generator) -> np.ndarray:
+    """[period ahead, level]. The last count gains a past difference or its negative each period, and is cut at 0."""
+    known = np.flatnonzero(~np.isnan(counts))
+    changes = np.diff(counts)[~np.isnan(np.diff(counts))]
+    pool = np.concatenate([changes, -changes]) if changes.size else np.zeros(1)
+    steps = random.choice(pool, (len(counts) - 1 - known[-1] + ahead, BASELINE_DRAWS))
+    walks = counts[known[-1]] + steps.cumsum(axis=0)[-ahead:]
+    return np.maximum(np.quantile(walks, LEVELS, axis=1).T, 0)
+
+
+def cuts_of(problem: Problem) -> list[int]:
+    """The numbers of periods after which a forecast could have been made, and can now be scored."""
+    counted = ~np.isnan(problem.counts)
+    every_series_began = counted.cumsum(axis=1).all(axis=0)
+    usable = counted.any(axis=0) & every_series_began
+    cuts = [cut for cut in range(FIRST_CUT, counted.shape[1]) if usable[cut - 1]]
+    if not 0 < len(cuts) <= MOST_CUTS:
+        raise InputError(
+            f"A back-test cuts the data after each period from the {FIRST_CUT}th on, and these {counted.shape[1]:,} "
+            f"periods give {len(cuts):,} cuts. It needs 1 to {MOST_CUTS}: give more, or choose some with --from."
+        )
+    return cuts
+
+
+def backtest_table(problem: Problem, ahead: int) -> pd.DataFrame:
+    """A row for each cut, series and period ahead that has a count."""
+    cuts, rows = cuts_of(problem), []
+    with progress(len(cuts), "forecasts") as advance:
+        for done, cut in enumerate(cuts, start=1):
+            rows += _rows(problem, cut, min(ahead, problem.counts.shape[1] - cut))
+            advance(done)
+    if not rows:
+        raise InputError("No count follows any cut of the back-test. Give more periods, or a larger --ahead.")
+    return pd.DataFrame(rows)
+
+
+def _rows(problem: Problem, cut: int, ahead: int) -> list[dict[str, object]]:
+    past = problem.until_period(cut)
+    # A default prior may depend on the counts' size, so it too is made from the past alone.
+    draws, _ = draw_posterior(past, priors_of(past))
+    ours = outlook_of(problem.until_period(cut + ahead), draws.values, ahead).quantiles
+    ends, rows = problem.data[0].table()["end"], []
+    for observed, counts, quantiles in zip(problem.series, problem.counts, ours, strict=True):
+        flat = baseline_quantiles(counts[:cut], ahead, np.random.default_rng([problem.options.seed, 1, 3]))
+        for step in np.flatnonzero(~np.isnan(counts[cut : cut + ahead])):
+            count, (low, median, high) = counts[cut + step], quantiles[step, [LOW, MEDIAN, HIGH]]
+            rows.append(
+                {
+                    "series": observed.name,
+                    "cut": ends[cut - 1],
+                    "horizon": step + 1,
+                    "end": ends[cut + step],
+                    "observed": count,
+                    "low": low,
+                    "median": median,
+                    "high": high,
+                    "covered": bool(low <= count <= high),
+                    "score": interval_score(quantiles[step], count),
+                    "baseline_score": interval_score(flat[step], count),
+                    "converged": draws.converged,
+                }
+            )
+    return rows

@@ -1,0 +1,135 @@
+"""Draws from a problem's posterior, by several populations that know nothing of each other, and how far they agree."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.analysis.reproduction import r0_of
+from jaxpolio.bayes.mixtures import log_sum
+from jaxpolio.bayes.priors import Prior, values_at
+from jaxpolio.bayes.tempering import Population, temper
+from jaxpolio.core.model import Model
+from jaxpolio.core.values import system_of, values_of
+from jaxpolio.engine.build import elementwise
+from jaxpolio.inference.prediction import Predictor
+from jaxpolio.inference.problems import Problem
+from jaxpolio.sampling.distributions import special
+from jaxpolio.sampling.points import Points
+from jaxpolio.sampling.sources import PILOT
+from jaxpolio.support.errors import ComputationError, InputError, whole
+from jaxpolio.support.threads import threaded
+from jaxpolio.support.waiting import waiting
+
+POPULATIONS = 4
+LEAST_DRAWS, MOST_DRAWS = 400, 1_000_000
+MOST_NUMBERS = 100_000_000  # draws × counts, which are held at once
+# Limits on the spread of the populations' means, in the posterior's sd; and on the log evidence's standard error.
+AGREEING_MEANS, AGREEING_EVIDENCE = 0.15, 0.5
+
+
+class Draws(NamedTuple):
+    priors: dict[str, Prior]
+    values: dict[str, np.ndarray]  # by name
+    scores: np.ndarray  # [draw, coordinate]: each value's place in its prior, as a normal score
+    log_likelihoods: np.ndarray
+    log_evidence: float
+    log_evidence_error: float  # its standard error
+    gaps: dict[str, float]  # the spread of the populations' means of each value, in its standard deviations
+    mixed: bool
+    failed: float  # the share of the last moves whose trajectory failed
+    evaluations: int
+
+    @property
+    def beyond_reach(self) -> list[str]:
+        """The values that the data push further into a prior's tail than it is computed."""
+        farthest = np.abs(self.scores).max(axis=0)
+        return [
+            name
+            for (name, prior), score in zip(self.priors.items(), farthest, strict=True)
+            if score > prior.distribution.reach
+        ]
+
+    @property
+    def converged(self) -> bool:
+        allowed = max(AGREEING_MEANS, 4 * math.sqrt(POPULATIONS / len(self.scores)))
+        agreed = max(self.gaps.values()) < allowed and self.log_evidence_error < AGREEING_EVIDENCE
+        return self.mixed and agreed and not self.beyond_reach
+
+
+def prior_predictor(problem: Problem, priors: Mapping[str, Prior]) -> Predictor:
+    units = np.asarray(Points("sobol", len(priors), 0)(np, 0, PILOT))
+    return Predictor(problem, values_at(priors, special(np).ndtri(units).T))
+
+
+def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, Predictor]:
+    """The result depends on the seed, and not on the number of threads."""
+    count, predictor = _particles(problem), prior_predictor(problem, priors)
+    cancelled = threading.Event()
+
+    def log_likelihood(scores: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return predictor.log_likelihood(values_at(priors, scores))
+
+    def population(index: int) -> Population | None:
+        random = np.random.default_rng([problem.options.seed, index])
+        return temper(log_likelihood, random, count, len(priors), cancelled)
+
+    with waiting("drawing from the posterior"):
+        found = list(threaded(population, range(POPULATIONS), cancelled, None))
+    populations = [each for each in found if each]
+    if len(populations) < POPULATIONS:
+        raise ComputationError(
+            "Almost no values within the priors can give these counts. Check that the model starts with someone "
+            "infected, try the priors' middle values with `simulate`, and widen or move the priors."
+        )
+    return _pooled(priors, populations, np.random.default_rng([problem.options.seed, POPULATIONS])), predictor
+
+
+def _particles(problem: Problem) -> int:
+    """In each population."""
+    least = max(LEAST_DRAWS, 80 * len(problem.space.names))
+    draws = whole("draws", problem.options.draws, least, MOST_DRAWS)
+    if draws * problem.counts.size > MOST_NUMBERS:
+        raise InputError(
+            f"{draws:,} draws × {problem.counts.size:,} counts pass the limit of {MOST_NUMBERS:,}. Give fewer --draws, "
+            "or sum the counts over longer periods."
+        )
+    return 2 * math.ceil(draws / (2 * POPULATIONS))
+
+
+def _pooled(priors: dict[str, Prior], populations: Sequence[Population], random: np.random.Generator) -> Draws:
+    points = np.array([each.points for each in populations])
+    # Shuffled, so that any part of the draws is a fair sample.
+    order = random.permutation(points.shape[0] * points.shape[1])
+    scores = points.reshape(-1, len(priors))[order]
+    gaps = points.mean(axis=1).std(axis=0, ddof=1) / np.maximum(scores.std(axis=0), 1e-300)
+    evidences = np.array([each.log_evidence for each in populations])
+    return Draws(
+        priors=priors,
+        values=values_at(priors, scores),
+        scores=scores,
+        log_likelihoods=np.concatenate([each.log_likelihoods for each in populations])[order],
+        log_evidence=float(log_sum(evidences) - math.log(len(evidences))),
+        log_evidence_error=float(evidences.std(ddof=1) / math.sqrt(len(evidences))),
+        gaps=dict(zip(priors, gaps.tolist(), strict=True)),
+        mixed=all(each.mixed for each in populations),
+        failed=float(np.mean([each.failed for each in populations])),
+        evaluations=sum(each.evaluations for each in populations),
+    )
+
+
+def central_draw(draws: Draws) -> int:
+    """One that fits well and is near all the medians. The medians themselves can miss a curved ridge, or both modes."""
+    ranks = pd.DataFrame(draws.scores).rank(pct=True).to_numpy()
+    distances = ((ranks - 0.5) ** 2).sum(axis=1)
+    return int(np.where(draws.log_likelihoods >= np.median(draws.log_likelihoods), distances, np.inf).argmin())
+
+
+def r0_draws(model: Model, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    count = len(next(iter(values.values())))
+    inputs = {key: values.get(key, np.full(count, value)) for key, value in values_of(model).items()}
+    return elementwise(r0_of, system_of(model), inputs)["r0"]

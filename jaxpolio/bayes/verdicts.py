@@ -1,0 +1,78 @@
+"""What a reader must know of a posterior, in plain words: whether it is settled, and what the priors decide in it."""
+
+import math
+
+import numpy as np
+
+from jaxpolio.bayes.draws import POPULATIONS, Draws
+from jaxpolio.bayes.priors import Prior
+from jaxpolio.inference.space import role
+from jaxpolio.support.errors import listing
+
+TAIL = 1.645  # the normal score beyond which a prior has 5% of itself
+DATA, PRIOR, PRIOR_ABOVE, PRIOR_BELOW, CONFLICT = "data", "prior", "prior above", "prior below", "conflict"
+
+
+def fixed_by(draws: Draws) -> dict[str, str]:
+    return {
+        name: _verdict(scores, prior)
+        for (name, prior), scores in zip(draws.priors.items(), draws.scores.T, strict=True)
+    }
+
+
+def _verdict(scores: np.ndarray, prior: Prior) -> str:
+    """Under the prior, the scores would be standard normal."""
+    if abs(np.median(scores)) > 2.6:
+        return CONFLICT
+    if scores.std() > 0.85 and abs(scores.mean()) < 0.5:
+        return PRIOR
+    # Where the posterior fills the prior's tail and stays wide, the likelihood has not fallen by the prior's end.
+    ends, domain = prior.distribution.at_score(np.array([-30.0, 30.0])), prior.distribution.domain
+    wide = scores.std() > 0.5
+    if wide and np.mean(scores > TAIL) > 0.04 and ends[1] < domain.high:
+        return PRIOR_ABOVE
+    at_least = ends[0] <= domain.low and prior.distribution.kind == "uniform"
+    return PRIOR_BELOW if wide and np.mean(scores < -TAIL) > 0.04 and not at_least else DATA
+
+
+def posterior_warnings(draws: Draws) -> list[str]:
+    verdicts, warnings = fixed_by(draws), [] if draws.converged else [_unsettled(draws)]
+    for name, verdict in verdicts.items():
+        if verdict == CONFLICT:
+            side = "upper" if np.median(draws.scores[:, list(verdicts).index(name)]) > 0 else "lower"
+            warnings.append(
+                f"The data press {name} against the {side} end of its prior, {draws.priors[name].text}, so the prior "
+                "holds the answer back. Widen it, or check the model and the units."
+            )
+    modelled = {name: verdict for name, verdict in verdicts.items() if role(name) != "dispersion"}
+    if names := [name for name, verdict in modelled.items() if verdict == PRIOR]:
+        warnings.append(
+            f"The prior, and not the data, fixes {listing(names)}: the posterior is much the same as the prior. Quote "
+            "that as an assumption."
+        )
+    for verdict, side in ((PRIOR_ABOVE, "upper"), (PRIOR_BELOW, "lower")):
+        if names := [name for name, each in modelled.items() if each == verdict]:
+            warnings.append(
+                f"The prior, and not the data, fixes the {side} end of {listing(names)}. Try another prior, to see "
+                "what depends on it."
+            )
+    if draws.failed > 0.01:
+        warnings.append(
+            f"The trajectory fails for {draws.failed:.0%} of the values near the posterior, and those were ruled out. "
+            "If the model is stiff there, use scheme kvaerno5; with a dt, give a smaller one."
+        )
+    return warnings
+
+
+def _unsettled(draws: Draws) -> str:
+    worst = max(draws.gaps, key=draws.gaps.__getitem__)
+    if draws.beyond_reach:
+        cause, remedy = f"the data lie too far outside the prior of {listing(draws.beyond_reach)}", "Widen that"
+    else:
+        cause = (
+            f"its {POPULATIONS} independent runs differ by {draws.gaps[worst]:.2g} standard deviations in {worst}, "
+            f"and by {draws.log_evidence_error * math.sqrt(POPULATIONS):.2g} in the log evidence"
+        )
+        cause += "" if draws.mixed else ", and its draws hardly move"
+        remedy = f"Give --draws {4 * len(draws.scores)}, narrow the priors, or free fewer values"
+    return f"The posterior did not converge, so do not quote it: {cause}. {remedy}."

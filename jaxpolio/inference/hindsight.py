@@ -1,0 +1,86 @@
+"""Whether runs that start from a saved fit still agree with the counts that it was fitted to."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import scipy.special
+
+from jaxpolio.core.values import values_of
+from jaxpolio.inference.prediction import Predictor
+from jaxpolio.inference.problems import Problem
+from jaxpolio.inference.recall import saved_observation, saved_problem
+from jaxpolio.storage.saved_fits import FitRecord
+from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.errors import listing
+
+RULED_OUT = 0.999  # the level of χ² past which the counts rule a draw out
+FORECAST = "For a forecast use `jaxpolio forecast`, and for scenarios a posterior, from `fit --posterior`."
+
+
+def ruled_out_share(problem: Problem, record: FitRecord, draws: Mapping[str, np.ndarray]) -> float:
+    """Of draws from a maximum's normal curve. If that were the posterior, a thousandth would be."""
+    best = {name: each.value for name, each in record.estimates.items() if name != "r0"} | saved_observation(record)
+    count = len(next(iter(draws.values())))
+    values = {name: np.append(value, draws.get(name, np.full(count, value))) for name, value in best.items()}
+    at_best, *logs = Predictor(problem, values).log_likelihood(values)
+    limit = scipy.special.chdtri(len(draws), 1 - RULED_OUT) / 2
+    return float(np.mean(~(np.array(logs) >= at_best - limit)))
+
+
+def changing_the_past(problem: Problem, samples: Mapping[str, np.ndarray]) -> list[str]:
+    """The values whose range, with all else as fitted, moves what the model expects of the counts that were seen."""
+    fitted = values_of(problem.model)
+    names = [name for name in samples if name in fitted]
+    if not names:
+        return []
+    # Member 0 is the fit. Each name then takes its least and its greatest value, alone.
+    values = {name: np.full(1 + 2 * len(names), fitted[name]) for name in names}
+    for place, name in enumerate(names):
+        values[name][1 + 2 * place :][:2] = samples[name].min(), samples[name].max()
+    unreported = problem.space._replace(fixed=dict.fromkeys(problem.space.of_series("reporting"), 1.0))
+    expected = Predictor(problem._replace(space=unreported), values).expected(values)
+    scale = np.nanmax(expected[..., :1], axis=1, keepdims=True, initial=0)
+    same = (np.abs(expected[..., 1:] - expected[..., :1]) <= 0.002 * scale).all(axis=(0, 1))
+    return [name for name, pair in zip(names, same.reshape(-1, 2), strict=True) if not pair.all()]
+
+
+def normal_curve_warnings(record: FitRecord, ruled_out: float) -> list[str]:
+    """For draws from a maximum."""
+    assert record.posterior is not None
+    variances = np.diag(np.array(record.posterior.covariance, float).reshape(len(record.posterior.names), -1))
+    still = [name for name, variance in zip(record.posterior.names, variances, strict=True) if not variance > 0]
+    faults = [f"hold {listing(still)} at a boundary, although the counts allow other values"] if still else []
+    faults += [f"contradict the counts in {ruled_out:.0%} of a sample"] if ruled_out > 0.03 else []
+    message = (
+        f"The members come from a normal curve about the fit's maximum. Here they {', and '.join(faults)}, so do not "
+        f"quote their range. {FORECAST}"
+    )
+    return [message] if faults else []
+
+
+def varied_warnings(names: Sequence[str]) -> list[str]:
+    message = (
+        f"Varying {listing(names)} changes the past, with no refit, so these runs contradict the counts that were "
+        "fitted. To carry that uncertainty into a forecast, give it as a prior: `jaxpolio forecast` or `fit`, with "
+        f"--prior {next(iter(names), 'NAME')}=SPEC."
+    )
+    return [message] if names else []
+
+
+REPLAY = (
+    "A stochastic run replays the past from time 0, and takes no notice of the counts that were seen: some members die "
+    "out or take off where the data say otherwise. Its totals and its chance of extinction are not given the data. For "
+    "the counts to come, use `jaxpolio forecast`."
+)
+
+
+def hindsight_warnings(
+    fitted: ConfiguredModel, record: FitRecord, drawn: Mapping[str, np.ndarray], varied: Mapping[str, np.ndarray]
+) -> list[str]:
+    """`drawn` and `varied` are samples of the values that come from the fit, and of those that a user varies."""
+    from_curve = bool(record.posterior and drawn)
+    if not record.periods or not (from_curve or varied):
+        return []
+    problem = saved_problem(record, fitted)
+    warnings = normal_curve_warnings(record, ruled_out_share(problem, record, drawn)) if from_curve else []
+    return warnings + varied_warnings(changing_the_past(problem, varied))

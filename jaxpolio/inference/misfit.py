@@ -1,0 +1,25 @@
+"""Whether a model that was fitted, by its maximum or its posterior, describes the counts at all."""
+
+import numpy as np
+
+from jaxpolio.inference.likelihoods import LIKELIHOODS
+
+
+def count_warnings(counts: np.ndarray, expected: np.ndarray, band: np.ndarray, likelihood: str) -> list[str]:
+    """`band` has the low and the high end for each count."""
+    present, warnings = ~np.isnan(counts), []
+    counts, expected, (low, high) = counts[present], expected[present], band[:, present]
+    if counts.any() and not 1 / 3 < (ratio := expected.sum() / counts.sum()) < 3:
+        warnings.append(
+            f"The model expects {ratio:.2g} times the counts that were seen, so it does not fit. Set or free "
+            "`reporting`, or free more values."
+        )
+    by_chance = 0.05 + 0.7 / len(counts) ** 0.5
+    if (outside := np.mean((counts < low) | (counts > high))) > by_chance:
+        warnings.append(
+            f"{outside:.0%} of the counts lie outside their 95% band: the model misses them, and the intervals are "
+            "too narrow."
+        )
+    if LIKELIHOODS[likelihood].whole and (counts % 1).any():
+        warnings.append("Some counts are not whole numbers. For rates or shares, use --likelihood normal.")
+    return warnings

@@ -1,0 +1,72 @@
+"""From a model, a case file and the options to a problem for each group that can be fitted."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jaxpolio.core.model import Model
+from jaxpolio.data.periods import Periods
+from jaxpolio.inference.alignment import sharing_periods
+from jaxpolio.inference.likelihoods import LIKELIHOODS, likelihood_name
+from jaxpolio.inference.problems import Problem, check_counts, problems_of, read_groups
+from jaxpolio.models.loading import load_model
+from jaxpolio.options.groups import Setting
+from jaxpolio.options.own import Fitting
+from jaxpolio.support.errors import InputError
+from jaxpolio.support.files import PathLike
+
+FEWEST_CASES, FEWEST_PERIODS = 10, 3  # in a group worth fitting: cases in all, and periods that have some
+
+
+class Posed(NamedTuple):
+    batches: list[dict[str, Problem]]  # of groups that have the same periods
+    groups: dict[str, Periods]  # every group's first series
+    skipped: dict[str, str]  # with the reason
+
+
+def posed(source: object, file: object, setting: Setting, options: Fitting, by: str | None, posterior: bool) -> Posed:
+    options = checked_fitting(setting, options, posterior)
+    model = source if isinstance(source, Model) else load_model(cast(PathLike, source))
+    series, groups = read_groups(model, file, options, by)
+    batches = []
+    skipped: dict[str, str] = {}
+    for alike in sharing_periods(groups):
+        problems = problems_of(model, setting, series, alike, options)
+        skipped |= {name: reason for name, each in problems.items() if (reason := _unfit(each, by, posterior))}
+        if batch := {name: each for name, each in problems.items() if name not in skipped}:
+            batches.append(batch)
+        for problem in batch.values():
+            check_counts(problem)
+    return Posed(batches, {name: data[0] for name, data in groups.items()}, skipped)
+
+
+def checked_fitting(setting: Setting, options: Fitting, posterior: bool) -> Fitting:
+    if setting.scale:
+        raise InputError("A fit estimates the model's own values, so it takes no scale. Use set, or a scenario.")
+    if posterior and options.profile:
+        raise InputError("A posterior has intervals of its own. Leave out --profile, or the priors.")
+    return options.narrowed(Fitting, likelihood=likelihood_name(options.likelihood or Fitting().likelihood))
+
+
+def _unfit(problem: Problem, by: str | None, posterior: bool) -> str | None:
+    """Why a group is left out. Without groups that is an error, but a posterior can do with any counts."""
+    counts, free = problem.counts[~np.isnan(problem.counts)], len(problem.space.names)
+    if posterior and by is None:
+        return None
+    if not counts.any():
+        reason = "no cases"
+    elif (len(counts) < free and not posterior) or (by is not None and _are_few(counts, problem.likelihood)):
+        reason = "too few cases"
+    else:
+        return None
+    if by is None:
+        raise InputError(
+            f"There are {reason} to fit: {counts.sum():g} in {len(counts)} periods, for {free} free values. "
+            "Choose other rows or a longer span, or free fewer values."
+        )
+    return reason
+
+
+def _are_few(counts: np.ndarray, likelihood: str) -> bool:
+    few_cases = LIKELIHOODS[likelihood].whole and counts.sum() < FEWEST_CASES
+    return bool(np.count_nonzero(counts) < FEWEST_PERIODS or few_cases)

@@ -1,0 +1,89 @@
+"""The counts that a model expects, and their log-likelihood, for many sets of values at once."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpolio.core.schemes import order_of
+from jaxpolio.core.status import OK
+from jaxpolio.engine.build import build_kernel
+from jaxpolio.engine.error_control import tuned
+from jaxpolio.engine.kernel import STATUS
+from jaxpolio.engine.methods import method_of, spec_of
+from jaxpolio.inference.likelihoods import LIKELIHOODS
+from jaxpolio.inference.observation import in_periods, saved_terms
+from jaxpolio.inference.problems import Problem
+from jaxpolio.inference.space import OBSERVATION, Space, role
+from jaxpolio.options.groups import Stepping
+from jaxpolio.sampling.sources import PILOT
+
+TOLERANCE = 1e-4  # unless one is given. It is far below the noise of counts, and of a posterior's draws.
+MOST_BYTES = 2**25  # of paths in one call of the kernel
+
+
+class Predictor:
+    """Each member's error is under control, so what it expects depends on its own values alone."""
+
+    def __init__(self, problem: Problem, pilot: Mapping[str, np.ndarray]) -> None:
+        """`pilot` has typical values of all that will vary, by which the steps are chosen."""
+        model, periods = problem.model, problem.times
+        times = np.unique(np.append(periods, 0))
+        self._problem = problem
+        self._starts, self._ends = np.searchsorted(times, periods)
+        stepping = problem.options.narrowed(Stepping)
+        if stepping.dt is None and stepping.tolerance is None and order_of(stepping.scheme) > 1:
+            stepping = dataclasses.replace(stepping, tolerance=TOLERANCE)
+        method = method_of(model, times[-1], stepping)
+        keys = [name for name in pilot if role(name) not in OBSERVATION]
+        saved = tuple(dict.fromkeys([*model.compartments, *saved_terms(problem.series)]))
+        spec = spec_of(model, method, keys, saved=saved)
+        kernel, _ = build_kernel(spec)
+        self.solver = tuned(spec, kernel, model, method, times, _rows(pilot, keys)[:, :PILOT])
+
+    def expected(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """[series, period, member], after reporting. It is NaN where the trajectory fails."""
+        spec, problem = self.solver.spec, self._problem
+        varied = _rows(values, spec.varied)
+        size = max(MOST_BYTES // (8 * len(self.solver.tuning.times) * len(spec.saved)), 64)
+        parts = []
+        with np.errstate(all="ignore"):
+            for first in range(0, varied.shape[1], size):
+                batch = self.solver(varied[:, first : first + size], keep=True)
+                found = in_periods(problem.series, spec.saved, batch.paths, self._starts, self._ends)
+                found[..., batch.outputs[STATUS] != OK] = np.nan
+                parts.append(np.maximum(found, 0))
+            return np.concatenate(parts, axis=-1) * by_series(problem.space, "reporting", values)
+
+    def log_likelihood(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """For each member. It is NaN where the trajectory fails."""
+        problem = self._problem
+        expected, dispersions = self.expected(values), by_series(problem.space, "dispersion", values)
+        with jax.enable_x64(True):
+            total = np.asarray(_summed_density(problem.likelihood)(problem.counts[..., None], expected, dispersions))
+        return np.where(np.isnan(expected[0, 0]), np.nan, np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
+
+
+def _rows(values: Mapping[str, np.ndarray], keys: Sequence[str]) -> np.ndarray:
+    members = len(next(iter(values.values())))
+    return np.array([values[key] for key in keys]).reshape(len(keys), members)
+
+
+def by_series(space: Space, kind: str, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Each series' "reporting" or "dispersion", as [series, 1, member]."""
+    members = len(next(iter(values.values())))
+    rows = [values[name] if name in values else np.full(members, space.fixed[name]) for name in space.of_series(kind)]
+    return np.array(rows)[:, None]
+
+
+@functools.cache
+def _summed_density(likelihood: str) -> Callable[[np.ndarray, np.ndarray, np.ndarray], jax.Array]:
+    def summed(counts: jax.Array, means: jax.Array, dispersions: jax.Array) -> jax.Array:
+        present = ~jnp.isnan(counts)
+        terms = LIKELIHOODS[likelihood].density(jnp.where(present, counts, 1), means, dispersions)
+        return jnp.where(present, terms, 0).sum(axis=(0, 1))
+
+    return jax.jit(summed)

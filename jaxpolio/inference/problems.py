@@ -1,0 +1,128 @@
+"""A problem is a model beside counts, with all that a likelihood needs. Maxima, posteriors and forecasts start here."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.data.cases import read_periods
+from jaxpolio.data.periods import Periods
+from jaxpolio.inference.alignment import model_times, on_calendar
+from jaxpolio.inference.observation import Observed, series_of
+from jaxpolio.inference.space import OBSERVATION, Space, make_space, role
+from jaxpolio.options.groups import Setting
+from jaxpolio.options.own import Fitting
+from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.errors import InputError
+
+
+class Problem(NamedTuple):
+    configured: ConfiguredModel  # with the starting values
+    series: tuple[Observed, ...]
+    data: tuple[Periods, ...]  # for each series, on the same periods
+    space: Space
+    options: Fitting
+
+    @property
+    def model(self) -> Model:
+        return self.configured.model
+
+    @property
+    def likelihood(self) -> str:
+        return self.options.likelihood
+
+    @property
+    def counts(self) -> np.ndarray:
+        """[series, period]."""
+        return np.array([each.counts for each in self.data], float)
+
+    @property
+    def times(self) -> np.ndarray:
+        """[(start, end), period], in model time."""
+        return model_times(self.configured, self.data[0], counted=~np.isnan(self.counts).all(axis=0))
+
+    @property
+    def until(self) -> float:
+        return float(self.times.max())
+
+    def until_period(self, count: int) -> "Problem":
+        """With only the first so many periods."""
+        return self._replace(data=tuple(each.first(count) for each in self.data))
+
+    def until_last_count(self) -> "Problem":
+        return self.until_period(int(np.flatnonzero(~np.isnan(self.counts).all(axis=0))[-1]) + 1)
+
+    def continued(self, count: int) -> "Problem":
+        return self._replace(data=tuple(each.continued(count) for each in self.data))
+
+    def table(self) -> pd.DataFrame:
+        """A row for each series and period, with `start`, `end` and `observed`."""
+        table = pd.concat([each.table() for each in self.data], ignore_index=True).rename(columns={"count": "observed"})
+        if len(self.series) > 1:
+            table.insert(0, "series", np.repeat(self.space.series, len(self.data[0].counts)))
+        return table
+
+
+def read_groups(
+    model: Model, file: object, options: Fitting, by: str | None
+) -> tuple[tuple[Observed, ...], dict[str, tuple[Periods, ...]]]:
+    """What is observed, and each group's counts of it. Without `by`, the only group is ""."""
+    series = series_of(model, cast(list[str], options.observe or []), options.count)
+    columns = [read_periods(file, dataclasses.replace(options, count=column), by) for column in series.values()]
+    groups = {
+        name: tuple(each[name] for each in columns) for name in columns[0] if all(name in each for each in columns)
+    }
+    for first, *others in groups.values():
+        for other in others:
+            if other.key != first.key:
+                raise InputError(
+                    f"The columns {first.name!r} and {other.name!r} give other periods. Choose with --from and --to "
+                    "a span that both have, and leave a cell empty where a count is missing."
+                )
+    return tuple(series), groups
+
+
+def problems_of(
+    model: Model,
+    setting: Setting,
+    series: tuple[Observed, ...],
+    groups: Mapping[str, tuple[Periods, ...]],
+    options: Fitting,
+) -> dict[str, Problem]:
+    """For groups that have the same periods. They share one calendar and one space."""
+    first = next(iter(groups.values()))[0]
+    setting, observation = split_setting(setting)
+    configured, assumptions = on_calendar(model, setting, first)
+    first.warnings.extend(assumptions)
+    counts = np.array([[each.counts for each in data] for data in groups.values()])
+    sizes = {each.name: np.nansum(counts[:, place]) / counts[:, place].size or 1.0 for place, each in enumerate(series)}
+    free = definition_of(model).free if options.free is None else options.free
+    space = make_space(configured.model, [*free, *(options.prior or {})], observation, options.likelihood, sizes)
+    return {name: Problem(configured, series, data, space, options) for name, data in groups.items()}
+
+
+def split_setting(setting: Setting) -> tuple[Setting, dict[str, object]]:
+    """The setting of the model, and what it has of reporting and dispersion, which belong to the observation."""
+    values = dict(setting.set or {})
+    observation = {name: values.pop(name) for name in list(values) if role(name) in OBSERVATION}
+    return setting.narrowed(Setting, set=values), observation
+
+
+def check_counts(problem: Problem) -> None:
+    """Refuse a count that no values of the model could give."""
+    first_end = problem.times[1, 0]
+    for observed, periods in zip(problem.series, problem.data, strict=True):
+        if observed.summed and first_end == 0 and periods.counts[0] > 0:
+            raise InputError(
+                f"The first period ends at time 0, so no {observed.name} can fall in it. "
+                "Number the periods from 1, leave it out with --from, or observe a compartment."
+            )
+        if problem.likelihood == "lognormal" and (periods.counts <= 0).any():
+            end = periods.table()["end"][int(np.argmax(periods.counts <= 0))]
+            raise InputError(
+                f"{periods.name} is 0 in the period that ends at {end}, which the lognormal likelihood cannot give. "
+                "Use negative-binomial, or leave that cell empty."
+            )

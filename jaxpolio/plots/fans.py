@@ -1,0 +1,74 @@
+"""A forecast as a programme expects it: the data, a line at the last date, and the fan beyond it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxpolio.plots.fits import draw_counts, is_dated, label_periods, places
+from jaxpolio.plots.style import colour, legend, panels
+
+BANDS = (("q0.025", "q0.975", 0.16, "95% interval"), ("q0.1", "q0.9", 0.2, "80%"), ("q0.25", "q0.75", 0.3, "50%"))
+MOST_CUTS = 12  # that are drawn
+
+
+class Fan(NamedTuple):
+    heading: str
+    counted: str
+    past: pd.DataFrame
+    future: pd.DataFrame
+    backtest: pd.DataFrame | None
+
+
+def _last_moment(past: pd.DataFrame) -> np.ndarray:
+    end = past["end"].iloc[-1]
+    return np.array([end], "datetime64[h]") + np.timedelta64(12, "h") if is_dated(past) else np.array([end])
+
+
+def _draw_fan(axes: Axes, fan: Fan) -> None:
+    past, future = fan.past, fan.future
+    draw_counts(axes, past)
+    axes.plot(places(past), past["expected"], color="0.55", lw=1, label="Fitted")
+    line = _last_moment(past)
+    axes.axvline(line[0], color="0.2", lw=1, ls="--", label="End of the data")
+    # The fan opens at the line, with the first period's own width.
+    x, rows = np.concatenate([line, places(future)]), future.iloc[[0, *range(len(future))]]
+    for low, high, alpha, words in BANDS:
+        axes.fill_between(x, rows[low], rows[high], color=colour(1), alpha=alpha, lw=0, label=words)
+    axes.plot(places(future), future["q0.5"], "o-", color=colour(1), ms=4, label="Median forecast")
+
+
+def _draw_backtest(axes: Axes, fan: Fan, rows: pd.DataFrame) -> None:
+    """Each earlier forecast: a line of medians, and the 95% interval of its first period."""
+    draw_counts(axes, fan.past)
+    where = dict(zip(fan.past["end"], places(fan.past), strict=True))
+    cuts = rows["cut"].unique()
+    for cut in cuts[:: math.ceil(len(cuts) / MOST_CUTS)]:
+        own = rows[rows["cut"] == cut]
+        axes.plot([where[end] for end in own["end"]], own["median"], ".-", color=colour(1), lw=0.9, ms=3)
+    first = rows[rows["horizon"] == 1]
+    axes.vlines([where[end] for end in first["end"]], first["low"], first["high"], color=colour(1), alpha=0.25, lw=6)
+    axes.set_ylim(None, min(axes.get_ylim()[1], 4 * fan.past["observed"].max() or 1))
+    axes.set_ylim(-0.04 * axes.get_ylim()[1], None)
+
+
+def forecast_figure(fans: Sequence[Fan], time: str, title: str) -> Figure:
+    tested = any(fan.backtest is not None for fan in fans)
+    if tested:
+        figure, axes = panels(2 * len(fans), title, columns=2, size=(5.4, 3.6))
+    else:
+        figure, axes = panels(len(fans), title)
+    free, ticks = iter(axes), 13 if len(axes) == 1 else 7
+    for fan, each in zip(fans, free, strict=False):
+        _draw_fan(each, fan)
+        label_periods(each, (fan.heading, fan.counted, fan.past), time, ticks)
+        if tested and (beside := next(free, None)) and fan.backtest is not None and len(fan.backtest):
+            _draw_backtest(beside, fan, fan.backtest)
+            heading = "Earlier forecasts: medians, and 95% intervals one period ahead"
+            label_periods(beside, (heading, fan.counted, fan.past), time, ticks)
+    legend(figure, axes[0], 7 if len(axes) > 1 else 4)
+    return figure

@@ -1,0 +1,179 @@
+"""The result of `forecast`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxpolio.core.model import Model
+from jaxpolio.results.base import Result
+from jaxpolio.results.display import Section, show, thinned
+from jaxpolio.results.grouped_fits import skipped_text
+from jaxpolio.results.posterior import Posterior
+from jaxpolio.storage.codec import encoded
+from jaxpolio.storage.forecast_records import ForecastRecord, ScoreRecord
+from jaxpolio.support.documents import Document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SHOWN = {"q0.025": "2.5%", "q0.25": "25%", "q0.5": "median", "q0.75": "75%", "q0.975": "97.5%"}
+
+
+class Forecast(Result):
+    """`periods` has a row for each period ahead, with its quantiles. `total` has those of all counts, seen and ahead.
+
+    `posterior` is the fit behind it, and `backtest`, if it was asked for, has a row for each earlier forecast.
+    """
+
+    def __init__(self, record: ForecastRecord, posterior: Posterior) -> None:
+        self.posterior, self.warnings, self._record = posterior, record.warnings, record
+        rows = [
+            ({"series": row.series} if row.series else {})
+            | {"start": row.start, "end": row.end}
+            | _columns(row.quantiles)
+            for row in record.periods
+        ]
+        self.periods = pd.DataFrame(rows)
+        self.total = pd.Series({"seen": record.total.seen} | _columns(record.total.quantiles)) if record.total else None
+        self.backtest = pd.DataFrame(record.backtest.rows) if record.backtest else None
+
+    @property
+    def model(self) -> Model:
+        return self.posterior.model
+
+    def _findings(self) -> list[str]:
+        record = self._record
+        sentences = []
+        for name, total in record.totals.items():
+            low, median, high = (show(total.quantiles[level], 3) for level in ("0.025", "0.5", "0.975"))
+            sentences.append(
+                f"The total of {record.fit.series[name]} so far is {show(total.seen)}. "
+                f"By {_when(record.periods[-1].end)}, it is forecast at {median} (95% interval {low} to {high})."
+            )
+        for name, scores in record.backtest.series.items() if record.backtest else ():
+            sentences.append(backtest_text(scores, name if len(record.fit.series) > 1 else ""))
+        return sentences
+
+    def _sections(self) -> list[Section]:
+        counted = " and ".join(self._record.fit.series.values())
+        table = self.periods.filter(["series", "start", "end", *SHOWN]).rename(columns=SHOWN)
+        sections: list[Section] = [
+            f"Forecast of {counted}, as they would be counted, after {_when(self._record.fit.periods[-1].end)}:",
+            *thinned(table, 60),
+            *self._findings(),
+        ]
+        if self.backtest is not None:
+            sections += thinned(_by_cut(self.backtest), 60)
+        return [*sections, self.posterior._heading(), self.posterior._shown_estimates()]
+
+    def _document(self) -> Document:
+        return encoded(self._record)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        backtest = {} if self.backtest is None else {"backtest": self.backtest}
+        return (
+            {"periods": self.periods}
+            | backtest
+            | {"estimates": self.posterior.estimates, "draws": self.posterior.draws}
+        )
+
+    def _fans(self, heading: str = "") -> list[tuple[str, str, pd.DataFrame, pd.DataFrame, pd.DataFrame | None]]:
+        """For each series: its heading, what was counted, the past, the future, and any back-test."""
+        fans, size = [], len(self.periods) // len(self._record.fit.series)
+        for place, (name, panel) in enumerate(
+            zip(self._record.fit.series, self.posterior._panels(heading), strict=True)
+        ):
+            tested = None if self.backtest is None else self.backtest[self.backtest["series"] == name]
+            fans.append((*panel, self.periods[place * size :][:size], tested))
+        return fans
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.fans import Fan, forecast_figure
+
+        title = f"{self.posterior._configured.title}: forecast after {_when(self._record.fit.periods[-1].end)}"
+        return forecast_figure([Fan(*each) for each in self._fans()], self.posterior._time_label, title)
+
+
+class Forecasts(Result):
+    """`forecasts` has each group's own result, and `summary` a row for each."""
+
+    def __init__(self, forecasts: dict[str, Forecast], skipped: dict[str, str], by: str) -> None:
+        self.forecasts, self._skipped, self._by = forecasts, skipped, by
+        self.warnings = [f"{name}: {message}" for name, each in forecasts.items() for message in each.warnings]
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        rows = {}
+        for name, each in self.forecasts.items():
+            total = {} if each.total is None else each.total[["seen", "q0.025", "q0.5", "q0.975"]].to_dict()
+            tested = each._record.backtest
+            rows[name] = (
+                total | (dataclasses.asdict(tested.scores) if tested else {}) | {"converged": each.posterior.converged}
+            )
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(self._by)
+
+    @property
+    def _scores(self) -> ScoreRecord | None:
+        """Of every group's first series together."""
+        tables = [each._fans()[0][-1] for each in self.forecasts.values() if each.backtest is not None]
+        return scores_of(pd.concat(tables)) if tables else None
+
+    def _sections(self) -> list[Section]:
+        sections: list[Section] = [
+            f"{len(self.forecasts)} of {len(self.forecasts) + len(self._skipped)} groups were forecast. The quantiles "
+            "are of each one's total, seen and ahead. --json and --out give each period.",
+            self.summary.rename(columns=SHOWN),
+        ]
+        sections += [backtest_text(self._scores, "all groups")] if self._scores else []
+        return sections + skipped_text(self._skipped)
+
+    def _document(self) -> Document:
+        groups = {name: each.to_dict() for name, each in self.forecasts.items()}
+        scores = {"backtest": encoded(self._scores)} if self._scores else {}
+        return {"by": self._by, "groups": groups, "skipped": self._skipped} | scores
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        periods = pd.concat({name: each.periods for name, each in self.forecasts.items()}, names=["group"])
+        return {"periods": periods.droplevel(1), "summary": self.summary}
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.fans import Fan, forecast_figure
+
+        first = next(iter(self.forecasts.values())).posterior
+        fans = [Fan(*fan[:-1], None) for name, each in self.forecasts.items() for fan in each._fans(name)]
+        return forecast_figure(fans, first._time_label, f"{first._configured.title}: forecasts")
+
+
+def _columns(quantiles: Mapping[str, float]) -> dict[str, float]:
+    return {f"q{level}": value for level, value in quantiles.items()}
+
+
+def _when(end: float | str) -> str:
+    return end if isinstance(end, str) else f"time {end:g}"
+
+
+def scores_of(rows: pd.DataFrame) -> ScoreRecord:
+    return ScoreRecord(rows["score"].mean(), rows["baseline_score"].mean(), rows["covered"].mean(), len(rows))
+
+
+def _by_cut(rows: pd.DataFrame) -> pd.DataFrame:
+    keys = ["series", "cut"] if rows["series"].nunique() > 1 else ["cut"]
+    table = rows.groupby(keys, sort=False).agg(
+        forecasts=("score", "size"),
+        covered=("covered", "sum"),
+        score=("score", "mean"),
+        baseline=("baseline_score", "mean"),
+    )
+    return table.map(lambda value: float(f"{value:.3g}"))
+
+
+def backtest_text(scores: ScoreRecord, subject: str = "") -> str:
+    verdict = "better than" if scores.score < scores.baseline_score else "no better than"
+    verdict = "WORSE than" if scores.score > scores.baseline_score else verdict
+    return (
+        f"Back-test{subject and f' of {subject}'}: in {scores.forecasts} forecasts from earlier periods, this did "
+        f"{verdict} assuming no change. Its mean interval score was {show(scores.score, 3)}, against "
+        f"{show(scores.baseline_score, 3)} (lower is better), and {scores.coverage:.0%} of its 95% intervals held."
+    )

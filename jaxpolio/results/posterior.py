@@ -1,0 +1,74 @@
+"""The result of a fit with priors."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
+
+import pandas as pd
+
+from jaxpolio.core.model import Model
+from jaxpolio.inference.problems import Problem
+from jaxpolio.results.display import Section
+from jaxpolio.results.estimates import INTERVAL, Fitted
+from jaxpolio.sampling.distributions import parse_distribution
+from jaxpolio.storage.exports import netcdf_bytes
+from jaxpolio.storage.folder_layout import parquet_bytes
+from jaxpolio.storage.saved_fits import FitRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+EXPLANATION = (
+    "value is the median. fixed_by says whether the data or the prior decides a value, or one end of its interval. "
+    "Other verbs use the draws where they can, and else one central draw."
+)
+
+
+class Posterior(Fitted):
+    """`estimates` has each value's median, 95% interval, mean, sd and prior. `draws` has a row a draw.
+
+    `model` has one central draw. `save` also takes a .parquet file for the draws, and a .nc file for ArviZ.
+    """
+
+    def __init__(self, record: FitRecord, model: Model, problem: Problem) -> None:
+        super().__init__(record, model, problem)
+        self.draws = pd.DataFrame(record.draws)
+        self.log_evidence = cast(float, record.log_evidence)
+
+    def _heading(self) -> str:
+        verdict = "Converged: its independent runs agree" if self.converged else "NOT CONVERGED"
+        return (
+            f"{self._subject} The posterior has {len(self.draws):,} draws. {verdict}. "
+            f"Log evidence {self.log_evidence:.2f} ± {self._record.log_evidence_error:.2f}."
+        )
+
+    def _shown_estimates(self) -> pd.DataFrame:
+        """Rounded, since the draws fix no more."""
+        table = self.estimates[["value", "low", "high", "prior", "fixed_by"]].copy()
+        digits = [max(3, _digits_to_tell(row.value, row.sd)) for row in self.estimates.itertuples()]
+        for column in ("value", "low", "high"):
+            table[column] = [float(f"{value:.{count}g}") for value, count in zip(table[column], digits, strict=True)]
+        return table.rename(columns=INTERVAL)
+
+    def _sections(self) -> list[Section]:
+        return [self._heading(), self._shown_estimates(), EXPLANATION, *self._shown_periods(), *self._record.notes]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return super()._tables() | {"draws": self.draws}
+
+    def _exports(self) -> dict[str, Callable[[], bytes]]:
+        return {".parquet": lambda: parquet_bytes(self.draws), ".nc": lambda: netcdf_bytes(self._record)}
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.posteriors import posterior_figure
+
+        space, priors = self._problem.space, {}
+        for name, domain in zip(space.names, space.domains, strict=True):
+            distribution = parse_distribution(name, self._record.estimates[name].prior, 0, domain)
+            priors[name] = distribution.below_cut
+        return posterior_figure(self.draws[self.free], priors, self._panels(), self._time_label, self._title)
+
+
+def _digits_to_tell(value: float, sd: float) -> int:
+    """Significant digits that show a tenth of the standard deviation."""
+    return math.ceil(math.log10(abs(value) / sd)) + 2 if sd > 0 and 0 < abs(value) < math.inf else 0

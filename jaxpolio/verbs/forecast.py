@@ -1,0 +1,164 @@
+"""`forecast`: the next periods' counts, from a case file or a saved fit."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.bayes.backtests import backtest_table, cuts_of
+from jaxpolio.bayes.predictive import LEVELS, Outlook, outlook_of
+from jaxpolio.inference.posing import posed
+from jaxpolio.inference.problems import Problem
+from jaxpolio.inference.refitting import is_unchanged, posed_again
+from jaxpolio.options.signatures import ForecastOptions, OneForecastOptions
+from jaxpolio.results.forecasts import Forecast, Forecasts, scores_of
+from jaxpolio.results.posterior import Posterior
+from jaxpolio.storage.exports import HUB_COLUMNS, hub_rows
+from jaxpolio.storage.forecast_records import BacktestRecord, ForecastRecord, FutureRecord, TotalRecord
+from jaxpolio.storage.saved_fits import SavedFit
+from jaxpolio.studies.fitted import saved_fit
+from jaxpolio.support.documents import csv_text
+from jaxpolio.support.errors import ComputationError, InputError, listing, whole
+from jaxpolio.support.files import check_free, write_atomically
+from jaxpolio.verbs.calling import verb
+from jaxpolio.verbs.fit import posterior_of
+from jaxpolio.verbs.overloads import returning
+
+MOST_AHEAD = 1000
+
+
+@returning(Forecast, given_only=OneForecastOptions, otherwise=Forecasts)
+@verb(ForecastOptions)
+def forecast(options: ForecastOptions) -> Forecast | Forecasts:
+    """Forecast the next periods' counts from the posterior, with their noise, on the data's scale and calendar.
+
+    A saved fit may stand as the model. A posterior's own draws are used, unless an option changes the problem.
+
+    Returns:
+        A forecast, with the quantiles of its `periods` and of the `total`, its `posterior`, and any `backtest`. With
+        `by`, the `forecasts` by group and their `summary`.
+
+    Example:
+        >>> cases = {"month": ["2021-01", "2021-02", "2021-03", "2021-04"], "cases": [3, 1, 3, 7]}
+        >>> jp.forecast("outbreak", cases, ahead=2).periods["end"].tolist()
+        ['2021-05-31', '2021-06-30']
+    """
+    whole("ahead", options.ahead, 1, MOST_AHEAD)
+    if options.hub:
+        _check_hub(Path(options.hub), options.overwrite)
+    saved = saved_fit(options.model, options)
+    problems, skipped = _problems(options, saved)
+    for problem in problems.values() if options.backtest else ():
+        cuts_of(problem)
+    found = {
+        name: _forecast(problem, _posterior(problem, options, saved), options) for name, problem in problems.items()
+    }
+    if options.hub:
+        location = ", ".join(map(str, (options.where or (saved and saved.record.study.get("where")) or {}).values()))
+        rows = [row for name, each in found.items() for row in hub_rows(each._record, name or location or "all")]
+        write_atomically(Path(options.hub), csv_text(pd.DataFrame(rows, columns=HUB_COLUMNS)))
+    return found[""] if options.by is None else Forecasts(found, skipped, options.by)
+
+
+def _check_hub(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"hub is {str(path)!r}. Give a file that ends in .csv.")
+    check_free(path, overwrite)
+
+
+def _problems(options: ForecastOptions, saved: SavedFit | None) -> tuple[dict[str, Problem], dict[str, str]]:
+    """Each group's, up to its last count; and the groups that are left out."""
+    if saved:
+        found = posed_again(options.model, options.file, options, options, options.by, saved)
+    elif options.file is None:
+        raise InputError(
+            "No case file was given. Name one after the model, as in `jaxpolio forecast outbreak cases.csv`."
+        )
+    else:
+        found = posed(options.model, options.file, options, options, options.by, posterior=True)
+    problems = {name: problem for batch in found.batches for name, problem in batch.items()}
+    if not problems:
+        raise ComputationError("No group has enough cases to forecast.")
+    return {name: problems[name].until_last_count() for name in found.groups if name in problems}, found.skipped
+
+
+def _posterior(problem: Problem, options: ForecastOptions, saved: SavedFit | None) -> Posterior:
+    if saved and saved.record.draws and options.file is None and is_unchanged(problem, options, saved):
+        size = len(problem.data[0].counts)
+        kept = [
+            row
+            for name in saved.record.series
+            for row in [each for each in saved.record.periods if each.series in (None, name)][:size]
+        ]
+        return Posterior(dataclasses.replace(saved.record, periods=kept), problem.model, problem)
+    return posterior_of(problem, options.by)
+
+
+def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions) -> Forecast:
+    ahead, several = options.ahead, len(problem.series) > 1
+    extended = problem.continued(ahead)
+    outlook = outlook_of(extended, {name: posterior.draws[name].to_numpy() for name in posterior.free}, ahead)
+    future = list(extended.data[0].table()[-ahead:].itertuples())
+    periods = [
+        FutureRecord(row.start, row.end, step + 1, _by_level(quantiles[step]), observed.name if several else None)
+        for observed, quantiles in zip(problem.series, outlook.quantiles, strict=True)
+        for step, row in enumerate(future)
+    ]
+    seen = np.nansum(problem.counts, axis=1)
+    totals = {
+        observed.name: TotalRecord(float(so_far), _by_level(so_far + sums))
+        for observed, so_far, sums in zip(problem.series, seen, outlook.sums, strict=True)
+        if observed.summed
+    }
+    backtest = _backtest(backtest_table(problem, ahead)) if options.backtest else None
+    record = ForecastRecord(
+        periods=periods,
+        total=totals.get(problem.series[0].name),
+        totals=totals,
+        targets={
+            each.name: f"inc {data.name}" if each.summed else data.name
+            for each, data in zip(problem.series, problem.data, strict=True)
+        },
+        backtest=backtest,
+        fit=posterior._record,
+        warnings=posterior.warnings + _warnings(problem, outlook, backtest),
+    )
+    return Forecast(record, posterior)
+
+
+def _by_level(quantiles: np.ndarray) -> dict[str, float]:
+    return dict(zip(map(str, LEVELS), quantiles.tolist(), strict=True))
+
+
+def _backtest(rows: pd.DataFrame) -> BacktestRecord:
+    series = {str(name): scores_of(own) for name, own in rows.groupby("series", sort=False)}
+    return BacktestRecord(next(iter(series.values())), series, rows.to_dict("records"))
+
+
+def _warnings(problem: Problem, outlook: Outlook, backtest: BacktestRecord | None) -> list[str]:
+    warnings = []
+    if outlook.failed:
+        warnings.append(
+            f"The trajectory fails in the periods ahead for {outlook.failed:.2%} of the draws, which are left out. "
+            "If the model is stiff there, use scheme kvaerno5."
+        )
+    for observed, periods in zip(problem.series, problem.data, strict=True):
+        if observed.summed and (missing := int(np.isnan(periods.counts).sum())):
+            warnings.append(f"The total of {periods.name} leaves out the past periods that have no count: {missing}.")
+    for name, scores in backtest.series.items() if backtest else ():
+        subject = f" of {name}" if len(problem.series) > 1 else ""
+        if scores.score > scores.baseline_score:
+            warnings.append(
+                f"In the back-test{subject}, this forecast did worse than assuming no change. Do not act on it alone: "
+                "try other priors, or another model."
+            )
+        if scores.coverage < 0.8:
+            warnings.append(
+                f"In the back-test{subject}, only {scores.coverage:.0%} of the 95% intervals held: they are too narrow."
+            )
+    if backtest and (cuts := dict.fromkeys(row["cut"] for row in backtest.rows if not row["converged"])):
+        warnings.append(
+            f"The back-test's posterior did not converge at these cuts: {listing(cuts)}. Give more --draws."
+        )
+    return warnings
