@@ -88,10 +88,12 @@ class Particles:
 
 
 def _correlation(before: np.ndarray, after: np.ndarray) -> float:
-    """The largest of any column. One that never varies has nothing to forget."""
+    """The largest of any column, and no single particle can decide it. One that never varies has nothing to forget."""
+    centre, spread = before.mean(axis=0), before.std(axis=0) + 1e-9
+    before, after = (np.clip((each - centre) / spread, -2, 2) for each in (before, after))
     before, after = before - before.mean(axis=0), after - after.mean(axis=0)
     sizes = np.sqrt((before**2).sum(axis=0) * (after**2).sum(axis=0))
-    return float(((before * after).sum(axis=0) / np.maximum(sizes, 1e-20)).max())
+    return float(((before * after).sum(axis=0) / np.maximum(sizes, 1e-6)).max())
 
 
 def _rise(logs: np.ndarray, room: float) -> float:

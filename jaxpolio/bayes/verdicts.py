@@ -10,6 +10,7 @@ from jaxpolio.inference.space import role
 from jaxpolio.support.errors import listing
 
 TAIL = 1.645  # the normal score beyond which a prior has 5% of itself
+IN_TAIL = 0.015  # a share of the draws out there that moves the end of their 95% interval
 DATA, PRIOR, PRIOR_ABOVE, PRIOR_BELOW, CONFLICT = "data", "prior", "prior above", "prior below", "conflict"
 
 
@@ -29,10 +30,10 @@ def _verdict(scores: np.ndarray, prior: Prior) -> str:
     # Where the posterior fills the prior's tail and stays wide, the likelihood has not fallen by the prior's end.
     ends, domain = prior.distribution.at_score(np.array([-30.0, 30.0])), prior.distribution.domain
     wide = scores.std() > 0.5
-    if wide and np.mean(scores > TAIL) > 0.04 and ends[1] < domain.high:
+    if wide and np.mean(scores > TAIL) > IN_TAIL and ends[1] < domain.high:
         return PRIOR_ABOVE
     at_least = ends[0] <= domain.low and prior.distribution.kind == "uniform"
-    return PRIOR_BELOW if wide and np.mean(scores < -TAIL) > 0.04 and not at_least else DATA
+    return PRIOR_BELOW if wide and np.mean(scores < -TAIL) > IN_TAIL and not at_least else DATA
 
 
 def posterior_warnings(draws: Draws) -> list[str]:

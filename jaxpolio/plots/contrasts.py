@@ -36,9 +36,14 @@ def _draw_incidence(axes: Axes, curves: Curves) -> None:
     for index, rows in enumerate(list(curves.bands.values())[: len(COLOURS)]):
         times = rows["time"].to_numpy()
         axes.plot(
-            (times[1:] + times[:-1]) / 2, np.diff(rows["q0.5"]) / np.diff(times), dashes(index), color=colour(index)
+            (times[1:] + times[:-1]) / 2, np.diff(rows["mean"]) / np.diff(times), dashes(index), color=colour(index)
         )
-    label(axes, curves.time, f"{curves.unit.capitalize()} per unit of time", f"{curves.name}: the rise of that median")
+    label(
+        axes,
+        curves.time,
+        f"{curves.unit.capitalize()} per unit of time",
+        f"{curves.name}: new, in the mean of all members",
+    )
 
 
 def _draw_forest(axes: Axes, outcome: str, rows: pd.DataFrame, x: str) -> None:
@@ -65,12 +70,12 @@ def contrast_figure(curves: Curves | None, tables: Mapping[str, pd.DataFrame], x
     figure = NotebookFigure(figsize=(max(4.2 * columns, 8.4), sum(heights) + 1), layout="constrained")
     top, bottom = stacked(figure, heights)
     if curves:
-        drawings = [_draw_bands, _draw_incidence] if curves.cumulative else [_draw_bands]
+        drawings = [_draw_incidence, _draw_bands] if curves.cumulative else [_draw_bands]
         for place, draw in enumerate(drawings, start=1):
             tidy(axes := top.add_subplot(1, len(drawings), place))
             draw(axes, curves)
         top.legend(
-            *top.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, fontsize=9
+            *top.axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False, fontsize=9
         )
     for place, (outcome, rows) in enumerate(tables.items(), start=1):
         tidy(axes := bottom.add_subplot(lines, columns, place))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from jaxpolio.plots.fits import draw_counts, is_dated, label_periods, places
 from jaxpolio.plots.style import colour, legend, panels
 
-BANDS = (("q0.025", "q0.975", 0.16, "95% interval"), ("q0.1", "q0.9", 0.2, "80%"), ("q0.25", "q0.75", 0.3, "50%"))
+BANDS = (("q0.025", "q0.975", 0.14, "95% interval"), ("q0.1", "q0.9", 0.24, "80%"), ("q0.25", "q0.75", 0.4, "50%"))
 MOST_CUTS = 12  # that are drawn
 
 

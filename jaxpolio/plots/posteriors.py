@@ -20,8 +20,8 @@ Below: TypeAlias = Callable[[float], float]  # a prior's chance of a smaller val
 
 
 def _is_logarithmic(draws: pd.Series) -> bool:
-    low, high = draws.quantile([0.025, 0.975])
-    return bool(draws.min() > 0 and high > 8 * low and draws.mean() > 1.2 * draws.median())
+    low, median, high = draws.quantile([0.001, 0.5, 0.999])
+    return bool(draws.min() > 0 and high > 8 * low and high - median > 3 * (median - low))
 
 
 def _edges(draws: pd.Series) -> np.ndarray:
