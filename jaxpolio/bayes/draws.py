@@ -17,8 +17,6 @@ from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.build import elementwise
 from jaxpolio.inference.prediction import Predictor
 from jaxpolio.inference.problems import Problem
-from jaxpolio.sampling.distributions import special
-from jaxpolio.sampling.points import Points
 from jaxpolio.sampling.sources import PILOT
 from jaxpolio.support.errors import ComputationError, InputError, whole
 from jaxpolio.support.threads import threaded
@@ -61,8 +59,7 @@ class Draws(NamedTuple):
 
 
 def prior_predictor(problem: Problem, priors: Mapping[str, Prior]) -> Predictor:
-    units = np.asarray(Points("sobol", len(priors), 0)(np, 0, PILOT))
-    return Predictor(problem, values_at(priors, special(np).ndtri(units).T))
+    return Predictor(problem, values_at(priors, np.random.default_rng(0).standard_normal((PILOT, len(priors)))))
 
 
 def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, Predictor]:

@@ -1,88 +1,122 @@
-"""A mixture of normal distributions, fitted to particles so that it can propose their moves."""
+"""A mixture of normal distributions, fitted to particles so that it can propose their moves.
+
+Points are [coordinate, particle]. A normal's log-density is linear in a point's terms (1, its coordinates and their
+products), and so are the moments. So each step of the fit is two products of matrices.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-MOST_COMPONENTS, EM_STEPS = 8, 6
+MOST_COMPONENTS, EM_STEPS = 8, 5
 GUARD_WEIGHT, GUARD_WIDTH = 0.05, 2.0  # of one wide component, so that no particle is stranded in a tail
 
 
-class Mixture(NamedTuple):
+class Components(NamedTuple):
     weights: np.ndarray  # [component]
     means: np.ndarray  # [component, coordinate]
     factors: np.ndarray  # [component, coordinate, coordinate]: Cholesky's, of the covariances
-    inverses: np.ndarray  # of the factors
 
-    def log_parts(self, points: np.ndarray) -> np.ndarray:
-        """[component, point]: each one's weighted log-density, but for a constant."""
-        scores = (points[None] - self.means[:, None]) @ self.inverses.transpose(0, 2, 1)
-        volumes = np.log(np.einsum("kcc->kc", self.factors)).sum(axis=1)
-        return (np.log(self.weights) - volumes)[:, None] - np.einsum("kpc,kpc->kp", scores, scores) / 2
+    def coefficients(self) -> np.ndarray:
+        """[component, term]: of each one's weighted log-density, but for a constant."""
+        count, size = self.means.shape
+        inverses = np.linalg.inv(self.factors)
+        scores = np.concatenate([-inverses @ self.means[..., None], inverses], axis=2)  # from (1, point)
+        forms = -0.5 * scores.transpose(0, 2, 1) @ scores
+        forms[:, 0, 0] += np.log(self.weights) - np.log(self.factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return forms.reshape(count, (size + 1) ** 2)
 
-    def proposal(self, random: np.random.Generator, points: np.ndarray, parts: np.ndarray, memory: float) -> np.ndarray:
-        """A move that is reversible for the mixture, from points that have these `log_parts`.
+
+class Mixture(NamedTuple):
+    """Its components live on whitened points, so that their moments lose nothing to cancellation."""
+
+    centre: np.ndarray  # [coordinate, 1]
+    factor: np.ndarray
+    inverse: np.ndarray
+    components: Components
+    coefficients: np.ndarray
+
+    def proposal(self, random: np.random.Generator, points: np.ndarray, memory: float) -> tuple[np.ndarray, np.ndarray]:
+        """A move that is reversible for the mixture, and the log of its density before over its density after.
 
         With no memory it is a fresh draw. Else it is Crank and Nicolson's step, within a component of the point's own.
         """
-        chances = shares(parts) if memory else np.broadcast_to(self.weights[:, None], parts.shape)
-        chosen = (chances.cumsum(axis=0)[:-1] < random.random(len(points))).sum(axis=0)
-        noise = math.sqrt(1 - memory**2) * random.standard_normal(points.shape)
-        moved = memory * points + (1 - memory) * self.means[chosen]
-        for component, factor in enumerate(self.factors):
-            own = chosen == component
-            moved[own] += noise[own] @ factor.T
-        return moved
+        weights, means, factors = self.components
+        white, count = self.inverse @ (points - self.centre), points.shape[1]
+        parts = self.coefficients @ _terms(white)
+        ladder = np.cumsum(_shares(parts) if memory else weights[:, None], axis=0)
+        chosen = (ladder[:-1] < random.random(count)).sum(axis=0)
+        noise = np.einsum("pcd,pd->cp", factors[chosen], random.standard_normal((count, len(white))))
+        moved = memory * white + (1 - memory) * means[chosen].T + math.sqrt(1 - memory**2) * noise
+        return self.centre + self.factor @ moved, log_sum(parts) - log_sum(self.coefficients @ _terms(moved))
+
+
+def _terms(points: np.ndarray) -> np.ndarray:
+    extended = np.vstack([np.ones(points.shape[1]), points])
+    return (extended[:, None] * extended).reshape(-1, points.shape[1])
+
+
+def _scaled(parts: np.ndarray, top: np.ndarray) -> np.ndarray:
+    """exp is slow where it underflows."""
+    return np.exp(np.maximum(parts - top, -300))
 
 
 def log_sum(parts: np.ndarray) -> np.ndarray:
     """log Σ exp, along the first axis."""
     top = parts.max(axis=0)
-    return top + np.log(np.exp(parts - top).sum(axis=0))
+    return top + np.log(_scaled(parts, top).sum(axis=0))
 
 
-def shares(parts: np.ndarray) -> np.ndarray:
-    scaled = np.exp(parts - parts.max(axis=0))
+def _shares(parts: np.ndarray) -> np.ndarray:
+    scaled = _scaled(parts, parts.max(axis=0))
     return scaled / scaled.sum(axis=0)
 
 
 def fit_mixture(random: np.random.Generator, points: np.ndarray) -> Mixture:
     """By a few steps of EM. A poor fit only slows the moves: Metropolis's rule keeps them exact."""
-    count, size = points.shape
+    # More points than this would fit it little better.
+    points = points[:, :: max(points.shape[1] // max(1000, 25 * len(points) ** 2), 1)]
+    size, count = points.shape
+    centre = points.mean(axis=1, keepdims=True)
+    offsets = points - centre
+    covariance = offsets @ offsets.T / count
+    # Copies of one particle have no spread of their own.
+    factor = np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-24))
+    inverse = np.linalg.inv(factor)
+    white = inverse @ offsets
+    terms = _terms(white)
     # Each component needs several points for each of its numbers.
-    components = int(np.clip(count // (3 * size * (size + 3)), 1 + (count > 40 * size), MOST_COMPONENTS))
-    whole = _weighted(points, np.ones((1, count)))
-    mixture = _weighted(points, _clusters(random, (points - whole.means) @ whole.inverses[0].T, components))
-    for _ in range(EM_STEPS if components > 1 else 0):
-        mixture = _weighted(points, shares(mixture.log_parts(points)))
-    return Mixture(
-        np.append((1 - GUARD_WEIGHT) * mixture.weights, GUARD_WEIGHT),
-        np.concatenate([mixture.means, whole.means]),
-        np.concatenate([mixture.factors, whole.factors * GUARD_WIDTH]),
-        np.concatenate([mixture.inverses, whole.inverses / GUARD_WIDTH]),
+    wanted = min(max(count // (3 * size * (size + 3)), 1 + (count > 40 * size)), MOST_COMPONENTS)
+    found = _components(terms, _clusters(random, white, wanted))
+    for _ in range(EM_STEPS if wanted > 1 else 0):
+        found = _components(terms, _shares(found.coefficients() @ terms))
+    guarded = Components(
+        np.append((1 - GUARD_WEIGHT) * found.weights, GUARD_WEIGHT),
+        np.vstack([found.means, np.zeros(size)]),
+        np.concatenate([found.factors, GUARD_WIDTH * np.eye(size)[None]]),
     )
+    return Mixture(centre, factor, inverse, guarded, guarded.coefficients())
 
 
 def _clusters(random: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
-    """[cluster, point]: 1 for the nearest of some centres that are chosen far apart, as in k-means++."""
-    distances = [((points - points[random.integers(len(points))]) ** 2).sum(axis=1)]
-    for _ in range(count - 1):
-        nearest = np.min(distances, axis=0) + 1e-300
-        centre = points[random.choice(len(points), p=nearest / nearest.sum())]
-        distances.append(((points - centre) ** 2).sum(axis=1))
-    return np.eye(count)[:, np.argmin(distances, axis=0)]
+    """[cluster, particle]: 1 for the nearest of some centres that are chosen far apart, as in k-means++."""
+    squares, distances = (points**2).sum(axis=0), []
+    nearest = np.full(len(squares), 1e12)
+    for chance in random.random(count):
+        ladder = np.cumsum(nearest)
+        centre = np.searchsorted(ladder, chance * ladder[-1])
+        distances.append(np.abs(squares - 2 * points[:, centre] @ points + squares[centre]))
+        nearest = np.minimum(nearest, distances[-1])
+    return (np.array(distances) == nearest).astype(float)
 
 
-def _weighted(points: np.ndarray, memberships: np.ndarray) -> Mixture:
-    """The components of points that belong to each in these shares. One with too few of them is dropped."""
-    size, totals = points.shape[1], memberships.sum(axis=1)
-    kept = totals >= min(2 * size + 2, totals.max())
-    memberships, totals = memberships[kept], totals[kept]
-    means = memberships @ points / totals[:, None]
-    offsets = points[None] - means[:, None]
-    covariances = (offsets * memberships[..., None]).transpose(0, 2, 1) @ offsets / totals[:, None, None]
-    # Copies of one particle have no spread of their own.
-    floor = 1e-8 * np.einsum("kcc->kc", covariances) + 1e-10 * points.var(axis=0) + 1e-24
-    factors = np.linalg.cholesky(covariances + floor[:, :, None] * np.eye(size))
-    return Mixture(totals / totals.sum(), means, factors, np.linalg.inv(factors))
+def _components(terms: np.ndarray, memberships: np.ndarray) -> Components:
+    """Of points that belong to each in these shares. One with too few of them is dropped."""
+    size = math.isqrt(len(terms)) - 1
+    sums = (memberships @ terms.T).reshape(-1, size + 1, size + 1)
+    sums = sums[sums[:, 0, 0] >= min(2 * size + 2, sums[:, 0, 0].max())]
+    totals, moments = sums[:, 0, 0], sums / sums[:, :1, :1]
+    means = moments[:, 0, 1:]
+    covariances = moments[:, 1:, 1:] - means[:, :, None] * means[:, None, :]
+    return Components(totals / totals.sum(), means, np.linalg.cholesky(covariances + 1e-9 * np.eye(size)))

@@ -11,13 +11,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxpolio.bayes.mixtures import Mixture, fit_mixture, log_sum
+from jaxpolio.bayes.mixtures import Mixture, fit_mixture
 
 # From points [particle, coordinate] to their log-likelihoods, which are NaN where they cannot be computed.
 LogLikelihood: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 EFFECTIVE_SHARE = 0.6  # of the particles, after each rise of the power
 MOST_STAGES = 500
+CLIMBING = 2000  # particles, up to which every stage has them all
 FORGOTTEN, FORGOTTEN_AT_END = 0.3, 0.08  # correlations with the points before the moves
 REFIT = 6  # sweeps, between fits of the mixture
 GOOD_ACCEPTANCE = 0.3
@@ -33,67 +34,64 @@ class Population(NamedTuple):
 
 
 class Particles:
-    """One population on its way. Its arrays are changed in place."""
+    """One population on its way."""
 
     def __init__(self, log_likelihood: LogLikelihood, random: np.random.Generator, count: int, size: int) -> None:
         self._log_likelihood, self._random = log_likelihood, random
         self.evaluations, self.failed, self._step = 0, 0.0, 0.5
-        self.points = random.standard_normal((count, size))
+        self.points = random.standard_normal((size, count))  # [coordinate, particle], which is faster to work on
         self.logs = self._evaluated(self.points)
 
     def _evaluated(self, points: np.ndarray) -> np.ndarray:
-        logs = self._log_likelihood(points)
-        self.evaluations += len(points)
+        logs = self._log_likelihood(points.T)
+        self.evaluations += len(logs)
         self.failed = float(np.isnan(logs).mean())
         return np.where(np.isnan(logs), -np.inf, logs)
 
-    def resample(self, weights: np.ndarray) -> None:
+    def resample(self, weights: np.ndarray, count: int) -> None:
         """Systematically. Copies stay side by side, so the two halves share at most one parent."""
-        places = (self._random.random() + np.arange(len(weights))) / len(weights)
+        places = (self._random.random() + np.arange(count)) / count
         ladder = np.cumsum(weights)
         parents = np.searchsorted(ladder, places * ladder[-1])
-        self.points, self.logs = self.points[parents], self.logs[parents]
+        self.points, self.logs = self.points.take(parents, axis=1), self.logs[parents]
 
     def move(self, power: float, forgotten: float, most_sweeps: int) -> bool:
         """Until no coordinate, nor the likelihood, is correlated with its start by more than `forgotten`."""
-        before, leap = np.column_stack([self.points, self.logs]), True
+        before, leap = np.vstack([self.points, self.logs]), True
         for sweep in range(most_sweeps):
             if sweep % REFIT == 0:
                 # Each half moves by a mixture of the other, since one of its own would favour staying put.
-                mixtures = [fit_mixture(self._random, half) for half in np.split(self.points, 2)][::-1]
+                mixtures = [fit_mixture(self._random, half) for half in np.hsplit(self.points, 2)][::-1]
             accepted = self._sweep(power, mixtures, 0.0 if leap else math.sqrt(1 - self._step**2))
             if not leap:
                 self._step = float(np.clip(self._step * math.exp(2 * (accepted - GOOD_ACCEPTANCE)), 1e-3, 0.99))
             # Leaps cross between modes. Where few succeed, steps take every other turn.
             leap = not leap or accepted > GOOD_ACCEPTANCE
-            noise = 3 / math.sqrt(len(before))
-            if _correlation(before, np.column_stack([self.points, self.logs])) < max(forgotten, noise):
+            noise = 3 / math.sqrt(len(self.logs))
+            if _correlation(before, np.vstack([self.points, self.logs])) < max(forgotten, noise):
                 return True
         return False
 
     def _sweep(self, power: float, mixtures: Sequence[Mixture], memory: float) -> float:
         """One move of Metropolis and Hastings for each particle. Gives the share accepted."""
-        proposals, corrections = [], []
-        for mixture, points in zip(mixtures, np.split(self.points, 2), strict=True):
-            parts = mixture.log_parts(points)
-            proposals.append(mixture.proposal(self._random, points, parts, memory))
-            corrections.append(log_sum(parts) - log_sum(mixture.log_parts(proposals[-1])))
-        proposed = np.concatenate(proposals)
+        halves = zip(mixtures, np.hsplit(self.points, 2), strict=True)
+        moves = [mixture.proposal(self._random, points, memory) for mixture, points in halves]
+        proposed, correction = map(np.hstack, zip(*moves, strict=True))
         logs = self._evaluated(proposed)
-        prior = ((self.points**2).sum(axis=1) - (proposed**2).sum(axis=1)) / 2
-        gain = power * (logs - self.logs) + prior + np.concatenate(corrections)
+        prior = (self.points**2 - proposed**2).sum(axis=0) / 2
+        gain = power * (logs - self.logs) + prior + correction
         accepted = -self._random.standard_exponential(len(gain)) < gain
-        self.points[accepted], self.logs[accepted] = proposed[accepted], logs[accepted]
+        self.points, self.logs = np.where(accepted, proposed, self.points), np.where(accepted, logs, self.logs)
         return float(accepted.mean())
 
 
 def _correlation(before: np.ndarray, after: np.ndarray) -> float:
-    """The largest of any column, and no single particle can decide it. One that never varies has nothing to forget."""
-    centre, spread = before.mean(axis=0), before.std(axis=0) + 1e-9
+    """The largest of any row, and no single particle can decide it. One that never varies has nothing to forget."""
+    centre, spread = before.mean(axis=1, keepdims=True), before.std(axis=1, keepdims=True) + 1e-9
     before, after = (np.clip((each - centre) / spread, -2, 2) for each in (before, after))
-    before, after = before - before.mean(axis=0), after - after.mean(axis=0)
-    sizes = np.sqrt((before**2).sum(axis=0) * (after**2).sum(axis=0))
-    return float(((before * after).sum(axis=0) / np.maximum(sizes, 1e-6)).max())
+    before, after = before - before.mean(axis=1, keepdims=True), after - after.mean(axis=1, keepdims=True)
+    sizes = np.sqrt((before**2).sum(axis=1) * (after**2).sum(axis=1))
+    return float(((before * after).sum(axis=1) / np.maximum(sizes, 1e-6)).max())
 
 
 def _rise(logs: np.ndarray, room: float) -> float:
@@ -117,7 +115,9 @@ def temper(
     log_likelihood: LogLikelihood, random: np.random.Generator, count: int, size: int, cancelled: threading.Event
 ) -> Population | None:
     """`count`, an even number of particles of `size` coordinates. None if too few of the prior's draws are possible."""
-    particles = Particles(log_likelihood, random, count, size)
+    # Only the last stage gives draws, so the stages before it need not grow in proportion.
+    climbing = min(count, 2 * round(math.sqrt(count * CLIMBING) / 2))
+    particles = Particles(log_likelihood, random, climbing, size)
     if np.isfinite(particles.logs).sum() < 4 * (size + 1):
         return None
     power, log_evidence, mixed = 0.0, 0.0, False
@@ -127,10 +127,10 @@ def temper(
         weights = np.exp(rise * (particles.logs - top))
         log_evidence += rise * top + math.log(weights.mean())
         power = 1.0 if last else power + rise
-        particles.resample(weights)
+        particles.resample(weights, count if last else climbing)
         if last:
             mixed = particles.move(power, FORGOTTEN_AT_END, 100 + 20 * size)
         if last or cancelled.is_set():
             break
         particles.move(power, FORGOTTEN, 20 + 5 * size)
-    return Population(particles.points, particles.logs, log_evidence, mixed, particles.failed, particles.evaluations)
+    return Population(particles.points.T, particles.logs, log_evidence, mixed, particles.failed, particles.evaluations)
