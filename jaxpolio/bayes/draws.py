@@ -39,7 +39,6 @@ class Draws(NamedTuple):
     gaps: dict[str, float]  # the spread of the populations' means of each value, in its standard deviations
     mixed: bool
     failed: float  # the share of the last moves whose trajectory failed
-    evaluations: int
 
     @property
     def beyond_reach(self) -> list[str]:
@@ -115,7 +114,6 @@ def _pooled(priors: dict[str, Prior], populations: Sequence[Population], random:
         gaps=dict(zip(priors, gaps.tolist(), strict=True)),
         mixed=all(each.mixed for each in populations),
         failed=float(np.mean([each.failed for each in populations])),
-        evaluations=sum(each.evaluations for each in populations),
     )
 
 

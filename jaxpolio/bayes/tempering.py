@@ -30,7 +30,6 @@ class Population(NamedTuple):
     log_evidence: float
     mixed: bool  # whether the power reached 1, and the last moves did their work
     failed: float  # the share of the last moves whose likelihood could not be computed
-    evaluations: int
 
 
 class Particles:
@@ -38,13 +37,12 @@ class Particles:
 
     def __init__(self, log_likelihood: LogLikelihood, random: np.random.Generator, count: int, size: int) -> None:
         self._log_likelihood, self._random = log_likelihood, random
-        self.evaluations, self.failed, self._step = 0, 0.0, 0.5
+        self.failed, self._step = 0.0, 0.5
         self.points = random.standard_normal((size, count))  # [coordinate, particle], which is faster to work on
         self.logs = self._evaluated(self.points)
 
     def _evaluated(self, points: np.ndarray) -> np.ndarray:
         logs = self._log_likelihood(points.T)
-        self.evaluations += len(logs)
         self.failed = float(np.isnan(logs).mean())
         return np.where(np.isnan(logs), -np.inf, logs)
 
@@ -133,4 +131,4 @@ def temper(
         if last or cancelled.is_set():
             break
         particles.move(power, FORGOTTEN, 20 + 5 * size)
-    return Population(particles.points.T, particles.logs, log_evidence, mixed, particles.failed, particles.evaluations)
+    return Population(particles.points.T, particles.logs, log_evidence, mixed, particles.failed)

@@ -1,4 +1,4 @@
-"""Second looks at a prepared ensemble, before it runs. They give numbers, which remarks.py puts into words."""
+"""Second looks at a prepared ensemble, before it runs. remarks.py puts what they find in order."""
 
 from typing import NamedTuple
 

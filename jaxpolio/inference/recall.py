@@ -17,9 +17,13 @@ from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import DAYS, parse_date
 
 
+def periods_of(record: FitRecord, series: str) -> list[PeriodRecord]:
+    return [row for row in record.periods if row.series in (None, series)]
+
+
 def saved_data(record: FitRecord, configured: ConfiguredModel) -> tuple[tuple[Observed, ...], tuple[Periods, ...]]:
     columns = record.series or {record.observe: "cases"}
-    rows = [[row for row in record.periods if row.series in (None, name)] for name in columns]
+    rows = [periods_of(record, name) for name in columns]
     if not all(rows):
         raise InputError("The saved fit lacks its `periods`, which hold the counts. Give the case file after it.")
     data = [_periods(each, name, record.until, configured) for each, name in zip(rows, columns.values(), strict=True)]

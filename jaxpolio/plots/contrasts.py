@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 
-from jaxpolio.plots.style import COLOURS, NotebookFigure, colour, dashes, label, legend, stacked, text, tidy
+from jaxpolio.plots.style import COLOURS, NotebookFigure, colour, dashes, label, legend, stacked, text, tick, tidy
 
 
 class Curves(NamedTuple):
@@ -32,6 +33,11 @@ def _draw_bands(axes: Axes, curves: Curves) -> None:
     label(axes, curves.time, curves.unit.capitalize(), heading)
 
 
+def _per(time: str) -> str:
+    """From the time axis's label, which is all that a stored result knows of its unit."""
+    return next((f"a {unit}" for unit in ("day", "week", "month", "year") if f"({unit}s" in time), "per unit of time")
+
+
 def _draw_incidence(axes: Axes, curves: Curves) -> None:
     for index, rows in enumerate(list(curves.bands.values())[: len(COLOURS)]):
         times = rows["time"].to_numpy()
@@ -41,7 +47,7 @@ def _draw_incidence(axes: Axes, curves: Curves) -> None:
     label(
         axes,
         curves.time,
-        f"{curves.unit.capitalize()} per unit of time",
+        f"{curves.unit.capitalize()} {_per(curves.time)}",
         f"{curves.name}: new, in the mean of all members",
     )
 
@@ -59,6 +65,7 @@ def _draw_forest(axes: Axes, outcome: str, rows: pd.DataFrame, x: str) -> None:
     axes.set_yticks(places, [text(name) for name in rows.index])
     axes.set_ylim(0.4 - len(rows), 0.6)
     axes.locator_params(axis="x", nbins=4)
+    axes.xaxis.set_major_formatter(FuncFormatter(tick))
     label(axes, x, "", "extinct (chance of elimination)" if outcome == "extinct" else outcome)
 
 

@@ -71,7 +71,7 @@ def tidy(axes: Axes) -> None:
     axes.tick_params(labelsize=8.5)
 
 
-def _tick(value: float, _: int | None) -> str:
+def tick(value: float, _: int | None) -> str:
     for size, suffix in ((1e9, " bn"), (1e6, " M")):
         if size <= abs(value) < 1e13:
             return f"{value / size:.9g}{suffix}"
@@ -84,7 +84,7 @@ def label(axes: Axes, x: str, y: str, title: str = "") -> None:
     # A title's place is given, which spares Matplotlib a slow search for it.
     axes.set_title(text(title), fontsize=10, loc="left", y=1)
     if axes.get_yscale() == "linear" and isinstance(axes.yaxis.get_major_formatter(), mpl.ticker.ScalarFormatter):
-        axes.yaxis.set_major_formatter(FuncFormatter(_tick))
+        axes.yaxis.set_major_formatter(FuncFormatter(tick))
 
 
 def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:

@@ -139,10 +139,7 @@ class Scenarios(Result):
 
 def _averts(better: str, worse: str, quantiles: tuple[float, float, float], noun: str) -> str:
     low, median, high = (show(float(f"{value:.2g}")) for value in quantiles)
-    return (
-        f"Against “{worse}”, “{better}” averts {median} {noun} ({low} to {high}). That is the median over the "
-        "members, with their 95% interval."
-    )
+    return f"Against “{worse}”, “{better}” averts {median} {noun} (95% interval {low} to {high})."
 
 
 def _differences(finished: Mapping[str, FinishedEnsemble]) -> tuple[pd.DataFrame, list[str]]:

@@ -10,6 +10,7 @@ from jaxpolio.bayes.backtests import backtest_table, cuts_of
 from jaxpolio.bayes.predictive import LEVELS, Outlook, outlook_of
 from jaxpolio.inference.posing import posed
 from jaxpolio.inference.problems import Problem
+from jaxpolio.inference.recall import periods_of
 from jaxpolio.inference.refitting import is_unchanged, posed_again
 from jaxpolio.options.signatures import ForecastOptions, OneForecastOptions
 from jaxpolio.results.forecasts import Forecast, Forecasts, scores_of
@@ -84,15 +85,11 @@ def _problems(options: ForecastOptions, saved: SavedFit | None) -> tuple[dict[st
 
 
 def _posterior(problem: Problem, options: ForecastOptions, saved: SavedFit | None) -> Posterior:
-    if saved and saved.record.draws and options.file is None and is_unchanged(problem, options, saved):
-        size = len(problem.data[0].counts)
-        kept = [
-            row
-            for name in saved.record.series
-            for row in [each for each in saved.record.periods if each.series in (None, name)][:size]
-        ]
-        return Posterior(dataclasses.replace(saved.record, periods=kept), problem.model, problem)
-    return posterior_of(problem, options.by)
+    if not (saved and saved.record.draws and options.file is None and is_unchanged(problem, options, saved)):
+        return posterior_of(problem, options.by)
+    record, size = saved.record, len(problem.data[0].counts)
+    until_last_count = [row for name in record.series for row in periods_of(record, name)[:size]]
+    return Posterior(dataclasses.replace(record, periods=until_last_count), problem.model, problem)
 
 
 def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions) -> Forecast:
