@@ -1,5 +1,6 @@
 """Draws from a problem's posterior, by several populations that know nothing of each other, and how far they agree."""
 
+import functools
 import math
 import threading
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,7 @@ from jaxpolio.support.threads import threaded
 from jaxpolio.support.waiting import waiting
 
 POPULATIONS = 4
+EFFORTS = (1, 5)  # a narrow mode that few particles reach takes the second
 LEAST_DRAWS, MOST_DRAWS = 400, 1_000_000
 MOST_NUMBERS = 100_000_000  # draws × counts, which are held at once
 # Limits on the spread of the populations' means, in the posterior's sd; and on the log evidence's standard error.
@@ -64,25 +66,31 @@ def prior_predictor(problem: Problem, priors: Mapping[str, Prior]) -> Predictor:
 def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, Predictor]:
     """The result depends on the seed, and not on the number of threads."""
     count, predictor = _particles(problem), prior_predictor(problem, priors)
-    cancelled = threading.Event()
 
     def log_likelihood(scores: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             return predictor.log_likelihood(values_at(priors, scores))
 
-    def population(index: int) -> Population | None:
+    def population(effort: int, cancelled: threading.Event, index: int) -> Population | None:
         random = np.random.default_rng([problem.options.seed, index])
-        return temper(log_likelihood, random, count, len(priors), cancelled)
+        return temper(log_likelihood, random, count, len(priors), cancelled, effort)
 
-    with waiting("drawing from the posterior"):
-        found = list(threaded(population, range(POPULATIONS), cancelled, None))
-    populations = [each for each in found if each]
-    if len(populations) < POPULATIONS:
-        raise ComputationError(
-            "Almost no values within the priors can give these counts. Check that the model starts with someone "
-            "infected, try the priors' middle values with `simulate`, and widen or move the priors."
-        )
-    return _pooled(priors, populations, np.random.default_rng([problem.options.seed, POPULATIONS])), predictor
+    for effort in EFFORTS:
+        cancelled = threading.Event()
+        with waiting("drawing from the posterior" + " again, with more particles" * (effort > 1)):
+            found = list(
+                threaded(functools.partial(population, effort, cancelled), range(POPULATIONS), cancelled, None)
+            )
+        populations = [each for each in found if each]
+        if len(populations) < POPULATIONS:
+            raise ComputationError(
+                "Almost no values within the priors can give these counts. Check that the model starts with someone "
+                "infected, try the priors' middle values with `simulate`, and widen or move the priors."
+            )
+        draws = _pooled(priors, populations, np.random.default_rng([problem.options.seed, POPULATIONS]))
+        if draws.converged or draws.beyond_reach:
+            break
+    return draws, predictor
 
 
 def _particles(problem: Problem) -> int:

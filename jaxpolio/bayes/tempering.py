@@ -110,11 +110,18 @@ def _rise(logs: np.ndarray, room: float) -> float:
 
 
 def temper(
-    log_likelihood: LogLikelihood, random: np.random.Generator, count: int, size: int, cancelled: threading.Event
+    log_likelihood: LogLikelihood,
+    random: np.random.Generator,
+    count: int,
+    size: int,
+    cancelled: threading.Event,
+    effort: int = 1,
 ) -> Population | None:
-    """`count`, an even number of particles of `size` coordinates. None if too few of the prior's draws are possible."""
-    # Only the last stage gives draws, so the stages before it need not grow in proportion.
-    climbing = min(count, 2 * round(math.sqrt(count * CLIMBING) / 2))
+    """`count`, an even number of particles of `size` coordinates. None if too few of the prior's draws are possible.
+
+    Only the last stage gives draws. Those before it have fewer particles where `count` is large, times `effort`.
+    """
+    climbing = effort * min(count, 2 * round(math.sqrt(count * CLIMBING) / 2))
     particles = Particles(log_likelihood, random, climbing, size)
     if np.isfinite(particles.logs).sum() < 4 * (size + 1):
         return None

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.special
 
 from jaxpolio.bayes.draws import POPULATIONS, Draws
 from jaxpolio.bayes.priors import Prior
@@ -23,7 +24,7 @@ def fixed_by(draws: Draws) -> dict[str, str]:
 
 def _verdict(scores: np.ndarray, prior: Prior) -> str:
     """Under the prior, the scores would be standard normal."""
-    if abs(np.median(scores)) > 2.6:
+    if _is_pressed(scores, prior):
         return CONFLICT
     if scores.std() > 0.85 and abs(scores.mean()) < 0.5:
         return PRIOR
@@ -34,6 +35,17 @@ def _verdict(scores: np.ndarray, prior: Prior) -> str:
         return PRIOR_ABOVE
     at_least = ends[0] <= domain.low and prior.distribution.kind == "uniform"
     return PRIOR_BELOW if wide and np.mean(scores < -TAIL) > IN_TAIL and not at_least else DATA
+
+
+def _is_pressed(scores: np.ndarray, prior: Prior) -> bool:
+    """A flat prior has no tail: it holds the draws back only if they pile up at an end that could be moved."""
+    distribution, middle = prior.distribution, np.median(scores)
+    if distribution.kind not in ("uniform", "loguniform"):
+        return bool(abs(middle) > 2.6)
+    low, high = distribution.arguments
+    movable = high < distribution.domain.high if middle > 0 else low > distribution.domain.low
+    nearest, usual = scipy.special.ndtr(np.quantile(-np.sign(middle) * scores, [0.05, 0.5]))
+    return bool(movable and usual < 0.05 and nearest < 0.15 * usual)
 
 
 def posterior_warnings(draws: Draws) -> list[str]:

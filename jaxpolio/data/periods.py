@@ -33,15 +33,20 @@ class Periods(NamedTuple):
         return self._replace(starts=self.starts[:count], ends=self.ends[:count], counts=self.counts[:count])
 
     def continued(self, count: int) -> "Periods":
-        """With so many more periods, whose counts are missing. They are as long as the last: in months, if it is."""
+        """With so many more periods, whose counts are missing. They are as long as most of the last five."""
+        lengths = (self.ends - self.starts)[-5:]
+        alike = np.isclose(lengths, np.quantile(lengths, 0.5, method="lower"), rtol=0.11)
+        usual = len(self.ends) - 1 - int(alike[::-1].argmax())
         if self.first_day:
             origin = day_number(self.first_day)
-            starts, ends = (origin + days[-2:].astype(int) for days in (self.starts, self.ends))
+            starts, ends = (origin + days[: usual + 1][-2:].astype(int) for days in (self.starts, self.ends))
             lattice = _span_lattice(starts, ends) or _span_lattice(starts[-1:], ends[-1:])
             assert lattice is not None
-            edges = lattice.edges(lattice.places(ends[-1:]) + np.arange(count + 1)) - origin
+            # After a period that was cut short, the first one ahead is the rest of it.
+            later = lattice.edges(lattice.places(origin + self.ends[-1:].astype(int)) + np.arange(count + 2)) - origin
+            edges = np.append(self.ends[-1], later[later > self.ends[-1]][:count])
         else:
-            edges = self.ends[-1] + (self.ends[-1] - self.starts[-1]) * np.arange(count + 1)
+            edges = self.ends[-1] + (self.ends[usual] - self.starts[usual]) * np.arange(count + 1)
         return self._replace(
             starts=np.append(self.starts, edges[:-1]),
             ends=np.append(self.ends, edges[1:]),

@@ -15,7 +15,7 @@ from jaxpolio.sampling.points import SAMPLERS, Points
 from jaxpolio.sampling.sources import Drawn, Joint, MemberSource, Sampled
 from jaxpolio.storage.saved_fits import FitRecord, SavedFit
 from jaxpolio.studies.configuring import ConfiguredModel
-from jaxpolio.studies.fitted import configure, saved_fit
+from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
 from jaxpolio.support.errors import InputError, choose, listing
 
 DEFAULT_MEMBERS = 10_000
@@ -60,7 +60,17 @@ def _sampled(options: EnsembleOptions, configured: ConfiguredModel, fit: SavedFi
         options.seed,
     )
     notes = (_fit_notes(fit.record, fitted, options.keep_campaigns) if fit else []) + vary_notes(distributions)
+    if fit and (changed := _set_at_start(as_fitted(options.model, options, fit).model, model)):
+        notes.append(
+            f"Setting {listing(changed)} acts from time 0, with no refit. So these runs are a counterfactual, and need "
+            "not match the counts that were fitted."
+        )
     return Members(configured, fit, Sampled(distributions, points, joint), options.members or DEFAULT_MEMBERS, notes)
+
+
+def _set_at_start(fitted: Model, model: Model) -> list[str]:
+    before, after = values_of(fitted), values_of(model)
+    return [key for key in before if key in after and after[key] != before[key] and role(key) != "campaign"]
 
 
 def _from_fit(model: Model, fit: SavedFit, keep_campaigns: bool) -> Joint | Drawn | None:

@@ -130,7 +130,7 @@ def _record(
         seconds=Seconds(stopwatch.compile, stopwatch.run),
         warnings=before.warnings + after.warnings,
         notes=before.notes + after.notes,
-        labels=Labels(configured.time_label, configured.model.unit, variables),
+        labels=Labels(configured.time_label, configured.model.unit, variables, configured.end_text(plan.tuning.end)),
         versions=recorded_versions(),
     )
 

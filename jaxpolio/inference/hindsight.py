@@ -1,14 +1,16 @@
 """Whether runs that start from a saved fit still agree with the counts that it was fitted to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import scipy.special
 
+from jaxpolio.core.model import definition_of
 from jaxpolio.core.values import values_of
 from jaxpolio.inference.prediction import Predictor
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.recall import saved_observation, saved_problem
+from jaxpolio.models.loading import BUILT_IN
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.support.errors import listing
@@ -44,11 +46,29 @@ def changing_the_past(problem: Problem, samples: Mapping[str, np.ndarray]) -> li
     return [name for name, pair in zip(names, same.reshape(-1, 2), strict=True) if not pair.all()]
 
 
-def normal_curve_warnings(record: FitRecord, ruled_out: float) -> list[str]:
-    """For draws from a maximum."""
+def has_drifted(problem: Problem, record: FitRecord) -> bool:
+    """Whether the model no longer expects what it did when it was fitted, as after an edit of its file."""
+    if definition_of(problem.model).source in BUILT_IN:
+        return False
+    best = {name: [each.value] for name, each in record.estimates.items()}
+    values = {name: np.array((record.draws or best)[name], float) for name in problem.space.names}
+    now = np.median(Predictor(problem, values).expected(values), axis=-1)
+    before = np.reshape([row.expected for row in record.periods], now.shape)
+    return not (np.abs(now - before) <= 0.02 * np.abs(before).max(axis=1, keepdims=True)).all()
+
+
+DRIFTED = (
+    "The model no longer gives the counts that it expected when it was fitted: its file has changed, or the fit had "
+    "long steps of its own."
+)
+
+
+def normal_curve_warnings(record: FitRecord, drawn: Collection[str], ruled_out: float) -> list[str]:
+    """For draws of some values from a maximum."""
     assert record.posterior is not None
     variances = np.diag(np.array(record.posterior.covariance, float).reshape(len(record.posterior.names), -1))
-    still = [name for name, variance in zip(record.posterior.names, variances, strict=True) if not variance > 0]
+    pairs = zip(record.posterior.names, variances, strict=True)
+    still = [name for name, variance in pairs if name in drawn and not variance > 0]
     faults = [f"hold {listing(still)} at a boundary, although the counts allow other values"] if still else []
     faults += [f"contradict the counts in {ruled_out:.0%} of a sample"] if ruled_out > 0.03 else []
     message = (
@@ -78,9 +98,14 @@ def hindsight_warnings(
     fitted: ConfiguredModel, record: FitRecord, drawn: Mapping[str, np.ndarray], varied: Mapping[str, np.ndarray]
 ) -> list[str]:
     """`drawn` and `varied` are samples of the values that come from the fit, and of those that a user varies."""
-    from_curve = bool(record.posterior and drawn)
-    if not record.periods or not (from_curve or varied):
+    if not record.periods:
         return []
     problem = saved_problem(record, fitted)
-    warnings = normal_curve_warnings(record, ruled_out_share(problem, record, drawn)) if from_curve else []
+    if has_drifted(problem, record):
+        return [f"{DRIFTED} So these runs contradict the counts. Fit again."]
+    warnings = []
+    if record.posterior and drawn:
+        # With a value set by hand, the members are a counterfactual, which the counts cannot rule out.
+        whole = set(record.posterior.names) <= set(drawn)
+        warnings = normal_curve_warnings(record, drawn, ruled_out_share(problem, record, drawn) if whole else 0)
     return warnings + varied_warnings(changing_the_past(problem, varied))

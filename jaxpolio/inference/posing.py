@@ -4,7 +4,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import own_name
 from jaxpolio.data.periods import Periods
 from jaxpolio.inference.alignment import sharing_periods
 from jaxpolio.inference.likelihoods import LIKELIHOODS, likelihood_name
@@ -12,8 +13,9 @@ from jaxpolio.inference.problems import Problem, check_counts, problems_of, read
 from jaxpolio.models.loading import load_model
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.own import Fitting
-from jaxpolio.support.errors import InputError
+from jaxpolio.support.errors import InputError, listing
 from jaxpolio.support.files import PathLike
+from jaxpolio.tables.numbers import is_number
 
 FEWEST_CASES, FEWEST_PERIODS = 10, 3  # in a group worth fitting: cases in all, and periods that have some
 
@@ -28,6 +30,9 @@ def posed(source: object, file: object, setting: Setting, options: Fitting, by: 
     options = checked_fitting(setting, options, posterior)
     model = source if isinstance(source, Model) else load_model(cast(PathLike, source))
     series, groups = read_groups(model, file, options, by)
+    if posterior and options.free is None:
+        for data in groups.values():
+            data[0].warnings.extend(_overruled(model, setting, options))
     batches = []
     skipped: dict[str, str] = {}
     for alike in sharing_periods(groups):
@@ -38,6 +43,19 @@ def posed(source: object, file: object, setting: Setting, options: Fitting, by: 
         for problem in batch.values():
             check_counts(problem)
     return Posed(batches, {name: data[0] for name, data in groups.items()}, skipped)
+
+
+def _overruled(model: Model, setting: Setting, options: Fitting) -> list[str]:
+    """A value that is set only starts a search, and a prior that the model declares takes no notice of it."""
+    definition = definition_of(model)
+    numbers = {own_name(model, name) for name, value in (setting.set or {}).items() if is_number(str(value))}
+    numbers -= {own_name(model, name) for name in options.prior or {}}
+    names = [name for name in definition.free if name in numbers and definition.declared[name].prior]
+    message = (
+        f"Setting {listing(names)} has no effect, since the model frees it and gives it a prior. To hold it, list only "
+        "the others in --free. To move it, give it a --prior."
+    )
+    return [message] if names else []
 
 
 def checked_fitting(setting: Setting, options: Fitting, posterior: bool) -> Fitting:

@@ -12,7 +12,7 @@ from jaxpolio.data.cases import read_periods
 from jaxpolio.data.periods import Periods
 from jaxpolio.inference.alignment import model_times, on_calendar
 from jaxpolio.inference.observation import Observed, series_of
-from jaxpolio.inference.space import OBSERVATION, Space, make_space, role
+from jaxpolio.inference.space import OBSERVATION, Space, later_knots, make_space, role
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.own import Fitting
 from jaxpolio.studies.configuring import ConfiguredModel
@@ -100,7 +100,12 @@ def problems_of(
     counts = np.array([[each.counts for each in data] for data in groups.values()])
     sizes = {each.name: np.nansum(counts[:, place]) / counts[:, place].size or 1.0 for place, each in enumerate(series)}
     free = definition_of(model).free if options.free is None else options.free
-    space = make_space(configured.model, [*free, *(options.prior or {})], observation, options.likelihood, sizes)
+    wanted = [*free, *(options.prior or {})]
+    counted = ~np.isnan(counts).all(axis=(0, 1))
+    end = model_times(configured, first, counted)[1, counted].max(initial=0)
+    space = make_space(
+        configured.model, wanted, observation, options.likelihood, sizes, later_knots(configured.model, end)
+    )
     return {name: Problem(configured, series, data, space, options) for name, data in groups.items()}
 
 

@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Iterable
 from typing import cast
 
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import own_keys, values_of
 from jaxpolio.data.reading import reading_keywords
 from jaxpolio.inference.observation import series_of
 from jaxpolio.inference.posing import Posed, checked_fitting, posed
 from jaxpolio.inference.problems import Problem, check_counts, problems_of, split_setting
 from jaxpolio.inference.recall import saved_data, saved_fixed
-from jaxpolio.inference.space import keys_of, role, widest_first
+from jaxpolio.inference.space import keys_of, role
 from jaxpolio.options.groups import Reading, Setting, Stepping
 from jaxpolio.options.kinds import Campaign
 from jaxpolio.options.own import Fitting
@@ -18,7 +19,7 @@ from jaxpolio.options.signatures import Source
 from jaxpolio.storage.saved_fits import FitRecord, SavedFit
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import configure
-from jaxpolio.support.errors import InputError, listing
+from jaxpolio.support.errors import InputError, listing, plainly
 
 
 def posed_again(
@@ -26,6 +27,8 @@ def posed_again(
 ) -> Posed:
     own_setting, observation = split_setting(setting)
     configured = configure(source, own_setting)
+    if not saved.record.draws:
+        configured = configured._replace(model=_before_fit(configured, saved.record, own_setting))
     options = _as_before(
         checked_fitting(setting, _with_likelihood(options, saved), True), setting, configured.model, saved.record
     )
@@ -37,12 +40,21 @@ def posed_again(
     if file is None:
         found = _on_saved_counts(configured, again, options, by, saved)
     else:
-        found = posed(configured.model, file, again, _read_as_before(options, saved), by, posterior=True)
+        found = posed(configured.model, file, again, _read_as_before(options, saved, by), by, posterior=True)
 
     def titled(problem: Problem) -> Problem:
         return problem._replace(configured=problem.configured._replace(preset=configured.preset))
 
     return found._replace(batches=[{name: titled(each) for name, each in batch.items()} for batch in found.batches])
+
+
+def _before_fit(configured: ConfiguredModel, record: FitRecord, setting: Setting) -> Model:
+    """With the model's own numbers for a maximum's estimates. A prior about those would use the counts twice."""
+    model = configured.model
+    own: dict[str, object] = {name: each.value for name, each in definition_of(model).declared.items()}
+    own |= model.presets.get(configured.preset or "", {})
+    constant = set(record.free) & set(values_of(model)) - set(own_keys(model, setting.set or {}))
+    return model.replace(**{name: own[name] for name in constant if isinstance(own.get(name), int | float)})
 
 
 def _with_likelihood(options: Fitting, saved: SavedFit) -> Fitting:
@@ -56,20 +68,24 @@ def _as_before(options: Fitting, setting: Setting, model: Model, record: FitReco
         return [key for name in names for key in keys_of(model, name, tuple(record.series or [record.observe]))]
 
     same = [name for name in record.free if role(name) != "dispersion" or options.likelihood == record.likelihood]
-    free = (
-        [name for name in same if name not in keys(setting.set or {})] if options.free is None else keys(options.free)
-    )
+    free = [name for name in same if name not in keys(setting.set or {})] if options.free is None else options.free
     before = {
-        name: each.prior for name, each in record.estimates.items() if each.prior and name in free and name in same
+        name: each.prior
+        for name, each in record.estimates.items()
+        if each.prior and name in keys(free) + list(free) and name in same
     }
-    given = {key: str(spec) for name, spec in widest_first(options.prior or {}) for key in keys([name])}
-    return dataclasses.replace(options, free=free, prior=before | given)
+    replaced = keys(options.prior or {})
+    kept = {name: spec for name, spec in before.items() if name not in replaced}
+    return dataclasses.replace(options, free=free, prior=kept | dict(options.prior or {}))
 
 
-def _read_as_before(options: Fitting, saved: SavedFit) -> Fitting:
+def _read_as_before(options: Fitting, saved: SavedFit, by: str | None) -> Fitting:
     """But to the file's end, since a newer file is given for its later periods."""
     record = saved.record
     reading = saved.study.without("to").options(Reading).keywords(Reading) | options.keywords(Reading)
+    if by and options.where is None:
+        where = cast(dict[str, object], reading.get("where", {}))
+        reading["where"] = {column: value for column, value in where.items() if plainly(column) != plainly(by)} or None
     entries = (
         [f"{name}={column}" for name, column in record.series.items()] if len(record.series) > 1 else [record.observe]
     )

@@ -1,12 +1,12 @@
 """The free values, and the transformed space in which a fit moves them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpolio.core.domains import DOMAINS, Domain, from_line, to_line, within
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import domain_of, levels_of, own_name, values_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.support.errors import InputError, choose, listing
@@ -71,16 +71,24 @@ def _slope(domain: Domain, value: np.ndarray) -> np.ndarray:
 
 
 def make_space(
-    model: Model, free: Sequence[str], given: Mapping[str, object], likelihood: str, sizes: Mapping[str, float]
+    model: Model,
+    free: Sequence[str],
+    given: Mapping[str, object],
+    likelihood: str,
+    sizes: Mapping[str, float],
+    held: Collection[str] = (),
 ) -> Space:
-    """`given` has what was set of reporting and dispersion, and `sizes` a typical count of each series."""
+    """`given` has what was set of reporting and dispersion, and `sizes` a typical count of each series.
+
+    The `held` keys are free only if they are named themselves.
+    """
     series, dispersion = tuple(sizes), LIKELIHOODS[likelihood].dispersion
     stated = {
         key: within(name, value, OBSERVATION[role(key)])
         for name, value in widest_first(given)
         for key in keys_of(model, name, series)
     }
-    names = _free_names(model, free, stated, likelihood, series)
+    names = [key for key in _free_names(model, free, stated, likelihood, series) if key in free or key not in held]
     starts = [dispersion(size) if dispersion else 1.0 for size in sizes.values()]
     observation = dict.fromkeys(_of_series("reporting", series), 1.0)
     observation |= dict(zip(_of_series("dispersion", series), starts, strict=True)) | stated
@@ -91,6 +99,17 @@ def make_space(
     widths = np.where([domain.low < 0 for domain in domains], np.maximum(np.abs(centre), 1), 1)
     fixed = {name: value for name, value in observation.items() if name not in names}
     return Space(tuple(names), domains, centre, widths, fixed, series)
+
+
+def later_knots(model: Model, end: float) -> list[str]:
+    """The schedules' values that act only after this time. Counts say nothing of them: they are plans."""
+    definition = definition_of(model)
+    return [
+        key
+        for name, schedule in definition.schedules.items()
+        for key, begins in zip(definition.keys(name)[1:], schedule.times[schedule.kind == "steps" :], strict=False)
+        if begins >= end
+    ]
 
 
 def widest_first(table: Mapping[str, object]) -> list[tuple[str, object]]:

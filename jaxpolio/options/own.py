@@ -18,10 +18,10 @@ from jaxpolio.options.groups import (
     Varying,
 )
 from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, FLAG, NAMES, OBSERVED, PAIRS, PATH, TEXT, WHOLE, Kind
-from jaxpolio.support.errors import InputError, choose
+from jaxpolio.support.errors import InputError, choose, whole
 from jaxpolio.support.files import PathLike
 
-MOST_SCENARIOS = 100
+MOST_SCENARIOS, MOST_AHEAD = 100, 1000
 SCENARIO_KEYS = ("set", "campaign", "preset", "keep_campaigns", "scale")
 
 
@@ -113,9 +113,12 @@ class Fitting(Estimating):
         return self.posterior or bool(self.prior)
 
 
+AHEAD = Kind(lambda name, value, _: whole(name, value, 1, MOST_AHEAD))
+
+
 @group
 class Forecasting(Options):
-    ahead: int = option(COUNT, "N", "The number of periods to forecast.", default=3)
+    ahead: int = option(AHEAD, "N", "The number of periods to forecast.", default=3)
     backtest: bool = option(
         FLAG, "", "Make the same forecast from each earlier period, and score it beside 'no change'.", default=False
     )

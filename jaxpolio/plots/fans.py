@@ -70,5 +70,5 @@ def forecast_figure(fans: Sequence[Fan], time: str, title: str) -> Figure:
             _draw_backtest(beside, fan, fan.backtest)
             heading = "Earlier forecasts: medians, and 95% intervals one period ahead"
             label_periods(beside, (heading, fan.counted, fan.past), time, ticks)
-    legend(figure, axes[0], 7 if len(axes) > 1 else 4)
+    legend(figure, axes[0], 7 if figure.get_figwidth() > 10 else 4)
     return figure

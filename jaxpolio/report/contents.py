@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of
+from jaxpolio.inference.space import keys_of
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.signatures import (
     AnalyzeOptions,
@@ -20,8 +21,10 @@ from jaxpolio.report import findings
 from jaxpolio.results.base import Result
 from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.scenarios import Scenarios
+from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.studies.configuring import apply_setting
 from jaxpolio.studies.fitted import configure, saved_fit
+from jaxpolio.support.errors import InputError
 from jaxpolio.verbs.analyze import run_analyze
 from jaxpolio.verbs.ensemble import run_ensembles
 from jaxpolio.verbs.fit import run_fit
@@ -44,6 +47,10 @@ def topics_of(options: ReportOptions) -> tuple[list[Topic], Model]:
     options = dataclasses.replace(options, out=None)
     source = cast(Source, options.model)
     if options.file is None:
+        if options.wants_posterior and not _fitted_with(options, saved_fit(source, options)):
+            raise InputError(
+                "A report draws a posterior only from a case file. Name the model and the file, or drop the priors."
+            )
         return _model_topics(source, options)
     fit = run_fit(options.narrowed(FitOptions))
     topic = Topic("fit", "The fit", fit, findings.of_fit(fit))
@@ -52,6 +59,14 @@ def topics_of(options: ReportOptions) -> tuple[list[Topic], Model]:
         return [topic], models[0] if models else apply_setting(source, Setting()).model
     others, model = _model_topics(fit, _without_setting(options))
     return [topic, *others], model
+
+
+def _fitted_with(options: ReportOptions, fit: SavedFit | None) -> bool:
+    """Whether these priors are the fit's own, as when the study that was fitted is given beside it."""
+    if fit is None or not fit.record.draws:
+        return False
+    model, series = configure(cast(Source, options.model), options).model, list(fit.record.series)
+    return all(key in fit.record.free for name in options.prior or {} for key in keys_of(model, name, series))
 
 
 def _without_setting(options: ReportOptions) -> ReportOptions:

@@ -49,7 +49,7 @@ class Forecast(Result):
         for name, total in record.totals.items():
             low, median, high = (show(total.quantiles[level], 3) for level in ("0.025", "0.5", "0.975"))
             sentences.append(
-                f"The total of {record.fit.series[name]} so far is {show(total.seen)}. "
+                f"The total of {record.fit.series[name]} in the periods counted so far is {show(total.seen)}. "
                 f"By {_when(record.periods[-1].end)}, it is forecast at {median} (95% interval {low} to {high})."
             )
         for name, scores in record.backtest.series.items() if record.backtest else ():
@@ -107,7 +107,8 @@ class Forecasts(Result):
     def summary(self) -> pd.DataFrame:
         rows = {}
         for name, each in self.forecasts.items():
-            total = {} if each.total is None else each.total[["seen", "q0.025", "q0.5", "q0.975"]].to_dict()
+            total = {"until": each.periods["end"].iloc[-1]}
+            total |= {} if each.total is None else each.total[["seen", "q0.025", "q0.5", "q0.975"]].to_dict()
             tested = each._record.backtest
             rows[name] = (
                 total | (dataclasses.asdict(tested.scores) if tested else {}) | {"converged": each.posterior.converged}

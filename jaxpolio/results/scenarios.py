@@ -85,12 +85,13 @@ class Scenarios(Result):
         if self._counted is None:
             return []
         (outcome, noun), sentences = self._counted, []
+        span = self._baseline.labels.end or f"by time {self.scenarios[baseline].bands['time'].max():g}"
         for name in others:
             low, median, high = self.differences.loc[(name, outcome), ["q0.025", "q0.5", "q0.975"]]
             if median > 0:
-                sentences.append(_averts(baseline, name, (low, median, high), noun))
+                sentences.append(_averts(baseline, name, (low, median, high), noun, span))
             elif not math.isnan(median):
-                sentences.append(_averts(name, baseline, (-high, -median, -low), noun))
+                sentences.append(_averts(name, baseline, (-high, -median, -low), noun, span))
         return sentences
 
     def _sections(self) -> list[Section]:
@@ -107,6 +108,7 @@ class Scenarios(Result):
             "the mean is only the simulation's noise; the quantiles show how far members differ.",
             table.rename(columns={"margin": "± mean", "q0.025": "2.5%", "q0.975": "97.5%"}),
             *chances,
+            *base.notes,
         ]
 
     def _document(self) -> Document:
@@ -137,9 +139,9 @@ class Scenarios(Result):
         return next(failures, None)
 
 
-def _averts(better: str, worse: str, quantiles: tuple[float, float, float], noun: str) -> str:
+def _averts(better: str, worse: str, quantiles: tuple[float, float, float], noun: str, span: str) -> str:
     low, median, high = (show(float(f"{value:.2g}")) for value in quantiles)
-    return f"Against “{worse}”, “{better}” averts {median} {noun} (95% interval {low} to {high})."
+    return f"Against “{worse}”, “{better}” averts {median} {noun} (95% interval {low} to {high}) {span}."
 
 
 def _differences(finished: Mapping[str, FinishedEnsemble]) -> tuple[pd.DataFrame, list[str]]:

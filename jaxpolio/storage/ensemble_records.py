@@ -53,6 +53,7 @@ class Labels:
     time: str
     unit: str
     variables: dict[str, str]
+    end: str | None = None  # the end of the run, in words
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """From a setting to a model on its calendar, and back to the study that repeats it."""
 
+import datetime
 import math
 import os
 import re
@@ -44,6 +45,12 @@ class ConfiguredModel(NamedTuple):
     def labels(self) -> dict[str, str]:
         meanings = {name: definition_of(self.model).declared[name].meaning for name in self.model.compartments}
         return {name: f"{name}: {meaning}" if meaning else name for name, meaning in meanings.items()}
+
+    def end_text(self, end: float) -> str:
+        start, unit, _ = self.calendar
+        if start and unit in DAYS and end * DAYS[unit] < (datetime.date.max - start).days:
+            return f"before {start + datetime.timedelta(round(end * DAYS[unit]))}"
+        return f"by {unit or 'time'} {end:g}"
 
     def times(self, until: Time | None, every: float | None, dt: float | None) -> np.ndarray:
         """The saved times: 0, `every`, twice that and so on, and the end."""
@@ -156,8 +163,19 @@ def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calenda
     definition = definition_of(model)
     for name, factor in own_keys(model, factors).items():
         choose("parameter or compartment to scale", name, definition.declared)
-        definition = definition.with_factor(name, _value(f"The scale of {name}", factor, calendar))
+        definition = definition.with_factor(name, _from_one(name, _value(f"The scale of {name}", factor, calendar)))
     return redefined(model, definition)
+
+
+def _from_one(name: str, factor: float | Schedule) -> float | Schedule:
+    """A schedule's first value also holds before its time, but a scale must leave that time alone."""
+    if not isinstance(factor, Schedule) or not factor.times or factor.times[0] <= 0 or factor.values[0] == 1:
+        return factor
+    if factor.kind == "linear":
+        raise InputError(
+            f"The scale of {name} is {factor}, which does not say where it leaves 1. Add a first knot at 1."
+        )
+    return Schedule(factor.kind, (0.0, *factor.times), (1.0, *factor.values))
 
 
 def campaign_of(

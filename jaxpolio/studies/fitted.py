@@ -16,12 +16,12 @@ from jaxpolio.support.errors import InputError, number, respelled
 from jaxpolio.support.files import PathLike
 
 
-def _is_fit(source: object) -> bool:
+def is_fit(source: object) -> bool:
     return names_fit(source) if isinstance(source, str | os.PathLike) else isinstance(source, FitResult)
 
 
 def _fit_source(source: Source, setting: Setting) -> PathLike | FitResult | None:
-    if setting.fit is None and not isinstance(source, Model) and _is_fit(source):
+    if setting.fit is None and not isinstance(source, Model) and is_fit(source):
         return source
     return setting.fit
 
@@ -64,7 +64,7 @@ def as_fitted(source: Source, setting: Setting, saved: SavedFit) -> ConfiguredMo
 
 def _fitted_model(source: Source, setting: Setting, saved: SavedFit) -> object:
     """The model that was given, or else the fit's own."""
-    if not _is_fit(source):
+    if not is_fit(source):
         return source
     model = getattr(_fit_source(source, setting), "model", None) or saved.study.model
     if model is None:

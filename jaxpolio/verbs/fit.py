@@ -12,7 +12,6 @@ from jaxpolio.inference.misfit import count_warnings
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.posing import posed
 from jaxpolio.inference.problems import Problem
-from jaxpolio.options.groups import FitResult
 from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import FitOptions, MaximumOptions, OneFitOptions
 from jaxpolio.results.estimates import Fit
@@ -20,6 +19,7 @@ from jaxpolio.results.fit_records import maximum_record, posterior_record
 from jaxpolio.results.grouped_fits import Each, Fits
 from jaxpolio.results.posterior import Posterior
 from jaxpolio.storage.exports import check_netcdf
+from jaxpolio.studies.fitted import is_fit
 from jaxpolio.support.errors import InputError, whole
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.overloads import returning_one_of
@@ -50,7 +50,7 @@ def fit(options: FitOptions) -> Fit | Posterior | Fits[Fit] | Fits[Posterior]:
 def run_fit(options: FitOptions) -> Fit | Posterior | Fits[Fit] | Fits[Posterior]:
     if options.file is None:
         raise InputError("No case file was given. Name one after the model, as in `jaxpolio fit outbreak cases.csv`.")
-    if options.fit is not None or isinstance(options.model, FitResult):
+    if options.fit is not None or is_fit(options.model):
         raise InputError("A fit cannot start from a saved fit. Give the model, and starting values with --set.")
     whole("starts", options.starts, 1, MOST_STARTS)
     if not options.wants_posterior and options.draws != Fitting().draws:

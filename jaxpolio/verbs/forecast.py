@@ -8,9 +8,10 @@ import pandas as pd
 
 from jaxpolio.bayes.backtests import backtest_table, cuts_of
 from jaxpolio.bayes.predictive import LEVELS, Outlook, outlook_of
+from jaxpolio.inference.hindsight import DRIFTED, has_drifted
 from jaxpolio.inference.posing import posed
 from jaxpolio.inference.problems import Problem
-from jaxpolio.inference.recall import periods_of
+from jaxpolio.inference.recall import periods_of, saved_problem
 from jaxpolio.inference.refitting import is_unchanged, posed_again
 from jaxpolio.options.signatures import ForecastOptions, OneForecastOptions
 from jaxpolio.results.forecasts import Forecast, Forecasts, scores_of
@@ -20,13 +21,11 @@ from jaxpolio.storage.forecast_records import BacktestRecord, ForecastRecord, Fu
 from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.studies.fitted import saved_fit
 from jaxpolio.support.documents import csv_text
-from jaxpolio.support.errors import ComputationError, InputError, listing, whole
+from jaxpolio.support.errors import ComputationError, InputError, listing
 from jaxpolio.support.files import check_free, write_atomically
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.fit import posterior_of
 from jaxpolio.verbs.overloads import returning
-
-MOST_AHEAD = 1000
 
 
 @returning(Forecast, given_only=OneForecastOptions, otherwise=Forecasts)
@@ -45,13 +44,13 @@ def forecast(options: ForecastOptions) -> Forecast | Forecasts:
         >>> jp.forecast("outbreak", cases, ahead=2).periods["end"].tolist()
         ['2021-05-31', '2021-06-30']
     """
-    whole("ahead", options.ahead, 1, MOST_AHEAD)
     if options.hub:
         _check_hub(Path(options.hub), options.overwrite)
     saved = saved_fit(options.model, options)
     problems, skipped = _problems(options, saved)
-    for problem in problems.values() if options.backtest else ():
-        cuts_of(problem)
+    if options.backtest:
+        problems, too_short = _testable(problems, options.by)
+        skipped |= too_short
     found = {
         name: _forecast(problem, _posterior(problem, options, saved), options) for name, problem in problems.items()
     }
@@ -84,10 +83,27 @@ def _problems(options: ForecastOptions, saved: SavedFit | None) -> tuple[dict[st
     return {name: problems[name].until_last_count() for name in found.groups if name in problems}, found.skipped
 
 
+def _testable(problems: dict[str, Problem], by: str | None) -> tuple[dict[str, Problem], dict[str, str]]:
+    """Before any work is done: those that have a back-test, and why the others have none."""
+    errors = {}
+    for name, problem in problems.items():
+        try:
+            cuts_of(problem)
+        except InputError as error:
+            errors[name] = error
+    if errors and (by is None or len(errors) == len(problems)):
+        raise next(iter(errors.values()))
+    kept = {name: problem for name, problem in problems.items() if name not in errors}
+    return kept, dict.fromkeys(errors, "too few or too many periods for a back-test")
+
+
 def _posterior(problem: Problem, options: ForecastOptions, saved: SavedFit | None) -> Posterior:
     if not (saved and saved.record.draws and options.file is None and is_unchanged(problem, options, saved)):
         return posterior_of(problem, options.by)
     record, size = saved.record, len(problem.data[0].counts)
+    if has_drifted(saved_problem(record, problem.configured), record):
+        problem.data[0].warnings.append(f"{DRIFTED} So its posterior was drawn again.")
+        return posterior_of(problem, options.by)
     until_last_count = [row for name in record.series for row in periods_of(record, name)[:size]]
     return Posterior(dataclasses.replace(record, periods=until_last_count), problem.model, problem)
 
@@ -141,8 +157,14 @@ def _warnings(problem: Problem, outlook: Outlook, backtest: BacktestRecord | Non
             "If the model is stiff there, use scheme kvaerno5."
         )
     for observed, periods in zip(problem.series, problem.data, strict=True):
-        if observed.summed and (missing := int(np.isnan(periods.counts).sum())):
-            warnings.append(f"The total of {periods.name} leaves out the past periods that have no count: {missing}.")
+        if observed.summed and len(ends := periods.table()["end"][np.isnan(periods.counts)]):
+            first_total = problem.options.cumulative and np.isnan(periods.counts[0])
+            warnings.append(
+                f"The total of {periods.name} leaves out the past periods that have no count, which end at "
+                f"{listing(ends, 6)}."
+                + " Add the file's first running total to compare it with those."
+                * int(first_total)
+            )
     for name, scores in backtest.series.items() if backtest else ():
         subject = f" of {name}" if len(problem.series) > 1 else ""
         if scores.score > scores.baseline_score:

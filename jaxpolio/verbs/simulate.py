@@ -18,12 +18,13 @@ from jaxpolio.engine.kernel import STATUS, KernelSpec
 from jaxpolio.engine.methods import Method, method_of, spec_of
 from jaxpolio.engine.troughs import lost_members
 from jaxpolio.engine.whole_people import check_people, member_keys, rounding_notes, share_warnings, stochastic_method
+from jaxpolio.inference.hindsight import REPLAY
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import SimulateOptions
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.studies.accounts import account_of
 from jaxpolio.studies.configuring import ConfiguredModel, late_campaign_warnings
-from jaxpolio.studies.fitted import configure
+from jaxpolio.studies.fitted import configure, saved_fit
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.waiting import waiting
 from jaxpolio.verbs.calling import verb
@@ -47,7 +48,9 @@ def simulate(options: SimulateOptions) -> Simulation:
 
 
 def run_simulate(options: SimulateOptions) -> Simulation:
-    return simulation_of(configure(options.model, options), options)
+    simulation = simulation_of(configure(options.model, options), options)
+    simulation.warnings += [REPLAY] if options.stochastic and saved_fit(options.model, options) else []
+    return simulation
 
 
 def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulation:
