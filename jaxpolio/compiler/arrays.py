@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpolio.compiler.graph import Graph, Node, Nodes, Number, Unsupported, constants, each
+from jaxpolio.compiler.graph import INSTANCE, Graph, Node, Nodes, Number, Unsupported, constants, each
 from jaxpolio.compiler.scalars import convert
 
 MOST_PRODUCTS = 1_000_000
+LOOPED_FROM = 12  # rows and columns
 
 
 class Site(NamedTuple):
@@ -142,5 +143,36 @@ def dot(site: Site, a: Nodes, b: Nodes) -> Nodes:
         return each(lambda node: convert(node, site.dtype), moved.reshape(*sizes, -1))
 
     pairs = zip(matrices(a, left_batch, left_summed), matrices(b, right_batch, right_summed), strict=True)
-    lines = [(row, column) for left, right in pairs for row in left.T for column in right.T]
-    return np.array([total(list(combined("mul", row, column))) for row, column in lines], object)
+    return np.array([_matrix_product(left.T, right) for left, right in pairs], object)
+
+
+def _matrix_product(left: Nodes, right: Nodes) -> Nodes:
+    if (looped := _looped(left, right)) is not None:
+        return looped
+    if (looped := _looped(right.T, left.T)) is not None:
+        return looped.T
+    return np.array([[total(list(combined("mul", row, column))) for column in right.T] for row in left], object)
+
+
+def _looped(matrix: Nodes, columns: Nodes) -> Nodes | None:
+    """Written out, a product with a large matrix of constants would outgrow the processor's cache of instructions."""
+    if min(matrix.shape) < LOOPED_FROM or not all(node.depends & INSTANCE for node in columns.flat):
+        return None
+    parts = [_constant_and_factor(node) for node in matrix.flat]
+    factors = {factor for number, factor in parts if number != 0}
+    numbers = np.array([number for number, _ in parts], matrix.flat[0].dtype).reshape(matrix.shape)
+    if len(factors) != 1 or numbers.dtype.kind != "f" or np.count_nonzero(numbers) < numbers.size / 2:
+        return None
+    graph, factor = matrix.flat[0].graph, factors.pop()
+    products = np.array([graph.product(numbers, list(column)) for column in columns.T], object).T
+    return products if factor is None else each(lambda node: node * factor, products)
+
+
+def _constant_and_factor(node: Node) -> tuple[Number, Node | None]:
+    if node.operation == "constant":
+        return node.detail, None
+    if node.operation == "mul":
+        for constant, factor in (node.arguments, node.arguments[::-1]):
+            if constant.operation == "constant":
+                return constant.detail, factor
+    return 1, node

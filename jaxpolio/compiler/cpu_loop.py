@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxpolio.compiler import machine
-from jaxpolio.compiler.emit import Scope, Writer, scalar_type
+from jaxpolio.compiler.assembly import scalar_type
+from jaxpolio.compiler.emit import Scope, Writer
 from jaxpolio.compiler.graph import BOOL, FLOAT, Node
 from jaxpolio.compiler.tracing import Expressions, Stage
 

@@ -1,114 +1,32 @@
 """From scalar expressions to LLVM IR, in which each value is a vector with a lane for each instance."""
 
-import contextlib
 import functools
 import itertools
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxpolio.compiler.graph import BOOL, FLOAT, Function, Node, reachable
+from jaxpolio.compiler.assembly import Code, literal, scalar_type
+from jaxpolio.compiler.graph import BOOL, FLOAT, Function, Node, depth_first, reachable
 from jaxpolio.compiler.instructions import COMPARISONS, LIBRARY
+from jaxpolio.compiler.products import write_product
 
 Scope: TypeAlias = ChainMap[Node, str]  # the register of each node that the current block can see; of a loop, its label
-Index: TypeAlias = int | str  # an i64: a number, or its register
 
 RUN = 10  # operations on one vector of instances before the next has its turn
 FLOAT_INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "rem": "frem", "neg": "fneg"}
 INTRINSICS = {"abs": "fabs", "round": "roundeven", "max": "maximum", "min": "minimum"}
 
 
-def scalar_type(dtype: DTypeLike) -> str:
-    dtype = np.dtype(dtype)
-    return {"f8": "double", "f4": "float", "b1": "i1"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
-
-
-class Writer:
-    """The body of one LLVM function. Whatever changes lives in a stack cell, which LLVM turns into a register."""
+class Writer(Code):
+    """Writes expressions."""
 
     def __init__(self, width: int) -> None:
-        self.width = width
-        self._cells: list[str] = []
-        self._lines: list[str] = []
-        self._serial = itertools.count()
-        self._defined: set[str] = set()
+        super().__init__(width)
         self._loop_results: dict[str, list[str]] = {}  # by the loop's label
-        self.declarations: set[str] = set()
-
-    def body(self, result: str = "void") -> str:
-        return "\n".join([*self._cells, *self._lines, f"ret {result}"])
-
-    def vector(self, dtype: DTypeLike) -> str:
-        return f"<{self.width} x {scalar_type(dtype)}>"
-
-    def let(self, instruction: str) -> str:
-        register = f"%v{next(self._serial)}"
-        self._lines.append(f"{register} = {instruction}")
-        return register
-
-    def load(self, kind: str, address: str) -> str:
-        return self.let(f"load {kind}, ptr {address}{_alignment(address)}")
-
-    def store(self, kind: str, value: str, address: str) -> None:
-        self._lines.append(f"store {kind} {value}, ptr {address}{_alignment(address)}")
-
-    def cell(self, kind: str, value: str) -> str:
-        name = f"%cell{next(self._serial)}"
-        self._cells.append(f"{name} = alloca {kind}")
-        self.store(kind, value, name)
-        return name
-
-    def cells_for(self, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
-        return [self.cell(self.vector(node.dtype), value) for node, value in zip(nodes, values, strict=True)]
-
-    def read(self, nodes: Sequence[Node], cells: Sequence[str]) -> list[str]:
-        return [self.load(self.vector(node.dtype), cell) for node, cell in zip(nodes, cells, strict=True)]
-
-    def at(self, dtype: DTypeLike, array: str, row: Index, stride: Index = 1, column: Index = 0) -> str:
-        """The address of array[row · stride + column]."""
-        row_start = self.let(f"mul nsw i64 {row}, {stride}")
-        offset = self.let(f"add nsw i64 {row_start}, {column}")
-        return self.let(f"getelementptr inbounds {scalar_type(dtype)}, ptr {array}, i64 {offset}")
-
-    def splat(self, dtype: DTypeLike, scalar: str) -> str:
-        kind = self.vector(dtype)
-        first = self.let(f"insertelement {kind} poison, {scalar_type(dtype)} {scalar}, i64 0")
-        return self.let(f"shufflevector {kind} {first}, {kind} poison, <{self.width} x i32> zeroinitializer")
-
-    def select(self, mask: str, dtype: DTypeLike, chosen: str, other: str) -> str:
-        return self.let(
-            f"select {self.vector(BOOL)} {mask}, {self.vector(dtype)} {chosen}, {self.vector(dtype)} {other}"
-        )
-
-    def any(self, mask: str) -> str:
-        bits = self.let(f"bitcast {self.vector(BOOL)} {mask} to i{self.width}")
-        return self.let(f"icmp ne i{self.width} {bits}, 0")
-
-    def label(self) -> str:
-        name = f"top{next(self._serial)}"
-        self._lines += [f"br label %{name}", f"{name}:"]
-        return name
-
-    @contextlib.contextmanager
-    def when(self, condition: str, then: str | None = None, rare: bool = False) -> Iterator[None]:
-        """A block that runs if the condition holds. With the label `then`, it goes back there: a loop."""
-        serial = next(self._serial)
-        weights = ', !prof !{!"branch_weights", i32 1, i32 200}' if rare else ""
-        self._lines += [f"br i1 {condition}, label %yes{serial}, label %no{serial}{weights}", f"yes{serial}:"]
-        yield
-        self._lines += [f"br label %{then or f'no{serial}'}", f"no{serial}:"]
-
-    @contextlib.contextmanager
-    def count(self, start: Index, end: Index, stride: int = 1) -> Iterator[str]:
-        counter = self.cell("i64", str(start))
-        top = self.label()
-        index = self.load("i64", counter)
-        with self.when(self.let(f"icmp slt i64 {index}, {end}"), then=top):
-            yield index
-            self.store("i64", self.let(f"add nsw i64 {index}, {stride}"), counter)
 
     def emit(self, roots: Sequence[Node], scope: Scope) -> list[str]:
         """Write whatever the roots need that the scope lacks, and return their registers."""
@@ -117,7 +35,13 @@ class Writer:
     def emit_together(self, roots: Sequence[Node], scopes: Sequence[Scope]) -> list[list[str]]:
         """The same for several vectors of instances, a run of each in turn: one computes while another waits."""
         known = scopes[0]
-        needed = [node for node in reachable(roots, lambda n: () if n in known else _eager(n)) if node not in known]
+
+        def follow(node: Node) -> Iterable[Node]:
+            return () if node in known else _eager(node)
+
+        needed = [node for node in reachable(roots, follow) if node not in known]
+        if any(node.operation == "product" for node in needed):
+            needed = _by_element(needed, follow)
         for key, group in itertools.groupby(needed, _branch_of):
             nodes = list(group)
             if key is not None:
@@ -167,13 +91,17 @@ class Writer:
     def _node(self, node: Node, scope: Scope) -> str:
         name = node.operation
         if name == "constant":
-            return f"splat ({scalar_type(node.dtype)} {_literal(node.detail)})"
+            return f"splat ({scalar_type(node.dtype)} {literal(node.detail)})"
         if name == "loop":
             return self._loop(node, scope)
         values = [scope[argument] for argument in node.arguments]
         source = node.arguments[0].dtype
         if name == "call":
             return self._call(node.detail, values)
+        if name == "product":
+            return write_product(self, node.detail, values)
+        if name == "item" and node.arguments[0].operation == "product":
+            return self.load(self.vector(source), self.at(source, values[0], node.detail, self.width))
         if name == "item":
             return self._loop_results[values[0]][node.detail]
         if name == "select":
@@ -197,7 +125,7 @@ class Writer:
         if name in LIBRARY:
             doubles = [self.convert(value, source, FLOAT) for value in values]
             return self.convert(self._library(name, doubles), FLOAT, source)
-        return self._intrinsic(INTRINSICS.get(name, name), source, values)
+        return self.intrinsic(INTRINSICS.get(name, name), source, values)
 
     def _library(self, name: str, values: list[str]) -> str:
         """A function of the C library, called on each lane. It is declared pure, so that it can leave a loop."""
@@ -218,7 +146,7 @@ class Writer:
         return self.let(f"call {kind} @each_{name}({', '.join(f'{kind} {value}' for value in values)})")
 
     def _call(self, function: Function, values: list[str]) -> str:
-        if function.name not in self._defined:
+        if function.name not in self.defined:
             self._define(function)
         return self.let(f"call {self._heading(function, values)}")
 
@@ -228,7 +156,7 @@ class Writer:
         (value,) = inner.emit([function.result], ChainMap(dict(zip(function.inputs, registers, strict=True))))
         body = inner.body(f"{self.vector(function.result.dtype)} {value}")
         definition = f"define internal {self._heading(function, registers)} #0 {{\n{body}\n}}"
-        self._defined.add(function.name)
+        self.defined.add(function.name)
         self.declarations |= {*inner.declarations, definition}
 
     def _heading(self, function: Function, registers: list[str]) -> str:
@@ -252,7 +180,7 @@ class Writer:
             c = self.let(f"fneg {self.vector(node.dtype)} {c}")
         elif node.operation == "sub":
             a = self.let(f"fneg {self.vector(node.dtype)} {a}")
-        return self._intrinsic("fmuladd", node.dtype, [a, b, c])
+        return self.intrinsic("fmuladd", node.dtype, [a, b, c])
 
     def _whole(self, name: str, dtype: np.dtype, values: list[str]) -> str:
         kind = self.vector(dtype)
@@ -260,9 +188,9 @@ class Writer:
         if name in COMPARISONS:
             return self.let(f"icmp {'' if name in ('eq', 'ne') else sign}{name} {kind} {', '.join(values)}")
         if name == "abs":
-            return self._intrinsic(f"{sign}max", dtype, [values[0], self._whole("neg", dtype, values)])
+            return self.intrinsic(f"{sign}max", dtype, [values[0], self._whole("neg", dtype, values)])
         if name in ("max", "min"):
-            return self._intrinsic(sign + name, dtype, values)
+            return self.intrinsic(sign + name, dtype, values)
         if name == "not":
             return self.let(f"xor {kind} {values[0]}, splat ({scalar_type(dtype)} -1)")
         if name == "neg":
@@ -270,12 +198,6 @@ class Writer:
         shifts = {"shift_left": "shl", "shift_right": "ashr" if sign == "s" else "lshr"}
         instruction = (shifts | {"quotient": f"{sign}div", "rem": f"{sign}rem"}).get(name, name)
         return self.let(f"{instruction} {kind} {', '.join(values)}")
-
-    def _intrinsic(self, name: str, dtype: np.dtype, values: list[str]) -> str:
-        kind = self.vector(dtype)
-        function = f"{kind} @llvm.{name}.v{self.width}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
-        self.declarations.add(f"declare {function}({', '.join([kind] * len(values))})")
-        return self.let(f"call {function}({', '.join(f'{kind} {value}' for value in values)})")
 
     def convert(self, value: str, source: DTypeLike, target: DTypeLike, name: str = "convert") -> str:
         source, target = np.dtype(source), np.dtype(target)
@@ -299,11 +221,6 @@ def _conversion(source: np.dtype, target: np.dtype) -> str:
     return "sext" if source.kind == "i" else "zext"
 
 
-def _alignment(address: str) -> str:
-    """A cell is aligned for its type, but a vector in an array may start at any element."""
-    return "" if address.startswith("%cell") else ", align 4"
-
-
 def _eager(node: Node) -> Iterable[Node]:
     """The arguments that are computed before the node's own branch or loop begins."""
     if node.operation == "rare_select":
@@ -316,12 +233,14 @@ def _eager(node: Node) -> Iterable[Node]:
     return node.arguments
 
 
+def _by_element(nodes: list[Node], follow: Callable[[Node], Iterable[Node]]) -> list[Node]:
+    """The same nodes, depth first. Products and the results of each branch stay in their order, and together."""
+    among = set(nodes)
+    used = {argument for node in nodes for argument in follow(node)}
+    firsts = [node for node in nodes if node.operation in ("product", "rare_select")]
+    order = depth_first([*firsts, *(node for node in nodes if node not in used)], follow)
+    return [node for node in order if node in among]
+
+
 def _branch_of(node: Node) -> Node | None:
     return node.arguments[0] if node.operation == "rare_select" else None
-
-
-def _literal(number: np.number) -> str:
-    if number.dtype.kind == "f":
-        # By its bits, which no conversion may touch.
-        return f"bitcast (i{8 * number.itemsize} {number.view(f'i{number.itemsize}')} to {scalar_type(number.dtype)})"
-    return str(int(number))

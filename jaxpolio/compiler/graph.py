@@ -42,7 +42,7 @@ class Function(NamedTuple):
 
 
 class Node:
-    """One value. `detail` is a constant's number, a loop's inputs, an item's index, or a called function."""
+    """One value. `detail` is a constant's number, a loop's inputs, an item's index, a function or a matrix."""
 
     __slots__ = ("arguments", "depends", "depth", "detail", "dtype", "graph", "operation", "order")
 
@@ -91,6 +91,7 @@ class Graph:
         self.strict = False
         self._known: dict[Hashable, Node] = {}
         self._functions: dict[str, Function] = {}
+        self._products: dict[Hashable, list[Node]] = {}
 
     @property
     def size(self) -> int:
@@ -200,10 +201,21 @@ class Graph:
         loop = Node(self, "loop", (*initial, condition, *body), BOOL)
         loop.detail = tuple(carried)
         loop.depends |= INSTANCE
-        items = [Node(self, "item", (loop,), node.dtype) for node in carried]
-        for index, item in enumerate(items):
-            item.detail = index
-        return items
+        return [self._item(loop, index, node.dtype) for index, node in enumerate(carried)]
+
+    def product(self, matrix: np.ndarray, vector: Sequence[Node]) -> list[Node]:
+        """A matrix of constants times a vector that differs between instances, as a loop."""
+        key = (matrix.tobytes(), tuple(vector))
+        if key not in self._products:
+            product = Node(self, "product", tuple(vector), matrix.dtype)
+            product.detail = matrix
+            self._products[key] = [self._item(product, row, matrix.dtype) for row in range(len(matrix))]
+        return self._products[key]
+
+    def _item(self, whole: Node, index: int, dtype: np.dtype) -> Node:
+        item = Node(self, "item", (whole,), dtype)
+        item.detail = index
+        return item
 
 
 def each(function: Callable[..., Node], *arrays: np.ndarray) -> Nodes:
@@ -234,6 +246,20 @@ def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]] = 
             seen.add(node)
             waiting.extend(follow(node))
     return sorted(seen, key=lambda node: node.order)
+
+
+def depth_first(roots: Sequence[Node], follow: Callable[[Node], Iterable[Node]]) -> list[Node]:
+    """As `reachable`, with each node just before its first use. Then arrays are worked one element at a time."""
+    order, seen = [], set()
+    waiting = [(root, False) for root in reversed(roots)]
+    while waiting:
+        node, is_ready = waiting.pop()
+        if is_ready:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            waiting += [(node, True), *((each, False) for each in sorted(follow(node), key=lambda each: each.depth))]
+    return order
 
 
 def evaluate(roots: Sequence[Node], inputs: Mapping[Node, Value]) -> list[Value]:

@@ -1,0 +1,129 @@
+"""The text of one LLVM function: its registers, memory, branches and counted loops."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxpolio.compiler.graph import BOOL, Node
+
+Index: TypeAlias = int | str  # an i64: a number, or its register
+
+
+def scalar_type(dtype: DTypeLike) -> str:
+    dtype = np.dtype(dtype)
+    return {"f8": "double", "f4": "float", "b1": "i1"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
+
+
+class Code:
+    """The body of one LLVM function. Whatever changes lives in a stack cell, which LLVM turns into a register."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self._cells: list[str] = []
+        self._lines: list[str] = []
+        self._serial = itertools.count()
+        self.defined: set[str] = set()  # functions
+        self.declarations: set[str] = set()
+
+    def body(self, result: str = "void") -> str:
+        return "\n".join([*self._cells, *self._lines, f"ret {result}"])
+
+    def vector(self, dtype: DTypeLike) -> str:
+        return f"<{self.width} x {scalar_type(dtype)}>"
+
+    def let(self, instruction: str) -> str:
+        register = f"%v{next(self._serial)}"
+        self._lines.append(f"{register} = {instruction}")
+        return register
+
+    def load(self, kind: str, address: str) -> str:
+        return self.let(f"load {kind}, ptr {address}{_alignment(address)}")
+
+    def store(self, kind: str, value: str, address: str) -> None:
+        self._lines.append(f"store {kind} {value}, ptr {address}{_alignment(address)}")
+
+    def cell(self, kind: str, value: str) -> str:
+        name = f"%cell{next(self._serial)}"
+        self._cells.append(f"{name} = alloca {kind}")
+        self.store(kind, value, name)
+        return name
+
+    def row(self, kind: str, count: int) -> str:
+        """The address of room for so many values."""
+        name = f"%row{next(self._serial)}"
+        self._cells.append(f"{name} = alloca {kind}, i64 {count}")
+        return name
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def cells_for(self, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
+        return [self.cell(self.vector(node.dtype), value) for node, value in zip(nodes, values, strict=True)]
+
+    def read(self, nodes: Sequence[Node], cells: Sequence[str]) -> list[str]:
+        return [self.load(self.vector(node.dtype), cell) for node, cell in zip(nodes, cells, strict=True)]
+
+    def at(self, dtype: DTypeLike, array: str, row: Index, stride: Index = 1, column: Index = 0) -> str:
+        """The address of array[row · stride + column]."""
+        row_start = self.let(f"mul nsw i64 {row}, {stride}")
+        offset = self.let(f"add nsw i64 {row_start}, {column}")
+        return self.let(f"getelementptr inbounds {scalar_type(dtype)}, ptr {array}, i64 {offset}")
+
+    def splat(self, dtype: DTypeLike, scalar: str) -> str:
+        kind = self.vector(dtype)
+        first = self.let(f"insertelement {kind} poison, {scalar_type(dtype)} {scalar}, i64 0")
+        return self.let(f"shufflevector {kind} {first}, {kind} poison, <{self.width} x i32> zeroinitializer")
+
+    def select(self, mask: str, dtype: DTypeLike, chosen: str, other: str) -> str:
+        return self.let(
+            f"select {self.vector(BOOL)} {mask}, {self.vector(dtype)} {chosen}, {self.vector(dtype)} {other}"
+        )
+
+    def any(self, mask: str) -> str:
+        bits = self.let(f"bitcast {self.vector(BOOL)} {mask} to i{self.width}")
+        return self.let(f"icmp ne i{self.width} {bits}, 0")
+
+    def label(self) -> str:
+        name = f"top{next(self._serial)}"
+        self._lines += [f"br label %{name}", f"{name}:"]
+        return name
+
+    @contextlib.contextmanager
+    def when(self, condition: str, then: str | None = None, rare: bool = False) -> Iterator[None]:
+        """A block that runs if the condition holds. With the label `then`, it goes back there: a loop."""
+        serial = next(self._serial)
+        weights = ', !prof !{!"branch_weights", i32 1, i32 200}' if rare else ""
+        self._lines += [f"br i1 {condition}, label %yes{serial}, label %no{serial}{weights}", f"yes{serial}:"]
+        yield
+        self._lines += [f"br label %{then or f'no{serial}'}", f"no{serial}:"]
+
+    @contextlib.contextmanager
+    def count(self, start: Index, end: Index, stride: int = 1) -> Iterator[str]:
+        counter = self.cell("i64", str(start))
+        top = self.label()
+        index = self.load("i64", counter)
+        with self.when(self.let(f"icmp slt i64 {index}, {end}"), then=top):
+            yield index
+            self.store("i64", self.let(f"add nsw i64 {index}, {stride}"), counter)
+
+    def intrinsic(self, name: str, dtype: np.dtype, values: list[str]) -> str:
+        kind = self.vector(dtype)
+        function = f"{kind} @llvm.{name}.v{self.width}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        self.declarations.add(f"declare {function}({', '.join([kind] * len(values))})")
+        return self.let(f"call {function}({', '.join(f'{kind} {value}' for value in values)})")
+
+
+def _alignment(address: str) -> str:
+    """A cell is aligned for its type, but a vector in an array may start at any element."""
+    return "" if address.startswith("%cell") else ", align 4"
+
+
+def literal(number: np.number) -> str:
+    if number.dtype.kind == "f":
+        # By its bits, which no conversion may touch.
+        return f"bitcast (i{8 * number.itemsize} {number.view(f'i{number.itemsize}')} to {scalar_type(number.dtype)})"
+    return str(int(number))
