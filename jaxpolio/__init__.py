@@ -7,9 +7,11 @@ if TYPE_CHECKING:
     from jaxpolio.analysis.reproduction import r0
     from jaxpolio.core.domains import Parameter
     from jaxpolio.core.flows import Flow, Infection, Inflow
+    from jaxpolio.core.mixing import gravity, mix, total
     from jaxpolio.core.model import Model
     from jaxpolio.core.schedules import linear, seasonal, steps
     from jaxpolio.core.solve import solve
+    from jaxpolio.core.transport import Ageing, Migration
     from jaxpolio.inference.likelihoods import log_likelihood
     from jaxpolio.models.loading import load_model
     from jaxpolio.papers.reproduce import reproduce
@@ -28,12 +30,14 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "Ageing",
     "ComputationError",
     "Flow",
     "Infection",
     "Inflow",
     "InputError",
     "JaxpolioWarning",
+    "Migration",
     "Model",
     "Parameter",
     "analyze",
@@ -42,11 +46,13 @@ __all__ = [
     "ensemble",
     "fit",
     "forecast",
+    "gravity",
     "linear",
     "load",
     "load_model",
     "load_result",
     "log_likelihood",
+    "mix",
     "r0",
     "read_cases",
     "reproduce",
@@ -55,6 +61,7 @@ __all__ = [
     "simulate",
     "solve",
     "steps",
+    "total",
     "write_report",
 ]
 
@@ -71,7 +78,9 @@ _MODULES = {
     "core.domains": ["Parameter"],
     "support.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
     "core.flows": ["Flow", "Infection", "Inflow"],
+    "core.mixing": ["gravity", "mix", "total"],
     "core.model": ["Model"],
+    "core.transport": ["Ageing", "Migration"],
     "core.schedules": ["linear", "seasonal", "steps"],
     "core.solve": ["solve"],
     "verbs.load_result": ["load", "load_result"],

@@ -15,6 +15,8 @@ from jaxpolio.analysis.totals import conserved, flowing_links, population_sizes,
 from jaxpolio.core.flows import Link, Network
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.structure import downstream
+from jaxpolio.core.values import network_of
+from jaxpolio.engine.sizing import FEW_CELLS
 from jaxpolio.support.errors import listing
 
 
@@ -43,7 +45,7 @@ def _has_one_virus(network: Network, seeds: list[Link]) -> bool:
 
 def _heavy_seeding(field: Field, state: np.ndarray) -> _Seeding | None:
     """Switching off a few importations changes nothing. Switching off the doses of a live vaccine does."""
-    network = field.system.network
+    network = field.network
     if _has_died_out(field, state):
         state = np.where(np.isin(np.arange(len(state)), network.invaders), 0, field.initial)
     seeding = seeding_flows(field, state)
@@ -54,25 +56,25 @@ def _heavy_seeding(field: Field, state: np.ndarray) -> _Seeding | None:
     dropped = sum(fluxes[link] for link in seeds)
     arrivals = sum(flux for link, flux in fluxes.items() if link.source is None)
     if dropped > 0.01 * (arrivals or 0.01 * state.sum()):
-        return _Seeding([link.name for link in seeds], dropped, arrivals)
+        return _Seeding(list(dict.fromkeys(link.name for link in seeds)), dropped, arrivals)
     return None
 
 
 def resident_can_invade(field: Field, state: np.ndarray) -> bool:
     """Whether a live vaccine's virus is absent from the disease-free state, but would spread by itself."""
-    absent = [index for index in field.system.network.residents if state[index] == 0]
+    absent = [index for index in field.network.residents if state[index] == 0]
     growth = np.nan_to_num(field(state[None])["jacobian"][0][np.ix_(absent, absent)])
     return bool(absent) and bool(np.linalg.eigvals(growth).real.max() > 0)
 
 
 def _conserves_totals(field: Field, state: np.ndarray) -> bool:
-    uninfected = ~np.isin(np.arange(len(state)), field.system.network.invaders)
+    uninfected = ~np.isin(np.arange(len(state)), field.network.invaders)
     return len(conserved(field, uninfected, population_sizes(field, state))) > 0
 
 
 def _exhaustible(field: Field, state: np.ndarray) -> list[int]:
     """The compartments that infection draws on, and that neither arrivals nor recovery fill again."""
-    network = field.system.network
+    network = field.network
     fluxes = sample_fluxes(field, np.ones(len(state), bool), population_sizes(field, state))
     flowing = flowing_links(network, fluxes)
     infections = [link for link in flowing if link.infection and link.target in network.invaders]
@@ -84,6 +86,13 @@ RULE = "the spectral radius of the next-generation matrix at the disease-free st
 NEVER_SETTLES = "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."
 NEVER_ENDS = "R0 is undefined: some infections never end. Give each infected compartment a way out."
 KINK = "R0 is a repeated eigenvalue, so it has a kink here. Each derivative is the mean of the slopes that meet."
+HELD = (
+    "Without infection some groups would empty in the long run, as with ageing and no births. So R0 is that of the "
+    "initial population, with its infected counted as susceptible."
+)
+SEARCH_IN_CELLS = (
+    "The search for equilibria starts with every group infected, so it may miss one in which some are not."
+)
 CONSERVED = (
     "Some totals are conserved without infection. The disease-free state keeps their initial values, with the "
     "infected counted as susceptible. Stability and derivatives hold them fixed."
@@ -96,7 +105,17 @@ NONE_ENDEMIC = (
 
 
 def _named(network: Network, places: Iterable[int]) -> str:
-    return listing(network.compartments[index] for index in places)
+    """Cells go by their compartment."""
+    return listing(dict.fromkeys(network.compartments[index].partition("@")[0] for index in places))
+
+
+def search_limit(model: Model) -> str:
+    """Why no equilibria are sought, if none are."""
+    cells = network_of(model).cells
+    return (
+        f"The search for equilibria has a limit of {FEW_CELLS} cells, and {model.name} has {cells:,}. So only the "
+        "disease-free state is given, with its stability from R0."
+    ) * (cells > FEW_CELLS)
 
 
 def _rule_text(network: Network, seeding: list[str]) -> str:
@@ -142,19 +161,21 @@ def timing_notes(model: Model, subject: str) -> list[str]:
     notes = []
     if timed := dict(definition_of(model).timed):
         notes.append(f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean.")
-    if definition_of(model).campaigns:
+    if definition_of(model).campaign_times:
         notes.append(f"For {subject}, the campaigns are left out.")
     return notes
 
 
 def rule_of(field: Field, state: np.ndarray) -> str:
-    return _rule_text(field.system.network, seeding_flows(field, state))
+    return _rule_text(field.network, seeding_flows(field, state))
 
 
 def r0_warnings(field: Field, found: dict[str, np.ndarray]) -> list[str]:
     if not np.isfinite(found["r0"]):
         return [NEVER_SETTLES if _has_died_out(field, found["state"]) else NEVER_ENDS]
-    return [KINK] if _is_repeated(found["r0"], found["matrix"]) else []
+    if found.get("held"):
+        return [HELD]
+    return [KINK] if "matrix" in found and _is_repeated(found["r0"], found["matrix"]) else []
 
 
 def seeding_warnings(field: Field, state: np.ndarray) -> list[str]:
@@ -167,7 +188,7 @@ def state_notes(field: Field, state: np.ndarray) -> list[str]:
     if _conserves_totals(field, state):
         notes.append(CONSERVED)
     if resident_can_invade(field, state):
-        notes.append(_absent_resident_text(field.system.network))
+        notes.append(_absent_resident_text(field.network))
     return notes
 
 
@@ -182,6 +203,6 @@ def equilibrium_caveats(
         return [persistence_text(seeding_flows(field, state))], []
     if r0 > 1 + 1e-9 and not has_endemic:
         if exhaustible := _exhaustible(field, state):
-            return [_burn_out_text(field.system.network, exhaustible)], []
+            return [_burn_out_text(field.network, exhaustible)], []
         return [], [NONE_ENDEMIC]
     return [], []

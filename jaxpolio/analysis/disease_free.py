@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.core.blocks import Linear
 from jaxpolio.core.flows import Link, Network, State, Values, add
 from jaxpolio.core.matrices import invert, product
 from jaxpolio.core.numeric import Scalar
@@ -28,7 +29,7 @@ def enters_infection(network: Network, link: Link) -> bool:
 
 def with_uninfected(network: Network, values: jax.Array) -> State:
     known = dict(zip(uninfected(network), values, strict=True))
-    return tuple(known.get(index, jnp.zeros((), values.dtype)) for index in range(len(network.compartments)))
+    return tuple(known.get(index, jnp.zeros_like(values[0])) for index in range(len(network.compartments)))
 
 
 def _origins(network: Network, index: int) -> list[int]:
@@ -186,18 +187,22 @@ def _settle_jvp(
     jacobian, now = _linearised(network, parameters, values)
     push = jax.jvp(lambda changed: balance(network, changed, values).slopes, (parameters,), (parameter_tangents,))[1]
     length = jax.lax.stop_gradient(float(jnp.finfo(start.dtype).eps) ** -0.25 / now.slowest)
-    # Each product with this matrix shrinks a decaying mode about 10,000 times, and leaves a conserved one alone.
     resolvent = invert(np.eye(len(start), dtype=start.dtype) - length * jacobian)[0]
+    return values, drazin_tangent(functools.partial(product, resolvent), length, start_tangent, push)
+
+
+def drazin_tangent(resolvent: Linear, length: Scalar, start_tangent: jax.Array, push: jax.Array) -> jax.Array:
+    """The `resolvent` shrinks a decaying mode about 10,000 times, and leaves a conserved one alone."""
 
     def powers(vector: jax.Array) -> list[jax.Array]:
-        results = [product(resolvent, vector)]
+        results = [resolvent(vector)]
         for _ in range(3):
-            results.append(product(resolvent, results[-1]))
+            results.append(resolvent(results[-1]))
         return results
 
     from_start = powers(start_tangent)[-1]
     decaying_push = push - powers(push)[-1]
-    return values, from_start + length * add(powers(decaying_push))
+    return from_start + length * add(powers(decaying_push))
 
 
 def disease_free(network: Network, parameters: Values, initial: State) -> State:

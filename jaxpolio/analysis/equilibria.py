@@ -11,7 +11,7 @@ from jaxpolio.analysis.totals import conserved, population_sizes
 from jaxpolio.core.flows import Network
 
 VERDICTS = {True: "stable", False: "unstable", None: "marginal"}
-MOST_EQUILIBRIA = 16
+MOST_EQUILIBRIA, STARTS_IN_CELLS = 16, 64
 
 
 class Equilibrium(NamedTuple):
@@ -25,19 +25,25 @@ def _starts(
     field: Field, healthy: np.ndarray, sizes: np.ndarray, count: int, guesses: Sequence[np.ndarray]
 ) -> np.ndarray:
     """Half lie near the disease-free state, and half anywhere over eight orders of magnitude."""
-    random = np.random.default_rng(0)
-    anywhere = sizes * 10 ** random.uniform(-7, 1, (count, len(sizes)))
-    nearby = np.where(healthy > 0, healthy * 10 ** random.uniform(-2, 0.3, anywhere.shape), anywhere / 10)
+    random, whole = np.random.default_rng(0), field.system.network
+
+    def factors(low: float, high: float) -> np.ndarray:
+        """The cells of a compartment share theirs, since cells at random would be far from any equilibrium."""
+        return 10 ** random.uniform(low, high, (count, len(whole.compartments))).repeat(whole.strata.size, axis=1)
+
+    people = np.tile(healthy.reshape(len(whole.compartments), -1).sum(axis=0), len(whole.compartments))
+    anywhere = (np.where(people > 0, people, sizes) if whole.strata else sizes) * factors(-7, 1)
+    nearby = np.where(healthy > 0, healthy * factors(-2, 0.3), anywhere / 10)
     guessed = [guess + 1e-9 * sizes for guess in guesses]
     points = np.vstack([anywhere[: count // 2], nearby[count // 2 :], *guessed])
-    on_boundaries = [points[: count // 8] * present for present in _strains(field.system.network)]
+    on_boundaries = [points[: count // 8] * present.repeat(whole.strata.size) for present in _strains(whole)]
     return np.vstack([points, *on_boundaries])
 
 
 def _regions(field: Field, disease_free: np.ndarray) -> tuple[Region, Region]:
     """Where the disease-free equilibria lie, and where the endemic ones do."""
     everything = np.ones(len(disease_free), bool)
-    uninfected = ~np.isin(np.arange(len(disease_free)), field.system.network.invaders)
+    uninfected = ~np.isin(np.arange(len(disease_free)), field.network.invaders)
     healthy = disease_free if np.isfinite(disease_free).all() else field.initial * uninfected
     sizes = population_sizes(field, healthy)
     return (
@@ -47,7 +53,7 @@ def _regions(field: Field, disease_free: np.ndarray) -> tuple[Region, Region]:
 
 
 def _endemic(field: Field, region: Region, points: np.ndarray) -> list[np.ndarray]:
-    infected = list(field.system.network.invaders)
+    infected = list(field.network.invaders)
     # At R0 = 1 the endemic root is the disease-free one, with rounding errors for its infected.
     states = [state for state in find_roots(field, region, points) if (state > 1e-13 * region.sizes)[infected].any()]
     return sorted(states, key=lambda state: state[infected].sum())
@@ -75,6 +81,7 @@ def find_equilibria(
 ) -> list[Equilibrium]:
     """The equilibria with the initial state's conserved totals. `disease_free` is the state behind R0."""
     without, anywhere = _regions(field, disease_free)
+    starts = min(starts, STARTS_IN_CELLS) if field.system.network.strata else starts
     points = _starts(field, without.anchor, without.sizes, starts, guesses)
     fewer_points = np.vstack([points[:starts:4], points[starts + len(guesses) :: 4]])  # and none of the guesses
     free_states = _disease_free(field, without, fewer_points, disease_free)
@@ -97,6 +104,12 @@ def _strains(network: Network) -> list[np.ndarray]:
         return []
     healthy = ~np.isin(np.arange(size), network.infected)
     return [mask for route in routes for mask in (healthy | route, ~route)]
+
+
+def by_threshold(r0: float, disease_free: np.ndarray) -> list[Equilibrium]:
+    """Where there is no search: the disease-free state, which is stable if R0 is below 1."""
+    stable = None if abs(r0 - 1) < 1e-9 else bool(r0 < 1)
+    return [Equilibrium("disease-free", disease_free, np.zeros(0, complex), stable)] if np.isfinite(r0) else []
 
 
 def without_nearest(eigenvalues: np.ndarray, value: float, count: int) -> np.ndarray:

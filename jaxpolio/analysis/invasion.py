@@ -1,11 +1,14 @@
 """R0 with its parts, its derivatives and its thresholds."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.analysis.cell_equilibrium import disease_free_cells
+from jaxpolio.analysis.cell_reproduction import Background, first_order_number, generation_in_cells, shares_in_cells
 from jaxpolio.analysis.disease_free import disease_free
 from jaxpolio.analysis.field import Field
 from jaxpolio.analysis.reproduction import generation, linearised, number_at
@@ -15,8 +18,9 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
-from jaxpolio.core.values import domain_of, resolve, system_of, values_of
+from jaxpolio.core.values import domain_of, strata_of, system_of, values_of
 from jaxpolio.engine.build import elementwise
+from jaxpolio.engine.sizing import is_large
 
 
 def _invasion(system: System, values: Values) -> dict[str, jax.Array]:
@@ -44,15 +48,46 @@ def _invasion(system: System, values: Values) -> dict[str, jax.Array]:
     return {**found, "slopes": jnp.array(slopes), "resident_slopes": jnp.array(resident_slopes)}
 
 
+def _invasion_in_cells(system: System, values: Values, with_slopes: bool) -> dict[str, jax.Array]:
+    seen = invaded(system.network)
+    keys = [key for shape in system.shapes for key in shape.keys] if with_slopes else []
+
+    def background(numbers: jax.Array) -> tuple[Background, Scalar]:
+        parameters = system.baseline({**values, **dict(zip(keys, numbers, strict=True))})
+        state, held = disease_free_cells(system.network, parameters, system.initial(values))
+        return Background(jnp.zeros(()), state, parameters), held
+
+    about, along, held = jax.linearize(background, jnp.array([values[key] for key in keys]), has_aux=True)
+    found = generation_in_cells(seen, about)
+    results = {"r0": found.number, "state": jnp.stack(about.state).ravel(), "held": held}
+    if not with_slopes:
+        return results
+
+    def slopes(direction: jax.Array) -> tuple[Scalar, Scalar]:
+        change = along(direction)
+        residents = sum((change.state[index].sum() for index in system.network.residents), jnp.zeros(()))
+        return jax.jvp(functools.partial(first_order_number, seen, found), (about,), (change,))[1], residents
+
+    # One at a time, since each has a copy of every matrix.
+    r0_slopes, resident_slopes = jax.lax.map(slopes, jnp.eye(len(keys))) if keys else (jnp.zeros(0),) * 2
+    return results | shares_in_cells(seen, about, found) | {"slopes": r0_slopes, "resident_slopes": resident_slopes}
+
+
 def invasion(model: Model, changes: Mapping[str, float | np.ndarray] | None = None) -> dict[str, np.ndarray]:
     """For each member: `r0`, the disease-free `state`, the `matrix`, each infected compartment's part, and `slopes`."""
-    return elementwise(_invasion, system_of(model), {**values_of(model), **(changes or {})})
+    values = {**values_of(model), **(changes or {})}
+    if strata_of(model):
+        return elementwise(_invasion_in_cells, system_of(model), values, not changes)
+    return elementwise(_invasion, system_of(model), values)
 
 
 def _search_points(model: Model, name: str, present: float) -> np.ndarray:
     """Values of every size in the domain, and more closely spaced ones near the present value and from 0 to 1."""
     sizes = np.union1d(np.geomspace(1e-15, 1e15, 1201), (abs(present) or 1) * np.linspace(0, 4, 401))
     points = np.union1d(np.append(sizes, -sizes), np.linspace(0, 1, 201))
+    if is_large(system_of(model)):
+        sizes = (abs(present) or 1) * np.geomspace(1e-3, 1e3, 19)
+        points = np.unique([*sizes, *-sizes, 0, 1])
     return points[domain_of(model, name).holds(points)]
 
 
@@ -65,14 +100,28 @@ def _brackets(model: Model, name: str, points: np.ndarray) -> list[tuple[float, 
     return [(points[index], points[index + 1]) for index in np.flatnonzero(above[:-1] != above[1:])]
 
 
+def _narrowed(model: Model, name: str, low: float, high: float) -> tuple[float, float]:
+    """Many points at once cost little on the native kernel. With strata each costs its own, so few are tried."""
+    if strata_of(model):
+        from scipy.optimize import brentq
+
+        def gap(value: float) -> float:
+            return float(np.nan_to_num(invasion(model, {name: np.array([value])})["r0"][0]) - 1)
+
+        root = brentq(gap, low, high, xtol=1e-300, rtol=1e-12, disp=False)
+        return root, root
+    for _ in range(11):
+        if narrower := _brackets(model, name, np.linspace(low, high, 33)):
+            low, high = narrower[0]
+    return low, high
+
+
 def crossings(model: Model, name: str) -> list[float]:
     """Every value of `name` in its domain at which R0 crosses 1, the nearest to the present value first."""
-    present = values_of(model)[resolve(model, name)]
+    present = values_of(model, [name])[name]
     found = []
     for low, high in _brackets(model, name, _search_points(model, name, present))[:20]:
-        for _ in range(11):
-            if narrower := _brackets(model, name, np.linspace(low, high, 33)):
-                low, high = narrower[0]
+        low, high = _narrowed(model, name, low, high)
         # R0 may also jump past 1, as where a death rate leaves 0.
         at_ends = invasion(model, {name: np.array([low, high])})["r0"]
         if (np.abs(at_ends - 1) < 1e-6).all():
@@ -82,10 +131,7 @@ def crossings(model: Model, name: str) -> list[float]:
 
 def seeding_flows(field: Field, state: np.ndarray) -> list[str]:
     """The flows that bring infection into this disease-free state."""
-    network = field.system.network
-    fluxes = field(state[None])["fluxes"][0]
-    return [
-        link.name
-        for link, flux in zip(network.links, fluxes, strict=True)
-        if link.target in network.invaders and link.source not in network.invaders and flux > 0
-    ]
+    network = field.network
+    pairs = zip(network.links, field(state[None])["fluxes"][0], strict=True)
+    seeds = [link for link, flux in pairs if link.target in network.invaders and flux > 0]
+    return list(dict.fromkeys(link.name for link in seeds if link.source not in network.invaders))

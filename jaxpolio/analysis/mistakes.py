@@ -31,7 +31,7 @@ def rounded_concentrations(model: Model) -> list[str]:
 
 
 def _population(model: Model) -> float:
-    return sum(model.initial.values()) or 1.0
+    return float(sum(map(np.sum, model.initial.values()))) or 1.0
 
 
 def _fluxes_near_empty(model: Model, trace: float) -> np.ndarray:

@@ -21,7 +21,7 @@ class Persistence(NamedTuple):
 
 
 def _points(model: Model, name: str, crossings: list[float]) -> np.ndarray:
-    present = values_of(model)[name]
+    present = values_of(model, [name])[name]
     domain = domain_of(model, name)
     sizes = (abs(present) or 1) * np.geomspace(1e-3, 1e3, 13)
     near = np.outer(crossings, np.append(1 - NEAR, 1 + NEAR)).ravel()
@@ -38,7 +38,7 @@ class _Probe(NamedTuple):
 
 
 def _probe(model: Model, name: str, value: float, r0: float, healthy: np.ndarray) -> _Probe:
-    field = field_of(model, {name: value})
+    field = field_of(model, {name: value}, by_cell=True)
     # Where a flow keeps seeding the infection, it is there whatever R0 is.
     below = bool(r0 < 1) and not seeding_flows(field, healthy)
     endemic = endemic_states(field, healthy, STARTS, []) if below else []
@@ -51,7 +51,7 @@ def _fold(model: Model, name: str, inner: _Probe, outside: float) -> float:
     guesses = inner.endemic
     for _ in range(HALVINGS):
         middle = (inside + outside) / 2
-        if roots := endemic_states(field_of(model, {name: middle}), inner.healthy, STARTS, guesses):
+        if roots := endemic_states(field_of(model, {name: middle}, by_cell=True), inner.healthy, STARTS, guesses):
             inside = middle
             guesses = roots
         else:

@@ -6,6 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.analysis.cell_equilibrium import disease_free_cells
+from jaxpolio.analysis.cell_reproduction import (
+    MOST_BLOCK,
+    Background,
+    effective_in_cells,
+    number_in_cells,
+    oversized_block,
+    present_scales,
+)
 from jaxpolio.analysis.disease_free import disease_free
 from jaxpolio.core.flows import Network, Overrides, State, Values
 from jaxpolio.core.matrices import invert, product
@@ -14,16 +23,35 @@ from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
-from jaxpolio.core.values import checked_values, network_of, system_of
+from jaxpolio.core.values import checked_values, network_of, strata_of, system_of
 from jaxpolio.support.errors import InputError
 
 
 def has_r0(model: Model) -> bool:
+    """Also false for one that is too large to compute."""
+    return _can_infect(model) and not r0_limit(model)
+
+
+def r0_limit(model: Model) -> str:
+    """Why a model with strata is too large for R0, if it is."""
+    size = oversized_block(system_of(model)) if strata_of(model) and _can_infect(model) else None
+    if size is None:
+        return ""
+    return (
+        f"R0 of {model.name} would solve for {size:,} cells at once, which ageing, migration or births tie together. "
+        f"The limit is {MOST_BLOCK:,}, or fewer if there are several such groups. Merge some groups, or couple the "
+        "places through the force of infection, with jp.mix."
+    )
+
+
+def _can_infect(model: Model) -> bool:
     infections = any(link.infection for link in network_of(model).links)
     return infections and 0 < len(model.infected) < len(model.compartments)
 
 
 def require_r0(model: Model) -> None:
+    if limit := r0_limit(model):
+        raise InputError(limit)
     if not has_r0(model):
         raise InputError(
             f"{model.name} has no R0. Make its new infections a jp.Infection flow from an uninfected compartment, "
@@ -38,16 +66,20 @@ def r0(model: Model, parameters: Overrides | None = None, initial: Overrides | N
     It uses the parameters at time 0 (a season's mean) and no campaigns. Flows that seed infection
     from outside are switched off. The initial state matters only through conserved totals.
     In a model with a live vaccine, it is the wild virus's in the vaccinated population.
+    With strata, if some cells would empty without infection, it is that of the initial population.
     """
     require_r0(model)
     system = system_of(model)
     values = checked_values(model, parameters, initial)
-    warn_of_rounded_constants(system, system.initial(values)[0].dtype)
+    warn_of_rounded_constants(system, next(iter(values.values())).dtype)
     return _compiled(system, values)
 
 
 def basic_number(system: System, values: Values) -> Scalar:
     parameters = system.baseline(values)
+    if system.network.strata:
+        state = disease_free_cells(system.network, parameters, system.initial(values)).state
+        return number_in_cells(invaded(system.network), Background(jnp.zeros((), state[0].dtype), state, parameters))
     state = disease_free(system.network, parameters, system.initial(values))
     return number_at(system.network, state, parameters)
 
@@ -75,11 +107,11 @@ def effective_number(network: Network, time: Scalar, state: State, parameters: V
     Each flow's gradient is scaled to give the flow's present size, which puts the infected back into N.
     """
     network = invaded(network)
+    if network.strata:
+        return effective_in_cells(network, time, state, parameters)
     empty, gradients = linearised(network, time, state, parameters)
     linear = product(gradients, jnp.stack([state[index] for index in network.infected]))
-    present = jnp.stack(network.fluxes(state, network.rates(time, state, parameters))) - empty
-    usable = jnp.abs(linear) > 1e-9 * jnp.abs(empty) + 1e-200
-    scales = jnp.where(usable, present / jnp.where(usable, linear, 1), 1)
+    scales = present_scales(jnp.stack(network.fluxes(state, network.rates(time, state, parameters))), empty, linear)
     return radius(product(*generation(network, gradients * scales[:, None])))
 
 

@@ -13,6 +13,7 @@ from jaxpolio.analysis import indices
 from jaxpolio.core.status import OK
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import OUTCOMES, RISING, STATUS
+from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.sampling.points import LARGEST_BLOCK
 from jaxpolio.sampling.sources import Sampled
 from jaxpolio.support.progress import progress
@@ -50,7 +51,7 @@ class Experiment:
     source: Sampled
     solver: Solver
     tangent: Solver
-    compartment: int | None  # whose time course is the response; with none, it is the one outcome
+    compartment: int | None  # the row of the paths whose time course is the response; with none, it is the one outcome
 
     def _responses(self, varied: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """The responses, which runs are sound, and how many of those end before the peak that is the outcome."""
@@ -88,7 +89,7 @@ class Experiment:
 
     @functools.cached_property
     def _centre(self) -> np.ndarray:
-        responses, sound, _ = self._responses(self.source.pilot())
+        responses, sound, _ = self._responses(pilot_of(self.solver.spec.system, self.source.pilot()))
         return responses[:, sound].mean(axis=1) if sound.any() else np.zeros(len(responses))
 
     def run(self, members: int, threads: int | None) -> Block:

@@ -18,7 +18,7 @@ def populations_without_hosts(network: Network) -> list[list[int]]:
 
 def population_sizes(field: Field, disease_free: np.ndarray) -> np.ndarray:
     """For each compartment, the size of its own population: 100 hosts are not measured against 1e12 vectors."""
-    network = field.system.network
+    network = field.network
     amounts = np.fmax(field.initial, disease_free)
     sizes = np.empty(len(amounts))
     for group in populations(network.links, range(len(network.compartments))):
@@ -54,7 +54,7 @@ def conserved(field: Field, free: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     A population is conserved if what enters it equals what leaves. Its inner flows cancel by their ends, not by
     arithmetic, and its weights are exactly 1 and 0. Only totals of another kind are left to numerical algebra.
     """
-    network = field.system.network
+    network = field.network
     fluxes = sample_fluxes(field, free, sizes)
     basis = np.eye(len(free))
     for group in populations(flowing_links(network, fluxes), np.flatnonzero(free).tolist()):

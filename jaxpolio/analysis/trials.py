@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.analysis.equilibria import Equilibrium, find_equilibria, without_nearest
-from jaxpolio.analysis.field import field_of
+from jaxpolio.analysis.field import field_of, state_values
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.analysis.reproduction import has_r0
-from jaxpolio.core.flows import Values
+from jaxpolio.core.flows import Values, unflattened
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.schemes import FIXED
 from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
-from jaxpolio.core.values import system_of, values_of
+from jaxpolio.core.values import network_of, strata_of, system_of, values_of
 from jaxpolio.engine.build import build_kernel, elementwise
 from jaxpolio.engine.checks import reference_paths
 from jaxpolio.engine.kernel import STATUS
@@ -58,7 +58,7 @@ def reference_of(model: Model, span: float, lengths: Sequence[float]) -> Referen
     shown = [_shown_times(span, length) for length in lengths]
     dense, beyond = np.linspace(0, span, 401), span * np.geomspace(1, horizon / span, 200)
     times = np.unique(np.concatenate([*shown, dense, beyond]))
-    states = reference_paths(model, (), np.zeros((0, 1)), times)[..., 0]
+    states = reference_paths(model, (), np.zeros((0, 1)), times, _every_cell(model))[..., 0]
     target = next((each for each in stable if _reached(states[-1], each.state)), None)
     bound = float(max(np.nanmax(states.sum(axis=1)), target.state.sum() if target else 0))
     return Reference(span, horizon, times, states, target, bound)
@@ -95,6 +95,10 @@ def _trial(model: Model, scheme: str, length: float, radius: float, reference: R
     )
 
 
+def _every_cell(model: Model) -> tuple[str, ...]:
+    return tuple(name + strata_of(model).every for name in model.compartments)
+
+
 def _shown_times(span: float, length: float) -> np.ndarray:
     steps = max(math.ceil(span / length - 1e-9), LEAST_SHOWN)
     return length * np.unique(np.linspace(0, steps, 201).round())
@@ -104,8 +108,8 @@ def _attractors(model: Model) -> list[Equilibrium]:
     """A model that changes in time has none."""
     if definition_of(model).timed:
         return []
-    state = invasion(model)["state"][0] if has_r0(model) else np.full(len(model.compartments), np.nan)
-    return [each for each in find_equilibria(field_of(model), state) if each.stable]
+    state = invasion(model)["state"][0] if has_r0(model) else np.full(network_of(model).cells, np.nan)
+    return [each for each in find_equilibria(field_of(model, by_cell=True), state) if each.stable]
 
 
 def _reached(state: np.ndarray, target: np.ndarray) -> bool:
@@ -114,7 +118,7 @@ def _reached(state: np.ndarray, target: np.ndarray) -> bool:
 
 def _run(model: Model, scheme: str, length: float, times: np.ndarray) -> tuple[np.ndarray, bool]:
     """The states, and whether they stayed finite and positive."""
-    spec = spec_of(model, Method(scheme, length, 1))
+    spec = spec_of(model, Method(scheme, length, 1), saved=_every_cell(model))
     kernel, _ = build_kernel(spec, tile=1)
     bound = kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, length))
     batch = bound(np.zeros((0, 1)), keep=True)
@@ -125,11 +129,13 @@ def _run(model: Model, scheme: str, length: float, times: np.ndarray) -> tuple[n
 
 def _step_jacobian(system: System, values: Values, scheme: str) -> dict[str, jax.Array]:
     def step(state: jax.Array) -> jax.Array:
-        zero = jnp.zeros(())
-        moved = FIXED[scheme].advance(system.network, system.rates(values, zero), zero, tuple(state), values["time"])
-        return jnp.stack(moved.state)
+        zero, network = jnp.zeros(()), system.network
+        moved = FIXED[scheme].advance(
+            network, system.rates(values, zero), zero, unflattened(network, state), values["time"]
+        )
+        return jnp.stack(moved.state).ravel()
 
-    return {"jacobian": jax.jacfwd(step)(jnp.stack(system.state(values)))}
+    return {"jacobian": jax.jacfwd(step)(jnp.stack(system.state(values)).ravel())}
 
 
 def _radii(model: Model, scheme: str, lengths: list[float], target: Equilibrium | None) -> list[float]:
@@ -138,7 +144,8 @@ def _radii(model: Model, scheme: str, lengths: list[float], target: Equilibrium 
         return [np.nan] * len(lengths)
     # Not quite empty: nsfd2 weighs each compartment by its own change, which at 0 would be 0/0.
     state = np.maximum(target.state, 1e-30 * target.state.sum())
-    values = values_of(model) | dict(zip(model.compartments, state, strict=True)) | {"time": np.array(lengths)}
+    states = state_values(network_of(model), np.tile(state, (len(lengths), 1)))
+    values = values_of(model) | states | {"time": np.array(lengths)}
     matrices = elementwise(_step_jacobian, system_of(model), values, scheme)["jacobian"]
     neutral = len(state) - len(target.eigenvalues)
     return [float(np.abs(without_nearest(np.linalg.eigvals(matrix), 1, neutral)).max(initial=0)) for matrix in matrices]

@@ -133,6 +133,6 @@ def central_draw(draws: Draws) -> int:
 
 
 def r0_draws(model: Model, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    count = len(next(iter(values.values())))
-    inputs = {key: values.get(key, np.full(count, value)) for key, value in values_of(model).items()}
+    inputs = {key: values.get(key, value) for key, value in values_of(model, values).items()}
+    inputs["_draw"] = next(iter(values.values()))  # so that there is a member for each, whatever is free
     return elementwise(r0_of, system_of(model), inputs)["r0"]

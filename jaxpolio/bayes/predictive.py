@@ -41,7 +41,8 @@ def replicated(problem: Problem, predictor: Predictor, values: Mapping[str, np.n
 
 class Outlook(NamedTuple):
     quantiles: np.ndarray  # [series, period ahead, level]
-    sums: np.ndarray  # [series, level], of the periods ahead together
+    sums: dict[str, np.ndarray]  # [level], of the periods ahead together: for each family, and then each of its labels
+    together: dict[str, np.ndarray]  # [period ahead, level], of all the labels of each family that has some
     failed: float  # the share of the draws whose trajectory fails in those periods, and which are left out
 
 
@@ -56,4 +57,9 @@ def outlook_of(problem: Problem, values: Mapping[str, np.ndarray], ahead: int) -
     random = np.random.default_rng([problem.options.seed, 1, 2])
     counts = noisy(problem, {name: each[chosen] for name, each in values.items()}, expected[..., chosen], random)
     failed = 1 - len(sound) / expected.shape[-1]
-    return Outlook(quantiles_of(problem, counts), quantiles_of(problem, counts.sum(axis=1)), failed)
+    sums = {name: quantiles_of(problem, counts[own].sum(axis=(0, 1))) for name, own in problem.summands.items()}
+    labels = {
+        each.joint: [other.joint == each.joint for other in problem.series] for each in problem.series if each.joint
+    }
+    together = {name: quantiles_of(problem, counts[own].sum(axis=0)) for name, own in labels.items()}
+    return Outlook(quantiles_of(problem, counts), sums, together, failed)

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxpolio.core.domains import Domain
 from jaxpolio.core.model import definition_of
+from jaxpolio.core.patches import widest_first
 from jaxpolio.core.values import levels_of, prior_of, values_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.problems import Problem
-from jaxpolio.inference.space import keys_of, role, widest_first
+from jaxpolio.inference.space import is_initial, keys_of, role
 from jaxpolio.sampling.distributions import Distribution, parse_distribution
 from jaxpolio.support.errors import InputError
 
@@ -27,7 +28,7 @@ def priors_of(problem: Problem) -> dict[str, Prior]:
         for name, spec in widest_first(problem.options.prior or {})
         for key in keys_of(model, name, space.series)
     }
-    values = {name: float(value) for name, value in space.values(space.centre).items()} | values_of(model)
+    values = {name: float(value) for name, value in space.values(space.centre).items()} | values_of(model, space.keys)
     priors = {}
     for name, domain in zip(space.names, space.domains, strict=True):
         spec = given[name] if name in given else _declared(problem, name) or _wide(problem, name, domain)
@@ -48,7 +49,7 @@ def _declared(problem: Problem, key: str) -> str | None:
     model, name = problem.model, role(key)
     if name == "dispersion":
         prior = LIKELIHOODS[problem.likelihood].prior
-        counts = problem.counts[problem.space.of_series("dispersion").index(key)]
+        counts = problem.counts[np.equal(problem.space.of_series("dispersion"), key)]
         return prior(float(np.nanmean(counts)) or 1.0) if prior else None
     if name in definition_of(model).declared and key in levels_of(model, name):
         return prior_of(model, name)
@@ -57,12 +58,12 @@ def _declared(problem: Problem, key: str) -> str | None:
 
 def _wide(problem: Problem, name: str, domain: Domain) -> str:
     """95% of it is within a factor of 19 of a rate, and of 360 of an initial value, which is known less well."""
-    if domain.high == 1:
-        return "uniform(0,1)"
+    if domain.high < np.inf:
+        return f"uniform(0,{domain.high:.6g})"
     start = float(problem.space.values(problem.space.centre)[name])
     if domain.low < 0:
         return f"normal({start:.3g},{2 * max(abs(start), 1):.3g})"
-    return f"lognormal({start:.3g},{3 if name in problem.model.compartments else 1.5})"
+    return f"lognormal({start:.3g},{3 if is_initial(problem.model, name) else 1.5})"
 
 
 def values_at(priors: Mapping[str, Prior], scores: np.ndarray) -> dict[str, np.ndarray]:

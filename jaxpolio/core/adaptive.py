@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.core.advance import Advance, Step, slopes_at
-from jaxpolio.core.flows import Network, State
+from jaxpolio.core.flows import Network, State, unflattened
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.stiff import Kvaerno5
 from jaxpolio.core.system import Rates
@@ -33,9 +33,9 @@ class _Control(diffrax.PIDController):
 
 def _without_lost(network: Network, state: jax.Array, least: Scalar) -> State:
     """A lost infection stands still. Otherwise the solver's noise would seed the next epidemic, far too early."""
-    infected = np.isin(np.arange(len(state)), network.infected)
+    infected = np.isin(np.arange(len(network.compartments)), network.infected).repeat(network.strata.size)
     carriers = jax.lax.stop_gradient(jnp.where(infected, state, 0))
-    return tuple(state - jnp.where(jnp.max(jnp.abs(carriers)) < least, carriers, 0))
+    return unflattened(network, state - jnp.where(jnp.max(jnp.abs(carriers)) < least, carriers, 0))
 
 
 def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
@@ -43,16 +43,16 @@ def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
         # Where a solve has failed or must fail, trying would use up every step that is allowed.
         start_slopes = slopes_at(network, rates, time, state)
         sound = jnp.all(jnp.isfinite(jnp.stack([*state, *start_slopes])))
-        size = len(state)
-        start = jnp.where(sound, jnp.stack(state), 0)
-        sizes = tuple(jax.lax.stop_gradient(start))
+        size = network.cells
+        start = jnp.where(sound, jnp.stack(state), 0).ravel()
+        sizes = [jnp.abs(jax.lax.stop_gradient(start)).sum()]
         least = lost_below(jnp, sizes) / 2
 
         def field(share: Scalar, joined: jax.Array, _: None) -> jax.Array:
             current = _without_lost(network, joined[:size], least)
             flowing = rates(time + share * length, current)
             slopes = jnp.stack([*network.slopes(current, flowing), *network.fluxes(current, flowing)])
-            return jnp.where(sound, length * slopes, 0)
+            return jnp.where(sound, length * slopes.ravel(), 0)
 
         # Local errors add up, so each is held far below the tolerance.
         relative = max(tolerance / 1000, 20 * float(jnp.finfo(start.dtype).eps))
@@ -64,7 +64,7 @@ def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
             t0=jnp.zeros_like(length),
             t1=jnp.ones_like(length),
             dt0=jnp.full_like(length, 1 / 64),
-            y0=jnp.concatenate([start, jnp.zeros(len(network.links), start.dtype)]),
+            y0=jnp.concatenate([start, jnp.zeros(len(network.flow_names) * network.strata.size, start.dtype)]),
             stepsize_controller=control,
             max_steps=MOST_INNER_STEPS,
             adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(checkpoints=32),
@@ -72,7 +72,9 @@ def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
         )
         solved = sound & (solution.result == diffrax.RESULTS.successful)
         joined = jnp.where(solved, jnp.asarray(solution.ys)[0], jnp.nan)
-        end = tuple(joined[:size])
-        return Step(end, tuple(joined[size:]), start_slopes, slopes_at(network, rates, time + length, end))
+        end = unflattened(network, joined[:size])
+        return Step(
+            end, unflattened(network, joined[size:]), start_slopes, slopes_at(network, rates, time + length, end)
+        )
 
     return advance

@@ -1,15 +1,23 @@
 """All that a model says, as one frozen record: its network, its values and its campaigns."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterable, Mapping
-from typing import cast
+import math
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
 
 import jax
+import numpy as np
 
+from jaxpolio.core.cell_arrays import CellArray, mask_in
 from jaxpolio.core.domains import DOMAINS, Domain, Parameter, within
 from jaxpolio.core.flows import Network
+from jaxpolio.core.given import parsed_value
+from jaxpolio.core.patches import FACTOR, Key, covers, patched
+from jaxpolio.core.rounds import Round, rounds_of
 from jaxpolio.core.schedules import Schedule, extremes, parse_value
+from jaxpolio.core.strata import Strata
 from jaxpolio.core.system import Move, Shape, System
 from jaxpolio.support.errors import InputError, number
 
@@ -17,28 +25,58 @@ from jaxpolio.support.errors import InputError, number
 @dataclasses.dataclass(frozen=True, eq=False)
 class Definition:
     """A value's **key** is a constant parameter's name, `NAME.0`, `NAME.1`, ... for a schedule's values,
-    `campaign.0`, ... for the campaigns' shares, or a compartment's name for its initial value.
+    `campaign.0`, ... for the campaigns' shares, or a compartment's name for its initial value. An array's only key
+    is `NAME.factor`. With strata, a run may add keys for chosen cells, which patches.py explains.
     """
 
     network: Network
     declared: Mapping[str, Parameter]  # each parameter and compartment
-    current: Mapping[str, float | Schedule]
+    current: Mapping[str, float | Schedule | CellArray]  # the same, and then the patches in their order
     moves: tuple[Move, ...]  # what a campaign does
     eliminate: tuple[int, ...]  # the compartments that are empty when the infection is extinct
     counts_declared: bool  # whether the modeller said which compartments are continuous
     observe: str | None
     free: tuple[str, ...]
-    campaigns: tuple[tuple[float, float | str], ...] = ()  # times, each with a share or a parameter's name
+    campaigns: tuple[Round, ...] = ()
+    calendar: tuple[Round, ...] = ()  # more campaigns, from a table. Their shares are numbers, and have no keys.
+    effect: float | str | None = None  # multiplies every campaign's share
+    tables: tuple[tuple[str, Path], ...] = ()  # that the model's file read, by their paths from its folder
     factors: tuple[tuple[str, float | Schedule], ...] = ()  # by which a scenario scales values
     source: str | None = None  # the built-in name or file, for a study that repeats a run
 
     @property
-    def initial(self) -> dict[str, float]:
-        return {name: cast(float, self.current[name]) for name in self.network.compartments}
+    def strata(self) -> Strata:
+        return self.network.strata
 
     @property
-    def parameters(self) -> dict[str, float | Schedule]:
-        return {name: value for name, value in self.current.items() if name not in self.network.compartments}
+    def parameter_names(self) -> list[str]:
+        return [name for name in self.declared if name not in self.network.compartments]
+
+    @property
+    def arrays(self) -> dict[str, CellArray]:
+        return {name: value for name, value in self.current.items() if isinstance(value, CellArray)}
+
+    @property
+    def patches(self) -> list[str]:
+        return [entry for entry in self.current if entry not in self.declared]
+
+    def differs_by_cell(self, name: str) -> bool:
+        return isinstance(self.current[name], CellArray) or any(Key.of(each).name == name for each in self.patches)
+
+    def in_cells(self, name: str) -> np.ndarray:
+        """A value after its patches, with each schedule at its first value."""
+
+        def first(entry: str) -> np.ndarray:
+            value = self.current[entry]
+            return value.numbers if isinstance(value, CellArray) else np.asarray(getattr(value, "values", [value])[0])
+
+        patches = [(entry, first(entry)) for entry in self.patches if Key.of(entry).name == name]
+        return np.array(patched(np, self.strata, self.arrays.get(name), first(name), patches))
+
+    @property
+    def campaign_times(self) -> list[float]:
+        """In the order of the system's campaigns."""
+        return [each.time for each in self.campaigns] + sorted({each.time for each in self.calendar})
 
     @property
     def schedules(self) -> dict[str, Schedule]:
@@ -49,88 +87,156 @@ class Definition:
         """All that changes in time: the schedules, and the factors that are schedules."""
         return [(name, each) for name, each in (*self.current.items(), *self.factors) if isinstance(each, Schedule)]
 
+    def _entries(self, names: Collection[str]) -> dict[str, float | Schedule]:
+        """The numbers and schedules that make up these values. An array is there as its factor."""
+        entries: dict[str, float | Schedule] = {}
+        for entry, value in self.current.items():
+            if (name := Key.of(entry).name) in names:
+                entries |= {f"{name}.{FACTOR}": 1.0} if isinstance(value, CellArray) else {entry: value}
+        return entries
+
+    def _numbers(self, names: Collection[str]) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for entry, value in self._entries(names).items():
+            values |= dict(zip(self.keys(entry), getattr(value, "values", [value]), strict=True))
+        return values
+
     @property
     def values(self) -> dict[str, float]:
         """Every number, by its key."""
-        values: dict[str, float] = {}
-        for name, value in self.parameters.items():
-            numbers = value.values if isinstance(value, Schedule) else [value]
-            values |= dict(zip(self.keys(name), numbers, strict=True))
-        for index, (_, share) in enumerate(self.campaigns):
-            if not isinstance(share, str):
-                values[f"campaign.{index}"] = share
-        return values | self.initial
+        numbered = enumerate(each.share for each in self.campaigns)
+        shares = {f"campaign.{index}": share for index, share in numbered if not isinstance(share, str)}
+        return self._numbers(set(self.parameter_names)) | shares | self._numbers(set(self.network.compartments))
 
-    @property
+    @functools.cached_property
     def system(self) -> System:
         shapes = tuple(
-            Shape(name, getattr(value, "kind", None), getattr(value, "times", ()), self.keys(name))
-            for name, value in self.parameters.items()
+            Shape(entry, getattr(value, "kind", None), getattr(value, "times", ()), self.keys(entry))
+            for entry, value in self._entries(set(self.parameter_names)).items()
         )
         shares = tuple(
-            share if isinstance(share, str) else f"campaign.{index}" for index, (_, share) in enumerate(self.campaigns)
+            each.share if isinstance(each.share, str) else f"campaign.{index}"
+            for index, each in enumerate(self.campaigns)
         )
-        return System(self.network, shapes, self.moves, shares, self.factors)
+        return System(
+            self.network,
+            shapes,
+            self.moves,
+            shares,
+            self.factors,
+            arrays=tuple(self.arrays.items()),
+            patches=tuple(self.patches),
+            aims=tuple(self.strata.cells(each.aim) for each in self.campaigns),
+            rounds=rounds_of(self.strata, self.calendar) if self.calendar else None,
+            effect=self.effect,
+        )
 
-    def keys(self, name: str) -> tuple[str, ...]:
-        value = self.current[name]
-        return (
-            tuple(f"{name}.{index}" for index in range(len(value.values))) if isinstance(value, Schedule) else (name,)
-        )
+    def keys(self, entry: str) -> tuple[str, ...]:
+        """Of a parameter, a compartment or a patch."""
+        if not isinstance(value := self.current.get(entry), Schedule):
+            return (entry,)
+        return tuple(str(Key.of(entry)._replace(part=str(index))) for index in range(len(value.values)))
 
     def domain(self, key: str) -> Domain:
-        name, _, index = key.partition(".")
+        name, part, _ = parts = Key.of(key)
         if name not in self.declared:  # a campaign's share
             return DOMAINS["fraction"]
-        if index not in ("", "0") and self.schedules[name].kind == "seasonal":
-            return DOMAINS[{"1": "fraction", "2": "real", "3": "positive"}[index]]
-        return DOMAINS[self.declared[name].domain]
+        domain = DOMAINS[self.declared[name].domain]
+        if part == FACTOR:
+            return self._factor_domain(key, domain)
+        if part not in ("", "0") and self.schedules[parts.entry].kind == "seasonal":
+            return DOMAINS[{"1": "fraction", "2": "real", "3": "positive"}[part]]
+        return domain
+
+    def _factor_domain(self, key: str, domain: Domain) -> Domain:
+        """The factors that keep every cell in its own."""
+        if domain.high == math.inf:
+            return DOMAINS["positive" if domain.low > 0 else "non-negative"]
+        without = dataclasses.replace(self, current={**self.current, key: 1.0})
+        largest = without.chosen(key).max()
+        return Domain(0.0, 1 / largest, f"from 0 to {1 / largest:.6g}") if largest else DOMAINS["non-negative"]
+
+    def chosen(self, key: str) -> np.ndarray:
+        """The present numbers of the cells that a key chooses."""
+        name = Key.of(key).name
+        numbers, mask = np.broadcast_arrays(self.in_cells(name), mask_in(self.strata, self.arrays.get(name), key))
+        return np.asarray(numbers[mask])
 
     def with_value(self, name: str, value: object) -> "Definition":
-        """With a parameter's or a compartment's number, schedule or text, which is held to its domain."""
+        """With all of a parameter or a compartment, which is held to its domain. Its patches go."""
         if isinstance(value, jax.core.Tracer):
             raise InputError(f"{name} is traced. Under jit, vmap or grad, pass it in a dict to jp.solve or jp.r0.")
-        changed = dataclasses.replace(self, current={**self.current, name: parse_value(name, value)})
+        is_compartment = name in self.network.compartments
+        parsed = parsed_value(self.strata, name, value, self.declared[name], is_compartment, self.arrays.get(name))
+        kept = {entry: each for entry, each in self.current.items() if entry == name or Key.of(entry).name != name}
+        changed = dataclasses.replace(self, current=kept | {name: parsed})
         changed._check(name)
+        return changed
+
+    def with_patch(self, entry: str, value: object) -> "Definition":
+        """One that is there keeps its place. A new one comes last, and those that it hides go."""
+        array, kept = self.arrays.get(Key.of(entry).name), dict(self.current)
+        mask_in(self.strata, array, entry)
+        if entry not in kept:
+            hidden = {each for each in self.patches if covers(self.strata, array, entry, each)}
+            kept = {each: before for each, before in kept.items() if each not in hidden}
+        parsed = number(entry, value) if Key.of(entry).part == FACTOR else parse_value(entry, value)
+        changed = dataclasses.replace(self, current=kept | {entry: parsed})
+        changed._check(entry)
         return changed
 
     def with_part(self, key: str, value: object) -> "Definition":
         """With one value of a schedule, or one campaign's share."""
-        name, index = key.split(".")[0], int(key.split(".")[1])
-        if name in self.declared:
-            schedule = self.schedules[name]
+        entry, index = Key.of(key).entry, int(Key.of(key).part)
+        if entry in self.current:
+            schedule = self.schedules[entry]
             parts = list(schedule.values)
             parts[index] = number(key, value)
-            return self.with_value(name, dataclasses.replace(schedule, values=tuple(parts)))
+            changed = dataclasses.replace(schedule, values=tuple(parts))
+            result = dataclasses.replace(self, current={**self.current, entry: changed})
+            result._check(entry)
+            return result
         campaigns = list(self.campaigns)
-        campaigns[index] = (campaigns[index][0], within(key, value, DOMAINS["fraction"]))
+        campaigns[index] = campaigns[index]._replace(share=within(key, value, DOMAINS["fraction"]))
         return dataclasses.replace(self, campaigns=tuple(campaigns))
 
-    def with_declared(self, name: str, declared: Parameter, value: object) -> "Definition":
-        return dataclasses.replace(self, declared={**self.declared, name: declared}).with_value(name, value)
+    def with_declared(self, name: str, declared: Parameter, value: float = 0.0) -> "Definition":
+        """A parameter that is there keeps its value, which is held to its new domain."""
+        current = {**self.current, name: self.current.get(name, value)}
+        changed = dataclasses.replace(self, declared={**self.declared, name: declared}, current=current)
+        for entry in current:
+            if Key.of(entry).name == name:
+                changed._check(entry)
+        return changed
 
-    def with_factor(self, name: str, factor: float | Schedule) -> "Definition":
+    def with_factor(self, entry: str, factor: float | Schedule) -> "Definition":
+        name = Key.of(entry).name
         if isinstance(factor, Schedule) and name in self.network.compartments:
             raise InputError(f"{name} is a compartment, so its scale cannot follow {factor}. Give a number.")
         least, _ = extremes(factor)
-        within(f"The scale of {name}", least, DOMAINS["non-negative"])
-        changed = dataclasses.replace(self, factors=tuple((dict(self.factors) | {name: factor}).items()))
-        changed.check_scaled(name, extremes(self.current[name]))
+        within(f"The scale of {entry}", least, DOMAINS["non-negative"])
+        changed = dataclasses.replace(self, factors=tuple((dict(self.factors) | {entry: factor}).items()))
+        value, chosen = self.current[name], self.chosen(entry)
+        changed.check_scaled(entry, extremes(value) if isinstance(value, Schedule) else (chosen.min(), chosen.max()))
         return changed
 
-    def check_scaled(self, name: str, values: Iterable[float]) -> None:
+    def check_scaled(self, entry: str, values: Iterable[float]) -> None:
         """That these values of a parameter or a compartment stay in its domain, with its factor."""
-        for value, factor in itertools.product(values, extremes(dict(self.factors).get(name, 1.0))):
-            within(f"{name}, {value:g} scaled by {factor:g},", value * factor, self.domain(name))
+        for value, factor in itertools.product(values, extremes(dict(self.factors).get(entry, 1.0))):
+            within(f"{entry}, {value:g} scaled by {factor:g},", value * factor, self.domain(entry))
 
-    def _check(self, name: str) -> None:
-        value = self.current[name]
-        if not isinstance(value, Schedule):
-            within(name, value, self.domain(name))
+    def _check(self, entry: str) -> None:
+        value, domain = self.current[entry], self.domain(entry)
+        if isinstance(value, CellArray):
+            for index in np.argwhere(~(np.isfinite(value.numbers) & domain.holds(value.numbers)))[:1]:
+                within(entry + value.cell_text(self.strata, tuple(index)), value.numbers[tuple(index)].item(), domain)
             return
-        if name in self.network.compartments:
-            raise InputError(f"{name} is a compartment, so it cannot follow {value}. Give its initial value.")
-        for key, part in zip(self.keys(name), value.values, strict=True):
+        if not isinstance(value, Schedule):
+            within(entry, value, domain)
+            return
+        if Key.of(entry).name in self.network.compartments:
+            raise InputError(f"{entry} is a compartment, so it cannot follow {value}. Give its initial value.")
+        for key, part in zip(self.keys(entry), value.values, strict=True):
             within(f"{key} in {value}", part, self.domain(key))
         if value.kind == "seasonal":
-            within(f"The peak of {name}", value.values[0] * (1 + value.values[1]), self.domain(name))
+            within(f"The peak of {entry}", value.values[0] * (1 + value.values[1]), domain)

@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar, overload
 
 import numpy as np
 
 from jaxpolio.core.numeric import Array, Namespace
-from jaxpolio.core.schedules import Schedule
 from jaxpolio.support.errors import InputError, number
 
 Points = TypeVar("Points", bound=Array)
@@ -41,14 +40,18 @@ class Parameter:
 
     `prior` is its default in a posterior, such as "lognormal(2,0.3)". It may be a function from the model's values,
     by name, to such a text.
+
+    In a model with strata, `value` may be an array, a labelled table or a file's path. `along` names the strata of
+    an array's dimensions, such as "age" or ("age", "age"), so that it broadcasts along the right one.
     """
 
-    value: float | Schedule | str
+    value: object
     meaning: str = ""
     symbol: str = ""
     unit: str = ""
     domain: str = "non-negative"
     prior: str | Callable[[Mapping[str, float]], str] | None = None
+    along: str | Sequence[str] | None = None
 
 
 def within(name: str, value: object, domain: Domain) -> float:
@@ -60,12 +63,12 @@ def within(name: str, value: object, domain: Domain) -> float:
 
 def to_line(domain: Domain, value: float) -> float:
     """The value on the whole real line, where fits work: its logit, its logarithm, or itself."""
-    if domain.high == 1:
-        return math.log(value / (1 - value))
+    if domain.high < math.inf:
+        return math.log(value / (domain.high - value))
     return math.log(value) if domain.low >= 0 else value
 
 
 def from_line(xp: Namespace, domain: Domain, point: Points) -> Points:
-    if domain.high == 1:
-        return 1 / (1 + xp.exp(-point))
+    if domain.high < math.inf:
+        return domain.high / (1 + xp.exp(-point))
     return xp.exp(point) if domain.low >= 0 else point

@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxpolio.core.labelled import cell_array
+from jaxpolio.core.mixing import within_strata
 from jaxpolio.core.numeric import Numbers, Scalar
+from jaxpolio.core.strata import Strata
+from jaxpolio.core.transport import Movement, Transport, arriving, leaving, transport_rate
 from jaxpolio.support.errors import InputError, unknown
 
-State = tuple[Scalar, ...]  # one scalar a compartment, in the network's order
+State = tuple[Scalar, ...]  # for each compartment in the network's order: a scalar or, with strata, an array
 Values = Mapping[str, Scalar]
 # A user's Numbers by name. They are `object`, as a type checker infers that for a dict that mixes floats and arrays.
 Overrides = Mapping[str, object]
-
-MOST_FLOWS = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,11 +53,15 @@ class Link(NamedTuple):
 class Names:
     """The `y` and `p` of a flows function: values by attribute or by key, with a clear error for a wrong name."""
 
-    def __init__(self, kind: str, values: Values) -> None:
+    def __init__(self, kind: str, values: Values, strata: Strata) -> None:
         self._kind = kind
         self._values = values
+        self._strata = strata
 
     def __getitem__(self, name: str) -> Scalar:
+        head, aim = self._strata.cut(name)
+        if aim and self._kind == "compartment":
+            return self._strata.summed(self[head], self._strata.cells(name))
         if name not in self._values:
             where = "initial" if self._kind == "compartment" else "parameters"
             error = unknown(self._kind, name, self._values)
@@ -70,12 +77,15 @@ class Names:
         return iter(self._values)
 
 
-FlowsFunction = Callable[[Scalar, Names, Names], Mapping[str, Flow]]  # of the time, the state and the parameters
+FlowsFunction = Callable[[Scalar, Names, Names], Mapping[str, Flow | Movement]]  # of time, state and parameters
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """What stays the same when a model's values change. Compiled code is cached by its identity."""
+    """What stays the same when a model's values change. Compiled code is cached by its identity.
+
+    Rates and fluxes have an item for each link, and then one for each transport.
+    """
 
     flows: FlowsFunction
     compartments: tuple[str, ...]
@@ -83,6 +93,13 @@ class Network:
     infected: tuple[int, ...]
     residents: tuple[int, ...] = ()  # the infected compartments of a live vaccine's virus
     continuous: tuple[int, ...] = ()  # the compartments that are no counts
+    strata: Strata = dataclasses.field(default_factory=Strata)
+    transports: tuple[Transport, ...] = ()
+
+    @property
+    def cells(self) -> int:
+        """Of all compartments together."""
+        return len(self.compartments) * self.strata.size
 
     @property
     def invaders(self) -> tuple[int, ...]:
@@ -91,7 +108,7 @@ class Network:
 
     @property
     def flow_names(self) -> tuple[str, ...]:
-        return tuple(link.name for link in self.links)
+        return (*(link.name for link in self.links), *(each.name for each in self.transports))
 
     def rates(self, time: Scalar, state: State, parameters: Values) -> State:
         """Each link's rate: per capita where it has a source, absolute where it has none."""
@@ -102,16 +119,36 @@ class Network:
 
     def fluxes(self, state: State, rates: State) -> State:
         """People moving along each link in a unit of time."""
-        pairs = zip(self.links, rates, strict=True)
-        return tuple(rate if link.source is None else rate * state[link.source] for link, rate in pairs)
+        pairs = zip(self.links, rates, strict=False)
+        local = (rate if link.source is None else rate * state[link.source] for link, rate in pairs)
+        movers = [add([state[index] for index in each.compartments]) for each in self.transports]
+        return (*local, *(rate * people for rate, people in zip(self.departures(rates), movers, strict=True)))
 
-    def gains(self, fluxes: State) -> State:
-        return self._summed([(link.target, flux) for link, flux in zip(self.links, fluxes, strict=True)])
+    def transported(self, rates: State) -> list[tuple[Transport, Scalar]]:
+        return list(zip(self.transports, rates[len(self.links) :], strict=True))
+
+    def departures(self, rates: State) -> State:
+        """Each transport's rate of leaving a cell, per capita."""
+        return tuple(leaving(each, self.strata, rate) for each, rate in self.transported(rates))
+
+    def arrivals(self, state: State, rates: State) -> list[tuple[int, Scalar]]:
+        """From other cells in a unit of time, each with its compartment."""
+        return [
+            (i, arriving(each, rate, state[i])) for each, rate in self.transported(rates) for i in each.compartments
+        ]
+
+    def gains(self, fluxes: State, arrivals: Sequence[tuple[int, Scalar]] = ()) -> State:
+        return self._summed([*((link.target, flux) for link, flux in zip(self.links, fluxes, strict=False)), *arrivals])
 
     def losses(self, rates: State, infection: tuple[bool, ...] = (False, True)) -> State:
         """Each compartment's total rate of loss per capita, by the flows that are infections, are not, or both."""
-        pairs = zip(self.links, rates, strict=True)
-        return self._summed([(link.source, rate) for link, rate in pairs if link.infection in infection])
+        terms = [
+            (link.source, rate) for link, rate in zip(self.links, rates, strict=False) if link.infection in infection
+        ]
+        if False in infection:
+            pairs = zip(self.transports, self.departures(rates), strict=True)
+            terms += [(index, rate) for each, rate in pairs for index in each.compartments]
+        return self._summed(terms)
 
     def _summed(self, terms: Sequence[tuple[int | None, Scalar]]) -> State:
         """For each compartment, the sum of the terms that bear its index."""
@@ -120,7 +157,7 @@ class Network:
 
     def slopes(self, state: State, rates: State) -> State:
         # Infection comes apart and last. The other rates are mostly constant, so their sum leaves the time loop.
-        gains = self.gains(self.fluxes(state, rates))
+        gains = self.gains(self.fluxes(state, rates), self.arrivals(state, rates))
         losses = self.losses(rates, infection=(False,))
         slopes = [gain - loss * value for value, gain, loss in zip(state, gains, losses, strict=True)]
         forces = self.losses(rates, infection=(True,))
@@ -132,8 +169,37 @@ def model_rates(network: Network, names: tuple[str, ...], time: Scalar, state: S
     """The native kernel knows this function by its name."""
     compartments = dict(zip(network.compartments, state, strict=True))
     parameters = dict(zip(names, values, strict=True))
-    flows = _call(network.flows, time, compartments, parameters)
-    return tuple(jnp.asarray(flows[link.name].rate, jnp.result_type(*state)) for link in network.links)
+    flows: Mapping[str, Any] = call_flows(network.flows, network.strata, time, compartments, parameters)
+    strata, dtype = network.strata, jnp.result_type(*state)
+    return (
+        *(link_rate(link.name, flows[link.name], strata, dtype) for link in network.links),
+        *(transport_rate(each, strata, flows[each.name].rates, dtype) for each in network.transports),
+    )
+
+
+def call_flows(
+    flows: FlowsFunction, strata: Strata, time: Scalar, state: Values, parameters: Values
+) -> Mapping[str, Flow | Movement]:
+    with within_strata(strata):
+        return flows(time, Names("compartment", state, strata), Names("parameter", parameters, strata))
+
+
+def link_rate(name: str, flow: Flow, strata: Strata, dtype: np.dtype) -> Scalar:
+    """In a compartment's shape. It is 0 outside the cells that the flow's ends choose, as in Inflow("S@0-4", …)."""
+    if not strata:
+        return jnp.asarray(flow.rate, dtype)
+    labelled = hasattr(flow.rate, "iloc") or isinstance(flow.rate, dict)
+    rate = jnp.asarray(cell_array(strata, f"The rate of {name!r}", flow.rate).numbers if labelled else flow.rate, dtype)
+    pairs = zip(rate.shape[::-1], strata.shape[::-1], strict=False)
+    if rate.ndim > len(strata.axes) or any(own not in (1, size) for own, size in pairs):
+        raise InputError(
+            f"The rate of {name!r} has the shape {rate.shape}, but a compartment has {strata.shape_text}. Give one "
+            f"that broadcasts. A parameter does if it has labels, or jp.Parameter(..., along={strata.axes[0]!r})."
+        )
+    for end in (flow.source, flow.target):
+        if end and strata.cut(end)[1]:
+            rate = jnp.where(strata.mask(strata.cells(end)), rate, 0)
+    return jnp.broadcast_to(rate, strata.shape)
 
 
 _traced_rates = jax.jit(model_rates, static_argnums=(0, 1))
@@ -144,65 +210,6 @@ def add(terms: Sequence[Scalar]) -> Scalar:
     return sum(terms[1:], terms[0]) if terms else 0.0  # type: ignore[return-value]  # a plain 0 is never traced
 
 
-def trace_network(
-    flows: FlowsFunction, compartments: Sequence[str], parameters: Sequence[str], infected: Sequence[str]
-) -> Network:
-    """Call `flows` once on traced values, to learn its links and to find mistakes before any run."""
-    links: list[Link] = []
-
-    def probe(value: Scalar) -> None:
-        result = _call(flows, value, dict.fromkeys(compartments, value), dict.fromkeys(parameters, value))
-        if not isinstance(result, Mapping) or not 0 < len(result) <= MOST_FLOWS:
-            raise InputError(
-                f"The flows function returned {type(result).__name__} {str(result)[:40]}. Return a dict of 1 to "
-                f"{MOST_FLOWS} named flows, such as {{'recovery': jp.Flow('I', 'R', p.recovery)}}."
-            )
-        links.extend(_link(name, flow, compartments, infected) for name, flow in result.items())
-
-    try:
-        jax.eval_shape(probe, 1.0)
-    except jax.errors.TracerBoolConversionError as error:
-        raise InputError(
-            f"The flows function uses a Python `if`, `and`, `or`, `min` or `max` on a traced value{_line(error, flows)}"
-            ". Write jnp.where(condition, a, b), jnp.minimum or jnp.maximum, or use a schedule for a change in time."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise InputError(
-            f"The flows function passes a traced value to `math`, NumPy or float(){_line(error, flows)}. "
-            "Use jax.numpy in their place, such as jnp.exp."
-        ) from error
-    return Network(flows, tuple(compartments), tuple(links), tuple(compartments.index(name) for name in infected))
-
-
-def _call(flows: FlowsFunction, time: Scalar, state: Values, parameters: Values) -> Mapping[str, Flow]:
-    return flows(time, Names("compartment", state), Names("parameter", parameters))
-
-
-def _line(error: Exception, flows: FlowsFunction) -> str:
-    """The last place in the flows function's own file that the error passed through, if there is one."""
-    code = getattr(flows, "__code__", None)
-    file = getattr(code, "co_filename", None)
-    found = ""
-    frame = error.__traceback__
-    while frame:
-        if frame.tb_frame.f_code.co_filename == file:
-            found = f" ({file}, line {frame.tb_lineno})"
-        frame = frame.tb_next
-    return found
-
-
-def _link(name: str, flow: object, compartments: Sequence[str], infected: Sequence[str]) -> Link:
-    if not isinstance(flow, Flow):
-        raise InputError(f"Flow {name!r} is a {type(flow).__name__}. Make it a jp.Flow, jp.Infection or jp.Inflow.")
-    for end in (flow.source, flow.target):
-        if end is not None and (not isinstance(end, str) or end not in compartments):
-            error = unknown("compartment", end, compartments)
-            raise InputError(f"In flow {name!r}: {error} Or declare it in the model's `initial`.")
-    if flow.source == flow.target:
-        raise InputError(f"Flow {name!r} goes from {flow.source} to {flow.target}. Give it two different ends.")
-    if flow.rate is None or isinstance(flow.rate, str | list | tuple) or getattr(flow.rate, "shape", ()) != ():
-        raise InputError(f"Flow {name!r} has the rate {flow.rate!r}. Give one number, such as p.recovery.")
-    if isinstance(flow, Infection) and infected and flow.target not in infected:
-        raise InputError(f"Infection {name!r} leads to {flow.target!r}. Add that compartment to `infected`.")
-    source, target = (None if end is None else compartments.index(end) for end in (flow.source, flow.target))
-    return Link(name, source, target, isinstance(flow, Infection))
+def unflattened(network: Network, cells: jax.Array) -> State:
+    """From one row with every cell of the first compartment, then of the second, and so on."""
+    return tuple(cells.reshape(-1, *network.strata.shape))

@@ -72,7 +72,7 @@ def check_times(times: ArrayLike) -> np.ndarray:
 
 def make_grid(model: Model, times: np.ndarray, dt: float | None) -> Grid:
     """The grid with steps of at most `dt`, or with one step from stop to stop."""
-    campaigns = np.array([when for when, _ in definition_of(model).campaigns])
+    campaigns = np.array(definition_of(model).campaign_times)
     knots = [time for _, schedule in definition_of(model).timed for time in schedule.times]
     stops = np.union1d(times, [0.0])
     # A jump within rounding of a saved time, such as 0.3 and 3 × 0.1, is at that time.

@@ -6,29 +6,46 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import jax.numpy as jnp
+import numpy as np
 
+from jaxpolio.core.cell_arrays import CellArray
+from jaxpolio.core.declarations import (
+    as_parameter,
+    campaign_move,
+    check_continuous,
+    check_declared,
+    check_flow_names,
+    check_strata_names,
+    compartment_places,
+    with_array,
+    without_patches,
+)
 from jaxpolio.core.definition import Definition
-from jaxpolio.core.domains import DOMAINS, Parameter, within
-from jaxpolio.core.flows import Flow, Network, Overrides, trace_network
+from jaxpolio.core.domains import DOMAINS, within
+from jaxpolio.core.flows import FlowsFunction, Overrides
 from jaxpolio.core.numeric import Numbers, Scalar
-from jaxpolio.core.schedules import Schedule, Time
+from jaxpolio.core.orientation import transposition_warnings
+from jaxpolio.core.patches import FACTOR, Key, is_patch, widest_cells_first
+from jaxpolio.core.rounds import MOST_CAMPAIGNS, Round
+from jaxpolio.core.schedules import Time
 from jaxpolio.core.spelling import known_key, overridden
+from jaxpolio.core.strata import checked_strata
 from jaxpolio.core.structure import find_residents
-from jaxpolio.core.system import Move
-from jaxpolio.support.errors import InputError, choose, positive, respelled
-
-RESERVED = ("all", "r0", "status", "time", "reporting", "dispersion")
-MOST_COMPARTMENTS, MOST_PARAMETERS, MOST_CAMPAIGNS = 200, 1000, 500
+from jaxpolio.core.wiring import trace_network
+from jaxpolio.support.errors import InputError, choose, positive, respelled, unknown, warn
 
 
 class Model:
     """A transmission model, written once as flows between compartments.
 
     Args:
-        flows: A pure JAX function `(t, y, p)` of scalars that returns a dict of named flows.
+        flows: A pure JAX function `(t, y, p)` that returns a dict of named flows.
         initial: Each compartment's value at time 0: a number, or a `Parameter` that gives its meaning too.
         parameters: Each parameter's number, schedule or `Parameter`.
         infected: The compartments that carry the infection.
+        strata: Groups such as ages and places: each one's name, with its labels. A compartment is then an array with
+            an axis for each. A value may be one number for every cell, an array, a pandas table or a file's path.
+            `NAME@LABEL` gives a number to some cells.
         presets: Named sets of values, each a dict as for `replace`, in which "until" may give the time span.
         campaign: What a campaign does, such as `{"S": "V"}`. `{"S": ("V", "take")}` also multiplies
             the campaign's share by the parameter `take`.
@@ -44,12 +61,13 @@ class Model:
 
     def __init__(
         self,
-        flows: Callable[..., Mapping[str, Flow]],
+        flows: Callable[..., Mapping[str, object]],
         # Values are `object`, as that is what a type checker infers for a dict that mixes numbers and Parameters.
         initial: Mapping[str, object],
         parameters: Mapping[str, object] | None = None,
         infected: Sequence[str] = (),
         *,
+        strata: Mapping[str, Iterable[object]] | None = None,
         presets: Mapping[str, Mapping[str, object]] | None = None,
         campaign: Mapping[str, str | Sequence[str]] | None = None,
         eliminate: Sequence[str] | None = None,
@@ -62,22 +80,27 @@ class Model:
         name: str = "model",
         description: str = "",
     ) -> None:
-        parameters = parameters or {}
-        _check_declared(initial, parameters)
+        (initial, parameters), patches = without_patches(initial, parameters or {}, bool(strata))
+        check_declared(initial, parameters)
+        groups = checked_strata(strata, len(initial))
         self.compartments = tuple(initial)
         infected = [infected] if isinstance(infected, str) else infected
         self.infected = tuple(dict.fromkeys(choose("infected compartment", each, initial) for each in infected))
-        declared = {key: _declared(each) for key, each in {**parameters, **initial}.items()}
-        network = trace_network(flows, self.compartments, list(parameters), self.infected)
-        _check_flow_names(network.flow_names, initial)
-        moves = tuple(_move(self.compartments, declared, *ends) for ends in (campaign or {}).items())
-        eliminated = _places(self.compartments, "compartment", eliminate or self.infected)
+        declared = {key: as_parameter(each) for key, each in {**parameters, **initial}.items()}
+        declared = {key: with_array(groups, key, each, key in initial) for key, each in declared.items()}
+        arrays = {key: each.value for key, each in declared.items() if isinstance(each.value, CellArray)}
+        shapes = {key: arrays[key].numbers.shape if key in arrays else () for key in parameters}
+        network = trace_network(cast(FlowsFunction, flows), groups, self.compartments, shapes, self.infected, arrays)
+        check_flow_names(network.flow_names, initial)
+        check_strata_names(groups, [*initial, *network.flow_names])
+        moves = tuple(campaign_move(self.compartments, declared, *ends) for ends in (campaign or {}).items())
+        eliminated = compartment_places(self.compartments, "compartment", eliminate or self.infected)
         network = dataclasses.replace(
             network,
-            residents=find_residents(network, list(parameters), eliminated, [move.target for move in moves]),
-            continuous=_places(self.compartments, "continuous compartment", continuous or ()),
+            residents=find_residents(network, shapes, eliminated, [move.target for move in moves]),
+            continuous=compartment_places(self.compartments, "continuous compartment", continuous or ()),
         )
-        _check_continuous(network, moves, eliminated if eliminate else ())
+        check_continuous(network, moves, eliminated if eliminate else ())
         self._definition = Definition(
             network=network,
             declared=declared,
@@ -95,31 +118,44 @@ class Model:
         for key, each in declared.items():
             choose(f"domain of {key}", each.domain, DOMAINS)
             self._definition = self._definition.with_value(key, each.value)
+        self._definition = _replaced(self._definition, patches)
         for preset in self.presets:
             self.with_preset(preset)
+        for message in transposition_warnings(self._definition.system):
+            warn(message)
 
     @property
-    def initial(self) -> dict[str, float]:
-        return self._definition.initial
+    def strata(self) -> dict[str, tuple[str, ...]]:
+        """Each one's labels. A plain model has none."""
+        return dict(zip(self._definition.strata.axes, self._definition.strata.labels, strict=True))
+
+    @property
+    def initial(self) -> dict[str, Any]:
+        """Each compartment's number or, with strata, its array."""
+        definition = self._definition
+        if not definition.strata:
+            return {name: definition.current[name] for name in self.compartments}
+        return {name: definition.in_cells(name) * np.ones(definition.strata.shape) for name in self.compartments}
 
     @property
     def parameters(self) -> dict[str, Any]:  # with `float | Schedule`, a type checker would refuse all arithmetic
-        """Each one's number or schedule."""
-        return self._definition.parameters
+        """Each one's number, schedule or array. An array shows any schedule in it at its first value."""
+        definition = self._definition
+        return {
+            name: definition.in_cells(name) if definition.differs_by_cell(name) else definition.current[name]
+            for name in definition.parameter_names
+        }
 
     @property
     def flows(self) -> tuple[str, ...]:
         return self._definition.network.flow_names
 
     def replace(self, /, **values: object) -> "Model":
-        """A new model with other parameters or initial values. A parameter may be given a schedule."""
-        definition = self._definition
-        for name, value in values.items():
-            if name in definition.declared:
-                definition = definition.with_value(name, value)
-            else:
-                definition = definition.with_part(known_key(definition, name), value)
-        return redefined(self, definition)
+        """A new model with other parameters or initial values. A parameter may be given a schedule.
+
+        With strata, `replace(**{"I@Kano": 10})` gives that number to each of those cells.
+        """
+        return redefined(self, _replaced(self._definition, values))
 
     def with_preset(self, name: str) -> "Model":
         """A new model with a preset's values and time span."""
@@ -130,22 +166,18 @@ class Model:
         return model
 
     def with_campaigns(self, campaigns: Mapping[Time, float | str] | Iterable[tuple[float, float | str]]) -> "Model":
-        """A new model with these campaigns and no others: times, each with a share or a parameter's name."""
+        """A new model with these campaigns and no others: times, each with a share or a parameter's name.
+
+        With strata, a share such as "0.8@Kano@0-4" is aimed at those cells.
+        """
         pairs = list(campaigns.items() if isinstance(campaigns, Mapping) else campaigns)
-        if pairs and not self._definition.moves:
-            raise InputError(f"{self.name} does not say what a campaign does. Give it, say, campaign={{'S': 'V'}}.")
         if len(pairs) > MOST_CAMPAIGNS:
             raise InputError(f"There are {len(pairs)} campaigns. Give at most {MOST_CAMPAIGNS}.")
-        times = [within("A campaign's time", when, DOMAINS["non-negative"]) for when, _ in pairs]
-        definition = self._definition
-        shares: list[float | str] = []
-        for _, share in pairs:
-            if isinstance(share, str) and share.isidentifier():
-                definition = _as_share(definition, share)
-                shares.append(share)
-            else:
-                shares.append(within("A campaign's share", share, DOMAINS["fraction"]))
-        return redefined(self, dataclasses.replace(definition, campaigns=tuple(zip(times, shares, strict=True))))
+        definition, rounds = self._definition, tuple(checked_round(self, *pair) for pair in pairs)
+        for each in rounds:
+            if isinstance(each.share, str):
+                definition = as_share(definition, each.share)
+        return redefined(self, dataclasses.replace(definition, campaigns=rounds, calendar=()))
 
     def vector_field(self, t: Numbers, state: Overrides, parameters: Overrides | None = None) -> dict[str, Scalar]:
         """The ODE's right-hand side, from dict to dict. Campaigns are jumps, so they are no part of it."""
@@ -177,68 +209,49 @@ def redefined(model: Model, definition: Definition) -> Model:
     return result
 
 
-def _declared(given: object) -> Parameter:
-    """The value is not checked here, but by `Definition.with_value`."""
-    return given if isinstance(given, Parameter) else Parameter(cast(float | Schedule | str, given))
+def checked_round(model: Model, when: object, share: object) -> Round:
+    definition = definition_of(model)
+    if not definition.moves:
+        raise InputError(f"{model.name} does not say what a campaign does. Give it, say, campaign={{'S': 'V'}}.")
+    time, aim = within("A campaign's time", when, DOMAINS["non-negative"]), ""
+    if isinstance(share, str) and "@" in share:
+        if not definition.strata:
+            raise InputError(f"The campaign's share {share} chooses cells, but {model.name} has no strata. Drop the @.")
+        share, aim = definition.strata.cut(share)[0], definition.strata.aim(share)
+    if isinstance(share, str) and share.isidentifier():
+        return Round(time, share, aim)
+    return Round(time, within("A campaign's share", share, DOMAINS["fraction"]), aim)
 
 
-def _places(compartments: tuple[str, ...], kind: str, names: Sequence[str]) -> tuple[int, ...]:
-    names = [names] if isinstance(names, str) and names in compartments else names
-    return tuple(compartments.index(choose(kind, name, compartments)) for name in names)
+def _replaced(before: Definition, values: Mapping[str, object]) -> Definition:
+    """Whole values come first, since they wipe their patches, and a schedule before its parts."""
+    definition, patches = before, {}
+    for name, value in values.items():
+        if name in definition.declared:
+            definition = definition.with_value(name, value)
+    for name, value in values.items():
+        if name not in definition.declared and is_patch(name) and Key.of(name).part in ("", FACTOR):
+            for each in definition.strata.expanded(name):
+                patches[each if each in definition.current else known_key(definition, each)] = value
+    for entry in widest_cells_first(definition.strata, definition.arrays, patches):
+        definition = definition.with_patch(entry, patches[entry])
+    for name, value in values.items():
+        if name not in definition.declared and not (is_patch(name) and Key.of(name).part in ("", FACTOR)):
+            definition = definition.with_part(known_key(definition, name), value)
+    if definition.strata and (_shapes(definition) != _shapes(before) or definition.arrays != before.arrays):
+        network = definition.network
+        trace_network(network.flows, network.strata, network.compartments, _shapes(definition), (), definition.arrays)
+    return definition
 
 
-def _move(
-    compartments: tuple[str, ...], declared: Mapping[str, Parameter], source: str, rest: str | Sequence[str]
-) -> Move:
-    target, *factors = [rest] if isinstance(rest, str) else rest
-    for factor in factors:
-        if declared[choose("parameter", factor, declared)].domain != "fraction":
-            raise InputError(f"{factor} scales a campaign's share. Declare it with domain='fraction'.")
-    first, second = _places(compartments, "campaign compartment", [source, target])
-    return Move(first, second, tuple(factors))
+def _shapes(definition: Definition) -> dict[str, tuple[int, ...]]:
+    return {name: definition.in_cells(name).shape for name in definition.parameter_names}
 
 
-def _as_share(definition: Definition, name: str) -> Definition:
+def as_share(definition: Definition, name: str) -> Definition:
     """A parameter that is a campaign's share is a fraction, whatever it was declared to be."""
-    choose("parameter for a campaign's share", name, definition.parameters)
+    if name not in definition.parameter_names:
+        error = unknown("parameter for a campaign's share", name, definition.parameter_names)
+        raise InputError(f"{error} Or make it a new one, with --set {name}=0.5.")
     fraction = dataclasses.replace(definition.declared[name], domain="fraction")
-    return definition.with_declared(name, fraction, definition.current[name])
-
-
-def _check_continuous(network: Network, moves: Sequence[Move], eliminate: tuple[int, ...]) -> None:
-    names, continuous = network.compartments, network.continuous
-    for index in set(continuous) & set(eliminate):
-        raise InputError(f"{names[index]} is continuous, so it never empties. Take it out of `eliminate`.")
-    for source, target, _ in moves:
-        if source in continuous and target not in continuous:
-            raise InputError(
-                f"A campaign moves part of the continuous {names[source]} to the count "
-                f"{names[target]}. Make both continuous, or neither."
-            )
-
-
-def _check_name(name: object) -> None:
-    if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
-        raise InputError(f"{name!r} cannot be a name. Start with a letter, and use letters, digits and underscores.")
-    if name in RESERVED:
-        raise InputError(f"{name!r} is a reserved name. Choose one that is not among {', '.join(RESERVED)}.")
-
-
-def _check_declared(initial: Mapping[str, object], parameters: Mapping[str, object]) -> None:
-    if not isinstance(initial, Mapping) or not isinstance(parameters, Mapping):
-        raise InputError("`initial` and `parameters` are dicts from name to value, such as {'S': 762, 'I': 1}.")
-    if not 0 < len(initial) <= MOST_COMPARTMENTS or len(parameters) > MOST_PARAMETERS:
-        raise InputError(
-            f"The model has {len(initial)} compartments and {len(parameters)} parameters. "
-            f"Give 1 to {MOST_COMPARTMENTS} compartments and at most {MOST_PARAMETERS} parameters."
-        )
-    for name in (*initial, *parameters):
-        _check_name(name)
-        if name in initial and name in parameters:
-            raise InputError(f"{name!r} is both a compartment and a parameter. Rename one of them.")
-
-
-def _check_flow_names(names: Sequence[str], initial: Mapping[str, object]) -> None:
-    for name in names:
-        if not isinstance(name, str) or name in initial or name in RESERVED:
-            raise InputError(f"A flow is named {name!r}. Give it a text that is no compartment and is not reserved.")
+    return definition.with_declared(name, fraction)

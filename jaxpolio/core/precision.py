@@ -3,15 +3,21 @@
 import functools
 import math
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from numpy.typing import DTypeLike
 
-from jaxpolio.core.flows import Network
+from jaxpolio.core.flows import State, Values
+from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.orientation import transposition_warnings
+from jaxpolio.core.patches import FACTOR
 from jaxpolio.core.system import System
 from jaxpolio.support.errors import warn
 
+DOUBLE = np.float64(0)
 ROUNDING = {"add", "sub", "mul", "div", "pow", "exp", "log", "sqrt", "sin", "cos", "dot_general"}
 MESSAGE = (
     "The model's flows use numbers in float32, so results may be wrong from the seventh digit, whatever the "
@@ -48,20 +54,32 @@ def _roundings(traced: ClosedJaxpr | Jaxpr) -> Iterator[bool]:
 
 
 @functools.lru_cache(maxsize=64)
-def _uses_float32(network: Network, parameters: tuple[str, ...]) -> bool:
+def _uses_float32(system: System) -> bool:
+    return any(_roundings(traced_rates(system)))
+
+
+def abstract_inputs(system: System, number: float = DOUBLE) -> tuple[State, Values]:
+    """The shapes of the state and of the parameters, as the flows function sees them."""
+    network, zero = system.network, cast(Scalar, number)
+    if not network.strata:
+        return (zero,) * len(network.compartments), dict.fromkeys((shape.name for shape in system.shapes), zero)
+    keys = [*network.compartments, *(f"{name}.{FACTOR}" for name, _ in system.arrays), *system.patches]
+    values = dict.fromkeys([*keys, *(key for shape in system.shapes for key in shape.keys)], zero)
+    return jax.eval_shape(lambda each: (system.state(each), system.baseline(each)), values)
+
+
+def traced_rates(system: System, number: float = DOUBLE) -> ClosedJaxpr:
+    """The flows function, on values of this number's type."""
     with jax.enable_x64(True):
-        scalar = jax.ShapeDtypeStruct((), np.float64)
-        state = (scalar,) * len(network.compartments)
-        named = dict.fromkeys(parameters, scalar)
-        return any(_roundings(jax.make_jaxpr(network.rates)(scalar, state, named)))
+        return jax.make_jaxpr(system.network.rates)(number, *abstract_inputs(system, number))
 
 
-def constant_warnings(system: System) -> list[str]:
-    """For a run in float64."""
-    return [MESSAGE] if _uses_float32(system.network, tuple(shape.name for shape in system.shapes)) else []
+def model_warnings(system: System, dtype: DTypeLike = "float64") -> list[str]:
+    """What every run of a model should say of it."""
+    rounded = [MESSAGE] if np.dtype(dtype) == np.float64 and _uses_float32(system) else []
+    return [*rounded, *transposition_warnings(system)]
 
 
 def warn_of_rounded_constants(system: System, dtype: np.dtype) -> None:
-    if dtype == np.float64:
-        for message in constant_warnings(system):
-            warn(message)
+    if dtype == np.float64 and _uses_float32(system):
+        warn(MESSAGE)

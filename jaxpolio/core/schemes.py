@@ -3,18 +3,20 @@
 To add one, write an `Advance` and give it a row in `FIXED`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 
 from jaxpolio.core.advance import Advance, Step, slopes_at
+from jaxpolio.core.blocks import Blocks
 from jaxpolio.core.flows import Network, State, add
+from jaxpolio.core.multinomial import euler_multinomial
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.system import Rates
-
-Binomial = Callable[[Scalar, Scalar], Scalar]  # a draw, from the people and their chance
-Poisson = Callable[[Scalar], Scalar]  # a draw, from its mean
+from jaxpolio.support.errors import InputError
 
 
 def _along(state: State, length: Scalar | float, slopes: State) -> State:
@@ -52,7 +54,10 @@ def rk4(network: Network, rates: Rates, time: Scalar, state: State, length: Scal
 def nsfd(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
     """(1 − hK(y)) y' = y + h·inflow: the modified Patankar–Euler scheme (Rafiq et al. 2020, equations 5–8)."""
     now = rates(time, state)
-    end = _patankar(network, now, state, length)
+    if network.transports:
+        end = _across_cells(network, lambda later: network.slopes(later, now), state, length)
+    else:
+        end = _patankar(network, now, state, length)
     moved = _scaled(length, network.fluxes(end, now))
     return Step(end, moved, network.slopes(state, now), slopes_at(network, rates, time + length, end))
 
@@ -64,27 +69,62 @@ def nsfd_simultaneous(network: Network, rates: Rates, time: Scalar, state: State
     """
     now = rates(time, state)
     arriving = network.fluxes(state, now)
-    terms = zip(state, network.gains(arriving), network.losses(now), strict=True)
+    terms = zip(state, network.gains(arriving, network.arrivals(state, now)), network.losses(now), strict=True)
     end = tuple((value + length * gain) / (1 + length * loss) for value, gain, loss in terms)
-    sides = zip(network.links, arriving, network.fluxes(end, now), strict=True)
-    moved = tuple(length * (leaves if link.target is None else arrives) for link, arrives, leaves in sides)
+    exits = {place for place, link in enumerate(network.links) if link.target is None}
+    sides = enumerate(zip(arriving, network.fluxes(end, now), strict=True))
+    moved = tuple(length * (leaves if place in exits else arrives) for place, (arrives, leaves) in sides)
     return Step(end, moved, network.slopes(state, now), slopes_at(network, rates, time + length, end))
 
 
 def nsfd2(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
     """The modified Patankar Runge–Kutta scheme MPRK22 (Burchard, Deleersnijder and Meister 2003), of order 2."""
     first = rates(time, state)
-    guess = _patankar(network, first, state, length)
+    if network.transports:
+        guess = _across_cells(network, lambda later: network.slopes(later, first), state, length)
+    else:
+        guess = _patankar(network, first, state, length)
     # The floor keeps the quotient's derivative finite in an empty compartment.
     floor = float(jnp.finfo(jnp.result_type(*state)).tiny) ** 0.5
     ratios = tuple(
         jnp.where(new > floor, old / jnp.where(new > floor, new, 1), 1) for old, new in zip(state, guess, strict=True)
     )
-    pairs = zip(network.fluxes(ratios, first), rates(time + length, guess), strict=True)
-    mean = tuple((early + late) / 2 for early, late in pairs)
-    end = _patankar(network, mean, state, length)
-    moved = _scaled(length, network.fluxes(end, mean))
-    return Step(end, moved, network.slopes(state, first), slopes_at(network, rates, time + length, end))
+    second = rates(time + length, guess)
+    if network.transports:
+
+        def at_mean_rates(terms: Callable[[State, State], State], later: State) -> State:
+            return _mean(terms(tuple(map(jnp.multiply, later, ratios)), first), terms(later, second))
+
+        end = _across_cells(network, functools.partial(at_mean_rates, network.slopes), state, length)
+        fluxes = at_mean_rates(network.fluxes, end)
+    else:
+        mean = _mean(network.fluxes(ratios, first), second)
+        end = _patankar(network, mean, state, length)
+        fluxes = network.fluxes(end, mean)
+    return Step(
+        end, _scaled(length, fluxes), network.slopes(state, first), slopes_at(network, rates, time + length, end)
+    )
+
+
+def _mean(early: State, late: State) -> State:
+    return tuple((a + b) / 2 for a, b in zip(early, late, strict=True))
+
+
+def transport_blocks(network: Network) -> Blocks:
+    """The cells between which people move."""
+    axes = tuple(sorted({each.axis for each in network.transports}))
+    return Blocks((len(network.compartments), *network.strata.shape), axes)
+
+
+def _across_cells(network: Network, slopes: Callable[[State], State], state: State, length: Scalar) -> State:
+    """As `_patankar`, by dense elimination. `slopes` has its rates held, so it is K·y + inflow.
+
+    The diagonal dominates each column, so no rows are exchanged, and only the pivots involve a subtraction.
+    """
+    start = jnp.stack(state)
+    inflow, linear = jax.linearize(lambda later: jnp.stack(slopes(tuple(later))), jnp.zeros_like(start))
+    inverse = transport_blocks(network).inverse(lambda later: later - length * linear(later), start.dtype)
+    return tuple(inverse(start + length * inflow))
 
 
 def _patankar(network: Network, rates: State, state: State, length: Scalar) -> State:
@@ -127,64 +167,6 @@ def _patankar(network: Network, rates: State, state: State, length: Scalar) -> S
     return tuple(right)
 
 
-def euler_multinomial(
-    network: Network,
-    rates: State,
-    state: State,
-    length: Scalar,
-    binomial: Binomial,
-    poisson: Poisson,
-) -> tuple[State, State]:
-    """The next state and what moved (Bretó et al. 2009). Some leave each compartment, and share out by the rates.
-
-    A continuous compartment follows its ODE, with the rates held for the step.
-    """
-    links, continuous = network.links, network.continuous
-
-    def arriving(index: int, amount: Scalar) -> Scalar:
-        return amount if links[index].target in (None, *continuous) else poisson(amount)
-
-    inflows = [arriving(i, length * rates[i]) if link.source is None else None for i, link in enumerate(links)]
-    moved = cast(list[Scalar], inflows)  # the loop fills in each None
-    remaining = list(state)
-    for source, people in enumerate(state):
-        exits = [index for index, link in enumerate(links) if link.source == source]
-        if not exits:
-            continue
-        hazard = length * add([rates[index] for index in exits])
-        if source in continuous:
-            fed = add([moved[i] for i, link in enumerate(links) if link.source is None and link.target == source])
-            exposure = _mean_amount(people, fed, hazard)
-            remaining[source] = jnp.maximum(people - hazard * exposure, -fed)
-            for index in exits:
-                moved[index] = arriving(index, length * rates[index] * exposure)
-            continue
-        leaving = binomial(people, -jnp.expm1(-hazard))
-        remaining[source] = people - leaving
-        shares = _shared_out(leaving, [rates[index] for index in exits], binomial)
-        for index, share in zip(exits, shares, strict=True):
-            moved[index] = share
-    return _along(tuple(remaining), 1, network.gains(tuple(moved))), tuple(moved)
-
-
-def _shared_out(people: Scalar, rates: list[Scalar], binomial: Binomial) -> list[Scalar]:
-    """A multinomial draw in proportion to the rates: each in turn takes a binomial share of those who are left."""
-    shares = []
-    for place, rate in enumerate(rates[:-1]):
-        rest = rate + add(rates[place + 1 :])
-        shares.append(binomial(people, rate / jnp.where(rest > 0, rest, 1)))
-        people -= shares[-1]
-    return [*shares, people]
-
-
-def _mean_amount(start: Scalar, fed: Scalar, hazard: Scalar) -> Scalar:
-    """The mean over a step of y, where y' = fed − hazard · y in the step's own time."""
-    short = hazard < 1e-6
-    safe = jnp.where(short, 1, hazard)
-    kept = jnp.where(short, 1 - hazard / 2, -jnp.expm1(-safe) / safe)
-    return start * kept + fed * jnp.where(short, 0.5, (1 - kept) / safe)
-
-
 def _multinomial_mean(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
     """The stochastic step with each draw at its mean, which shows that step's bias."""
     now = rates(time + length / 2, state)
@@ -210,6 +192,25 @@ FIXED = {
 ADAPTIVE = ("tsit5", "kvaerno5")
 SCHEMES = (*FIXED, *ADAPTIVE)
 MULTINOMIAL = "euler-multinomial"
+MOST_DENSE = 400  # cells that a scheme solves for at once
+MOST_ROUTES = 500_000  # along which a stochastic step shares out migrants
+
+
+def check_scheme(network: Network, name: str) -> None:
+    """Refuse a scheme that would take hours at this size."""
+    size = network.cells if name == "kvaerno5" else transport_blocks(network).size
+    if name in ("kvaerno5", "nsfd", "nsfd2") and size > MOST_DENSE:
+        other = "tsit5" if name == "kvaerno5" else "nsfd-simultaneous, which also stays positive"
+        raise InputError(
+            f"{name} would solve for {size:,} cells at once, and its limit is {MOST_DENSE}. Use rk4, or {other}."
+        )
+    migrations = [each for each in network.transports if not each.ageing]
+    routes = sum(len(each.compartments) * network.strata.size * network.strata.shape[each.axis] for each in migrations)
+    if name == MULTINOMIAL and routes > MOST_ROUTES:
+        raise InputError(
+            f"A stochastic run draws the migrants along each of {routes:,} routes, and its limit is {MOST_ROUTES:,}. "
+            "Couple the places through the force of infection, with jp.mix, or let fewer compartments migrate."
+        )
 
 
 def order_of(name: str) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple, cast
 
 import jax
@@ -11,15 +12,15 @@ from numpy.typing import ArrayLike
 
 from jaxpolio.core.flows import Overrides, State, Values
 from jaxpolio.core.grid import Grid, check_times, make_grid
-from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Array, Scalar
 from jaxpolio.core.precision import warn_of_rounded_constants
-from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, scheme_named
-from jaxpolio.core.spelling import overridden
+from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, check_scheme, scheme_named
 from jaxpolio.core.status import INACCURATE, OK, lowest_of, status_of
+from jaxpolio.core.strata import Strata
 from jaxpolio.core.system import System
 from jaxpolio.core.underflow import is_lost
-from jaxpolio.core.values import USE_FLOAT64, checked_values, system_of
+from jaxpolio.core.values import USE_FLOAT64, checked_values, network_of, system_of
 from jaxpolio.support.errors import InputError, choose, positive, respelled, warn
 
 FLOAT32_STEPS = 2**14
@@ -27,7 +28,7 @@ CHECKPOINT_ABOVE = 1000  # steps; below this, keeping every step costs little an
 
 
 class Solution(NamedTuple):
-    """A value for each saved time. Flows are cumulative.
+    """A value for each saved time, or with strata an array [time, *strata]. Flows are cumulative.
 
     `status` is 0 (ok), 1 (negative), 2 (non-finite) or 3 (an infection that could return was lost to underflow).
     """
@@ -57,11 +58,12 @@ def solve(
         scheme: "rk4" by default, or "tsit5" where there is no `dt`.
         tolerance: For the adaptive schemes, "tsit5" and "kvaerno5".
     """
-    solution = integrate(model, parameters, initial, times, dt, scheme, tolerance)
+    values = checked_values(model, parameters, initial)
+    solution = integrate(model, values, times, dt, scheme, tolerance)
     warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
     if not model.infected:
         return solution
-    values = jax.lax.stop_gradient(overridden(definition_of(model), parameters, initial))
+    values = jax.lax.stop_gradient(values)
     paths = jax.lax.stop_gradient(tuple(solution.states.values()))
     status = _watched(system_of(model), values, solution.time, paths, solution.status)
     return solution._replace(status=status)
@@ -70,7 +72,7 @@ def solve(
 @functools.partial(jax.jit, static_argnums=0)
 def _watched(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
     """Every member pays for each look, so there are few: some saved times, and the end in each season."""
-    whole_paths = tuple(map(jnp.append, system.initial(values), paths))
+    whole_paths = tuple(map(_after, system.initial(values), paths))
     last = len(times) - 1
     looks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
     if periods := [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"]:
@@ -84,24 +86,32 @@ def _watched(system: System, values: Values, times: jax.Array, paths: State, sta
     return jnp.where((status == OK) & lost, INACCURATE, status)
 
 
+def over_time(strata: Strata, paths: Mapping[str, jax.Array], name: str) -> jax.Array:
+    """From a solution's states or flows: one of them, summed over the cells that its name chooses."""
+    return jax.vmap(lambda cells: strata.summed(cells, strata.cells(name)))(paths[strata.cut(name)[0]])
+
+
+def _after(start: Scalar, rest: jax.Array) -> jax.Array:
+    return jnp.concatenate([start[None], rest])
+
+
 def integrate(
     model: Model,
-    parameters: Overrides | None,
-    initial: Overrides | None,
+    values: Values,
     times: ArrayLike,
     dt: float | None,
     scheme: str | None,
     tolerance: float = 1e-6,
 ) -> Solution:
-    """`solve`, without its watch for a lost infection or for rounded constants."""
+    """`solve` for values by their keys, without its watch for a lost infection or for rounded constants."""
     default = "tsit5" if dt is None else "rk4"
     scheme = choose("scheme", respelled(scheme or default, SCHEMES), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
+    check_scheme(network_of(model), scheme)
     times = check_times(times)
-    values = checked_values(model, parameters, initial)
     grid = make_grid(model, times, dt)
-    if grid.size > FLOAT32_STEPS and values[model.compartments[0]].dtype == np.float32:
+    if grid.size > FLOAT32_STEPS and next(iter(values.values())).dtype == np.float32:
         warn(
             f"Over {grid.size:,} steps, float32's rounding can reach the third digit, and slow flows are "
             f"lost. {USE_FLOAT64}"
@@ -175,6 +185,7 @@ def _scan(
 ) -> tuple[State, State, jax.Array]:
     """Each compartment and each cumulative flow at the saved times, and the status."""
     advance = scheme_named(scheme, tolerance).advance
+    values = {**system.finished(values), **values}
 
     def step(carry: _Carry, row: tuple[Scalar, Scalar]) -> tuple[_Carry, None]:
         time, length = row
@@ -192,15 +203,15 @@ def _scan(
         return carry._replace(state=state), (state, carry.totals)
 
     def at_saved_times(start: Scalar, rest: jax.Array) -> jax.Array:
-        return jnp.append(start, rest)[saved]
+        return _after(start, rest)[saved]
 
     initial = system.initial(values)
     zero = jnp.zeros_like(initial[0])
-    vaccinated = system.vaccinate(values, zero, segments.due[0], initial)
+    vaccinated = system.vaccinate(values, jnp.zeros((), zero.dtype), segments.due[0], initial)
     rows = segments._replace(ends=segments.ends[1:], due=segments.due[1:])
     first = _Carry(
         state=vaccinated,
-        totals=(zero,) * len(system.network.links),
+        totals=(zero,) * len(system.network.flow_names),
         lowest=lowest_of(zero, jax.lax.stop_gradient(initial)),
     )
     is_long = segments.starts.size * width > CHECKPOINT_ABOVE

@@ -28,4 +28,6 @@ def status_of(initial: State, final: State, lowest: Scalar) -> Scalar:
     """A NaN or an infinity never leaves a trajectory, so its last state shows it."""
     rounding = 1e-14 * add([jnp.abs(value) for value in initial])
     finite = functools.reduce(jnp.logical_and, [jnp.isfinite(value) for value in final])
+    if finite.ndim:
+        rounding, finite, lowest = rounding.sum(), finite.all(), lowest.min()
     return jnp.where(finite, jnp.where(lowest < -rounding, NEGATIVE, OK), NOT_FINITE)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ def incidence(network: Network) -> np.ndarray:
 
 
 def find_residents(
-    network: Network, parameters: Sequence[str], eliminate: Collection[int], dosed: Collection[int]
+    network: Network, parameters: Mapping[str, tuple[int, ...]], eliminate: Collection[int], dosed: Collection[int]
 ) -> tuple[int, ...]:
     """The infected compartments of a live vaccine's virus, which is part of the population that R0 describes.
 
@@ -46,6 +46,7 @@ def find_residents(
     """
     inside = [link for link in network.links if link.source in network.infected and link.target in network.infected]
     wild = downstream(inside, eliminate)
+    wild = downstream(inside, [*wild, *_reservoirs(network, parameters, wild)])
     others = set(network.infected) - wild
     infections = [link for link in network.links if link.infection]
     outside = [link for link in network.links if not link.infection and link.source not in network.infected]
@@ -64,12 +65,25 @@ def find_residents(
     return tuple(sorted(others)) if separate else ()
 
 
-def _rates_with(network: Network, parameters: Sequence[str], carriers: Collection[Place]) -> dict[Link, float]:
-    """With someone in each uninfected compartment, and in these `carriers`."""
-    state = tuple(np.float64(i in carriers or i not in network.infected) for i in range(len(network.compartments)))
+def _reservoirs(network: Network, parameters: Mapping[str, tuple[int, ...]], wild: Collection[Place]) -> list[Place]:
+    """The other infected compartments into which the wild virus's carriers shed."""
+    inflows = [
+        link for link in network.links if link.source is None and link.target in set(network.infected) - set(wild)
+    ]
+    alone, with_wild = (_rates_with(network, parameters, carriers) if inflows else {} for carriers in ((), wild))
+    return [link.target for link in inflows if with_wild[link] > alone[link] == 0]
+
+
+def _rates_with(
+    network: Network, parameters: Mapping[str, tuple[int, ...]], carriers: Collection[Place]
+) -> dict[Link, float]:
+    """With someone in each uninfected compartment, and in these `carriers`. `parameters` has their shapes."""
+    filled = [i in carriers or i not in network.infected for i in range(len(network.compartments))]
+    state = tuple(np.full(network.strata.shape, float(each))[()] for each in filled)
+    values = {name: np.full(shape, 0.5)[()] for name, shape in parameters.items()}
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        rates = network.rates(np.float64(0), state, dict.fromkeys(parameters, np.float64(0.5)))  # type: ignore[arg-type]
-    return dict(zip(network.links, map(float, rates), strict=True))
+        rates = network.rates(np.float64(0), state, values)  # type: ignore[arg-type]
+    return {link: float(np.sum(np.asarray(rate))) for link, rate in zip(network.links, rates, strict=False)}
 
 
 @functools.lru_cache(maxsize=64)

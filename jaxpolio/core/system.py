@@ -1,18 +1,23 @@
 """A model's equations with the numbers left out: the static argument of every compiled function."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 
+from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.flows import Network, State, Values
 from jaxpolio.core.numeric import Array, Scalar
+from jaxpolio.core.patches import ALL_CELLS, FACTOR, Key, is_patch, new_patches, patched
+from jaxpolio.core.rounds import Rounds
 from jaxpolio.core.schedules import Schedule, value_at
+from jaxpolio.core.strata import Cells, Strata
 
 Rates = Callable[[Scalar, State], State]
-Value = TypeVar("Value")
 
 
 class Shape(NamedTuple):
@@ -39,29 +44,70 @@ class System:
     moves: tuple[Move, ...]
     shares: tuple[str, ...]  # for each campaign, the name of the value or parameter that holds its share
     factors: tuple[tuple[str, float | Schedule], ...] = ()  # each multiplies a parameter or an initial value
+    arrays: tuple[tuple[str, CellArray], ...] = ()  # the parameters and initial values that differ between cells
+    patches: tuple[str, ...] = ()  # in the order in which they are laid
+    aims: tuple[Cells, ...] = ()  # of each campaign
+    rounds: Rounds | None = None
+    effect: float | str | None = None  # multiplies every campaign's share
 
-    def state(self, values: Mapping[str, Value]) -> tuple[Value, ...]:
+    @property
+    def campaign_count(self) -> int:
+        return len(self.shares) + (len(self.rounds.times) if self.rounds else 0)
+
+    def state(self, values: Values) -> State:
         """Where the compartments' values stand for a state along the way."""
-        return tuple(values[name] for name in self.network.compartments)
+        names, strata = self.network.compartments, self.network.strata
+        if not strata:
+            return tuple(values[name] for name in names)
+        return tuple(jnp.broadcast_to(each, strata.shape) for each in self._laid_out(names, values).values())
 
-    def initial(self, values: Mapping[str, Value]) -> tuple[Value, ...]:
-        factors = dict(self.factors)
-        return tuple(
-            values[name] * factors[name] if name in factors else values[name]  # type: ignore[operator, misc]
-            for name in self.network.compartments
-        )
+    def initial(self, values: Values) -> State:
+        state = dict(zip(self.network.compartments, self.state(values), strict=True))
+        return tuple(self._scaled(state, lambda factor: factor.values[0]).values())
 
     def parameters(self, values: Values, time: Scalar, piece: Scalar) -> dict[str, Scalar]:
-        return self._scaled(self._unscaled(values, time, piece), lambda factor: _factor_at(factor, time, piece))
+        unscaled = self._in_cells(values, self._unscaled(values, time, piece))
+        return self._scaled(unscaled, lambda factor: _factor_at(factor, time, piece))
 
     def baseline(self, values: Values) -> dict[str, Scalar]:
         """The parameters at time 0, with each season at its mean."""
-        zero = jnp.zeros_like(self.state(values)[0])
+        zero = jnp.zeros((), jnp.result_type(self.state(values)[0]))
         means = {shape.name: values[shape.keys[0]] for shape in self.shapes if shape.kind == "seasonal"}
         return self._scaled(
-            self._unscaled(values, zero, zero) | means,
+            self._in_cells(values, self._unscaled(values, zero, zero) | means),
             lambda factor: factor.values[0] if factor.kind == "seasonal" else _factor_at(factor, zero, zero),
         )
+
+    def finished(self, values: Values, moving: Collection[str] = ()) -> dict[str, Scalar]:
+        """By their ALL_CELLS keys, the arrays that time and the `moving` keys leave alone, to make before a loop."""
+        unsettled = {Key.of(key).name for key in (*moving, *(shape.name for shape in self.shapes if shape.kind))}
+        arrays = self._laid_out([name for name, _ in self.arrays if name not in unsettled], values)
+        # Or else XLA makes them again in every step.
+        return {name + ALL_CELLS: jax.lax.optimization_barrier(each) for name, each in arrays.items()}
+
+    def _in_cells(self, values: Values, entries: dict[str, Scalar]) -> dict[str, Scalar]:
+        """From each parameter's and each patch's present number to the parameters that the flows see."""
+        if not self.network.strata:
+            return entries
+        return self._laid_out(dict.fromkeys(Key.of(entry).name for entry in entries), {**values, **entries})
+
+    def _laid_out(self, names: Iterable[str], numbers: Values) -> dict[str, Scalar]:
+        """A patch that is among the numbers, but is not the model's own, was added by a run and is laid last."""
+        strata, arrays = self.network.strata, dict(self.arrays)
+        own = {*self.patches, *(key for shape in self.shapes if shape.kind for key in shape.keys)}
+        added = tuple(sorted(key for key in numbers if is_patch(key) and key not in own))
+        keys = [*self.patches, *_new_patches(strata, self.arrays, added)]
+        result = {}
+        for name in names:
+            if name + ALL_CELLS in numbers:
+                result[name] = numbers[name + ALL_CELLS]
+                continue
+            patches = [(key, numbers[key]) for key in keys if Key.of(key).name == name]
+            base = (
+                jnp.asarray(arrays[name].numbers, jnp.result_type(patches[0][1])) if name in arrays else numbers[name]
+            )
+            result[name] = patched(jnp, strata, arrays.get(name), base, patches)
+        return result
 
     def _unscaled(self, values: Values, time: Scalar, piece: Scalar) -> dict[str, Scalar]:
         return {
@@ -69,12 +115,15 @@ class System:
             for name, kind, times, keys in self.shapes
         }
 
-    def _scaled(self, parameters: dict[str, Scalar], now: Callable[[Schedule], Scalar | float]) -> dict[str, Scalar]:
-        return parameters | {
-            name: parameters[name] * (now(factor) if isinstance(factor, Schedule) else factor)
-            for name, factor in self.factors
-            if name in parameters
-        }
+    def _scaled(self, named: dict[str, Scalar], now: Callable[[Schedule], Scalar | float]) -> dict[str, Scalar]:
+        scaled = dict(named)
+        for entry, factor in self.factors:
+            key = Key.of(entry)._replace(part=FACTOR)
+            if key.name in named:
+                patch = str(key), cast(Scalar, now(factor) if isinstance(factor, Schedule) else factor)
+                array = dict(self.arrays).get(key.name)
+                scaled[key.name] = patched(jnp, self.network.strata, array, scaled[key.name], [patch])
+        return scaled
 
     def rates(self, values: Values, piece: Scalar) -> Rates:
         """The links' rates as a function of time and state, for the step that holds the time `piece`."""
@@ -89,17 +138,36 @@ class System:
         take: Callable[[Scalar, Scalar], Scalar] = lambda people, share: people * share,
     ) -> State:
         """The state after the campaigns whose entry in `due` is 1. `take` says how many people a share is."""
-        if not self.shares:
+        if not self.campaign_count:
             return state
         named = {**values, **self.parameters(values, time, time)}
-        shares = jnp.stack([flag * named[share] for flag, share in zip(due, self.shares, strict=True)])
+        shares = self._shares(named, due)
         result = list(state)
         for source, target, factors in self.moves:
-            missed = jnp.prod(1 - shares * math.prod(named[name] for name in factors))
+            missed = jnp.prod(1 - shares * math.prod(named[name] for name in factors), axis=0)
             reached = 1 - missed
             moved = state[source] * reached if source in self.network.continuous else take(state[source], reached)
             result[source], result[target] = result[source] - moved, result[target] + moved
         return tuple(result)
+
+    def _shares(self, named: Values, due: Sequence[Scalar] | Array) -> jax.Array:
+        """[campaign, *strata], with 0 for those that are not due. At most one date of the calendar is."""
+        strata, count = self.network.strata, len(self.shares)
+        shares = [flag * named[share] for flag, share in zip(due[:count], self.shares, strict=True)]
+        if strata:
+            aimed = zip(shares, self.aims, strict=True)
+            shares = [jnp.broadcast_to(jnp.where(strata.mask(aim), share, 0), strata.shape) for share, aim in aimed]
+        if self.rounds:
+            flags = jnp.stack(list(due[count:]))
+            shares.append(jnp.tensordot(flags, self.rounds.shares.numbers.astype(flags.dtype), 1))
+        if self.effect is None:
+            return jnp.stack(shares)
+        return jnp.stack(shares) * (named[self.effect] if isinstance(self.effect, str) else self.effect)
+
+
+@functools.lru_cache(maxsize=64)
+def _new_patches(strata: Strata, arrays: tuple[tuple[str, CellArray], ...], keys: tuple[str, ...]) -> list[str]:
+    return new_patches(strata, dict(arrays), keys)
 
 
 def _factor_at(factor: Schedule, time: Scalar, piece: Scalar) -> Scalar:

@@ -23,15 +23,18 @@ def lost_below(xp: Namespace, state: Sequence[Scalar]) -> Scalar:
 
 
 def growth_matrix(network: Network, rates: Rates, time: Scalar, state: State) -> jax.Array:
-    """The Jacobian of the infected compartments' slopes, by those compartments."""
+    """The Jacobian of the infected compartments' slopes, by those compartments.
 
-    def slopes(carriers: jax.Array) -> jax.Array:
-        changed = dict(zip(network.infected, carriers, strict=True))
-        current = tuple(changed.get(index, value) for index, value in enumerate(state))
+    With strata it is [*strata, row, column], for the same trace in every cell. If none of those grows, nothing does.
+    """
+
+    def slopes(traces: jax.Array) -> jax.Array:
+        changed = dict(zip(network.infected, traces, strict=True))
+        current = tuple(value + changed[index] if index in changed else value for index, value in enumerate(state))
         every = network.slopes(current, rates(time, current))
-        return jnp.stack([every[index] for index in network.infected])
+        return jnp.stack([every[index] for index in network.infected], axis=-1)
 
-    return jax.jacfwd(slopes)(jnp.stack([state[index] for index in network.infected]))
+    return jax.jacfwd(slopes)(jnp.zeros(len(network.infected), jnp.result_type(*state)))
 
 
 def would_return(xp: Namespace, growth: Array, lost: Array, present_before: Array) -> Array:
@@ -52,8 +55,8 @@ def would_return(xp: Namespace, growth: Array, lost: Array, present_before: Arra
 def is_lost(network: Network, rates: Rates, time: Scalar, paths: tuple[jax.Array, ...], place: jax.Array) -> Array:
     """Whether an infection that was lost along these paths could grow at this place in them, which is at `time`."""
     state = tuple(path[place] for path in paths)
-    carriers = jnp.stack([paths[index] for index in network.infected])
-    least = lost_below(jnp, [path[0] for path in paths])
-    first_present = jnp.argmax(jnp.pad(carriers >= least, ((0, 0), (0, 1)), constant_values=True), axis=1)
-    lost = jnp.abs(carriers[:, place]) < least
-    return would_return(jnp, growth_matrix(network, rates, time, state), lost, first_present < place)
+    carriers = jnp.stack([paths[index] for index in network.infected], axis=-1)  # [time, *strata, compartment]
+    least = lost_below(jnp, [path[0].sum() for path in paths])
+    first_present = jnp.argmax(jnp.concatenate([carriers >= least, jnp.ones_like(carriers[:1], bool)]), axis=0)
+    lost = jnp.abs(carriers[place]) < least
+    return jnp.any(would_return(jnp, growth_matrix(network, rates, time, state), lost, first_present < place))

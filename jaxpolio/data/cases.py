@@ -22,7 +22,7 @@ MOST_GROUPS = 1_000
 def read_periods(source: object, reading: Reading, by: str | None = None) -> dict[str, Periods]:
     """The periods for each value of the column `by`, in the file's order. Without `by`, the only key is ""."""
     check_choices(reading)
-    records = read_records(source, reading, counts=True, group_by=by)
+    records = read_records(source, reading, counts=True, group_by=[by] if by else [])
     path, name = records.table.path, records.name
     if name is None and reading.cumulative:
         raise InputError(f"{path} has a row a case, so no running totals. Drop --cumulative, or add --count.")
@@ -31,10 +31,10 @@ def read_periods(source: object, reading: Reading, by: str | None = None) -> dic
     asked = np.concatenate([series.rows[series.asked] for series in groups.values()])
     values = read_counts(records, name, asked, reading.decimal) if name else np.array([])
     kept = {
-        key: found for key, series in groups.items() if (found := _periods(records, series, values, reading, limits))
+        key: found for key, series in groups.items() if (found := periods_in(records, series, values, reading, limits))
     }
     if not kept:
-        raise _nothing_within(records, reading)
+        raise nothing_within(records, reading)
     if all(np.isnan(periods.counts).all() for periods in kept.values()):
         raise InputError(f"{path}: every count in {name!r} is missing. Choose other rows, or --count.")
     return kept
@@ -65,7 +65,9 @@ def _groups(table: Table, by: str | None) -> dict[str, np.ndarray]:
     return {value or "(blank)": own for value, own in zip(values, rows, strict=True)}
 
 
-def _periods(records: Records, series: Series, values: np.ndarray, reading: Reading, limits: Limits) -> Periods | None:
+def periods_in(
+    records: Records, series: Series, values: np.ndarray, reading: Reading, limits: Limits
+) -> Periods | None:
     edges, warnings = series.edges, records.warnings + series.warnings
     if reading.cumulative:
         edges, counts = rises(records, series, row_values(series, values), limits)
@@ -86,7 +88,7 @@ def _periods(records: Records, series: Series, values: np.ndarray, reading: Read
     return Periods(starts - origin, ends - origin, counts[kept], first_day, unit, name, warnings)
 
 
-def _nothing_within(records: Records, reading: Reading) -> InputError:
+def nothing_within(records: Records, reading: Reading) -> InputError:
     given = (("from", reading.from_), ("to", reading.to))
     limits = " ".join(f"--{name} {value}" for name, value in given if value is not None)
     first, last = records.times.starts.min(), records.times.ends.max()

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxpolio.data.frames import value_text
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.cells import folded, matching, text_array
 from jaxpolio.tables.dates import MONTHS, is_time, is_week_code
-from jaxpolio.tables.frames import value_text
 from jaxpolio.tables.headers import YEAR, check_one_year, part_number, rows_named
 from jaxpolio.tables.names import COUNT_WORDS, only_tells_time, unit_of, words
 from jaxpolio.tables.numbers import is_missing, is_number, is_unsolved

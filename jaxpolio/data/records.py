@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,11 +21,11 @@ from jaxpolio.data.columns import (
     selected,
     unsolved_columns,
 )
+from jaxpolio.data.frames import frame_table
 from jaxpolio.data.times import Times, read_times
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import UNCOMPUTED, matching, text_array
-from jaxpolio.tables.frames import frame_table
 from jaxpolio.tables.headers import rows_named
 from jaxpolio.tables.names import COUNT_WORDS, unit_of, words
 from jaxpolio.tables.numbers import MISSING, is_number
@@ -44,16 +45,19 @@ class Records(NamedTuple):
         return " ".join(self.table.cell(row, name) for name in self.columns)
 
 
-def read_records(source: object, reading: Reading, counts: bool, group_by: str | None = None) -> Records:
-    """`counts` says that the values are cases, and not some other quantity."""
-    warnings: list[str] = []
+def source_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
+    """From a path or from columns, with any warnings."""
     if isinstance(source, str | os.PathLike):
-        whole = read_table(Path(source), reading.sheet, reading.encoding)
-    else:
-        whole, warnings = frame_table(source, reading)
+        return read_table(Path(source), reading.sheet, reading.encoding), []
+    return frame_table(source, reading)
+
+
+def read_records(source: object, reading: Reading, counts: bool, group_by: Sequence[str] = ()) -> Records:
+    """`counts` says that the values are cases, and not some other quantity."""
+    whole, warnings = source_table(source, reading)
     listed = reading.count == ROWS and ROWS not in whole.columns
     table = selected(whole, reading.where or {})
-    by = {table.spelling(group_by)} if group_by else set()
+    by = set(map(table.spelling, group_by))
     if not (reading.time and reading.count) and (wide := lengthened(table, whole)):
         _check_wide(table, reading, wide[1])
         table, reading = wide[0], dataclasses.replace(reading, time=wide[1], count="count")

@@ -34,6 +34,12 @@ class Series(NamedTuple):
     edges: np.ndarray
     warnings: list[str]
 
+    def of_rows(self, chosen: np.ndarray) -> "Series":
+        """On the same periods."""
+        return self._replace(
+            rows=self.rows[chosen], starts=self.starts[chosen], ends=self.ends[chosen], asked=self.asked[chosen]
+        )
+
 
 def _clues(records: Records, reading: Reading) -> Clues:
     name = records.columns[0] if len(records.columns) == 1 else ""
@@ -88,7 +94,8 @@ def _shape(text: str) -> str:
     return re.sub(r"\d", "0", text)
 
 
-def placed(records: Records, rows: np.ndarray, reading: Reading, limits: Limits) -> Series:
+def placed(records: Records, rows: np.ndarray, reading: Reading, limits: Limits, shared: bool = False) -> Series:
+    """With `shared`, several series lie in these rows, so a period may come more than once."""
     times, listed = records.times, records.name is None
     rows = rows[np.argsort(times.starts[rows], kind="stable")]
     starts, ends = times.starts[rows], times.ends[rows]
@@ -99,7 +106,9 @@ def placed(records: Records, rows: np.ndarray, reading: Reading, limits: Limits)
         asked |= limits.admit(starts, ends)
     if reading.cumulative and not limits.plain:
         asked |= _closing_totals(records, rows, ends, limits)
-    check_apart(records, rows[asked])
+    # One row of each time is enough to show an overlap.
+    distinct = np.append(True, (np.diff(times.starts[rows]) != 0) | (np.diff(times.ends[rows]) != 0))
+    check_apart(records, rows[asked & distinct] if shared else rows[asked])
     if times.kind == "plain" and (starts == ends).all():
         starts, edges, warnings = _plain_periods(ends, reading, limits, listed)
         return Series(rows, starts, ends, asked, edges, warnings)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpolio.core.precision import constant_warnings
+from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.engine.checks import Check
 from jaxpolio.engine.error_control import Solver
@@ -12,8 +12,7 @@ from jaxpolio.support.errors import listing
 
 
 def error_warnings(solver: Solver) -> list[str]:
-    rounded = constant_warnings(solver.spec.system) if solver.spec.dtype == "float64" else []
-    return rounded + _step_warnings(solver)
+    return model_warnings(solver.spec.system, solver.spec.dtype) + _step_warnings(solver)
 
 
 def _step_warnings(solver: Solver) -> list[str]:
@@ -68,6 +67,12 @@ def trough_warnings(spec: KernelSpec, lost: np.ndarray) -> list[str]:
 
 def remedy(spec: KernelSpec) -> str:
     """What to do about members that go negative or non-finite."""
+    if spec.strata:
+        return f"An empty cell makes I / N undefined, so check for one first. {_remedy(spec)}"
+    return _remedy(spec)
+
+
+def _remedy(spec: KernelSpec) -> str:
     if spec.stochastic:
         return "Counts cannot do that by themselves: look for a negative rate or a division by 0."
     if spec.scheme == "kvaerno5":

@@ -1,18 +1,23 @@
 """Second opinions on a solver: from diffrax, from finer steps and from float64. advice.py puts them into words."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.model import Model
-from jaxpolio.core.solve import integrate
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.schemes import MOST_DENSE
+from jaxpolio.core.solve import integrate, over_time
+from jaxpolio.core.spelling import overridden
 from jaxpolio.core.status import OK
+from jaxpolio.core.values import network_of, strata_of
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Solver
-from jaxpolio.engine.kernel import OUTCOMES, STATUS
+from jaxpolio.engine.kernel import NEGLIGIBLE, OUTCOMES, STATUS
+from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.steps import relative_gap
 from jaxpolio.support.waiting import waiting
 
@@ -27,14 +32,21 @@ class Check(NamedTuple):
     sound: int  # the members of the sample that could have been compared
 
 
-def reference_paths(model: Model, names: tuple[str, ...], varied: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """States [time, compartment, member] by Tsit5, or by Kvaerno5 where the model is too stiff for that."""
+def reference_paths(
+    model: Model, names: tuple[str, ...], varied: np.ndarray, times: np.ndarray, saved: Sequence[str] = ()
+) -> np.ndarray:
+    """States [time, row, member] by Tsit5, or by Kvaerno5 where the model is too stiff for that.
+
+    The rows are those of `saved`, or else the compartments.
+    """
+    strata, can_be_stiff = strata_of(model), network_of(model).cells <= MOST_DENSE
     with jax.enable_x64(True), waiting("solving with diffrax"):
-        for scheme in ("tsit5", "kvaerno5"):
+        for scheme in ("tsit5", "kvaerno5")[: 1 + can_be_stiff]:
 
             def member(column: jax.Array, scheme: str = scheme) -> jax.Array:
-                solution = integrate(model, dict(zip(names, column, strict=True)), None, times, None, scheme, 1e-8)
-                return jnp.stack(list(solution.states.values()), axis=1)
+                values = overridden(definition_of(model)) | dict(zip(names, column, strict=True))
+                states = integrate(model, values, times, None, scheme, 1e-8).states
+                return jnp.column_stack([over_time(strata, states, name) for name in saved or states])
 
             paths = np.asarray(jax.vmap(member, 1, 2)(jnp.asarray(varied, float)))
             if np.isfinite(paths).all():
@@ -43,15 +55,17 @@ def reference_paths(model: Model, names: tuple[str, ...], varied: np.ndarray, ti
 
 
 def against_diffrax(solver: Solver, model: Model, sample: np.ndarray) -> Check:
-    sample = sample[:, :CHECKED_MEMBERS]
+    spec, sample = solver.spec, pilot_of(solver.spec.system, sample[:, :CHECKED_MEMBERS])
     batch = solver(sample, keep=True)
     sound = batch.outputs[STATUS] == OK
     if not (count := int(sound.sum())):
         return Check(0, np.nan, 0)
-    theirs = reference_paths(model, solver.spec.varied, sample[:, sound], solver.tuning.times)
+    saved = [name for name in spec.saved if spec.strata.cut(name)[0] in model.compartments]
+    theirs = reference_paths(model, spec.varied, sample[:, sound], solver.tuning.times, saved)
     if not np.isfinite(theirs).all():
         return Check(0, np.nan, count)
-    return Check(count, relative_gap(batch.paths[:, : len(model.compartments), sound], theirs), count)
+    ours = batch.paths[:, spec.rows_of(range(len(model.compartments)))][..., sound]
+    return Check(count, relative_gap(ours, theirs, NEGLIGIBLE * bool(spec.strata)), count)
 
 
 def derivative_gap(solver: Solver, pilot: np.ndarray) -> float:
@@ -59,8 +73,8 @@ def derivative_gap(solver: Solver, pilot: np.ndarray) -> float:
     spec = solver.spec
     coarse, fine = (solver.on(factor)(pilot).outputs for factor in (1, 2))
     sound = (coarse[STATUS] == OK) & (fine[STATUS] == OK)
-    first_derivative = OUTCOMES.start + len(spec.outcomes)
-    outcomes, inputs, members = len(spec.differentiated), len(pilot), int(sound.sum())
+    first_derivative = OUTCOMES.start + len(spec.outcome_rows)
+    outcomes, inputs, members = len(spec.differentiated_rows), len(pilot), int(sound.sum())
     typical = np.abs(pilot).mean(axis=1)[:, None]
 
     def changes(outputs: np.ndarray) -> np.ndarray:

@@ -9,11 +9,21 @@ import jax.numpy as jnp
 from jaxpolio.compiler.loop import Program
 from jaxpolio.core.advance import Step
 from jaxpolio.core.flows import State, Values
+from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.schemes import scheme_named
 from jaxpolio.core.status import INACCURATE, OK, higher, lowest_of, status_of
-from jaxpolio.engine.kernel import KernelSpec
+from jaxpolio.engine.kernel import NEGLIGIBLE, KernelSpec
 from jaxpolio.engine.peaks import Ends, coarse_peaks, cubic_peaks
-from jaxpolio.engine.tally import Tally, added_totals, open_tally, outcome_value, raised_peaks, saved_values, settled
+from jaxpolio.engine.tally import (
+    Tally,
+    added_totals,
+    amount,
+    open_tally,
+    outcome_value,
+    raised_peaks,
+    saved_values,
+    settled,
+)
 
 SAFETY = 1.5  # on Richardson's estimate, which is exact only as the step tends to 0
 
@@ -32,9 +42,11 @@ class Watch(NamedTuple):
 
     def error(self, order: int, dtype: str) -> jax.Array:
         """The largest of any compartment, relative to its size, for a scheme of this order."""
-        tiny = jnp.finfo(dtype).tiny
-        shares = [gap / higher(largest, tiny) for gap, largest in zip(self.gaps, self.largest, strict=True)]
-        return functools.reduce(jnp.maximum, shares) * (SAFETY / (2**order - 1))
+        least: Numbers = jnp.finfo(dtype).tiny
+        if self.gaps[0].ndim:
+            least += NEGLIGIBLE * jnp.max(jnp.stack(self.largest))
+        shares = [gap / higher(largest, least) for gap, largest in zip(self.gaps, self.largest, strict=True)]
+        return functools.reduce(jnp.maximum, shares).max() * (SAFETY / (2**order - 1))
 
 
 class DeterministicCarry(NamedTuple):
@@ -61,7 +73,7 @@ def deterministic(spec: KernelSpec) -> Program[DeterministicCarry]:
         values: Values, carry: DeterministicCarry, time: jax.Array, length: jax.Array
     ) -> tuple[DeterministicCarry, Step]:
         end = advance(values, carry.tally.state, time, length)
-        tally = _tallied(carry.tally, end, time, length, cubic=order >= 4)
+        tally = _tallied(spec, carry.tally, end, time, length, cubic=order >= 4)
         return carry._replace(tally=tally, lowest=lowest_of(carry.lowest, end.state)), end
 
     def step(values: Values, carry: DeterministicCarry, time: jax.Array, length: jax.Array) -> DeterministicCarry:
@@ -82,8 +94,8 @@ def deterministic(spec: KernelSpec) -> Program[DeterministicCarry]:
         tally, lowest, watch = carry
         time, probe, *due = marks
         if due:
-            tally = _before_campaigns(tally, time)
-        tally = settled(tally, system.vaccinate(values, time, due, tally.state), time)
+            tally = _before_campaigns(spec, tally, time)
+        tally = settled(spec, tally, system.vaccinate(values, time, due, tally.state), time)
         shown = tally.state
         if watch is not None:
             shown, shadow = _probed(probe, tally.state, system.vaccinate(values, time, due, watch.shadow))
@@ -93,7 +105,7 @@ def deterministic(spec: KernelSpec) -> Program[DeterministicCarry]:
     def finish(values: Values, carry: DeterministicCarry) -> list[jax.Array]:
         tally, lowest, watch = carry
         status = status_of(system.initial(values), tally.state, lowest)
-        error = jnp.zeros_like(lowest)
+        error = jnp.zeros((), lowest.dtype)
         if watch is not None:
             error = watch.error(order, spec.dtype)
             status = jnp.where((status == OK) & ~(error <= spec.tolerance), INACCURATE, status)
@@ -103,13 +115,11 @@ def deterministic(spec: KernelSpec) -> Program[DeterministicCarry]:
     return Program(start, step, stop, finish)
 
 
-def _tallied(tally: Tally, end: Step, time: jax.Array, length: jax.Array, cubic: bool) -> Tally:
+def _tallied(spec: KernelSpec, tally: Tally, end: Step, time: jax.Array, length: jax.Array, cubic: bool) -> Tally:
     """The tally after a step. With `cubic`, the trajectory between the step's ends is their Hermite cubic."""
-    ends = {
-        i: Ends(tally.state[i], end.state[i], end.start_slopes[i], end.end_slopes[i])
-        for i in (*tally.areas, *tally.peaks)
-    }
-    areas = {i: _added_area(area, ends[i], length, cubic) for i, area in tally.areas.items()}
+    sides = tally.state, end.state, end.start_slopes, end.end_slopes
+    ends = {subject: Ends(*(amount(spec, side, subject) for side in sides)) for subject in tally.peaks}
+    areas = {i: _added_area(area, Ends(*(side[i] for side in sides)), length, cubic) for i, area in tally.areas.items()}
     peaks_after = cubic_peaks if cubic else coarse_peaks
     peaks = peaks_after(tally.peaks, ends, time, length)
     return Tally(end.state, added_totals(tally, end.moved), areas, peaks)
@@ -121,10 +131,10 @@ def _added_area(area: jax.Array, ends: Ends, length: jax.Array, cubic: bool) -> 
     return area + length * length / 12 * (ends.rise - ends.fall) if cubic else area
 
 
-def _before_campaigns(tally: Tally, time: jax.Array) -> Tally:
+def _before_campaigns(spec: KernelSpec, tally: Tally, time: jax.Array) -> Tally:
     """A peak may be the moment before a campaign, though not before time 0."""
     candidates = tuple(jnp.where(time > 0, value, -jnp.inf) for value in tally.state)
-    return tally._replace(peaks=raised_peaks(tally, candidates, time))
+    return tally._replace(peaks=raised_peaks(spec, tally, candidates, time))
 
 
 def _probed(probe: jax.Array, state: State, shadow: State) -> tuple[State, State]:

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import ADAPTIVE
+from jaxpolio.core.schemes import ADAPTIVE, MOST_DENSE
 from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.engine.batches import fill_functions
 from jaxpolio.engine.kernel import STATUS, Batch, BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.methods import Method, fixed_values
+from jaxpolio.engine.sizing import is_large, pilot_of, tile_for
 from jaxpolio.engine.steps import choose_grid, estimate_error
 from jaxpolio.support.waiting import waiting
 
@@ -52,10 +54,13 @@ class Solver:
     def block_size(self, largest: int) -> int:
         """As many members as take some tens of milliseconds, and whose paths take at most 64 MB."""
         spec = self.spec
-        step_cost = len(spec.system.network.links) * (1 + len(spec.by)) * (8 if spec.stochastic else 1)
+        step_cost = (
+            len(spec.system.network.flow_names) * spec.strata.size * (1 + len(spec.by)) * (8 if spec.stochastic else 1)
+        )
         by_time = 2**27 / (max(self.steps, 1) * step_cost)
         by_memory = 2**23 / (len(self.tuning.grid.saved) * spec.saved_count)
-        return int(np.clip(2 ** math.floor(math.log2(min(by_time, by_memory))), 256, largest))
+        least = tile_for(spec.system, 256)
+        return int(np.clip(2 ** math.floor(math.log2(min(by_time, by_memory))), least, largest))
 
     def on(self, factor: int) -> BoundKernel:
         """The kernel on steps that are `factor` times as fine."""
@@ -75,6 +80,8 @@ class Solver:
             sums += finer.sums
             if paths.size:
                 paths[..., again] = finer.paths
+        if self.spec.strata:
+            fill_functions(self.spec, self.tuning.fixed, varied, outputs)
         return batch
 
     def _may_improve(self, statuses: np.ndarray, factor: int) -> np.ndarray:
@@ -84,13 +91,23 @@ class Solver:
 
 
 def tuned(
-    spec: KernelSpec, kernel: Kernel, model: Model, method: Method, times: np.ndarray, pilot: np.ndarray
+    spec: KernelSpec,
+    kernel: Kernel,
+    model: Model,
+    method: Method,
+    times: np.ndarray,
+    pilot: np.ndarray,
+    runs: float = math.inf,
 ) -> Solver:
-    """The kernel on steps that suit the pilot; or on the method's own, with their error."""
+    """The kernel on steps that suit the pilot; or on the method's own, with their error. `runs` are to follow."""
     fixed, grid = fixed_values(spec, model, times[-1]), make_grid(model, times, method.dt)
+    pilot = pilot_of(spec.system, pilot)
     if spec.controlled:
-        with waiting("choosing steps", STIFF if spec.scheme != "kvaerno5" else ""):
-            grid, some_always_fail = choose_grid(spec, kernel, fixed, pilot, grid)
+        # The search for the fewest steps runs the pilot about 20 times, to save about a third.
+        thin = not is_large(spec.system) or runs > 60 * pilot.shape[1]
+        may_be_stiff = spec.scheme != "kvaerno5" and spec.system.network.cells <= MOST_DENSE
+        with waiting("choosing steps", STIFF if may_be_stiff else ""):
+            grid, some_always_fail = choose_grid(spec, kernel, fixed, pilot, grid, thin)
         return Solver(spec, kernel, Tuning(fixed, grid, some_always_fail, error=None))
     error = method.bias if spec.stochastic else estimate_error(spec, kernel, fixed, pilot, grid)
     return Solver(spec, kernel, Tuning(fixed, grid, False, error))

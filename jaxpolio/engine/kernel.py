@@ -1,7 +1,8 @@
 """What the programs and the kernels agree on: the spec that they are made for, and the arrays that go in and out."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.core.schemes import ADAPTIVE
+from jaxpolio.core.strata import Cells, Strata
 from jaxpolio.core.system import System
 
 SPAN = "_span"  # the end time, which travels with the model's values
@@ -17,6 +19,9 @@ STATUS, ERROR, OUTCOMES = 0, 1, slice(2, None)  # the rows of a batch's outputs
 # An outcome of kind "ending" says how a compartment stands at the end, so that a false peak can be told.
 PAST_PEAK, LEVEL, RISING = 0.0, 1.0, 2.0
 
+EXTINCTION = ("extinct", "extinction_time")
+NEGLIGIBLE = 1e-12  # of the largest cell. With strata, no error is measured against less.
+Subject: TypeAlias = tuple[int, Cells]  # some cells of a compartment
 Rows = TypeVar("Rows", np.ndarray, jax.Array)
 
 
@@ -26,6 +31,7 @@ class Outcome(NamedTuple):
     name: str
     kind: str
     subject: Any = None  # as `kind` says: the index of a compartment or a flow, several indices, or a function
+    cells: Cells = Cells()  # over which it is summed. With an axis among them, it is a number for each label.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +44,7 @@ class KernelSpec:
     scheme: str
     tolerance: float
     controlled: bool  # whether each member's error is watched
-    saved: tuple[str, ...]  # compartments and cumulative flows, at each saved time
+    saved: tuple[str, ...]  # compartments and cumulative flows, at each saved time. They may choose cells.
     outcomes: tuple[Outcome, ...] = ()
     dtype: str = "float64"
     by: tuple[str, ...] = ()  # the inputs to differentiate by
@@ -62,15 +68,43 @@ class KernelSpec:
     @property
     def saved_count(self) -> int:
         derivatives = 0 if self.differentiated else len(self.by)
-        return len(self.saved) * (1 + derivatives)
+        return sum(map(self.strata.count, self.saved)) * (1 + derivatives)
+
+    @property
+    def strata(self) -> Strata:
+        return self.system.network.strata
+
+    @property
+    def saved_rows(self) -> list[str]:
+        """The name of each row of the paths."""
+        return [row for name in self.saved for row in self.strata.expanded(name)]
+
+    def rows_of(self, compartments: Iterable[int]) -> list[int]:
+        """The rows of the paths that hold these compartments, or some of their cells."""
+        names = {self.system.network.compartments[index] for index in compartments}
+        wanted = [self.strata.cut(name)[0] in names for name in self.saved]
+        return np.flatnonzero(np.repeat(wanted, list(map(self.strata.count, self.saved)))).tolist()
+
+    @property
+    def outcome_rows(self) -> list[Outcome]:
+        """One for each row of the outputs after the status and the error. The derivatives follow them."""
+        return [each._replace(name=row) for each in self.outcomes for row in self.strata.expanded(each.name)]
+
+    @property
+    def differentiated_rows(self) -> list[str]:
+        return [row for name in self.differentiated for row in self.strata.expanded(name)]
 
     @property
     def mark_count(self) -> int:
         """The length of a row of `stop_marks`."""
-        return 2 + len(self.system.shares)
+        return 2 + self.system.campaign_count
 
     def subjects(self, *kinds: str) -> list[int]:
         return sorted({outcome.subject for outcome in self.outcomes if outcome.kind in kinds})
+
+    @property
+    def peaked(self) -> list[Subject]:
+        return sorted({(each.subject, each.cells) for each in self.outcomes if each.kind in ("peak", "peak_time")})
 
 
 class Batch(NamedTuple):

@@ -47,7 +47,7 @@ def modest_step(model: Model, span: float, steps: int) -> float:
         values = {name: np.float64(value) for name, value in values_of(model).items()}
         with np.errstate(all="ignore"):
             rates = system.network.rates(np.float64(0), system.initial(values), system.baseline(values))  # type: ignore[arg-type]
-        fastest = np.nan_to_num(np.max([float(loss) for loss in system.network.losses(rates)]))
+        fastest = np.nan_to_num(np.max([np.max(np.asarray(loss)) for loss in system.network.losses(rates)]))
     return float(span / np.clip(10 * fastest * span, steps, 100 * steps))
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpolio.core.status import higher
+from jaxpolio.engine.kernel import Subject
 
 
 class Peak(NamedTuple):
@@ -26,12 +27,14 @@ class Ends(NamedTuple):
     fall: jax.Array  # the slope at the end
 
 
-def cubic_peaks(peaks: dict[int, Peak], ends: dict[int, Ends], time: jax.Array, length: jax.Array) -> dict[int, Peak]:
+def cubic_peaks(
+    peaks: dict[Subject, Peak], ends: dict[Subject, Ends], time: jax.Array, length: jax.Array
+) -> dict[Subject, Peak]:
     """The peaks after a step, along which each compartment is the Hermite cubic of its ends."""
     if not peaks:
         return {}
     # A peak is at a stop, or where the slope turns. Few steps can hold one, and the native kernel skips the rest.
-    turns = [_may_crest(peak, ends[i], length) for i, peak in peaks.items()]
+    turns = [_may_crest(peak, ends[i], length).any() for i, peak in peaks.items()]
     return jax.lax.cond(
         functools.reduce(jnp.logical_or, turns),
         lambda: {i: _cubic_crest(peak, ends[i], time, length) for i, peak in peaks.items()},
@@ -57,7 +60,9 @@ def _cubic_crest(peak: Peak, ends: Ends, time: jax.Array, length: jax.Array) -> 
     return peak.raised(height, time + share * length)
 
 
-def coarse_peaks(peaks: dict[int, Peak], ends: dict[int, Ends], time: jax.Array, length: jax.Array) -> dict[int, Peak]:
+def coarse_peaks(
+    peaks: dict[Subject, Peak], ends: dict[Subject, Ends], time: jax.Array, length: jax.Array
+) -> dict[Subject, Peak]:
     """The peaks after a step of a positive scheme, whose long steps would make a cubic overshoot."""
     return {i: _coarse_crest(peak, ends[i], time, length) for i, peak in peaks.items()}
 
@@ -69,4 +74,6 @@ def _coarse_crest(peak: Peak, ends: Ends, time: jax.Array, length: jax.Array) ->
     turns = (rise > 0) & (fall <= 0)
     near = turns & (higher(old, new) + length / 2 * (rise - fall) >= peak.value)
     recent = 2 * length >= time + length - peak.time
+    if near.ndim:
+        return Peak(peak.value, jnp.where(near & recent, time + length * rise / (rise - fall), peak.time))
     return jax.lax.cond(near & recent, lambda: Peak(peak.value, time + length * rise / (rise - fall)), lambda: peak)

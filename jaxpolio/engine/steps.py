@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpolio.core.grid import Grid
+from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import INACCURATE, OK
-from jaxpolio.engine.kernel import ERROR, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
+from jaxpolio.engine.kernel import ERROR, NEGLIGIBLE, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
+from jaxpolio.engine.sizing import FEW_CELLS, is_large, uses_time
 from jaxpolio.support.errors import ComputationError
 
 UNRELATED = 17  # a prime that divides no usual period or interval
@@ -23,8 +25,16 @@ def every_stop(grid: Grid) -> Grid:
 
 
 def _states(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
-    """[time, compartment, member], of the members in a mask."""
-    return batch.paths[:, : len(spec.system.network.compartments), members]
+    """[time, row, member]: the compartments and any saved cells of theirs, of the members in a mask."""
+    return batch.paths[:, spec.rows_of(range(len(spec.system.network.compartments)))][..., members]
+
+
+def _state_gap(spec: KernelSpec, first: Batch, second: Batch, members: np.ndarray) -> float:
+    return relative_gap(_states(spec, first, members), _states(spec, second, members), NEGLIGIBLE * bool(spec.strata))
+
+
+def _patience(spec: KernelSpec) -> int:
+    return max(PATIENCE * FEW_CELLS // max(spec.system.network.cells, FEW_CELLS), 2**10)
 
 
 def _magnitudes(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
@@ -36,7 +46,7 @@ def _passes(statuses: np.ndarray) -> bool:
 
 
 def choose_grid(
-    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid
+    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid, thin: bool = True
 ) -> tuple[Grid, bool]:
     """The grid with the fewest steps that suits the pilot, and whether some of its members fail on every grid.
 
@@ -47,7 +57,7 @@ def choose_grid(
     if spec.adaptive:
         return _subdivided(spec, kernel, fixed, pilot[:, :8], grid), False
     while True:
-        grid, some_always_fail = _fitted(spec, kernel, fixed, pilot, grid)
+        grid, some_always_fail = _fitted(spec, kernel, fixed, pilot, grid, thin)
         if grid.size > PATIENCE or not _aliased(spec, kernel, fixed, pilot[:, :16], grid):
             return grid, some_always_fail
         grid = grid.refined(UNRELATED)
@@ -81,15 +91,27 @@ def _parts_needed(spec: KernelSpec, solved: Batch, probed: Batch) -> np.ndarray:
 
 def _aliased(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> bool:
     """A step and its shadow agree, wrongly, if both meet a short cycle at one phase. Unrelated steps show that."""
+    if is_large(spec.system) and not _may_have_short_cycle(spec, fixed, grid):
+        return False
     ours, finer = (kernel.bind(fixed, every_stop(grid).refined(n))(pilot, keep=True) for n in (1, UNRELATED))
     sound = (ours.outputs[STATUS] == OK) & (finer.outputs[STATUS] == OK)
-    gap = relative_gap(_states(spec, ours, sound), _states(spec, finer, sound))
+    gap = _state_gap(spec, ours, finer, sound)
     rounding = 4 * UNRELATED * grid.size * np.finfo(spec.dtype).eps
     return gap > 2 * spec.tolerance + rounding
 
 
-def _fitted(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> tuple[Grid, bool]:
-    """Double the steps until the pilot passes, then thin them where it can spare them."""
+def _may_have_short_cycle(spec: KernelSpec, fixed: np.ndarray, grid: Grid) -> bool:
+    """One that varies between members counts as short."""
+    known, system = dict(zip(spec.fixed, fixed, strict=True)), spec.system
+    periods = [known.get(shape.keys[3], 0) for shape in system.shapes if shape.kind == "seasonal"]
+    periods += [each.values[3] for _, each in system.factors if isinstance(each, Schedule) and each.kind == "seasonal"]
+    return uses_time(system) or min(periods, default=np.inf) < 4 * grid.steps()[1].max(initial=0)
+
+
+def _fitted(
+    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid, thin: bool
+) -> tuple[Grid, bool]:
+    """Double the steps until the pilot passes, then `thin` them where it can spare them."""
 
     def run(counts: np.ndarray, keep: bool = False, probe: bool = False) -> Batch:
         return kernel.bind(fixed, every_stop(grid)._replace(counts=counts), probe)(pilot, keep)
@@ -103,7 +125,7 @@ def _fitted(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarr
     pilot = pilot[:, sound]
     level = next(i for i, outputs in enumerate(ladder) if _passes(outputs[STATUS][sound]))
     safe = grid.counts * 2**level
-    if level:
+    if level and thin:
         need = _need(spec, run(safe, keep=True), run(safe, keep=True, probe=True))
         safe = _thinned(safe, need, lambda counts: _passes(run(counts).outputs[STATUS]))
     some_always_fail = len(ladder) > level + 1 or not _passes(ladder[-1][STATUS])
@@ -112,11 +134,11 @@ def _fitted(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarr
 
 def _doublings(spec: KernelSpec, run: Callable[[int], np.ndarray], size: int, members: int) -> list[np.ndarray]:
     """The pilot's outputs on ever finer steps, until enough of it passes or more steps are no help."""
-    most_steps = MOST_PILOT_STEPS // max(members // 16, 1)
+    most_steps = MOST_PILOT_STEPS // max(members // 16, 1) * _patience(spec) // PATIENCE
     ladder = [run(1)]
     while not _passes(ladder[-1][STATUS]):
         steps = size << (len(ladder) - 1)
-        out_of_patience = steps >= PATIENCE and not _improving(ladder, spec.tolerance)
+        out_of_patience = steps >= _patience(spec) and not _improving(ladder, spec.tolerance)
         if 2 * steps > most_steps or out_of_patience:
             if (ladder[-1][STATUS] == INACCURATE).all():
                 raise _out_of_reach(spec, 2 * steps, _errors(ladder[-1]).min())
@@ -182,10 +204,14 @@ def _thinned(safe: np.ndarray, need: np.ndarray, passes: Callable[[np.ndarray], 
     return best if best.sum() < safe.sum() and passes(best) else safe
 
 
-def relative_gap(first: np.ndarray, second: np.ndarray) -> float:
-    """The largest difference between paths [time, ...], relative to the largest value along each."""
+def relative_gap(first: np.ndarray, second: np.ndarray, negligible: float = 0) -> float:
+    """The largest difference between paths [time, row, ...], relative to the largest value along each.
+
+    A path is taken to reach at least the `negligible` share of the largest row.
+    """
     with np.errstate(all="ignore"):
         scale = np.maximum(np.abs(second).max(axis=0, initial=0), np.finfo(second.dtype).tiny)
+        scale = np.maximum(scale, negligible * scale.max(axis=0)) if negligible else scale
         return float(np.nan_to_num(np.abs(first - second) / scale, nan=np.inf, posinf=np.inf).max(initial=0))
 
 
@@ -196,7 +222,7 @@ def estimate_error(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: n
     sound = coarse.outputs[STATUS] == OK
     if not sound.any():
         return np.nan
-    gap = relative_gap(_states(spec, coarse, sound), _states(spec, fine, sound))
+    gap = _state_gap(spec, coarse, fine, sound)
     if spec.adaptive:
         # The states are right on any step, but the cubic between them is not.
         return 2 * max(gap, _cubic_gap(spec, coarse, fine, sound))
@@ -206,5 +232,5 @@ def estimate_error(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: n
 
 def _cubic_gap(spec: KernelSpec, coarse: Batch, fine: Batch, sound: np.ndarray) -> float:
     """The relative gap between the peaks and means of two runs."""
-    rows = [OUTCOMES.start + row for row, outcome in enumerate(spec.outcomes) if outcome.kind in ("peak", "mean")]
-    return relative_gap(*(batch.outputs[rows][:, sound].T for batch in (coarse, fine)))
+    rows = [OUTCOMES.start + row for row, outcome in enumerate(spec.outcome_rows) if outcome.kind in ("peak", "mean")]
+    return relative_gap(coarse.outputs[rows][:, sound].T, fine.outputs[rows][:, sound].T)

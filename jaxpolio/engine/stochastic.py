@@ -1,7 +1,6 @@
 """The program for a member of whole people: Euler-multinomial exits, Poisson inflows and binomial campaigns."""
 
-import itertools
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,9 +11,11 @@ from jaxpolio.compiler.loop import Program
 from jaxpolio.core.binomial import MANY, shared_binomial
 from jaxpolio.core.flows import State, Values, add
 from jaxpolio.core.hashing import GOLDEN, mix
+from jaxpolio.core.multinomial import Binomial
 from jaxpolio.core.schemes import euler_multinomial
 from jaxpolio.core.status import NEGATIVE, lowest_of, status_of
-from jaxpolio.engine.kernel import KEY, KernelSpec
+from jaxpolio.core.strata import Cells
+from jaxpolio.engine.kernel import EXTINCTION, KEY, KernelSpec
 from jaxpolio.engine.tally import Tally, added_totals, open_tally, outcome_value, saved_values, settled
 
 STEP_SALT, STOP_SALT = 0, 1  # so that a step and a stop at one time draw different numbers
@@ -23,7 +24,7 @@ STEP_SALT, STOP_SALT = 0, 1  # so that a step and a stop at one time draw differ
 class StochasticCarry(NamedTuple):
     tally: Tally
     lowest: jax.Array  # of any rate so far, or 0: counts cannot go negative, but a model's rates can
-    gone_since: jax.Array  # the time since which nobody has been infected, or −1 while someone is
+    gone_since: dict[Cells, jax.Array]  # the time since which nobody there has been infected, or −1 while someone is
 
 
 def _key_at(values: Values, time: jax.Array, salt: int) -> jax.Array:
@@ -33,41 +34,48 @@ def _key_at(values: Values, time: jax.Array, salt: int) -> jax.Array:
     return mix(mix(member) + mix(moment + np.uint64(salt)))
 
 
-def _drawer(key: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
+def _drawer(key: jax.Array, unrolled: bool) -> Binomial:
     """Each draw has a stream of its own. So two scenarios share their luck for as long as they share their state."""
-    serials = itertools.count(1)
+    drawn = 0
 
     def binomial(people: jax.Array, chance: jax.Array) -> jax.Array:
-        offset = np.uint64(next(serials) * int(GOLDEN) % 2**64)
-        return shared_binomial(mix(key + offset), people, chance)
+        nonlocal drawn
+        shape = np.broadcast_shapes(jnp.shape(people), jnp.shape(chance))
+        offsets = (drawn + 1 + np.arange(math.prod(shape), dtype=np.uint64)) * GOLDEN
+        drawn += len(offsets)
+        if not shape:
+            return shared_binomial(mix(key + offsets[0]), people, chance)
+        cells = mix(key + offsets), *(jnp.broadcast_to(each, shape).ravel() for each in (people, chance))
+        draws = jnp.stack(list(map(shared_binomial, *cells))) if unrolled else jax.vmap(shared_binomial)(*cells)
+        return draws.reshape(shape)
 
     return binomial
 
 
-def _extinction_outcomes(gone_since: jax.Array) -> dict[str, jax.Array]:
-    return {
-        "extinct": jnp.where(gone_since < 0, 0.0, 1.0),
-        "extinction_time": jnp.where(gone_since < 0, jnp.nan, gone_since),
-    }
+def _extinction(kind: str, gone_since: jax.Array) -> jax.Array:
+    return jnp.where(gone_since < 0, 0.0, 1.0) if kind == "extinct" else jnp.where(gone_since < 0, jnp.nan, gone_since)
 
 
-def stochastic(spec: KernelSpec) -> Program[StochasticCarry]:
+def stochastic(spec: KernelSpec, unrolled: bool = False) -> Program[StochasticCarry]:
+    """The native kernel needs each cell's draw `unrolled` into a call of its own. The numbers are the same."""
     system, network = spec.system, spec.system.network
-    eliminated = next((each.subject for each in spec.outcomes if each.kind in ("extinct", "extinction_time")), ())
+    watched = {each.cells: each.subject for each in spec.outcomes if each.kind in EXTINCTION}
 
-    def gone_since(state: State, before: jax.Array, time: jax.Array) -> jax.Array:
-        present = add([state[index] for index in eliminated]) > 0
-        since = jnp.where(before < 0, time, before)
-        return jnp.where(present, -1, since)
+    def gone_since(state: State, before: dict[Cells, jax.Array], time: jax.Array) -> dict[Cells, jax.Array]:
+        present = {cells: spec.strata.summed(add([state[i] for i in watched[cells]]), cells) > 0 for cells in before}
+        return {
+            cells: jnp.where(present[cells], -1, jnp.where(since < 0, time, since)) for cells, since in before.items()
+        }
 
     def start(values: Values) -> StochasticCarry:
         state = tuple(y if i in network.continuous else jnp.round(y) for i, y in enumerate(system.initial(values)))
-        return StochasticCarry(open_tally(spec, state), lowest=jnp.zeros(()), gone_since=-jnp.ones(()))
+        never = {cells: -jnp.ones_like(spec.strata.summed(state[0], cells)) for cells in watched}
+        return StochasticCarry(open_tally(spec, state), lowest=jnp.zeros(()), gone_since=never)
 
     def step(values: Values, carry: StochasticCarry, time: jax.Array, length: jax.Array) -> StochasticCarry:
         tally, old = carry.tally, carry.tally.state
         middle = time + length / 2
-        binomial = _drawer(_key_at(values, middle, STEP_SALT))
+        binomial = _drawer(_key_at(values, middle, STEP_SALT), unrolled)
 
         def poisson(mean: jax.Array) -> jax.Array:
             return binomial(jnp.asarray(MANY), mean / MANY)
@@ -77,25 +85,27 @@ def stochastic(spec: KernelSpec) -> Program[StochasticCarry]:
         areas = {i: area + length / 2 * (old[i] + state[i]) for i, area in tally.areas.items()}
         tally = tally._replace(totals=added_totals(tally, moved), areas=areas)
         return StochasticCarry(
-            settled(tally, state, time + length),
-            lowest_of(carry.lowest, rates),
+            settled(spec, tally, state, time + length),
+            lowest_of(carry.lowest, tuple(rate.min() for rate in rates)),
             gone_since(state, carry.gone_since, time + length),
         )
 
     def stop(values: Values, carry: StochasticCarry, marks: jax.Array) -> tuple[StochasticCarry, list[jax.Array]]:
         time, _, *due = marks
-        binomial = _drawer(_key_at(values, time, STOP_SALT))
+        binomial = _drawer(_key_at(values, time, STOP_SALT), unrolled)
         state = system.vaccinate(values, time, due, carry.tally.state, binomial)
-        tally = settled(carry.tally, state, time)
+        tally = settled(spec, carry.tally, state, time)
         carry = StochasticCarry(tally, carry.lowest, gone_since(state, carry.gone_since, time))
         return carry, saved_values(spec, tally)
 
     def finish(values: Values, carry: StochasticCarry) -> list[jax.Array]:
         tally, lowest = carry.tally, carry.lowest
         status = jnp.where(lowest < 0, NEGATIVE, status_of(tally.state, tally.state, lowest))
-        own = _extinction_outcomes(carry.gone_since)
         outcomes = [
-            own[each.kind] if each.kind in own else outcome_value(spec, each, values, tally) for each in spec.outcomes
+            _extinction(each.kind, carry.gone_since[each.cells])
+            if each.kind in EXTINCTION
+            else outcome_value(spec, each, values, tally)
+            for each in spec.outcomes
         ]
         return [status.astype(float), jnp.zeros(()), *outcomes]
 

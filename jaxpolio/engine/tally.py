@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpolio.core.advance import slopes_at
 from jaxpolio.core.flows import State, Values
-from jaxpolio.engine.kernel import LEVEL, PAST_PEAK, RISING, SPAN, KernelSpec, Outcome
+from jaxpolio.engine.kernel import LEVEL, PAST_PEAK, RISING, SPAN, KernelSpec, Outcome, Subject
 from jaxpolio.engine.peaks import Peak
 
 NOTABLE_RISE = 0.01  # the share that a compartment would gain in another span, at its last pace
@@ -18,29 +18,35 @@ class Tally(NamedTuple):
 
     state: State
     totals: dict[int, jax.Array]  # by flow
-    areas: dict[int, jax.Array]  # by compartment, as are the peaks
-    peaks: dict[int, Peak]
+    areas: dict[int, jax.Array]  # by compartment
+    peaks: dict[Subject, Peak]
 
 
 def open_tally(spec: KernelSpec, state: State) -> Tally:
     zero = jnp.zeros_like(state[0])
     flows = spec.system.network.flow_names
-    saved_flows = [flows.index(name) for name in spec.saved if name in flows]
+    saved_flows = [flows.index(head) for name in spec.saved if (head := spec.strata.cut(name)[0]) in flows]
+    nothing = {subject: jnp.zeros_like(amount(spec, state, subject)) for subject in spec.peaked}
     return Tally(
         state,
         totals=dict.fromkeys({*spec.subjects("total"), *saved_flows}, zero),
         areas=dict.fromkeys(spec.subjects("mean"), zero),
-        peaks={index: Peak(zero - jnp.inf, zero) for index in spec.subjects("peak", "peak_time")},
+        peaks={subject: Peak(each - jnp.inf, each) for subject, each in nothing.items()},
     )
 
 
-def raised_peaks(tally: Tally, state: State, time: jax.Array) -> dict[int, Peak]:
-    return {index: peak.raised(state[index], time) for index, peak in tally.peaks.items()}
+def amount(spec: KernelSpec, state: State, subject: Subject) -> jax.Array:
+    index, cells = subject
+    return spec.strata.summed(state[index], cells)
 
 
-def settled(tally: Tally, state: State, time: jax.Array) -> Tally:
+def raised_peaks(spec: KernelSpec, tally: Tally, state: State, time: jax.Array) -> dict[Subject, Peak]:
+    return {subject: peak.raised(amount(spec, state, subject), time) for subject, peak in tally.peaks.items()}
+
+
+def settled(spec: KernelSpec, tally: Tally, state: State, time: jax.Array) -> Tally:
     """The tally with a new state, which may itself be a peak."""
-    return tally._replace(state=state, peaks=raised_peaks(tally, state, time))
+    return tally._replace(state=state, peaks=raised_peaks(spec, tally, state, time))
 
 
 def added_totals(tally: Tally, moved: State) -> dict[int, jax.Array]:
@@ -48,40 +54,40 @@ def added_totals(tally: Tally, moved: State) -> dict[int, jax.Array]:
 
 
 def saved_values(spec: KernelSpec, tally: Tally) -> list[jax.Array]:
-    network = spec.system.network
+    network, strata = spec.system.network, spec.strata
     named = dict(zip(network.compartments, tally.state, strict=True))
     named |= {network.flow_names[index]: total for index, total in tally.totals.items()}
-    return [named[name] for name in spec.saved]
+    return [strata.summed(named[strata.cut(name)[0]], strata.cells(name)) for name in spec.saved]
 
 
 def outcome_value(spec: KernelSpec, outcome: Outcome, values: Values, tally: Tally) -> jax.Array:
     """A function of the values, such as R0, is computed in float64 whatever the precision of the steps."""
-    subject = outcome.subject
-    match outcome.kind:
+    _, kind, subject, cells = outcome
+    match kind:
         case "final":
-            return tally.state[subject]
+            return spec.strata.summed(tally.state[subject], cells)
         case "mean":
-            return tally.areas[subject] / values[SPAN]
+            return spec.strata.summed(tally.areas[subject], cells) / values[SPAN]
         case "peak":
-            return tally.peaks[subject].value
+            return tally.peaks[subject, cells].value
         case "peak_time":
-            return tally.peaks[subject].time
+            return tally.peaks[subject, cells].time
         case "ending":
-            return _ending(spec, subject, values, tally)
+            return _ending(spec, (subject, cells), values, tally)
         case "total":
-            return tally.totals[subject]
+            return spec.strata.summed(tally.totals[subject], cells)
         case "function":
             doubles = {name: value.astype(float) for name, value in values.items()}
             return subject(spec.system, doubles).astype(spec.dtype)
-    raise KeyError(outcome.kind)
+    raise KeyError(kind)
 
 
-def _ending(spec: KernelSpec, index: int, values: Values, tally: Tally) -> jax.Array:
+def _ending(spec: KernelSpec, subject: Subject, values: Values, tally: Tally) -> jax.Array:
     """RISING if the end of the run hides the peak, and LEVEL if the compartment has settled at its highest."""
-    peak, final = tally.peaks[index], tally.state[index]
+    peak, final = tally.peaks[subject], amount(spec, tally.state, subject)
     span = values[SPAN]
     slopes = slopes_at(spec.system.network, spec.system.rates(values, span), span, tally.state)
-    rise = span * slopes[index]
+    rise = span * amount(spec, slopes, subject)
     highest = (peak.time > 0) & (final >= peak.value * (1 - 100 * jnp.finfo(spec.dtype).eps))
     if spec.stochastic:  # chance puts the highest count a little before the end
         highest |= peak.time >= 0.98 * span

@@ -39,6 +39,11 @@ def _pushed(
     return Dual(*jax.vmap(along, out_axes=(None, 0))(directions, carry.tangents))
 
 
+def _by_input_last(slopes: jax.Array) -> jax.Array:
+    """So that each label's derivatives are rows next to each other, as each outcome's are."""
+    return slopes.T
+
+
 def differentiated(spec: KernelSpec, program: Program[Carry]) -> Program[Dual[Carry]]:
     """The carry gains a tangent for each input in `spec.by`, and the results gain their derivatives."""
     names = [outcome.name for outcome in spec.outcomes]
@@ -54,10 +59,10 @@ def differentiated(spec: KernelSpec, program: Program[Carry]) -> Program[Dual[Ca
         stopped = _pushed(spec, lambda inputs, primal: program.stop(inputs, primal, marks), values, carry)
         primal, saved = stopped.primal
         tangents, slopes = stopped.tangents
-        return Dual(primal, tangents), (saved if chosen else saved + slopes)
+        return Dual(primal, tangents), (saved if chosen else saved + list(map(_by_input_last, slopes)))
 
     def finish(values: Values, carry: Dual[Carry]) -> list[jax.Array]:
         outputs, slopes = _pushed(spec, program.finish, values, carry)
-        return outputs + [slopes[OUTCOMES][index] for index in chosen]
+        return outputs + [_by_input_last(slopes[OUTCOMES][index]) for index in chosen]
 
     return Program(start, step, stop, finish)

@@ -1,17 +1,19 @@
 """Which members lost their infection to underflow, although it could have returned."""
 
+import dataclasses
+import functools
 from collections.abc import Mapping
 
 import jax
 import numpy as np
 
-from jaxpolio.core.flows import Values
+from jaxpolio.core.flows import State, Values
 from jaxpolio.core.grid import Grid
-from jaxpolio.core.numeric import Numbers
+from jaxpolio.core.numeric import Array, Numbers
 from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
-from jaxpolio.core.underflow import growth_matrix, lost_below, would_return
-from jaxpolio.engine.build import elementwise
+from jaxpolio.core.underflow import growth_matrix, is_lost, lost_below, would_return
+from jaxpolio.engine.build import build_kernel, elementwise
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import STATUS, Batch, KernelSpec
 
@@ -28,7 +30,7 @@ def _growth(system: System, values: Values) -> dict[str, jax.Array]:
 def _fallen(spec: KernelSpec, paths: np.ndarray, depth: float = 1) -> tuple[np.ndarray, np.ndarray]:
     """[time, infected compartment, member]: whether it is below the limit, and whether it has been above it."""
     network = spec.system.network
-    carriers = paths[:, list(network.infected)]
+    carriers = paths[:, spec.rows_of(network.infected) if spec.strata else list(network.infected)]
     least = lost_below(np, tuple(paths[0, : len(network.compartments)])) ** depth
     return np.abs(carriers) < least, np.logical_or.accumulate(carriers >= least)
 
@@ -72,6 +74,28 @@ def _could_return(spec: KernelSpec, values: Mapping[str, Numbers], times: np.nda
     return found
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _is_ever_lost(system: System, values: Values, times: jax.Array, paths: State) -> jax.Array:
+    def lost_at(place: jax.Array) -> Array:
+        return is_lost(system.network, system.rates(values, times[place]), times[place], paths, place)
+
+    return jax.lax.map(lost_at, jax.numpy.arange(len(times))).any()
+
+
+def _lost_in_cells(spec: KernelSpec, fixed: np.ndarray, varied: np.ndarray, grid: Grid) -> np.ndarray:
+    """For each member of a model with strata, one at a time, since this needs the path of every cell."""
+    compartments = spec.system.network.compartments
+    saved = tuple(name + spec.strata.every for name in compartments)
+    cells = dataclasses.replace(spec, saved=saved, outcomes=(), by=(), differentiated=())
+    run, times, found = build_kernel(cells, "xla", tile=1)[0].bind(fixed, grid), grid.stops[grid.saved], []
+    for member in varied.T:
+        paths = run(member[:, None], keep=True).paths.reshape(len(times), len(compartments), *spec.strata.shape)
+        values = dict(zip((*spec.fixed, *spec.varied), np.append(fixed, member).astype(spec.dtype), strict=False))
+        with jax.enable_x64(True):
+            found.append(_is_ever_lost(spec.system, values, times.astype(spec.dtype), tuple(paths.swapaxes(0, 1))))
+    return np.array(found, bool)
+
+
 def lost_members(solver: Solver, varied: np.ndarray, batch: Batch) -> np.ndarray:
     """Which members lost an infection that could have returned. `batch` has their paths."""
     spec, fixed = solver.spec, solver.tuning.fixed
@@ -80,6 +104,9 @@ def lost_members(solver: Solver, varied: np.ndarray, batch: Batch) -> np.ndarray
         # The saved times may be too few, or all in the low season, so these members run again.
         grid = _watched_grid(solver.tuning.grid)
         suspects = varied[:, found]
+        if spec.strata:
+            found[found] = _lost_in_cells(spec, fixed, suspects, grid)
+            return found
         paths = solver.kernel.bind(fixed, grid)(suspects, keep=True).paths
         values = dict(zip((*spec.fixed, *spec.varied), (*fixed, *suspects), strict=False))
         found[found] = _could_return(spec, values, grid.stops[grid.saved], paths)

@@ -14,9 +14,10 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.core.structure import populations
-from jaxpolio.core.values import network_of
+from jaxpolio.core.values import network_of, strata_of, with_keys
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.methods import Method, fixed_values, modest_step, spec_of
+from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.steps import estimate_error
 from jaxpolio.options.groups import Stepping
 from jaxpolio.support.errors import InputError, listing
@@ -40,8 +41,8 @@ def member_keys(xp: Namespace, seed: int, indices: Array | Sequence[Sequence[int
 def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> None:
     """Refuse a model that is set in fractions."""
     initial, counts = _initial_values(model, varied), _counts(model)
-    if _in_fractions(initial[counts]) or initial[counts].sum(axis=0).max() > MOST_PEOPLE:
-        raise _not_people({model.compartments[index]: initial[index, 0] for index in counts})
+    if _in_fractions(initial[counts]) or initial[counts].sum(axis=(0, 1)).max() > MOST_PEOPLE:
+        raise _not_people({model.compartments[index]: initial[index, :, 0].sum() for index in counts})
 
 
 def rounding_notes(model: Model, varied: Mapping[str, np.ndarray]) -> list[str]:
@@ -60,15 +61,18 @@ def _counts(model: Model) -> list[int]:
 
 
 def _initial_values(model: Model, varied: Mapping[str, np.ndarray]) -> np.ndarray:
-    """[compartment, member]."""
-    rows = [varied.get(name, [value]) for name, value in model.initial.items()]
-    return np.array(np.broadcast_arrays(*rows))
+    """[compartment, cell, member]. With strata, the members are the first and the last of the sample."""
+    if not strata_of(model):
+        rows = [varied.get(name, [value]) for name, value in model.initial.items()]
+        return np.array(np.broadcast_arrays(*rows))[:, None]
+    members = [with_keys(model, {key: each[member] for key, each in varied.items()}) for member in (0, -1)]
+    return np.stack([[cells.ravel() for cells in each.initial.values()] for each in members], axis=-1)
 
 
 def _in_fractions(initial: np.ndarray) -> bool:
     """Whether, for any member, these compartments hold few people and not all of them whole."""
-    broken = (initial % 1 != 0).any(axis=0)
-    few = initial.sum(axis=0) < FEWEST_PEOPLE
+    broken = (initial % 1 != 0).any(axis=(0, 1))
+    few = initial.sum(axis=(0, 1)) < FEWEST_PEOPLE
     return bool((broken & few).any())
 
 
@@ -78,7 +82,7 @@ def _hosts_in_shares(network: Network, initial: np.ndarray, counts: list[int]) -
     groups = populations(network.links, range(len(initial)))
 
     def in_shares(values: np.ndarray) -> bool:
-        sums_to_one = bool((values.sum(axis=0) == 1).any())
+        sums_to_one = bool((values.sum(axis=(0, 1)) == 1).any())
         return _in_fractions(values) or (len(groups) > 1 and sums_to_one)
 
     counted_hosts = [group for group in groups if hosts & set(group) and set(counts) & set(group)]
@@ -108,7 +112,7 @@ def stochastic_method(model: Model, times: np.ndarray, varied: Mapping[str, np.n
         raise InputError(f"scheme is {stepping.scheme!r}, but a stochastic run has its own. Leave the option out.")
     spec = spec_of(model, Method(MULTINOMIAL, 1.0, 1.0), tuple(varied))
     span = times[-1]
-    pilot = np.array(list(varied.values())) if varied else np.zeros((0, 1))
+    pilot = pilot_of(spec.system, np.array(list(varied.values())) if varied else np.zeros((0, 1)))
 
     def bias(step: float) -> float:
         kernel, _ = build_kernel(spec)

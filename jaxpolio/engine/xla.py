@@ -1,13 +1,15 @@
 """The `xla` kernel: the program under `vmap`, in XLA's own loops. It runs any model on any device."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxpolio.compiler.last_axis import map_last
 from jaxpolio.compiler.loop import Carry, Program
 from jaxpolio.core.grid import Grid, still_grid
 from jaxpolio.core.numeric import Array
@@ -53,9 +55,11 @@ def integrate(
     """Outputs [output, member] and paths [slot, saved value, member]. The carry is an array a compartment."""
     members = varied.shape[1]
     values = dict(zip(spec.varied, varied, strict=True)) | dict(zip(spec.fixed, fixed, strict=True))
-    axes = {name: 0 if name in spec.varied else None for name in values}
-    step = jax.jit(jax.vmap(program.step, (axes, 0, None, None)))
-    stop = jax.vmap(program.stop, (axes, 0, None))
+    values |= spec.system.finished(values, moving=(*spec.varied, *spec.by))
+    own = {name: name in spec.varied for name in values}
+    mapped = functools.partial(map_last if spec.strata and not spec.adaptive else _map, size=members)
+    step = jax.jit(mapped(program.step, (own, True, False, False)))
+    stop = mapped(program.stop, (own, True, False))
 
     def steps(carry: Carry, start: Array, length: Array, first: Array | int, rounds: Array, size: int) -> Carry:
         """Rounds of `size` steps, from the step `first` of a stretch."""
@@ -78,15 +82,20 @@ def integrate(
         paths = jax.lax.dynamic_update_index_in_dim(paths, _rows(saved, members), grid.slots[index], 0)
         return carry, paths
 
-    carry = jax.vmap(program.start, (axes,), axis_size=members)(values)
+    carry = mapped(program.start, (own,))(values)
     paths = jnp.zeros((slots, spec.saved_count, members), spec.dtype)
     carry, paths = jax.lax.fori_loop(0, grid.stops, to_stop, (carry, paths))
-    outputs = jax.vmap(program.finish, (axes, 0))(values, carry)
+    outputs = mapped(program.finish, (own, True))(values, carry)
     return _rows(outputs, members), paths
 
 
+def _map(function: Callable[..., Any], mapped: tuple[object, ...], size: int) -> Callable[..., Any]:
+    """As `map_last`, by JAX's own rules."""
+    return jax.vmap(function, jax.tree.map(lambda flag: -1 if flag else None, mapped), -1, axis_size=size)
+
+
 def _rows(values: list[jax.Array], members: int) -> jax.Array:
-    return jnp.concatenate([value.reshape(members, -1).T for value in jax.tree.leaves(values)])
+    return jnp.concatenate([value.reshape(-1, members) for value in jax.tree.leaves(values)])
 
 
 def _tile_batch(outputs: np.ndarray, paths: np.ndarray, keep: bool, centre: np.ndarray | None) -> Batch:
@@ -128,7 +137,7 @@ class XlaKernel:
         spec = self._spec
         varied = np.zeros((len(spec.varied), self.width), spec.dtype)
         fixed = np.zeros(len(spec.fixed), spec.dtype)
-        grid = grid_arrays(still_grid(len(spec.system.shares)), spec.dtype, rows=rows)
+        grid = grid_arrays(still_grid(spec.system.campaign_count), spec.dtype, rows=rows)
         with jax.enable_x64(True):
             arguments = jax.device_put((varied, fixed, grid), self._device)
             return self._function.lower(rows, *arguments).compile()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.patches import FACTOR, Key
 from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
 from jaxpolio.inference.space import OBSERVATION, role
 from jaxpolio.options.signatures import EnsembleOptions
@@ -40,7 +41,7 @@ def _check_scaled(model: Model, source: MemberSource) -> None:
     """Refuse a factor that would take any member's value out of its domain."""
     definition = definition_of(model)
     for key, ends in zip(source.names, source.extremes() if definition.factors else (), strict=False):
-        if role(key) in dict(definition.factors) and key in levels_of(model, role(key)):
+        if Key.of(key).part != FACTOR and role(key) in dict(definition.factors) and key in levels_of(model, role(key)):
             definition.check_scaled(role(key), ends)
 
 
@@ -69,8 +70,9 @@ def _sampled(options: EnsembleOptions, configured: ConfiguredModel, fit: SavedFi
 
 
 def _set_at_start(fitted: Model, model: Model) -> list[str]:
-    before, after = values_of(fitted), values_of(model)
-    return [key for key in before if key in after and after[key] != before[key] and role(key) != "campaign"]
+    before, after = values_of(fitted, values_of(model)), values_of(model)
+    changed = [key for key in after if after[key] != before.get(key, after[key])]
+    return [key for key in changed if role(key) != "campaign"]
 
 
 def _from_fit(model: Model, fit: SavedFit, keep_campaigns: bool) -> Joint | Drawn | None:
@@ -147,7 +149,7 @@ def _unpaired(scenario: MemberSource, baseline: MemberSource) -> list[str]:
 
 def _overwritten(scenario: Members, baseline: Members) -> list[str]:
     """The values that the scenario changes, although it draws them just as the baseline does."""
-    ours, theirs = (values_of(each.configured.model) for each in (scenario, baseline))
+    ours, theirs = (values_of(each.configured.model, each.source.names) for each in (scenario, baseline))
     our_laws, their_laws = (
         each.source.distributions if isinstance(each.source, Sampled) else {} for each in (scenario, baseline)
     )

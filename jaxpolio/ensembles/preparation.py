@@ -1,6 +1,6 @@
 """From an ensemble's options to its plan: the checks, the compilation and the pilot."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +8,23 @@ import numpy as np
 from jaxpolio.analysis.outcomes import default_outcomes, own_outcome, parse_outcomes
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model
+from jaxpolio.core.strata import Cells
+from jaxpolio.core.values import strata_of
 from jaxpolio.engine.error_control import Solver, tuned
-from jaxpolio.engine.kernel import Batch, KernelSpec, Outcome
+from jaxpolio.engine.kernel import EXTINCTION, Batch, KernelSpec, Outcome
 from jaxpolio.engine.methods import Method, fixed_values, method_of, spec_of
+from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.whole_people import check_people, stochastic_method
 from jaxpolio.ensembles.members import Members, members_of
 from jaxpolio.ensembles.plan import Plan, keyed, make_plan
 from jaxpolio.ensembles.platforms import choose_platform, kernel_for
+from jaxpolio.inference.observation import terms_of
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.stopwatch import Stopwatch
 
 MOST_BYTES = 4e9  # of members or trajectories in memory
-MOST_BAND_ROWS = 100_000
+MOST_BAND_ROWS, MOST_CELL_BANDS = 100_000, 12_000
 
 
 class Prepared(NamedTuple):
@@ -30,7 +34,7 @@ class Prepared(NamedTuple):
     plan: Plan
     solver: Solver
     pilot: Batch
-    kernel_note: str
+    notes: list[str]
 
 
 def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> Prepared:
@@ -40,21 +44,24 @@ def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> Prepared:
     outcomes, derivatives = _outcomes(options, members)
     keep = min(options.keep, members.size)
     held = members.size if holds_members(options) else 0
-    columns = len(source.names) * (1 + len(derivatives)) + sum(each.kind != "ending" for each in outcomes)
-    _check_sizes(len(times), len(model.compartments), keep, held, columns)
+    strata = strata_of(model)
+    saved, notes = _saved(members, outcomes, len(times))
+    rows = sum(strata.count(each.name) for each in outcomes if each.kind != "ending")
+    columns = len(source.names) * (1 + sum(map(strata.count, derivatives))) + rows
+    _check_sizes(len(times), sum(map(strata.count, saved)) if strata else len(model.compartments), keep, held, columns)
     platform = choose_platform(options.device, options.kernel, remote=options.cluster is not None)
 
     sample = source.pilot()
     with stopwatch.compiling():
         method = _method(options, model, times, dict(zip(source.names, sample, strict=True)))
-        spec = _spec(members, method, outcomes, derivatives, options.stochastic)
+        spec = _spec(members, method, saved, outcomes, derivatives, options.stochastic)
         kernel, note = kernel_for(spec, "xla" if platform else options.kernel, None if options.cluster else platform)
         kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
 
-    solver = tuned(spec, kernel, model, method, times, sample)
-    pilot = solver(keyed(np, spec, options.seed, 0, sample), keep=True)
+    solver = tuned(spec, kernel, model, method, times, sample, members.size)
+    pilot = solver(keyed(np, spec, options.seed, 0, pilot_of(spec.system, sample)), keep=True)
     plan = make_plan(solver, pilot, source, members.size, options.seed, keep, platform)
-    return Prepared(members, plan, solver, pilot, note)
+    return Prepared(members, plan, solver, pilot, notes + [note] * bool(note))
 
 
 def holds_members(options: EnsembleOptions) -> bool:
@@ -66,8 +73,29 @@ def _counted(members: Members) -> tuple[str, ...]:
     """The flows that the fit observed."""
     model, record = members.configured.model, members.fit and members.fit.record
     names = (record.series or [record.observe]) if record else []
-    terms = [name if name in model.flows else term for name in names for term in name.split("+")]
+    terms = [strata_of(model).cut(term)[0] for name in names for term in terms_of(model, name)]
     return tuple(term for term in dict.fromkeys(terms) if term in model.flows)
+
+
+def _saved(members: Members, outcomes: Sequence[Outcome], times: int) -> tuple[tuple[str, ...], list[str]]:
+    """What has bands: the totals, and the cells that outcomes choose. A note says if those are too many."""
+    model, strata = members.configured.model, strata_of(members.configured.model)
+    chosen = [
+        (model.flows if each.kind == "total" else model.compartments)[each.subject] + strata.aim(each.name)
+        for each in outcomes
+        if each.cells != Cells() and each.kind not in EXTINCTION
+    ]
+    chosen = list(dict.fromkeys(chosen))
+    split = {row for name in chosen if strata.count(name) > 1 for row in strata.expanded(name)}
+    chosen = [name for name in chosen if name not in split]
+    totals = (*model.compartments, *_counted(members), *(strata.cut(name)[0] for name in chosen))
+    if (rows := times * sum(map(strata.count, chosen))) <= MOST_CELL_BANDS:
+        return (*dict.fromkeys(totals), *chosen), []
+    note = (
+        f"Bands are of totals alone, since those by label would have {rows:,} rows, and their limit is "
+        f"{MOST_CELL_BANDS:,}. A larger --every gives them."
+    )
+    return tuple(dict.fromkeys(totals)), [note]
 
 
 def _outcomes(options: EnsembleOptions, members: Members) -> tuple[tuple[Outcome, ...], tuple[str, ...]]:
@@ -93,14 +121,19 @@ def _method(options: EnsembleOptions, model: Model, times: np.ndarray, sample: M
 
 
 def _spec(
-    members: Members, method: Method, outcomes: tuple[Outcome, ...], derivatives: tuple[str, ...], stochastic: bool
+    members: Members,
+    method: Method,
+    saved: tuple[str, ...],
+    outcomes: tuple[Outcome, ...],
+    derivatives: tuple[str, ...],
+    stochastic: bool,
 ) -> KernelSpec:
     model, varied = members.configured.model, members.source.names
     return spec_of(
         model,
         method,
         varied,
-        saved=model.compartments + _counted(members),
+        saved=saved,
         outcomes=outcomes,
         stochastic=stochastic,
         by=varied if derivatives else (),

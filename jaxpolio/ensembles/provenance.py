@@ -4,14 +4,14 @@ import hashlib
 import re
 from collections.abc import Iterable
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 import jaxpolio
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.values import network_of, own_keys
+from jaxpolio.core.precision import traced_rates
+from jaxpolio.core.values import network_of, own_keys, system_of
 from jaxpolio.ensembles.members import Members
 from jaxpolio.ensembles.plan import Plan
 from jaxpolio.ensembles.preparation import Prepared
@@ -21,6 +21,7 @@ from jaxpolio.sampling.sources import Listed
 from jaxpolio.storage.origins import Origin, repeating_files
 from jaxpolio.storage.study_files import Study
 from jaxpolio.support.versions import recorded_versions
+from jaxpolio.tables.references import TABLE_COPIES
 
 
 def repeating_study(options: EnsembleOptions, prepared: Prepared) -> Study:
@@ -52,7 +53,10 @@ def repeating_study(options: EnsembleOptions, prepared: Prepared) -> Study:
 def files_of(study: Study, members: Members) -> dict[str, bytes]:
     source = members.source
     table = pd.DataFrame(source.values.T, columns=list(source.names)) if isinstance(source, Listed) else None
-    return repeating_files(study, members.fit, table)
+    tables = {
+        f"{TABLE_COPIES}/{name}": path.read_bytes() for name, path in definition_of(members.configured.model).tables
+    }
+    return tables | repeating_files(study, members.fit, table)
 
 
 def origin_of(study: Study, model: Model, plan: Plan) -> Origin:
@@ -71,14 +75,12 @@ def origin_of(study: Study, model: Model, plan: Plan) -> Origin:
 
 
 def _equations(model: Model) -> str:
-    network = network_of(model)
-    with jax.enable_x64(True):
-        traced = jax.make_jaxpr(network.rates)(
-            0.0, (0.0,) * len(model.compartments), dict.fromkeys(model.parameters, 0.0)
-        )
+    network, system = network_of(model), system_of(model)
+    traced = traced_rates(system, 0.0)
     text = re.sub(r"0x[0-9a-f]+", "", str(traced))
     roles = network.infected, network.continuous, definition_of(model).eliminate
-    return _digest((text, network.links, roles, definition_of(model).moves), traced.consts)
+    cells = (network.strata, network.transports, [each.digest for _, each in system.arrays]) if network.strata else ()
+    return _digest((text, network.links, roles, definition_of(model).moves, *cells), traced.consts)
 
 
 def _digest(values: tuple[object, ...], arrays: Iterable[ArrayLike]) -> str:

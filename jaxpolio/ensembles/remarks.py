@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.analysis.mistakes import likely_mistakes, rounded_concentrations, unstoppable_flows
-from jaxpolio.analysis.outcomes import EXTINCTION, rising_warning
+from jaxpolio.analysis.outcomes import default_outcomes, rising_warning
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.status import OK
 from jaxpolio.core.values import network_of
@@ -17,7 +17,8 @@ from jaxpolio.engine.advice import (
     remedy,
     trough_warnings,
 )
-from jaxpolio.engine.kernel import STATUS
+from jaxpolio.engine.kernel import EXTINCTION, STATUS
+from jaxpolio.engine.sizing import is_large
 from jaxpolio.engine.whole_people import rounding_notes, share_warnings
 from jaxpolio.ensembles.plan import Plan
 from jaxpolio.ensembles.preparation import Prepared
@@ -25,6 +26,8 @@ from jaxpolio.ensembles.summaries import Summary
 from jaxpolio.ensembles.tabulating import ending_counts, failure_counts, outcome_rows
 from jaxpolio.ensembles.vetting import Vetting
 from jaxpolio.models.loading import BUILT_IN
+from jaxpolio.sampling.distributions import factor_warnings
+from jaxpolio.sampling.sources import Sampled
 from jaxpolio.storage.ensemble_records import OutcomeRecord
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.studies.configuring import late_campaign_warnings
@@ -55,12 +58,17 @@ def remarks_before(prepared: Prepared, vetting: Vetting) -> Remarks:
     warnings += late_campaign_warnings(model, prepared.plan.tuning.end)
     warnings += error_warnings(prepared.solver)
     warnings += [] if vetting.derivative_gap is None else derivative_warnings(spec, vetting.derivative_gap)
+    warnings += factor_warnings(members.source.distributions) if isinstance(members.source, Sampled) else []
     warnings += vetting.hindsight
     warnings += _fit_warnings(members.fit.record) if members.fit else []
     warnings += [f"{vetting.float32_loss} Use precision float64."] if vetting.float32_loss else []
     warnings += [] if vetting.float32_gap is None else float32_warnings(spec, vetting.float32_gap)
     warnings += check_warnings(spec, vetting.check) if vetting.check else []
-    notes += [prepared.kernel_note] if prepared.kernel_note else []
+    notes += prepared.notes
+    if is_large(spec.system) and model.infected and outcomes == default_outcomes(model, (), spec.stochastic):
+        notes.append(
+            "R0 takes long at this size, so it is no default outcome. Name r0 in --outcomes, or use `analyze`."
+        )
     return Remarks(warnings, notes + _outcome_notes(model, outcomes))
 
 
@@ -72,9 +80,10 @@ def _fit_warnings(fit: FitRecord) -> list[str]:
 def _outcome_notes(model: Model, outcomes: Sequence[str]) -> list[str]:
     notes, network = timing_notes(model, "R0") if "r0" in outcomes else [], network_of(model)
     lingering = [model.compartments[index] for index in network.continuous if index in network.invaders]
-    if lingering and set(outcomes) & set(EXTINCTION):
+    kinds = {network.strata.cut(name)[0] for name in outcomes}
+    if lingering and kinds & set(EXTINCTION):
         notes.append(f"The infection counts as gone when nobody carries it. {listing(lingering)} may still hold some.")
-    if "extinction_time" in outcomes:
+    if "extinction_time" in kinds:
         notes.append("extinction_time is summarised over the members in which the infection is gone.")
     return notes
 
@@ -97,7 +106,7 @@ def _missing_warnings(outcomes: Mapping[str, OutcomeRecord], sound: int) -> list
         f"{name} has no finite value in {sound - outcome.count:,} members, which its summary leaves out."
         + reasons.get(name, "")
         for name, outcome in outcomes.items()
-        if outcome.count < sound and name != "extinction_time"
+        if outcome.count < sound and name.partition("@")[0] != "extinction_time"
     ]
 
 
@@ -111,7 +120,7 @@ def _failure_warnings(plan: Plan, failures: Mapping[str, int]) -> list[str]:
 
 
 def _level_notes(level: Mapping[str, int], sound: int) -> list[str]:
-    settled = ", ".join(f"{name} in {count:,}" for name, count in level.items() if count)
+    settled = listing((f"{name} in {count:,}" for name, count in level.items() if count), 12)
     note = (
         f"Some compartments level off at their highest, so a peak's time says little: {settled} of {sound:,} members."
     )

@@ -117,7 +117,8 @@ def _record(
     plan, configured = prepared.plan, prepared.members.configured
     outcomes = outcome_records(plan, summary)
     after = remarks_after(plan, summary, outcomes)
-    variables = {name: configured.labels.get(name, f"{name}, cumulative") for name in plan.spec.saved}
+    variables = {name: configured.label(name) for name in plan.spec.saved_rows}
+    strata = {axis: list(labels) for axis, labels in configured.model.strata.items()} or None
     return EnsembleRecord(
         title=configured.title,
         seed=plan.seed,
@@ -130,7 +131,9 @@ def _record(
         seconds=Seconds(stopwatch.compile, stopwatch.run),
         warnings=before.warnings + after.warnings,
         notes=before.notes + after.notes,
-        labels=Labels(configured.time_label, configured.model.unit, variables, configured.end_text(plan.tuning.end)),
+        labels=Labels(
+            configured.time_label, configured.model.unit, variables, configured.end_text(plan.tuning.end), strata
+        ),
         versions=recorded_versions(),
     )
 

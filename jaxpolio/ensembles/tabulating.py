@@ -16,13 +16,13 @@ from jaxpolio.storage.ensemble_records import QUANTILES, OutcomeRecord
 def outcome_rows(plan: Plan) -> dict[str, int]:
     """The row of each outcome and derivative, by its name. The endings are left out, since they only serve a remark."""
     spec = plan.spec
-    rows = {each.name: row for row, each in enumerate(spec.outcomes) if each.kind != "ending"}
-    derivatives = [f"d_{of}/d_{by}" for of in spec.differentiated for by in spec.by]
-    return rows | {name: row for row, name in enumerate(derivatives, start=len(spec.outcomes))}
+    rows = {each.name: row for row, each in enumerate(spec.outcome_rows) if each.kind != "ending"}
+    derivatives = [f"d_{of}/d_{by}" for of in spec.differentiated_rows for by in spec.by]
+    return rows | {name: row for row, name in enumerate(derivatives, start=len(spec.outcome_rows))}
 
 
 def _ending_rows(plan: Plan) -> dict[str, int]:
-    return {each.name: row for row, each in enumerate(plan.spec.outcomes) if each.kind == "ending"}
+    return {each.name: row for row, each in enumerate(plan.spec.outcome_rows) if each.kind == "ending"}
 
 
 def members_table(plan: Plan, rows: list[np.ndarray]) -> pd.DataFrame:
@@ -39,11 +39,11 @@ def trajectories_table(plan: Plan, paths: list[np.ndarray]) -> pd.DataFrame | No
         return None
     joined = np.concatenate(paths, axis=-1).transpose(2, 0, 1)
     index = pd.MultiIndex.from_product([range(len(joined)), plan.tuning.times], names=["member", "time"])
-    return pd.DataFrame(joined.reshape(len(index), -1), index, list(plan.spec.saved)).reset_index()
+    return pd.DataFrame(joined.reshape(len(index), -1), index, plan.spec.saved_rows).reset_index()
 
 
 def bands_table(plan: Plan, summary: Summary) -> pd.DataFrame:
-    times, names = plan.tuning.times, plan.spec.saved
+    times, names = plan.tuning.times, plan.spec.saved_rows
     columns = statistics(plan.band_centre, summary.band_sums, summary.statuses[OK], summary.bands)
     return pd.DataFrame({"time": np.repeat(times, len(names)), "variable": list(names) * len(times)} | columns)
 
@@ -61,7 +61,7 @@ def outcome_records(plan: Plan, summary: Summary) -> dict[str, OutcomeRecord]:
             quantiles={str(level): float(columns[f"q{level}"][row]) for level in QUANTILES},
             count=count,
             share_above_1=share if name == "r0" else None,
-            interval=wilson(mean, count) if name == "extinct" and count else None,
+            interval=wilson(mean, count) if name.partition("@")[0] == "extinct" and count else None,
         )
     return records
 

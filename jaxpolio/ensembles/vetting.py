@@ -7,6 +7,7 @@ import numpy as np
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import float32_loss, values_of
 from jaxpolio.engine.checks import Check, against_diffrax, derivative_gap, float32_gap
+from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.troughs import has_trough, lost_members
 from jaxpolio.ensembles.members import Members
 from jaxpolio.ensembles.preparation import Prepared
@@ -17,6 +18,7 @@ from jaxpolio.studies.fitted import as_fitted
 from jaxpolio.support.stopwatch import Stopwatch
 
 CHECKED_FOR_TROUGHS, TROUGH_BATCH = 16_384, 512
+CHECKED_IN_CELLS = 64
 
 
 class Vetting(NamedTuple):
@@ -32,7 +34,7 @@ class Vetting(NamedTuple):
 
 def vet(options: EnsembleOptions, prepared: Prepared, stopwatch: Stopwatch) -> Vetting:
     solver, model = prepared.solver, prepared.members.configured.model
-    sample = prepared.members.source.pilot()
+    sample = pilot_of(solver.spec.system, prepared.members.source.pilot())
     lost = _lost(prepared)
     moved = derivative_gap(solver, sample) if solver.spec.differentiated else None
     single = options.precision == "float32"
@@ -61,6 +63,7 @@ def _lost(prepared: Prepared) -> np.ndarray:
         return np.zeros(0, bool)
     # A table may be in any order, so its first rows do not stand for the rest.
     checked = members if isinstance(source, Listed) else min(members, CHECKED_FOR_TROUGHS)
+    checked = min(checked, CHECKED_IN_CELLS) if solver.spec.strata else checked
     lost = []
     for first in range(0, checked, TROUGH_BATCH):
         varied = source.take(first, min(TROUGH_BATCH, checked - first))

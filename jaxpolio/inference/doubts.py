@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpolio.core.precision import constant_warnings
+from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.values import system_of
 from jaxpolio.inference.diagnostics import Rival, Unidentified, rival, unidentified
 from jaxpolio.inference.estimation import Estimate
@@ -18,7 +18,7 @@ def fit_warnings(objective: Objective, group: int, found: Search, estimate: Esti
     counts = objective.counts[group]
     return [
         *_convergence_warnings(estimate, objective.method.tolerance),
-        *constant_warnings(system_of(objective.model)),
+        *model_warnings(system_of(objective.model)),
         *_boundary_warnings(estimate, objective.likelihood),
         *_identity_warnings(unidentified(estimate)),
         *_start_warnings(rival(estimate, found), estimate.starts_at_best, len(found.losses)),

@@ -31,7 +31,7 @@ def ruled_out_share(problem: Problem, record: FitRecord, draws: Mapping[str, np.
 
 def changing_the_past(problem: Problem, samples: Mapping[str, np.ndarray]) -> list[str]:
     """The values whose range, with all else as fitted, moves what the model expects of the counts that were seen."""
-    fitted = values_of(problem.model)
+    fitted = values_of(problem.model, samples)
     names = [name for name in samples if name in fitted]
     if not names:
         return []

@@ -15,8 +15,8 @@ from jaxpolio.core.flows import Overrides
 from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.precision import warn_of_rounded_constants
-from jaxpolio.core.solve import integrate
-from jaxpolio.core.values import system_of
+from jaxpolio.core.solve import integrate, over_time
+from jaxpolio.core.values import checked_values, strata_of, system_of
 from jaxpolio.inference.observation import observed_of
 from jaxpolio.support.errors import InputError, choose
 
@@ -133,6 +133,7 @@ def log_likelihood(
         times: Each period's end. The first period starts at 0, and each other at the end before it.
         counts: One for each period, NaN where it is missing.
         observe: A flow, summed over each period, or a compartment, at the period's end; or a sum, as in "a+b".
+            With a stratum, as in "infection@place", `counts` has a further axis for its labels.
     """
     name, observed = likelihood_name(likelihood), observed_of(model, observe)
     values = cast(dict[str, Numbers], dict(parameters or {}))
@@ -140,13 +141,16 @@ def log_likelihood(
     if dispersion is None and LIKELIHOODS[name].dispersion:
         raise InputError(f"The {name} likelihood needs a dispersion. Add one to the parameters, or use 'poisson'.")
     seen = jnp.asarray(counts, float)
-    if seen.shape != np.shape(times):
-        raise InputError(f"counts has shape {seen.shape}, and times {np.shape(times)}. Give a count for each time.")
-    solution = integrate(model, values, initial, times, dt, scheme)
+    strata = strata_of(model)
+    labels = tuple(strata.shape[axis] for axis in strata.cells(observed.terms[0]).split)
+    if seen.shape != np.shape(times) + labels:
+        each = f"each time and label, in the shape {np.shape(times) + labels}" if labels else "each time"
+        raise InputError(f"counts has shape {seen.shape}, and times {np.shape(times)}. Give a count for {each}.")
+    solution = integrate(model, checked_values(model, values, initial), times, dt, scheme)
     warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
     paths = solution.flows if observed.summed else solution.states
-    total = functools.reduce(jnp.add, [paths[term] for term in observed.terms])
-    expected = jnp.diff(total, prepend=0.0) if observed.summed else total
+    total = functools.reduce(jnp.add, [over_time(strata, paths, term) for term in observed.terms]).reshape(seen.shape)
+    expected = jnp.diff(total, axis=0, prepend=0.0) if observed.summed else total
     present, means = ~jnp.isnan(seen), reporting * jnp.where(expected < 0, 0, expected)
     terms = LIKELIHOODS[name].density(jnp.where(present, seen, 0), means, 1.0 if dispersion is None else dispersion)
     return jnp.where(solution.status == 0, jnp.sum(jnp.where(present, terms, 0)), -jnp.inf)

@@ -17,6 +17,7 @@ from jaxpolio.engine.methods import fixed_values, method_of, spec_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.observation import in_periods, saved_terms
 from jaxpolio.inference.problems import Problem
+from jaxpolio.inference.space import role
 
 TILE = 512  # counts in one call of the density, so that it compiles once
 MOST_STEPS = 2**17
@@ -68,12 +69,13 @@ class Objective:
         periods = first.times
         times = np.unique(periods)
         self.method = method = method_of(model, times[-1], first.options)
-        self._series, self._saved = first.series, saved_terms(first.series)
+        self._series, saved = first.series, saved_terms(model, first.series)
         self._starts, self._ends = np.searchsorted(times, periods)
         self.owners = np.repeat(np.arange(len(first.series)), periods.shape[1])  # each count's series
-        spec = spec_of(model, method, space.keys, saved=self._saved, controlled=False, by=space.keys)
-        watched = spec_of(model, method, space.keys, saved=self._saved, controlled=True)
+        spec = spec_of(model, method, space.keys, saved=saved, controlled=False, by=space.keys)
+        watched = spec_of(model, method, space.keys, saved=saved, controlled=True)
         self._kernel, self._watcher = (build_kernel(each, tile=16)[0] for each in (spec, watched))
+        self._saved = spec.saved_rows
         self._fixed = fixed_values(spec, model, times[-1])
         cycles = [each.values[3] / 2 for _, each in definition_of(model).timed if each.kind == "seasonal"]
         self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles]))
@@ -117,9 +119,8 @@ class Objective:
 
     def _coordinates(self, kind: str) -> dict[int, np.ndarray]:
         """For each free "reporting" or "dispersion": its coordinate, and which counts it belongs to."""
-        names = self.space.names
-        free = [(name, place) for place, name in enumerate(self.space.of_series(kind)) if name in names]
-        return {names.index(name): self.owners == place for name, place in free}
+        of_counts = np.array(self.space.of_series(kind))[self.owners]
+        return {place: of_counts == name for place, name in enumerate(self.space.names) if role(name) == kind}
 
     def expectation(self, points: np.ndarray) -> Expectation:
         space, keys = self.space, len(self.space.keys)

@@ -1,14 +1,15 @@
 """What was counted: one or several series, each a flow or a compartment of the model, or a sum of them."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.values import network_of, own_name
-from jaxpolio.support.errors import InputError, choose, listing
+from jaxpolio.core.values import network_of, own_name, strata_of
+from jaxpolio.support.errors import InputError, choose, listing, respelled
 
 MOST_SERIES = 20
 
@@ -17,20 +18,50 @@ class Observed(NamedTuple):
     name: str
     terms: tuple[str, ...]
     summed: bool  # over each period, as flows are. Compartments are read at its end.
+    joint: str = ""  # for one label's series, the name with its stratum, such as infection@place
+
+    @property
+    def family(self) -> str:
+        """The series of a family share their reporting and their dispersion."""
+        return self.joint or self.name
 
 
-def observed_of(model: Model, typed: str | None) -> Observed:
+def terms_of(model: Model, name: str) -> list[str]:
+    """A flow's own name may hold a plus, and so may a label."""
+    known, strata = model.flows + model.compartments, strata_of(model)
+    if not strata.cut(name)[1] and own_name(model, name, among=known) in known:
+        return [name]
+    terms: list[str] = []
+    for part in name.split("+"):
+        in_label = terms and strata.cut(terms[-1])[1] and respelled(part.partition("@")[0].strip(), known) not in known
+        terms += [terms.pop() + "+" + part] if in_label else [part]
+    return [term.strip() for term in terms]
+
+
+def observed_of(model: Model, typed: str | None, joint: str = "") -> Observed:
     infections = [link.name for link in network_of(model).links if link.infection]
     name = typed or definition_of(model).observe or (infections[0] if len(infections) == 1 else None)
-    known = model.flows + model.compartments
+    known, strata = model.flows + model.compartments, strata_of(model)
     if name is None:
         raise InputError(f"Say what was counted with --observe: one of {', '.join(known)}.")
-    # A flow's own name may hold a plus.
-    parts = [name] if own_name(model, name, among=known) in known else [part.strip() for part in name.split("+")]
-    terms = tuple(choose("flow or compartment to observe", own_name(model, part, among=known), known) for part in parts)
-    if len({term in model.flows for term in terms}) > 1 or len(set(terms)) < len(terms):
+    terms = tuple(own_name(model, part, among=known) for part in terms_of(model, name))
+    heads = [choose("flow or compartment to observe", strata.cut(term)[0], known) for term in terms]
+    if len({head in model.flows for head in heads}) > 1 or len(set(terms)) < len(terms):
         raise InputError(f"observe is {name!r}. Give a sum of different flows, or one of different compartments.")
-    return Observed("+".join(terms), terms, terms[0] in model.flows)
+    if len({strata.cells(term).split for term in terms}) > 1:
+        raise InputError(f"observe is {name!r}. Give each term of the sum the same stratum after its @.")
+    return Observed("+".join(terms), terms, heads[0] in model.flows, joint)
+
+
+def by_label(model: Model, observed: Observed) -> dict[tuple[str, ...], Observed]:
+    """For a name with strata: the series of each of their labels."""
+    strata = strata_of(model)
+    labels = itertools.product(*(strata.labels[axis] for axis in strata.cells(observed.terms[0]).split))
+    rows = zip(*map(strata.expanded, observed.terms), strict=True)
+    return {
+        own: Observed("+".join(terms), terms, observed.summed, observed.name)
+        for own, terms in zip(labels, rows, strict=True)
+    }
 
 
 def series_of(model: Model, entries: Sequence[str], count: str | None) -> dict[Observed, str | None]:
@@ -57,16 +88,18 @@ def _split(model: Model, entry: str) -> tuple[str | None, str | None]:
     return name.strip(), entry[len(name) + 1 :].strip() or None
 
 
-def saved_terms(series: Sequence[Observed]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(term for each in series for term in each.terms))
+def saved_terms(model: Model, series: Sequence[Observed]) -> tuple[str, ...]:
+    """What a kernel must save."""
+    families = dict.fromkeys(each.family for each in series)
+    return tuple(dict.fromkeys(term for family in families for term in terms_of(model, family)))
 
 
 def in_periods(
     series: Sequence[Observed], saved: Sequence[str], paths: np.ndarray, starts: np.ndarray, ends: np.ndarray
 ) -> np.ndarray:
-    """From paths [time, saved value, ...] to what each series has in each period, [series, period, ...]."""
-    rows = []
+    """From paths [time, saved row, ...] to what each series has in each period, [series, period, ...]."""
+    rows, places = [], {name: place for place, name in enumerate(saved)}
     for observed in series:
-        total = functools.reduce(np.add, [paths[:, saved.index(term)] for term in observed.terms])
+        total = functools.reduce(np.add, [paths[:, places[term]] for term in observed.terms])
         rows.append(total[ends] - total[starts] if observed.summed else total[ends])
     return np.array(rows)

@@ -50,7 +50,9 @@ def _overruled(model: Model, setting: Setting, options: Fitting) -> list[str]:
     definition = definition_of(model)
     numbers = {own_name(model, name) for name, value in (setting.set or {}).items() if is_number(str(value))}
     numbers -= {own_name(model, name) for name in options.prior or {}}
-    names = [name for name in definition.free if name in numbers and definition.declared[name].prior]
+    names = [
+        name for name in definition.free if name in numbers and getattr(definition.declared.get(name), "prior", None)
+    ]
     message = (
         f"Setting {listing(names)} has no effect, since the model frees it and gives it a prior. To hold it, list only "
         "the others in --free. To move it, give it a --prior."

@@ -39,21 +39,22 @@ class Predictor:
             stepping = dataclasses.replace(stepping, tolerance=TOLERANCE)
         method = method_of(model, times[-1], stepping)
         keys = [name for name in pilot if role(name) not in OBSERVATION]
-        saved = tuple(dict.fromkeys([*model.compartments, *saved_terms(problem.series)]))
+        saved = tuple(dict.fromkeys([*model.compartments, *saved_terms(model, problem.series)]))
         spec = spec_of(model, method, keys, saved=saved)
         kernel, _ = build_kernel(spec)
+        self._saved = spec.saved_rows
         self.solver = tuned(spec, kernel, model, method, times, _rows(pilot, keys)[:, :PILOT])
 
     def expected(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """[series, period, member], after reporting. It is NaN where the trajectory fails."""
         spec, problem = self.solver.spec, self._problem
         varied = _rows(values, spec.varied)
-        size = max(MOST_BYTES // (8 * len(self.solver.tuning.times) * len(spec.saved)), 64)
+        size = max(MOST_BYTES // (8 * len(self.solver.tuning.times) * spec.saved_count), 64)
         parts = []
         with np.errstate(all="ignore"):
             for first in range(0, varied.shape[1], size):
                 batch = self.solver(varied[:, first : first + size], keep=True)
-                found = in_periods(problem.series, spec.saved, batch.paths, self._starts, self._ends)
+                found = in_periods(problem.series, self._saved, batch.paths, self._starts, self._ends)
                 found[..., batch.outputs[STATUS] != OK] = np.nan
                 parts.append(np.maximum(found, 0))
             return np.concatenate(parts, axis=-1) * by_series(problem.space, "reporting", values)

@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.reach import check_reach, hidden_keys
+from jaxpolio.core.values import levels_of, own_name, strata_of
 from jaxpolio.data.cases import read_periods
+from jaxpolio.data.joint_counts import read_jointly
 from jaxpolio.data.periods import Periods
 from jaxpolio.inference.alignment import model_times, on_calendar
-from jaxpolio.inference.observation import Observed, series_of
+from jaxpolio.inference.matching import rows_for
+from jaxpolio.inference.observation import Observed, by_label, series_of
 from jaxpolio.inference.space import OBSERVATION, Space, later_knots, make_space, role
-from jaxpolio.options.groups import Setting
+from jaxpolio.options.groups import Reading, Setting
 from jaxpolio.options.own import Fitting
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.support.errors import InputError
@@ -40,6 +44,15 @@ class Problem(NamedTuple):
         return np.array([each.counts for each in self.data], float)
 
     @property
+    def summands(self) -> dict[str, list[int]]:
+        """The series that make up each total of flows: a family's first, and then each label's own."""
+        totals: dict[str, list[int]] = {}
+        for place, each in enumerate(self.series):
+            for name in dict.fromkeys([each.family, each.name] if each.summed else []):
+                totals.setdefault(name, []).append(place)
+        return totals
+
+    @property
     def times(self) -> np.ndarray:
         """[(start, end), period], in model time."""
         return model_times(self.configured, self.data[0], counted=~np.isnan(self.counts).all(axis=0))
@@ -62,7 +75,7 @@ class Problem(NamedTuple):
         """A row for each series and period, with `start`, `end` and `observed`."""
         table = pd.concat([each.table() for each in self.data], ignore_index=True).rename(columns={"count": "observed"})
         if len(self.series) > 1:
-            table.insert(0, "series", np.repeat(self.space.series, len(self.data[0].counts)))
+            table.insert(0, "series", np.repeat([each.name for each in self.series], len(self.data[0].counts)))
         return table
 
 
@@ -71,7 +84,10 @@ def read_groups(
 ) -> tuple[tuple[Observed, ...], dict[str, tuple[Periods, ...]]]:
     """What is observed, and each group's counts of it. Without `by`, the only group is ""."""
     series = series_of(model, cast(list[str], options.observe or []), options.count)
-    columns = [read_periods(file, dataclasses.replace(options, count=column), by) for column in series.values()]
+    found: dict[Observed, dict[str, Periods]] = {}
+    for observed, column in series.items():
+        found |= _read_series(model, observed, file, dataclasses.replace(options, count=column), by)
+    columns = list(found.values())
     groups = {
         name: tuple(each[name] for each in columns) for name in columns[0] if all(name in each for each in columns)
     }
@@ -82,7 +98,23 @@ def read_groups(
                     f"The columns {first.name!r} and {other.name!r} give other periods. Choose with --from and --to "
                     "a span that both have, and leave a cell empty where a count is missing."
                 )
-    return tuple(series), groups
+    return tuple(found), groups
+
+
+def _read_series(
+    model: Model, observed: Observed, file: object, reading: Reading, by: str | None
+) -> dict[Observed, dict[str, Periods]]:
+    """One series, or one for each label that has counts."""
+    strata = strata_of(model)
+    axes = strata.cells(observed.terms[0]).split
+    if not axes:
+        return {observed: read_periods(file, rows_for(strata, observed, file, reading, by), by)}
+    if by:
+        raise InputError(
+            f"{observed.name} fits the labels together, and --by each group alone. Choose one with --where."
+        )
+    counts = read_jointly(file, reading, strata, axes)
+    return {each: {"": counts[labels]} for labels, each in by_label(model, observed).items() if labels in counts}
 
 
 def problems_of(
@@ -98,15 +130,29 @@ def problems_of(
     configured, assumptions = on_calendar(model, setting, first)
     first.warnings.extend(assumptions)
     counts = np.array([[each.counts for each in data] for data in groups.values()])
-    sizes = {each.name: np.nansum(counts[:, place]) / counts[:, place].size or 1.0 for place, each in enumerate(series)}
-    free = definition_of(model).free if options.free is None else options.free
+    sizes = [(each.family, np.nansum(counts[:, place]) / counts[:, place].size) for place, each in enumerate(series)]
+    free = _default_free(configured.model, options) if options.free is None else options.free
     wanted = [*free, *(options.prior or {})]
     counted = ~np.isnan(counts).all(axis=(0, 1))
     end = model_times(configured, first, counted)[1, counted].max(initial=0)
     space = make_space(
         configured.model, wanted, observation, options.likelihood, sizes, later_knots(configured.model, end)
     )
+    check_reach(definition_of(configured.model), space.keys)
     return {name: Problem(configured, series, data, space, options) for name, data in groups.items()}
+
+
+def _default_free(model: Model, options: Fitting) -> list[str]:
+    """The model's own, less any whose cells all have priors of their own."""
+    definition = definition_of(model)
+    cells = [
+        key
+        for name in options.prior or {}
+        if role(name) not in OBSERVATION and "@" in name
+        for key in levels_of(model, own_name(model, name))
+    ]
+    hidden = hidden_keys(definition, [*definition.free, *cells]) if cells else []
+    return [name for name in definition.free if name not in hidden]
 
 
 def split_setting(setting: Setting) -> tuple[Setting, dict[str, object]]:

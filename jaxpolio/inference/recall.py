@@ -27,7 +27,9 @@ def saved_data(record: FitRecord, configured: ConfiguredModel) -> tuple[tuple[Ob
     if not all(rows):
         raise InputError("The saved fit lacks its `periods`, which hold the counts. Give the case file after it.")
     data = [_periods(each, name, record.until, configured) for each, name in zip(rows, columns.values(), strict=True)]
-    return tuple(observed_of(configured.model, name) for name in columns), tuple(data)
+    return tuple(observed_of(configured.model, name, (record.joint or {}).get(name, "")) for name in columns), tuple(
+        data
+    )
 
 
 def saved_observation(record: FitRecord) -> dict[str, float]:
@@ -45,7 +47,7 @@ def saved_problem(record: FitRecord, configured: ConfiguredModel) -> Problem:
     """For the model as it was fitted."""
     series, data = saved_data(record, configured)
     options = Fitting(likelihood=likelihood_name(record.likelihood or Fitting().likelihood))
-    sizes = {each.name: float(np.nanmean(periods.counts)) or 1.0 for each, periods in zip(series, data, strict=True)}
+    sizes = [(each.family, float(np.nanmean(periods.counts))) for each, periods in zip(series, data, strict=True)]
     free = [name for name in record.estimates if name != "r0"]
     space = make_space(configured.model, free, saved_observation(record), options.likelihood, sizes)
     return Problem(configured, series, data, space, options)

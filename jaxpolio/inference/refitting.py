@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from typing import cast
 
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.values import own_keys, values_of
+from jaxpolio.core.patches import FACTOR, Key
+from jaxpolio.core.values import own_keys, values_of, with_keys
 from jaxpolio.data.reading import reading_keywords
 from jaxpolio.inference.observation import series_of
 from jaxpolio.inference.posing import Posed, checked_fitting, posed
@@ -13,7 +14,7 @@ from jaxpolio.inference.problems import Problem, check_counts, problems_of, spli
 from jaxpolio.inference.recall import saved_data, saved_fixed
 from jaxpolio.inference.space import keys_of, role
 from jaxpolio.options.groups import Reading, Setting, Stepping
-from jaxpolio.options.kinds import Campaign
+from jaxpolio.options.kinds import Campaign, parse_campaigns
 from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import Source
 from jaxpolio.storage.saved_fits import FitRecord, SavedFit
@@ -53,8 +54,10 @@ def _before_fit(configured: ConfiguredModel, record: FitRecord, setting: Setting
     model = configured.model
     own: dict[str, object] = {name: each.value for name, each in definition_of(model).declared.items()}
     own |= model.presets.get(configured.preset or "", {})
-    constant = set(record.free) & set(values_of(model)) - set(own_keys(model, setting.set or {}))
-    return model.replace(**{name: own[name] for name in constant if isinstance(own.get(name), int | float)})
+    own |= {key: 1.0 for key in record.free if Key.of(key).part == FACTOR}
+    kept = own_keys(model, setting.set or {})
+    before = {key: own.get(key) for key in record.free if key in values_of(model) and key not in kept}
+    return with_keys(model, {key: value for key, value in before.items() if isinstance(value, int | float)})
 
 
 def _with_likelihood(options: Fitting, saved: SavedFit) -> Fitting:
@@ -65,7 +68,7 @@ def _as_before(options: Fitting, setting: Setting, model: Model, record: FitReco
     """The fit's free values and priors. One that is now set is fixed, and another likelihood has its own dispersion."""
 
     def keys(names: Iterable[str]) -> list[str]:
-        return [key for name in names for key in keys_of(model, name, tuple(record.series or [record.observe]))]
+        return [key for name in names for key in keys_of(model, name, record.families)]
 
     same = [name for name in record.free if role(name) != "dispersion" or options.likelihood == record.likelihood]
     free = [name for name in same if name not in keys(setting.set or {})] if options.free is None else options.free
@@ -86,9 +89,8 @@ def _read_as_before(options: Fitting, saved: SavedFit, by: str | None) -> Fittin
     if by and options.where is None:
         where = cast(dict[str, object], reading.get("where", {}))
         reading["where"] = {column: value for column, value in where.items() if plainly(column) != plainly(by)} or None
-    entries = (
-        [f"{name}={column}" for name, column in record.series.items()] if len(record.series) > 1 else [record.observe]
-    )
+    columns = dict(zip(record.families, record.series.values(), strict=False))
+    entries = [f"{name}={column}" for name, column in columns.items()] if len(columns) > 1 else record.families[:1]
     return options.narrowed(Fitting, observe=options.observe or entries, **reading)
 
 
@@ -98,7 +100,12 @@ def _on_saved_counts(
     series, data = saved_data(saved.record, configured)
     before = reading_keywords(saved.study.options(Reading))
     changed = [name.rstrip("_") for name, value in reading_keywords(options).items() if before.get(name) != value]
-    if options.observe and tuple(series_of(configured.model, cast(list[str], options.observe), None)) != series:
+    named = (
+        [each.name for each in series_of(configured.model, cast(list[str], options.observe), None)]
+        if options.observe
+        else None
+    )
+    if named not in (None, list(dict.fromkeys(saved.record.families))):
         changed.append("observe")
     if changed or by:
         raise InputError(
@@ -116,7 +123,8 @@ def is_unchanged(problem: Problem, options: Fitting, saved: SavedFit) -> bool:
     study = problem.configured.study().options(Setting)
 
     def past(setting: Setting) -> list[Campaign]:
-        return [(when, share) for when, share in setting.campaigns if float(str(when)) <= problem.until]
+        rounds = [*setting.rounds, *parse_campaigns(setting.campaigns or [])]
+        return [(when, share) for when, share in rounds if float(str(when)) <= problem.until]
 
     return (
         list(problem.space.names) == record.free
@@ -124,6 +132,7 @@ def is_unchanged(problem: Problem, options: Fitting, saved: SavedFit) -> bool:
         and problem.likelihood == record.likelihood
         and record.fixed.items() <= problem.space.fixed.items()
         and study.set == before.set
+        and study.campaign_effect == before.campaign_effect
         and past(study) == past(before)
         and not options.keywords(Stepping)
         and options.draws in (Fitting().draws, len(next(iter((record.draws or {}).values()))))

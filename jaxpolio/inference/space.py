@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpolio.core.domains import DOMAINS, Domain, from_line, to_line, within
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.patches import FACTOR, Key, widest_first
 from jaxpolio.core.values import domain_of, levels_of, own_name, values_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.support.errors import InputError, choose, listing
@@ -17,12 +18,12 @@ MOST_FREE = 50
 
 
 def role(name: str) -> str:
-    """A name without its series or its knot, so that reporting.sewage is "reporting"."""
-    return name.partition(".")[0]
+    """A name without its series, its knot or its cells, so that reporting.sewage is "reporting"."""
+    return Key.of(name).name
 
 
 def _of_series(kind: str, series: Sequence[str]) -> list[str]:
-    return [kind] if len(series) == 1 else [f"{kind}.{name}" for name in series]
+    return [kind] * len(series) if len(set(series)) == 1 else [f"{kind}.{name}" for name in series]
 
 
 class Space(NamedTuple):
@@ -31,7 +32,7 @@ class Space(NamedTuple):
     centre: np.ndarray  # the starting values, transformed
     widths: np.ndarray  # a natural step in each coordinate
     fixed: dict[str, float]  # reporting and dispersion, if they are not free
-    series: tuple[str, ...]  # their names
+    series: tuple[str, ...]  # the family of each
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -67,7 +68,7 @@ def _slope(domain: Domain, value: np.ndarray) -> np.ndarray:
     """Of the logistic function, the exponential or the identity."""
     if domain.low < 0:
         return np.ones(len(value))
-    return value * (1 - value) if domain.high == 1 else value
+    return value * (1 - value / domain.high) if domain.high < np.inf else value
 
 
 def make_space(
@@ -75,27 +76,28 @@ def make_space(
     free: Sequence[str],
     given: Mapping[str, object],
     likelihood: str,
-    sizes: Mapping[str, float],
+    sizes: Sequence[tuple[str, float]],
     held: Collection[str] = (),
 ) -> Space:
-    """`given` has what was set of reporting and dispersion, and `sizes` a typical count of each series.
+    """`given` has what was set of reporting and dispersion, and `sizes` each series' family and typical count.
 
     The `held` keys are free only if they are named themselves.
     """
-    series, dispersion = tuple(sizes), LIKELIHOODS[likelihood].dispersion
+    series, dispersion = tuple(family for family, _ in sizes), LIKELIHOODS[likelihood].dispersion
     stated = {
         key: within(name, value, OBSERVATION[role(key)])
         for name, value in widest_first(given)
         for key in keys_of(model, name, series)
     }
     names = [key for key in _free_names(model, free, stated, likelihood, series) if key in free or key not in held]
-    starts = [dispersion(size) if dispersion else 1.0 for size in sizes.values()]
+    typical = {family: np.mean([size for own, size in sizes if own == family]) or 1.0 for family in set(series)}
+    starts = [dispersion(float(typical[family])) if dispersion else 1.0 for family in series]
     observation = dict.fromkeys(_of_series("reporting", series), 1.0)
     observation |= dict(zip(_of_series("dispersion", series), starts, strict=True)) | stated
-    values = values_of(model) | observation
+    values = values_of(model, names) | observation
     domains = tuple(OBSERVATION.get(role(name)) or domain_of(model, name) for name in names)
     pairs = zip(names, domains, strict=True)
-    centre = np.array([_start(domain, values[name], name in model.compartments) for name, domain in pairs])
+    centre = np.array([_start(domain, values[name], is_initial(model, name)) for name, domain in pairs])
     widths = np.where([domain.low < 0 for domain in domains], np.maximum(np.abs(centre), 1), 1)
     fixed = {name: value for name, value in observation.items() if name not in names}
     return Space(tuple(names), domains, centre, widths, fixed, series)
@@ -112,11 +114,6 @@ def later_knots(model: Model, end: float) -> list[str]:
     ]
 
 
-def widest_first(table: Mapping[str, object]) -> list[tuple[str, object]]:
-    """So that a name overrides `all`, and a part overrides its whole."""
-    return sorted(table.items(), key=lambda pair: (pair[0] != "all", "." in pair[0]))
-
-
 def keys_of(model: Model, typed: str, series: Sequence[str]) -> list[str]:
     """The values that a name stands for: a schedule's knots, every series' dispersion, or all parameters."""
     parts = {
@@ -124,12 +121,16 @@ def keys_of(model: Model, typed: str, series: Sequence[str]) -> list[str]:
         for kind in OBSERVATION
         for name, key in zip(series, _of_series(kind, series), strict=True)
     }
-    name = own_name(model, typed, ["all", *OBSERVATION, *parts])
+    name = typed if typed in parts else own_name(model, typed, ["all", *OBSERVATION, *parts])
     if name in OBSERVATION:
-        return _of_series(name, series)
+        return list(dict.fromkeys(_of_series(name, series)))
     if role(name) in OBSERVATION:
         return [parts[choose("value of a series", name, parts)]]
-    return [key for each in (model.parameters if name == "all" else [name]) for key in levels_of(model, each)]
+    return [
+        key
+        for each in (definition_of(model).parameter_names if name == "all" else [name])
+        for key in levels_of(model, each)
+    ]
 
 
 def _free_names(
@@ -146,13 +147,19 @@ def _free_names(
     names = [key for key in wanted if role(key) not in OBSERVATION]
     names += [key for key in _of_series("reporting", series) if key in wanted]
     names += [key for key in _of_series("dispersion", series) if key in wanted or (dispersed and key not in stated)]
+    names = list(dict.fromkeys(names))
     if len(names) > MOST_FREE:
         raise InputError(f"{len(names)} values are free; the limit is {MOST_FREE}. Fix some of them.")
     return names
 
 
+def is_initial(model: Model, key: str) -> bool:
+    """Whether it is a number of people, and no factor on one."""
+    return role(key) in model.compartments and Key.of(key).part != FACTOR
+
+
 def _start(domain: Domain, value: float, is_compartment: bool) -> float:
     """On the line, where a value on a boundary has no place."""
     if not domain.low < value < domain.high:
-        value = 1.0 if is_compartment else abs(value - 0.1)
+        value = 1.0 if is_compartment else abs(value - 0.1 * min(domain.high, 1))
     return to_line(domain, value)

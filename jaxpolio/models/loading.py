@@ -6,7 +6,7 @@ import importlib
 import os
 import runpy
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import jax
@@ -14,8 +14,9 @@ import jax
 from jaxpolio.core.model import Model, definition_of, redefined
 from jaxpolio.support.errors import InputError, respelled, unknown
 from jaxpolio.support.files import model_file
+from jaxpolio.tables.references import tables_beside
 
-BUILT_IN = ("sir", "seiv", "seiv-logistic", "seiv-immigration", "outbreak", "endgame")
+BUILT_IN = ("sir", "seiv", "seiv-logistic", "seiv-immigration", "outbreak", "endgame", "nigeria-north")
 
 _neighbours: set[str] = set()  # the modules that the last model file imported from its own folder
 
@@ -33,8 +34,9 @@ def load_model(name: str | os.PathLike[str], preset: str | None = None) -> Model
     return model if preset is None else model.with_preset(preset)
 
 
-def _from_source(model: Model, source: str) -> Model:
-    return redefined(model, dataclasses.replace(definition_of(model), source=source))
+def _from_source(model: Model, source: str, tables: Mapping[str, Path] | None = None) -> Model:
+    definition = dataclasses.replace(definition_of(model), source=source, tables=tuple((tables or {}).items()))
+    return redefined(model, definition)
 
 
 @contextlib.contextmanager
@@ -63,9 +65,10 @@ def _lies_in(folder: Path, module: object) -> bool:
 def _run_file(path: Path, variable: str) -> Model:
     if not path.is_file():
         raise InputError(f"The model file {path} does not exist. Check the path.")
+    folder = path.resolve().parent
     try:
         # In float32, a jnp.array at the top of the file would keep only 7 digits.
-        with _importing_from(path.resolve().parent), jax.enable_x64(True):
+        with _importing_from(folder), tables_beside(folder) as tables, jax.enable_x64(True):
             names = runpy.run_path(str(path), run_name="jaxpolio_user_model")
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -75,7 +78,7 @@ def _run_file(path: Path, variable: str) -> Model:
     if variable not in found:
         remedy = f"Name one of its models, as in {path}:{found[0]}." if found else f"Add `{variable} = jp.Model(...)`."
         raise InputError(f"{path} has no model named {variable!r}. {remedy}")
-    model = _from_source(names[variable], f"{path.resolve()}:{variable}")
+    model = _from_source(names[variable], f"{path.resolve()}:{variable}", tables)
     if model.name == "model":
         model.name = path.stem
     return model

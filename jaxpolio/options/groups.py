@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, runtime_checkable
 
 from jaxpolio.options.declaring import Options, group, option
 from jaxpolio.options.kinds import (
+    CALENDAR,
     CAMPAIGNS,
     CHOICE,
     COUNT,
@@ -52,11 +53,24 @@ class Setting(Options):
         PAIRS,
         "NAME=VALUE",
         "A parameter or an initial compartment. VALUE may be steps(0:0.5, 365:0.8), linear(0:1, 10:2) "
-        "or seasonal(MEAN, RELATIVE_AMPLITUDE, PEAK_TIME, PERIOD).",
+        "or seasonal(MEAN, RELATIVE_AMPLITUDE, PEAK_TIME, PERIOD). With strata, it may be a table's file, and "
+        "NAME@LABEL chooses cells.",
         default=None,
     )
     campaign: Mapping[Any, float | str] | Sequence[object] | None = option(
-        CAMPAIGNS, "WHEN:SHARE", "Immunise that share of the susceptible at that time.", default=None
+        CAMPAIGNS,
+        "WHEN:SHARE",
+        "Immunise that share of the susceptible at that time. With strata, SHARE@LABEL aims it.",
+        default=None,
+    )
+    campaigns: "PathLike | DataFrame | Sequence[object] | None" = option(
+        CALENDAR,
+        "FILE",
+        "A calendar of campaigns, with columns date and share, and one for each stratum.",
+        default=None,
+    )
+    campaign_effect: float | str | None = option(
+        TEXT, "SHARE", "A number or a parameter's name, which multiplies every campaign's share.", default=None
     )
     start: Time | None = option(MOMENT, "DATE", "The date of time 0, so that other times can be dates.", default=None)
     time_unit: str | None = option(
@@ -75,13 +89,15 @@ class Setting(Options):
     )
 
     @property
-    def campaigns(self) -> list[Campaign]:
+    def rounds(self) -> list[Campaign]:
         return [] if self.campaign is None else parse_campaigns(self.campaign)
 
     @property
     def named_shares(self) -> list[str]:
-        """The campaigns' shares that are names, and not numbers."""
-        return [share for _, share in self.campaigns if isinstance(share, str) and share.isidentifier()]
+        """The campaigns' shares, and their effect, that are names and not numbers."""
+        shares = [*(share for _, share in self.rounds), self.campaign_effect]
+        names = (share.partition("@")[0].strip() for share in shares if isinstance(share, str))
+        return [name for name in names if name.isidentifier()]
 
 
 @group

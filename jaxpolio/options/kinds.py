@@ -10,6 +10,8 @@ from jaxpolio.support.errors import InputError, positive, whole
 from jaxpolio.support.files import user_path
 
 MOST_MEMBERS = 4_000_000_000  # the Sobol sequence has 2^32 points
+AIMED_PAIR = re.compile(r"([^=]*@(?:[^=]|(?<=[<>])=)*)(=)(.*)", re.DOTALL)  # a label may be <=15
+SEPARATOR = re.compile(r",(?![^,@\[(]*[\])])")  # a comma, but not that of a label such as [0,5)
 
 Campaign: TypeAlias = tuple[object, object]  # when and what share, as the user wrote them
 
@@ -60,7 +62,7 @@ def _path(_: str, value: object, __: str) -> object:
 
 
 def _names(_: str, value: object, __: str) -> list[str]:
-    parts = [part.strip() for each in _listed(value) for part in str(each).split(",")]
+    parts = [part.strip() for each in _listed(value) for part in SEPARATOR.split(str(each))]
     return [part for part in parts if part]
 
 
@@ -78,7 +80,8 @@ def parse_pairs(name: str, value: object, placeholder: str) -> dict[str, object]
             pairs |= {f"{key}.{i}": part for i, part in each.items()} if isinstance(each, Mapping) else {key: each}
         return pairs
     for each in _listed(value):
-        key, equals, rest = (part.strip() for part in str(each).partition("="))
+        pair = AIMED_PAIR.fullmatch(str(each))
+        key, equals, rest = (part.strip() for part in (pair.groups() if pair else str(each).partition("=")))
         if not equals or not key:
             raise InputError(f"{name} is {each!r}. Give {placeholder}.")
         if pairs.setdefault(key, rest) != rest:
@@ -86,10 +89,24 @@ def parse_pairs(name: str, value: object, placeholder: str) -> dict[str, object]
     return pairs
 
 
+def _when_and_share(text: str) -> list[object]:
+    """A label may hold a colon."""
+    head, mark, labels = text.strip().partition("@")
+    *times, share = re.split(r"\s*:\s*", head)
+    return [*times, share + mark + labels]
+
+
+def _calendar(name: str, value: object, placeholder: str) -> object:
+    """A table, a path to one, or its rows as WHEN:SHARE@LABEL."""
+    if isinstance(value, list | tuple) and not any(isinstance(each, Mapping) for each in value):
+        return [f"{when}:{share}" for when, share in parse_campaigns(value)]
+    return _path(name, _object(name, value, placeholder), placeholder)
+
+
 def parse_campaigns(value: object) -> list[Campaign]:
     campaigns: list[Campaign] = []
     for each in value.items() if isinstance(value, Mapping) else _listed(value):
-        parts = re.split(r"\s*:\s*", each.strip()) if isinstance(each, str) else _listed(each)
+        parts = _when_and_share(each) if isinstance(each, str) else _listed(each)
         if len(parts) != 2 or isinstance(each, Mapping):
             raise InputError(f"campaign is {each!r}. Give WHEN:SHARE, such as 30:0.8.")
         campaigns.append((parts[0], parts[1]))
@@ -110,4 +127,5 @@ OBSERVED = Kind(_observed, repeatable=True)
 NAMES = Kind(_names, repeatable=True)
 PAIRS = Kind(parse_pairs, repeatable=True)  # the pairs of a keyword are added to those of a study
 CAMPAIGNS = Kind(lambda _, value, __: parse_campaigns(value), repeatable=True)
+CALENDAR = Kind(_calendar)
 AS_GIVEN = Kind(lambda _, value, __: value)

@@ -22,7 +22,7 @@ from jaxpolio.support.errors import InputError, choose, whole
 from jaxpolio.support.files import PathLike
 
 MOST_SCENARIOS, MOST_AHEAD = 100, 1000
-SCENARIO_KEYS = ("set", "campaign", "preset", "keep_campaigns", "scale")
+SCENARIO_KEYS = ("set", "campaign", "campaigns", "campaign_effect", "preset", "keep_campaigns", "scale")
 
 
 @group
@@ -54,7 +54,8 @@ class Ensembling(Sampling, Dynamics, Solving, Execution, FileFormat):
     outcomes: Sequence[str] | None = option(
         NAMES,
         "A,B",
-        "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0; if stochastic, extinct, extinction_time.",
+        "final_, mean_, peak_ or peak_time_<compartment>, total_<flow>, r0; if stochastic, extinct, extinction_time. "
+        "With strata, add @LABEL for some cells, or @STRATUM for each of its labels.",
         default=None,
     )
     derivatives: Sequence[str] = option(
@@ -79,7 +80,7 @@ class Estimating(Seeded, Stepping, Reading):
         OBSERVED,
         "NAME[=COLUMN]",
         "The flow (summed over each period) or compartment (at its end) that was counted, or a sum, a+b. For several "
-        "series, give each with its column, as NAME=COLUMN.",
+        "series, give each with its column, as NAME=COLUMN. NAME@STRATUM fits each label to the rows that have it.",
         default=None,
     )
     free: Sequence[str] | None = option(
@@ -147,7 +148,7 @@ def _scenarios(_: str, value: object, __: str) -> dict[str, dict[str, object]]:
 def _scenario(changes: Mapping[str, object]) -> dict[str, object]:
     checked = {}
     for typed, value in changes.items():
-        key = choose("key of a scenario", typed.lower(), SCENARIO_KEYS)
+        key = choose("key of a scenario", typed.lower().replace("-", "_"), SCENARIO_KEYS)
         checked[key] = declared(Setting)[key].checked(value)
     return checked
 
@@ -160,7 +161,7 @@ class ByScenario(Options):
     scenarios: Mapping[str, Mapping[str, object]] | None = option(
         SCENARIOS,
         "",
-        "By name, each one's `set`, `scale`, `campaign`, `keep_campaigns` and `preset`. The first is the baseline.",
+        "By name, each one's `set`, `scale`, `preset` and options of campaigns. The first is the baseline.",
         default=None,
         has_flag=False,
     )

@@ -24,6 +24,15 @@ def tornado(axes: Axes, values: pd.Series, x: str, title: str) -> None:
     label(axes, x, "", title)
 
 
+def _shares(axes: Axes, shares: pd.Series) -> None:
+    shown = shares.dropna().nlargest(MOST_BARS) if len(shares) > MOST_BARS else shares
+    axes.barh([text(name) for name in shown.index], 100 * shown, color=colour(2))
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+    most = f" (the first {len(shown)} of {len(shares):,})" if len(shown) < len(shares) else ""
+    label(axes, "Share of R0 (%), within its stratum", "", f"The groups that drive R0{most}")
+
+
 def bifurcation(axes: Axes, sweep: pd.DataFrame, name: str, unit: str) -> None:
     styles: dict[str, dict[str, Any]] = {
         "stable": {"color": colour(0)},
@@ -37,12 +46,20 @@ def bifurcation(axes: Axes, sweep: pd.DataFrame, name: str, unit: str) -> None:
 
 
 def analysis(
-    elasticities: pd.Series, effective: pd.Series | None, sweep: pd.DataFrame | None, time: str, unit: str, title: str
+    elasticities: pd.Series,
+    effective: pd.Series | None,
+    sweep: pd.DataFrame | None,
+    time: str,
+    unit: str,
+    title: str,
+    groups: pd.Series | None = None,
 ) -> Figure:
-    height = max(3.0, 0.24 * min(len(elasticities), MOST_BARS))
-    count = sum(table is not None for table in (elasticities, effective, sweep))
+    height = max(3.0, 0.24 * min(max(len(elasticities), 0 if groups is None else len(groups)), MOST_BARS))
+    count = sum(table is not None for table in (elasticities, groups, effective, sweep))
     figure, axes = panels(count, title, size=(4.6, height))
     tornado(axes[0], elasticities, "Change in R0 (%) for a rise of 1%", "Elasticities")
+    if groups is not None:
+        _shares(axes.pop(1), groups)
     if effective is not None:
         axes[1].plot(effective, color=colour(0))
         axes[1].axhline(1, color="0.4", lw=0.8, ls=":")

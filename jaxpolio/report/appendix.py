@@ -14,6 +14,7 @@ from jaxpolio.report.page import Chapter
 from jaxpolio.storage.study_files import Study
 from jaxpolio.support.files import model_file
 from jaxpolio.support.versions import recorded_versions
+from jaxpolio.tables.references import TableReference
 
 FROM_PYTHON = "(given in Python)"
 
@@ -54,6 +55,6 @@ def _written(value: object) -> object:
         return value.name
     if schedule := file_schedule(value):
         return str(schedule)
-    if isinstance(value, Schedule):
+    if isinstance(value, Schedule | TableReference):
         return str(value)
     return value if isinstance(value, str | int | float | list) else FROM_PYTHON

@@ -65,7 +65,7 @@ def _fitted_with(options: ReportOptions, fit: SavedFit | None) -> bool:
     """Whether these priors are the fit's own, as when the study that was fitted is given beside it."""
     if fit is None or not fit.record.draws:
         return False
-    model, series = configure(cast(Source, options.model), options).model, list(fit.record.series)
+    model, series = configure(cast(Source, options.model), options).model, fit.record.families
     return all(key in fit.record.free for name in options.prior or {} for key in keys_of(model, name, series))
 
 

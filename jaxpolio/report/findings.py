@@ -65,6 +65,9 @@ def of_analysis(analysis: Analysis) -> list[str]:
         sentences.append(persists if analysis.r0 >= 1 else persistence_text(seeding))
     for name, elasticity in analysis.sensitivity["elasticity"].dropna().head(1).items():
         sentences.append(f"R0 responds most to {name}: a rise of 1% in it changes R0 by {elasticity:+.2g}%.")
+    for axis, rows in () if analysis.groups is None else analysis.groups.groupby("stratum", sort=False):
+        first = rows.loc[rows["share_of_r0"].idxmax()]
+        sentences.append(f"By {axis}, {first['label']} drives R0 most, with a share of {first['share_of_r0']:.0%}.")
     if analysis.threshold:
         sentences.append(threshold_text(analysis.threshold, 3))
     return sentences
@@ -85,7 +88,8 @@ def of_simulation(simulation: Simulation) -> list[str]:
 def of_ensemble(ensemble: Ensemble) -> list[str]:
     summary = ensemble.summary
     totals = sorted(
-        (name for name in summary.index if name.startswith("total_")), key=lambda name: name != "total_paralysis"
+        (name for name in summary.index if name.startswith("total_")),
+        key=lambda name: ("@" in name, name != "total_paralysis"),
     )
     shown = totals[:2] or list(summary.index[:2])
     form = "Over the ensemble, {} has median {}, and 95% of members lie between {} and {}."

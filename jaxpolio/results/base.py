@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.results.display import Section, section_html, table_text
+from jaxpolio.results.display import Section, line_width, section_html, table_text
 from jaxpolio.storage.saved_fits import IN_FOLDER
 from jaxpolio.support.documents import Document, csv_text, json_text, plain
 from jaxpolio.support.errors import InputError
@@ -98,7 +98,7 @@ class Result:
 
     def _text(self, warnings: bool = True) -> str:
         sections = self._sections() + [f"Warning: {message}" for message in self.warnings if warnings]
-        wrap = textwrap.TextWrapper(110, break_on_hyphens=False, break_long_words=False)
+        wrap = textwrap.TextWrapper(line_width(), break_on_hyphens=False, break_long_words=False)
         return "\n\n".join(wrap.fill(each) if isinstance(each, str) else table_text(each) for each in sections)
 
     def __repr__(self) -> str:

@@ -1,11 +1,16 @@
 """The result of `describe`."""
 
 import dataclasses
+import os
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from jaxpolio.core.cell_arrays import CellArray
+from jaxpolio.core.labelled import is_array
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.patches import Key
 from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.values import network_of, prior_of
 from jaxpolio.options.own import About
@@ -13,7 +18,7 @@ from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, show
 from jaxpolio.storage.study_files import built_in_studies, read_study
 from jaxpolio.support.documents import Document, plain
-from jaxpolio.support.errors import InputError
+from jaxpolio.support.errors import InputError, listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +33,12 @@ class Catalogue(Result):
         if len(self.models) == 1:
             (model,) = self.models.values()
             heading = ": ".join(filter(None, [model.name, model.description]))
-            return [heading, *self._tables().values(), f"Presets: {', '.join(model.presets) or 'none'}."]
+            strata = [f"Stratum {axis}: {listing(labels, 16)}." for axis, labels in model.strata.items()]
+            return [
+                " ".join([f"{heading}." if strata else heading, *strata]),
+                *self._tables().values(),
+                f"Presets: {', '.join(model.presets) or 'none'}.",
+            ]
         studies = [(name, read_study(path).options(About).title) for name, path in built_in_studies().items()]
         return [
             *self._tables().values(),
@@ -60,12 +70,27 @@ class Catalogue(Result):
 
 def values_table(model: Model) -> pd.DataFrame:
     rows = []
-    for name, value in (model.initial | model.parameters).items():
-        about = definition_of(model).declared[name]
+    definition = definition_of(model)
+    for entry in (*model.compartments, *definition.parameter_names, *definition.patches):
+        name, value = Key.of(entry).name, definition.current[entry]
+        about = definition.declared[name]
         unit = model.unit if name in model.compartments else about.unit
-        rows.append((name, about.symbol, show(value), unit, about.meaning))
+        rows.append(
+            (
+                entry,
+                about.symbol,
+                _array_text(value) if isinstance(value, CellArray) else show(value),
+                unit,
+                about.meaning,
+            )
+        )
     table = pd.DataFrame(rows, columns=["name", "symbol", "value", "unit", "meaning"])
     return table.loc[:, (table != "").any()]
+
+
+def _array_text(array: CellArray) -> str:
+    shape = " × ".join(str(size) for size in array.numbers.shape if size > 1) or "1"
+    return f"{shape} from {show(float(array.numbers.min()), 3)} to {show(float(array.numbers.max()), 3)}"
 
 
 def flows_table(model: Model) -> pd.DataFrame:
@@ -73,11 +98,16 @@ def flows_table(model: Model) -> pd.DataFrame:
         return "outside" if index is None else model.compartments[index]
 
     rows = [(link.name, end(link.source), end(link.target), link.infection) for link in network_of(model).links]
+    for each in network_of(model).transports:
+        axis = list(model.strata)[each.axis]
+        rows.append((each.name, f"each {axis}", "the next" if each.ageing else "the others", False))
     return pd.DataFrame(rows, columns=["flow", "from", "to", "new infections"])
 
 
 def _described(model: Model) -> Document:
     def written(value: object) -> object:
+        if is_array(value) and not isinstance(value, np.ndarray):
+            return str(value) if isinstance(value, os.PathLike) else "a table"
         return str(value) if isinstance(value, Schedule) else value
 
     about = definition_of(model).declared
@@ -85,6 +115,7 @@ def _described(model: Model) -> Document:
         "description": model.description,
         "compartments": model.compartments,
         "infected": model.infected,
+        **({"strata": model.strata} if model.strata else {}),
         "initial": model.initial,
         "flows": model.flows,
         "parameters": {

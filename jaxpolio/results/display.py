@@ -2,12 +2,15 @@
 
 import html
 import math
+import shutil
 from collections.abc import Iterable
 from typing import TypeAlias
 
 import pandas as pd
 
 Section: TypeAlias = str | pd.DataFrame
+WIDEST, NARROWEST = 110, 60  # characters in a line
+MOST_LABELS = 16  # in a table to read
 
 
 def show(value: object, digits: int = 6) -> str:
@@ -34,15 +37,27 @@ def _is_text(table: pd.DataFrame) -> list[bool]:
     return [not pd.api.types.is_numeric_dtype(kind) or pd.api.types.is_bool_dtype(kind) for kind in table.dtypes]
 
 
+def line_width() -> int:
+    return max(min(shutil.get_terminal_size((WIDEST, 0)).columns, WIDEST), NARROWEST)
+
+
 def table_text(table: pd.DataFrame) -> str:
-    """Aligned columns, with text to the left and numbers to the right."""
-    shown, columns = _shown(table), []
+    """Aligned columns, with text to the left and numbers to the right. Those that do not fit go below, in turn."""
+    shown = _shown(table)
+    columns: list[list[str]] = []
     for name, text in zip(shown, _is_text(table), strict=True):
         cells = ["".join(c if c.isprintable() else " " for c in str(cell)) for cell in (name, *shown[name])]
+        room = line_width() - (len(columns[0][0]) + 2 if columns else line_width() // 2)
+        cells = [cell if len(cell) <= room else f"{cell[: room - 1]}…" for cell in cells]
         width = max(map(len, cells))
         cells.insert(1, "-" * width)
         columns.append([cell.ljust(width) if text else cell.rjust(width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+    parts = [columns[:1]]
+    for column in columns[1:]:
+        if sum(len(each[0]) + 2 for each in parts[-1]) + len(column[0]) > line_width():
+            parts.append(columns[:1])
+        parts[-1].append(column)
+    return "\n\n".join("\n".join("  ".join(row).rstrip() for row in zip(*part, strict=True)) for part in parts)
 
 
 def section_html(section: Section) -> str:
@@ -66,3 +81,13 @@ def thinned(table: pd.DataFrame, most: int = 31) -> list[Section]:
     if len(shown) == len(table):
         return [shown]
     return [shown, f"{len(shown)} of {len(table)} rows are shown; --out or --json gives them all."]
+
+
+def largest(table: pd.DataFrame, column: str) -> list[Section]:
+    """A few labels in their own order. Of many, those with the most in this column."""
+    if len(table) <= MOST_LABELS:
+        return [table]
+    note = (
+        f"These are the {MOST_LABELS - 6} of {len(table):,} with the largest {column}; --out or --json gives them all."
+    )
+    return [table.sort_values(column, ascending=False, kind="stable").head(MOST_LABELS - 6), note]

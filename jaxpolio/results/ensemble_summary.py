@@ -1,5 +1,6 @@
 """An ensemble's result, whether fresh or read from its folder."""
 
+import collections
 import dataclasses
 import functools
 from typing import TYPE_CHECKING
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxpolio.results.base import Result
+from jaxpolio.results.by_stratum import totals_first, with_strata
 from jaxpolio.results.display import Section
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import EnsembleRecord, FinishedEnsemble
@@ -21,6 +23,7 @@ class Ensemble(Result):
     """`summary` has a row an outcome, `members` a row a member, and `bands` a row a time and compartment.
 
     `trajectories` holds the members that `keep` asked for. Failed members are in `members` and in no summary.
+    With strata, `by_stratum` is the summary with a column for each stratum.
     """
 
     def __init__(self, finished: FinishedEnsemble) -> None:
@@ -43,6 +46,11 @@ class Ensemble(Result):
         return pd.DataFrame.from_dict(rows, orient="index").astype(float).rename_axis("outcome")
 
     @property
+    def by_stratum(self) -> pd.DataFrame | None:
+        strata = self._record.labels.strata
+        return with_strata(self.summary.reset_index(), "outcome", strata) if strata else None
+
+    @property
     def failed(self) -> int:
         return self._record.failed
 
@@ -62,20 +70,44 @@ class Ensemble(Result):
         )
         columns = {"q0.025": "2.5%", "q0.5": "median", "q0.975": "97.5%"}
         table = self.summary[["mean", "sd", *columns]].rename(columns=columns)
-        return [heading, table, *r0_findings(record), *extinction_findings(record), *record.notes]
+        return [
+            heading,
+            *totals_first(table, "mean", bool(record.labels.strata)),
+            *r0_findings(record),
+            *extinction_findings(record),
+            *record.notes,
+        ]
 
     def _document(self) -> Document:
         return encoded(self._record)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"summary": self.summary, "bands": self.bands}
+        tables = {"summary": self.summary, "bands": self.bands}
+        return tables if self.by_stratum is None else tables | {"by_stratum": self.by_stratum}
 
     def _figure(self) -> "Figure":
         from jaxpolio.plots.courses import fans
 
         record, labels = self._record, self._record.labels
         title = f"{record.title}: {record.members - self.failed:,} members"
+        if labels.strata and any("@" in name for name in labels.variables):
+            return self._strata_figure(title)
         return fans(self.bands, labels.variables, labels.time, labels.unit, title)
+
+    def _strata_figure(self, title: str) -> "Figure":
+        from jaxpolio.plots.by_group import Courses, strata_figure
+
+        labels = self._record.labels
+        totals, groups = {}, collections.defaultdict[str, dict[str, pd.DataFrame]](dict)
+        for name, rows in self.bands.groupby("variable", sort=False):
+            head, _, aim = str(name).partition("@")
+            if aim:
+                groups[labels.variables[head]][aim.replace("@", ", ")] = rows
+            else:
+                totals[labels.variables[head]] = rows
+        unit = labels.unit.capitalize()
+        parts = [Courses(f"{heading}, by group", rows, unit) for heading, rows in groups.items()]
+        return strata_figure(Courses("Totals", totals, unit), parts, labels.time, title)
 
     def _failure(self) -> str | None:
         return "Every member failed." if self.failed == self._record.members else None

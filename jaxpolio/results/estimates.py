@@ -38,7 +38,8 @@ class Fitted(Result):
 
     @property
     def _subject(self) -> str:
-        pairs = " and ".join(f"{name} fitted to {column}" for name, column in self._record.series.items())
+        columns = dict(zip(self._record.families, self._record.series.values(), strict=True))
+        pairs = " and ".join(f"{name} fitted to {column}" for name, column in columns.items())
         periods = np.count_nonzero(~np.isnan(self._problem.counts).all(axis=0))
         return f"{self._configured.title}: {pairs} in {periods} periods ({self._record.likelihood})."
 

@@ -11,10 +11,12 @@ from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.bayes.draws import Draws, central_draw, r0_draws
 from jaxpolio.bayes.verdicts import fixed_by
 from jaxpolio.core.model import Model
+from jaxpolio.core.values import with_keys
 from jaxpolio.data.reading import reading_keywords
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.space import role
+from jaxpolio.sampling.distributions import factor_notes
 from jaxpolio.storage.saved_fits import EstimateRecord, FitRecord, NormalRecord, PeriodRecord
 
 if TYPE_CHECKING:
@@ -71,7 +73,7 @@ def _summary(draws: np.ndarray, prior: str | None, verdict: str | None) -> Estim
 
 
 def _model_at(problem: Problem, values: Mapping[str, float]) -> Model:
-    model = problem.model.replace(**{key: values[key] for key in problem.space.keys})
+    model = with_keys(problem.model, {key: values[key] for key in problem.space.keys})
     model.until = problem.until
     return model
 
@@ -93,11 +95,12 @@ def _shared_record(
     return FitRecord(
         observe=problem.series[0].name,
         series={observed.name: periods.name for observed, periods in zip(problem.series, problem.data, strict=True)},
+        joint={each.name: each.joint for each in problem.series if each.joint} or None,
         likelihood=problem.likelihood,
         until=problem.until,
         estimates=estimates,
         free=list(space.names),
-        notes=timing_notes(model, "R0") if "r0" in estimates else [],
+        notes=(timing_notes(model, "R0") if "r0" in estimates else []) + factor_notes(space.keys),
         reporting=values[space.of_series("reporting")[0]],
         fixed={name: value for name, value in space.fixed.items() if dispersed or role(name) != "dispersion"},
         periods=[

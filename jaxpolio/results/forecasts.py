@@ -1,18 +1,18 @@
 """The result of `forecast`."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxpolio.core.model import Model
 from jaxpolio.results.base import Result
-from jaxpolio.results.display import Section, show, thinned
+from jaxpolio.results.display import Section, largest, show, thinned
 from jaxpolio.results.grouped_fits import skipped_text
 from jaxpolio.results.posterior import Posterior
 from jaxpolio.storage.codec import encoded
-from jaxpolio.storage.forecast_records import ForecastRecord, ScoreRecord
+from jaxpolio.storage.forecast_records import ForecastRecord, FutureRecord, ScoreRecord
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -29,13 +29,7 @@ class Forecast(Result):
 
     def __init__(self, record: ForecastRecord, posterior: Posterior) -> None:
         self.posterior, self.warnings, self._record = posterior, record.warnings, record
-        rows = [
-            ({"series": row.series} if row.series else {})
-            | {"start": row.start, "end": row.end}
-            | _columns(row.quantiles)
-            for row in record.periods
-        ]
-        self.periods = pd.DataFrame(rows)
+        self.periods = _periods_table(record.periods)
         self.total = pd.Series({"seen": record.total.seen} | _columns(record.total.quantiles)) if record.total else None
         self.backtest = pd.DataFrame(record.backtest.rows) if record.backtest else None
 
@@ -46,27 +40,42 @@ class Forecast(Result):
     def _findings(self) -> list[str]:
         record = self._record
         sentences = []
-        for name, total in record.totals.items():
-            low, median, high = (show(total.quantiles[level], 3) for level in ("0.025", "0.5", "0.975"))
+        columns = dict(zip(record.fit.families, record.fit.series.values(), strict=True))
+        for name, total in ((name, total) for name, total in record.totals.items() if name in columns):
+            ends = [total.quantiles[level] for level in ("0.025", "0.5", "0.975")]
+            # Enough digits to show what is added to a large total.
+            digits = max(3, len(f"{ends[-1]:.0f}") - len(f"{ends[-1] - total.seen:.0f}") + 2)
+            low, median, high = (show(end, digits) for end in ends)
             sentences.append(
-                f"The total of {record.fit.series[name]} in the periods counted so far is {show(total.seen)}. "
+                f"The total of {columns[name]} in the periods counted so far is {show(total.seen)}. "
                 f"By {_when(record.periods[-1].end)}, it is forecast at {median} (95% interval {low} to {high})."
             )
         for name, scores in record.backtest.series.items() if record.backtest else ():
-            sentences.append(backtest_text(scores, name if len(record.fit.series) > 1 else ""))
+            sentences.append(backtest_text(scores, name if len(columns) > 1 else ""))
         return sentences
 
     def _sections(self) -> list[Section]:
-        counted = " and ".join(self._record.fit.series.values())
+        counted = " and ".join(dict.fromkeys(self._record.fit.series.values()))
         table = self.periods.filter(["series", "start", "end", *SHOWN]).rename(columns=SHOWN)
         sections: list[Section] = [
             f"Forecast of {counted}, as they would be counted, after {_when(self._record.fit.periods[-1].end)}:",
-            *thinned(table, 60),
-            *self._findings(),
+            *(self._by_label() if self._record.fit.joint else [*thinned(table, 60), *self._findings()]),
         ]
         if self.backtest is not None:
             sections += thinned(_by_cut(self.backtest), 60)
         return [*sections, self.posterior._heading(), self.posterior._shown_estimates()]
+
+    def _by_label(self) -> list[Section]:
+        """The sum of all labels first, and then each one's total. --json and --out have each one's periods."""
+        record = self._record
+        together = (
+            _periods_table(record.all_labels or []).filter(["series", "start", "end", *SHOWN]).rename(columns=SHOWN)
+        )
+        sections = [*thinned(together, 60), *self._findings()]
+        joint = {name: each for name, each in record.totals.items() if name in (record.fit.joint or {})}
+        rows = {name: {"seen": each.seen} | _columns(each.quantiles) for name, each in joint.items()}
+        table = pd.DataFrame.from_dict(rows, orient="index").filter(["seen", *SHOWN]).rename(columns=SHOWN)
+        return sections + (largest(table.rename_axis("total"), "median") if rows else [])
 
     def _document(self) -> Document:
         return encoded(self._record)
@@ -147,6 +156,13 @@ class Forecasts(Result):
         return forecast_figure(fans, first._time_label, f"{first._configured.title}: forecasts")
 
 
+def _periods_table(periods: Sequence[FutureRecord]) -> pd.DataFrame:
+    return pd.DataFrame(
+        ({"series": row.series} if row.series else {}) | {"start": row.start, "end": row.end} | _columns(row.quantiles)
+        for row in periods
+    )
+
+
 def _columns(quantiles: Mapping[str, float]) -> dict[str, float]:
     return {f"q{level}": value for level, value in quantiles.items()}
 
@@ -160,7 +176,7 @@ def scores_of(rows: pd.DataFrame) -> ScoreRecord:
 
 
 def _by_cut(rows: pd.DataFrame) -> pd.DataFrame:
-    keys = ["series", "cut"] if rows["series"].nunique() > 1 else ["cut"]
+    keys = ["series", "cut"] if 1 < rows["series"].nunique() < 4 else ["cut"]
     table = rows.groupby(keys, sort=False).agg(
         forecasts=("score", "size"),
         covered=("covered", "sum"),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxpolio.core.numeric import Z
 from jaxpolio.results.base import Result
+from jaxpolio.results.by_stratum import totals_first, with_strata
 from jaxpolio.results.display import Section, show
 from jaxpolio.results.ensemble_summary import Ensemble, extinction_findings
 from jaxpolio.storage.codec import encoded
@@ -65,14 +66,15 @@ class Scenarios(Result):
     @property
     def _headline(self) -> list[str]:
         """What a programme asks about, where there are too many outcomes to show them all."""
-        names = list(self._baseline.outcomes)
+        names = sorted(self._baseline.outcomes, key=lambda name: "@" in name)
         chosen = [name for name in names if name in ("total_paralysis", "total_infection", "extinct")]
-        return chosen if len(names) > 6 and chosen else names[:6]
+        whole = [name for name in names if "@" not in name] if len(names) > 6 else names
+        return chosen if len(names) > 6 and chosen else (whole or names)[:6]
 
     @property
     def _counted(self) -> tuple[str, str] | None:
         """The outcome that a programme wants to avert, and what it is a number of."""
-        totals = [name for name in self._baseline.outcomes if name.startswith("total_")]
+        totals = [name for name in self._baseline.outcomes if name.startswith("total_") and "@" not in name]
         observed = [f"total_{name}" for name in self._baseline.labels.variables]
         cases = [name for name in totals if name in (*observed, "total_paralysis") and name != "total_infection"]
         if cases:
@@ -107,15 +109,28 @@ class Scenarios(Result):
             f"Differences from {record.baseline!r}, member by member. Below 0, cases are averted. The 95% margin of "
             "the mean is only the simulation's noise; the quantiles show how far members differ.",
             table.rename(columns={"margin": "± mean", "q0.025": "2.5%", "q0.975": "97.5%"}),
+            *self._by_label(),
             *chances,
             *base.notes,
         ]
+
+    def _by_label(self) -> list[Section]:
+        """The differences in the groups that the first table has no room for."""
+        names = self.differences.index.get_level_values("outcome")
+        rest = self.differences[names.str.contains("@") & ~names.isin(self._headline)]
+        if not self._baseline.labels.strata or rest.empty:
+            return []
+        table = -rest[["q0.5", "q0.975", "q0.025"]].set_axis(["fall", "2.5%", "97.5%"], axis=1)
+        return ["By group, the median fall from the baseline:", *totals_first(table, "fall", True)]
 
     def _document(self) -> Document:
         return encoded(self._record)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"differences": self.differences, "summary": self.summary}
+        tables, strata = {"differences": self.differences, "summary": self.summary}, self._baseline.labels.strata
+        return tables | (
+            {"by_stratum": with_strata(self.differences.reset_index(), "outcome", strata)} if strata else {}
+        )
 
     def _figure(self) -> "Figure":
         from jaxpolio.plots.contrasts import Curves, contrast_figure

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.outcomes import headline_flows
 from jaxpolio.core.status import NOT_FINITE, STATUSES
 from jaxpolio.results.base import Result
-from jaxpolio.results.display import Section, thinned
+from jaxpolio.results.by_stratum import along
+from jaxpolio.results.display import Section, largest, thinned
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import Account
 from jaxpolio.studies.accounts import account_text
@@ -23,7 +25,8 @@ if TYPE_CHECKING:
 class Simulation(Result):
     """`states` and the cumulative `flows` have a row for each saved time.
 
-    `sensitivity`, if it was asked for, has a row for each time, compartment and value of the model.
+    `sensitivity`, if it was asked for, has a row for each time, compartment and value of the model. With strata,
+    all these are of totals, and `by_stratum` has a row for each time and cell, with a column for each stratum.
     """
 
     states: pd.DataFrame
@@ -34,6 +37,7 @@ class Simulation(Result):
     _configured: ConfiguredModel
     _account: Account
     _notes: list[str]
+    by_stratum: pd.DataFrame | None = None
 
     @property
     def time(self) -> np.ndarray:
@@ -42,7 +46,19 @@ class Simulation(Result):
     def _sections(self) -> list[Section]:
         totals = self.flows.iloc[-1].rename_axis("flow").to_frame("total")
         heading = f"{self._configured.title}. {self._configured.time_label}. {account_text(self._account)}"
-        return [heading, *thinned(self.states), totals, *self._elasticities(), *self._notes]
+        return [heading, *thinned(self.states), totals, *self._groups(), *self._elasticities(), *self._notes]
+
+    def _groups(self) -> list[Section]:
+        if self.by_stratum is None:
+            return []
+        model, last = self._configured.model, self.by_stratum[self.by_stratum["time"] == self.time[-1]]
+        counted = headline_flows(model)
+        so_far = f", and the total of {' and '.join(counted)} until then" if counted else ""
+        sections: list[Section] = [f"By stratum: each compartment at time {self.time[-1]:g}{so_far}."]
+        for axis in model.strata:
+            table = last.groupby(axis, sort=False)[[*model.compartments, *counted]].sum(min_count=1)
+            sections += largest(table, (counted or model.compartments)[-1])
+        return sections
 
     def _elasticities(self) -> list[Section]:
         if self.sensitivity is None:
@@ -57,6 +73,11 @@ class Simulation(Result):
 
     def _document(self) -> Document:
         columns = {"states": self.states.to_dict("list"), "flows": self.flows.to_dict("list")}
+        if self.by_stratum is not None:
+            columns["by_stratum"] = {
+                axis: {name: along(self.by_stratum, axis, name).to_dict("list") for name in (*self.states, *self.flows)}
+                for axis in self._configured.model.strata
+            }
         if self.sensitivity is not None:
             columns["sensitivity"] = {
                 name: {
@@ -76,6 +97,7 @@ class Simulation(Result):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         first = {} if self.sensitivity is None else {"sensitivity": self.sensitivity}
+        first |= {} if self.by_stratum is None else {"by_stratum": self.by_stratum}
         return first | {"trajectory": self.states.join(self.flows)}
 
     def _figure(self) -> "Figure":
@@ -86,9 +108,27 @@ class Simulation(Result):
             return influences(
                 self.sensitivity, "elasticity", configured.labels, configured.time_label, "Elasticity", configured.title
             )
+        if self.by_stratum is not None:
+            return self._strata_figure(self.by_stratum)
         return trajectories(
             self.states, configured.labels, configured.time_label, configured.model.unit, configured.title
         )
+
+    def _strata_figure(self, cells: pd.DataFrame) -> "Figure":
+        from jaxpolio.plots.by_group import Courses, strata_figure
+
+        configured, model = self._configured, self._configured.model
+
+        def courses(heading: str, table: pd.DataFrame) -> Courses:
+            rows = {
+                str(name): pd.DataFrame({"time": self.time, "q0.5": each.to_numpy()}) for name, each in table.items()
+            }
+            return Courses(heading, rows, model.unit.capitalize())
+
+        name = (model.infected or model.compartments)[-1]
+        groups = [courses(f"{configured.labels[name]}, by {axis}", along(cells, axis, name)) for axis in model.strata]
+        totals = courses("Totals", self.states.rename(columns=configured.labels))
+        return strata_figure(totals, groups, configured.time_label, configured.title)
 
     def _failure(self) -> str | None:
         return "The trajectory is not finite." if self.status == STATUSES[NOT_FINITE] else None

@@ -6,15 +6,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.caveats import search_limit
 from jaxpolio.analysis.equilibria import VERDICTS, Equilibrium, routh_hurwitz
+from jaxpolio.analysis.field import totals_of
 from jaxpolio.analysis.sweeps import SWEEP_POINTS, Threshold
+from jaxpolio.core.values import network_of, strata_of
 from jaxpolio.results.base import Result
-from jaxpolio.results.display import Section, show
+from jaxpolio.results.by_stratum import cells_table
+from jaxpolio.results.display import Section, largest, show
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.support.documents import Document
+from jaxpolio.support.errors import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MOST_EIGENVALUES = 12  # that are shown
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -22,6 +29,10 @@ class Analysis(Result):
     """`shares` splits R0 among the infected compartments, where it is such a sum. `sensitivity` is ranked.
 
     `effective` is the reproduction number along the trajectory, if the model has a time span.
+
+    With strata, `groups` has each label's share of R0: cutting the infection of that group by 1% cuts R0 by that
+    share of 1%. Beside it is its share of new infections while they grow. `equilibria` has totals, and
+    `by_stratum` their cells.
     """
 
     r0: float
@@ -36,10 +47,34 @@ class Analysis(Result):
     _disease_free: np.ndarray
     _equilibria: list[Equilibrium]
     _configured: ConfiguredModel
+    groups: pd.DataFrame | None = None
+
+    def _totals(self, state: np.ndarray) -> np.ndarray:
+        return totals_of(network_of(self._configured.model), state)
+
+    @property
+    def by_stratum(self) -> pd.DataFrame | None:
+        model = self._configured.model
+        if not (model.strata and self._equilibria):
+            return None
+        cells = np.hsplit(np.array([each.state for each in self._equilibria]), len(model.compartments))
+        numbers = pd.RangeIndex(1, len(self._equilibria) + 1, name="equilibrium")
+        return cells_table(strata_of(model), numbers, dict(zip(model.compartments, cells, strict=True)))
+
+    def _groups(self) -> list[Section]:
+        if self.groups is None:
+            return []
+        sections: list[Section] = [
+            "The groups that drive R0. Cutting a group's infections by 1% cuts R0 by its share of 1%."
+        ]
+        for axis, rows in self.groups.groupby("stratum", sort=False):
+            table = rows.set_index("label").rename_axis(axis).drop(columns="stratum").round(4)
+            sections += largest(table, "share_of_r0")
+        return sections
 
     @property
     def equilibria(self) -> pd.DataFrame:
-        rows = [(each.kind, VERDICTS[each.stable], *each.state) for each in self._equilibria]
+        rows = [(each.kind, VERDICTS[each.stable], *self._totals(each.state)) for each in self._equilibria]
         return pd.DataFrame(rows, columns=["kind", "verdict", *self._configured.model.compartments])
 
     def _sections(self) -> list[Section]:
@@ -47,13 +82,17 @@ class Analysis(Result):
         sections += [threshold_text(self.threshold)] if self.threshold else []
         if self.shares is not None and len(self.shares) > 1:
             sections += ["R0 is the sum of the infections caused while in each compartment:", self.shares]
+        sections += self._groups()
         sections += [self.sensitivity] if len(self.sensitivity) else []
+        is_searched = not search_limit(self._configured.model)
         if self._equilibria:
             names = [f"{number}: {each.kind}" for number, each in enumerate(self._equilibria, start=1)]
             states = self.equilibria[list(self._configured.model.compartments)].set_axis(names)
             sections.append(states.T.rename_axis("equilibrium"))
-        sections += [_stability_text(number, each) for number, each in enumerate(self._equilibria, start=1)]
-        if not any(each.kind == "endemic" for each in self._equilibria):
+        sections += [
+            _stability_text(number, each, is_searched) for number, each in enumerate(self._equilibria, start=1)
+        ]
+        if not any(each.kind == "endemic" for each in self._equilibria) and is_searched:
             sections.append(f"No {'endemic ' if self._equilibria else ''}equilibrium was found.")
         if self.effective is not None:
             first, last = map(show, self.effective.iloc[[0, -1]])
@@ -69,13 +108,18 @@ class Analysis(Result):
         equilibria = [
             {
                 "kind": kind,
-                "state": dict(zip(self._configured.model.compartments, state, strict=True)),
+                "state": dict(zip(self._configured.model.compartments, self._totals(state), strict=True)),
                 "stable": stable,
                 "eigenvalues": [{"real": value.real, "imag": value.imag} for value in eigenvalues],
                 "routh_hurwitz": routh_hurwitz(eigenvalues),
             }
             for kind, state, eigenvalues, stable in self._equilibria
         ]
+        by_stratum = {
+            name: table.to_dict("records" if name == "groups" else "list")
+            for name, table in (("groups", self.groups), ("by_stratum", self.by_stratum))
+            if table is not None
+        }
         return {
             "model": self._configured.model.name,
             "r0": self.r0,
@@ -87,6 +131,7 @@ class Analysis(Result):
             "threshold": self.threshold,
             "sweep": None if self.sweep is None else self.sweep.to_dict("records"),
             "notes": self._notes,
+            **by_stratum,
         }
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -96,6 +141,8 @@ class Analysis(Result):
             "shares": self.shares,
             "equilibria": self.equilibria,
             "effective": self.effective,
+            "groups": self.groups,
+            "by_stratum": self.by_stratum,
         }
         return {name: pd.DataFrame(table) for name, table in tables.items() if table is not None}
 
@@ -110,12 +157,16 @@ class Analysis(Result):
             configured.time_label,
             configured.model.unit,
             title,
+            None if self.groups is None else self.groups.set_index("label")["share_of_r0"],
         )
 
 
-def _stability_text(number: int, equilibrium: Equilibrium) -> str:
+def _stability_text(number: int, equilibrium: Equilibrium, is_searched: bool) -> str:
     values = [f"{v.real:.5g}" + (f" ± {v.imag:.5g}i" if v.imag else "") for v in equilibrium.eigenvalues if v.imag >= 0]
-    text = f"Equilibrium {number} is {VERDICTS[equilibrium.stable]}. Eigenvalues: {', '.join(values) or 'none'}."
+    text = f"Equilibrium {number} is {VERDICTS[equilibrium.stable]}."
+    if not is_searched:
+        return text
+    text += f" Eigenvalues: {listing(values, MOST_EIGENVALUES) or 'none'}."
     terms = ", ".join(f"{name} = {value:.4g}" for name, value in routh_hurwitz(equilibrium.eigenvalues).items())
     return text + (f" Routh–Hurwitz (stable if all are above 0): {terms}." if terms else "")
 

@@ -5,18 +5,20 @@ import functools
 import importlib
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpolio.core.domains import Domain
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.numeric import Array, Namespace
+from jaxpolio.core.patches import FACTOR, Key, widest_first
+from jaxpolio.core.reach import check_reach, hidden_keys
 from jaxpolio.core.schedules import split_call
 from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
-from jaxpolio.support.errors import InputError, number, unknown
+from jaxpolio.support.errors import InputError, listing, number, unknown
 
 
 class Family(NamedTuple):
@@ -35,6 +37,7 @@ FAMILIES = {
     "invgamma": Family("shape,scale", lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
     "triangular": Family("a,mode,b", lambda a, mode, b: a <= mode <= b and a < b, "a ≤ mode ≤ b and a < b"),
 }
+MOST_VARIED = 2000
 TABLE_POINTS, TABLE_REACH = 2**15, 24.0  # in logits; the most extreme point of a sampler is at 22.9
 
 
@@ -163,12 +166,19 @@ def parse_distribution(name: str, spec: object, value: float, domain: Domain, as
 
 def parse_vary(model: Model, vary: Mapping[str, object]) -> dict[str, Distribution]:
     """A distribution for each varied value, in the model's own order. A name of its own overrides `all`."""
-    values = values_of(model)
     specs: dict[str, object] = {}
-    widest_first = sorted(own_keys(model, vary).items(), key=lambda pair: (pair[0] != "all", "." in str(pair[0])))
-    for name, spec in widest_first:
-        for each in model.parameters if name == "all" else [name]:
+    for name, spec in widest_first(own_keys(model, vary)):
+        for each in definition_of(model).parameter_names if name == "all" else [name]:
             specs |= dict.fromkeys(levels_of(model, each), spec)
+    if len(specs) > MOST_VARIED:
+        raise InputError(
+            f"{len(specs):,} values would vary. The limit is {MOST_VARIED:,}. Vary a common factor instead."
+        )
+    named = {key for name in own_keys(model, vary) if name != "all" for key in levels_of(model, name)}
+    for key in set(hidden_keys(definition_of(model), specs)) - named:
+        del specs[key]
+    check_reach(definition_of(model), specs)
+    values = values_of(model, specs)
     return {
         key: parse_distribution(key, specs[key], values[key], domain_of(model, key)) for key in values if key in specs
     }
@@ -182,5 +192,22 @@ def vary_notes(distributions: Mapping[str, Distribution]) -> list[str]:
         if each.window[1] < 0.999
     ]
     if still := [name for name, each in distributions.items() if each.arguments == (0, 0)]:
-        notes.append(f"A percentage of 0 is 0, so these do not vary: {', '.join(still)}.")
-    return notes
+        notes.append(f"A percentage of 0 is 0, so these do not vary: {listing(still)}.")
+    return notes + factor_notes(distributions)
+
+
+def factor_warnings(distributions: Mapping[str, Distribution]) -> list[str]:
+    """A range that was meant for the cells' own numbers lies far from 1."""
+    middles = {key: float(each.quantile(np, np.array(0.5))) for key, each in distributions.items()}
+    return [
+        f"{key} is about {middle:.3g}, and it multiplies the numbers that its cells have. If those numbers themselves "
+        "were meant, name single cells, or first give them all one number with --set."
+        for key, middle in middles.items()
+        if Key.of(key).part == FACTOR and not 0.2 <= middle <= 5
+    ][:3]
+
+
+def factor_notes(keys: Iterable[str]) -> list[str]:
+    factors = [key for key in keys if Key.of(key).part == FACTOR]
+    note = f"A factor multiplies all of its cells alike, and is 1 in the model as it stands: {listing(factors)}."
+    return [note] if factors else []

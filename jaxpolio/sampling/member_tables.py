@@ -12,6 +12,8 @@ import pyarrow.parquet
 from numpy.typing import ArrayLike
 
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.patches import Key
+from jaxpolio.core.reach import check_reach
 from jaxpolio.core.spelling import symbol_owner
 from jaxpolio.core.values import domain_of, own_name, resolve, values_of
 from jaxpolio.options.groups import FileFormat
@@ -63,7 +65,8 @@ def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed
             f"{where} has no columns of numbers. Give a file, a DataFrame or a dict of arrays, with a column for "
             f"some of: {listing(values_of(model))}."
         )
-    names = tuple(name for name in values_of(model) if name in arrays)
+    check_reach(definition_of(model), arrays)
+    names = tuple(name for name in values_of(model, arrays) if name in arrays)
     notes = [f"These columns of the table hold text or nothing, and were skipped: {listing(skipped)}."]
     return Listed(names, np.stack([arrays[name] for name in names])), [*columns.warnings, *(notes if skipped else [])]
 
@@ -78,7 +81,7 @@ def _check_domain(model: Model, name: str, values: np.ndarray, where: str, lines
 
 def _is_named(model: Model, header: str) -> bool:
     name = own_name(model, header)
-    return name in values_of(model) or name in model.parameters
+    return name in values_of(model) or Key.of(name).name in definition_of(model).declared
 
 
 def _is_remark(model: Model, header: str, cells: ArrayLike) -> bool:

@@ -54,6 +54,7 @@ class Labels:
     unit: str
     variables: dict[str, str]
     end: str | None = None  # the end of the run, in words
+    strata: dict[str, list[str]] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -53,6 +53,13 @@ def netcdf_bytes(record: FitRecord) -> bytes:
     return content.getvalue()
 
 
+def _labels_of(fit: FitRecord, series: str | None) -> str:
+    """In a joint fit, those that stand for its strata."""
+    name = series or fit.observe
+    words = zip(name.split("@"), (fit.joint or {}).get(name, name).split("@"), strict=True)
+    return " ".join(dict.fromkeys(label for label, stratum in words if label != stratum))
+
+
 def hub_rows(forecast: ForecastRecord, location: str) -> list[tuple[object, ...]]:
     """The reference date is the last day of the data."""
     last = forecast.fit.periods[-1].end
@@ -62,7 +69,7 @@ def hub_rows(forecast: ForecastRecord, location: str) -> list[tuple[object, ...]
             forecast.targets[row.series or forecast.fit.observe],
             row.horizon,
             row.end,
-            location,
+            _labels_of(forecast.fit, row.series) or location,
             "quantile",
             level,
             value,

@@ -6,12 +6,13 @@ from pathlib import Path
 import pandas as pd
 
 from jaxpolio.support.errors import InputError
+from jaxpolio.tables.references import TABLE_COPIES
 
 SUMMARY, BANDS, TRAJECTORIES, MEMBERS = "summary.json", "bands.csv", "trajectories.parquet", "members"
 ORIGIN, STUDY, MODEL_COPY, FIT_COPY, TABLE_COPY = "origin.json", "study.toml", "model.py", "fit.json", "table.parquet"
 UNFINISHED, IDENTITY = "unfinished", "unfinished/identity"
 SCENARIO_INDEX, DIFFERENCES = "scenarios.json", "differences.csv"
-OURS = (SUMMARY, BANDS, ORIGIN, STUDY, MODEL_COPY, FIT_COPY, TABLE_COPY, TRAJECTORIES, MEMBERS)
+OURS = (SUMMARY, BANDS, ORIGIN, STUDY, MODEL_COPY, FIT_COPY, TABLE_COPY, TRAJECTORIES, MEMBERS, TABLE_COPIES)
 
 
 def part_name(chunk: int) -> str:

@@ -42,6 +42,7 @@ class BacktestRecord:
 class ForecastRecord:
     format_version: int = FORMAT_VERSION
     periods: list[FutureRecord]
+    all_labels: list[FutureRecord] | None = None  # in a joint fit, the periods of their sum
     total: TotalRecord | None  # of the first series. A compartment has none, since its counts are not new each period.
     totals: dict[str, TotalRecord]  # by series
     targets: dict[str, str]  # each series' name in the hubs' file

@@ -53,6 +53,7 @@ class FitRecord:
     format_version: int = FORMAT_VERSION
     observe: str  # the first series
     series: dict[str, str] = dataclasses.field(default_factory=dict)  # what was observed, each with its column
+    joint: dict[str, str] | None = None  # for each label's series, its name with the stratum
     likelihood: str = ""
     starts: int | None = None
     until: float = math.nan
@@ -73,6 +74,11 @@ class FitRecord:
     central_draw: int | None = None  # the one whose values the study has
     draws: dict[str, list[float]] | None = None
     warnings: list[str]
+
+    @property
+    def families(self) -> list[str]:
+        """Of each series. Those of one family share their reporting and their dispersion."""
+        return [(self.joint or {}).get(name, name) for name in self.series or [self.observe]]
 
 
 class SavedFit(NamedTuple):

@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 
-from jaxpolio.data.schedule_files import file_schedule
+from jaxpolio.data.schedule_files import FileSchedule, file_schedule
 from jaxpolio.options.declaring import Group, declared
 from jaxpolio.options.kinds import PATH
 from jaxpolio.options.own import About
@@ -16,8 +16,9 @@ from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
 from jaxpolio.support.documents import Document, Json
 from jaxpolio.support.errors import InputError, listing, respelled, unknown
 from jaxpolio.support.files import decode, model_file, read_bytes, user_path
+from jaxpolio.tables.references import TableReference, table_reference
 
-MOST_BYTES = 5_000_000
+MOST_BYTES = 50_000_000  # a matrix of 774 districts, written out, takes 15 MB
 FOLDER = Path(__file__).parent / "built_in"
 KEYS = ("format_version", "model", *OPTIONS)
 
@@ -107,7 +108,7 @@ def _entry(key: str, value: Json, folder: Path) -> object:
         raise unknown("key", key, KEYS)
     value = OPTIONS[key].checked(value)
     if key in ("set", "scale"):
-        return {name: file_schedule(each, folder) or each for name, each in value.items()}
+        return {name: _file_in(each, folder) or each for name, each in value.items()}
     if key == "scenarios":
         return {name: _with_files_beside(changes, folder) for name, changes in value.items()}
     if OPTIONS[key].kind is PATH and not isinstance(value, Path):
@@ -115,12 +116,18 @@ def _entry(key: str, value: Json, folder: Path) -> object:
     return folder / value if isinstance(value, Path) else value
 
 
+def _file_in(value: object, folder: Path) -> FileSchedule | TableReference | None:
+    return file_schedule(value, folder) or table_reference(value, folder)
+
+
 def _with_files_beside(scenario: Document, folder: Path) -> Document:
     """A schedule's file lies beside the study, or else where the command runs, as some studies expect."""
-    tables = {}
+    tables: Document = {}
     for key in {"set", "scale"} & set(scenario):
-        schedules = {name: file_schedule(value, folder) for name, value in scenario[key].items()}
+        schedules = {name: _file_in(value, folder) for name, value in scenario[key].items()}
         tables[key] = scenario[key] | {name: each for name, each in schedules.items() if each and each.path.exists()}
+    if isinstance(calendar := scenario.get("campaigns"), Path):
+        tables["campaigns"] = folder / calendar
     return scenario | tables
 
 

@@ -1,5 +1,6 @@
 """From a setting to a model on its calendar, and back to the study that repeats it."""
 
+import dataclasses
 import datetime
 import math
 import os
@@ -9,11 +10,16 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxpolio.core.domains import Parameter
+from jaxpolio.core.cell_arrays import CellArray
+from jaxpolio.core.domains import DOMAINS, Parameter, within
 from jaxpolio.core.grid import MOST_TIMES
-from jaxpolio.core.model import Model, definition_of, redefined
-from jaxpolio.core.schedules import Schedule, exact_text, parse_value, split_call
-from jaxpolio.core.values import own_keys, own_name
+from jaxpolio.core.labelled import is_array
+from jaxpolio.core.model import Model, as_share, checked_round, definition_of, redefined
+from jaxpolio.core.patches import Key
+from jaxpolio.core.rounds import check_calendar
+from jaxpolio.core.schedules import Schedule, parse_value, split_call
+from jaxpolio.core.values import own_keys, own_name, strata_of
+from jaxpolio.data.campaign_calendars import read_calendar
 from jaxpolio.data.schedule_files import file_schedule
 from jaxpolio.models.loading import load_model
 from jaxpolio.options.groups import Setting, Time
@@ -46,6 +52,12 @@ class ConfiguredModel(NamedTuple):
         meanings = {name: definition_of(self.model).declared[name].meaning for name in self.model.compartments}
         return {name: f"{name}: {meaning}" if meaning else name for name, meaning in meanings.items()}
 
+    def label(self, name: str) -> str:
+        """Of a compartment or a cumulative flow, or of some of its cells."""
+        if strata_of(self.model).cut(name)[0] in self.model.flows:
+            return f"{name}, cumulative"
+        return self.labels.get(name, name)
+
     def end_text(self, end: float) -> str:
         start, unit, _ = self.calendar
         if start and unit in DAYS and end * DAYS[unit] < (datetime.date.max - start).days:
@@ -67,27 +79,44 @@ class ConfiguredModel(NamedTuple):
         return np.array([*(float(f"{index * every:.15g}") for index in range(count)), end])
 
     def study(self) -> Study:
-        """The study that makes this model again, with every value written out."""
-        definition, values = definition_of(self.model), self.model.parameters | self.model.initial
-        keywords = {
+        """The study that makes this model again, with every value written out but the model's own arrays."""
+        definition = definition_of(self.model)
+        keywords: dict[str, object] = {
             "preset": self.preset,
             "start": self.calendar.start,
             "time_unit": self.calendar.unit if self.calendar.unit in DAYS else None,
-            "campaign": [f"{exact_text(when)}:{share}" for when, share in definition.campaigns],
-            "set": _written(values),
+            "campaign": list(map(str, definition.campaigns)),
+            "set": _written(_values_to_write(self.model)),
         }
+        if definition.calendar:
+            keywords["campaigns"] = list(map(str, definition.calendar))
+        if definition.effect is not None:
+            keywords["campaign_effect"] = definition.effect
         if definition.factors:
             keywords["scale"] = _written(dict(definition.factors))
         return Study(definition.source, keywords)
 
 
-def _written(values: Mapping[str, float | Schedule]) -> dict[str, float | str]:
+def _values_to_write(model: Model) -> dict[str, object]:
+    definition = definition_of(model)
+    values: dict[str, object] = {}
+    for entry in (*definition.parameter_names, *model.compartments, *definition.patches):
+        value = definition.current[entry]
+        if not isinstance(value, CellArray):
+            values[entry] = value
+        elif value != definition.declared[entry].value:
+            shape = definition.strata.shape if entry in model.compartments else value.numbers.shape
+            values[entry] = np.broadcast_to(value.numbers, shape).tolist()
+    return values
+
+
+def _written(values: Mapping[str, object]) -> dict[str, object]:
     return {name: str(value) if isinstance(value, Schedule) else value for name, value in values.items()}
 
 
 def late_campaign_warnings(model: Model, end: float) -> list[str]:
-    late = [f"{when:g}" for when, _ in definition_of(model).campaigns if when > end * (1 + 1e-12)]
-    return [f"The campaigns at time {', '.join(late)} come after the end, {end:g}, so they do nothing."] if late else []
+    late = [f"{when:g}" for when in dict.fromkeys(definition_of(model).campaign_times) if when > end * (1 + 1e-12)]
+    return [f"The campaigns at time {listing(late)} come after the end, {end:g}, so they do nothing."] if late else []
 
 
 def _saving_interval(end: float, dt: float | None) -> float:
@@ -149,20 +178,43 @@ def _time_unit(model: Model, given: str) -> str:
 
 def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
     """Whole values come first and then the campaigns, since a key such as campaign.0 names a part of those."""
-    for share in new_shares(model, setting):
+    for share in dict.fromkeys(new_shares(model, setting)):
         parameter = Parameter(0, "share immunised by a campaign", domain="fraction")
-        model = redefined(model, definition_of(model).with_declared(share, parameter, 0.0))
+        model = redefined(model, definition_of(model).with_declared(share, parameter))
     values = own_keys(model, setting.set or {})
-    model = model.replace(**{key: _value(key, value, calendar) for key, value in values.items() if "." not in key})
+    given = {
+        key: value if is_array(value) or Key.of(key).part else _value(key, value, calendar)
+        for key, value in values.items()
+    }
+    shares = {key: given.pop(key) for key in values if key.startswith("campaign.")}
+    return _with_campaigns(model.replace(**given), setting, calendar).replace(**shares)
+
+
+def _with_campaigns(model: Model, setting: Setting, calendar: Calendar) -> Model:
     if setting.campaign is not None:
-        model = model.with_campaigns([campaign_of(model, calendar, each) for each in setting.campaigns])
-    return model.replace(**{key: value for key, value in values.items() if "." in key})
+        model = model.with_campaigns([campaign_of(model, calendar, each) for each in setting.rounds])
+    definition = definition_of(model)
+    if setting.campaigns is not None:
+        rows = read_calendar(setting.campaigns, definition.strata)
+        for when in (when for when in dict(rows) if calendar.time("A campaign's time", when) < 0):
+            raise InputError(f"The calendar has a campaign at {when}, before time 0. Remove it, or start earlier.")
+        rounds = tuple(checked_round(model, *campaign_of(model, calendar, each)) for each in rows)
+        check_calendar(definition.strata, rounds)
+        definition = dataclasses.replace(definition, calendar=rounds)
+    if (effect := setting.campaign_effect) is not None:
+        if str(effect).isidentifier():
+            effect = own_name(model, str(effect))
+            definition = as_share(definition, effect)
+        else:
+            effect = within("campaign_effect", effect, DOMAINS["fraction"])
+        definition = dataclasses.replace(definition, effect=effect)
+    return redefined(model, definition)
 
 
 def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calendar) -> Model:
     definition = definition_of(model)
     for name, factor in own_keys(model, factors).items():
-        choose("parameter or compartment to scale", name, definition.declared)
+        choose("parameter or compartment to scale", definition.strata.cut(name)[0], definition.declared)
         definition = definition.with_factor(name, _from_one(name, _value(f"The scale of {name}", factor, calendar)))
     return redefined(model, definition)
 

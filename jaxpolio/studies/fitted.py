@@ -5,14 +5,15 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.values import own_keys
+from jaxpolio.core.model import Model, checked_round, definition_of
+from jaxpolio.core.values import own_keys, strata_of
+from jaxpolio.data.campaign_calendars import read_calendar
 from jaxpolio.options.groups import FitResult, Setting, Span
 from jaxpolio.options.kinds import Campaign
 from jaxpolio.options.signatures import Source
 from jaxpolio.storage.saved_fits import SavedFit, fit_of_document, names_fit, read_fit
 from jaxpolio.studies.configuring import ConfiguredModel, apply_setting, campaign_of, new_shares
-from jaxpolio.support.errors import InputError, number, respelled
+from jaxpolio.support.errors import InputError, respelled
 from jaxpolio.support.files import PathLike
 
 
@@ -41,12 +42,14 @@ def configure(source: Source, setting: Setting) -> ConfiguredModel:
     fitted = as_fitted(source, setting, saved)
     _check_same_start(fitted, setting)
     shares, stored = new_shares(fitted.model, setting), saved.study.options(Setting)
-    campaigns = setting.campaigns
+    campaigns, rows = setting.rounds, _calendar_rows(fitted, setting)
     if setting.keep_campaigns:
-        campaigns = stored.campaigns + [each for each in campaigns if not _has_campaign(fitted, each, shares)]
+        campaigns = stored.rounds + _unknown_to(fitted, campaigns, shares)
+        rows = _calendar_rows(fitted, stored) + _unknown_to(fitted, rows, shares)
     values = own_keys(fitted.model, setting.set or {}, shares)
     calendar = {"start": stored.start, "time_unit": stored.time_unit}
     merged = setting.narrowed(Setting, preset=None, set=values, campaign=campaigns, **calendar)
+    merged = dataclasses.replace(merged, campaigns=[f"{when}:{share}" for when, share in rows])
     return apply_setting(fitted.model, merged)._replace(preset=fitted.preset)
 
 
@@ -55,7 +58,7 @@ def as_fitted(source: Source, setting: Setting, saved: SavedFit) -> ConfiguredMo
     stored = saved.study.options(Setting)
     # The fit has every value written out, so its preset is only a label.
     fitted = apply_setting(
-        _fitted_model(source, setting, saved), dataclasses.replace(stored, preset=None, campaign=stored.campaigns)
+        _fitted_model(source, setting, saved), dataclasses.replace(stored, preset=None, campaign=stored.rounds)
     )
     until = saved.study.options(Span).until
     fitted.model.until = None if until is None else fitted.calendar.time("until", until)
@@ -79,9 +82,16 @@ def _check_same_start(fitted: ConfiguredModel, setting: Setting) -> None:
         raise InputError("A fit has its own preset and start. Leave those options out, and change values with --set.")
 
 
-def _has_campaign(fitted: ConfiguredModel, campaign: Campaign, shares: Sequence[str]) -> bool:
-    """The study in a forecast's folder lists the fit's own campaigns too."""
-    when, share = campaign
-    if not str(share).isidentifier():
-        share = number("A campaign's share", share)
-    return campaign_of(fitted.model, fitted.calendar, (when, share), shares) in definition_of(fitted.model).campaigns
+def _calendar_rows(fitted: ConfiguredModel, setting: Setting) -> list[Campaign]:
+    return [] if setting.campaigns is None else read_calendar(setting.campaigns, strata_of(fitted.model))
+
+
+def _unknown_to(fitted: ConfiguredModel, campaigns: Sequence[Campaign], shares: Sequence[str]) -> list[Campaign]:
+    """Those that the fit lacks. The study in a forecast's folder lists the fit's own campaigns too."""
+    model, definition = fitted.model, definition_of(fitted.model)
+    own = {*definition.campaigns, *definition.calendar}
+    return [
+        each
+        for each in campaigns
+        if checked_round(model, *campaign_of(model, fitted.calendar, each, shares)) not in own
+    ]

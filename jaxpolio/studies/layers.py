@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeVar, cast
 
-from jaxpolio.core.model import RESERVED, Model
+from jaxpolio.core.declarations import RESERVED
+from jaxpolio.core.model import Model
+from jaxpolio.core.patches import Key
 from jaxpolio.core.values import own_keys, own_name
 from jaxpolio.options.declaring import declared
 from jaxpolio.options.groups import Setting
@@ -17,6 +19,7 @@ from jaxpolio.storage.study_files import Study, read_study, study_path
 from jaxpolio.studies.fitted import configure
 from jaxpolio.support.errors import InputError, plainly, respelled
 
+CAMPAIGN_KEYS = {"campaign", "campaigns"}
 Layered = TypeVar("Layered", bound=Setting)
 
 
@@ -42,7 +45,7 @@ def _replacing_campaigns(options: Layered) -> Layered:
     if not (isinstance(options, ByScenario) and options.scenarios):
         return options
     scenarios = {
-        name: {"keep_campaigns": False, **changes} if "campaign" in changes else changes
+        name: {"keep_campaigns": False, **changes} if CAMPAIGN_KEYS & set(changes) else changes
         for name, changes in options.scenarios.items()
     }
     return dataclasses.replace(options, scenarios=scenarios)
@@ -54,7 +57,7 @@ def _for_verb(study: Study, path: Path, cls: type[Setting], keywords: Mapping[st
         return study
     if keywords.get("fit") or study.options(Setting).fit:
         # This is the study that was fitted: the fit has its values and campaigns, with estimates for the starts.
-        return study.without("set", "campaign", "file")
+        return study.without("set", *CAMPAIGN_KEYS, "campaign_effect", "file")
     if "file" not in declared(cls):
         raise InputError(
             f"{path.name} holds only starting values for a fit to its case file. Run `jaxpolio fit` on it with "
@@ -65,10 +68,18 @@ def _for_verb(study: Study, path: Path, cls: type[Setting], keywords: Mapping[st
 
 def scenario_options(options: EnsembleOptions) -> dict[str, EnsembleOptions]:
     """Each scenario's `set` and `scale` go on top of the study's, and its `campaign` and `preset` replace them."""
-    scenarios = {name: overlaid(options.model, options, changes) for name, changes in (options.scenarios or {}).items()}
+    scenarios = {
+        name: overlaid(options.model, options, _own_campaigns_alone(changes))
+        for name, changes in (options.scenarios or {}).items()
+    }
     for scenario in scenarios.values():
         _check_shares(options.model, scenario, _all_shares(options))
     return scenarios
+
+
+def _own_campaigns_alone(changes: Mapping[str, object]) -> Mapping[str, object]:
+    """A scenario that gives campaigns in one form has none of the study's in the other."""
+    return {"campaign": [], "campaigns": [], **changes} if CAMPAIGN_KEYS & set(changes) else changes
 
 
 def overlaid(source: Source, base: Layered, keywords: Mapping[str, object]) -> Layered:
@@ -121,4 +132,4 @@ def _under_preset(model: Model, values: Mapping[str, object], preset: str, befor
     preset = respelled(preset, model.presets)
     is_new = before is None or respelled(before, model.presets) != preset
     replaced = model.presets.get(preset, {}) if is_new else {}
-    return {name: value for name, value in values.items() if own_name(model, name.split(".")[0]) not in replaced}
+    return {name: value for name, value in values.items() if own_name(model, Key.of(name).name) not in replaced}

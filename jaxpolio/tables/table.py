@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from jaxpolio.support.errors import InputError, unknown
 from jaxpolio.support.files import decode, read_bytes
-from jaxpolio.tables.cells import UNCOMPUTED, Distinct, Row, Rows, folded
+from jaxpolio.tables.cells import UNCOMPUTED, Distinct, Row, Rows, folded, text_array
 from jaxpolio.tables.dates import EXCEL_EPOCH
 from jaxpolio.tables.delimited import text_rows
 from jaxpolio.tables.formats import ZIP, check_bytes, check_text, unpacked
@@ -68,6 +68,11 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         """The rows with these numbers."""
         return dataclasses.replace(self, arrays=[cells.take(rows) for cells in self.arrays], lines=self.lines[rows])
+
+    def with_cells(self, name: str, cells: Iterable[str]) -> "Table":
+        arrays = list(self.arrays)
+        arrays[self.index(name)] = text_array(cells)
+        return dataclasses.replace(self, arrays=arrays)
 
     def place(self, row: int, name: str) -> str:
         return f"{self.path}, row {self.lines[row]}, column {name!r}"

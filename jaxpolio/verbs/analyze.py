@@ -6,24 +6,29 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis import caveats
-from jaxpolio.analysis.equilibria import Equilibrium, find_equilibria
-from jaxpolio.analysis.field import Field, field_of
+from jaxpolio.analysis.equilibria import Equilibrium, by_threshold, find_equilibria
+from jaxpolio.analysis.field import Field, field_of, state_values, totals_of
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.analysis.mistakes import likely_mistakes
 from jaxpolio.analysis.reproduction import effective_number, require_r0
 from jaxpolio.analysis.sweeps import parse_sweep, sweep_table, threshold_of
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
-from jaxpolio.core.precision import constant_warnings
+from jaxpolio.core.precision import model_warnings
+from jaxpolio.core.strata import Cells
 from jaxpolio.core.system import System
-from jaxpolio.core.values import network_of, system_of, values_of
+from jaxpolio.core.values import network_of, strata_of, system_of, values_of
 from jaxpolio.engine.build import elementwise
+from jaxpolio.engine.sizing import is_large
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import AnalyzeOptions
+from jaxpolio.results.simulation import Simulation
 from jaxpolio.results.stability import Analysis
 from jaxpolio.studies.fitted import configure
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.simulate import simulation_of
+
+EFFECTIVE_TIMES = 11
 
 
 @verb(AnalyzeOptions)
@@ -49,17 +54,19 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
     sweep = parse_sweep(model, options.sweep) if options.sweep else None
     threshold = threshold_of(model, options.threshold) if options.threshold else None
     found = {name: array[0] for name, array in invasion(model).items()}
-    r0, state, field = float(found["r0"]), found["state"], field_of(model)
-    equilibria = find_equilibria(field, state)
+    r0, state, limit = float(found["r0"]), found["state"], caveats.search_limit(model)
+    field = field_of(model, by_cell=not limit)
+    equilibria = by_threshold(r0, state) if limit else find_equilibria(field, state)
+    found["state"] = totals_of(network_of(model), state) if limit else state
     notes, warnings = _caveats(model, field, found, equilibria)
     effective = None
     if options.until is not None or model.until is not None:
         run = simulation_of(configured, options.narrowed(Simulating))
-        effective = _effective(model, run.states)
+        effective = _effective(model, run)
         warnings += [doubt for doubt in run.warnings if doubt not in warnings]
     return Analysis(
         r0=r0,
-        rule=caveats.rule_of(field, state),
+        rule=caveats.rule_of(field, found["state"]),
         shares=_shares(model, r0, found["parts"]),
         sensitivity=_ranked(field, r0, _slopes(field, found)),
         effective=effective,
@@ -67,9 +74,10 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
         sweep=sweep_table(model, *sweep) if sweep else None,
         warnings=warnings,
         _notes=notes,
-        _disease_free=state,
+        _disease_free=totals_of(network_of(model), state),
         _equilibria=equilibria,
         _configured=configured,
+        groups=_groups(model, found) if model.strata and np.isfinite(r0) and r0 > 0 else None,
     )
 
 
@@ -77,19 +85,32 @@ def _caveats(
     model: Model, field: Field, found: dict[str, np.ndarray], equilibria: list[Equilibrium]
 ) -> tuple[list[str], list[str]]:
     """The notes and the warnings."""
-    state = found["state"]
-    notes, warnings = caveats.equilibrium_caveats(field, float(found["r0"]), state, equilibria)
-    notes += caveats.timing_notes(model, "R0 and the equilibria") + caveats.state_notes(field, state)
+    state, timing = found["state"], caveats.timing_notes(model, "R0 and the equilibria")
+    if limit := caveats.search_limit(model):
+        notes, warnings = [limit, *timing], list[str]()
+    else:
+        notes, warnings = caveats.equilibrium_caveats(field, float(found["r0"]), state, equilibria)
+        notes += timing + caveats.state_notes(field, state) + ([caveats.SEARCH_IN_CELLS] if model.strata else [])
     warnings += likely_mistakes(model) + caveats.r0_warnings(field, found) + caveats.seeding_warnings(field, state)
-    return notes, warnings + constant_warnings(field.system)
+    return notes, warnings + model_warnings(field.system)
 
 
 def _shares(model: Model, r0: float, parts: np.ndarray) -> pd.DataFrame | None:
     """Where R0 is the sum of the infected compartments' parts."""
-    if not (r0 > 0 and abs(parts.sum() / r0 - 1) < 1e-9):
+    if not (r0 > 0 and abs(parts.sum() / r0 - 1) < (1e-7 if model.strata else 1e-9)):
         return None
     through = pd.Index([model.compartments[index] for index in network_of(model).invaders], name="through")
     return pd.DataFrame({"part": parts, "share": parts / r0}, through)
+
+
+def _groups(model: Model, found: dict[str, np.ndarray]) -> pd.DataFrame:
+    strata, tables = strata_of(model), []
+    for axis, (name, labels) in enumerate(model.strata.items()):
+        drives, infections = (strata.summed(found[key], Cells(split=(axis,))) for key in ("drives", "infections"))
+        tables.append(
+            pd.DataFrame({"stratum": name, "label": labels, "share_of_r0": drives, "share_of_infections": infections})
+        )
+    return pd.concat(tables, ignore_index=True)
 
 
 def _slopes(field: Field, found: dict[str, np.ndarray]) -> np.ndarray:
@@ -105,7 +126,8 @@ def _ranked(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
         {"value": [field.values[key] for key in keys], "derivative": slopes if np.isfinite(r0) else np.nan}, keys
     )
     table["elasticity"] = table["derivative"] * table["value"] / (r0 or np.nan)
-    cancelled = (table["elasticity"].abs() < 1e-14) & (table["value"] != 0)  # terms that cancel leave rounding errors
+    rounding = 1e-9 if field.system.network.strata else 1e-14  # that terms which cancel leave
+    cancelled = (table["elasticity"].abs() < rounding) & (table["value"] != 0)
     table.loc[cancelled, ["derivative", "elasticity"]] = 0.0
     return table.sort_values("elasticity", key=lambda column: -column.abs().round(12), kind="stable")
 
@@ -115,7 +137,12 @@ def _effective_number(system: System, values: Values) -> dict[str, jax.Array]:
     return {"number": jnp.asarray(effective_number(system.network, values["time"], system.state(values), parameters))}
 
 
-def _effective(model: Model, states: pd.DataFrame) -> pd.Series:
-    along = {name: column.to_numpy() for name, column in states.items()} | {"time": states.index.to_numpy()}
+def _effective(model: Model, run: Simulation) -> pd.Series:
+    """A large model's is given at fewer times."""
+    cells = (run.states if run.by_stratum is None else run.by_stratum)[list(model.compartments)].to_numpy()
+    cells = cells.reshape(len(run.time), -1, len(model.compartments)).swapaxes(1, 2).reshape(len(run.time), -1)
+    most = EFFECTIVE_TIMES if is_large(system_of(model)) else len(cells)
+    rows = np.unique(np.linspace(0, len(cells) - 1, most).round().astype(int))
+    along = state_values(network_of(model), cells[rows]) | {"time": run.time[rows]}
     numbers = elementwise(_effective_number, system_of(model), values_of(model) | along)["number"]
-    return pd.Series(numbers, states.index, name="value")
+    return pd.Series(numbers, run.states.index[rows], name="value")

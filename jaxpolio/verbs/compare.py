@@ -1,14 +1,17 @@
 """`compare`: how each scheme behaves at each step length."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.field import totals_of
 from jaxpolio.analysis.trials import MOST_RUN, Reference, Trial, reference_of, trials_of
-from jaxpolio.core.precision import constant_warnings
+from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.schemes import FIXED
 from jaxpolio.core.values import network_of, system_of
+from jaxpolio.engine.sizing import FEW_CELLS
 from jaxpolio.options.signatures import CompareOptions
 from jaxpolio.results.comparison import Comparison
 from jaxpolio.studies.fitted import configure
@@ -33,20 +36,28 @@ def compare(options: CompareOptions) -> Comparison:
     """
     configured = configure(options.model, options)
     model, span = configured.model, configured.times(options.until, None, None)[-1]
+    if (cells := network_of(model).cells) > FEW_CELLS:
+        raise InputError(
+            f"compare needs the equilibria, whose limit is {FEW_CELLS} cells, and {model.name} has {cells:,}. Try "
+            "one scheme and step with `simulate --scheme NAME --dt H --check`."
+        )
     schemes, lengths = _schemes(options.scheme), _lengths(options.steps, span)
     reference = reference_of(model, span, lengths)
     trials = [trial for scheme in schemes for trial in trials_of(model, scheme, lengths, reference)]
     drawn = (network_of(model).invaders or range(len(model.compartments)))[-1]
+    totals = functools.partial(totals_of, network_of(model))
     curves: dict[str, dict[str, pd.Series]] = {}
     for trial in trials:
-        curves.setdefault(f"Step {trial.step:g}", {})[trial.scheme] = pd.Series(trial.states[:, drawn], trial.times)
+        curves.setdefault(f"Step {trial.step:g}", {})[trial.scheme] = pd.Series(
+            totals(trial.states)[:, drawn], trial.times
+        )
     return Comparison(
         runs=pd.DataFrame([[getattr(trial, name) for name in COLUMNS] for trial in trials], columns=COLUMNS),
-        warnings=constant_warnings(system_of(model)) + _warnings(trials, reference),
-        _target=reference.target.state if reference.target else None,
+        warnings=model_warnings(system_of(model)) + _warnings(trials, reference),
+        _target=totals(reference.target.state) if reference.target else None,
         _bound=reference.bound,
         _curves=curves,
-        _reference=pd.Series(reference.states[:, drawn], reference.times, name=model.compartments[drawn]),
+        _reference=pd.Series(totals(reference.states)[:, drawn], reference.times, name=model.compartments[drawn]),
         _configured=configured,
     )
 

@@ -27,6 +27,8 @@ from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.fit import posterior_of
 from jaxpolio.verbs.overloads import returning
 
+MOST_ALIKE = 6  # warnings, where each of many labels would have one
+
 
 @returning(Forecast, given_only=OneForecastOptions, otherwise=Forecasts)
 @verb(ForecastOptions)
@@ -113,21 +115,22 @@ def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions) 
     extended = problem.continued(ahead)
     outlook = outlook_of(extended, {name: posterior.draws[name].to_numpy() for name in posterior.free}, ahead)
     future = list(extended.data[0].table()[-ahead:].itertuples())
-    periods = [
-        FutureRecord(row.start, row.end, step + 1, _by_level(quantiles[step]), observed.name if several else None)
-        for observed, quantiles in zip(problem.series, outlook.quantiles, strict=True)
-        for step, row in enumerate(future)
-    ]
-    seen = np.nansum(problem.counts, axis=1)
-    totals = {
-        observed.name: TotalRecord(float(so_far), _by_level(so_far + sums))
-        for observed, so_far, sums in zip(problem.series, seen, outlook.sums, strict=True)
-        if observed.summed
-    }
-    backtest = _backtest(backtest_table(problem, ahead)) if options.backtest else None
+
+    def records(name: str | None, quantiles: np.ndarray) -> list[FutureRecord]:
+        return [
+            FutureRecord(row.start, row.end, step + 1, _by_level(quantiles[step]), name)
+            for step, row in enumerate(future)
+        ]
+
+    pairs = zip(problem.series, outlook.quantiles, strict=True)
+    periods = [row for observed, quantiles in pairs for row in records(observed.name if several else None, quantiles)]
+    seen = {name: float(np.nansum(problem.counts[own])) for name, own in problem.summands.items()}
+    totals = {name: TotalRecord(so_far, _by_level(so_far + outlook.sums[name])) for name, so_far in seen.items()}
+    backtest = _backtest(problem, backtest_table(problem, ahead)) if options.backtest else None
     record = ForecastRecord(
         periods=periods,
-        total=totals.get(problem.series[0].name),
+        all_labels=[row for pair in outlook.together.items() for row in records(*pair)] or None,
+        total=totals.get(problem.series[0].family),
         totals=totals,
         targets={
             each.name: f"inc {data.name}" if each.summed else data.name
@@ -144,8 +147,9 @@ def _by_level(quantiles: np.ndarray) -> dict[str, float]:
     return dict(zip(map(str, LEVELS), quantiles.tolist(), strict=True))
 
 
-def _backtest(rows: pd.DataFrame) -> BacktestRecord:
-    series = {str(name): scores_of(own) for name, own in rows.groupby("series", sort=False)}
+def _backtest(problem: Problem, rows: pd.DataFrame) -> BacktestRecord:
+    families = rows["series"].map({each.name: each.family for each in problem.series})
+    series = {str(name): scores_of(own) for name, own in rows.groupby(families, sort=False)}
     return BacktestRecord(next(iter(series.values())), series, rows.to_dict("records"))
 
 
@@ -159,12 +163,12 @@ def _warnings(problem: Problem, outlook: Outlook, backtest: BacktestRecord | Non
     for observed, periods in zip(problem.series, problem.data, strict=True):
         if observed.summed and len(ends := periods.table()["end"][np.isnan(periods.counts)]):
             first_total = problem.options.cumulative and np.isnan(periods.counts[0])
+            name = observed.name if observed.joint else periods.name
             warnings.append(
-                f"The total of {periods.name} leaves out the past periods that have no count, which end at "
-                f"{listing(ends, 6)}."
-                + " Add the file's first running total to compare it with those."
-                * int(first_total)
+                f"The total of {name} leaves out the past periods that have no count, which end at {listing(ends, 6)}."
+                + (" Add the file's first running total to compare it with those." if first_total else "")
             )
+    warnings = list(dict.fromkeys(warnings))[:MOST_ALIKE]
     for name, scores in backtest.series.items() if backtest else ():
         subject = f" of {name}" if len(problem.series) > 1 else ""
         if scores.score > scores.baseline_score:

@@ -11,16 +11,18 @@ from jaxpolio.analysis.outcomes import own_outcome, parse_outcomes, rising_warni
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.analysis.saltelli import Block, Experiment, Findings
 from jaxpolio.core.model import Model
+from jaxpolio.core.values import strata_of
 from jaxpolio.engine.advice import error_warnings, trough_warnings
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Solver, tuned
 from jaxpolio.engine.methods import method_of, spec_of
+from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.troughs import lost_members
 from jaxpolio.inference.hindsight import hindsight_warnings
 from jaxpolio.options.kinds import MOST_MEMBERS
 from jaxpolio.options.signatures import SensitivityOptions
 from jaxpolio.results.variance_shares import Sensitivity, SensitivityRecord
-from jaxpolio.sampling.distributions import parse_vary, vary_notes
+from jaxpolio.sampling.distributions import factor_warnings, parse_vary, vary_notes
 from jaxpolio.sampling.points import Points
 from jaxpolio.sampling.sources import Sampled
 from jaxpolio.storage.ensemble_records import Seconds
@@ -53,7 +55,7 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     stopwatch, configured = Stopwatch(), configure(options.model, options)
     model, times = configured.model, configured.times(options.until, options.every, options.dt)
     outcome, source = _question(model, options)
-    size, timed = len(source.names), outcome in model.compartments
+    size, timed = len(source.names), _is_course(model, outcome)
     members = whole("members", options.members, 2 * size + 4, MOST_MEMBERS)
     if timed and len(times) * size > MOST_CELLS:
         raise InputError(
@@ -62,8 +64,10 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     experiment, note = _experiment(options, model, times, source, outcome, stopwatch)
     solver = experiment.solver
     merged = experiment.run(members, options.threads)
-    warnings = error_warnings(solver) + _run_warnings(experiment, merged, members)
-    found, sample = experiment.findings(merged), source.pilot()
+    warnings = (
+        error_warnings(solver) + factor_warnings(source.distributions) + _run_warnings(experiment, merged, members)
+    )
+    found, sample = experiment.findings(merged), pilot_of(solver.spec.system, source.pilot())
     warnings += trough_warnings(solver.spec, lost_members(solver, sample, solver(sample, keep=True)))
     if saved := saved_fit(options.model, options):
         varied = dict(zip(source.names, sample, strict=True))
@@ -93,12 +97,21 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     return Sensitivity(ranked, table.reset_index() if timed else None, warnings, record, configured)
 
 
+def _is_course(model: Model, outcome: str) -> bool:
+    """Whether it is a compartment, or some of its cells, over time."""
+    return strata_of(model).cut(outcome)[0] in model.compartments
+
+
 def _question(model: Model, options: SensitivityOptions) -> tuple[str, Sampled]:
     """What to explain, and by which values."""
     named = options.outcome and own_outcome(model, options.outcome, model.compartments)
     distributions = parse_vary(model, options.vary or {})
     if not distributions or not (named or has_r0(model)):
         raise InputError("Say what varies and what to explain, as in --vary all=20% --outcome peak_I.")
+    if named and strata_of(model).cells(named).split:
+        raise InputError(
+            f"outcome is {named}, which is one for each label. Name one, such as {strata_of(model).expanded(named)[0]}."
+        )
     return named or "r0", Sampled(distributions, Points("sobol", 2 * len(distributions), options.seed))
 
 
@@ -106,10 +119,11 @@ def _experiment(
     options: SensitivityOptions, model: Model, times: np.ndarray, source: Sampled, outcome: str, stopwatch: Stopwatch
 ) -> tuple[Experiment, str]:
     """With a note, if its kernel is not the fastest."""
-    method, timed = method_of(model, times[-1], options), outcome in model.compartments
+    method, timed = method_of(model, times[-1], options), _is_course(model, outcome)
     if outcome == "r0":
         times, method = times[:1], method._replace(scheme="euler", dt=1.0)  # R0 needs no trajectory
-    spec = spec_of(model, method, source.names, outcomes=() if timed else parse_outcomes(model, [outcome]))
+    saved = tuple(dict.fromkeys([*model.compartments, *([outcome] if timed else [])]))
+    spec = spec_of(model, method, source.names, saved=saved, outcomes=() if timed else parse_outcomes(model, [outcome]))
     tangent_spec = dataclasses.replace(
         spec,
         outcomes=spec.outcomes[:1],
@@ -122,7 +136,7 @@ def _experiment(
         tangent_kernel, _ = build_kernel(tangent_spec, options.kernel)
     solver = tuned(spec, kernel, model, method, times, source.pilot())
     tangent = Solver(tangent_spec, tangent_kernel, solver.tuning)
-    return Experiment(source, solver, tangent, model.compartments.index(outcome) if timed else None), note
+    return Experiment(source, solver, tangent, saved.index(outcome) if timed else None), note
 
 
 def _is_still(found: Findings) -> np.ndarray:

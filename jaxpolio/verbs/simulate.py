@@ -10,6 +10,7 @@ from jaxpolio.analysis.mistakes import rounded_concentrations, unstoppable_flows
 from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.core.status import INACCURATE, NEGATIVE, OK, STATUSES
+from jaxpolio.core.values import strata_of
 from jaxpolio.engine.advice import check_warnings, error_warnings, remedy, trough_warnings
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.checks import against_diffrax
@@ -21,6 +22,7 @@ from jaxpolio.engine.whole_people import check_people, member_keys, rounding_not
 from jaxpolio.inference.hindsight import REPLAY
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import SimulateOptions
+from jaxpolio.results.by_stratum import cells_table
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.studies.accounts import account_of
 from jaxpolio.studies.configuring import ConfiguredModel, late_campaign_warnings
@@ -29,6 +31,7 @@ from jaxpolio.support.errors import InputError
 from jaxpolio.support.waiting import waiting
 from jaxpolio.verbs.calling import verb
 
+MOST_NUMBERS = 50_000_000
 NOTHING_VARIED = np.zeros((0, 1))  # the kernel's input for one member
 
 
@@ -57,12 +60,20 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
     model, times = configured.model, configured.times(options.until, options.every, options.dt)
     method = _method(model, times, options)
     member = np.asarray(member_keys(np, options.seed, np.array([[0]]))) if options.stochastic else NOTHING_VARIED
-    spec = spec_of(model, method, saved=model.compartments + model.flows, stochastic=options.stochastic)
+    names, strata = model.compartments + model.flows, strata_of(model)
+    saved = names + tuple(name + strata.every for name in names if strata)
+    spec = spec_of(model, method, saved=saved, stochastic=options.stochastic)
+    if strata and (size := len(times) * spec.saved_count) > MOST_NUMBERS:
+        raise InputError(
+            f"Every cell at {len(times):,} times makes {size:,} numbers, and the limit is {MOST_NUMBERS:,}. Give a "
+            "larger --every."
+        )
     kernel, note = build_kernel(spec, tile=1)
-    solver = tuned(spec, kernel, model, method, times, member)
+    solver = tuned(spec, kernel, model, method, times, member, runs=1)
     with waiting("solving"):
         batch = solver(member, keep=True)
-    table = pd.DataFrame(batch.paths[..., 0], pd.Index(times, name="time"), list(spec.saved))
+    totals, cells = np.split(batch.paths[..., 0], [len(names)], axis=1)
+    table = pd.DataFrame(totals, pd.Index(times, name="time"), list(names))
     states, flows = table[list(model.compartments)], table[list(model.flows)]
 
     status = int(batch.outputs[STATUS, 0])
@@ -88,6 +99,9 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
         _configured=configured,
         _account=account if status == OK else dataclasses.replace(account, estimated_error=None),
         _notes=[note] if note and method.scheme not in ADAPTIVE else [],
+        by_stratum=cells_table(strata, table.index, dict(zip(names, np.hsplit(cells, len(names)), strict=True)))
+        if strata
+        else None,
     )
 
 

@@ -26,9 +26,9 @@ def frame_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
     try:
         frame = pd.DataFrame(source)
     except (TypeError, ValueError) as error:
-        raise InputError(f"The cases are no table ({error}). Give a path, a DataFrame or a dict of columns.") from error
+        raise InputError(f"That is no table ({error}). Give a path, a DataFrame or a dict of columns.") from error
     if frame.empty:
-        raise InputError("The table of cases is empty. Give a row for each period.")
+        raise InputError("The table is empty. Give a row for each period or campaign.")
     names = list(map(cell_text, frame.columns))
     # With --weeks, 2023-01 is a week, so pandas' months are spelled out. `where` seeks them as pandas writes them.
     spelled = [bool(reading.weeks) and name not in (reading.where or {}) for name in names]

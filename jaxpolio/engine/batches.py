@@ -1,0 +1,66 @@
+"""A function of one member's values, for many members of a model with strata. It runs as arrays, in XLA."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from jaxpolio.core.flows import Values
+from jaxpolio.core.numeric import Numbers
+from jaxpolio.core.system import System
+from jaxpolio.engine.kernel import OUTCOMES, KernelSpec
+
+MemberFunction: TypeAlias = Callable[..., Mapping[str, jax.Array]]  # of a system, one member's values, and any more
+MOST_ENTRIES = 2**22  # in a tile, if each member had a matrix over all its cells
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _tile(
+    function: MemberFunction, system: System, more: tuple[Hashable, ...], shared: Values, own: Values
+) -> Mapping[str, jax.Array]:
+    if not own:
+        return jax.tree.map(lambda result: result[None], function(system, shared, *more))
+    return jax.vmap(lambda member: function(system, {**shared, **member}, *more))(own)
+
+
+def batched(
+    function: MemberFunction, system: System, values: Mapping[str, Numbers], *more: Hashable
+) -> dict[str, np.ndarray]:
+    """A value is one number for all members, or an array whose first axis is theirs."""
+    own = {name: np.asarray(value, float) for name, value in values.items() if np.ndim(value)}
+    shared = {name: np.float64(value) for name, value in values.items() if name not in own}  # type: ignore[arg-type]
+    members = max(map(len, own.values()), default=1)
+    width = int(np.clip(MOST_ENTRIES // system.network.cells**2, 1, 32)) if own else 1
+    parts = []
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        for first in range(0, members, width):
+            tile = {name: each.take(range(first, first + width), axis=0, mode="clip") for name, each in own.items()}
+            parts.append(jax.device_get(_tile(function, system, more, shared, tile)))
+    return {name: np.concatenate([part[name] for part in parts])[:members] for name in parts[0]}
+
+
+def _with_slopes(system: System, values: Values, function: Callable, by: tuple[str, ...]) -> dict[str, jax.Array]:
+    def twice(inputs: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        result = function(system, {**values, **dict(zip(by, inputs, strict=True))})
+        return result, result
+
+    if not by:
+        return {"value": function(system, values)}
+    slopes, value = jax.jacfwd(twice, has_aux=True)([values[name] for name in by])
+    return {"value": value, "slopes": jax.numpy.stack(slopes)}
+
+
+def fill_functions(spec: KernelSpec, fixed: np.ndarray, varied: np.ndarray, outputs: np.ndarray) -> None:
+    """Write the outcomes that need no trajectory, such as R0. With strata, the kernels leave them out."""
+    rows, values = spec.outcome_rows, dict(zip((*spec.fixed, *spec.varied), (*fixed, *varied), strict=False))
+    for row, outcome in enumerate(rows):
+        if outcome.kind != "function":
+            continue
+        by = spec.by if outcome.name in spec.differentiated else ()
+        found = batched(_with_slopes, spec.system, values, outcome.subject, by)
+        outputs[OUTCOMES][row] = found["value"]
+        if by:
+            first = len(rows) + len(by) * spec.differentiated_rows.index(outcome.name)
+            outputs[OUTCOMES][first : first + len(by)] = found["slopes"].T

@@ -1,0 +1,86 @@
+"""How large a model with strata is, and what follows from that: its kernel, its tiles and its pilot."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from jaxpolio.compiler.arrays import LOOPED_FROM
+from jaxpolio.core.flows import model_rates
+from jaxpolio.core.precision import abstract_inputs
+from jaxpolio.core.system import System
+from jaxpolio.engine.kernel import KernelSpec
+
+FEW_CELLS = 200  # cells, which is also the most that a plain model has
+NATIVE_OPERATIONS = 3500  # in all of a program's copies of the slopes, past which compiling takes over 5 s
+TILE_CELLS = 2**16  # of all the members in a tile, so that a step's arrays stay in the second-level cache
+
+
+def is_large(system: System) -> bool:
+    return system.network.cells > FEW_CELLS
+
+
+@functools.lru_cache(maxsize=64)
+def _flows_jaxpr(system: System) -> Jaxpr:
+    """Its first input is the time."""
+    with jax.enable_x64(True):
+        state, parameters = abstract_inputs(system)
+        rates = functools.partial(model_rates, system.network, tuple(parameters))
+        return jax.make_jaxpr(rates)(0.0, state, tuple(parameters.values())).jaxpr
+
+
+def uses_time(system: System) -> bool:
+    """Whether the flows function itself does."""
+    jaxpr = _flows_jaxpr(system)
+    return any(atom is jaxpr.invars[0] for equation in jaxpr.eqns for atom in equation.invars)
+
+
+def _written_out(terms: int) -> int:
+    """Of each sum in a matrix product. A long one becomes a loop."""
+    return terms if terms < LOOPED_FROM else 3 + terms // 32
+
+
+def _operations(traced: ClosedJaxpr | Jaxpr) -> Iterator[int]:
+    for equation in getattr(traced, "jaxpr", traced).eqns:
+        size = max((getattr(each.aval, "size", 1) for each in equation.outvars), default=0)
+        if equation.primitive.name == "dot_general":
+            (summed, _), _ = equation.params["dimension_numbers"]
+            terms = math.prod(getattr(equation.invars[0].aval, "shape", ())[axis] for axis in summed)
+            size *= _written_out(terms)
+        yield 0 if equation.primitive.name in ("broadcast_in_dim", "transpose", "reshape") else size
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from _operations(inner)
+
+
+def slope_operations(system: System) -> int:
+    """About how many it takes to find one member's slopes."""
+    network, strata = system.network, system.network.strata
+    moves = sum(
+        len(each.compartments) * (2 if each.ageing else _written_out(strata.shape[each.axis]))
+        for each in network.transports
+    )
+    return sum(_operations(_flows_jaxpr(system))) + strata.size * (3 * len(network.links) + moves)
+
+
+def suits_native(spec: KernelSpec) -> bool:
+    """The native kernel writes out every cell's arithmetic, once for each step, shadow and derivative."""
+    if not spec.strata:
+        return True
+    copies = (3 if spec.controlled else 1) * (1 + 2 * len(spec.by))
+    return not is_large(spec.system) and copies * slope_operations(spec.system) <= NATIVE_OPERATIONS
+
+
+def tile_for(system: System, most: int) -> int:
+    """The members that run side by side as arrays. A matrix product needs some, to make use of each row it loads."""
+    if not system.network.strata:
+        return most
+    return min(most, int(np.clip(2 ** math.floor(math.log2(max(TILE_CELLS / system.network.cells, 1))), 16, 128)))
+
+
+def pilot_of(system: System, sample: np.ndarray) -> np.ndarray:
+    """A large model's is one tile, since each of its many runs takes long."""
+    return sample[:, : tile_for(system, sample.shape[1])] if is_large(system) else sample
