@@ -12,7 +12,7 @@ from jaxpolio.core.cell_arrays import CellArray, mask_in
 from jaxpolio.core.definition import Definition
 from jaxpolio.core.flows import Overrides
 from jaxpolio.core.given import parsed_value
-from jaxpolio.core.labelled import is_array
+from jaxpolio.core.labelled import has_labels, is_array
 from jaxpolio.core.numeric import Numbers, Scalar
 from jaxpolio.core.patches import ALL_CELLS, FACTOR, Key, is_patch, new_patches, patched
 from jaxpolio.support.errors import InputError, listing, unknown
@@ -81,13 +81,16 @@ def _spelled(symbol: str, exact: bool) -> str:
     return "".join(letters) if exact else "".join(letters).lower()
 
 
-def overridden(definition: Definition, *overrides: Overrides | None) -> dict[str, Scalar]:
-    """The values in the caller's precision, after overrides by name that may be traced."""
+def overridden(definition: Definition, *overrides: Overrides | None, checked: bool = False) -> dict[str, Scalar]:
+    """The values in the caller's precision, after overrides by name that may be traced.
+
+    With `checked`, an array that is not traced is held to its domain.
+    """
     given = {name: value for each in overrides if each is not None for name, value in each.items()}
     values, wholes = cast(dict[str, object], definition.values), {}
     for name, value in given.items():
         if definition.strata and name in definition.declared and (definition.differs_by_cell(name) or is_array(value)):
-            wholes[name] = _whole(definition, name, value)
+            wholes[name] = _whole(definition, name, value, checked)
             continue
         values[known_key(definition, name)] = value
         if shape := np.shape(cast(Numbers, value)):
@@ -101,9 +104,10 @@ def overridden(definition: Definition, *overrides: Overrides | None) -> dict[str
     return numbers
 
 
-def _whole(definition: Definition, name: str, value: object) -> Scalar:
+def _whole(definition: Definition, name: str, value: object, checked: bool) -> Scalar:
     """In the place of all of a value's cells."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    if not is_traced and (checked or has_labels(definition.strata, value)):
         return jnp.asarray(definition.with_value(name, value).in_cells(name), float)
     traced = jnp.asarray(value, float)
     # A stand-in of the same shape finds out where each entry belongs.

@@ -141,7 +141,7 @@ def own_keys(model: Model, given: Mapping[str, Value], also: Iterable[str] = ())
 
 def checked_values(model: Model, *overrides: Overrides | None) -> dict[str, Scalar]:
     """As `overridden`, but plain numbers are held to their domains and to the caller's precision."""
-    values = overridden(definition_of(model), *overrides)
+    values = overridden(definition_of(model), *overrides, checked=True)
     given = {name: value for override in overrides if override is not None for name, value in override.items()}
     check_ties(definition_of(model), [resolve(model, name) for name in given if is_patch(name)])
     plain = {

@@ -149,3 +149,10 @@ def test_limits_name_a_way_out():
             jp.simulate(large, until=1, **options)
     with pytest.raises(jp.InputError, match="Did you mean 'Kano'"):
         jp.simulate(ARRAYS, set={"I@Kanno": 1})
+
+
+def test_another_solver_can_follow_the_vector_field_below_zero():
+    slopes = ARRAYS.vector_field(0, ARRAYS.initial | {"R": np.full((3, 2), -1e-9)})
+    assert slopes["R"][0, 0] == pytest.approx(0.1 * 10)
+    with pytest.raises(jp.InputError, match="R@0-4@Kano is -1e-09"):
+        jp.solve(ARRAYS, {"R": np.full((3, 2), -1e-9)}, times=[1], dt=1)
