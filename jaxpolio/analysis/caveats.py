@@ -163,7 +163,11 @@ def timing_notes(model: Model, subject: str) -> list[str]:
         notes.append(f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean.")
     if definition_of(model).campaign_times:
         notes.append(f"For {subject}, the campaigns are left out.")
-    return notes
+    return notes + ([HELD] if _ages_without_births(network_of(model)) else [])
+
+
+def _ages_without_births(network: Network) -> bool:
+    return any(each.ageing for each in network.transports) and all(link.source is not None for link in network.links)
 
 
 def rule_of(field: Field, state: np.ndarray) -> str:
@@ -173,8 +177,6 @@ def rule_of(field: Field, state: np.ndarray) -> str:
 def r0_warnings(field: Field, found: dict[str, np.ndarray]) -> list[str]:
     if not np.isfinite(found["r0"]):
         return [NEVER_SETTLES if _has_died_out(field, found["state"]) else NEVER_ENDS]
-    if found.get("held"):
-        return [HELD]
     return [KINK] if "matrix" in found and _is_repeated(found["r0"], found["matrix"]) else []
 
 

@@ -86,6 +86,7 @@ def _caveats(
 ) -> tuple[list[str], list[str]]:
     """The notes and the warnings."""
     state, timing = found["state"], caveats.timing_notes(model, "R0 and the equilibria")
+    timing += [caveats.HELD] if found.get("held") and caveats.HELD not in timing else []
     if limit := caveats.search_limit(model):
         notes, warnings = [limit, *timing], list[str]()
     else:
