@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpolio.analysis.cell_equilibrium import ParameterShapes, blocks_of, shapes_of, uninfected_blocks
 from jaxpolio.analysis.disease_free import uninfected, with_uninfected
@@ -96,7 +95,7 @@ def generation_in_cells(network: Network, about: Background) -> Generation:
     infecting, transitions = _linear(network, about)
     sojourns = _infected_blocks(network, shapes_of(about.parameters)).inverse(transitions, nobody.dtype)
     targets = {link.target for link in network.links if link.infection}
-    entries = np.flatnonzero([index in targets for index in network.infected])
+    entries = [row for row, index in enumerate(network.infected) if index in targets]
 
     def placed(vector: jax.Array) -> jax.Array:
         rows = dict(zip(entries, vector.reshape(len(entries), *nobody.shape[1:]), strict=True))
