@@ -3,6 +3,7 @@
 import html
 import math
 import shutil
+import sys
 from collections.abc import Iterable
 from typing import TypeAlias
 
@@ -38,7 +39,9 @@ def _is_text(table: pd.DataFrame) -> list[bool]:
 
 
 def line_width() -> int:
-    return max(min(shutil.get_terminal_size((WIDEST, 0)).columns, WIDEST), NARROWEST)
+    """What goes to a file or a pipe is the same from any terminal."""
+    columns = shutil.get_terminal_size().columns if sys.stdout and sys.stdout.isatty() else WIDEST
+    return max(min(columns, WIDEST), NARROWEST)
 
 
 def table_text(table: pd.DataFrame) -> str:

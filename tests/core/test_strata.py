@@ -156,3 +156,11 @@ def test_another_solver_can_follow_the_vector_field_below_zero():
     assert slopes["R"][0, 0] == pytest.approx(0.1 * 10)
     with pytest.raises(jp.InputError, match="R@0-4@Kano is -1e-09"):
         jp.solve(ARRAYS, {"R": np.full((3, 2), -1e-9)}, times=[1], dt=1)
+
+
+def test_no_line_runs_past_a_narrow_terminal(monkeypatch):
+    run = jp.simulate(SCALARS, dt=1)
+    monkeypatch.setenv("COLUMNS", "70")
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    assert max(map(len, repr(run).splitlines())) <= 70
+    assert all(name in repr(run) for name in SCALARS.compartments)
