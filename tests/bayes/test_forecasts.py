@@ -147,7 +147,7 @@ def test_a_maximum_of_release_0_1_0_is_forecast_by_its_posterior():
 def test_a_compartment_is_forecast_without_a_total():
     found = jp.forecast(SCHOOL, IN_BED, to=11, observe="I", prior=STAN, draws=2000)
     assert (found.total, found.to_dict()["total"]) == (None, None)
-    in_bed = jp.simulate(found.model, until=14, every=1).states["I"][-3:]
+    in_bed = jp.simulate(found.model, until=14, every=1).states["I"].iloc[-3:]
     assert found.periods["q0.5"].tolist() == pytest.approx(in_bed.tolist(), rel=0.12)
 
 
