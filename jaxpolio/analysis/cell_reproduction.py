@@ -38,14 +38,14 @@ class Generation(NamedTuple):
     onward: jax.Array  # the worth of all that one carrier in each cell will still cause
 
 
-def _with_carriers(network: Network, state: State, carriers: jax.Array) -> State:
+def with_carriers(network: Network, state: State, carriers: jax.Array) -> State:
     changed = dict(zip(network.infected, carriers, strict=True))
     return tuple(changed.get(index, value) for index, value in enumerate(state))
 
 
 def _terms(network: Network, about: Background, carriers: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For each infected cell: its new infections, and all that leaves it less all else that enters it."""
-    state = _with_carriers(network, about.state, carriers)
+    state = with_carriers(network, about.state, carriers)
     rates = network.rates(about.time, state, about.parameters)
     if about.scales is not None:
         rates = (*map(jnp.multiply, rates, about.scales), *rates[len(network.links) :])
@@ -139,7 +139,7 @@ def effective_in_cells(network: Network, time: Scalar, state: State, parameters:
     """As `reproduction.effective_number`, with a scale for each link in each cell."""
 
     def fluxes(carriers: jax.Array) -> jax.Array:
-        current = _with_carriers(network, state, carriers)
+        current = with_carriers(network, state, carriers)
         return jnp.stack(network.fluxes(current, network.rates(time, current, parameters))[: len(network.links)])
 
     carriers = jnp.stack([state[index] for index in network.infected])

@@ -14,6 +14,7 @@ from jaxpolio.analysis.cell_reproduction import (
     number_in_cells,
     oversized_block,
     present_scales,
+    with_carriers,
 )
 from jaxpolio.analysis.disease_free import disease_free
 from jaxpolio.core.flows import Network, Overrides, State, Values
@@ -119,8 +120,7 @@ def linearised(network: Network, time: Scalar, state: State, parameters: Values)
     """With nobody infected: each flow's size, and its gradient [flow, infected compartment]."""
 
     def fluxes(carriers: jax.Array) -> tuple[jax.Array, jax.Array]:
-        changed = dict(zip(network.infected, carriers, strict=True))
-        current = tuple(changed.get(index, value) for index, value in enumerate(state))
+        current = with_carriers(network, state, carriers)
         sizes = jnp.stack(network.fluxes(current, network.rates(time, current, parameters)))
         return sizes, sizes
 

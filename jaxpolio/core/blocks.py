@@ -67,7 +67,7 @@ def _eliminated(work: jax.Array, first: jax.Array, width: int, inverse_of: Linea
 def invert_all(matrices: jax.Array) -> jax.Array:
     """[block, row, column], with no exchange of rows, which matrices of flows do not need.
 
-    LAPACK is avoided: on a CPU, two of its batched calls at once can wait for each other's threads for ever.
+    LAPACK is avoided: its batched calls can hang on a CPU, probably where two wait for each other's threads.
     """
     size = matrices.shape[-1]
     if size <= PANEL:

@@ -200,9 +200,9 @@ class Definition:
         campaigns[index] = campaigns[index]._replace(share=within(key, value, DOMAINS["fraction"]))
         return dataclasses.replace(self, campaigns=tuple(campaigns))
 
-    def with_declared(self, name: str, declared: Parameter, value: float = 0.0) -> "Definition":
+    def with_declared(self, name: str, declared: Parameter) -> "Definition":
         """A parameter that is there keeps its value, which is held to its new domain."""
-        current = {**self.current, name: self.current.get(name, value)}
+        current = {**self.current, name: self.current.get(name, 0.0)}
         changed = dataclasses.replace(self, declared={**self.declared, name: declared}, current=current)
         for entry in current:
             if Key.of(entry).name == name:
