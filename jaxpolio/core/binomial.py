@@ -3,6 +3,7 @@
 `jax.random.binomial` is several times as slow on a CPU, and its draws may change between releases of JAX.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,37 +12,55 @@ import numpy as np
 
 from jaxpolio.core.hashing import GOLDEN, mix
 from jaxpolio.core.numeric import Array, Scalar
+from jaxpolio.core.status import lower
 
 LARGE_MEAN = 10.0  # from here on, rejection beats counting up from 0
+MOVES = 4  # of the walk in one round of its loop, whose end the processor cannot foresee
 MANY = 2.0**62  # trials that make a binomial a Poisson, to the precision of a float
+ROUGHNESS = 1e-4
+ONE = np.uint64(0x3FF << 52)  # the bits of 1.0
+
+
+def _as_float(bits: Array) -> Scalar:
+    return jax.lax.bitcast_convert_type(bits, np.float64)
 
 
 def _uniform(bits: Array) -> Scalar:
     """In (0, 1), from the top 52 bits."""
-    from_one_to_two = bits >> np.uint64(12) | np.uint64(0x3FF << 52)
-    return jax.lax.bitcast_convert_type(from_one_to_two, np.float64) - (1 - 2.0**-53)
+    return _as_float(bits >> np.uint64(12) | ONE) - (1 - 2.0**-53)
 
 
 class _Walk(NamedTuple):
+    """The last three are times `successes`!, which spares each move a division."""
+
     successes: Scalar
     mass: Scalar  # the chance of just so many
     left: Scalar  # of the uniform number
+    negligible: Scalar
 
 
-def _counted(key: Array, trials: Scalar, chance: Scalar) -> Scalar:
+def _counted(uniform: Scalar, trials: Scalar, chance: Scalar) -> Scalar:
     """Inversion: walk up the distribution until the uniform number is used up."""
     odds = chance / (1 - chance)
 
     def unfinished(walk: _Walk) -> Scalar:
-        return (walk.left > 0) & (walk.successes < trials) & (walk.mass > 1e-18)
+        return (walk.left > 0) & (walk.mass > walk.negligible)
+
+    def moved(walk: _Walk) -> _Walk:
+        mass, successes = walk.mass * (odds * (trials - walk.successes)), walk.successes + 1
+        return _Walk(successes, mass, walk.left * successes - mass, walk.negligible * successes)
 
     def onward(walk: _Walk) -> _Walk:
-        mass = walk.mass * (odds * (trials - walk.successes) / (walk.successes + 1))
-        return _Walk(walk.successes + 1, mass, walk.left - mass)
+        """A move counts only if some of the number was left."""
+        successes = walk.successes
+        for _ in range(MOVES):
+            successes += jnp.where(walk.left > 0, 1.0, 0.0)
+            walk = moved(walk)
+        return walk._replace(successes=successes)
 
     first = jnp.exp(trials * jnp.log1p(-chance))
-    start = _Walk(successes=jnp.zeros(()), mass=first, left=_uniform(mix(key)) - first)
-    return jax.lax.while_loop(unfinished, onward, start).successes
+    start = _Walk(successes=jnp.zeros(()), mass=first, left=uniform - first, negligible=jnp.asarray(1e-18))
+    return lower(jax.lax.while_loop(unfinished, onward, start).successes, trials)  # rounding may leave a trace
 
 
 def _stirling_rest(k: Scalar) -> Scalar:
@@ -53,42 +72,78 @@ def _stirling_rest(k: Scalar) -> Scalar:
     )
 
 
+@jax.jit
+def shared_excess(height: Scalar, k: Scalar, n: Scalar, p: Scalar) -> Scalar:
+    """The logarithm of `height` over the density at k, which is relative to the mode's.
+
+    The native kernel knows this function by its name.
+    """
+    mode = jnp.floor((n + 1) * p)
+    rests = _stirling_rest(mode) + _stirling_rest(n - mode) - _stirling_rest(k) - _stirling_rest(n - k)
+    # Each logarithm is of a number near 1, so that a huge n costs no precision.
+    density = (
+        (n - mode + 0.5) * jnp.log1p((k - mode) / (n - k + 1))
+        + (mode + 0.5) * jnp.log1p((mode - k) / (k + 1))
+        + (k - mode) * jnp.log(p / (1 - p) * (n - k + 1) / (k + 1))
+    )
+    return jnp.log(height) - (density + rests)
+
+
+def _rough_log(x: Scalar) -> Scalar:
+    """Within ROUGHNESS, for a positive normal number: two terms of atanh's series, about √2."""
+    bits = jax.lax.bitcast_convert_type(x, np.uint64)
+    # The exponent's bits become a fraction. The usual trick with 2⁵² fails where XLA merges constants.
+    exponent = (_as_float(bits >> np.uint64(52) << np.uint64(41) | ONE) - (1 + 1022.5 / 2048)) * (2048 * math.log(2))
+    mantissa = _as_float(bits & np.uint64(2**52 - 1) | ONE)
+    ratio = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
+    return exponent + ratio * (2 + 2 / 3 * ratio * ratio)
+
+
+def rough_excess(height: Scalar, k: Scalar, n: Scalar, p: Scalar) -> tuple[Scalar, Scalar]:
+    """`shared_excess` at a tenth of the cost, and whether its sign is certain.
+
+    With A = (n + 1)p and B = (n + 1)(1 − p), the density's logarithm rises from i − 1 to i by
+    log(1 − x/B) − log(1 + x/A), where x = i − A. Two terms of that series are summed from the mode to k, and the
+    third bounds the rest.
+    """
+    centre = (n + 1) * p
+    below, above = 1 / centre, 1 / (n + 1 - centre)
+    start, end = jnp.floor(centre) + 0.5 - centre, k + 0.5 - centre
+    linear = (end * end - start * start) * ((below + above) / 2)
+    square = (end**3 - start**3 - (end - start) / 4) * ((below * below - above * above) / 6)
+    rest = (end**4 + 1 / 16) * ((below**3 + above**3) / 12)
+    excess = _rough_log(height) + linear - square
+    return excess, (jnp.abs(excess) - ROUGHNESS) * lower(1 + end * below, 1 - end * above) > rest
+
+
 class _Attempt(NamedTuple):
     key: Array
     draw: Scalar
     accepted: Scalar
 
 
-def _rejected(key: Array, n: Scalar, p: Scalar) -> Scalar:
-    """Transformed rejection with a squeeze, algorithm BTRS of Hörmann (1993), in its notation."""
+def _rejected(key: Array, n: Scalar, p: Scalar, wanted: Scalar) -> Scalar:
+    """Transformed rejection, algorithm BTRS of Hörmann (1993), in its notation."""
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
-    odds = p / (1 - p)
-    mode = jnp.floor((n + 1) * p)
     a = -0.0873 + 0.0248 * b + 0.01 * p
-
-    def under_density(k: Scalar, height: Scalar) -> Scalar:
-        # Each logarithm is of a number near 1, so that a huge n costs no precision.
-        rests = _stirling_rest(mode) + _stirling_rest(n - mode) - _stirling_rest(k) - _stirling_rest(n - k)
-        density = (
-            (n - mode + 0.5) * jnp.log1p((k - mode) / (n - k + 1))
-            + (mode + 0.5) * jnp.log1p((mode - k) / (k + 1))
-            + (k - mode) * jnp.log(odds * (n - k + 1) / (k + 1))
-        )
-        return jnp.log(height) <= density + rests
+    scale = (2.83 + 5.1 / b) * spread
 
     def attempt(last: _Attempt) -> _Attempt:
         key = last.key + GOLDEN
         u = _uniform(mix(key)) - 0.5
         v = _uniform(mix(~key))
         edge = 0.5 - jnp.abs(u)
-        k = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
-        quick = (edge >= 0.07) & (v <= 0.92 - 4.2 / b)
-        height = v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b)
-        accepted = quick | ((k >= 0) & (k <= n) & under_density(k, height))
-        return _Attempt(key, k, accepted)
+        slope = a / edge
+        k = jnp.floor((2 * slope + b) * u + n * p + 0.5)
+        height = v * scale * edge / (slope + b * edge)
+        possible = (k >= 0) & (k <= n)
+        excess, is_certain = rough_excess(height, k, n, p)
+        in_doubt = possible & ~is_certain & ~last.accepted
+        excess = jax.lax.cond(in_doubt, lambda: shared_excess(height, k, n, p), lambda: excess)
+        return _Attempt(key, k, possible & (excess <= 0))
 
-    start = _Attempt(key, draw=jnp.zeros(()), accepted=jnp.asarray(False))
+    start = _Attempt(key, draw=jnp.zeros(()), accepted=~wanted)
     return jax.lax.while_loop(lambda last: ~last.accepted, attempt, start).draw
 
 
@@ -98,11 +153,14 @@ def shared_binomial(key: Array, trials: Scalar, chance: Scalar) -> Scalar:
     least = jnp.where(chance > 0.5, 1 - chance, chance)
     sound = (least >= 0) & (trials >= 0) & (trials * least < 2.0**52)
     large = sound & (trials * least >= LARGE_MEAN)
-    # Lanes that do not need a method give it harmless numbers, so that its loop ends.
-    small = _counted(key, jnp.where(large | ~sound, 0, trials), least)
+    small = sound & ~large & (trials > 0)
 
-    def by_rejection() -> Scalar:
-        return _rejected(key, jnp.where(large, trials, 1e6), jnp.where(large, least, 0.5))
+    def by_inversion() -> Scalar:
+        uniform = _uniform(mix(key))
+        # The chance of no success is at least 1 less the mean. Other lanes get no trials, so that their walk ends.
+        some = small & (uniform > 1 - trials * least)
+        return jax.lax.cond(some, lambda: _counted(uniform, jnp.where(some, trials, 0), least), lambda: jnp.zeros(()))
 
-    count = jax.lax.cond(large, by_rejection, lambda: small)
+    few = jax.lax.cond(small, by_inversion, lambda: jnp.zeros(()))
+    count = jax.lax.cond(large, lambda: _rejected(key, trials, least, large), lambda: few)
     return jnp.where(sound, jnp.where(chance > 0.5, trials - count, count), jnp.nan)
