@@ -12,8 +12,8 @@ from jaxpolio.core.flows import State, Values
 from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.schemes import scheme_named
 from jaxpolio.core.status import INACCURATE, OK, higher, lowest_of, status_of
-from jaxpolio.engine.kernel import NEGLIGIBLE, KernelSpec
-from jaxpolio.engine.peaks import Ends, coarse_peaks, cubic_peaks
+from jaxpolio.engine.kernel import NEGLIGIBLE, KernelSpec, Subject
+from jaxpolio.engine.peaks import Ends, Passage, coarse_peaks, cubic_peaks
 from jaxpolio.engine.tally import (
     Tally,
     added_totals,
@@ -58,6 +58,7 @@ class DeterministicCarry(NamedTuple):
 def deterministic(spec: KernelSpec) -> Program[DeterministicCarry]:
     system = spec.system
     scheme, order = scheme_named(spec.scheme, spec.tolerance, forward=True)
+    cubic = order >= 4
 
     @jax.jit  # so that it is traced once, however often a step uses it
     def advance(values: Values, state: State, time: jax.Array, length: jax.Array) -> Step:
@@ -71,19 +72,25 @@ def deterministic(spec: KernelSpec) -> Program[DeterministicCarry]:
 
     def one_step(
         values: Values, carry: DeterministicCarry, time: jax.Array, length: jax.Array
-    ) -> tuple[DeterministicCarry, Step]:
+    ) -> tuple[DeterministicCarry, Step, Passage]:
+        """All but the peaks."""
         end = advance(values, carry.tally.state, time, length)
-        tally = _tallied(spec, carry.tally, end, time, length, cubic=order >= 4)
-        return carry._replace(tally=tally, lowest=lowest_of(carry.lowest, end.state)), end
+        tally, ends = _tallied(spec, carry.tally, end, length, cubic)
+        return carry._replace(tally=tally, lowest=lowest_of(carry.lowest, end.state)), end, Passage(ends, time, length)
+
+    def with_peaks(carry: DeterministicCarry, *passages: Passage) -> DeterministicCarry:
+        peaks = (cubic_peaks if cubic else coarse_peaks)(carry.tally.peaks, passages)
+        return carry._replace(tally=carry.tally._replace(peaks=peaks))
 
     def step(values: Values, carry: DeterministicCarry, time: jax.Array, length: jax.Array) -> DeterministicCarry:
         """A watched step is two steps of the scheme, and one of the shadow."""
         watch, old = carry.watch, carry.tally.state
         if watch is None:
-            return one_step(values, carry, time, length)[0]
-        first_half, second_half = (time, length / 2), (time + length / 2, length / 2)
-        carry, middle = one_step(values, carry, *first_half)
-        carry, end = one_step(values, carry, *second_half)
+            carry, _, passage = one_step(values, carry, time, length)
+            return with_peaks(carry, passage)
+        carry, middle, first_half = one_step(values, carry, time, length / 2)
+        carry, end, second_half = one_step(values, carry, time + length / 2, length / 2)
+        carry = with_peaks(carry, first_half, second_half)
         if spec.adaptive:
             shadow = _cubic_shadow(spec, old, middle, end, length)
         else:
@@ -115,14 +122,14 @@ def deterministic(spec: KernelSpec) -> Program[DeterministicCarry]:
     return Program(start, step, stop, finish)
 
 
-def _tallied(spec: KernelSpec, tally: Tally, end: Step, time: jax.Array, length: jax.Array, cubic: bool) -> Tally:
-    """The tally after a step. With `cubic`, the trajectory between the step's ends is their Hermite cubic."""
+def _tallied(
+    spec: KernelSpec, tally: Tally, end: Step, length: jax.Array, cubic: bool
+) -> tuple[Tally, dict[Subject, Ends]]:
+    """The tally after a step, and the ends that its peaks need. With `cubic`, a Hermite cubic joins those."""
     sides = tally.state, end.state, end.start_slopes, end.end_slopes
     ends = {subject: Ends(*(amount(spec, side, subject) for side in sides)) for subject in tally.peaks}
     areas = {i: _added_area(area, Ends(*(side[i] for side in sides)), length, cubic) for i, area in tally.areas.items()}
-    peaks_after = cubic_peaks if cubic else coarse_peaks
-    peaks = peaks_after(tally.peaks, ends, time, length)
-    return Tally(end.state, added_totals(tally, end.moved), areas, peaks)
+    return Tally(end.state, added_totals(tally, end.moved), areas, tally.peaks), ends
 
 
 def _added_area(area: jax.Array, ends: Ends, length: jax.Array, cubic: bool) -> jax.Array:
@@ -139,9 +146,7 @@ def _before_campaigns(spec: KernelSpec, tally: Tally, time: jax.Array) -> Tally:
 
 def _probed(probe: jax.Array, state: State, shadow: State) -> tuple[State, State]:
     """What a stop saves, and the next shadow. A probe saves the gap and then closes it, to see each stretch alone."""
-    pairs = list(zip(state, shadow, strict=True))
-    shown = tuple(jnp.where(probe > 0, a - b, a) for a, b in pairs)
-    return shown, tuple(jnp.where(probe > 0, a, b) for a, b in pairs)
+    return jax.lax.cond(probe > 0, lambda: (tuple(map(jnp.subtract, state, shadow)), state), lambda: (state, shadow))
 
 
 def _cubic_shadow(spec: KernelSpec, old: State, middle: Step, end: Step, length: jax.Array) -> State:

@@ -1,6 +1,7 @@
 """The highest value of a compartment, and its time, which may fall between the ends of a step."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,19 +28,28 @@ class Ends(NamedTuple):
     fall: jax.Array  # the slope at the end
 
 
-def cubic_peaks(
-    peaks: dict[Subject, Peak], ends: dict[Subject, Ends], time: jax.Array, length: jax.Array
-) -> dict[Subject, Peak]:
-    """The peaks after a step, along which each compartment is the Hermite cubic of its ends."""
+class Passage(NamedTuple):
+    """One step of the scheme, as the peaks see it."""
+
+    ends: dict[Subject, Ends]
+    time: jax.Array
+    length: jax.Array
+
+
+def cubic_peaks(peaks: dict[Subject, Peak], passages: Sequence[Passage]) -> dict[Subject, Peak]:
+    """The peaks after some steps, along each of which a compartment is the Hermite cubic of its ends."""
     if not peaks:
         return {}
     # A peak is at a stop, or where the slope turns. Few steps can hold one, and the native kernel skips the rest.
-    turns = [_may_crest(peak, ends[i], length).any() for i, peak in peaks.items()]
-    return jax.lax.cond(
-        functools.reduce(jnp.logical_or, turns),
-        lambda: {i: _cubic_crest(peak, ends[i], time, length) for i, peak in peaks.items()},
-        lambda: peaks,
-    )
+    turns = [_may_crest(peak, ends[i], length).any() for ends, _, length in passages for i, peak in peaks.items()]
+    crests = functools.partial(_after, _cubic_crest, peaks, passages)
+    return jax.lax.cond(functools.reduce(jnp.logical_or, turns), crests, lambda: peaks)
+
+
+def _after(crest: Callable[..., Peak], peaks: dict[Subject, Peak], passages: Sequence[Passage]) -> dict[Subject, Peak]:
+    for ends, time, length in passages:
+        peaks = {i: crest(peak, ends[i], time, length) for i, peak in peaks.items()}
+    return peaks
 
 
 def _may_crest(peak: Peak, ends: Ends, length: jax.Array) -> jax.Array:
@@ -60,11 +70,9 @@ def _cubic_crest(peak: Peak, ends: Ends, time: jax.Array, length: jax.Array) -> 
     return peak.raised(height, time + share * length)
 
 
-def coarse_peaks(
-    peaks: dict[Subject, Peak], ends: dict[Subject, Ends], time: jax.Array, length: jax.Array
-) -> dict[Subject, Peak]:
-    """The peaks after a step of a positive scheme, whose long steps would make a cubic overshoot."""
-    return {i: _coarse_crest(peak, ends[i], time, length) for i, peak in peaks.items()}
+def coarse_peaks(peaks: dict[Subject, Peak], passages: Sequence[Passage]) -> dict[Subject, Peak]:
+    """The peaks after steps of a positive scheme, which may be so long that a cubic would overshoot."""
+    return _after(_coarse_crest, peaks, passages)
 
 
 def _coarse_crest(peak: Peak, ends: Ends, time: jax.Array, length: jax.Array) -> Peak:

@@ -20,9 +20,9 @@ from jaxpolio.ensembles.summaries import (
     OUTCOME_CAPACITY,
     Sketch,
     Summary,
-    compacted,
-    joined,
+    merged,
     offset_for,
+    size_of,
     stride_for,
 )
 from jaxpolio.sampling.points import LARGEST_BLOCK
@@ -32,6 +32,7 @@ BLOCKS_IN_CHUNK = 16
 # Sampled members come in no order, so the first so many of them fix a quantile to 0.1 percentile points (one
 # standard error for random points; Sobol points do better). Sorting more would take longer than solving them.
 BAND_SAMPLE = 2**18
+MOST_UNMERGED = 2**22  # values in the bands' sketches
 Varied = TypeVar("Varied", np.ndarray, jax.Array)
 
 
@@ -147,15 +148,20 @@ def chunk_result(blocks: Iterable[BlockResult], chunk: int) -> BlockResult:
     """Blocks merge in their order, so that the result is the same however they were run."""
     total: Summary | None = None
     outcomes: list[Sketch] = []
+    bands: list[Sketch] = []
     rows: list[np.ndarray] = []
     paths: list[np.ndarray] = []
     for index, block in enumerate(blocks, start=chunk * BLOCKS_IN_CHUNK):
-        bare = block.summary._replace(outcomes={})
-        total = bare if total is None else total.plus(bare, index)
+        sums = block.summary._replace(outcomes={}, bands={})
+        total = sums if total is None else total.plus(sums, index)
         outcomes.append(block.summary.outcomes)
+        bands.append(block.summary.bands)
+        if size_of(bands) > MOST_UNMERGED:
+            bands = [merged(bands, BAND_CAPACITY, index)]
         rows += block.rows
         paths += block.paths
     assert total is not None
-    # One large sort loses less, and costs less, than one for each block.
-    sketch = compacted(joined(outcomes), OUTCOME_CAPACITY, chunk)
-    return BlockResult(total._replace(outcomes=sketch), rows, paths)
+    total = total._replace(
+        outcomes=merged(outcomes, OUTCOME_CAPACITY, chunk), bands=merged(bands, BAND_CAPACITY, chunk)
+    )
+    return BlockResult(total, rows, paths)

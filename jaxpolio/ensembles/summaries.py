@@ -1,5 +1,7 @@
 """Summaries of members that merge, so that a run of any size needs little memory."""
 
+import collections
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,20 +24,28 @@ def offset_for(stride: int, salt: int) -> int:
     return max(stride // 2 - salt.bit_count() % 2, 0)
 
 
-def compacted(sketch: Sketch, capacity: int, salt: int) -> Sketch:
-    """Sort each level that is over capacity, and keep every 2nd, 4th, ... item at that many times the weight."""
-    result, weight = dict(sketch), 1
-    while weight <= max(result, default=0):
-        if weight in result and (stride := stride_for(result[weight].shape[1], capacity)) > 1:
-            kept = np.sort(result.pop(weight), axis=1)[:, offset_for(stride, salt + weight) :: stride]
-            result = joined([result, {weight * stride: kept}])
-        weight *= 2
+def merged(sketches: list[Sketch], capacity: int, salt: int) -> Sketch:
+    """Sort each level that is over capacity, and keep every 2nd, 4th, ... item at that many times the weight.
+
+    One merge of many sketches loses less, and costs less, than one for each.
+    """
+    levels: dict[int, list[np.ndarray]] = collections.defaultdict(list)
+    for weight, level in itertools.chain.from_iterable(sketch.items() for sketch in sketches):
+        levels[weight].append(level)
+    result = {}
+    while levels:
+        weight = min(levels)
+        level = np.hstack(levels.pop(weight))
+        if (stride := stride_for(level.shape[1], capacity)) == 1:
+            result[weight] = level
+            continue
+        level.sort(axis=1)
+        levels[weight * stride].append(level[:, offset_for(stride, salt + weight) :: stride])
     return result
 
 
-def joined(sketches: list[Sketch]) -> Sketch:
-    levels = {w: [each[w] for each in sketches if w in each] for w in sorted({w for each in sketches for w in each})}
-    return {w: np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.hstack(parts) for w, parts in levels.items()}
+def size_of(sketches: list[Sketch]) -> int:
+    return sum(level.size for sketch in sketches for level in sketch.values())
 
 
 def quantiles(sketch: Sketch, rows: int) -> np.ndarray:
@@ -64,8 +74,8 @@ class Summary(NamedTuple):
             self.statuses + other.statuses,
             self.outcome_sums + other.outcome_sums,
             self.band_sums + other.band_sums,
-            compacted(joined([self.outcomes, other.outcomes]), OUTCOME_CAPACITY, salt),
-            compacted(joined([self.bands, other.bands]), BAND_CAPACITY, salt),
+            merged([self.outcomes, other.outcomes], OUTCOME_CAPACITY, salt),
+            merged([self.bands, other.bands], BAND_CAPACITY, salt),
         )
 
 
