@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from jaxpolio.core.mixing import gravity, mix, total
     from jaxpolio.core.model import Model
     from jaxpolio.core.schedules import linear, seasonal, steps
-    from jaxpolio.core.solve import solve
     from jaxpolio.core.transport import Ageing, Migration
     from jaxpolio.inference.likelihoods import log_likelihood
     from jaxpolio.models.loading import load_model
     from jaxpolio.papers.reproduce import reproduce
+    from jaxpolio.pure.solve import solve
     from jaxpolio.report.write_report import write_report
     from jaxpolio.support.errors import ComputationError, InputError, JaxpolioWarning
     from jaxpolio.verbs.analyze import analyze
@@ -82,7 +82,7 @@ _MODULES = {
     "core.model": ["Model"],
     "core.transport": ["Ageing", "Migration"],
     "core.schedules": ["linear", "seasonal", "steps"],
-    "core.solve": ["solve"],
+    "pure.solve": ["solve"],
     "verbs.load_result": ["load", "load_result"],
     "verbs.sensitivity": ["sensitivity"],
     "verbs.ensemble": ["ensemble"],

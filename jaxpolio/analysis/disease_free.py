@@ -29,7 +29,8 @@ def enters_infection(network: Network, link: Link) -> bool:
 
 def with_uninfected(network: Network, values: jax.Array) -> State:
     known = dict(zip(uninfected(network), values, strict=True))
-    return tuple(known.get(index, jnp.zeros_like(values[0])) for index in range(len(network.compartments)))
+    zero = jnp.zeros_like(values[0])
+    return tuple(known.get(index, zero) for index in range(len(network.compartments)))
 
 
 def _origins(network: Network, index: int) -> list[int]:
@@ -80,6 +81,7 @@ def balance(network: Network, parameters: Values, values: jax.Array) -> Balance:
     )
 
 
+@functools.partial(jax.jit, static_argnums=0)  # so that it is traced once
 def _linearised(network: Network, parameters: Values, values: jax.Array) -> tuple[jax.Array, Balance]:
     def slopes(values: jax.Array) -> tuple[jax.Array, Balance]:
         now = balance(network, parameters, values)
@@ -88,11 +90,13 @@ def _linearised(network: Network, parameters: Values, values: jax.Array) -> tupl
     return jax.jacfwd(slopes, has_aux=True)(values)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _population_totals(network: Network, values: jax.Array) -> jax.Array:
     """For each uninfected compartment, the total of those that people move between without infection."""
     named = dict(zip(uninfected(network), values, strict=True))
-    groups = populations(network.links, named)
-    totals = {index: add([named[each] for each in group]) for group in groups for index in group}
+    totals: dict[int, Scalar] = {}
+    for group in populations(network.links, named):
+        totals |= dict.fromkeys(group, add([named[each] for each in group]))
     return jnp.stack([totals[index] for index in named])
 
 
@@ -127,7 +131,7 @@ def _next_reach(search: _Search, good: Scalar, eps: float) -> Scalar:
 
 def _is_resolved(network: Network, parameters: Values, values: jax.Array, eps: float) -> Scalar:
     """Where fast flows go round and round, their rounding can hide the slow flow that decides the state."""
-    now = balance(network, parameters, values)
+    _, now = _linearised(network, parameters, values)
     return jnp.all(eps * now.turnover <= 3e-5 * now.slowest * _population_totals(network, values))
 
 

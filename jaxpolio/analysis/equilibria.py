@@ -11,7 +11,8 @@ from jaxpolio.analysis.totals import conserved, population_sizes
 from jaxpolio.core.flows import Network
 
 VERDICTS = {True: "stable", False: "unstable", None: "marginal"}
-MOST_EQUILIBRIA, STARTS_IN_CELLS = 16, 64
+MOST_EQUILIBRIA, FEWEST_STARTS = 16, 64
+SMALL = 24  # compartments. Beyond, a start costs so much that there are fewer.
 
 
 class Equilibrium(NamedTuple):
@@ -36,7 +37,9 @@ def _starts(
     nearby = np.where(healthy > 0, healthy * factors(-2, 0.3), anywhere / 10)
     guessed = [guess + 1e-9 * sizes for guess in guesses]
     points = np.vstack([anywhere[: count // 2], nearby[count // 2 :], *guessed])
-    on_boundaries = [points[: count // 8] * present.repeat(whole.strata.size) for present in _strains(whole)]
+    strains = _strains(whole)
+    each = count // 8 if len(whole.compartments) <= SMALL else max(count // max(len(strains), 8), 2)
+    on_boundaries = [points[:each] * present.repeat(whole.strata.size) for present in strains]
     return np.vstack([points, *on_boundaries])
 
 
@@ -81,7 +84,8 @@ def find_equilibria(
 ) -> list[Equilibrium]:
     """The equilibria with the initial state's conserved totals. `disease_free` is the state behind R0."""
     without, anywhere = _regions(field, disease_free)
-    starts = min(starts, STARTS_IN_CELLS) if field.system.network.strata else starts
+    affordable = 0 if field.system.network.strata else starts * SMALL**2 // len(disease_free) ** 2
+    starts = min(starts, max(affordable, FEWEST_STARTS))
     points = _starts(field, without.anchor, without.sizes, starts, guesses)
     fewer_points = np.vstack([points[:starts:4], points[starts + len(guesses) :: 4]])  # and none of the guesses
     free_states = _disease_free(field, without, fewer_points, disease_free)

@@ -15,7 +15,7 @@ from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.patches import ALL_CELLS
 from jaxpolio.core.system import System
 from jaxpolio.core.values import strata_of, system_of, values_of
-from jaxpolio.engine.build import elementwise
+from jaxpolio.engine.elementwise import elementwise
 
 STATE = "_state"
 

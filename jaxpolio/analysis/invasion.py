@@ -11,7 +11,7 @@ from jaxpolio.analysis.cell_equilibrium import disease_free_cells
 from jaxpolio.analysis.cell_reproduction import Background, first_order_number, generation_in_cells, shares_in_cells
 from jaxpolio.analysis.disease_free import disease_free
 from jaxpolio.analysis.field import Field
-from jaxpolio.analysis.reproduction import generation, linearised, number_at
+from jaxpolio.analysis.reproduction import generation_at
 from jaxpolio.core.flows import Values
 from jaxpolio.core.matrices import product
 from jaxpolio.core.model import Model
@@ -19,32 +19,29 @@ from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, strata_of, system_of, values_of
-from jaxpolio.engine.build import elementwise
+from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.engine.sizing import is_large
 
 
-def _invasion(system: System, values: Values) -> dict[str, jax.Array]:
+def _invasion(system: System, values: Values, with_slopes: bool) -> dict[str, jax.Array]:
     network = system.network
-    seen = invaded(network)
-    keys = [key for shape in system.shapes for key in shape.keys]
+    keys = [key for shape in system.shapes for key in shape.keys] if with_slopes else []
 
     def evaluate(numbers: list[Scalar]) -> tuple[tuple[Scalar, Scalar], dict[str, jax.Array]]:
         """R0 and the residents' total, which are differentiated, and the findings that are not."""
         parameters = system.baseline({**values, **dict(zip(keys, numbers, strict=True))})
         state = disease_free(network, parameters, system.initial(values))
-        r0 = number_at(network, state, parameters)
-        _, gradients = linearised(seen, jnp.zeros(()), state, parameters)
-        rates, sojourns = generation(seen, gradients)
-        matrix = product(rates, sojourns)
-        parts = jnp.sum(rates * sojourns.T, axis=0)
+        r0, rates, sojourns = generation_at(network, state, parameters)
         residents = sum((state[index] for index in network.residents), jnp.zeros(()))
-        return (r0, residents), {"r0": r0, "state": jnp.stack(state), "matrix": matrix, "parts": parts}
+        return (r0, residents), {"r0": r0, "state": jnp.stack(state), "rates": rates, "sojourns": sojourns}
 
     if keys:
         (slopes, resident_slopes), found = jax.jacfwd(evaluate, has_aux=True)([values[key] for key in keys])
     else:
         slopes = resident_slopes = []
         _, found = evaluate([])
+    rates, sojourns = found.pop("rates"), found.pop("sojourns")
+    found |= {"matrix": product(rates, sojourns), "parts": jnp.sum(rates * sojourns.T, axis=0)}
     return {**found, "slopes": jnp.array(slopes), "resident_slopes": jnp.array(resident_slopes)}
 
 
@@ -76,9 +73,7 @@ def _invasion_in_cells(system: System, values: Values, with_slopes: bool) -> dic
 def invasion(model: Model, changes: Mapping[str, float | np.ndarray] | None = None) -> dict[str, np.ndarray]:
     """For each member: `r0`, the disease-free `state`, the `matrix`, each infected compartment's part, and `slopes`."""
     values = {**values_of(model), **(changes or {})}
-    if strata_of(model):
-        return elementwise(_invasion_in_cells, system_of(model), values, not changes)
-    return elementwise(_invasion, system_of(model), values)
+    return uncompiled(_invasion_in_cells if strata_of(model) else _invasion, system_of(model), values, not changes)
 
 
 def _search_points(model: Model, name: str, present: float) -> np.ndarray:
@@ -101,7 +96,7 @@ def _brackets(model: Model, name: str, points: np.ndarray) -> list[tuple[float, 
 
 
 def _narrowed(model: Model, name: str, low: float, high: float) -> tuple[float, float]:
-    """Many points at once cost little on the native kernel. With strata each costs its own, so few are tried."""
+    """Many points at once cost little more than one. With strata each costs its own, so few are tried."""
     if strata_of(model):
         from scipy.optimize import brentq
 

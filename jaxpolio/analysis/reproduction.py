@@ -82,7 +82,7 @@ def basic_number(system: System, values: Values) -> Scalar:
         state = disease_free_cells(system.network, parameters, system.initial(values)).state
         return number_in_cells(invaded(system.network), Background(jnp.zeros((), state[0].dtype), state, parameters))
     state = disease_free(system.network, parameters, system.initial(values))
-    return number_at(system.network, state, parameters)
+    return generation_at(system.network, state, parameters)[0]
 
 
 def r0_of(system: System, values: Values) -> dict[str, Scalar]:
@@ -93,13 +93,14 @@ def r0_of(system: System, values: Values) -> dict[str, Scalar]:
 _compiled = jax.jit(basic_number, static_argnums=0)
 
 
-def number_at(network: Network, state: State, parameters: Values) -> Scalar:
-    """R0 at a disease-free state."""
+def generation_at(network: Network, state: State, parameters: Values) -> tuple[Scalar, jax.Array, jax.Array]:
+    """At a disease-free state: R0, and the F and V⁻¹ of `generation`."""
     network = invaded(network)
     _, gradients = linearised(network, jnp.zeros_like(state[0]), state, parameters)
-    number = radius(product(*generation(network, gradients)))
+    rates, sojourns = generation(network, gradients)
+    number = radius(product(rates, sojourns))
     # The next-generation matrix need not involve the compartment that fails to settle.
-    return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan)
+    return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan), rates, sojourns
 
 
 def effective_number(network: Network, time: Scalar, state: State, parameters: Values) -> Scalar:

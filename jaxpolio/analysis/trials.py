@@ -19,8 +19,9 @@ from jaxpolio.core.schemes import FIXED
 from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
-from jaxpolio.engine.build import build_kernel, elementwise
+from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.checks import reference_paths
+from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.engine.kernel import STATUS
 from jaxpolio.engine.methods import Method, fixed_values, spec_of
 from jaxpolio.engine.steps import relative_gap
@@ -146,6 +147,6 @@ def _radii(model: Model, scheme: str, lengths: list[float], target: Equilibrium 
     state = np.maximum(target.state, 1e-30 * target.state.sum())
     states = state_values(network_of(model), np.tile(state, (len(lengths), 1)))
     values = values_of(model) | states | {"time": np.array(lengths)}
-    matrices = elementwise(_step_jacobian, system_of(model), values, scheme)["jacobian"]
+    matrices = uncompiled(_step_jacobian, system_of(model), values, scheme)["jacobian"]
     neutral = len(state) - len(target.eigenvalues)
     return [float(np.abs(without_nearest(np.linalg.eigvals(matrix), 1, neutral)).max(initial=0)) for matrix in matrices]

@@ -15,7 +15,7 @@ from jaxpolio.bayes.priors import Prior, values_at
 from jaxpolio.bayes.tempering import Population, temper
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import system_of, values_of
-from jaxpolio.engine.build import elementwise
+from jaxpolio.engine.elementwise import elementwise
 from jaxpolio.inference.prediction import Predictor
 from jaxpolio.inference.problems import Problem
 from jaxpolio.sampling.sources import PILOT

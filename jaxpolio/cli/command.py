@@ -73,6 +73,7 @@ def _carry_out(command: Command, /, json: bool, **given: object) -> None:
     gc.disable()  # the imports make millions of lasting objects, and collecting among them is wasted time
     call = getattr(jaxpolio, command.function)
     gc.freeze()
+    gc.set_threshold(100_000)  # and tracing a model makes hundreds of thousands more
     gc.enable()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxpolioWarning)

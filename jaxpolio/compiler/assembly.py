@@ -61,6 +61,12 @@ class Code:
     def do(self, instruction: str) -> None:
         self._lines.append(instruction)
 
+    def end_block(self) -> None:
+        """LLVM's time grows with the square of a block's length, and it cannot merge two across this idle branch."""
+        with self.when(self.let(f"load volatile i1, ptr {self.cell('i1', 'false')}"), rare=True):
+            self.do("ret void")
+            self.label()
+
     def cells_for(self, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
         return [self.cell(self.vector(node.dtype), value) for node, value in zip(nodes, values, strict=True)]
 
@@ -72,6 +78,10 @@ class Code:
         row_start = self.let(f"mul nsw i64 {row}, {stride}")
         offset = self.let(f"add nsw i64 {row_start}, {column}")
         return self.let(f"getelementptr inbounds {scalar_type(dtype)}, ptr {array}, i64 {offset}")
+
+    def field(self, record: str, offset: Index) -> str:
+        """The address so many bytes on."""
+        return self.let(f"getelementptr inbounds i8, ptr {record}, i64 {offset}")
 
     def splat(self, dtype: DTypeLike, scalar: str) -> str:
         kind = self.vector(dtype)

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections import ChainMap
+from collections.abc import Set
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,13 @@ from numpy.typing import DTypeLike
 from jaxpolio.compiler import machine
 from jaxpolio.compiler.assembly import scalar_type
 from jaxpolio.compiler.emit import Scope, Writer
-from jaxpolio.compiler.graph import BOOL, FLOAT, Node
+from jaxpolio.compiler.graph import BOOL, FLOAT, Node, reachable
 from jaxpolio.compiler.tracing import Expressions, Stage
+
+MOST_CARRIED = 12  # values, for two vectors side by side
+LANES_WITH_CALLS = 8
+OUTPUTS_IN_BLOCK = 64
+MOST_STACK = 2**20  # bytes
 
 
 class Sizes(NamedTuple):
@@ -44,24 +50,57 @@ SIGNATURE = ", ".join([f"i64 %{name}" for name in Sizes._fields] + [f"ptr noalia
 ARGUMENT_TYPES = [ctypes.c_int64] * len(Sizes._fields) + [ctypes.c_void_p] * len(Buffers._fields)
 
 
-class CpuLoop:
-    """The compiled loop. It runs the instances in groups of `width`, each of one or more vectors of `lanes`."""
+class Group(NamedTuple):
+    """The instances that run side by side."""
 
-    def __init__(self, expressions: Expressions, processor: machine.Processor) -> None:
-        vectors = processor.vectors_for(len(expressions.carry))
-        self.lanes = processor.lanes_for(expressions.dtype)
-        self.width = self.lanes * vectors
-        text = write_module(expressions, processor, vectors)
-        self._compiled = machine.compile_function(processor, text, ARGUMENT_TYPES)
+    lanes: int
+    vectors: int
+
+    @property
+    def width(self) -> int:
+        return self.lanes * self.vectors
+
+
+def group_for(expressions: Expressions, processor: machine.Processor, instances: int) -> Group:
+    """For calls of about so many instances. One vector alone waits on each result, and too many spill registers."""
+    lanes = processor.lanes_for(expressions.dtype)
+    if instances <= lanes:
+        return Group(lanes, 1)
+    if any(node.operation == "call" for node in reachable(expressions.step.results)):
+        # Vectors would take turns in a shared function. One long one shares its branches and loops too.
+        return Group(max(lanes, LANES_WITH_CALLS), 1)
+    return Group(lanes, 2 if len(expressions.carry) <= MOST_CARRIED else 1)
+
+
+def hasty_group_for(expressions: Expressions, processor: machine.Processor, instances: int) -> Group | None:
+    """Without optimisation each value may get a place of its own on the stack. None if they could not all fit."""
+    roots = [*expressions.start, *expressions.step.results, *expressions.stop.results, *expressions.outputs]
+    lanes = min(processor.lanes_for(expressions.dtype), instances, MOST_STACK // (8 * len(reachable(roots))))
+    return Group(2 ** (lanes.bit_length() - 1), 1) if lanes else None
+
+
+class CpuLoop:
+    """The compiled loop. A `hasty` one compiles about ten times as fast, and runs several times as slowly."""
+
+    def __init__(
+        self, expressions: Expressions, processor: machine.Processor, instances: int, hasty: bool = False
+    ) -> None:
+        narrow = hasty_group_for(expressions, processor, instances) if hasty else None
+        self.group, self.hasty = narrow or group_for(expressions, processor, instances), narrow is not None
+        text = write_module(expressions, processor, self.group)
+        self._compiled = machine.compile_function(processor, text, ARGUMENT_TYPES, hasty=self.hasty)
 
     def __call__(self, sizes: Sizes, buffers: Buffers) -> None:
         self._compiled.run(*sizes, *(array.ctypes.data for array in buffers))
 
 
-def write_module(expressions: Expressions, processor: machine.Processor, vectors: int) -> str:
-    code = Writer(processor.lanes_for(expressions.dtype))
-    _LoopWriter(code, expressions).write(vectors)
-    return machine.module_text(processor, SIGNATURE, code.body(), code.declarations)
+def write_module(
+    expressions: Expressions, processor: machine.Processor, group: Group, more: Set[str] = frozenset()
+) -> str:
+    """`more` has further declarations and functions."""
+    code = Writer(group.lanes)
+    _LoopWriter(code, expressions).write(group.vectors)
+    return machine.module_text(processor, SIGNATURE, code.body(), code.declarations | more)
 
 
 class _Lanes(NamedTuple):
@@ -103,10 +142,10 @@ class _LoopWriter:
         return scope
 
     def _load_columns(self, stage: Stage, table: str, row: str) -> dict[Node, str]:
-        code, layout = self._code, stage.row
+        code = self._code
         columns = {}
-        for node, (stored, offset, *_) in zip(stage.columns, (layout.fields or {}).values(), strict=True):
-            address = code.at(np.uint8, table, row, layout.itemsize, offset)
+        for node, (stored, offset) in zip(stage.columns, stage.cells, strict=True):
+            address = code.at(np.uint8, table, row, stage.row.itemsize, offset)
             columns[node] = code.convert(self._load_shared(stored, address), stored, node.dtype)
         return columns
 
@@ -155,10 +194,12 @@ class _LoopWriter:
 
     def _finish(self, lanes: _Lanes) -> None:
         code = self._code
-        outputs = code.emit(self._expressions.outputs, self._load_carry(lanes))
-        for place, value in enumerate(outputs):
-            code.store(self._vector, value, code.at(self._dtype, "%outputs", place, "%stride", lanes.first))
-        self._add_to_sums(lanes, self._counted(lanes, outputs[0]))
+        nodes, scope = self._expressions.outputs, self._load_carry(lanes)
+        for first in range(0, len(nodes), OUTPUTS_IN_BLOCK):
+            code.end_block()
+            for place, value in enumerate(code.emit(nodes[first : first + OUTPUTS_IN_BLOCK], scope), first):
+                code.store(self._vector, value, code.at(self._dtype, "%outputs", place, "%stride", lanes.first))
+        self._add_to_sums(lanes, self._counted(lanes, scope[nodes[0]]))
 
     def _counted(self, lanes: _Lanes, status: str) -> str:
         """The mask of the lanes that are no padding, and whose results are sound."""

@@ -54,7 +54,7 @@ def _log1p(x: Node) -> Node:
 
 def _expm1(x: Node) -> Node:
     series = x * polynomial(x, [1 / math.factorial(n + 1) for n in range(15)])
-    return x("abs")("lt", 0.5)("select", series, _exp(x) - 1)
+    return x("abs")("ge", 0.5)("rare_select", _exp(x) - 1, series)
 
 
 SERIES = {"exp": _exp, "log": _log, "log1p": _log1p, "expm1": _expm1}

@@ -122,7 +122,7 @@ class Writer(Code):
             return fused
         if name in FLOAT_INSTRUCTIONS:
             return self.let(f"{FLOAT_INSTRUCTIONS[name]} contract {kind} {operands}")
-        if name in LIBRARY:
+        if name in (*LIBRARY, "log1p", "expm1"):  # the last two only of time
             doubles = [self.convert(value, source, FLOAT) for value in values]
             return self.convert(self._library(name, doubles), FLOAT, source)
         return self.intrinsic(INTRINSICS.get(name, name), source, values)
@@ -141,9 +141,9 @@ class Writer(Code):
         body = inner.body(f"{kind} {result}")
         self.declarations |= {
             f"declare double @{name}({', '.join(['double'] * len(values))}) {pure}",
-            f"define internal {kind} @each_{name}({', '.join(inputs)}) #0 {pure} {{\n{body}\n}}",
+            f"define internal {kind} @{name}_of_{self.width}({', '.join(inputs)}) #0 {pure} {{\n{body}\n}}",
         }
-        return self.let(f"call {kind} @each_{name}({', '.join(f'{kind} {value}' for value in values)})")
+        return self.let(f"call {kind} @{name}_of_{self.width}({', '.join(f'{kind} {value}' for value in values)})")
 
     def _call(self, function: Function, values: list[str]) -> str:
         if function.name not in self.defined:

@@ -50,9 +50,9 @@ class Node:
         self.graph, self.operation, self.arguments, self.dtype = graph, operation, arguments, dtype
         self.order = next(graph.counter)  # arguments come first, so this is a topological order
         self.detail: Any = None  # its type follows from `operation`
-        self.depth: int = 1 + max((argument.depth for argument in arguments), default=0)
-        self.depends = 0
+        self.depth, self.depends = 1, 0
         for argument in arguments:
+            self.depth = max(self.depth, argument.depth + 1)
             self.depends |= argument.depends
 
     def to(self, dtype: DTypeLike, operation: str = "convert") -> "Node":

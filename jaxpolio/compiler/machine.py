@@ -29,10 +29,6 @@ class Processor(NamedTuple):
     def lanes_for(self, dtype: np.dtype) -> int:
         return self.vector_bytes // dtype.itemsize
 
-    def vectors_for(self, carried: int) -> int:
-        """Vectors of instances to run side by side. One alone waits on each result; too many spill their registers."""
-        return 2 if carried <= 12 else 1
-
 
 class Compiled(NamedTuple):
     run: Callable[..., None]  # a call through ctypes releases the GIL, so plain threads fill the cores
@@ -97,13 +93,18 @@ def module_text(processor: Processor, signature: str, body: str, declarations: s
     )
 
 
-def optimised(processor: Processor, text: str) -> tuple["ModuleRef", "TargetMachine"]:
+def _parsed(processor: Processor, text: str, level: int) -> tuple["ModuleRef", "TargetMachine"]:
     llvm = _llvm()
     target = llvm.Target.from_triple(processor.triple)
-    machine = target.create_target_machine(cpu=processor.name, features=processor.features, opt=2, jit=True)
+    machine = target.create_target_machine(cpu=processor.name, features=processor.features, opt=level, jit=True)
     module = llvm.parse_assembly(text, llvm.create_context())
     module.data_layout = str(machine.target_data)
     module.verify()
+    return module, machine
+
+
+def optimised(processor: Processor, text: str) -> tuple["ModuleRef", "TargetMachine"]:
+    llvm, (module, machine) = _llvm(), _parsed(processor, text, level=2)
     tuning = llvm.create_pipeline_tuning_options(speed_level=1)
     tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, tuning)
@@ -122,10 +123,12 @@ def _address(name: str) -> int:
     return ctypes.cast(library[name], ctypes.c_void_p).value or 0
 
 
-def compile_function(processor: Processor, text: str, argument_types: Sequence[type]) -> Compiled:
-    """The module's `run`, which takes arguments of these ctypes."""
+def compile_function(
+    processor: Processor, text: str, argument_types: Sequence[type], name: str = "run", hasty: bool = False
+) -> Compiled:
+    """One of the module's functions, which takes arguments of these ctypes. A `hasty` one is not optimised."""
     try:
-        module, machine = optimised(processor, text)
+        module, machine = _parsed(processor, text, level=0) if hasty else optimised(processor, text)
     except RuntimeError as error:
         raise Unsupported(f"this release of LLVM refuses its code ({' '.join(str(error).split())[:120]})") from error
     for needed in module.functions:
@@ -134,4 +137,4 @@ def compile_function(processor: Processor, text: str, argument_types: Sequence[t
     engine = _llvm().create_mcjit_compiler(module, machine)
     engine.finalize_object()
     prototype = ctypes.CFUNCTYPE(None, *argument_types)
-    return Compiled(prototype(engine.get_function_address("run")), engine)
+    return Compiled(prototype(engine.get_function_address(name)), engine)

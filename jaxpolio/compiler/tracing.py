@@ -36,6 +36,11 @@ class Stage(NamedTuple):
         cells = [np.dtype(np.int32) if node.dtype == BOOL else node.dtype for node in self.columns]
         return np.dtype([(str(place), cell) for place, cell in enumerate(cells)], align=True)
 
+    @property
+    def cells(self) -> list[tuple[np.dtype, int]]:
+        """Each column's type and offset in a row."""
+        return [(cell[0], cell[1]) for cell in (self.row.fields or {}).values()]
+
 
 class Expressions(NamedTuple):
     dtype: np.dtype

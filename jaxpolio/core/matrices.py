@@ -21,6 +21,7 @@ def _beside_identity(matrix: jax.Array) -> jax.Array:
     return jnp.concatenate([matrix, np.eye(len(matrix), dtype=matrix.dtype)], axis=1)
 
 
+@jax.jit  # so that it is traced once for each size
 def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverse and the least pivot, by Gauss–Jordan.
 

@@ -2,26 +2,21 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpolio.compiler.graph import Unsupported
 from jaxpolio.compiler.loop import Carry, Program
 from jaxpolio.core.flows import Values
-from jaxpolio.core.grid import still_grid
-from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.schemes import MULTINOMIAL, check_scheme
 from jaxpolio.core.system import System
-from jaxpolio.engine.batches import MemberFunction, batched
 from jaxpolio.engine.deterministic import deterministic
-from jaxpolio.engine.kernel import BoundKernel, Kernel, KernelSpec
-from jaxpolio.engine.native import NativeKernel
-from jaxpolio.engine.sizing import slope_operations, suits_native, tile_for
+from jaxpolio.engine.kernel import Kernel, KernelSpec
+from jaxpolio.engine.native import NativeKernel, scheme_obstacle
+from jaxpolio.engine.sizing import MOST_FORCED, slope_operations, suits_native, tile_for
 from jaxpolio.engine.stochastic import stochastic
 from jaxpolio.engine.tangents import differentiated
 from jaxpolio.engine.xla import XlaKernel
@@ -32,10 +27,6 @@ CPU_TILE = 256  # members whose state stays in the first-level cache
 ADAPTIVE_TILE = 8  # each waits for the slowest, and more are no faster
 FEWEST_ROWS = 128  # of the xla kernel's grid, each size of which compiles anew
 ADAPTIVE_ROWS = 2048  # since an adaptive scheme takes seconds to compile
-ELEMENTWISE_TILE = 64
-MOST_FORCED = 30_000  # operations of a model with strata, where the native kernel is asked for
-
-Shapes: TypeAlias = dict[str, tuple[int, ...]]
 
 
 def program_of(spec: KernelSpec, unrolled: bool = False) -> Program[Any]:
@@ -60,7 +51,7 @@ def build_kernel(
             )
         choice = "xla" if choice == "auto" and not suits_native(spec) else choice
         tile = tile_for(spec.system, tile) if device is None or device.platform == "cpu" else tile
-    return _compile(spec, functools.partial(program_of, spec), choice, device, tile)
+    return compile_program(spec, functools.partial(program_of, spec), choice, device, tile)
 
 
 def _without_functions(spec: KernelSpec) -> KernelSpec:
@@ -73,14 +64,14 @@ def _left_out(system: System, values: Values) -> jax.Array:
     return jnp.zeros(())
 
 
-def _compile(
+def compile_program(
     spec: KernelSpec, program: Callable[[bool], Program[Carry]], choice: str, device: jax.Device | None, tile: int
 ) -> tuple[Kernel, str]:
     """`program` is told whether it is for the native kernel."""
     note = ""
     if choice != "xla" and device is None:
         try:
-            return _native_kernel(spec, program(True)), ""
+            return _native_kernel(spec, program(True), tile), ""
         except Unsupported as reason:
             if choice == "native":
                 raise InputError(f"The native kernel cannot run, because {reason}. Use kernel xla.") from reason
@@ -88,13 +79,11 @@ def _compile(
     return _xla_kernel(spec, program(False), device, tile), note
 
 
-def _native_kernel(spec: KernelSpec, program: Program[Carry]) -> Kernel:
-    if spec.adaptive:
-        raise Unsupported(f"{spec.scheme} is adaptive")
-    if spec.system.network.transports and spec.scheme in ("nsfd", "nsfd2"):
-        raise Unsupported(f"{spec.scheme} solves for all the cells between which people move")
+def _native_kernel(spec: KernelSpec, program: Program[Carry], tile: int) -> Kernel:
+    if obstacle := scheme_obstacle(spec.system.network, spec.scheme):
+        raise Unsupported(obstacle)
     with jax.enable_x64(True):
-        return NativeKernel(spec, program)
+        return NativeKernel(spec, program, tile)
 
 
 def _xla_kernel(spec: KernelSpec, program: Program[Carry], device: jax.Device | None, tile: int) -> Kernel:
@@ -104,44 +93,3 @@ def _xla_kernel(spec: KernelSpec, program: Program[Carry], device: jax.Device | 
         if device is None:
             tile = min(tile, ADAPTIVE_TILE)
     return XlaKernel(spec, program, tile, device or jax.local_devices(backend="cpu")[0], rows)
-
-
-@functools.lru_cache(maxsize=64)
-def _elementwise(
-    function: MemberFunction, system: System, names: tuple[str, ...], *more: Hashable
-) -> tuple[BoundKernel, Shapes]:
-    """A kernel that takes no steps and whose outputs are the function's results; and the shapes of those."""
-    shapes: Shapes = {}  # filled in when the kernel is traced
-
-    def finish(values: Values, _: jax.Array) -> list[jax.Array]:
-        results = function(system, values, *more)
-        shapes.update({name: result.shape for name, result in results.items()})
-        return list(results.values())
-
-    spec = KernelSpec(system, names, varied=names, scheme="", tolerance=0, controlled=False, saved=("nothing",))
-    program = Program(
-        start=lambda values: jnp.zeros(()),
-        step=lambda values, carry, time, length: carry,
-        stop=lambda values, carry, marks: (carry, [carry]),
-        finish=finish,
-    )
-    kernel, _ = _compile(spec, lambda _: program, "auto", None, ELEMENTWISE_TILE)
-    return kernel.bind(np.zeros(0), still_grid(system.campaign_count)), shapes
-
-
-def elementwise(
-    function: MemberFunction, system: System, values: Mapping[str, Numbers], *more: Hashable
-) -> dict[str, np.ndarray]:
-    """`function(system, values, *more)`, a dict of arrays, for each member of `values`. Members are the first axis.
-
-    It is `jit(vmap(function))` in float64, but on the native kernel it compiles several times as fast.
-    """
-    if system.network.strata:
-        return batched(function, system, values, *more)
-    run, shapes = _elementwise(function, system, tuple(values), *more)
-    columns = np.broadcast_arrays(*map(np.atleast_1d, values.values()))
-    rows = run(np.array(columns, float)).outputs
-    members = rows.shape[1]
-    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-    parts = np.split(rows, ends[:-1])
-    return {name: part.T.reshape(members, *shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}

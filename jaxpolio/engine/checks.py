@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.scan import over_time, scan, segments_of
 from jaxpolio.core.schemes import MOST_DENSE
-from jaxpolio.core.solve import integrate, over_time
 from jaxpolio.core.spelling import overridden
 from jaxpolio.core.status import OK
-from jaxpolio.core.values import network_of, strata_of
+from jaxpolio.core.values import network_of, strata_of, system_of
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import NEGLIGIBLE, OUTCOMES, STATUS
@@ -40,12 +41,14 @@ def reference_paths(
     The rows are those of `saved`, or else the compartments.
     """
     strata, can_be_stiff = strata_of(model), network_of(model).cells <= MOST_DENSE
+    segments, width = segments_of(make_grid(model, times, None))
     with jax.enable_x64(True), waiting("solving with diffrax"):
         for scheme in ("tsit5", "kvaerno5")[: 1 + can_be_stiff]:
 
             def member(column: jax.Array, scheme: str = scheme) -> jax.Array:
                 values = overridden(definition_of(model)) | dict(zip(names, column, strict=True))
-                states = integrate(model, values, times, None, scheme, 1e-8).states
+                paths, _ = scan(system_of(model), scheme, 1e-8, width, values, segments)
+                states = dict(zip(model.compartments, paths, strict=False))
                 return jnp.column_stack([over_time(strata, states, name) for name in saved or states])
 
             paths = np.asarray(jax.vmap(member, 1, 2)(jnp.asarray(varied, float)))

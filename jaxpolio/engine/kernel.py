@@ -119,7 +119,6 @@ class BoundKernel(Protocol):
 
 class Kernel(Protocol):
     name: str
-    width: int  # members that run side by side
 
     def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> BoundKernel:
         """The kernel on one grid. A probe saves each stretch's own error in place of the state."""
@@ -139,6 +138,8 @@ def slots_of(grid: Grid) -> np.ndarray:
 
 def centred_sums(xp: Namespace, rows: Rows, counted: Array, centre: Array) -> Rows:
     """Sums about a centre near the mean lose nothing to cancellation, and merge by addition."""
-    offsets = xp.where(counted, rows, centre[:, None]) - centre[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
-        return xp.stack([offsets.sum(axis=1), (offsets * offsets).sum(axis=1)])
+        offsets = rows - centre[:, None]
+        if xp is not np or not counted.all():
+            offsets = xp.where(counted, offsets, 0)
+        return xp.stack([offsets.sum(axis=1), xp.einsum("ij,ij->i", offsets, offsets)])

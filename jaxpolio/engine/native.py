@@ -1,5 +1,6 @@
 """The `native` kernel: a program, compiled to one loop of vector instructions, and the arrays that it runs on."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,12 +11,24 @@ from jaxpolio.compiler.cpu_loop import Buffers, CpuLoop, Sizes
 from jaxpolio.compiler.graph import NamedCalls
 from jaxpolio.compiler.loop import Carry, Interface, Program
 from jaxpolio.compiler.tracing import Expressions, trace
+from jaxpolio.core.flows import Network
 from jaxpolio.core.grid import Grid
+from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.engine.kernel import Batch, BoundKernel, KernelSpec, slots_of, stop_marks
 
 # `model_rates` calls a model's own flows function, and a stochastic step makes dozens of draws.
-CALLS = NamedCalls(strict=("model_rates",), shared=("shared_binomial",))
+CALLS = NamedCalls(strict=("model_rates",), shared=("shared_binomial", "shared_excess"))
 CACHE_LINE = 64  # bytes
+MOST_HASTY_STEPS = 2**15  # both compiling and running grow with the model, so this suits any
+
+
+def scheme_obstacle(network: Network, scheme: str) -> str:
+    """Why the kernel cannot take this scheme's steps, if it cannot."""
+    if scheme in ADAPTIVE:
+        return f"{scheme} is adaptive"
+    if network.transports and scheme in ("nsfd", "nsfd2"):
+        return f"{scheme} solves for all the cells between which people move"
+    return ""
 
 
 def express(spec: KernelSpec, program: Program[Carry]) -> Expressions:
@@ -45,14 +58,18 @@ def _padded(varied: np.ndarray, width: int, dtype: DTypeLike) -> np.ndarray:
 class NativeKernel:
     name = "native"
 
-    def __init__(self, spec: KernelSpec, program: Program[Carry]) -> None:
-        processor = machine.host()
-        self._expressions = express(spec, program)
-        self._loop = CpuLoop(self._expressions, processor)
-        self.width = self._loop.width
+    def __init__(self, spec: KernelSpec, program: Program[Carry], tile: int) -> None:
+        self._expressions, self._tile = express(spec, program), tile
+        # One member, or a function with no scheme, is usually done before LLVM could have optimised it.
+        self._first = CpuLoop(self._expressions, machine.host(), tile, hasty=tile == 1 or not spec.scheme)
+
+    @functools.cached_property
+    def _optimised(self) -> CpuLoop:
+        return CpuLoop(self._expressions, machine.host(), self._tile) if self._first.hasty else self._first
 
     def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> BoundKernel:
         expressions, dtype = self._expressions, self._expressions.dtype
+        loop = self._optimised if grid.size > MOST_HASTY_STEPS else self._first
         fixed = fixed.astype(dtype)
         times = len(grid.saved)
         counts = np.append(0, np.cumsum(grid.counts))
@@ -61,18 +78,18 @@ class NativeKernel:
         stop_table = expressions.table(expressions.stop, fixed, list(stop_marks(grid, probe).T))
 
         def run(varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
-            padded = _padded(varied, self.width, dtype)
+            padded = _padded(varied, loop.group.width, dtype)
             members, stride = varied.shape[1], padded.shape[1]
             kept = members if keep else 0
-            path_stride = stride if keep else self.width
+            path_stride = stride if keep else loop.group.width
             rows = 0 if centre is None else centre.size
 
             paths = _aligned((times + 1, expressions.saved_count, path_stride), dtype)
             outputs = _aligned((len(expressions.outputs), stride), dtype)
-            sums = _aligned((rows, 2, self._loop.lanes), np.float64)
+            sums = _aligned((rows, 2, loop.group.lanes), np.float64)
             sums[:] = 0
             centre = np.ascontiguousarray(centre, np.float64)
-            self._loop(
+            loop(
                 Sizes(members, stride, len(grid.stops), rows, path_stride, kept),
                 Buffers(padded, fixed, counts, slots, step_table, stop_table, paths, outputs, centre, sums),
             )

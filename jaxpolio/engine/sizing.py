@@ -16,6 +16,7 @@ from jaxpolio.engine.kernel import KernelSpec
 
 FEW_CELLS = 200  # cells, which is also the most that a plain model has
 NATIVE_OPERATIONS = 3500  # in all of a program's copies of the slopes, past which compiling takes over 5 s
+MOST_FORCED = 30_000  # operations of a model with strata, where the native kernel is asked for
 TILE_CELLS = 2**16  # of all the members in a tile, so that a step's arrays stay in the second-level cache
 
 
@@ -66,12 +67,13 @@ def slope_operations(system: System) -> int:
     return sum(_operations(_flows_jaxpr(system))) + strata.size * (3 * len(network.links) + moves)
 
 
+def fits_native(system: System, copies: int) -> bool:
+    """The native kernel writes out every cell's arithmetic, with a copy for each step, shadow and derivative."""
+    return not is_large(system) and copies * slope_operations(system) <= NATIVE_OPERATIONS
+
+
 def suits_native(spec: KernelSpec) -> bool:
-    """The native kernel writes out every cell's arithmetic, once for each step, shadow and derivative."""
-    if not spec.strata:
-        return True
-    copies = (3 if spec.controlled else 1) * (1 + 2 * len(spec.by))
-    return not is_large(spec.system) and copies * slope_operations(spec.system) <= NATIVE_OPERATIONS
+    return not spec.strata or fits_native(spec.system, (3 if spec.controlled else 1) * (1 + 2 * len(spec.by)))
 
 
 def tile_for(system: System, most: int) -> int:

@@ -13,6 +13,7 @@ from jaxpolio.engine.kernel import OUTCOMES, KernelSpec
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
+Arrays = list[jax.Array]
 
 
 class Dual(NamedTuple, Generic[Tree]):
@@ -22,21 +23,45 @@ class Dual(NamedTuple, Generic[Tree]):
     tangents: Tree
 
 
-def _pushed(
-    spec: KernelSpec, function: Callable[[Values, Tree], Result], values: Values, carry: Dual[Tree]
-) -> Dual[Result]:
-    """The function's result, with its derivatives by each input in `spec.by`."""
+def unit_directions(count: int, dtype: str) -> Arrays:
+    return [jnp.asarray(row) for row in np.eye(count, dtype=dtype)]
 
-    def of_inputs(inputs: list[jax.Array], primal: Tree) -> Result:
-        changed = dict(zip(spec.by, inputs, strict=True))
-        return function({**values, **changed}, primal)
 
-    def along(direction: list[jax.Array], tangent: Tree) -> tuple[Result, Result]:
-        inputs = [values[name] for name in spec.by]
-        return jax.jvp(of_inputs, (inputs, carry.primal), (direction, tangent))
+def with_tangents(
+    program: Program[Carry],
+    by: tuple[str, ...],
+    directions: Callable[[Values], Arrays],
+    saved: Callable[[Dual[Arrays]], Arrays],
+    outputs: Callable[[Dual[Arrays]], Arrays],
+) -> Program[Dual[Carry]]:
+    """The carry gains a tangent for each direction, in which `directions` gives the change of each input of `by`.
 
-    directions = [jnp.asarray(row) for row in np.eye(len(spec.by), dtype=spec.dtype)]
-    return Dual(*jax.vmap(along, out_axes=(None, 0))(directions, carry.tangents))
+    `saved` and `outputs` choose among the program's own and their derivatives.
+    """
+
+    def pushed(function: Callable[[Values, Tree], Result], values: Values, carry: Dual[Tree]) -> Dual[Result]:
+        def of_inputs(inputs: Arrays, primal: Tree) -> Result:
+            changed = dict(zip(by, inputs, strict=True))
+            return function({**values, **changed}, primal)
+
+        def along(direction: Arrays, tangent: Tree) -> tuple[Result, Result]:
+            return jax.jvp(of_inputs, ([values[name] for name in by], carry.primal), (direction, tangent))
+
+        return Dual(*jax.vmap(along, out_axes=(None, 0))(directions(values), carry.tangents))
+
+    def start(values: Values) -> Dual[Carry]:
+        return pushed(lambda inputs, _: program.start(inputs), values, Dual((), ()))
+
+    def step(values: Values, carry: Dual[Carry], time: jax.Array, length: jax.Array) -> Dual[Carry]:
+        return pushed(lambda inputs, primal: program.step(inputs, primal, time, length), values, carry)
+
+    def stop(values: Values, carry: Dual[Carry], marks: jax.Array) -> tuple[Dual[Carry], Arrays]:
+        (primal, shown), (tangents, slopes) = pushed(
+            lambda inputs, own: program.stop(inputs, own, marks), values, carry
+        )
+        return Dual(primal, tangents), saved(Dual(shown, slopes))
+
+    return Program(start, step, stop, lambda values, carry: outputs(pushed(program.finish, values, carry)))
 
 
 def _by_input_last(slopes: jax.Array) -> jax.Array:
@@ -45,24 +70,14 @@ def _by_input_last(slopes: jax.Array) -> jax.Array:
 
 
 def differentiated(spec: KernelSpec, program: Program[Carry]) -> Program[Dual[Carry]]:
-    """The carry gains a tangent for each input in `spec.by`, and the results gain their derivatives."""
+    """The chosen outcomes, or else the saved values, are followed by their derivatives by each input in `spec.by`."""
     names = [outcome.name for outcome in spec.outcomes]
     chosen = [names.index(name) for name in spec.differentiated]
 
-    def start(values: Values) -> Dual[Carry]:
-        return _pushed(spec, lambda inputs, _: program.start(inputs), values, Dual((), ()))
+    def saved(values: Dual[Arrays]) -> Arrays:
+        return values.primal if chosen else values.primal + list(map(_by_input_last, values.tangents))
 
-    def step(values: Values, carry: Dual[Carry], time: jax.Array, length: jax.Array) -> Dual[Carry]:
-        return _pushed(spec, lambda inputs, primal: program.step(inputs, primal, time, length), values, carry)
+    def outputs(values: Dual[Arrays]) -> Arrays:
+        return values.primal + [_by_input_last(values.tangents[OUTCOMES][index]) for index in chosen]
 
-    def stop(values: Values, carry: Dual[Carry], marks: jax.Array) -> tuple[Dual[Carry], list[jax.Array]]:
-        stopped = _pushed(spec, lambda inputs, primal: program.stop(inputs, primal, marks), values, carry)
-        primal, saved = stopped.primal
-        tangents, slopes = stopped.tangents
-        return Dual(primal, tangents), (saved if chosen else saved + list(map(_by_input_last, slopes)))
-
-    def finish(values: Values, carry: Dual[Carry]) -> list[jax.Array]:
-        outputs, slopes = _pushed(spec, program.finish, values, carry)
-        return outputs + [_by_input_last(slopes[OUTCOMES][index]) for index in chosen]
-
-    return Program(start, step, stop, finish)
+    return with_tangents(program, spec.by, lambda _: unit_directions(len(spec.by), spec.dtype), saved, outputs)

@@ -13,7 +13,8 @@ from jaxpolio.core.numeric import Array, Numbers
 from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
 from jaxpolio.core.underflow import growth_matrix, is_lost, lost_below, would_return
-from jaxpolio.engine.build import build_kernel, elementwise
+from jaxpolio.engine.build import build_kernel
+from jaxpolio.engine.elementwise import elementwise
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import STATUS, Batch, KernelSpec
 

@@ -15,9 +15,10 @@ from jaxpolio.core.flows import Overrides
 from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.precision import warn_of_rounded_constants
-from jaxpolio.core.solve import integrate, over_time
+from jaxpolio.core.scan import over_time
 from jaxpolio.core.values import checked_values, strata_of, system_of
 from jaxpolio.inference.observation import observed_of
+from jaxpolio.pure.solve import integrate
 from jaxpolio.support.errors import InputError, choose
 
 
@@ -124,6 +125,7 @@ def log_likelihood(
     likelihood: str = "negative-binomial",
     dt: float | None = None,
     scheme: str | None = None,
+    kernel: str = "auto",
 ) -> jax.Array:
     """The log-likelihood of counts, as a pure function. It is −∞ where the trajectory fails.
 
@@ -134,6 +136,7 @@ def log_likelihood(
         counts: One for each period, NaN where it is missing.
         observe: A flow, summed over each period, or a compartment, at the period's end; or a sum, as in "a+b".
             With a stratum, as in "infection@place", `counts` has a further axis for its labels.
+        dt, scheme, kernel: As for `solve`.
     """
     name, observed = likelihood_name(likelihood), observed_of(model, observe)
     values = cast(dict[str, Numbers], dict(parameters or {}))
@@ -146,7 +149,7 @@ def log_likelihood(
     if seen.shape != np.shape(times) + labels:
         each = f"each time and label, in the shape {np.shape(times) + labels}" if labels else "each time"
         raise InputError(f"counts has shape {seen.shape}, and times {np.shape(times)}. Give a count for {each}.")
-    solution = integrate(model, checked_values(model, values, initial), times, dt, scheme)
+    solution = integrate(model, checked_values(model, values, initial), times, dt, scheme, kernel=kernel)
     warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
     paths = solution.flows if observed.summed else solution.states
     total = functools.reduce(jnp.add, [over_time(strata, paths, term) for term in observed.terms]).reshape(seen.shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpolio.analysis.reproduction import has_r0, r0_of
 from jaxpolio.core.numeric import Z
 from jaxpolio.core.values import system_of, values_of
-from jaxpolio.engine.build import elementwise
+from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.inference.objective import Objective, Value
 from jaxpolio.inference.optimisers import Loss, lbfgs
 from jaxpolio.inference.search import ROUGH_STEPS, ROUGH_TOLERANCE, Optimum
@@ -33,7 +33,7 @@ def targets_of(objective: Objective) -> Targets:
         nearby = space.values((points[:, None] + steps).reshape(-1, size))
         values = values_of(model) | {key: nearby[key] for key in (*space.keys, space.of_series("reporting")[0])}
         with np.errstate(all="ignore"):
-            logs = np.log(elementwise(r0_of, system_of(model), values)["r0"]).reshape(len(points), -1)
+            logs = np.log(uncompiled(r0_of, system_of(model), values)["r0"]).reshape(len(points), -1)
             slopes = np.nan_to_num((logs[:, 1 : size + 1] - logs[:, size + 1 :]) / (2e-5 * space.widths))
         return np.hstack([points, logs[:, :1]]), np.concatenate([identity, slopes[:, None]], axis=1)
 

@@ -18,7 +18,7 @@ from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.strata import Cells
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
-from jaxpolio.engine.build import elementwise
+from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.engine.sizing import is_large
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import AnalyzeOptions
@@ -145,5 +145,5 @@ def _effective(model: Model, run: Simulation) -> pd.Series:
     most = EFFECTIVE_TIMES if is_large(system_of(model)) else len(cells)
     rows = np.unique(np.linspace(0, len(cells) - 1, most).round().astype(int))
     along = state_values(network_of(model), cells[rows]) | {"time": run.time[rows]}
-    numbers = elementwise(_effective_number, system_of(model), values_of(model) | along)["number"]
+    numbers = uncompiled(_effective_number, system_of(model), values_of(model) | along)["number"]
     return pd.Series(numbers, run.states.index[rows], name="value")

@@ -14,8 +14,8 @@ import numpy as np
 from cases import FLOATS, TYPES, Case
 from jax import lax
 
+from jaxpolio.compiler import cpu_loop, machine
 from jaxpolio.compiler.loop import Program
-from jaxpolio.compiler.machine import Processor
 from jaxpolio.core.flows import model_rates
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.system import System
@@ -44,8 +44,9 @@ def compiled(function, dtype, count, vectors=1):
     varied, fixed = (tuple(f"{kind}{place}" for place in range(count)) for kind in ("varied", "fixed"))
     spec = KernelSpec(System(None, (), (), ("",) * count), varied + fixed, varied, "", 0, False, (), dtype=dtype)
     zero = np.zeros((), dtype)
-    with mock.patch.object(Processor, "vectors_for", return_value=vectors):
-        kernel = NativeKernel(spec, Program(lambda _: zero, lambda _, carry, *__: carry, stop, lambda *_: [zero]))
+    group = cpu_loop.Group(machine.host().lanes_for(zero.dtype), vectors)
+    with mock.patch.object(cpu_loop, "group_for", return_value=group):
+        kernel = NativeKernel(spec, Program(lambda _: zero, lambda _, carry, *__: carry, stop, lambda *_: [zero]), 1)
 
     def run(members, shared, times):
         stops = np.arange(len(times))

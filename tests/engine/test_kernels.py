@@ -14,7 +14,7 @@ from processors import with_other_width
 import jaxpolio as jp
 from jaxpolio.analysis.outcomes import parse_outcomes
 from jaxpolio.compiler import machine
-from jaxpolio.compiler.cpu_loop import write_module
+from jaxpolio.compiler.cpu_loop import Group, write_module
 from jaxpolio.engine.build import build_kernel, program_of
 from jaxpolio.engine.methods import Method, spec_of
 from jaxpolio.engine.native import express
@@ -126,7 +126,7 @@ def assembly(processor):
     model = jp.load_model("seiv")
     spec = spec_of(model, Method("rk4", None, 1e-6), ["transmission"], outcomes=parse_outcomes(model, ["r0", "peak_I"]))
     with jax.enable_x64(True):
-        text = write_module(express(spec, program_of(spec)), processor, 2)
+        text = write_module(express(spec, program_of(spec)), processor, Group(processor.lanes_for(np.dtype(float)), 2))
     module, target = machine.optimised(processor, text)
     assert target.emit_object(module)
     return target.emit_assembly(module)

@@ -1,0 +1,131 @@
+"""A scheme in a `lax.scan`: the solver that runs any model on any device, and is differentiable to any order."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpolio.core.advance import Advance
+from jaxpolio.core.flows import State, Values
+from jaxpolio.core.grid import Grid
+from jaxpolio.core.numeric import Array, Scalar
+from jaxpolio.core.schemes import scheme_named
+from jaxpolio.core.status import lowest_of, status_of
+from jaxpolio.core.strata import Strata
+from jaxpolio.core.system import System
+
+CHECKPOINT_ABOVE = 1000  # steps; below this, keeping every step costs little and saves a second pass
+
+
+def over_time(strata: Strata, paths: Mapping[str, jax.Array], name: str) -> jax.Array:
+    """From a solution's states or flows: one of them, summed over the cells that its name chooses."""
+    return jax.vmap(lambda cells: strata.summed(cells, strata.cells(name)))(paths[strata.cut(name)[0]])
+
+
+def after(start: Scalar, rest: jax.Array) -> jax.Array:
+    return jnp.concatenate([start[None], rest])
+
+
+class Segments(NamedTuple):
+    """Runs of equal steps. Each is padded to one width with steps of length 0, which change nothing.
+
+    `ends` and `due` have one more row, the first, for time 0: it has no steps but may have a campaign.
+    """
+
+    starts: Array
+    lengths: Array  # of each one's steps
+    counts: Array
+    ends: Array  # the time of the stop that each leads to
+    due: Array  # [segment, campaign]
+    saved: Array  # the rows of `ends` that are saved
+
+
+class Carry(NamedTuple):
+    state: State
+    totals: State  # that have moved along each link
+    lowest: Scalar  # that any compartment has been
+
+
+def _segment_counts(grid: Grid, width: int) -> np.ndarray:
+    """How many segments lead to each stop."""
+    return -(-grid.counts // width)
+
+
+def _width(grid: Grid) -> int:
+    """Up to √steps, so that reverse mode keeps √steps states, but narrow enough that padding adds a tenth at most."""
+    width = max(math.isqrt(grid.size), 1)
+    while width > 1 and _segment_counts(grid, width).sum() * width > 1.1 * grid.size:
+        width = min(width - 1, int(width * 0.97))
+    return width
+
+
+def segments_of(grid: Grid) -> tuple[Segments, int]:
+    """The segments, and their width."""
+    width = _width(grid)
+    parts = _segment_counts(grid, width)
+    last = np.cumsum(parts)  # the row that reaches each stop
+    owner = np.repeat(np.arange(len(parts)), parts)  # the stop that each segment leads to
+    done = (np.arange(len(owner)) - (last - parts)[owner]) * width  # steps since the stop before
+    lengths = grid.lengths[owner] / grid.counts[owner]
+    due = np.zeros((len(owner) + 1, grid.due.shape[1]))
+    due[last] = grid.due
+    segments = Segments(
+        starts=grid.stops[owner - 1] + done * lengths,
+        lengths=lengths,
+        counts=np.minimum(grid.counts[owner] - done, width).astype(float),
+        ends=grid.stops[np.append(0, owner)],
+        due=due,
+        saved=last[grid.saved].astype(np.int32),
+    )
+    return segments, width
+
+
+def opened(system: System, values: Values) -> Carry:
+    initial = system.initial(values)
+    zero = jnp.zeros_like(initial[0])
+    return Carry(initial, (zero,) * len(system.network.flow_names), lowest_of(zero, jax.lax.stop_gradient(initial)))
+
+
+def stepped(system: System, advance: Advance, values: Values, carry: Carry, time: Scalar, length: Scalar) -> Carry:
+    end = advance(system.network, system.rates(values, time + length / 2), time, carry.state, length)
+    totals = tuple(total + moved for total, moved in zip(carry.totals, end.moved, strict=True))
+    return Carry(end.state, totals, lowest_of(carry.lowest, jax.lax.stop_gradient(end.state)))
+
+
+def final_status(system: System, values: Values, carry: Carry) -> jax.Array:
+    return status_of(system.initial(values), carry.state, carry.lowest)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def scan(
+    system: System, scheme: str, tolerance: float, width: int, values: Values, segments: Segments
+) -> tuple[State, jax.Array]:
+    """Each compartment and then each cumulative flow at the saved times; and the status."""
+    advance = scheme_named(scheme, tolerance).advance
+    values = {**system.finished(values), **values}
+
+    def step(carry: Carry, row: tuple[Scalar, Scalar]) -> tuple[Carry, None]:
+        return stepped(system, advance, values, carry, *row), None
+
+    def stop(carry: Carry, time: Array, due: Array) -> tuple[Carry, State]:
+        state = system.vaccinate(values, cast(Scalar, time), due, carry.state)
+        return carry._replace(state=state), (*state, *carry.totals)
+
+    def segment(carry: Carry, row: tuple[Array, ...]) -> tuple[Carry, State]:
+        start, length, count, end, due = row
+        places = jnp.arange(width, dtype=start.dtype)
+        times = start + jnp.minimum(places, count - 1) * length
+        carry, _ = jax.lax.scan(step, carry, (jnp.asarray(times), jnp.where(places < count, length, 0)))
+        return stop(carry, end, due)
+
+    starts, lengths, counts, ends, due, saved = segments
+    first, at_start = stop(opened(system, values), ends[0], due[0])
+    is_long = starts.size * width > CHECKPOINT_ABOVE
+    body = jax.checkpoint(segment, prevent_cse=False) if is_long else segment
+    final, later = jax.lax.scan(body, first, (starts, lengths, counts, ends[1:], due[1:]))
+    paths = tuple(after(start, rest)[saved] for start, rest in zip(at_start, later, strict=True))
+    return paths, final_status(system, values, final)

@@ -1,0 +1,144 @@
+"""The solver as one operation of JAX, with its rules for vmap, derivatives, unused results and compiling.
+
+Nothing is compiled until JAX has applied them all. So the kernel knows which values differ between members, which are
+differentiated, and which results are used; and any rule can still hand the work to the scan.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jaxpolio.compiler.graph import Unsupported
+from jaxpolio.core.flows import State, Values
+from jaxpolio.core.scan import Segments
+from jaxpolio.pure.calls import by_kernel
+from jaxpolio.pure.jobs import Job, derivative_obstacle, runs_natively, sharding_obstacle
+from jaxpolio.pure.requests import GRID, Request, by_scan, members_of
+
+Arrays = Sequence[jax.Array]
+Tangent = jax.Array | ad.Zero
+
+SOLVE = Primitive("jaxpolio_solve")
+SOLVE.multiple_results = True
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solved(job: Job, values: Values, segments: Segments) -> tuple[State, jax.Array]:
+    """What `scan` gives."""
+    request = Request(job, paths=tuple(range(job.path_count)))
+    *paths, status = SOLVE.bind(*segments, *(values[name] for name in job.names), request=request)
+    return tuple(paths), status
+
+
+def _shapes(*operands: Any, request: Request) -> list[ShapedArray]:
+    members, times, dtype = members_of(operands[GRID:]), operands[GRID - 1].size, np.dtype(request.job.dtype)
+    results = [ShapedArray(members + shape, dtype) for shape in request.shapes(times)]
+    return results + [ShapedArray(members, np.dtype(f"i{dtype.itemsize}"), weak_type=True)] * request.status
+
+
+def _batched(operands: Arrays, axes: Sequence[int | None], *, request: Request) -> tuple[Arrays, list[int]]:
+    """The members of every `vmap` share one axis."""
+    # Under vmap, a `lax.cond` copies all that its branches use.
+    copied = any(axis is not None for axis in axes[:GRID])
+    if not runs_natively(
+        request.job, "the call is inside a cond under vmap" if copied else sharding_obstacle(operands)
+    ):
+        results = jax.vmap(functools.partial(by_scan, request), tuple(axes))(*operands)
+        return results, [0] * len(results)
+    values = [
+        value[None] if axis is None else jnp.moveaxis(value, axis, 0)
+        for value, axis in zip(operands[GRID:], axes[GRID:], strict=True)
+    ]
+    size = next(value.shape[axis] for value, axis in zip(operands, axes, strict=True) if axis is not None)
+    shape = (size, *max(value.shape[1:] for value in values))
+
+    def flat(value: jax.Array, axis: int | None) -> jax.Array:
+        if axis is None and value.ndim == 1:
+            return value[0]
+        return jnp.broadcast_to(value if value.ndim == len(shape) else value[:, None], shape).ravel()
+
+    results = SOLVE.bind(*operands[:GRID], *map(flat, values, axes[GRID:]), request=request)
+    return [result.reshape(shape + result.shape[1:]) for result in results], [0] * len(results)
+
+
+def _jvp(operands: Arrays, tangents: Sequence[Tangent], *, request: Request) -> tuple[Arrays, Sequence[Tangent]]:
+    """The kernel's Jacobian times the tangents. JAX can transpose that product, and so it serves `grad` too."""
+    job = request.job
+    moving = {place: each for place, each in enumerate(tangents) if place >= GRID and not isinstance(each, ad.Zero)}
+    if not moving:
+        results = SOLVE.bind(*operands, request=request)
+        return results, list(map(_zero_for, results))
+    if not runs_natively(job, "it has no second derivatives" if request.by else derivative_obstacle(job, len(moving))):
+        return _jvp_by_scan(request, operands, moving)
+    by = tuple(job.names[place - GRID] for place in moving)
+    results = SOLVE.bind(*operands, request=dataclasses.replace(request, slopes=request.paths, by=by))
+    count = len(request.paths)
+    paths, slopes, status = results[:count], results[count : 2 * count], results[2 * count :]
+    members, cells = members_of(operands[GRID:]), job.system.network.strata.shape
+    direction = jnp.stack([jnp.broadcast_to(each, members) for each in moving.values()], axis=-1)
+    direction = direction.reshape(*members, 1, len(by), *(1 for _ in cells))
+    changes = [jnp.sum(each * direction, axis=len(members) + 1) for each in slopes]
+    return [*paths, *status], [*changes, *map(_zero_for, status)]
+
+
+def _zero_for(result: jax.Array) -> ad.Zero:
+    return ad.Zero(jax.typeof(result).to_tangent_aval())
+
+
+def _jvp_by_scan(request: Request, operands: Arrays, moving: dict[int, jax.Array]) -> tuple[Arrays, list[Tangent]]:
+    def solve(*inputs: jax.Array) -> tuple[Arrays, Arrays]:
+        changed = dict(zip(moving, inputs, strict=True))
+        results = by_scan(request, *(changed.get(place, each) for place, each in enumerate(operands)))
+        count = len(results) - request.status
+        return results[:count], results[count:]
+
+    results, changes, status = jax.jvp(solve, [operands[place] for place in moving], list(moving.values()), True)
+    return [*results, *status], [*changes, *map(_zero_for, status)]
+
+
+def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    """The totals of the flows double a step's cost, so those that nobody reads are left out."""
+    equation: JaxprEqn = rest[-1]  # what comes before it depends on the release of JAX
+    if not any(used):
+        return [False] * len(equation.invars), None
+    kept, request = list(itertools.compress(equation.outvars, used)), equation.params["request"].cut_to(used)
+    return [True] * len(equation.invars), equation.replace(outvars=kept, params={"request": request})
+
+
+def _placement_obstacle(context: mlir.LoweringRuleContext) -> str:
+    module = context.module_context
+    if module.lowering_parameters.for_export:
+        return "its code cannot be exported"
+    if tuple(module.platforms) != ("cpu",):
+        return "it is for a CPU alone"
+    return "the values are sharded" if getattr(module.axis_context, "num_devices", 1) > 1 else ""
+
+
+def _lowered(context: mlir.LoweringRuleContext, *operands: object, request: Request) -> Any:
+    def answer(*arrays: jax.Array) -> list[jax.Array]:
+        if runs_natively(request.job, _placement_obstacle(context)) and 0 not in members_of(arrays[GRID:]):
+            try:
+                return by_kernel(request, *arrays)
+            except Unsupported as reason:
+                runs_natively(request.job, str(reason))
+        return by_scan(request, *arrays)
+
+    with jax.enable_x64(request.job.dtype == "float64"):
+        return mlir.lower_fun(answer)(context, *operands)
+
+
+SOLVE.def_impl(lambda *operands, request: by_scan(request, *operands))
+SOLVE.def_abstract_eval(_shapes)
+batching.primitive_batchers[SOLVE] = _batched
+ad.primitive_jvps[SOLVE] = _jvp
+partial_eval.dce_rules[SOLVE] = _pruned
+mlir.register_lowering(SOLVE, _lowered)

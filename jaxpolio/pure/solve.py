@@ -1,0 +1,130 @@
+"""The pure solver: its input, its choice of a kernel, and its watch for an infection that was lost."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxpolio.core.flows import Overrides, State, Values
+from jaxpolio.core.grid import check_times, make_grid
+from jaxpolio.core.model import Model
+from jaxpolio.core.numeric import Array
+from jaxpolio.core.precision import warn_of_rounded_constants
+from jaxpolio.core.scan import after, scan, segments_of
+from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, check_scheme
+from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.core.system import System
+from jaxpolio.core.underflow import is_lost
+from jaxpolio.core.values import USE_FLOAT64, checked_values, network_of, system_of
+from jaxpolio.engine.build import KERNELS
+from jaxpolio.pure.jobs import Job, runs_natively, solving_obstacle
+from jaxpolio.support.errors import InputError, choose, positive, respelled, warn
+
+FLOAT32_STEPS = 2**14
+
+
+class Solution(NamedTuple):
+    """A value for each saved time, or with strata an array [time, *strata]. Flows are cumulative.
+
+    `status` is 0 (ok), 1 (negative), 2 (non-finite) or 3 (an infection that could return was lost to underflow).
+    """
+
+    time: jax.Array
+    states: dict[str, jax.Array]
+    flows: dict[str, jax.Array]
+    status: jax.Array
+
+
+def solve(
+    model: Model,
+    parameters: Overrides | None = None,
+    initial: Overrides | None = None,
+    *,
+    times: ArrayLike,
+    dt: float | None = None,
+    scheme: str | None = None,
+    tolerance: float = 1e-6,
+    kernel: str = "auto",
+) -> Solution:
+    """Solve the model from time 0, in the caller's precision.
+
+    Args:
+        parameters, initial: Override the model's own values, and may be traced.
+        times: The concrete times to save.
+        dt: The largest step, which a fixed-step scheme needs.
+        scheme: "rk4" by default, or "tsit5" where there is no `dt`.
+        tolerance: For the adaptive schemes, "tsit5" and "kvaerno5".
+        kernel: "native" insists on the compiled loop, and "xla" on a plain `lax.scan`. "auto" takes the first
+            wherever it can.
+    """
+    values = checked_values(model, parameters, initial)
+    solution = integrate(model, values, times, dt, scheme, tolerance, kernel)
+    warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
+    if not model.infected:
+        return solution
+    values = jax.lax.stop_gradient(values)
+    paths = jax.lax.stop_gradient(tuple(solution.states.values()))
+    status = _watched(system_of(model), values, solution.time, paths, solution.status)
+    return solution._replace(status=status)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _watched(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
+    """Every member pays for each look, so there are few: some saved times, and the end in each season."""
+    whole_paths = tuple(map(after, system.initial(values), paths))
+    last = len(times) - 1
+    looks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
+    if periods := [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"]:
+        looks += [(last, times[last] - share * periods[0]) for share in (0.25, 0.5, 0.75)]
+
+    def lost_at(place: jax.Array, time: jax.Array) -> Array:
+        return is_lost(system.network, system.rates(values, time), time, whole_paths, place + 1)
+
+    places, moments = zip(*looks, strict=True)
+    lost = jax.vmap(lost_at)(jnp.array(places), jnp.array(moments)).any()
+    return jnp.where((status == OK) & lost, INACCURATE, status)
+
+
+def integrate(
+    model: Model,
+    values: Values,
+    times: ArrayLike,
+    dt: float | None,
+    scheme: str | None,
+    tolerance: float = 1e-6,
+    kernel: str = "auto",
+) -> Solution:
+    """`solve` for values by their keys, without its watch for a lost infection or for rounded constants."""
+    default = "tsit5" if dt is None else "rk4"
+    scheme = choose("scheme", respelled(scheme or default, SCHEMES), SCHEMES)
+    if dt is None and scheme not in ADAPTIVE:
+        raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
+    check_scheme(network_of(model), scheme)
+    times = check_times(times)
+    grid = make_grid(model, times, dt)
+    dtype = next(iter(values.values())).dtype
+    if grid.size > FLOAT32_STEPS and dtype == np.float32:
+        warn(
+            f"Over {grid.size:,} steps, float32's rounding can reach the third digit, and slow flows are "
+            f"lost. {USE_FLOAT64}"
+        )
+    tolerance = positive("tolerance", tolerance)
+    segments, width = segments_of(grid)
+    job = Job(system_of(model), scheme, width, tuple(values), dtype.name, choose("kernel", kernel, KERNELS))
+    if job.kernel != "xla" and runs_natively(job, solving_obstacle(job, values, grid.size)):
+        # Only now, since it extends JAX in ways that a release which we do not know may lack.
+        from jaxpolio.pure.primitive import solved
+
+        paths, status = solved(job, values, segments)
+    else:
+        paths, status = scan(job.system, scheme, tolerance, width, values, segments)
+    count = len(model.compartments)
+    return Solution(
+        time=jnp.asarray(times, float),
+        states=dict(zip(model.compartments, paths[:count], strict=True)),
+        flows=dict(zip(model.flows, paths[count:], strict=True)),
+        status=status,
+    )
