@@ -35,9 +35,8 @@ def by_command(count, **options):
 
 
 def turn_of(model, count, **options):
-    return lambda: (
-        count / jp.ensemble(model, vary={"all": "20%"}, members=count, keep_members=False, **options).seconds["run"]
-    )
+    options = {"vary": {"all": "20%"}} | options
+    return lambda: count / jp.ensemble(model, members=count, keep_members=False, **options).seconds["run"]
 
 
 def by_call(count, **options):
@@ -54,6 +53,28 @@ def gradients(count, **more):
     return Contender(
         turn_of("seiv", count, tolerance=tolerance, **options), error, f"{count:,} members, tolerance {tolerance:g}"
     )
+
+
+def pure(count, whole=False, **more):
+    """`jit(vmap(jp.solve))` on the work of `steps`. It returns the final state, or the `whole` solution."""
+    model, values = jp.load_model("seiv"), dict(zip(NAMES, jnp.asarray(members(count)), strict=True))
+
+    def member(own):
+        solution = jp.solve(model, own, times=[50], dt=0.05, **more)
+        return (solution.states, solution) if whole else (solution.states, None)
+
+    solve = jax.jit(jax.vmap(member))
+    error = error_of(np.stack([solve(values)[0][name].T for name in "SEIV"], axis=1))
+    return Contender(timed(count, lambda: jax.block_until_ready(solve(values))), error, f"{count:,} members")
+
+
+def pure_gradients(count, **more):
+    """`jit(vmap(grad(...)))` of the final I, by all 8 parameters."""
+    model, values = jp.load_model("seiv"), dict(zip(NAMES, jnp.asarray(members(count)), strict=True))
+    solve = jax.jit(jax.vmap(jax.grad(lambda own: jp.solve(model, own, times=[50], dt=0.05, **more).states["I"][0])))
+    found = np.stack([solve(values)[name][:CHECKED] for name in NAMES])
+    error = float(np.abs(found - true_gradients()[2]).max())
+    return Contender(timed(count, lambda: jax.block_until_ready(solve(values))), error, f"{count:,} members")
 
 
 def seasonal_model():
@@ -79,17 +100,22 @@ def ages_model():
     return jp.Model(flows, initial, values, [f"I{age}" for age in ages], until=365)
 
 
-def other_model(model, kernel, count):
-    """1,000 RK4 steps. The error is relative, against diffrax. With no kernel it is `jp.solve` under plain `vmap`."""
-    name, options = model.compartments[1], {"dt": 0.365, "every": 365}
-    right = float(jp.solve(model, times=[365], tolerance=1e-8).states[name][0])
-    if kernel:
-        options |= {"kernel": kernel, "outcomes": [f"final_{name}"]}
-        found = jp.ensemble(model, vary={"all": "0%"}, members=1, **options).summary["mean"].iloc[0]
-        return Contender(turn_of(model, count, **options), abs(found / right - 1), f"{count:,} members")
-    from peers import on_threads
+def _relative_error(model, found):
+    """Of the second compartment at time 365, against diffrax."""
+    return abs(found / float(jp.solve(model, times=[365], tolerance=1e-8).states[model.compartments[1]][0]) - 1)
 
-    solve = jax.jit(jax.vmap(lambda values: jp.solve(model, values, times=[365], dt=0.365).states[name][0]))
-    values = {key: np.full(512, value) for key, value in model.parameters.items() if isinstance(value, float)}
-    turn = timed(count, lambda: on_threads(lambda _: solve(values).block_until_ready(), range(count // 512)))
-    return Contender(turn, abs(float(solve(values)[0]) / right - 1), "batches of 512")
+
+def other_model(model, kernel, count):
+    """1,000 RK4 steps."""
+    options = {"dt": 0.365, "every": 365, "kernel": kernel, "outcomes": [f"final_{model.compartments[1]}"]}
+    found = jp.ensemble(model, vary={"all": "0%"}, members=1, **options).summary["mean"].iloc[0]
+    return Contender(turn_of(model, count, **options), _relative_error(model, found), f"{count:,} members")
+
+
+def other_model_pure(model, count, **more):
+    """The same by `jit(vmap(jp.solve))`."""
+    name = model.compartments[1]
+    solve = jax.jit(jax.vmap(lambda values: jp.solve(model, values, times=[365], dt=0.365, **more).states[name][0]))
+    values = {key: jnp.full(count, value) for key, value in model.parameters.items() if isinstance(value, float)}
+    error = _relative_error(model, float(solve(values)[0]))
+    return Contender(timed(count, lambda: solve(values).block_until_ready()), error, f"{count:,} members")

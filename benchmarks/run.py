@@ -28,9 +28,10 @@ def workloads(ours):
 
     def models(model, count):
         return {
-            "vmap of jp.solve": lambda: ours.other_model(model, None, count // 16),
             "jaxpolio": lambda: ours.other_model(model, "auto", count),
             "jaxpolio, xla": lambda: ours.other_model(model, "xla", count // 8),
+            "jp.solve": lambda: ours.other_model_pure(model, count // 2),
+            "jp.solve, xla": lambda: ours.other_model_pure(model, count // 32, kernel="xla"),
         }
 
     return {
@@ -54,6 +55,16 @@ def workloads(ours):
         "gradients": {
             "diffrax": lambda: peers.diffrax(LIMIT, gradients=True),
             "jaxpolio": lambda: ours.gradients(200_000),
+        },
+        "pure": {
+            "C": peers.c,
+            "jp.solve": lambda: ours.pure(2**16),
+            "jp.solve, with flows and status": lambda: ours.pure(2**16, whole=True),
+            "jp.solve, xla": lambda: ours.pure(2**16, kernel="xla"),
+        },
+        "pure gradients": {
+            "jp.solve, xla": lambda: ours.pure_gradients(2**13, kernel="xla"),
+            "jp.solve": lambda: ours.pure_gradients(2**16),
         },
         "seasons and campaigns": models(ours.seasonal_model(), 2**18),
         "30 compartments": models(ours.ages_model(), 2**15),

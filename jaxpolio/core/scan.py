@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxpolio.core.advance import Advance
 from jaxpolio.core.flows import State, Values
+from jaxpolio.core.fusion import for_xla
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.numeric import Array, Scalar
-from jaxpolio.core.schemes import scheme_named
+from jaxpolio.core.schemes import ADAPTIVE, scheme_named
 from jaxpolio.core.status import lowest_of, status_of
 from jaxpolio.core.strata import Strata
 from jaxpolio.core.system import System
@@ -106,6 +107,7 @@ def scan(
 ) -> tuple[State, jax.Array]:
     """Each compartment and then each cumulative flow at the saved times; and the status."""
     advance = scheme_named(scheme, tolerance).advance
+    advance = advance if scheme in ADAPTIVE else for_xla(advance, system.network)
     values = {**system.finished(values), **values}
 
     def step(carry: Carry, row: tuple[Scalar, Scalar]) -> tuple[Carry, None]:

@@ -29,9 +29,9 @@ FEWEST_ROWS = 128  # of the xla kernel's grid, each size of which compiles anew
 ADAPTIVE_ROWS = 2048  # since an adaptive scheme takes seconds to compile
 
 
-def program_of(spec: KernelSpec, unrolled: bool = False) -> Program[Any]:
+def program_of(spec: KernelSpec, native: bool = False) -> Program[Any]:
     """The type of its carry depends on the spec, and no kernel looks inside it."""
-    program: Program[Any] = stochastic(spec, unrolled) if spec.stochastic else deterministic(spec)
+    program: Program[Any] = (stochastic if spec.stochastic else deterministic)(spec, native)
     return differentiated(spec, program) if spec.by else program
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxpolio.compiler.loop import Program
 from jaxpolio.core.advance import Step
 from jaxpolio.core.flows import State, Values
+from jaxpolio.core.fusion import for_xla
 from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.schemes import scheme_named
 from jaxpolio.core.status import INACCURATE, OK, higher, lowest_of, status_of
@@ -55,9 +56,10 @@ class DeterministicCarry(NamedTuple):
     watch: Watch | None  # if the error is controlled
 
 
-def deterministic(spec: KernelSpec) -> Program[DeterministicCarry]:
+def deterministic(spec: KernelSpec, native: bool = False) -> Program[DeterministicCarry]:
     system = spec.system
     scheme, order = scheme_named(spec.scheme, spec.tolerance, forward=True)
+    scheme = scheme if native or spec.adaptive else for_xla(scheme, system.network)
     cubic = order >= 4
 
     @jax.jit  # so that it is traced once, however often a step uses it

@@ -34,7 +34,7 @@ def _program(request: Request, paths: tuple[int, ...]) -> Program[Carry]:
         return carry._replace(state=state), [(*state, *carry.totals)[index] for index in paths]
 
     def finish(values: Values, carry: Carry) -> list[jax.Array]:
-        return [final_status(system, values, carry) if request.status else jnp.zeros(())]
+        return [final_status(system, values, carry).astype(float) if request.status else jnp.zeros(())]
 
     step = functools.partial(stepped, system, FIXED[request.job.scheme].advance)
     return Program(functools.partial(opened, system), step, stop, finish)

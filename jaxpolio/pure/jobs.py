@@ -13,6 +13,7 @@ from jaxpolio.compiler import ffi, machine
 from jaxpolio.compiler.flatten import flatten, inputs_like
 from jaxpolio.compiler.graph import Graph, Unsupported
 from jaxpolio.core.flows import State, Values
+from jaxpolio.core.patches import ALL_CELLS
 from jaxpolio.core.precision import abstract_inputs
 from jaxpolio.core.system import System
 from jaxpolio.engine.native import CALLS, scheme_obstacle
@@ -50,7 +51,7 @@ def runs_natively(job: Job, obstacle: str) -> bool:
 
 def solving_obstacle(job: Job, values: Values, steps: int) -> str:
     if arrays := [name for name, value in values.items() if value.ndim]:
-        return f"{arrays[0].partition('@')[0]} is given as an array"
+        return f"{arrays[0].removesuffix(ALL_CELLS)} is given as an array"
     if steps > MOST_STEPS:
         return f"there are {steps:,} steps, and its limit is {MOST_STEPS:,}"
     if jax.config.values["jax_disable_jit"]:

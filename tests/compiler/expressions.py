@@ -31,6 +31,7 @@ def compiled(function, dtype, count, vectors=1):
     """`function(member, fixed, time)`, of `count` numbers each, as a model's code in a kernel.
 
     What is returned takes arrays [row, count], [count] and [stop, count], and gives one of [stop, row, result].
+    With no `vectors` it is the hasty kernel.
     """
 
     def model(*arguments):
@@ -45,7 +46,8 @@ def compiled(function, dtype, count, vectors=1):
     spec = KernelSpec(System(None, (), (), ("",) * count), varied + fixed, varied, "", 0, False, (), dtype=dtype)
     zero = np.zeros((), dtype)
     group = cpu_loop.Group(machine.host().lanes_for(zero.dtype), vectors)
-    with mock.patch.object(cpu_loop, "group_for", return_value=group):
+    hasty = None if vectors else group._replace(lanes=2, vectors=1)
+    with mock.patch.multiple(cpu_loop, group_for=lambda *_: group, hasty_group_for=lambda *_: hasty):
         kernel = NativeKernel(spec, Program(lambda _: zero, lambda _, carry, *__: carry, stop, lambda *_: [zero]), 1)
 
     def run(members, shared, times):

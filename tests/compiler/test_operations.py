@@ -29,13 +29,14 @@ NEWER = {"log2": "log2", "one_minus_square": "one_minus_square", "polynomial": "
 NEWER |= {"stack": "stack", "unstack": "unstack", "call_hi_primitive": "polynomial"}
 
 
-def test_a_sample_of_random_expressions_agrees_with_jax():
+@pytest.mark.parametrize("vectors", [1, pytest.param(0, id="hasty")])
+def test_a_sample_of_random_expressions_agrees_with_jax(vectors):
     random, sample = np.random.default_rng(0), []
     for family, count in {"elementwise": 24, "moving": 1, "indexing": 4, "combining": 8, "control": 3}.items():
         cases = cases_of(family, 0)
         one_of_each = {cases[index].name.split(",")[0]: cases[index] for index in random.permutation(len(cases))}
         sample += list(one_of_each.values())[:count]
-    assert not differences(sample, 0, "float32")
+    assert not differences(sample, 0, "float32", vectors)
 
 
 @pytest.mark.slow
@@ -44,6 +45,12 @@ def test_a_sample_of_random_expressions_agrees_with_jax():
 def test_random_expressions_of_every_operation_agree_with_jax(family, seed):
     vectors = 2 if family == "control" else 1  # a branch is written for several at once
     assert not differences(cases_of(family, seed), seed, FLOATS[seed % 2], vectors)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_so_do_they_without_optimisation(family):
+    assert not differences(cases_of(family, 1), 1, "float64", vectors=0)
 
 
 def flattened(function, *likes):

@@ -31,7 +31,8 @@ def test_a_linear_system_follows_its_matrix_exponential(size, precision, close, 
     right = [scipy.linalg.expm(factor * matrix) @ start[1] for factor in members["matrix.factor"]]
     np.testing.assert_allclose(members.filter(like="final"), right, rtol=close)
     spec = spec_of(model, Method("rk4", 1, 1), ["matrix.factor"])
-    assert sum(node.operation == "product" for node in reachable(express(spec, program_of(spec)).step.results)) == 8
+    step = express(spec, program_of(spec, native=True)).step
+    assert sum(node.operation == "product" for node in reachable(step.results)) == 8
 
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))

@@ -17,7 +17,7 @@ from jaxpolio.compiler import machine
 from jaxpolio.compiler.cpu_loop import Group, write_module
 from jaxpolio.engine.build import build_kernel, program_of
 from jaxpolio.engine.methods import Method, spec_of
-from jaxpolio.engine.native import express
+from jaxpolio.engine.native import MOST_HASTY_STEPS, express
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated error")
 
@@ -75,6 +75,13 @@ def test_the_native_kernel_computes_every_operation_as_xla_does():
     assert_kernels_agree(model, vary={"x": "loguniform(0.1,20)"}, dt=0.25, until=1, scheme="euler", outcomes=outcomes)
 
 
+@pytest.mark.parametrize("steps", [MOST_HASTY_STEPS, MOST_HASTY_STEPS + 1])
+def test_one_member_is_right_with_and_without_optimisation(steps):
+    model = jp.Model(lambda t, y, p: {"out": jp.Flow("A", None, 1 + jnp.sin(t) * y.A / y.A)}, {"A": 1}, until=2)
+    states = jp.simulate(model, dt=2 / steps, every=2).states
+    assert states["A"].iloc[-1] == pytest.approx(np.exp(np.cos(2) - 3), rel=1e-11)
+
+
 def test_the_native_exponential_and_logarithm_are_good_to_rounding():
     flows = lambda t, y, p: {"exp": jp.Inflow("A", jnp.exp(p.x)), "log": jp.Inflow("A", 800 + jnp.log(p.y))}  # noqa: E731
     model = jp.Model(flows, {"A": 0}, {"x": jp.Parameter(0, domain="real"), "y": 1})
@@ -126,7 +133,9 @@ def assembly(processor):
     model = jp.load_model("seiv")
     spec = spec_of(model, Method("rk4", None, 1e-6), ["transmission"], outcomes=parse_outcomes(model, ["r0", "peak_I"]))
     with jax.enable_x64(True):
-        text = write_module(express(spec, program_of(spec)), processor, Group(processor.lanes_for(np.dtype(float)), 2))
+        text = write_module(
+            express(spec, program_of(spec, native=True)), processor, Group(processor.lanes_for(np.dtype(float)), 2)
+        )
     module, target = machine.optimised(processor, text)
     assert target.emit_object(module)
     return target.emit_assembly(module)
@@ -163,10 +172,11 @@ def test_the_peaks_derivative_matches_the_closed_form():
 
 
 @pytest.mark.slow
-def test_reverse_mode_keeps_the_square_root_of_the_steps(x64):
+def test_the_scans_reverse_mode_keeps_the_square_root_of_the_steps(x64):
     def kept(steps):
         def function(rate):
-            return jp.solve(CLOSED_SIR, {"recovery": rate}, times=[50, 100], dt=100 / steps).states["I"][-1]
+            solution = jp.solve(CLOSED_SIR, {"recovery": rate}, times=[50, 100], dt=100 / steps, kernel="xla")
+            return solution.states["I"][-1]
 
         return jax.jit(jax.grad(function)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
 

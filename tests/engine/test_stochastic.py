@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +6,7 @@ import scipy.stats
 from helpers import CLOSED_SIR, DECAY, paths_of
 
 import jaxpolio as jp
+from jaxpolio.core.binomial import rough_excess
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated error")
 CHANCE = {"stochastic": True, "members": 20_000}
@@ -161,3 +163,17 @@ def test_ipv_stops_paralysis_in_endgame_but_not_infection():
 def test_a_scenario_whose_change_the_sampling_would_overwrite_is_refused(options, change):
     with pytest.raises(jp.InputError, match="also drawn"):
         jp.ensemble("sir", scenarios={"a": {}, "b": change}, **options)
+
+
+@pytest.mark.usefixtures("x64")
+def test_where_the_rough_test_of_a_draw_is_certain_it_agrees_with_the_binomials_density():
+    random, count = np.random.default_rng(0), 200_000
+    mean, chance = 10 ** random.uniform(1, 5, count), 0.5 * 10 ** random.uniform(-5, 0, count)
+    trials = np.ceil(mean / chance)
+    draws = np.floor(mean + np.sqrt(mean * (1 - chance)) * random.normal(0, 2, count)).clip(0, trials)
+    law = scipy.stats.binom(trials, chance)
+    density = np.log(law.pmf(draws) / law.pmf(np.floor((trials + 1) * chance)))
+    gaps = random.choice([-1, 1], count) * 10 ** random.uniform(-6, 0.5, count)
+    excess, is_certain = map(np.asarray, jax.jit(rough_excess)(np.exp(density + gaps), draws, trials, chance))
+    assert (np.sign(excess) == np.sign(gaps))[is_certain].all()
+    assert is_certain[np.abs(gaps) > 0.1].mean() > 0.9
