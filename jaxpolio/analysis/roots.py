@@ -18,9 +18,14 @@ class Region(NamedTuple):
     sizes: np.ndarray  # of each compartment's population, against which it is small or large
 
 
+def _finite(array: np.ndarray, **ends: float) -> np.ndarray:
+    """`np.nan_to_num`, which is slow even where it changes nothing."""
+    return array if np.isfinite(array).all() else np.nan_to_num(array, True, **ends)
+
+
 def _turnover(now: dict[str, np.ndarray], states: np.ndarray) -> np.ndarray:
     """The size of the terms that make up each slope."""
-    return np.abs(now["losses"] * states) + np.einsum("sij,sj->si", np.abs(np.nan_to_num(now["jacobian"])), states)
+    return np.abs(now["losses"] * states) + np.einsum("sij,sj->si", np.abs(_finite(now["jacobian"])), states)
 
 
 def at_rest(field: Field, states: np.ndarray) -> np.ndarray:
@@ -45,7 +50,7 @@ def _newton_change(
     now = field(states)
     current = states[:, free]
     slopes = now["slopes"][:, free]
-    jacobian = now["jacobian"][:, free][:, :, free]
+    jacobian = now["jacobian"] if free.all() else now["jacobian"][:, free][:, :, free]
     # Dividing the infected equations by the prevalence hides the disease-free roots.
     share = np.nan_to_num(slopes * (infected > 0) / (current @ infected)[:, None]) * deflated[:, None]
     # The Jacobian has no part along a conserved total, which leaves room there for the constraint. Each equation
@@ -55,7 +60,7 @@ def _newton_change(
     matrix = (jacobian - share[:, :, None] * infected - pull @ totals) * current[:, None, :]
     residual = slopes - np.einsum("sik,sk->si", pull, (current - anchor[free]) @ totals.T)
     rows = np.abs(matrix).max(axis=2, keepdims=True) + 1e-300
-    return _solve(np.nan_to_num(matrix / rows, posinf=0, neginf=0), -residual[..., None] / rows)
+    return _solve(_finite(matrix / rows, posinf=0, neginf=0), -residual[..., None] / rows)
 
 
 def _rested(field: Field, region: Region, states: np.ndarray) -> np.ndarray:
