@@ -1,11 +1,13 @@
 """How long a user waits: `python benchmarks/waiting.py`. Each command is a whole process, and they take turns."""
 
-import statistics
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+import numpy as np
 
 TURNS = 5
 COMMANDS = [
@@ -14,25 +16,28 @@ COMMANDS = [
     ["analyze", "endgame"],
     ["analyze", Path(__file__).resolve().with_name("age_groups.py")],
     ["simulate", "sir", "--scheme", "kvaerno5"],
+    ["analyze", "nigeria_north"],
     ["reproduce"],
 ]
 
 
-def seconds(words, folder):
-    began = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "jaxpolio", *words], cwd=folder, capture_output=True, check=True)
-    return time.perf_counter() - began
+def seconds(words):
+    """The first time, and then again with the code that it kept."""
+    with tempfile.TemporaryDirectory() as folder:
+        line, environment = [sys.executable, "-m", "jaxpolio", *words], os.environ | {"JAXPOLIO_CACHE": folder}
+        marks = [time.perf_counter()]
+        for _ in range(2):
+            subprocess.run(line, cwd=folder, env=environment, capture_output=True, check=True)
+            marks.append(time.perf_counter())
+    return np.diff(marks)
 
 
 def main():
-    with tempfile.TemporaryDirectory() as folder:
-        rounds = [[seconds(words, folder) for words in COMMANDS] for _ in range(TURNS)]
-    print("| Command | Seconds | Times the first |\n| --- | --: | --: |")
-    for place, words in enumerate(COMMANDS):
-        own, ratio = (
-            statistics.median(each[place] / (each[0] if scaled else 1) for each in rounds) for scaled in (0, 1)
-        )
-        print(f"| `{' '.join(Path(word).name for word in words)}` | {own:.1f} | {ratio:.1f} |")
+    times = np.array([[seconds(words) for words in COMMANDS] for _ in range(TURNS)])  # [turn, command, first or again]
+    ratios = np.median(times[:, :, 0] / times[:, :1, 0], axis=0)
+    print("| Command | Seconds | Times `simulate sir` | Seconds when run again |\n| --- | --: | --: | --: |")
+    for words, (first, again), ratio in zip(COMMANDS, np.median(times, axis=0), ratios, strict=True):
+        print(f"| `{' '.join(Path(word).name for word in words)}` | {first:.1f} | {ratio:.1f} | {again:.1f} |")
 
 
 if __name__ == "__main__":

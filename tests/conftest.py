@@ -6,6 +6,7 @@ from typing import NamedTuple
 # The tests' programs are tiny, so compiling them is what takes the time.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ["JAXPOLIO_TRACEBACK"] = "1"
+os.environ["JAXPOLIO_CACHE"] = ""
 
 import jax
 import pytest

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import click
 
 import jaxpolio
+from jaxpolio.cli.code_cache import kept_code
 from jaxpolio.cli.command import click_command
 from jaxpolio.cli.commands import COMMANDS
 from jaxpolio.support.errors import ComputationError, InputError
@@ -52,7 +53,8 @@ def main() -> None:
         # A file or a pipe gets UTF-8 in any locale. A terminal, or a user who names an encoding, knows better.
         encoding = None if stream.isatty() or os.environ.get("PYTHONIOENCODING") else "utf-8"
         stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
-    code = run(sys.argv[1:])
+    with kept_code():
+        code = run(sys.argv[1:])
     with contextlib.suppress(OSError):
         sys.stdout.flush()
     # Every file is closed by now. Python's own exit would wait for running blocks, and take long to unload JAX.

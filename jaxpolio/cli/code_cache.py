@@ -1,0 +1,94 @@
+"""XLA's compiled code, kept between commands. The native kernel compiles too fast to gain from that.
+
+JAX's own key covers the program, its options and jaxlib's release. This adds the processor, and a seal on each
+entry: JAX writes them in place, never replaces a broken one, and might run one that is damaged.
+"""
+
+import contextlib
+import hashlib
+import os
+import platform
+import re
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxpolio.support.files import user_path
+
+MOST_BYTES = 2**25  # all of which are read when a command starts
+LEAST_SECONDS = 0.2  # of compiling
+ENTRIES = "*-cache"
+
+
+def _processor() -> str:
+    """Where its features cannot be read, the machine's name stands for them."""
+    try:
+        features = re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", Path("/proc/cpuinfo").read_text(), re.M)
+    except (OSError, ValueError):
+        features = []
+    return repr([platform.system(), platform.machine(), sorted(set(features)) or platform.node()])
+
+
+def _folder() -> Path | None:
+    """None if the user wants no cache or has set up JAX's own, or if it is not safe and writable."""
+    usual = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    root = os.environ.get("JAXPOLIO_CACHE", f"{usual}/jaxpolio")
+    if not root or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return None
+    folder = user_path(root).absolute() / f"xla-{hashlib.sha256(_processor().encode()).hexdigest()[:16]}"
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+    except OSError:
+        return None
+    is_private = os.name == "nt" or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
+    return folder if is_private and os.access(folder, os.W_OK) else None
+
+
+def _seal_of(entry: Path) -> Path:
+    return entry.with_name(f"{entry.name}.seal")
+
+
+def _checksum(entry: Path) -> bytes:
+    return b"%d" % zlib.crc32(entry.read_bytes())
+
+
+def _is_sealed(entry: Path) -> bool:
+    try:
+        return _seal_of(entry).read_bytes() == _checksum(entry)
+    except OSError:
+        return False
+
+
+def _swept(folder: Path) -> bool:
+    """Removes the entries that are damaged, unfinished or too many, and says whether it could."""
+    room = MOST_BYTES
+    try:
+        for entry in sorted(folder.glob(ENTRIES), key=lambda entry: -entry.stat().st_mtime):
+            size = entry.stat().st_size
+            if size <= room and _is_sealed(entry):
+                room -= size
+            else:
+                entry.unlink(missing_ok=True)
+                _seal_of(entry).unlink(missing_ok=True)
+    except OSError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def kept_code() -> Iterator[None]:
+    """For a process of our own, before it imports JAX."""
+    folder = _folder()
+    if folder is None or not _swept(folder):
+        yield
+        return
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(LEAST_SECONDS))
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    yield
+    with contextlib.suppress(OSError):
+        for entry in folder.glob(ENTRIES):
+            if not _seal_of(entry).exists():
+                _seal_of(entry).write_bytes(_checksum(entry))
