@@ -19,7 +19,7 @@ from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, strata_of, system_of, values_of
-from jaxpolio.engine.elementwise import uncompiled
+from jaxpolio.engine.elementwise import elementwise, uncompiled
 from jaxpolio.engine.sizing import is_large
 
 
@@ -73,7 +73,8 @@ def _invasion_in_cells(system: System, values: Values, with_slopes: bool) -> dic
 def invasion(model: Model, changes: Mapping[str, float | np.ndarray] | None = None) -> dict[str, np.ndarray]:
     """For each member: `r0`, the disease-free `state`, the `matrix`, each infected compartment's part, and `slopes`."""
     values = {**values_of(model), **(changes or {})}
-    return uncompiled(_invasion_in_cells if strata_of(model) else _invasion, system_of(model), values, not changes)
+    run = elementwise if changes else uncompiled
+    return run(_invasion_in_cells if strata_of(model) else _invasion, system_of(model), values, not changes)
 
 
 def _search_points(model: Model, name: str, present: float) -> np.ndarray:
