@@ -108,6 +108,8 @@ def _jit(site: Site, *arrays: Nodes) -> list[Nodes]:
         return _shared_call(site, *arrays)
     if not graph.strict and name in graph.calls.strict:
         return _strict_call(site, *arrays)
+    if not graph.strict and name in graph.calls.tangents:
+        graph.tangents.update(node for node in nodes_of(arrays) if node.depends)
     return _call(site, *arrays)
 
 

@@ -15,6 +15,7 @@ INSTANCE, TIME, FIXED = 1, 2, 4
 
 BOOL, FLOAT, BITS = np.dtype(bool), np.dtype(np.float64), np.dtype(np.int64)
 LOGIC = {"add": "or", "max": "or", "mul": "and", "min": "and"}  # what arithmetic means for booleans
+TAME = ("add", "sub", "mul", "neg", "abs", "max", "min", "select", "rare_select")  # give no infinity of their own
 
 Nodes: TypeAlias = np.ndarray  # of Node objects
 Number: TypeAlias = float | np.generic
@@ -31,6 +32,7 @@ class NamedCalls(NamedTuple):
 
     strict: tuple[str, ...] = ()  # a user's code: it must compute just what XLA would, and its size is limited
     shared: tuple[str, ...] = ()  # written once and called, since a copy for each use would be slow to compile
+    tangents: tuple[str, ...] = ()  # returns its arguments, which are derivatives
 
 
 class Function(NamedTuple):
@@ -82,13 +84,15 @@ class Graph:
 
     0 · x is NaN if x is not finite, so it folds only where the zero stands for a term that is absent, as in a unit
     tangent or a sparse matrix. Every zero outside a strict call is taken to be of that kind, and none that such a
-    call makes.
+    call makes. A derivative that is 0 when the code runs is absent too, so that an infinite slope does not spoil it.
     """
 
     def __init__(self, calls: NamedCalls) -> None:
         self.calls = calls
         self.counter = itertools.count()
         self.strict = False
+        self.tangents: set[Node] = set()
+        self._steep: set[Node] = set()  # what the present strict call may have made infinite
         self._known: dict[Hashable, Node] = {}
         self._functions: dict[str, Function] = {}
         self._products: dict[Hashable, list[Node]] = {}
@@ -105,6 +109,7 @@ class Graph:
             yield
         finally:
             self.strict = False
+            self._steep.clear()
 
     def absent(self, dtype: np.dtype) -> Node:
         """The zero that folds everywhere."""
@@ -145,7 +150,21 @@ class Graph:
         node = self._known[key]
         if self.strict and node.equals(0) and any(map(self.is_absent, arguments)):
             return self.absent(dtype)
-        return node
+        return self._guarded(node) if self.tangents and node.dtype.kind == "f" else node
+
+    def _guarded(self, node: Node) -> Node:
+        """Notes whether it is a derivative, or steep. Where one of each meet, the product is 0 if the derivative is."""
+        own = [argument for argument in node.arguments if argument in self.tangents]
+        if not own:
+            if self.strict and (node.operation not in TAME or not self._steep.isdisjoint(node.arguments)):
+                self._steep.add(node)
+            return node
+        self.tangents.add(node)
+        if node.operation == "div":
+            in_danger = own == [node.arguments[0]] and node.arguments[1].depends
+        else:
+            in_danger = node.operation == "mul" and not self._steep.isdisjoint(node.arguments)
+        return own[0]("eq", 0)("select", own[0], node) if self.strict and in_danger else node
 
     def _make(self, operation: str, arguments: tuple[Node, ...], dtype: np.dtype) -> Node:
         node = Node(self, operation, arguments, dtype)

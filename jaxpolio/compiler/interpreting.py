@@ -3,13 +3,14 @@
 Every array has one more axis than the jaxpr sees, the last. It is for the instances, and has size 1 if they agree.
 """
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, subjaxprs
 
 from jaxpolio.compiler.graph import Unsupported
 
@@ -82,18 +83,26 @@ def _beyond_doubt(results: Arrays, operands: Arrays) -> None:
         raise Unsupported("a zero meets a number that is not finite")
 
 
+@functools.lru_cache(maxsize=1024)
+def _compiled(primitive: Primitive, options: tuple[tuple[str, Hashable], ...]) -> Callable[..., list[jax.Array]]:
+    def bound(*arrays: jax.Array) -> list[jax.Array]:
+        results = primitive.bind(*arrays, **dict(options))
+        return list(results) if primitive.multiple_results else [results]
+
+    return jax.jit(jax.vmap(bound, -1, -1))
+
+
 def _by_jax(equation: JaxprEqn, *operands: np.ndarray) -> np.ndarray | list[np.ndarray]:
     """Any other operation, for which XLA compiles a little."""
     for variable in equation.outvars:
         _dtype_of(variable)
-
-    def bound(*arrays: jax.Array) -> list[jax.Array]:
-        results = equation.primitive.bind(*arrays, **equation.params)
-        return list(results) if equation.primitive.multiple_results else [results]
-
-    if equation.effects or not operands:
+    try:
+        function = _compiled(equation.primitive, tuple(equation.params.items()))
+    except TypeError:  # an option cannot be hashed
+        function = None
+    if function is None or equation.effects or not operands:
         raise Unsupported(f"the model uses the operation {equation.primitive.name!r}")
-    results = [np.asarray(each) for each in jax.jit(jax.vmap(bound, -1, -1))(*_widened(operands))]
+    results = [np.asarray(each) for each in function(*_widened(operands))]
     _beyond_doubt(results, operands)
     return results if equation.primitive.multiple_results else results[0]
 

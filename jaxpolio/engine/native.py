@@ -17,7 +17,7 @@ from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.engine.kernel import Batch, BoundKernel, KernelSpec, slots_of, stop_marks
 
 # `model_rates` calls a model's own flows function, and a stochastic step makes dozens of draws.
-CALLS = NamedCalls(strict=("model_rates",), shared=("shared_binomial", "shared_excess"))
+CALLS = NamedCalls(strict=("model_rates",), shared=("shared_binomial", "shared_excess"), tangents=("as_tangents",))
 CACHE_LINE = 64  # bytes
 MOST_HASTY_STEPS = 2**15  # both compiling and running grow with the model, so this suits any
 

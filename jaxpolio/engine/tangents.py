@@ -27,6 +27,12 @@ def unit_directions(count: int, dtype: str) -> Arrays:
     return [jnp.asarray(row) for row in np.eye(count, dtype=dtype)]
 
 
+@jax.jit
+def as_tangents(tree: Tree) -> Tree:
+    """The native kernel knows this function by its name."""
+    return tree
+
+
 def with_tangents(
     program: Program[Carry],
     by: tuple[str, ...],
@@ -47,7 +53,7 @@ def with_tangents(
         def along(direction: Arrays, tangent: Tree) -> tuple[Result, Result]:
             return jax.jvp(of_inputs, ([values[name] for name in by], carry.primal), (direction, tangent))
 
-        return Dual(*jax.vmap(along, out_axes=(None, 0))(directions(values), carry.tangents))
+        return Dual(*jax.vmap(along, out_axes=(None, 0))(*as_tangents((directions(values), carry.tangents))))
 
     def start(values: Values) -> Dual[Carry]:
         return pushed(lambda inputs, _: program.start(inputs), values, Dual((), ()))

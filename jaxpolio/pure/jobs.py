@@ -5,13 +5,13 @@ An obstacle is a text that follows "because", and is empty if there is none.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 
 from jaxpolio.compiler import ffi, machine
 from jaxpolio.compiler.flatten import flatten, inputs_like
-from jaxpolio.compiler.graph import Graph, Unsupported
+from jaxpolio.compiler.graph import FIXED, INSTANCE, Graph, Node, Unsupported, nodes_of, reachable
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.patches import ALL_CELLS
 from jaxpolio.core.precision import abstract_inputs
@@ -65,10 +65,13 @@ def solving_obstacle(job: Job, values: Values, steps: int) -> str:
 
 
 def derivative_obstacle(job: Job, inputs: int) -> str:
+    """Once the kernel has taken the derivatives on, they are in forward mode, also if the scan must run them."""
     most = MOST_INPUTS_IN_CELLS if job.system.network.strata else MOST_INPUTS
-    if inputs > most and job.kernel != "native":
-        return f"the derivatives are by {inputs} inputs"
-    return _size_obstacle(job, copies=3) or _flows_obstacle(job.system, job.dtype, differentiated=True)
+    obstacle = _size_obstacle(job, copies=3) or _flows_obstacle(job.system, job.dtype, differentiated=True)
+    if obstacle or job.kernel == "native":
+        return obstacle
+    reverse_suits = inputs > most or jax.default_backend() != "cpu" or _has_root(job.system, job.dtype)
+    return "reverse mode suits it better" * reverse_suits
 
 
 def sharding_obstacle(arrays: Sequence[jax.Array]) -> str:
@@ -86,6 +89,29 @@ def _size_obstacle(job: Job, copies: int) -> str:
     return f"it would write out {operations:,} operations for each slope, and its limit is {MOST_FORCED:,}"
 
 
+def _expressed(function: Callable[..., object], system: System, dtype: str) -> list[Node]:
+    """A function of time, state and parameters. Only the state counts as an instance's own."""
+    zero = jax.numpy.dtype(dtype).type(0)
+    state, parameters = abstract_inputs(system, zero)
+    traced, graph = jax.make_jaxpr(function)(zero, state, parameters), Graph(CALLS)
+    parts = [(zero, FIXED), (state, INSTANCE), (parameters, FIXED)]
+    inputs = [inputs_like(graph, like, depends) for part, depends in parts for like in jax.tree.leaves(part)]
+    return nodes_of(flatten(graph, traced, inputs))
+
+
+@functools.lru_cache(maxsize=64)
+def _has_root(system: System, dtype: str) -> bool:
+    """The root of an empty compartment has an infinite slope, which makes all of XLA's forward derivatives NaN."""
+
+    def is_root(node: Node) -> bool:
+        exponent = node.arguments[-1]
+        return node.operation != "pow" or exponent.operation != "constant" or exponent.detail < 1
+
+    nodes = reachable(_expressed(system.network.rates, system, dtype))
+    powers = [node for node in nodes if node.operation in ("pow", "sqrt", "cbrt")]
+    return any(node.arguments[0].depends & INSTANCE and is_root(node) for node in powers)
+
+
 @functools.lru_cache(maxsize=64)
 def _flows_obstacle(system: System, dtype: str, differentiated: bool) -> str:
     """The flows are tried alone and at once. JAX must know of their prints and traced constants before it compiles."""
@@ -93,16 +119,12 @@ def _flows_obstacle(system: System, dtype: str, differentiated: bool) -> str:
     def tangents(*inputs: object) -> tuple[State, State]:
         return jax.jvp(system.network.rates, inputs, inputs)
 
-    zero = jax.numpy.dtype(dtype).type(0)
-    inputs = (zero, *abstract_inputs(system, zero))
-    traced = jax.make_jaxpr(tangents if differentiated else system.network.rates)(*inputs)
-    graph = Graph(CALLS)
     try:
         machine.host()
         ffi.known_version()
-        flatten(graph, traced, [inputs_like(graph, like) for like in jax.tree.leaves(inputs)])
+        _expressed(tangents if differentiated else system.network.rates, system, dtype)
     except Unsupported as reason:
-        return str(reason)
+        return str(reason).replace("'custom_lin'", "'custom_vjp'")
     except jax.errors.TracerArrayConversionError:
         return "the flows use a traced value that is no parameter"
     return ""

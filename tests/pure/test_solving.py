@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -180,6 +181,49 @@ doubled_slope.defvjp(lambda x: (x, None), lambda _, change: (2 * change,))
 def test_a_models_own_rule_for_reverse_mode_is_kept():
     slope = jax.grad(functools.partial(left, model=decay_by(doubled_slope)))(1.0)
     assert slope == pytest.approx(-2 * np.exp(-1))
+    with pytest.raises(jp.InputError, match="custom_vjp"):
+        jax.grad(functools.partial(left, model=decay_by(doubled_slope), kernel="native"))(1.0)
+
+
+STEEP = {  # factors whose slope is infinite at the start, where I and z are 0
+    "power": lambda y, p: y.I**0.9,
+    "root": lambda y, p: y.I * (1 + jnp.sqrt(y.I)) / 9,
+    "logarithm": lambda y, p: jnp.exp(0.9 * jnp.log(y.I)),
+    "quotient": lambda y, p: 500 / (1 + 500 / y.I),
+    "parameter": lambda y, p: y.I * (1 + jnp.sqrt(p.z)),
+}
+
+
+def steep_model(name):
+    def flows(t, y, p):
+        infection = jp.Infection("S", "E", p.b * STEEP[name](y, p) / 1000)
+        return {"infection": infection, "onset": jp.Flow("E", "I", 0.3), "recovery": jp.Flow("I", None, p.g)}
+
+    return jp.Model(flows, {"S": 990, "E": 10, "I": 0}, {"b": 0.4, "g": 0.1, "z": 0}, ["E", "I"], until=20)
+
+
+@pytest.mark.parametrize("name", STEEP)
+def test_an_infinite_slope_at_an_empty_compartment_spoils_no_derivative(name):
+    model, values = steep_model(name), {"b": 0.4, "g": 0.1, "z": 0.0}
+
+    def spared(values, kernel="xla"):
+        return jp.solve(model, values, times=[20], dt=0.5, kernel=kernel).states["S"][0]
+
+    right = float(spared(values | {"b": 0.4 + 1e-6}) - spared(values | {"b": 0.4 - 1e-6})) / 2e-6
+    for kernel in ("auto", "native"):
+        gradient = jax.grad(functools.partial(spared, kernel=kernel))
+        many = jax.vmap(gradient)(jax.tree.map(functools.partial(np.full, 64), values))
+        np.testing.assert_allclose([gradient(values)["b"], many["b"][0]], right, rtol=1e-7)
+    options = {"table": {"b": [0.4]}, "dt": 0.5, "every": 20, "outcomes": ["final_S"], "derivatives": ["final_S"]}
+    with warnings.catch_warnings(action="ignore", category=jp.JaxpolioWarning):
+        assert jp.ensemble(model, **options).members["d_final_S/d_b"][0] == pytest.approx(right, rel=1e-7)
+
+
+def test_a_power_law_keeps_its_gradient_where_it_is_exported():
+    model = steep_model("power")
+    gradient = jax.grad(lambda b: jp.solve(model, {"b": b}, times=[20], dt=0.5).states["S"][0])
+    np.testing.assert_allclose(jax.export.export(jax.jit(gradient))(0.4).call(0.4), gradient(0.4))
+    assert gradient(0.4) < -100
 
 
 def test_a_traced_value_that_is_no_parameter_is_differentiated():
