@@ -222,7 +222,7 @@ def heyoka(limit):
             Contender(
                 timed(CORES * 2**15, run),
                 error_of(run()[0]),
-                f"tolerance {tolerance:g}, batch {size}{', AVX-512' * wide}",
+                f"tolerance {tolerance:g}, batch {size}{', AVX-512 allowed' * wide}",
             )
         )
     return fastest(found, limit)
