@@ -65,12 +65,8 @@ def _shape_of(equation: JaxprEqn) -> tuple[int, ...]:
     return tuple(getattr(equation.outvars[0].aval, "shape", ()))
 
 
-def _instances(arrays: Arrays) -> int:
-    return max((array.shape[-1] for array in arrays), default=1)
-
-
 def _widened(arrays: Arrays) -> list[np.ndarray]:
-    count = _instances(arrays)
+    count = max(array.shape[-1] for array in arrays)
     return [each if each.shape[-1] == count else each.repeat(count, axis=-1) for each in arrays]
 
 

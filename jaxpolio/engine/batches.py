@@ -1,7 +1,8 @@
 """A function of one member's values, for many members of a model with strata. It runs as arrays, in XLA."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TypeAlias
 
 import jax
@@ -14,6 +15,12 @@ from jaxpolio.engine.kernel import OUTCOMES, KernelSpec
 
 MemberFunction: TypeAlias = Callable[..., Mapping[str, jax.Array]]  # of a system, one member's values, and any more
 MOST_ENTRIES = 2**22  # in a tile, if each member had a matrix over all its cells
+
+
+@contextlib.contextmanager
+def on_cpu_in_float64() -> Iterator[None]:
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -34,7 +41,7 @@ def batched(
     members = max(map(len, own.values()), default=1)
     width = int(np.clip(MOST_ENTRIES // system.network.cells**2, 1, 32)) if own else 1
     parts = []
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with on_cpu_in_float64():
         for first in range(0, members, width):
             tile = {name: each.take(range(first, first + width), axis=0, mode="clip") for name, each in own.items()}
             parts.append(jax.device_get(_tile(function, system, more, shared, tile)))

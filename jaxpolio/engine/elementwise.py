@@ -17,7 +17,7 @@ from jaxpolio.core.flows import Values
 from jaxpolio.core.grid import still_grid
 from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.system import System
-from jaxpolio.engine.batches import MOST_ENTRIES, MemberFunction, batched
+from jaxpolio.engine.batches import MOST_ENTRIES, MemberFunction, batched, on_cpu_in_float64
 from jaxpolio.engine.build import compile_program
 from jaxpolio.engine.kernel import BoundKernel, KernelSpec
 
@@ -88,7 +88,7 @@ def uncompiled(
         return batched(function, system, values, *more)
     columns = [np.atleast_1d(np.asarray(value, float)) for value in values.values()]
     members = max(map(len, columns))
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with on_cpu_in_float64():
         jaxpr, names, width = _traced(function, system, tuple(values), *more)
 
         def tile(first: int) -> list[np.ndarray]:
