@@ -10,6 +10,8 @@ from jaxpolio.engine.kernel import EXTINCTION, Outcome
 from jaxpolio.engine.sizing import is_large
 from jaxpolio.support.errors import InputError, choose, listing
 
+STILL_RISING = "Some compartments are still rising"
+
 
 def default_outcomes(model: Model, counted: Sequence[str] = (), stochastic: bool = False) -> list[str]:
     return [
@@ -87,7 +89,7 @@ def rising_warning(counts: dict[str, int], total: int, runs: str, end: float) ->
     """`counts` has, for each compartment, the number of runs in which it is still rising."""
     rising = [f"{name} in {count:,}" for name, count in counts.items() if count]
     message = (
-        f"Some compartments are still rising when the run ends at time {end:g}: {listing(rising, 12)} of {total:,} "
+        f"{STILL_RISING} when the run ends at time {end:g}: {listing(rising, 12)} of {total:,} "
         f"{runs}. There, the peak and its time are only the highest so far. Give a later --until."
     )
     return [message] if rising else []

@@ -2,7 +2,7 @@
 
 from jaxpolio.cli.command import Command
 from jaxpolio.options.declaring import declared
-from jaxpolio.options.groups import Output, Setting, Varying
+from jaxpolio.options.groups import Output, Reading, Setting, Varying
 from jaxpolio.options.signatures import (
     AnalyzeOptions,
     CompareOptions,
@@ -109,10 +109,15 @@ COMMANDS = (
             *declared(Setting),
             "until",
             *declared(Varying),
+            *declared(Reading),
             "observe",
+            "likelihood",
             "free",
             "prior",
             "posterior",
+            "stochastic",
+            "ahead",
+            "backtest",
             "overwrite",
         ],
         required=["out"],

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpolio.analysis.outcomes import default_outcomes, own_outcome, parse_outcomes
 from jaxpolio.core.grid import make_grid
-from jaxpolio.core.model import Model
+from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.strata import Cells
 from jaxpolio.core.values import strata_of
 from jaxpolio.engine.error_control import Solver, tuned
@@ -45,7 +45,7 @@ def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> Prepared:
     keep = min(options.keep, members.size)
     held = members.size if holds_members(options) else 0
     strata = strata_of(model)
-    saved, notes = _saved(members, outcomes, len(times))
+    saved, notes = _saved(members, outcomes, len(times), bool(options.scenarios))
     rows = sum(strata.count(each.name) for each in outcomes if each.kind != "ending")
     columns = len(source.names) * (1 + sum(map(strata.count, derivatives))) + rows
     _check_sizes(len(times), sum(map(strata.count, saved)) if strata else len(model.compartments), keep, held, columns)
@@ -81,7 +81,9 @@ def _counted(members: Members) -> tuple[str, ...]:
     return tuple(term for term in dict.fromkeys(terms) if term in model.flows)
 
 
-def _saved(members: Members, outcomes: Sequence[Outcome], times: int) -> tuple[tuple[str, ...], list[str]]:
+def _saved(
+    members: Members, outcomes: Sequence[Outcome], times: int, compared: bool
+) -> tuple[tuple[str, ...], list[str]]:
     """What has bands: the totals, and the cells that outcomes choose. A note says if those are too many."""
     model, strata = members.configured.model, strata_of(members.configured.model)
     chosen = [
@@ -92,7 +94,13 @@ def _saved(members: Members, outcomes: Sequence[Outcome], times: int) -> tuple[t
     chosen = list(dict.fromkeys(chosen))
     split = {row for name in chosen if strata.count(name) > 1 for row in strata.expanded(name)}
     chosen = [name for name in chosen if name not in split]
-    totals = (*model.compartments, *_counted(members), *(strata.cut(name)[0] for name in chosen))
+    # Scenarios are compared by their cases, also with no fit.
+    observed = [
+        model.flows[each.subject]
+        for each in outcomes
+        if compared and each.name == f"total_{definition_of(model).observe}"
+    ]
+    totals = (*model.compartments, *(_counted(members) or observed), *(strata.cut(name)[0] for name in chosen))
     if (rows := times * sum(map(strata.count, chosen))) <= MOST_CELL_BANDS:
         return (*dict.fromkeys(totals), *chosen), []
     note = (

@@ -25,6 +25,7 @@ from jaxpolio.ensembles.preparation import Prepared
 from jaxpolio.ensembles.summaries import Summary
 from jaxpolio.ensembles.tabulating import ending_counts, failure_counts, outcome_rows
 from jaxpolio.ensembles.vetting import Vetting
+from jaxpolio.inference.misfit import NO_OVERDISPERSION
 from jaxpolio.models.loading import BUILT_IN
 from jaxpolio.sampling.distributions import factor_warnings
 from jaxpolio.sampling.sources import Sampled
@@ -74,7 +75,7 @@ def remarks_before(prepared: Prepared, vetting: Vetting) -> Remarks:
 
 def _fit_warnings(fit: FitRecord) -> list[str]:
     """Those that bear on its estimates."""
-    return [f"{FROM_THE_FIT}: {message}" for message in fit.warnings if "overdispersion" not in message]
+    return [f"{FROM_THE_FIT}: {message}" for message in fit.warnings if NO_OVERDISPERSION not in message]
 
 
 def _outcome_notes(model: Model, outcomes: Sequence[str]) -> list[str]:

@@ -123,7 +123,7 @@ def _record(
     prepared: Prepared, summary: Summary, account: Account, before: Remarks, stopwatch: Stopwatch
 ) -> EnsembleRecord:
     plan, configured = prepared.plan, prepared.members.configured
-    outcomes = outcome_records(plan, summary)
+    outcomes, timeline = outcome_records(plan, summary), configured.timeline
     after = remarks_after(plan, summary, outcomes)
     variables = {name: configured.label(name) for name in plan.spec.saved_rows}
     strata = {axis: list(labels) for axis, labels in configured.model.strata.items()} or None
@@ -139,9 +139,7 @@ def _record(
         seconds=Seconds(stopwatch.compile, stopwatch.run),
         warnings=before.warnings + after.warnings,
         notes=before.notes + after.notes,
-        labels=Labels(
-            configured.time_label, configured.model.unit, variables, configured.end_text(plan.tuning.end), strata
-        ),
+        labels=Labels(timeline.label, configured.model.unit, variables, timeline.until(plan.tuning.end), strata),
         versions=recorded_versions(),
     )
 

@@ -13,6 +13,10 @@ from jaxpolio.studies.fitted import over_fit
 from jaxpolio.support.errors import InputError, listing
 
 
+class CounterfactualError(InputError):
+    """A scenario that asks what would have been."""
+
+
 def branch_of(problem: Problem, name: str, changes: Mapping[str, object]) -> tuple[Model, Collection[str]]:
     """For a problem that ends with its last count. Gives the free values that the scenario leaves to the draws."""
     setting, base = Setting(**changes), problem.configured  # type: ignore[arg-type]
@@ -23,11 +27,11 @@ def branch_of(problem: Problem, name: str, changes: Mapping[str, object]) -> tup
     model = over_fit(base, stored, setting).model
     changed = own_keys(model, setting.set or {})
     if initial := [key for key in (*changed, *own_keys(model, setting.scale or {})) if role(key) in model.compartments]:
-        raise InputError(
+        raise CounterfactualError(
             f"Scenario {name!r} changes the initial {listing(initial)}, but it starts from the hidden state at the end "
             "of the data. Change a parameter, or give it a campaign."
         )
-    _check_campaigns(problem, model, name)
+    _check_campaigns(problem, model, name, only_drops=changes == {"keep_campaigns": False})
     ours, theirs = (_rounds_by_key(each) for each in (model, problem.model))
     kept = [
         key for key in problem.space.names if not {key, role(key)} & set(changed) and ours.get(key) == theirs.get(key)
@@ -39,15 +43,21 @@ def _rounds_by_key(model: Model) -> dict[str, Round]:
     return {f"campaign.{place}": each for place, each in enumerate(definition_of(model).campaigns)}
 
 
-def _check_campaigns(problem: Problem, model: Model, name: str) -> None:
+def _check_campaigns(problem: Problem, model: Model, name: str, only_drops: bool) -> None:
     def rounds(model: Model) -> set[Round]:
         return {*definition_of(model).campaigns, *definition_of(model).calendar}
 
-    end, closing = problem.until, problem.reads_campaigns
-    if past := [
-        each for each in rounds(model) - rounds(problem.model) if each.time < end or (closing and each.time == end)
-    ]:
-        raise InputError(
-            f"Scenario {name!r} has a campaign at model time {min(each.time for each in past):g}, but the counts up to "
-            f"{end:g} are already seen. Give it a later one. To ask what would have been, use `ensemble` with a fit."
+    def is_past(each: Round) -> bool:
+        return each.time < problem.until or (problem.reads_campaigns and each.time == problem.until)
+
+    timeline, fitted = problem.configured.timeline, rounds(problem.model)
+    remedy = "To ask what would have been, use `ensemble` with a fit."
+    if past := list(filter(is_past, rounds(model) - fitted)):
+        raise CounterfactualError(
+            f"Scenario {name!r} has a campaign at {timeline.when(min(each.time for each in past))}, but the counts "
+            f"{timeline.until(problem.until)} are already seen. Give it a later one. {remedy}"
+        )
+    if only_drops and fitted and all(map(is_past, fitted)):
+        raise CounterfactualError(
+            f"Scenario {name!r} leaves out campaigns that are all past, and a forecast cannot undo those. {remedy}"
         )

@@ -7,7 +7,6 @@ import numpy as np
 from jaxpolio.analysis.mistakes import rounded_concentrations
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of
-from jaxpolio.data.periods import when_text
 from jaxpolio.engine.whole_people import LARGE_BIAS, share_warnings
 from jaxpolio.filtering.tracking import Track
 from jaxpolio.inference.likelihoods import LIKELIHOODS
@@ -43,7 +42,7 @@ def bias_warnings(dt: float, bias: float, estimated: bool, limit: float = LARGE_
 def _period_text(problem: Problem, period: int) -> str:
     end, counts = problem.data[0].table()["end"][period], problem.counts[:, period]
     counted = "" if np.isnan(counts).all() else f", whose count is {np.nansum(counts):g}"
-    return f"the period that ends at {when_text(end)}{counted}"
+    return f"the period that ends at {problem.when(end)}{counted}"
 
 
 def _wider_noise(problem: Problem) -> str:

@@ -7,7 +7,7 @@ from jaxpolio.core.values import system_of
 from jaxpolio.inference.diagnostics import Rival, Unidentified, rival, unidentified
 from jaxpolio.inference.estimation import Estimate
 from jaxpolio.inference.likelihoods import LIKELIHOODS
-from jaxpolio.inference.misfit import count_warnings
+from jaxpolio.inference.misfit import NO_OVERDISPERSION, count_warnings
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.search import Search
 from jaxpolio.inference.space import role
@@ -58,7 +58,7 @@ def _boundary_warnings(estimate: Estimate, likelihood: str) -> list[str]:
 
 def _dispersion_warning(name: str, side: int, likelihood: str) -> str:
     if side > 0 and LIKELIHOODS[likelihood].whole:
-        return f"No overdispersion was found: {name} is at its boundary, and the fit is Poisson's."
+        return f"{NO_OVERDISPERSION}: {name} is at its boundary, and the fit is Poisson's."
     return f"{name} is at its boundary: the model passes through every count, so no noise is left to measure."
 
 

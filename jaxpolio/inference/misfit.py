@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 
+NO_OVERDISPERSION = "No overdispersion was found"  # which weakens no estimate
+
 
 def count_warnings(counts: np.ndarray, expected: np.ndarray, band: np.ndarray, likelihood: str) -> list[str]:
     """`band` has the low and the high end for each count."""

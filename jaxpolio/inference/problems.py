@@ -21,6 +21,7 @@ from jaxpolio.options.groups import Reading, Setting
 from jaxpolio.options.own import Fitting
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.support.errors import InputError
+from jaxpolio.tables.dates import DAYS
 
 
 class Problem(NamedTuple):
@@ -67,6 +68,14 @@ class Problem(NamedTuple):
         model = self.model
         moved = {model.compartments[end] for move in definition_of(model).moves for end in (move.source, move.target)}
         return any(strata_of(model).cut(term)[0] in moved for each in self.series for term in each.terms)
+
+    def when(self, end: float | str) -> str:
+        """A period's end. Campaigns and schedules take model time, so that is given too where the file's differs."""
+        if isinstance(end, str):
+            return end
+        own, unit = self.data[0].unit, self.configured.calendar.unit
+        in_model = f" ({unit} {end * DAYS[own] / DAYS[unit]:g})" if own and unit in DAYS and own != unit else ""
+        return f"{own or unit or 'time'} {end:g}{in_model}"
 
     def until_period(self, count: int) -> "Problem":
         """With only the first so many periods."""

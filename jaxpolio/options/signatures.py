@@ -7,6 +7,7 @@ from jaxpolio.options.declaring import declared, group, option
 from jaxpolio.options.groups import FitResult, Output, Reading, Seeded, Setting, Threading
 from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, PATH, POSITIVE, TRUTH
 from jaxpolio.options.own import (
+    AHEAD,
     About,
     Analyzing,
     ByGroup,
@@ -168,6 +169,7 @@ class ReportOptions(StudyOptions):
     )
     out: PathLike | None = option(PATH, "FILE.html", "Where to write the page.", default=None, in_study=False)
     overwrite: bool = option(TRUTH, "", "Replace a page that already exists.", default=False, in_study=False)
+    ahead: int = option(AHEAD, "N", "Add a forecast of so many periods, from the posterior.", default=0)
     model: "Source | None" = option(AS_GIVEN, "MODEL", "Takes the place of `study`.", default=None)
     format_version: object = option(
         AS_GIVEN, "N", "Has no effect, so that a study's keys can be passed on.", default=None

@@ -12,7 +12,9 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter
 
 from jaxpolio.plots.courses import band
-from jaxpolio.plots.style import NotebookFigure, colour, label, legend, stacked, text, tick, tidy
+from jaxpolio.plots.style import NotebookFigure, colour, legend, stacked, text, tick, tidy
+from jaxpolio.plots.time_axes import label_times
+from jaxpolio.tables.timeline import Timeline
 
 FEW, MOST_NAMED, COLUMNS = 8, 40, 4  # groups that each get a panel, labels beside a heat map, and panels in a row
 PANEL_HEIGHT = 2.3  # inches
@@ -26,7 +28,7 @@ class Courses(NamedTuple):
     unit: str
 
 
-def _draw_panels(part: SubFigure, courses: Courses, time: str, shade: str) -> None:
+def _draw_panels(part: SubFigure, courses: Courses, time: Timeline, shade: str) -> None:
     for place, (name, rows) in enumerate(courses.rows.items(), start=1):
         axes = part.add_subplot(math.ceil(len(courses.rows) / COLUMNS), min(COLUMNS, len(courses.rows)), place)
         tidy(axes)
@@ -34,10 +36,10 @@ def _draw_panels(part: SubFigure, courses: Courses, time: str, shade: str) -> No
             band(axes, rows, shade)
         else:
             axes.plot(rows["time"], rows["q0.5"], color=shade)
-        label(axes, time, courses.unit if place % COLUMNS == 1 else "", name)
+        label_times(axes, time, courses.unit if place % COLUMNS == 1 else "", name)
 
 
-def _draw_heat_map(axes: Axes, courses: Courses, time: str) -> None:
+def _draw_heat_map(axes: Axes, courses: Courses, time: Timeline) -> None:
     """Too many groups to name are put in the order of their peaks, which shows the spread."""
     names, first = np.array(list(courses.rows)), next(iter(courses.rows.values()))
     heights = np.nan_to_num(np.array([rows["q0.5"] for rows in courses.rows.values()]), posinf=0, neginf=0)
@@ -53,7 +55,7 @@ def _draw_heat_map(axes: Axes, courses: Courses, time: str) -> None:
     axes.set_yticks(named, list(map(text, names[order][named])))
     axes.invert_yaxis()
     axes.tick_params(labelsize=8)
-    label(axes, time, f"{len(names):,} groups, in the order of their peaks" if many else "")
+    label_times(axes, time, f"{len(names):,} groups, in the order of their peaks" if many else "")
     bar = axes.figure.colorbar(mesh, ax=axes, format=FuncFormatter(tick), pad=0.015)
     bar.set_label(text(courses.unit + (", median" if "q0.25" in first else "")), fontsize=9.5)
 
@@ -64,7 +66,7 @@ def _height(courses: Courses, is_totals: bool) -> float:
     return 1.3 + 0.17 * (len(courses.rows) if len(courses.rows) <= MOST_NAMED else MOST_NAMED // 2)
 
 
-def strata_figure(totals: Courses, groups: Sequence[Courses], time: str, title: str) -> Figure:
+def strata_figure(totals: Courses, groups: Sequence[Courses], time: Timeline, title: str) -> Figure:
     heights = [_height(totals, True), *(_height(each, False) for each in groups)]
     figure = NotebookFigure(figsize=(11.5, sum(heights) + 0.7), layout="constrained")
     for part, courses in zip(stacked(figure, heights), [totals, *groups], strict=True):

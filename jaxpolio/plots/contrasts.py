@@ -11,17 +11,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from jaxpolio.plots.style import COLOURS, NotebookFigure, colour, dashes, label, legend, stacked, text, tick, tidy
+from jaxpolio.plots.time_axes import label_times
+from jaxpolio.tables.timeline import Timeline
 
 
 class Curves(NamedTuple):
     bands: Mapping[str, pd.DataFrame]  # of one variable, by scenario
     name: str
     cumulative: bool  # a flow, whose epidemic curve is its rise
-    time: str
+    time: Timeline
     unit: str
 
 
-def _draw_bands(axes: Axes, curves: Curves) -> None:
+def draw_bands(axes: Axes, curves: Curves) -> None:
     for index, (name, rows) in enumerate(list(curves.bands.items())[: len(COLOURS)]):
         axes.plot(rows["time"], rows["q0.5"], dashes(index), color=colour(index), label=text(name))
         axes.fill_between(rows["time"], rows["q0.025"], rows["q0.975"], color=colour(index), alpha=0.14, lw=0)
@@ -30,26 +32,22 @@ def _draw_bands(axes: Axes, curves: Curves) -> None:
     if 0 < top < axes.get_ylim()[1]:
         axes.set_ylim(-0.04 * top, top)
     heading = f"{curves.name}{' so far' if curves.cumulative else ''}: median and 95% of members"
-    label(axes, curves.time, curves.unit.capitalize(), heading)
+    label_times(axes, curves.time, curves.unit.capitalize(), heading)
 
 
-def _per(time: str) -> str:
-    """From the time axis's label, which is all that a stored result knows of its unit."""
-    return next((f"a {unit}" for unit in ("day", "week", "month", "year") if f"({unit}s" in time), "per unit of time")
+def draw_rates(axes: Axes, curves: Curves, span: float = 1) -> None:
+    """The mean of what is new in so much model time."""
+    for index, (name, rows) in enumerate(list(curves.bands.items())[: len(COLOURS)]):
+        times = rows["time"].to_numpy()
+        rates = span * np.diff(rows["mean"]) / np.diff(times)
+        axes.plot((times[1:] + times[:-1]) / 2, rates, dashes(index), color=colour(index), label=text(name))
 
 
 def _draw_incidence(axes: Axes, curves: Curves) -> None:
-    for index, rows in enumerate(list(curves.bands.values())[: len(COLOURS)]):
-        times = rows["time"].to_numpy()
-        axes.plot(
-            (times[1:] + times[:-1]) / 2, np.diff(rows["mean"]) / np.diff(times), dashes(index), color=colour(index)
-        )
-    label(
-        axes,
-        curves.time,
-        f"{curves.unit.capitalize()} {_per(curves.time)}",
-        f"{curves.name}: new, in the mean of all members",
-    )
+    draw_rates(axes, curves)
+    per = f"a {curves.time.unit}" if curves.time.unit else "per unit of time"
+    heading = f"{curves.name}: new, in the mean of all members"
+    label_times(axes, curves.time, f"{curves.unit.capitalize()} {per}", heading)
 
 
 def _draw_forest(axes: Axes, outcome: str, rows: pd.DataFrame, x: str) -> None:
@@ -77,7 +75,7 @@ def contrast_figure(curves: Curves | None, tables: Mapping[str, pd.DataFrame], x
     figure = NotebookFigure(figsize=(max(4.2 * columns, 8.4), sum(heights) + 1), layout="constrained")
     top, bottom = stacked(figure, heights)
     if curves:
-        drawings = [_draw_incidence, _draw_bands] if curves.cumulative else [_draw_bands]
+        drawings = [_draw_incidence, draw_bands] if curves.cumulative else [draw_bands]
         for place, draw in enumerate(drawings, start=1):
             tidy(axes := top.add_subplot(1, len(drawings), place))
             draw(axes, curves)

@@ -7,14 +7,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpolio.plots.style import COLOURS, colour, dashes, label, legend, panels, text
+from jaxpolio.plots.time_axes import label_times
+from jaxpolio.tables.timeline import Timeline
 
 
-def trajectories(states: pd.DataFrame, labels: Mapping[str, str], time: str, unit: str, title: str) -> Figure:
+def trajectories(states: pd.DataFrame, labels: Mapping[str, str], time: Timeline, unit: str, title: str) -> Figure:
     """A panel for each compartment, since their sizes can differ by orders of magnitude."""
     figure, axes = panels(len(states.columns), title)
     for index, (each, name) in enumerate(zip(axes, states, strict=False)):
         each.plot(states.index, states[name], color=colour(index))
-        label(each, time, unit.capitalize(), labels[name])
+        label_times(each, time, unit.capitalize(), labels[name])
     return figure
 
 
@@ -24,16 +26,18 @@ def band(axes: Axes, rows: pd.DataFrame, shade: str) -> None:
     axes.fill_between(rows["time"], rows["q0.025"], rows["q0.975"], color=shade, alpha=0.16, lw=0, label="Central 95%")
 
 
-def fans(bands: pd.DataFrame, labels: Mapping[str, str], time: str, unit: str, title: str) -> Figure:
+def fans(bands: pd.DataFrame, labels: Mapping[str, str], time: Timeline, unit: str, title: str) -> Figure:
     figure, axes = panels(len(labels), title)
     for each, name in zip(axes, labels, strict=False):
         band(each, bands[bands["variable"] == name], colour(0))
-        label(each, time, unit.capitalize(), labels[name])
+        label_times(each, time, unit.capitalize(), labels[name])
     legend(figure, axes[0])
     return figure
 
 
-def influences(rows: pd.DataFrame, column: str, labels: Mapping[str, str], time: str, y: str, title: str) -> Figure:
+def influences(
+    rows: pd.DataFrame, column: str, labels: Mapping[str, str], time: Timeline, y: str, title: str
+) -> Figure:
     """A panel for each compartment, with a line for each of the names that matter most."""
     ranked = rows[column].abs().groupby(rows["name"], sort=False).mean().sort_values(ascending=False)
     names = list(ranked.index[ranked > 0][: len(COLOURS)])
@@ -44,7 +48,7 @@ def influences(rows: pd.DataFrame, column: str, labels: Mapping[str, str], time:
             line = rows[(rows["compartment"] == compartment) & (rows["name"] == name)]
             words = f"{name}(0)" if name in labels else name  # a compartment's name stands for its initial value
             each.plot(line["time"], line[column], dashes(index), color=colour(index), label=text(words))
-        label(each, time, y, labels[compartment])
+        label_times(each, time, y, labels[compartment])
     legend(figure, axes[0])
     return figure
 
@@ -65,13 +69,13 @@ def _beside_reference(axes: Axes, schemes: Mapping[str, pd.Series], reference: p
 
 
 def side_by_side(
-    runs: Mapping[str, Mapping[str, pd.Series]], reference: pd.Series, time: str, y: str, title: str
+    runs: Mapping[str, Mapping[str, pd.Series]], reference: pd.Series, time: Timeline, y: str, title: str
 ) -> Figure:
     """A panel for each step length, with each scheme beside the reference. A diverging run leaves its panel."""
     figure, axes = panels(len(runs), title)
     for each, (heading, schemes) in zip(axes, runs.items(), strict=False):
         _beside_reference(each, schemes, reference)
-        label(each, time, y, heading)
+        label_times(each, time, y, heading)
     legend(figure, axes[0], 6)
     return figure
 

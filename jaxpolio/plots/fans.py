@@ -25,7 +25,7 @@ class Fan(NamedTuple):
     backtest: pd.DataFrame | None
 
 
-def _draw_fan(axes: Axes, fan: Fan, foreseen: bool) -> None:
+def draw_fan(axes: Axes, fan: Fan, foreseen: bool) -> None:
     past, future = fan.past, fan.future
     draw_counts(axes, past)
     axes.plot(
@@ -58,7 +58,7 @@ def _draw_backtest(axes: Axes, fan: Fan, rows: pd.DataFrame) -> None:
     axes.set_ylim(-0.04 * axes.get_ylim()[1], None)
 
 
-def _draw_elimination(axes: Axes, curves: pd.DataFrame, time: str) -> None:
+def draw_elimination(axes: Axes, curves: pd.DataFrame, time: str) -> None:
     for index, name in enumerate(name for name in curves.columns[1:] if curves[name][1:].notna().any()):
         shade, line = (colour(1 - index), "-") if index < 2 else (colour(index), "--")
         axes.plot(period_ends(curves), 100 * curves[name], color=shade, ls=line, label=text(name))
@@ -76,10 +76,10 @@ def forecast_figure(
     else:
         figure, axes = panels(len(fans) + more, title)
     if gone is not None:
-        _draw_elimination(axes[-1], gone, time)
+        draw_elimination(axes[-1], gone, time)
     free, ticks = iter(axes[: len(axes) - more]), 13 if len(axes) == 1 else 7
     for fan, each in zip(fans, free, strict=False):
-        _draw_fan(each, fan, foreseen)
+        draw_fan(each, fan, foreseen)
         label_periods(each, (fan.heading, fan.counted, fan.past), time, ticks)
         if tested and (beside := next(free, None)) and fan.backtest is not None and len(fan.backtest):
             _draw_backtest(beside, fan, fan.backtest)

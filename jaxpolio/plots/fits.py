@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-import matplotlib.dates
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpolio.plots.style import colour, label, legend, panels
+from jaxpolio.plots.time_axes import tick_dates
 
 Panel: TypeAlias = tuple[str, str, pd.DataFrame]  # its heading, what was counted, and its periods
 
@@ -31,11 +31,6 @@ def period_ends(rows: pd.DataFrame) -> np.ndarray:
     """On the axis of `places`, where a date stands for the middle of its day."""
     ends = rows["end"].to_numpy()
     return np.array(list(ends), "datetime64[h]") + np.timedelta64(12, "h") if is_dated(rows) else ends
-
-
-def tick_dates(axes: Axes, most_ticks: int) -> None:
-    locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=most_ticks)
-    axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
 
 
 def label_periods(axes: Axes, panel: Panel, time: str, most_ticks: int) -> None:

@@ -6,22 +6,24 @@ from matplotlib.figure import Figure
 
 from jaxpolio.plots.style import COLOURS, colour, dashes, label, legend, panels, text
 from jaxpolio.plots.thresholds import MOST_BARS, tornado
+from jaxpolio.plots.time_axes import label_times
+from jaxpolio.tables.timeline import Timeline
 
 
-def sobol(indices: pd.DataFrame, over_time: pd.DataFrame | None, time: str, title: str) -> Figure:
+def sobol(indices: pd.DataFrame, over_time: pd.DataFrame | None, time: Timeline, title: str) -> Figure:
     if over_time is None:
         return _sobol_bars(indices, title)
     return _sobol_courses(over_time, indices.index[: len(COLOURS)], time, title)
 
 
-def _sobol_courses(over_time: pd.DataFrame, names: pd.Index, time: str, title: str) -> Figure:
+def _sobol_courses(over_time: pd.DataFrame, names: pd.Index, time: Timeline, title: str) -> Figure:
     figure, axes = panels(3, title)
     headings = {"first": "First-order Sobol index", "total": "Total Sobol index", "prcc": "PRCC"}
     for each, (column, heading) in zip(axes, headings.items(), strict=True):
         for index, name in enumerate(names):
             rows = over_time[over_time["name"] == name]
             each.plot(rows["time"], rows[column], dashes(index), color=colour(index), label=text(name))
-        label(each, time, heading)
+        label_times(each, time, heading)
     legend(figure, axes[0])
     return figure
 

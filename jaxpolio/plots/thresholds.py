@@ -7,6 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpolio.plots.style import colour, label, panels, text
+from jaxpolio.plots.time_axes import label_times
+from jaxpolio.tables.timeline import Timeline
 
 MOST_BARS = 20
 
@@ -49,7 +51,7 @@ def analysis(
     elasticities: pd.Series,
     effective: pd.Series | None,
     sweep: pd.DataFrame | None,
-    time: str,
+    time: Timeline,
     unit: str,
     title: str,
     groups: pd.Series | None = None,
@@ -63,7 +65,7 @@ def analysis(
     if effective is not None:
         axes[1].plot(effective, color=colour(0))
         axes[1].axhline(1, color="0.4", lw=0.8, ls=":")
-        label(axes[1], time, "Effective reproduction number", "Along the trajectory")
+        label_times(axes[1], time, "Effective reproduction number", "Along the trajectory")
     if sweep is not None:
         bifurcation(axes[-1], sweep, str(sweep.columns[0]), unit)
     return figure

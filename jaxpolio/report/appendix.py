@@ -11,7 +11,7 @@ from jaxpolio.data.schedule_files import file_schedule
 from jaxpolio.options.kinds import parse_campaigns
 from jaxpolio.options.signatures import ReportOptions, StudyOptions
 from jaxpolio.report.page import Chapter
-from jaxpolio.storage.study_files import Study
+from jaxpolio.storage.study_files import FOLDER, Study
 from jaxpolio.support.files import model_file
 from jaxpolio.support.versions import recorded_versions
 from jaxpolio.tables.references import TableReference
@@ -22,10 +22,15 @@ FROM_PYTHON = "(given in Python)"
 def repeating_chapters(options: ReportOptions) -> list[Chapter]:
     source = _source_text(options.model)
     keywords = options.keywords(StudyOptions) | ({} if options.file is None else {"file": options.file})
+    keywords = {**keywords, "ahead": options.ahead or None}  # a report's own default is to have no forecast
     study = Study(Path(source).name, _written_table(keywords)).with_keywords(seed=options.seed).without("cluster")
     made = ", ".join(f"{library} {version}" for library, version in recorded_versions().items())
-    words = f"Made with {made}. Save this as study.toml, beside the files that it names, and run `jaxpolio report`."
-    chapters = [Chapter("How to repeat this", [words], code=study.text())]
+    words = (
+        f"Made with {made}. Save this as study.toml, beside the files that it names, and give it to jaxpolio report."
+    )
+    if isinstance(options.file, Path) and options.file.parent == FOLDER:
+        words += " Its files come with the package, in jaxpolio/storage/built_in."
+    chapters = [Chapter("How to repeat this", [words], code=study.text(), folded=False)]
     if file := model_file(source):
         path, _ = file
         # As Python reads it: UTF-8, unless a mark or a coding line says otherwise.
@@ -57,4 +62,4 @@ def _written(value: object) -> object:
         return str(schedule)
     if isinstance(value, Schedule | TableReference):
         return str(value)
-    return value if isinstance(value, str | int | float | list) else FROM_PYTHON
+    return value if isinstance(value, str | int | float | list | None) else FROM_PYTHON

@@ -1,72 +1,124 @@
 """Which verbs a report runs, and with which of the study's options."""
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import TypeAlias, cast
+
+import numpy as np
 
 from jaxpolio.analysis.reproduction import has_r0
-from jaxpolio.core.model import Model
-from jaxpolio.core.values import network_of
-from jaxpolio.inference.space import keys_of
+from jaxpolio.bayes.draws import r0_draws
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import network_of, system_of
+from jaxpolio.engine.sizing import is_large
+from jaxpolio.ensembles.members import Members, members_of
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.signatures import (
     AnalyzeOptions,
     EnsembleOptions,
-    FitOptions,
     ReportOptions,
     SensitivityOptions,
     SimulateOptions,
     Source,
 )
-from jaxpolio.report import findings
+from jaxpolio.report.evidence import Evidence, evidence_of
 from jaxpolio.results.base import Result
+from jaxpolio.results.ensemble_summary import Ensemble
+from jaxpolio.results.estimates import Fitted
+from jaxpolio.results.forecasts import Forecast, Forecasts
 from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.scenarios import Scenarios
-from jaxpolio.storage.saved_fits import SavedFit
-from jaxpolio.studies.configuring import apply_setting
+from jaxpolio.results.simulation import Simulation
+from jaxpolio.results.stability import Analysis
+from jaxpolio.results.variance_shares import Sensitivity
+from jaxpolio.sampling.sources import Listed
+from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
 from jaxpolio.studies.fitted import configure, saved_fit
-from jaxpolio.support.errors import InputError
+from jaxpolio.studies.layers import scenario_options
 from jaxpolio.verbs.analyze import run_analyze
 from jaxpolio.verbs.ensemble import run_ensembles
-from jaxpolio.verbs.fit import run_fit
 from jaxpolio.verbs.sensitivity import run_sensitivity
 from jaxpolio.verbs.simulate import run_simulate
 
 BASE_SAMPLES = 4096
-PAGE_ORDER = ("fit", "scenarios", "analysis", "ensemble", "simulation", "sensitivity")
+R0_SAMPLES, R0_SAMPLES_IF_LARGE = 4096, 128
+
+Runs: TypeAlias = Ensemble | Scenarios | Simulation
 
 
-class Topic(NamedTuple):
-    name: str  # its key in the report's results
-    heading: str
-    result: Result
-    findings: list[str]
+@dataclasses.dataclass(frozen=True)
+class Contents:
+    """What the study does not call for is None. With scenarios, all but `runs` is of the first."""
+
+    configured: ConfiguredModel  # the fitted one, if there is a fit
+    evidence: Evidence
+    analysis: Analysis | None = None
+    runs: Runs | None = None
+    sensitivity: Sensitivity | None = None
+    members: Members | None = None
+    r0s: np.ndarray | None = None  # of some members, if values vary and their summary lacks R0
+    campaigns: tuple[float, ...] = ()  # their times, in any scenario
+    values_differ: bool = False  # between scenarios, beyond their campaigns
+
+    @property
+    def results(self) -> dict[str, Result]:
+        kinds = {Ensemble: "ensemble", Scenarios: "scenarios", Simulation: "simulation"}
+        named: dict[str, Result | None] = {"fit": self.evidence.fit, "analysis": self.analysis}
+        named |= {kinds[type(self.runs)]: self.runs} if self.runs else {}
+        named |= {"sensitivity": self.sensitivity, "forecast": self.evidence.forecast}
+        return {name: result for name, result in named.items() if result is not None}
+
+    @property
+    def fitted(self) -> Fitted | None:
+        """The fit, unless there is one for each group."""
+        return self.evidence.fit if isinstance(self.evidence.fit, Fitted) else None
+
+    @property
+    def free(self) -> list[str]:
+        """The values that were estimated, in any group."""
+        fit, forecast, _ = self.evidence
+        if isinstance(forecast, Forecasts):
+            return next(iter(forecast.forecasts.values())).posterior.free
+        fits = list(fit.fits.values()) if isinstance(fit, Fits) else [fit]
+        return next((each.free for each in fits if each), [])
+
+    @property
+    def varied(self) -> tuple[str, ...]:
+        """The values that have a range by assumption, and not by a fit."""
+        if self.members is None:
+            return ()
+        source = self.members.source
+        return source.names if isinstance(source, Listed) else tuple(source.distributions)
 
 
-def topics_of(options: ReportOptions) -> tuple[list[Topic], Model]:
-    """Each one that the study has, and the model that they describe: the fitted one, if there is a fit."""
+def contents_of(options: ReportOptions) -> Contents:
     options = dataclasses.replace(options, out=None)
-    source = cast(Source, options.model)
-    if options.file is None:
-        if options.wants_posterior and not _fitted_with(options, saved_fit(source, options)):
-            raise InputError(
-                "A report draws a posterior only from a case file. Name the model and the file, or drop the priors."
-            )
-        return _model_topics(source, options)
-    fit = run_fit(options.narrowed(FitOptions))
-    topic = Topic("fit", "The fit", fit, findings.of_fit(fit))
-    if isinstance(fit, Fits):
-        models = [each._configured.model for each in fit.fits.values()]
-        return [topic], models[0] if models else apply_setting(source, Setting()).model
-    others, model = _model_topics(fit, _without_setting(options))
-    return [topic, *others], model
-
-
-def _fitted_with(options: ReportOptions, fit: SavedFit | None) -> bool:
-    """Whether these priors are the fit's own, as when the study that was fitted is given beside it."""
-    if fit is None or not fit.record.draws:
-        return False
-    model, series = configure(cast(Source, options.model), options).model, fit.record.families
-    return all(key in fit.record.free for name in options.prior or {} for key in keys_of(model, name, series))
+    source, evidence = cast(Source, options.model), evidence_of(options)
+    if isinstance(evidence.forecast, Forecasts):
+        return Contents(next(iter(evidence.forecast.forecasts.values())).posterior._configured, evidence)
+    if isinstance(evidence.fit, Fits):
+        models = [each._configured for each in evidence.fit.fits.values()]
+        return Contents(models[0] if models else apply_setting(source, Setting()), evidence)
+    if evidence.has_setting:
+        source, options = cast(Source, evidence.fit), _without_setting(options)
+    forecast = evidence.forecast
+    if isinstance(forecast, Forecast):
+        unanswered = options.vary or (options.scenarios and forecast.scenarios is None)
+        if forecast._record.fit.stochastic and not unanswered:  # an ensemble would only replay the past
+            configured = configure(source, options)
+            return Contents(configured, evidence, _analysis(configured, options))
+        options = dataclasses.replace(options, until=options.until or forecast._until)
+        options = dataclasses.replace(options, scenarios=options.scenarios if forecast.scenarios is None else None)
+    if (
+        options.vary
+        or options.table is not None
+        or options.stochastic
+        or options.scenarios
+        or saved_fit(source, options)
+    ):
+        return _with_ensemble(source, options, evidence)
+    configured = configure(source, options)
+    simulation = run_simulate(_settled(configured, options).narrowed(SimulateOptions))
+    return Contents(configured, evidence, _analysis(configured, options), simulation)
 
 
 def _without_setting(options: ReportOptions) -> ReportOptions:
@@ -74,38 +126,47 @@ def _without_setting(options: ReportOptions) -> ReportOptions:
     return dataclasses.replace(options, **vars(Setting()))
 
 
-def _model_topics(source: Source, options: ReportOptions) -> tuple[list[Topic], Model]:
-    configured = configure(source, options)
-    model, start = configured.model, configured.calendar.start
-    settled = dataclasses.replace(_without_setting(options), model=model, start=start and start.isoformat())
-    topics = [_analysis(settled)] if has_r0(model) else []
-    has_members = options.vary or options.table is not None or options.stochastic or options.scenarios
-    if has_members or saved_fit(source, options):
-        topics.append(_ensemble(options.narrowed(EnsembleOptions, model=source, keep_members=False)))
+def _settled(configured: ConfiguredModel, options: ReportOptions) -> ReportOptions:
+    start = configured.calendar.start
+    return dataclasses.replace(_without_setting(options), model=configured.model, start=start and start.isoformat())
+
+
+def _with_ensemble(source: Source, options: ReportOptions, evidence: Evidence) -> Contents:
+    whole = options.narrowed(EnsembleOptions, model=source, keep_members=False)
+    runs = run_ensembles(whole)
+    first, *others = map(members_of, scenario_options(whole).values() if whole.scenarios else [whole])
+    configured = first.configured
+    sensitivity = _sensitivity(_settled(configured, options)) if options.vary and not options.stochastic else None
+    times = {time for each in (first, *others) for time in definition_of(each.configured.model).campaign_times}
+    baseline = next(iter(runs.scenarios.values())) if isinstance(runs, Scenarios) else runs
+    r0s = None if "r0" in baseline.summary.index else _r0s(first)
+    differ = any({"set", "scale", "preset"} & set(changes) for changes in (options.scenarios or {}).values())
+    analysis = _analysis(configured, options)
+    return Contents(configured, evidence, analysis, runs, sensitivity, first, r0s, tuple(sorted(times)), differ)
+
+
+def _r0s(members: Members) -> np.ndarray | None:
+    model, source = members.configured.model, members.source
+    if not (source.names and has_r0(model)):
+        return None
+    size = R0_SAMPLES_IF_LARGE if is_large(system_of(model)) else R0_SAMPLES
+    if isinstance(source, Listed):  # which may be sorted
+        sample = source.values[:, np.random.default_rng(0).permutation(members.size)[:size]]
     else:
-        simulation = run_simulate(settled.narrowed(SimulateOptions))
-        topics.append(Topic("simulation", "The trajectory", simulation, findings.of_simulation(simulation)))
-    if options.vary and not options.stochastic:
-        topics.append(_sensitivity(settled, model))
-    return topics, model
+        sample = source.take(0, min(size, members.size))
+    return r0_draws(model, dict(zip(source.names, sample, strict=True)))
 
 
-def _analysis(options: ReportOptions) -> Topic:
+def _analysis(configured: ConfiguredModel, options: ReportOptions) -> Analysis | None:
+    if not has_r0(configured.model):
+        return None
     if options.stochastic:  # its step and tolerance are not meant for the ODE
         options = dataclasses.replace(options, dt=None, tolerance=None)
-    analysis = run_analyze(options.narrowed(AnalyzeOptions))
-    return Topic("analysis", "R0, its sensitivities, and stability", analysis, findings.of_analysis(analysis))
+    return run_analyze(_settled(configured, options).narrowed(AnalyzeOptions))
 
 
-def _ensemble(options: EnsembleOptions) -> Topic:
-    result = run_ensembles(options)
-    if isinstance(result, Scenarios):
-        return Topic("scenarios", "Scenarios", result, findings.of_scenarios(result))
-    return Topic("ensemble", "The range of outcomes", result, findings.of_ensemble(result))
-
-
-def _sensitivity(options: ReportOptions, model: Model) -> Topic:
+def _sensitivity(options: ReportOptions) -> Sensitivity:
+    model = cast(Model, options.model)
     infections = [f"total_{link.name}" for link in network_of(model).links if link.infection]
     outcome = options.outcome or next(iter(infections), f"final_{model.compartments[0]}")
-    result = run_sensitivity(options.narrowed(SensitivityOptions, members=BASE_SAMPLES, outcome=outcome))
-    return Topic("sensitivity", "Sensitivity over the whole ranges", result, findings.of_sensitivity(result))
+    return run_sensitivity(options.narrowed(SensitivityOptions, members=BASE_SAMPLES, outcome=outcome))

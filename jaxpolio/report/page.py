@@ -2,9 +2,10 @@
 
 import base64
 import html
+import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from jaxpolio.plots.style import figure_bytes
 from jaxpolio.results.display import Section, section_html
@@ -13,37 +14,79 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+DATE = re.compile(r"\b\d{4}-\d\d-\d\d\b")
+NARROW = 5.5  # inches of a figure that can stand beside text, and that a phone shows whole
+
+
+class Doubt(NamedTuple):
+    """A warning."""
+
+    text: str
+
+
+class Limit(NamedTuple):
+    """What a number takes for granted, even where nothing is amiss."""
+
+    text: str
+
+
+Part: TypeAlias = Section | Doubt | Limit
+
+
+class Answer(NamedTuple):
+    question: str
+    parts: list[Part]  # whose plain sentences are the findings
+    figure: "Figure | None" = None
+    below: Sequence[Part] = ()  # across the page
 
 
 class Chapter(NamedTuple):
     heading: str
-    sections: list[Section]
+    parts: Sequence[Part]
     figure: "Figure | None" = None
     code: str = ""
+    digits: int = 3  # in its tables
+    folded: bool = True
 
 
-def _figure(figure: "Figure", description: str) -> str:
-    inches, data = figure.get_figwidth(), base64.b64encode(figure_bytes(figure, "png", dpi=170)).decode()
-    wide = ' class="wide"' if inches > 7 else ""
-    source = f'alt="{html.escape(description)}" src="data:image/png;base64,{data}"'
-    return f'<figure><img{wide} width="{round(100 * inches)}" {source}></figure>'
+def _part(part: Part, digits: int = 3) -> str:
+    """A browser would break a date at its hyphens."""
+    return DATE.sub(r"<time>\g<0></time>", _escaped(part, digits))
+
+
+def _escaped(part: Part, digits: int) -> str:
+    if isinstance(part, Doubt):
+        return f'<p class="doubt"><strong>Caution.</strong> {html.escape(part.text)}</p>'
+    return f'<p class="limit">{html.escape(part.text)}</p>' if isinstance(part, Limit) else section_html(part, digits)
+
+
+def _figure(figure: "Figure | None", description: str) -> str:
+    if figure is None:
+        return ""
+    inches, data = figure.get_figwidth(), base64.b64encode(figure_bytes(figure, "png", dpi=190)).decode()
+    source = f'alt="Figure: {html.escape(description)}" src="data:image/png;base64,{data}"'
+    return f'<figure class="{"wide" if inches > NARROW else ""}"><img width="{round(100 * inches)}" {source}></figure>'
+
+
+def _answer(answer: Answer) -> str:
+    layout = "beside" if answer.figure and answer.figure.get_figwidth() <= NARROW else ""
+    words, figure = "".join(map(_part, answer.parts)), _figure(answer.figure, answer.question)
+    return (
+        f'<section class="answer"><h2>{html.escape(answer.question)}</h2>'
+        f'<div class="{layout}"><div>{words}</div>{figure}</div>{"".join(map(_part, answer.below))}</section>'
+    )
 
 
 def _chapter(chapter: Chapter) -> str:
-    lead, *rest = map(section_html, chapter.sections)
-    figure = _figure(chapter.figure, f"Figure: {chapter.heading}") if chapter.figure else ""
+    lead, *rest = (_part(part, chapter.digits) for part in chapter.parts)
     code = f"<pre>{html.escape(chapter.code)}</pre>" if chapter.code else ""
-    return f"<section><h2>{html.escape(chapter.heading)}</h2>{lead}{figure}{''.join(rest)}{code}</section>"
+    return (
+        f"<details{'' if chapter.folded else ' open'}><summary>{html.escape(chapter.heading)}</summary>"
+        f"{lead}{_figure(chapter.figure, chapter.heading)}{''.join(rest)}{code}</details>"
+    )
 
 
-def _box(heading: str, items: Sequence[str]) -> str:
-    points = "".join(f"<li>{html.escape(item)}</li>" for item in items)
-    return f'<section id="{heading.lower()}"><h2>{heading}</h2><ul>{points}</ul></section>' if items else ""
-
-
-def page(
-    title: str, description: str, findings: Sequence[str], warnings: Sequence[str], chapters: Sequence[Chapter]
-) -> str:
+def page(title: str, description: str, answers: Sequence[Answer], chapters: Sequence[Chapter]) -> str:
     style = Path(__file__).with_suffix(".css").read_text("utf-8")
     return "\n".join(
         [
@@ -51,10 +94,11 @@ def page(
             f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
             f"<title>{html.escape(title)}</title><style>{style}</style></head>",
-            f"<body><h1>{html.escape(title)}</h1>{section_html(description) if description else ''}",
-            _box("Findings", findings),
-            _box("Warnings", warnings),
+            f"<body><header><h1>{html.escape(title)}</h1>{section_html(description) if description else ''}</header>",
+            '<main id="findings">',
+            *map(_answer, answers),
+            '</main><section id="details"><h2>Details, for modellers</h2>',
             *map(_chapter, chapters),
-            "</body></html>\n",
+            "</section></body></html>\n",
         ]
     )

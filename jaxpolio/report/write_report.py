@@ -2,26 +2,25 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.core.model import Model
 from jaxpolio.ensembles.remarks import FROM_THE_FIT
-from jaxpolio.options.signatures import DescribeOptions, ReportOptions
+from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report.appendix import repeating_chapters
-from jaxpolio.report.contents import PAGE_ORDER, Topic, topics_of
-from jaxpolio.report.page import Chapter, page
+from jaxpolio.report.chapters import chapters_of
+from jaxpolio.report.contents import contents_of
+from jaxpolio.report.page import page
+from jaxpolio.report.questions import answers_of
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
-from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import InputError, JaxpolioWarning
 from jaxpolio.support.files import check_free, write_atomically
 from jaxpolio.verbs.calling import verb
-from jaxpolio.verbs.describe import run_describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,6 +59,8 @@ class Report(Result):
 def write_report(options: ReportOptions) -> Report:
     """Make one self-contained HTML page from a study, or from a model. Keywords override the study.
 
+    It leads with what the study asks: its `scenarios`, a forecast if it has `ahead`, its fit, or the range of outcomes.
+
     Returns:
         The `findings` as sentences, the `results` behind them by name, and the page as `html`.
 
@@ -70,15 +71,14 @@ def write_report(options: ReportOptions) -> Report:
     out = None if options.out is None else _page_path(Path(options.out), options.overwrite)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxpolioWarning)
-        topics, model = topics_of(options)
-    results = {topic.name: topic.result for topic in topics}
-    topics.sort(key=lambda topic: PAGE_ORDER.index(topic.name))
-    said, doubts = [sentence for topic in topics for sentence in topic.findings], _warnings(results)
-    chapters = [*_chapters(model, topics), *repeating_chapters(options)]
-    text = page(options.title or f"Report on {model.name}", options.description or "", said, doubts, chapters)
+        contents = contents_of(options)
+    answers, chapters = answers_of(contents, options), [*chapters_of(contents), *repeating_chapters(options)]
+    title = options.title or f"Report on {contents.configured.model.name}"
+    text = page(title, options.description or "", answers, chapters)
+    findings = [part for answer in answers for part in answer.parts if isinstance(part, str)]
     if out is not None:
         write_atomically(out, text.encode(errors="replace"))  # a file's name may have bytes that are no text
-    return Report(said, doubts, results, text, out)
+    return Report(findings, _warnings(contents.results), contents.results, text, out)
 
 
 def _page_path(out: Path, overwrite: bool) -> Path:
@@ -92,13 +92,3 @@ def _warnings(results: Mapping[str, Result]) -> list[str]:
     """Each one once, although an ensemble repeats those of its fit."""
     messages = dict.fromkeys(message for result in results.values() for message in result.warnings)
     return [message for message in messages if not ("fit" in results and message.startswith(FROM_THE_FIT))]
-
-
-def _chapters(model: Model, topics: Sequence[Topic]) -> list[Chapter]:
-    catalogue = run_describe(DescribeOptions(model))
-    headed = [(topic.heading, topic.result) for topic in topics]
-    for topic in topics:
-        if isinstance(topic.result, Scenarios):
-            headed += [(f"Scenario: {name}", each) for name, each in topic.result.scenarios.items()]
-    first = Chapter("The model", catalogue._sections()[:2], catalogue._figure())
-    return [first, *(Chapter(heading, result._sections(), result._figure()) for heading, result in headed)]

@@ -1,7 +1,7 @@
 """The shape that all results share: sections to read, a JSON document, tables to save and a figure."""
 
 import textwrap
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -106,3 +106,11 @@ class Result:
 
     def _repr_html_(self) -> str:
         return "\n".join(map(section_html, self._sections() + [f"Warning: {message}" for message in self.warnings]))
+
+
+def named_warnings(results: Mapping[str, Result]) -> list[str]:
+    """Each with the name of its result, but only once if all of several have it."""
+    first, *others = [each.warnings for each in results.values()] or [[]]
+    shared = [message for message in first if others and all(message in each for each in others)]
+    own = [f"{name}: {message}" for name, each in results.items() for message in each.warnings if message not in shared]
+    return shared + own

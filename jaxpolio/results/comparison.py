@@ -53,7 +53,7 @@ class Comparison(Result):
         from jaxpolio.plots.courses import side_by_side
 
         y = f"{self._reference.name} ({self._configured.model.unit})"
-        return side_by_side(self._curves, self._reference, self._configured.time_label, y, self._configured.title)
+        return side_by_side(self._curves, self._reference, self._configured.timeline, y, self._configured.title)
 
 
 def _rounded(value: float) -> float:

@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import shutil
 import sys
 from collections.abc import Iterable
@@ -12,6 +13,7 @@ import pandas as pd
 Section: TypeAlias = str | pd.DataFrame
 WIDEST, NARROWEST = 110, 60  # characters in a line
 MOST_LABELS = 16  # in a table to read
+NUMBER = re.compile(r"–|-?infinity|(under |over )?-?[\d,.]+(e[-+]\d+)?%?( more| fewer)?( \(.*\))?")  # as it is shown
 
 
 def show(value: object, digits: int = 6) -> str:
@@ -28,6 +30,12 @@ def show(value: object, digits: int = 6) -> str:
     return f"{value + 0.0:,.{digits}g}"
 
 
+def count_text(count: float, column: str) -> str:
+    """With what it is a count of, as far as its column's name says."""
+    number = show(float(count))
+    return f"{number} cases" if column.lower() in ("cases", "rows") else f"{number} in “{column}”"
+
+
 def chance_text(chance: float) -> str:
     """A sample cannot show that something is certain, or impossible."""
     if not 0.001 <= chance <= 0.999:
@@ -35,14 +43,18 @@ def chance_text(chance: float) -> str:
     return f"{chance:.0%}" if 0.095 <= chance < 0.905 else f"{chance:.1%}"
 
 
-def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.reset_index(drop=table.index.names == [None])
-    return table.astype(object).map(lambda cell: show(cell.item() if hasattr(cell, "item") else cell))
+def _shown(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
+    """Whole numbers are counts, or were rounded before."""
+
+    def shown(cell: object) -> str:
+        value = cell.item() if hasattr(cell, "item") else cell
+        return show(value, 6 if isinstance(value, float) and value.is_integer() else digits)
+
+    return table.reset_index(drop=table.index.names == [None]).astype(object).map(shown)
 
 
-def _is_text(table: pd.DataFrame) -> list[bool]:
-    table = table.reset_index(drop=table.index.names == [None])
-    return [not pd.api.types.is_numeric_dtype(kind) or pd.api.types.is_bool_dtype(kind) for kind in table.dtypes]
+def _is_text(shown: pd.DataFrame) -> list[bool]:
+    return [not all(map(NUMBER.fullmatch, column)) for _, column in shown.items()]
 
 
 def line_width() -> int:
@@ -55,7 +67,7 @@ def table_text(table: pd.DataFrame) -> str:
     """Aligned columns, with text to the left and numbers to the right. Those that do not fit go below, in turn."""
     shown = _shown(table)
     columns: list[list[str]] = []
-    for name, text in zip(shown, _is_text(table), strict=True):
+    for name, text in zip(shown, _is_text(shown), strict=True):
         cells = ["".join(c if c.isprintable() else " " for c in str(cell)) for cell in (name, *shown[name])]
         room = line_width() - (len(columns[0][0]) + 2 if columns else line_width() // 2)
         cells = [cell if len(cell) <= room else f"{cell[: room - 1]}…" for cell in cells]
@@ -70,10 +82,11 @@ def table_text(table: pd.DataFrame) -> str:
     return "\n\n".join("\n".join("  ".join(row).rstrip() for row in zip(*part, strict=True)) for part in parts)
 
 
-def section_html(section: Section) -> str:
+def section_html(section: Section, digits: int = 6) -> str:
     if isinstance(section, str):
         return f"<p>{html.escape(section)}</p>"
-    shown, sides = _shown(section), ["left" if text else "right" for text in _is_text(section)]
+    shown = _shown(section, digits)
+    sides = ["left" if text else "right" for text in _is_text(shown)]
 
     def row(tag: str, cells: Iterable[object]) -> str:
         texts = [html.escape(str(cell)) for cell in cells]

@@ -1,29 +1,33 @@
 """What a stochastic forecast adds for its reader: the chance that the infection is gone, and the scenarios."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import pandas as pd
 
-from jaxpolio.data.periods import when_text
 from jaxpolio.results.display import Section, chance_text, thinned
 from jaxpolio.storage.forecast_records import ForecastRecord
+
+When: TypeAlias = Callable[[float | str], str]  # words a period's end
 
 SURE = 0.95
 HEADINGS = {"extinct": "gone", "extinct_if_no_cases": "gone, if nothing is counted", "no_cases": "nothing is counted"}
 
 
-def elimination_sections(table: pd.DataFrame) -> list[Section]:
+def elimination_sections(table: pd.DataFrame, when: When) -> list[Section]:
     silent = table["no_cases"].notna().any()
     shown = table.set_index("end")[list(HEADINGS)[: 3 if silent else 1]].map(chance_text).rename(columns=HEADINGS)
     lead = "The chances by the end of each period ahead, given the counts so far:"
-    return [lead, *thinned(shown), *([_silence_text(table)] if silent else [])]
+    return [lead, *thinned(shown), *([silence_text(table, when)] if silent else [])]
 
 
-def _silence_text(table: pd.DataFrame) -> str:
+def silence_text(table: pd.DataFrame, when: When) -> str:
     chances = table["extinct_if_no_cases"]
     if (sure := table[chances >= SURE]).size:
         periods = sure["horizon"].iloc[0]
         return (
             f"If nothing is counted for {periods} more period{'s' * int(periods > 1)}, until "
-            f"{when_text(sure['end'].iloc[0])}, the chance that the infection is gone is at least {SURE:.0%}."
+            f"{when(sure['end'].iloc[0])}, the chance that the infection is gone is at least {SURE:.0%}."
         )
     if chances.isna().any():
         return "Where there is a dash, too few draws stay silent for so long to say what that would mean."
@@ -45,7 +49,7 @@ def scenarios_table(record: ForecastRecord) -> pd.DataFrame:
     return table
 
 
-def scenario_sections(table: pd.DataFrame, record: ForecastRecord) -> list[Section]:
+def scenario_sections(table: pd.DataFrame, end: str) -> list[Section]:
     shown = table.rename(columns={"q0.025": "2.5%", "q0.5": "median", "q0.975": "97.5%", "extinct": "gone"})
     for column in {"mean", "averted"} & set(shown):
         shown[column] = shown[column].map(lambda value: float(f"{value:.3g}"))
@@ -53,7 +57,7 @@ def scenario_sections(table: pd.DataFrame, record: ForecastRecord) -> list[Secti
         shown["gone"] = shown["gone"].map(chance_text)
     lead = (
         f"Each scenario acts from the end of the data. These are its counts to come until "
-        f"{when_text(record.periods[-1].end)}, how many fewer than the first one's they are on average, and the chance "
+        f"{end}, how many fewer than the first one's they are on average, and the chance "
         "that the infection is then gone:"
     )
     return [lead, shown]

@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.results.base import Result
 from jaxpolio.results.by_stratum import totals_first, with_strata
-from jaxpolio.results.display import Section
+from jaxpolio.results.display import Section, chance_text
+from jaxpolio.results.rounding import known
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import EnsembleRecord, FinishedEnsemble
 from jaxpolio.studies.accounts import account_text
 from jaxpolio.support.documents import Document
+from jaxpolio.tables.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,6 +65,19 @@ class Ensemble(Result):
     def seconds(self) -> dict[str, float]:
         return dataclasses.asdict(self._record.seconds)
 
+    @property
+    def _timeline(self) -> Timeline:
+        return Timeline.of_label(self._record.labels.time)
+
+    @property
+    def _by_chance(self) -> bool:
+        return self._record.account.scheme == MULTINOMIAL
+
+    def _known(self, outcome: str) -> tuple[str, str, str]:
+        """Its median, and the range of 95% of the members."""
+        median, low, high = self.summary.loc[outcome, ["q0.5", "q0.025", "q0.975"]]
+        return known(median, low, high, counted=outcome.startswith("total_") and high >= 1)
+
     def _sections(self) -> list[Section]:
         record = self._record
         heading = (
@@ -73,8 +89,8 @@ class Ensemble(Result):
         return [
             heading,
             *totals_first(table, "mean", bool(record.labels.strata)),
-            *r0_findings(record),
-            *extinction_findings(record),
+            *_r0_findings(record),
+            *_extinction_findings(record),
             *record.notes,
         ]
 
@@ -92,7 +108,7 @@ class Ensemble(Result):
         title = f"{record.title}: {record.members - self.failed:,} members"
         if labels.strata and any("@" in name for name in labels.variables):
             return self._strata_figure(title)
-        return fans(self.bands, labels.variables, labels.time, labels.unit, title)
+        return fans(self.bands, labels.variables, self._timeline, labels.unit, title)
 
     def _strata_figure(self, title: str) -> "Figure":
         from jaxpolio.plots.by_group import Courses, strata_figure
@@ -107,20 +123,20 @@ class Ensemble(Result):
                 totals[labels.variables[head]] = rows
         unit = labels.unit.capitalize()
         parts = [Courses(f"{heading}, by group", rows, unit) for heading, rows in groups.items()]
-        return strata_figure(Courses("Totals", totals, unit), parts, labels.time, title)
+        return strata_figure(Courses("Totals", totals, unit), parts, self._timeline, title)
 
     def _failure(self) -> str | None:
         return "Every member failed." if self.failed == self._record.members else None
 
 
-def r0_findings(record: EnsembleRecord) -> list[str]:
+def _r0_findings(record: EnsembleRecord) -> list[str]:
     r0 = record.outcomes.get("r0")
     if r0 is None or r0.share_above_1 is None or not r0.count:
         return []
-    return [f"R0 is above 1 in {100 * r0.share_above_1:.4g}% of members."]
+    return [f"R0 is above 1 in {chance_text(r0.share_above_1)} of members."]
 
 
-def extinction_findings(record: EnsembleRecord) -> list[str]:
+def _extinction_findings(record: EnsembleRecord) -> list[str]:
     extinct = record.outcomes.get("extinct")
     if extinct is None or extinct.interval is None:
         return []

@@ -9,7 +9,8 @@ from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.core.model import Model
 from jaxpolio.inference.problems import Problem
 from jaxpolio.results.base import Result
-from jaxpolio.results.display import Section, show, thinned
+from jaxpolio.results.display import Section, thinned
+from jaxpolio.results.rounding import estimate_of, known, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.support.documents import Document
@@ -41,8 +42,19 @@ class Fitted(Result):
     def _subject(self) -> str:
         return subject_text(self._problem, "fitted to")
 
+    def _when(self, end: float | str) -> str:
+        return self._problem.when(end)
+
+    def _known(self, name: str) -> tuple[str, str, str]:
+        """An estimate and its interval, as a reader is told them."""
+        return (known if self._record.draws else estimate_of)(*self.estimates.loc[name, ["value", "low", "high"]])
+
+    def _shown_estimates(self) -> pd.DataFrame:
+        texts = pd.DataFrame(map(self._known, self.estimates.index), self.estimates.index, ["value", "2.5%", "97.5%"])
+        return texts.join(self.estimates.filter(["method", "prior", "fixed_by"]))
+
     def _shown_periods(self) -> list[Section]:
-        return thinned(self.periods.rename(columns=INTERVAL), 60)
+        return thinned(periods_to_read(self.periods), 60)
 
     def _document(self) -> Document:
         return encoded(self._record)
@@ -54,9 +66,8 @@ class Fitted(Result):
     def _title(self) -> str:
         if "r0" not in self.estimates.index:
             return self._configured.title
-        r0, low, high = self.estimates.loc["r0", ["value", "low", "high"]]
         when = " at the start" if timing_notes(self._model, "R0") else ""
-        return f"{self._configured.title}: R0{when} = {r0:.2f} (95% interval {low:.2f} to {high:.2f})"
+        return f"{self._configured.title}: R0{when} = {with_interval(self._known('r0'))}"
 
     @property
     def _time_label(self) -> str:
@@ -73,14 +84,19 @@ def subject_text(problem: Problem, relation: str) -> str:
     return f"{problem.configured.title}: {pairs} in {periods} periods ({problem.likelihood})."
 
 
-def foreseen_table(periods: pd.DataFrame) -> pd.DataFrame:
-    """Rounded, since particles fix no more."""
-    return periods.assign(expected=[float(f"{each:.3g}") for each in periods["expected"]]).rename(columns=INTERVAL)
+def periods_to_read(periods: pd.DataFrame) -> pd.DataFrame:
+    """What the model expects is rounded as its band allows."""
+    columns = ["expected", "low", "high"]
+    rows = periods[columns].itertuples(index=False)
+    whole = bool((periods["observed"].dropna() % 1 == 0).all())
+    texts = pd.DataFrame([known(value, low, high, whole) for value, low, high in rows], periods.index, columns)
+    band = [name for name in INTERVAL if (periods[name].dropna() % 1 != 0).any()]
+    return periods.assign(**texts[["expected", *band]]).rename(columns=INTERVAL)
 
 
 def time_label_of(problem: Problem) -> str:
     unit = problem.data[0].unit
-    return f"Time ({unit}s)" if unit else problem.configured.time_label
+    return f"Time ({unit}s)" if unit else problem.configured.timeline.label
 
 
 def series_panels(problem: Problem, periods: pd.DataFrame, heading: str = "") -> list["Panel"]:
@@ -117,11 +133,11 @@ class Fit(Fitted):
 
     def _sections(self) -> list[Section]:
         heading = (
-            f"{self._subject} Log-likelihood {show(self.log_likelihood)}, AIC {show(self.aic)}. "
+            f"{self._subject} Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}. "
             f"{'Converged' if self.converged else 'NOT CONVERGED'}; "
             f"{self._record.starts_at_best} of {self._record.starts} starts reached this optimum."
         )
-        return [heading, self.estimates.rename(columns=INTERVAL), *self._shown_periods(), *self._record.notes]
+        return [heading, self._shown_estimates(), *self._shown_periods(), *self._record.notes]
 
     def _figure(self) -> "Figure":
         from jaxpolio.plots.fits import fits

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.data.periods import when_text
 from jaxpolio.inference.problems import Problem
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, chance_text, show, thinned
-from jaxpolio.results.estimates import FORESEEN, foreseen_table, series_panels, subject_text, time_label_of
+from jaxpolio.results.estimates import FORESEEN, periods_to_read, series_panels, subject_text, time_label_of
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.filter_records import FilterRecord
 from jaxpolio.support.documents import Document
@@ -39,6 +38,10 @@ class Filtered(Result):
         self.periods, self.states = pd.DataFrame(record.periods), pd.DataFrame(record.states)
         self._record, self._problem = record, problem
 
+    @property
+    def _end(self) -> str:
+        return self._problem.when(self.periods["end"].iloc[-1])
+
     def _heading(self) -> str:
         record = self._record
         error = f" ± {record.standard_error:.2g} (its standard error)" if math.isfinite(record.standard_error) else ""
@@ -52,18 +55,21 @@ class Filtered(Result):
 
     def _findings(self) -> list[str]:
         sentence = (
-            f"The chance that the infection is gone by {when_text(self.periods['end'].iloc[-1])} is "
+            f"The chance that the infection is gone by {self._end} is "
             f"{chance_text(self.extinct)}. That takes the model's values as known; `fit --stochastic` does not."
         )
         return [] if math.isnan(self.extinct) else [sentence]
 
     def _sections(self) -> list[Section]:
-        periods = foreseen_table(self.periods).assign(effective=self.periods["effective"].round())
+        periods = periods_to_read(self.periods).assign(effective=self.periods["effective"].round())
         if "extinct" in periods:
             periods["extinct"] = periods["extinct"].map(chance_text)
         last = self.states.iloc[-len(self._problem.model.compartments) :].set_index("compartment")
         last = last[["q0.025", "q0.5", "q0.975"]].set_axis(["2.5%", "median", "97.5%"], axis=1)
-        ending = [f"The hidden state at the end of {when_text(self.periods['end'].iloc[-1])}:", *thinned(last, 60)]
+        ending = [
+            f"The hidden state at the end of {self._end}:",
+            *thinned(last, 60),
+        ]
         return [
             self._heading(),
             *self._findings(),

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxpolio.core.model import Model
-from jaxpolio.data.periods import when_text
-from jaxpolio.results.base import Result
-from jaxpolio.results.display import Section, largest, show, thinned
+from jaxpolio.results.base import Result, named_warnings
+from jaxpolio.results.display import Section, count_text, largest, show, thinned
 from jaxpolio.results.elimination import elimination_curves, elimination_sections, scenario_sections, scenarios_table
 from jaxpolio.results.grouped_fits import skipped_text
 from jaxpolio.results.posterior import Posterior
+from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.forecast_records import ForecastRecord, FutureRecord, ScoreRecord
 from jaxpolio.support.documents import Document
@@ -44,49 +44,65 @@ class Forecast(Result):
     def model(self) -> Model:
         return self.posterior.model
 
+    @property
+    def _now(self) -> str:
+        return self.posterior._when(self._record.fit.periods[-1].end)
+
+    @property
+    def _then(self) -> str:
+        return self.posterior._when(self._record.periods[-1].end)
+
+    @property
+    def _until(self) -> float:
+        """The end of the last period ahead, in model time."""
+        return self.posterior._problem.continued(self._record.periods[-1].horizon).until
+
     def _findings(self) -> list[str]:
-        record = self._record
-        sentences = []
+        """Of the totals."""
+        record, sentences = self._record, []
         columns = dict(zip(record.fit.families, record.fit.series.values(), strict=True))
         for name, total in ((name, total) for name, total in record.totals.items() if name in columns):
-            ends = [total.quantiles[level] for level in ("0.025", "0.5", "0.975")]
-            # Enough digits to show what is added to a large total.
-            digits = max(3, len(f"{ends[-1]:.0f}") - len(f"{ends[-1] - total.seen:.0f}") + 2)
-            low, median, high = (show(end, digits) for end in ends)
+            median, low, high = (total.quantiles[level] for level in ("0.5", "0.025", "0.975"))
+            more = with_interval(known(median - total.seen, low - total.seen, high - total.seen, True), noun="more")
             sentences.append(
-                f"The total of {columns[name]} in the periods counted so far is {show(total.seen)}. "
-                f"By {when_text(record.periods[-1].end)}, it is forecast at {median} (95% interval {low} to {high})."
+                f"So far, {count_text(total.seen, columns[name])} were counted. By {self._then}, the forecast is "
+                f"{more}, for a total of {with_interval(known(median, low, high, True), '')}."
             )
-        for name, scores in record.backtest.series.items() if record.backtest else ():
-            sentences.append(backtest_text(scores, name if len(columns) > 1 else ""))
         return sentences
+
+    def _backtest_findings(self) -> list[str]:
+        series = self._record.backtest.series if self._record.backtest else {}
+        return [_backtest_text(scores, name if len(series) > 1 else "") for name, scores in series.items()]
+
+    def _together(self) -> pd.DataFrame:
+        """The periods ahead. In a joint fit, those of the sum of all labels."""
+        return _periods_table(self._record.all_labels) if self._record.all_labels else self.periods
 
     def _sections(self) -> list[Section]:
         counted = " and ".join(dict.fromkeys(self._record.fit.series.values()))
-        table = self.periods.filter(["series", "start", "end", *SHOWN]).rename(columns=SHOWN)
+        table = self._together().filter(["series", "start", "end", *SHOWN]).rename(columns=SHOWN)
         sections: list[Section] = [
-            f"Forecast of {counted}, as they would be counted, after {when_text(self._record.fit.periods[-1].end)}:",
-            *(self._by_label() if self._record.fit.joint else [*thinned(table, 60), *self._findings()]),
+            f"Forecast of {counted}, as they would be counted, after {self._now}:",
+            *thinned(table, 60),
+            *self._findings(),
+            *self._backtest_findings(),
+            *self._by_label(),
         ]
         if self.elimination is not None:
-            sections += [*self.posterior._findings(), *elimination_sections(self.elimination)]
+            sections += [*self.posterior._findings(), *elimination_sections(self.elimination, self.posterior._when)]
         if self.scenarios is not None:
-            sections += scenario_sections(self.scenarios, self._record)
+            sections += scenario_sections(self.scenarios, self._then)
         if self.backtest is not None:
             sections += thinned(_by_cut(self.backtest), 60)
         return [*sections, self.posterior._heading(), self.posterior._shown_estimates(), *self._record.fit.notes]
 
     def _by_label(self) -> list[Section]:
-        """The sum of all labels first, and then each one's total. --json and --out have each one's periods."""
+        """Each one's total. --json and --out have each one's periods."""
         record = self._record
-        together = (
-            _periods_table(record.all_labels or []).filter(["series", "start", "end", *SHOWN]).rename(columns=SHOWN)
-        )
-        sections = [*thinned(together, 60), *self._findings()]
         joint = {name: each for name, each in record.totals.items() if name in (record.fit.joint or {})}
         rows = {name: {"seen": each.seen} | _columns(each.quantiles) for name, each in joint.items()}
         table = pd.DataFrame.from_dict(rows, orient="index").filter(["seen", *SHOWN]).rename(columns=SHOWN)
-        return sections + (largest(table.rename_axis("total"), "median") if rows else [])
+        return largest(table.rename_axis("total"), "median") if rows else []
 
     def _document(self) -> Document:
         return encoded(self._record)
@@ -109,7 +125,7 @@ class Forecast(Result):
     def _figure(self) -> "Figure":
         from jaxpolio.plots.fans import Fan, forecast_figure
 
-        title = f"{self.posterior._configured.title}: forecast after {when_text(self._record.fit.periods[-1].end)}"
+        title = f"{self.posterior._configured.title}: forecast after {self._now}"
         fans = [Fan(*each) for each in self._fans()]
         return forecast_figure(
             fans, self.posterior._time_label, title, bool(self._record.fit.stochastic), elimination_curves(self._record)
@@ -121,7 +137,7 @@ class Forecasts(Result):
 
     def __init__(self, forecasts: dict[str, Forecast], skipped: dict[str, str], by: str) -> None:
         self.forecasts, self._skipped, self._by = forecasts, skipped, by
-        self.warnings = [f"{name}: {message}" for name, each in forecasts.items() for message in each.warnings]
+        self.warnings = named_warnings(forecasts)
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -151,10 +167,14 @@ class Forecasts(Result):
         if "extinct" in self.summary:
             sections.append(
                 "extinct is the chance that the infection is gone at the end of a group's counts. --json has that "
-                "chance for each period ahead, and any scenarios."
+                "chance for each period ahead."
             )
-        sections += [backtest_text(self._scores, "all groups")] if self._scores else []
-        return sections + skipped_text(self._skipped)
+        for name, each in self.forecasts.items():
+            sections += [] if each.scenarios is None else [f"{name}:", *scenario_sections(each.scenarios, each._then)]
+        return [*sections, *self._backtest_findings(), *skipped_text(self._skipped)]
+
+    def _backtest_findings(self) -> list[str]:
+        return [_backtest_text(self._scores, "all groups")] if self._scores else []
 
     def _document(self) -> Document:
         groups = {name: each.to_dict() for name, each in self.forecasts.items()}
@@ -201,7 +221,7 @@ def _by_cut(rows: pd.DataFrame) -> pd.DataFrame:
     return table.map(lambda value: float(f"{value:.3g}"))
 
 
-def backtest_text(scores: ScoreRecord, subject: str = "") -> str:
+def _backtest_text(scores: ScoreRecord, subject: str = "") -> str:
     verdict = "better than" if scores.score < scores.baseline_score else "no better than"
     verdict = "WORSE than" if scores.score > scores.baseline_score else verdict
     return (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.data.periods import Periods
-from jaxpolio.results.base import Result
+from jaxpolio.results.base import Result, named_warnings
 from jaxpolio.results.display import Section
 from jaxpolio.results.estimates import Fitted
 from jaxpolio.support.documents import Document
@@ -30,7 +30,7 @@ class Fits(Result, Generic[Each]):
     _by: str
 
     def __post_init__(self) -> None:
-        self.warnings = [f"{name}: {message}" for name, fit in self.fits.items() for message in fit.warnings]
+        self.warnings = named_warnings(self.fits)
 
     @property
     def summary(self) -> pd.DataFrame:

@@ -1,16 +1,14 @@
 """The result of a fit with priors."""
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 from jaxpolio.core.model import Model
-from jaxpolio.data.periods import when_text
 from jaxpolio.inference.problems import Problem
-from jaxpolio.results.display import Section, chance_text, show, thinned
-from jaxpolio.results.estimates import FORESEEN, INTERVAL, Fitted, foreseen_table
+from jaxpolio.results.display import Section, chance_text, show
+from jaxpolio.results.estimates import FORESEEN, Fitted
 from jaxpolio.sampling.distributions import parse_distribution
 from jaxpolio.storage.exports import netcdf_bytes
 from jaxpolio.storage.folder_layout import parquet_bytes
@@ -54,20 +52,10 @@ class Posterior(Fitted):
             return []
         end = self.periods.dropna(subset="observed")["end"].max()
         gone = f"the chance that the infection is gone by then is {chance_text(self.extinct)}"
-        return [f"Given the counts up to {when_text(end)}, {gone}."]
-
-    def _shown_estimates(self) -> pd.DataFrame:
-        """Rounded, since the draws fix no more."""
-        table = self.estimates[["value", "low", "high", "prior", "fixed_by"]].copy()
-        digits = [max(3, _digits_to_tell(row.value, row.sd)) for row in self.estimates.itertuples()]
-        for column in ("value", "low", "high"):
-            table[column] = [float(f"{value:.{count}g}") for value, count in zip(table[column], digits, strict=True)]
-        return table.rename(columns=INTERVAL)
+        return [f"Given the counts up to {self._when(end)}, {gone}."]
 
     def _sections(self) -> list[Section]:
-        periods = (
-            [*thinned(foreseen_table(self.periods), 60), FORESEEN] if self._record.stochastic else self._shown_periods()
-        )
+        periods = self._shown_periods() + [FORESEEN] * bool(self._record.stochastic)
         return [self._heading(), *self._findings(), self._shown_estimates(), EXPLANATION, *periods, *self._record.notes]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -84,8 +72,3 @@ class Posterior(Fitted):
             distribution = parse_distribution(name, self._record.estimates[name].prior, 0, domain)
             priors[name] = distribution.below_cut
         return posterior_figure(self.draws[self.free], priors, self._panels(), self._time_label, self._title)
-
-
-def _digits_to_tell(value: float, sd: float) -> int:
-    """Significant digits that show a tenth of the standard deviation."""
-    return math.ceil(math.log10(abs(value) / sd)) + 2 if sd > 0 and 0 < abs(value) < math.inf else 0

@@ -8,17 +8,21 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.core.numeric import Z
-from jaxpolio.results.base import Result
+from jaxpolio.results.base import Result, named_warnings
 from jaxpolio.results.by_stratum import totals_first, with_strata
-from jaxpolio.results.display import Section, show
-from jaxpolio.results.ensemble_summary import Ensemble, extinction_findings
+from jaxpolio.results.display import Section, chance_text
+from jaxpolio.results.ensemble_summary import Ensemble
+from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import DifferenceRecord, EnsembleRecord, FinishedEnsemble, ScenariosRecord
 from jaxpolio.studies.accounts import account_text
 from jaxpolio.support.documents import Document
+from jaxpolio.tables.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxpolio.plots.contrasts import Curves
 
 LEVELS = (0.025, 0.5, 0.975)
 
@@ -31,7 +35,7 @@ class Scenarios(Result):
 
     def __init__(self, finished: Mapping[str, FinishedEnsemble]) -> None:
         self.scenarios = {name: Ensemble(each) for name, each in finished.items()}
-        self.warnings = [f"{name}: {message}" for name, each in self.scenarios.items() for message in each.warnings]
+        self.warnings = named_warnings(self.scenarios)
         self.differences, unchanged = _differences(finished)
         self.warnings += [
             f"Scenario {name!r} equals its baseline in every member, so it shows nothing. Check that it changes "
@@ -81,6 +85,18 @@ class Scenarios(Result):
             return cases[0], "cases" if cases[0] == "total_paralysis" else f"of {cases[0].replace('_', ' ', 1)}"
         return ("total_infection", "infections") if "total_infection" in totals else None
 
+    def _change(self, name: str, outcome: str) -> tuple[float, tuple[str, str, str]]:
+        """From the baseline: its sign, and its size with its interval.
+
+        Paired stochastic runs soon part ways, so that only the mean of their differences says what a scenario does.
+        """
+        row, by_chance = self.differences.loc[(name, outcome)], self.scenarios[name]._by_chance
+        middle, low, high = row[["mean", "low", "high"] if by_chance else ["q0.5", "q0.025", "q0.975"]]
+        sign = float(np.sign(middle) or np.sign(low + high))
+        counted = self.scenarios[name].summary.loc[outcome, "q0.975"] >= 1  # and not shares of a population
+        texts = known(-middle, -high, -low, counted) if sign < 0 else known(middle, low, high, counted)
+        return sign, (texts[0], texts[0], texts[0]) if by_chance and sign * (low if sign > 0 else high) > 0 else texts
+
     def _findings(self) -> list[str]:
         """Whichever of a pair has fewer cases is said to avert them."""
         baseline, *others = self.scenarios
@@ -89,28 +105,43 @@ class Scenarios(Result):
         (outcome, noun), sentences = self._counted, []
         span = self._baseline.labels.end or f"by time {self.scenarios[baseline].bands['time'].max():g}"
         for name in others:
-            low, median, high = self.differences.loc[(name, outcome), ["q0.025", "q0.5", "q0.975"]]
-            if median > 0:
-                sentences.append(_averts(baseline, name, (low, median, high), noun, span))
-            elif not math.isnan(median):
-                sentences.append(_averts(name, baseline, (-high, -median, -low), noun, span))
+            sign, size = self._change(name, outcome)
+            better, worse = (baseline, name) if sign > 0 else (name, baseline)
+            amount = with_interval(size, noun=f"{noun} on average" if self.scenarios[name]._by_chance else noun)
+            either = ", but it may also add some" if size[1].startswith("-") else ""
+            if not math.isnan(sign):
+                sentences.append(f"Against “{worse}”, “{better}” averts {amount} {span}{either}.")
         return sentences
 
+    def _overview(self) -> pd.DataFrame:
+        """A row a scenario: what it comes to, and how far that is from the baseline."""
+        outcome, noun = self._counted or (self._headline[0], self._headline[0])
+        baseline, rows = next(iter(self.scenarios)), {}
+        for name, each in self.scenarios.items():
+            rows[name] = {noun.removeprefix("of "): with_interval(each._known(outcome), ""), "difference": "–"}
+            if name != baseline and self._counted:
+                sign, size = self._change(name, outcome)
+                rows[name]["difference"] = with_interval(size, "", "more" if sign > 0 else "fewer" if sign else "")
+            if "extinct" in each._record.outcomes:
+                rows[name]["gone at the end"] = chance_text(each._record.outcomes["extinct"].mean)
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
+        return table if self._counted else table.drop(columns="difference")
+
     def _sections(self) -> list[Section]:
-        record, base = self._record, self._baseline
-        means = self.summary["mean"].unstack().loc[list(self.scenarios), self._headline]
+        base = self._baseline
         table = self.differences[self.differences.index.isin(self._headline, level="outcome")]
-        table = table.assign(margin=table["high"] - table["mean"])[["mean", "margin", "q0.025", "q0.975"]]
-        chances = [f"{name}: {text}" for name, each in record.scenarios.items() for text in extinction_findings(each)]
+        shown = [
+            [*known(row["q0.5"], row["q0.025"], row["q0.975"]), with_interval(known(*row[["mean", "low", "high"]]), "")]
+            for _, row in table.iterrows()
+        ]
         return [
-            *record.findings,
-            f"{base.title}: means of {base.members:,} members in each scenario. {account_text(base.account)}",
-            means,
-            f"Differences from {record.baseline!r}, member by member. Below 0, cases are averted. The 95% margin of "
-            "the mean is only the simulation's noise; the quantiles show how far members differ.",
-            table.rename(columns={"margin": "± mean", "q0.025": "2.5%", "q0.975": "97.5%"}),
+            *self._findings(),
+            self._overview(),
+            f"{base.title}: {base.members:,} members in each scenario. {account_text(base.account)}",
+            f"Each member less its own run in “{next(iter(self.scenarios))}”. The quantiles show how far members "
+            "differ, and the mean's 95% interval only the simulation's noise:",
+            pd.DataFrame(shown, table.index, ["median", "2.5%", "97.5%", "mean"]),
             *self._by_label(),
-            *chances,
             *base.notes,
         ]
 
@@ -121,6 +152,7 @@ class Scenarios(Result):
         if not self._baseline.labels.strata or rest.empty:
             return []
         table = -rest[["q0.5", "q0.975", "q0.025"]].set_axis(["fall", "2.5%", "97.5%"], axis=1)
+        table = table.map(lambda value: float(f"{value:.3g}"))
         return ["By group, the median fall from the baseline:", *totals_first(table, "fall", True)]
 
     def _document(self) -> Document:
@@ -132,31 +164,30 @@ class Scenarios(Result):
             {"by_stratum": with_strata(self.differences.reset_index(), "outcome", strata)} if strata else {}
         )
 
-    def _figure(self) -> "Figure":
-        from jaxpolio.plots.contrasts import Curves, contrast_figure
+    def _curves(self) -> "Curves | None":
+        """Of the flow that is counted, or else of a compartment that carries the infection."""
+        from jaxpolio.plots.contrasts import Curves
 
-        base = self._baseline
-        flows = [name for name in base.labels.variables if f"total_{name}" in base.outcomes]
-        peaked = [name for name in base.labels.variables if f"peak_{name}" in base.outcomes]
-        infectious = [name for name in base.labels.variables if name == "I"]
-        variable = next(iter([*flows, *reversed(peaked), *infectious]), None)
-        curves = None
-        if variable:
-            bands = {name: each.bands[each.bands["variable"] == variable] for name, each in self.scenarios.items()}
-            name = variable if flows else base.labels.variables[variable]
-            curves = Curves(bands, name, bool(flows), base.labels.time, base.labels.unit)
+        labels, outcomes = self._baseline.labels, self._baseline.outcomes
+        flows = [name for name in labels.variables if f"total_{name}" in outcomes]
+        peaked = [name for name in labels.variables if f"peak_{name}" in outcomes]
+        variable = next(iter([*flows, *reversed(peaked), *{"I"} & set(labels.variables)]), None)
+        if variable is None:
+            return None
+        bands = {name: each.bands[each.bands["variable"] == variable] for name, each in self.scenarios.items()}
+        name = variable if flows else labels.variables[variable]
+        return Curves(bands, name, bool(flows), Timeline.of_label(labels.time), labels.unit)
+
+    def _figure(self) -> "Figure":
+        from jaxpolio.plots.contrasts import contrast_figure
+
         tables = {name: self.differences.xs(name, level="outcome") for name in self._headline}
-        title = f"{base.title}: differences between paired members"
-        return contrast_figure(curves, tables, f"Difference from “{self._record.baseline}”", title)
+        title = f"{self._baseline.title}: differences between paired members"
+        return contrast_figure(self._curves(), tables, f"Difference from “{next(iter(self.scenarios))}”", title)
 
     def _failure(self) -> str | None:
         failures = (f"{name}: {failure}" for name, each in self.scenarios.items() if (failure := each._failure()))
         return next(failures, None)
-
-
-def _averts(better: str, worse: str, quantiles: tuple[float, float, float], noun: str, span: str) -> str:
-    low, median, high = (show(float(f"{value:.2g}")) for value in quantiles)
-    return f"Against “{worse}”, “{better}” averts {median} {noun} (95% interval {low} to {high}) {span}."
 
 
 def _differences(finished: Mapping[str, FinishedEnsemble]) -> tuple[pd.DataFrame, list[str]]:

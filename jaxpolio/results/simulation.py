@@ -45,7 +45,7 @@ class Simulation(Result):
 
     def _sections(self) -> list[Section]:
         totals = self.flows.iloc[-1].rename_axis("flow").to_frame("total")
-        heading = f"{self._configured.title}. {self._configured.time_label}. {account_text(self._account)}"
+        heading = f"{self._configured.title}. {self._configured.timeline.label}. {account_text(self._account)}"
         return [heading, *thinned(self.states), totals, *self._groups(), *self._elasticities(), *self._notes]
 
     def _groups(self) -> list[Section]:
@@ -106,12 +106,12 @@ class Simulation(Result):
         configured = self._configured
         if self.sensitivity is not None:
             return influences(
-                self.sensitivity, "elasticity", configured.labels, configured.time_label, "Elasticity", configured.title
+                self.sensitivity, "elasticity", configured.labels, configured.timeline, "Elasticity", configured.title
             )
         if self.by_stratum is not None:
             return self._strata_figure(self.by_stratum)
         return trajectories(
-            self.states, configured.labels, configured.time_label, configured.model.unit, configured.title
+            self.states, configured.labels, configured.timeline, configured.model.unit, configured.title
         )
 
     def _strata_figure(self, cells: pd.DataFrame) -> "Figure":
@@ -128,7 +128,7 @@ class Simulation(Result):
         name = (model.infected or model.compartments)[-1]
         groups = [courses(f"{configured.labels[name]}, by {axis}", along(cells, axis, name)) for axis in model.strata]
         totals = courses("Totals", self.states.rename(columns=configured.labels))
-        return strata_figure(totals, groups, configured.time_label, configured.title)
+        return strata_figure(totals, groups, configured.timeline, configured.title)
 
     def _failure(self) -> str | None:
         return "The trajectory is not finite." if self.status == STATUSES[NOT_FINITE] else None

@@ -154,7 +154,7 @@ class Analysis(Result):
             self.sensitivity["elasticity"],
             self.effective,
             self.sweep,
-            configured.time_label,
+            configured.timeline,
             configured.model.unit,
             title,
             None if self.groups is None else self.groups.set_index("label")["share_of_r0"],

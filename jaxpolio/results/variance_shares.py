@@ -79,6 +79,6 @@ class Sensitivity(Result):
         return sobol(
             self.indices,
             self.over_time,
-            self._configured.time_label,
+            self._configured.timeline,
             f"{self._configured.title}: {self._record.outcome}",
         )

@@ -100,6 +100,7 @@ class FitRecord:
 class SavedFit(NamedTuple):
     record: FitRecord
     document: Document  # whole, for a result folder's copy
+    forecast: Document | None = None  # the one that it came in
 
     @property
     def study(self) -> Study:
@@ -122,7 +123,7 @@ def read_fit(path: Path) -> SavedFit:
 def fit_of_document(document: Json, path: Path) -> SavedFit:
     """`path` names it in an error."""
     if isinstance(document, dict) and "total" in document and "fit" in document:
-        document = document["fit"]  # a forecast holds its posterior
+        return fit_of_document(document["fit"], path)._replace(forecast=document)  # a forecast holds its posterior
     needed = {"estimates", "study", "observe", "warnings"}
     if not isinstance(document, dict) or not needed <= set(document):
         raise InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")

@@ -1,7 +1,6 @@
 """From a setting to a model on its calendar, and back to the study that repeats it."""
 
 import dataclasses
-import datetime
 import math
 import os
 import re
@@ -27,6 +26,7 @@ from jaxpolio.options.kinds import Campaign
 from jaxpolio.storage.study_files import Study
 from jaxpolio.support.errors import InputError, choose, listing, positive, respelled
 from jaxpolio.tables.dates import DAYS, Calendar, parse_date
+from jaxpolio.tables.timeline import Timeline
 
 
 class ConfiguredModel(NamedTuple):
@@ -42,10 +42,8 @@ class ConfiguredModel(NamedTuple):
         return self.model.name + (f", preset {self.preset}" if self.preset else "") + (scaled and f", {scaled} scaled")
 
     @property
-    def time_label(self) -> str:
-        unit = f"{self.calendar.unit}s" if self.calendar.unit else "model units"
-        origin = f" from {self.calendar.start}" if self.calendar.start else ""
-        return f"Time ({unit}{origin})"
+    def timeline(self) -> Timeline:
+        return Timeline(self.calendar.start, self.calendar.unit)
 
     @property
     def labels(self) -> dict[str, str]:
@@ -57,12 +55,6 @@ class ConfiguredModel(NamedTuple):
         if strata_of(self.model).cut(name)[0] in self.model.flows:
             return f"{name}, cumulative"
         return self.labels.get(name, name)
-
-    def end_text(self, end: float) -> str:
-        start, unit, _ = self.calendar
-        if start and unit in DAYS and end * DAYS[unit] < (datetime.date.max - start).days:
-            return f"before {start + datetime.timedelta(round(end * DAYS[unit]))}"
-        return f"by {unit or 'time'} {end:g}"
 
     def times(self, until: Time | None, every: float | None, dt: float | None) -> np.ndarray:
         """The saved times: 0, `every`, twice that and so on, and the end."""
@@ -116,7 +108,10 @@ def _written(values: Mapping[str, object]) -> dict[str, object]:
 
 def late_campaign_warnings(model: Model, end: float) -> list[str]:
     late = [f"{when:g}" for when in dict.fromkeys(definition_of(model).campaign_times) if when > end * (1 + 1e-12)]
-    return [f"The campaigns at time {listing(late)} come after the end, {end:g}, so they do nothing."] if late else []
+    message = (
+        f"The campaigns at time {listing(late)} come after the end, {end:g}, so they do nothing. Give a later --until."
+    )
+    return [message] if late else []
 
 
 def _saving_interval(end: float, dt: float | None) -> float:

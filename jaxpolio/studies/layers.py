@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import cast
 
 from jaxpolio.core.declarations import RESERVED
 from jaxpolio.core.model import Model
@@ -17,10 +17,10 @@ from jaxpolio.options.own import ByScenario
 from jaxpolio.options.signatures import EnsembleOptions, FitOptions, Source, StudyOptions
 from jaxpolio.storage.study_files import Study, read_study, study_path
 from jaxpolio.studies.fitted import configure, saved_fit
+from jaxpolio.studies.shares import Layered, all_shares, with_shares_in_scenarios, without_idle_shares
 from jaxpolio.support.errors import InputError, plainly, respelled
 
 CAMPAIGN_KEYS = {"campaign", "campaigns"}
-Layered = TypeVar("Layered", bound=Setting)
 
 
 def layered(cls: type[Layered], keywords: Mapping[str, object]) -> Layered:
@@ -35,8 +35,10 @@ def layered(cls: type[Layered], keywords: Mapping[str, object]) -> Layered:
         source = str(study.model)
     model = {first: source, "model": source}
     options = overlaid(source, study.options(cls, **model), {**keywords, **model})
-    if not (isinstance(options, EnsembleOptions) and options.scenarios):  # which are checked one by one
-        _check_shares(source, options, _all_shares(study.options(StudyOptions)))
+    if isinstance(options, ByScenario) and options.scenarios:
+        options = with_shares_in_scenarios(source, options)
+    else:
+        options = without_idle_shares(source, options, all_shares(study.options(StudyOptions)))
     return _replacing_campaigns(options) if has_cases else options
 
 
@@ -87,9 +89,7 @@ def scenario_options(options: EnsembleOptions) -> dict[str, EnsembleOptions]:
         name: overlaid(options.model, options, _own_campaigns_alone(changes))
         for name, changes in (options.scenarios or {}).items()
     }
-    for scenario in scenarios.values():
-        _check_shares(options.model, scenario, _all_shares(options))
-    return scenarios
+    return {name: without_idle_shares(options.model, each, all_shares(options)) for name, each in scenarios.items()}
 
 
 def _own_campaigns_alone(changes: Mapping[str, object]) -> Mapping[str, object]:
@@ -109,33 +109,12 @@ def overlaid(source: Source, base: Layered, keywords: Mapping[str, object]) -> L
         below = dict(getattr(base, name) or {})
         above = dict(getattr(top, name)) if name in keywords else {}
         if name in ("set", "scale", "vary", "prior") and _has_two_spellings([*below, *above, *RESERVED]):
-            also = [*RESERVED, *_all_shares(base), *_all_shares(top)]
+            also = [*RESERVED, *all_shares(base), *all_shares(top)]
             below, above = own_keys(model(), below, also), own_keys(model(), above, also)
         if name == "set" and below and top.preset is not None and top.preset != base.preset:
             below = _under_preset(model(), below, top.preset, base.preset)
         tables[name] = below | above
     return dataclasses.replace(top, **tables)  # type: ignore[arg-type]
-
-
-def _check_shares(source: Source, setting: Setting, earlier_shares: set[str]) -> None:
-    """A share called `s` whose campaign was replaced must not be taken for the compartment S."""
-    unused = (earlier_shares - set(setting.named_shares)) & set(setting.set or {})
-    if not unused:
-        return
-    model = configure(source, Setting()).model
-    for name in sorted(unused):
-        if own_name(model, name) != name:
-            raise InputError(
-                f"{name} is set as a campaign's share, but no campaign here has it. Set it only beside its campaign, "
-                f"or write {own_name(model, name)} if that is meant."
-            )
-
-
-def _all_shares(setting: Setting) -> set[str]:
-    """The named shares of its own campaigns, and of its scenarios'."""
-    scenarios = setting.narrowed(ByScenario).scenarios or {}
-    settings = [setting, *(setting.narrowed(Setting, **changes) for changes in scenarios.values())]
-    return {name for each in settings for name in each.named_shares}
 
 
 def _has_two_spellings(names: list[str]) -> bool:

@@ -29,6 +29,7 @@ from jaxpolio.storage.exports import HUB_COLUMNS, hub_rows
 from jaxpolio.storage.forecast_records import BacktestRecord, BranchRecord, ForecastRecord, TotalRecord
 from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.studies.fitted import saved_fit
+from jaxpolio.studies.layers import CAMPAIGN_KEYS
 from jaxpolio.support.documents import csv_text
 from jaxpolio.support.errors import ComputationError, InputError, listing
 from jaxpolio.support.files import check_free, write_atomically
@@ -57,6 +58,10 @@ def forecast(options: ForecastOptions) -> Forecast | Forecasts:
         >>> jp.forecast("outbreak", cases, ahead=2).periods["end"].tolist()
         ['2021-05-31', '2021-06-30']
     """
+    return run_forecast(options)
+
+
+def run_forecast(options: ForecastOptions) -> Forecast | Forecasts:
     if options.hub:
         _check_hub(Path(options.hub), options.overwrite)
     if options.device != "auto" and not options.stochastic:
@@ -141,7 +146,10 @@ def _posterior(problem: Problem, options: ForecastOptions, saved: SavedFit | Non
         problem.data[0].warnings.append(f"{DRIFTED} So its posterior was drawn again.")
         return posterior_of(problem, options.by)
     until_last_count = [row for name in record.series for row in periods_of(record, name)[:size]]
-    return Posterior(dataclasses.replace(record, periods=until_last_count), problem.model, problem)
+    # With the campaigns that are still to come, so that whatever goes on from this forecast has them too.
+    study = {key: value for key, value in record.study.items() if key not in CAMPAIGN_KEYS}
+    study |= {key: value for key, value in problem.configured.study().document().items() if key in CAMPAIGN_KEYS}
+    return Posterior(dataclasses.replace(record, periods=until_last_count, study=study), problem.model, problem)
 
 
 def _present(problem: Problem, posterior: Posterior) -> Present | None:
@@ -236,7 +244,8 @@ def _warnings(problem: Problem, outlook: Outlook, backtest: BacktestRecord | Non
             )
         if scores.coverage < 0.8:
             warnings.append(
-                f"In the back-test{subject}, only {scores.coverage:.0%} of the 95% intervals held: they are too narrow."
+                f"In the back-test{subject}, only {scores.coverage:.0%} of the 95% intervals held: they are too narrow. "
+                "Allow for wider ones, or try other priors or another model."
             )
     if backtest and (cuts := dict.fromkeys(row["cut"] for row in backtest.rows if not row["converged"])):
         warnings.append(

@@ -1,0 +1,118 @@
+"""The figures that stand beside a report's answers: one panel each, small enough to read on a phone."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxpolio.plots.contrasts import Curves, draw_bands, draw_rates
+from jaxpolio.plots.courses import band
+from jaxpolio.plots.fans import Fan, draw_elimination, draw_fan, forecast_figure
+from jaxpolio.plots.fits import Panel, draw_fit, fits, label_periods
+from jaxpolio.plots.style import colour, label, legend, panels, text
+from jaxpolio.plots.thresholds import bifurcation
+from jaxpolio.plots.time_axes import label_times
+from jaxpolio.tables.dates import DAYS
+from jaxpolio.tables.timeline import Timeline
+
+SIZE = (4.7, 2.8)  # inches
+TICKS, MOST_BARS = 7, 8
+
+
+class Counted(NamedTuple):
+    """Counts of a flow, in model time."""
+
+    starts: np.ndarray
+    ends: np.ndarray
+    counts: np.ndarray
+
+
+def _panel() -> tuple[Figure, Axes]:
+    figure, (axes,) = panels(1, size=SIZE)
+    return figure, axes
+
+
+def fit_answer(shown: Sequence[Panel], time: str) -> Figure:
+    if len(shown) > 1:
+        return fits(shown, time, "")
+    figure, axes = _panel()
+    draw_fit(axes, shown[0], time, TICKS)
+    legend(figure, axes, 3)
+    return figure
+
+
+def forecast_answer(fans: Sequence[Fan], time: str, foreseen: bool) -> Figure:
+    fan, *others = fans = [each._replace(backtest=None) for each in fans]
+    if others:
+        return forecast_figure(fans, time, "", foreseen)
+    figure, axes = _panel()
+    draw_fan(axes, fan, foreseen)
+    label_periods(axes, (fan.heading, fan.counted, fan.past), time, TICKS)
+    legend(figure, axes, 2 if foreseen else 3)
+    return figure
+
+
+def elimination_answer(curves: pd.DataFrame, time: str) -> Figure:
+    figure, axes = _panel()
+    draw_elimination(axes, curves, time)
+    return figure
+
+
+def _reporting_span(timeline: Timeline, length: float) -> tuple[str, float]:
+    """The day, week, month or year that is nearest to this length, in words and in model time."""
+    if timeline.unit not in DAYS:
+        return "per unit of time", 1
+    unit = min(DAYS, key=lambda each: abs(np.log(DAYS[each] / (length * DAYS[timeline.unit]))))
+    return f"a {unit}", DAYS[unit] / DAYS[timeline.unit]
+
+
+def scenarios_answer(curves: Curves, noun: str, counted: Counted | None, campaigns: Sequence[float]) -> Figure:
+    figure, axes = _panel()
+    if not curves.cumulative:
+        draw_bands(axes, curves)
+    else:
+        end = max(rows["time"].max() for rows in curves.bands.values())
+        lengths = counted.ends - counted.starts if counted else np.array([end / 50])
+        per, span = _reporting_span(curves.time, float(np.median(lengths)))
+        if counted:
+            heights = counted.counts * span / lengths
+            axes.bar(counted.starts, heights, lengths, align="edge", color="0.8", ec="white", lw=0.4, label="Counted")
+        draw_rates(axes, curves, span)
+        label_times(axes, curves.time, f"{noun.capitalize()} {per}, mean of all runs")
+    if campaigns:
+        along = axes.get_xaxis_transform()
+        axes.plot(
+            campaigns, [1] * len(campaigns), "v", color="0.3", ms=5, transform=along, clip_on=False, label="Campaign"
+        )
+    legend(figure, axes, 2 if max(map(len, curves.bands)) < 28 else 1)
+    return figure
+
+
+def course_answer(rows: pd.DataFrame, timeline: Timeline, y: str, heading: str) -> Figure:
+    """`rows` has `time` and `q0.5`, and the other quantiles if it is of an ensemble."""
+    figure, axes = _panel()
+    if "q0.25" in rows:
+        band(axes, rows, colour(0))
+        legend(figure, axes, 3)
+    else:
+        axes.plot(rows["time"], rows["q0.5"], color=colour(0))
+    label_times(axes, timeline, y, heading)
+    return figure
+
+
+def shares_answer(totals: pd.Series) -> Figure:
+    figure, axes = _panel()
+    shown = totals.dropna().head(MOST_BARS)[::-1].clip(0, 1)
+    axes.barh([text(name) for name in shown.index], 100 * shown, 0.6, color=colour(0))
+    axes.grid(False, axis="y")
+    label(axes, "Part in the variance (%)", "")
+    return figure
+
+
+def sweep_answer(sweep: pd.DataFrame, unit: str) -> Figure:
+    figure, axes = _panel()
+    bifurcation(axes, sweep, str(sweep.columns[0]), unit)
+    return figure

@@ -1,0 +1,180 @@
+"""The answers that come from counts: what they show, what comes next, and whether the infection is gone."""
+
+import pandas as pd
+
+from jaxpolio.core.model import definition_of
+from jaxpolio.inference.space import role
+from jaxpolio.plots import answers as figures
+from jaxpolio.plots.fans import Fan
+from jaxpolio.report.doubts import doubts_of
+from jaxpolio.report.page import Answer, Doubt, Limit, Part
+from jaxpolio.results.display import chance_text, count_text, show, thinned
+from jaxpolio.results.elimination import elimination_curves, silence_text
+from jaxpolio.results.estimates import Fit, Fitted
+from jaxpolio.results.forecasts import Forecast, Forecasts
+from jaxpolio.results.grouped_fits import Fits, skipped_text
+from jaxpolio.results.posterior import Posterior
+from jaxpolio.results.rounding import known, with_interval
+from jaxpolio.support.errors import listing
+
+MOST_ROWS = 13  # of periods ahead
+MEANINGS = {"reporting": "share that is counted", "campaign": "share immunised by a campaign"}
+DECIDED = {
+    "data": "the counts",
+    "prior": "its prior",
+    "prior above": "the counts; its prior caps it",
+    "prior below": "the counts; its prior floors it",
+    "conflict": "its prior, against the counts",
+}
+
+
+def estimated_names(fit: Fitted) -> list[str]:
+    """The noise's own size is of no interest to a reader."""
+    return [name for name in fit.free if role(name) != "dispersion"]
+
+
+def allowance(fit: Fitted) -> Limit:
+    names = listing(estimated_names(fit), 6) or "their noise"
+    return Limit(
+        f"The intervals allow for what the counts leave open about {names}. "
+        "They take the model and its other values as right, so the real uncertainty is greater."
+    )
+
+
+def fit_answer(fit: Fitted, more: list[Part]) -> Answer:
+    rows = fit.periods.dropna(subset="observed")
+    inside = int(rows["observed"].between(rows["low"], rows["high"]).sum())
+    band = "the range that the model foresaw from the counts before" if fit._record.stochastic else "the fit's range"
+    agreement = f"{inside} of the {len(rows)} counts lie within {band}, which should hold 95% of them."
+    parts: list[Part] = [*_counted(fit), agreement, *doubts_of(fit), *more, allowance(fit)]
+    figure = figures.fit_answer(fit._panels(), fit._time_label)
+    return Answer("What do the counts show?", parts, figure, [_estimates(fit)] if estimated_names(fit) else [])
+
+
+def _counted(fit: Fitted) -> list[str]:
+    """A sentence for each family of series."""
+    problem, sentences = fit._problem, []
+    families = pd.Series([each.family for each in problem.series]).repeat(len(problem.data[0].counts)).to_numpy()
+    columns = {each.family: (data.name, each.summed) for each, data in zip(problem.series, problem.data, strict=True)}
+    for family, rows in fit.periods.groupby(families, sort=False):
+        counts, (name, summed) = rows.groupby("end", sort=False)["observed"].sum(min_count=1).dropna(), columns[family]
+        span = f"{len(counts)} periods up to {fit._when(counts.index[-1])}"
+        total = (
+            f"{count_text(counts.sum(), name)} were counted in {span}" if summed else f"“{name}” was counted in {span}"
+        )
+        highest = f"The highest count, {show(float(counts.max()))}, was in the period to {fit._when(counts.idxmax())}"
+        sentences.append(f"{total}. {highest}, and the last was {show(float(counts.iloc[-1]))}.")
+    return sentences
+
+
+def _estimates(fit: Fitted) -> pd.DataFrame:
+    model, rows = fit._configured.model, {}
+    for name in estimated_names(fit):
+        declared = definition_of(model).declared.get(role(name))
+        meaning = declared.meaning if declared else MEANINGS.get(role(name), "")
+        unit = declared.unit if declared else ""
+        if role(name) in model.compartments:
+            meaning = f"{meaning or model.unit} at the start"
+        rows[name] = {
+            "meaning": f"a factor on: {meaning or role(name)}" if name.endswith(".factor") else meaning,
+            "estimate (95% interval)": with_interval(fit._known(name), "", "" if name.endswith(".factor") else unit),
+            "decided by": DECIDED.get(fit._record.estimates[name].fixed_by or "", ""),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimated")
+    return table.loc[:, (table != "").any()]
+
+
+def fits_answer(found: Fits[Fit] | Fits[Posterior]) -> Answer:
+    rows = {
+        name: {"count": found.summary["cases"][name]}
+        | ({"R0 (95% interval)": with_interval(fit._known("r0"), "")} if "r0" in fit.estimates.index else {})
+        | {"cautions": len(doubts_of(fit))}
+        for name, fit in found.fits.items()
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(found._by)
+    parts: list[Part] = [f"{len(found.fits)} of {len(found.summary)} groups had enough cases to fit, each on its own."]
+    if not found.fits:
+        return Answer("What do the counts show?", [*parts, *skipped_text(found._skipped)])
+    parts += [table, *doubts_of(found), allowance(next(iter(found.fits.values())))]
+    return Answer("What do the counts show?", parts, found._figure(), skipped_text(found._skipped))
+
+
+def _backtest_limit(tested: bool) -> list[Part]:
+    untested = "It has not been tried on the earlier counts. --backtest shows how it would have done."
+    blind = "The forecast knows of no campaign, importation or season beyond those in the model."
+    return [Limit(blind if tested else f"{blind} {untested}")]
+
+
+def forecast_answer(forecast: Forecast) -> Answer:
+    fit, periods = forecast.posterior, forecast._together()
+    quantiles = periods[["q0.5", "q0.025", "q0.975"]].to_numpy()
+    whole = bool((quantiles % 1 == 0).all())
+    texts = [with_interval(known(median, low, high, whole), "") for median, low, high in quantiles]
+    table = periods.filter(["series", "start", "end"]).assign(**{"count (95% interval)": texts})
+    findings = forecast._findings() or [f"In the period to {forecast._then}, the forecast count is {texts[-1]}."]
+    parts: list[Part] = [*findings, *forecast._backtest_findings(), *doubts_of(forecast)]
+    parts += [_with_note(part) for part in thinned(table, MOST_ROWS)]
+    parts += [allowance(fit), *_backtest_limit(forecast.backtest is not None)]
+    fans = [Fan(*each) for each in forecast._fans()]
+    figure = figures.forecast_answer(fans, fit._time_label, bool(fit._record.stochastic))
+    return Answer("What comes next?", parts, figure)
+
+
+def _with_note(part: str | pd.DataFrame) -> Part:
+    return Limit("Only some of the periods are shown.") if isinstance(part, str) else part
+
+
+def forecasts_answer(found: Forecasts) -> Answer:
+    rows = {}
+    for name, each in found.forecasts.items():
+        rows[name] = {"until": each._then}
+        if each.total is not None:
+            median, low, high = each.total[["q0.5", "q0.025", "q0.975"]] - each.total["seen"]
+            more = with_interval(known(median, low, high, counted=True), "")
+            rows[name] |= {"counted": show(float(each.total["seen"])), "to come (95% interval)": more}
+        rows[name] |= {} if each.extinct is None else {"gone now": chance_text(each.extinct)}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(found._by)
+    first = next(iter(found.forecasts.values()))
+    parts: list[Part] = [f"{len(rows)} groups had enough cases for a forecast, each on its own.", table]
+    parts += [*found._backtest_findings(), *doubts_of(found), allowance(first.posterior)]
+    parts += _backtest_limit(first.backtest is not None)
+    return Answer("What comes next?", parts, found._figure(), skipped_text(found._skipped))
+
+
+def elimination_answer(forecast: Forecast) -> Answer | None:
+    fit, table, curves = forecast.posterior, forecast.elimination, elimination_curves(forecast._record)
+    if table is None or curves is None:
+        return None
+    parts: list[Part] = [*fit._findings(), f"By {forecast._then} it is {chance_text(table['extinct'].iloc[-1])}."]
+    if table["extinct_if_no_cases"].notna().all():
+        parts.append(silence_text(table, fit._when))
+    meaning = Limit(
+        "Gone means that nobody in the model carries it. That rests above all on how long people shed the virus, and "
+        "on there being no group that the model leaves out."
+    )
+    figure = figures.elimination_answer(curves, fit._time_label)
+    return Answer("Is the infection gone?", [*parts, *doubts_of(forecast), meaning], figure)
+
+
+def branches_answer(forecast: Forecast) -> Answer | None:
+    """A stochastic forecast's scenarios."""
+    if forecast.scenarios is None:
+        return None
+    table, parts = pd.DataFrame(index=forecast.scenarios.index), list[Part]()
+    if "averted" in forecast.scenarios:
+        baseline, *others = forecast.scenarios.index
+        for name in others:
+            averted = forecast.scenarios["averted"][name]
+            better, worse = (name, baseline) if averted >= 0 else (baseline, name)
+            size = f"{show(abs(float(averted)), 2)} of the count on average"
+            parts.append(f"Against “{worse}”, “{better}” averts {size}, by {forecast._then}.")
+        quantiles = forecast.scenarios[["q0.5", "q0.025", "q0.975"]].to_numpy()
+        table["to come (95% interval)"] = [with_interval(known(a, b, c, counted=True), "") for a, b, c in quantiles]
+    if "extinct" in forecast.scenarios:
+        table[f"gone by {forecast._then}"] = forecast.scenarios["extinct"].map(chance_text)
+    acting = Limit(f"Each scenario acts from {forecast._now} on, and leaves the past as it was.")
+    return Answer("What difference do the scenarios make?", [*parts, table, *doubts_of(forecast), acting])
+
+
+def unsettled(fit: Fitted | None) -> list[Doubt]:
+    return [Doubt("The fit did not converge, so no number here should be quoted.")] if fit and not fit.converged else []

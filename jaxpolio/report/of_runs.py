@@ -1,0 +1,175 @@
+"""The answers that come from running the model: what happens, what scenarios change, and which values matter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxpolio.analysis.outcomes import headline_flows
+from jaxpolio.core.model import Model
+from jaxpolio.core.values import network_of
+from jaxpolio.plots import answers as figures
+from jaxpolio.report.contents import Contents
+from jaxpolio.report.doubts import doubts_of
+from jaxpolio.report.of_counts import allowance
+from jaxpolio.report.page import Answer, Limit, Part
+from jaxpolio.results.display import chance_text, show
+from jaxpolio.results.ensemble_summary import Ensemble
+from jaxpolio.results.rounding import with_interval
+from jaxpolio.results.scenarios import Scenarios
+from jaxpolio.results.simulation import Simulation
+from jaxpolio.results.variance_shares import Sensitivity
+from jaxpolio.support.errors import listing
+from jaxpolio.tables.timeline import Timeline
+
+WORDS = {
+    "peak_time_": "the time of the peak of {}",
+    "peak_": "the peak of {}",
+    "final_": "{} at the end",
+    "mean_": "the mean of {}",
+    "total_": "the total of {}",
+}
+NAMES = {"r0": "R0", "total_infection": "the number of infections", "total_paralysis": "the number of cases"}
+OF_RUNS = "95% of runs: "
+MINOR = 0.1  # a part in the variance that is not worth a mention
+
+
+def _named(outcome: str) -> str:
+    prefix = next((each for each in WORDS if outcome.startswith(each)), None)
+    return NAMES.get(outcome) or (WORDS[prefix].format(outcome.removeprefix(prefix)) if prefix else outcome)
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}." if text.startswith("the ") else f"{text}."
+
+
+def _when(timeline: Timeline, time: float) -> str:
+    return timeline.when(time if timeline.date(time) else float(f"{time:.3g}"))
+
+
+def _carriers(model: Model) -> list[str]:
+    return [model.compartments[index] for index in network_of(model).invaders] or [model.compartments[0]]
+
+
+def _limits(contents: Contents, by_chance: bool) -> list[Part]:
+    """What the intervals of an ensemble allow for."""
+    fit, parts = contents.fitted, list[Part]()
+    if fit:
+        parts.append(allowance(fit))
+    if fit and fit._record.reporting != 1:
+        parts.append(Limit("These totals are of all that happen in the model, whether they are counted or not."))
+    causes = [f"the ranges assumed for {listing(contents.varied, 6)}"] * bool(contents.varied) + ["chance"] * by_chance
+    if causes:
+        unfitted = "" if fit else " No counts were fitted, so this is no forecast."
+        parts.append(Limit(f"Runs differ by {' and by '.join(causes)}.{unfitted}"))
+    return parts or [Limit("Every value is taken as known, so there is no interval. No counts were fitted.")]
+
+
+def totals_findings(ensemble: Ensemble, end: str, words: str, without: Sequence[str] = ()) -> list[str]:
+    """Of the first two totals, with cases before infections."""
+    names = [name for name in ensemble.summary.index if name.startswith("total_") and name not in without]
+    names.sort(key=lambda name: ("@" in name, name != "total_paralysis"))
+    return [_sentence(f"{_named(name)} {end} is {with_interval(ensemble._known(name), words)}") for name in names[:2]]
+
+
+def _peak_findings(ensemble: Ensemble, name: str, label: str, timeline: Timeline) -> list[str]:
+    if not {f"peak_{name}", f"peak_time_{name}"} <= set(ensemble.summary.index):
+        return []
+    times = ensemble.summary.loc[f"peak_time_{name}", ["q0.5", "q0.025", "q0.975"]]
+    if times.isna().any():
+        return []
+    if times.iloc[0] == 0:
+        return [f"In most runs, {label} never rises above its start."]
+    median, early, late = (_when(timeline, time) for time in times)
+    size = with_interval(ensemble._known(f"peak_{name}"), OF_RUNS)
+    return [f"The peak of {label} is {size}, at {with_interval((median, early, late), '')}."]
+
+
+def label_of(contents: Contents, name: str) -> str:
+    _, _, meaning = contents.configured.labels[name].partition(": ")
+    return f"{name} ({meaning})" if meaning else name
+
+
+def ensemble_answer(contents: Contents, ensemble: Ensemble) -> Answer:
+    configured, record, bands = contents.configured, ensemble._record, ensemble.bands
+    heights = bands[bands["variable"].isin(_carriers(configured.model))].groupby("variable")["mean"].max()
+    name, end = str(heights.fillna(0).idxmax()), record.labels.end or ""
+    peaks = _peak_findings(ensemble, name, label_of(contents, name), configured.timeline)
+    findings = [*totals_findings(ensemble, end, OF_RUNS), *peaks]
+    if "extinct" in record.outcomes:
+        findings.append(
+            f"The chance that the infection is gone {end} is {chance_text(record.outcomes['extinct'].mean)}."
+        )
+    others = [each for each in list(record.outcomes)[:2] if each != "r0" and not findings]
+    findings += [_sentence(f"{_named(each)} is {with_interval(ensemble._known(each), OF_RUNS)}") for each in others]
+    parts = [*findings, *doubts_of(ensemble, of_peaks=bool(peaks or others)), *_limits(contents, ensemble._by_chance)]
+    rows = bands[bands["variable"] == name]
+    figure = figures.course_answer(
+        rows, configured.timeline, configured.model.unit.capitalize(), configured.labels[name]
+    )
+    return Answer("What happens?", parts, figure)
+
+
+def simulation_answer(contents: Contents, simulation: Simulation) -> Answer:
+    configured, names = contents.configured, _carriers(contents.configured.model)
+    timeline, carriers = configured.timeline, simulation.states[names].sum(axis=1, skipna=False)
+    subject = f"the infected ({' + '.join(names)})" if configured.model.infected else names[0]
+    end, findings = timeline.until(simulation.time[-1]), []
+    if np.isfinite(carriers).all():
+        first, last, most = (show(float(each), 3) for each in (*carriers.iloc[[0, -1]], carriers.max()))
+        peak = f", rises to about {most} at {_when(timeline, carriers.idxmax())},"
+        has_peak = bool(carriers.max() > 1.02 * carriers.iloc[[0, -1]].max())
+        findings = [f"The number of {subject} starts at {first}{peak * has_peak} and ends at {last}."]
+        totals = simulation.flows.iloc[-1][headline_flows(configured.model)[::-1][:2]]
+        findings += [_sentence(f"{_named(f'total_{flow}')} {end} is {show(float(n), 3)}") for flow, n in totals.items()]
+    rows = pd.DataFrame({"time": simulation.time, "q0.5": carriers.to_numpy()})
+    figure = figures.course_answer(rows, timeline, configured.model.unit.capitalize(), _sentence(subject)[:-1])
+    return Answer("What happens?", [*findings, *doubts_of(simulation), *_limits(contents, False)], figure)
+
+
+def _seen(contents: Contents, flow: str) -> figures.Counted | None:
+    """The fit's counts, if they are of all of this flow."""
+    fit = contents.fitted
+    if not fit or fit._record.reporting != 1 or [each.terms for each in fit._problem.series] != [(flow,)]:
+        return None
+    (starts, ends), (counts,) = fit._problem.times, fit._problem.counts
+    counted = ~np.isnan(counts)
+    return figures.Counted(starts[counted], ends[counted], counts[counted])
+
+
+def scenarios_answer(contents: Contents, result: Scenarios) -> Answer:
+    baseline, curves = next(iter(result.scenarios.values())), result._curves()
+    findings = result._findings() or [f"The table has {_named(result._headline[0])} in each scenario."]
+    chances = {name: each._record.outcomes.get("extinct") for name, each in result.scenarios.items()}
+    if gone := [f"{chance_text(chance.mean)} in “{name}”" for name, chance in chances.items() if chance]:
+        findings.append(f"The chance that the infection is gone {baseline._record.labels.end} is {listing(gone, 8)}.")
+    parts: list[Part] = [*findings, *doubts_of(result, of_peaks=not result._counted)]
+    table: list[Part] = [overview := result._overview()]
+    table += [Limit("The table has medians, with the range of 95% of the runs in brackets.")] * (
+        "(" in str(overview.iat[0, 0])
+    )
+    table += _limits(contents, baseline._by_chance)
+    figure = None
+    if curves:
+        noun = {"paralysis": "cases", "infection": "infections"}.get(curves.name, curves.name)
+        campaigns = [time for time in contents.campaigns if time <= baseline.bands["time"].max()]
+        figure = figures.scenarios_answer(curves, noun, _seen(contents, curves.name), campaigns)
+    question = "What difference do the scenarios make?"
+    return (
+        Answer(question, parts, figure, table) if len(overview.columns) > 2 else Answer(question, parts + table, figure)
+    )
+
+
+def sensitivity_answer(result: Sensitivity, of_baseline: bool) -> Answer | None:
+    """Where one value varies, it has all the variance."""
+    totals = result.indices["total"].dropna().clip(upper=1)
+    if len(totals) < 2:
+        return None
+    (first, share), *others = totals.items()
+    rest = [f"{name} ({each:.0%})" for name, each in others if each >= MINOR]
+    outcome = _named(result._record.outcome) + " in the first scenario" * of_baseline
+    finding = f"{outcome} turns most on {first}, which has a part in {share:.0%} of its variance"
+    finding = _sentence(finding) + (f" Next: {listing(rest, 3)}." if rest else "")
+    ranges = Limit("That holds for the ranges assumed. Values act together too, so their parts can pass 100% in all.")
+    parts: list[Part] = [finding, *doubts_of(result, of_peaks=True), ranges]
+    return Answer("Which values matter most?", parts, figures.shares_answer(totals))

@@ -1,0 +1,65 @@
+"""Numbers to the digits that are known of them, which their interval says."""
+
+import math
+
+from jaxpolio.results.display import show
+
+FAR = 1e4  # times the rest of its interval, at which an estimate only stands for its domain's limit
+PLAIN = 3  # significant digits, where there is no interval
+
+
+def _power(number: float) -> int:
+    return math.floor(math.log10(abs(number)))
+
+
+def _at_place(number: float, place: int) -> str:
+    """To the digit that is worth 10 to that power."""
+    if not math.isfinite(number):
+        return "–" if math.isnan(number) else "infinity" if number > 0 else "-infinity"
+    if not (rounded := round(number, -place)):
+        return "0"
+    if not 1e-5 <= abs(rounded) < 1e13:
+        return f"{rounded:.{max(_power(rounded) - place, 0)}e}"
+    return f"{rounded:,.{max(-place, 0)}f}"
+
+
+def known(value: float, low: float, high: float, counted: bool = False) -> tuple[str, str, str]:
+    """To the first digit of the interval's shorter arm, or its second if the first is 1; each has two digits at least.
+
+    What is `counted`, as people are, has no fractions unless all three are under 10.
+    """
+    value, low, high = numbers = [float(each) for each in (value, low, high)]
+    sizes = [abs(each) for each in numbers if math.isfinite(each)]
+    arms = [arm for arm in (value - low, high - value) if 1e-6 * abs(value) < arm < math.inf]
+
+    def place(number: float) -> int:
+        if not (number and math.isfinite(number)):
+            return 0
+        own = min(_power(min(arms) / 2), _power(number) - 1) if arms else _power(number) + 1 - PLAIN
+        return max(own, 0 if max(sizes) >= 10 else -1) if counted else own
+
+    first, second, third = (_at_place(each, place(each)) for each in numbers)
+    return first, second, third
+
+
+def estimate_of(value: float, low: float, high: float) -> tuple[str, str, str]:
+    """For a maximum, whose open ends are its domain's limits. JSON has no infinity, so a saved one's is NaN."""
+    low, high = (0.0 if abs(low) < 1e-290 else low), (math.inf if math.isnan(high) and math.isfinite(low) else high)
+    if high == math.inf and 0 < FAR * low < value:
+        value = math.inf
+    elif low == 0 and FAR * value < high < math.inf:
+        value = 0
+    elif high == 1 and FAR * (1 - value) < 1 - low:
+        value = 1
+    if value == math.inf:
+        return "infinity", show(float(low), 2), "infinity"
+    return known(value, low, high)
+
+
+def with_interval(texts: tuple[str, str, str], words: str = "95% interval ", noun: str = "") -> str:
+    """An interval of no width is left out."""
+    value, low, high = texts
+    value = f"{value} {noun}".strip()
+    if low == high:
+        return value
+    return f"{value} ({words}{low} or more)" if high == "infinity" else f"{value} ({words}{low} to {high})"
