@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxpolio.compiler.arrays import Site
 from jaxpolio.compiler.graph import BOOL, INSTANCE, Graph, Node, Nodes, Unsupported, constants, each, nodes_of
-from jaxpolio.compiler.operations import COMBINING, EITHER, ELEMENTWISE, FREE, MOVING, TYPES, UNSET, Operation
+from jaxpolio.compiler.operations import COMBINING, EITHER, ELEMENTWISE, FREE, MOVING, TYPES, UNSET, Operation, callee
 
 MOST_ROUNDS, MOST_UNROLLED = 1000, 20_000  # of a scan, and of the expressions that it becomes
 MOST_ELEMENTS = 100_000  # of an array in a strict call
@@ -99,7 +99,7 @@ def _accepted(graph: Graph, equation: JaxprEqn) -> Operation:
 
 
 def _call(site: Site, *arrays: Nodes) -> list[Nodes]:
-    return flatten(site.graph, site.options.get("jaxpr") or site.options["call_jaxpr"], arrays, site.reached)
+    return flatten(site.graph, callee(site.options), arrays, site.reached)
 
 
 def _jit(site: Site, *arrays: Nodes) -> list[Nodes]:

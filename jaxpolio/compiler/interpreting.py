@@ -13,6 +13,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, subjaxprs
 
 from jaxpolio.compiler.graph import Unsupported
+from jaxpolio.compiler.instructions import COMPARISONS
+from jaxpolio.compiler.operations import CALLS, callee
 
 Arrays = Sequence[np.ndarray]
 Rule = Callable[..., Any]  # of an equation and its operands
@@ -183,7 +185,7 @@ def _dot(equation: JaxprEqn, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _call(equation: JaxprEqn, *operands: np.ndarray) -> list[np.ndarray]:
-    return _run(equation.params.get("jaxpr") or equation.params["call_jaxpr"], operands)
+    return _run(callee(equation.params), operands)
 
 
 def _while(equation: JaxprEqn, *operands: np.ndarray) -> Arrays:
@@ -223,14 +225,14 @@ FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     **dict.fromkeys(("add", "add_any"), np.add),
     **dict.fromkeys(("copy", "stop_gradient"), np.asarray),
     **{"sub": np.subtract, "neg": np.negative, "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite},
-    **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater},
-    **{"ge": np.greater_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "select_n": _chosen},
+    **COMPARISONS,
+    **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "select_n": _chosen},
 }
 REDUCTIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum, "and": np.bitwise_and, "or": np.bitwise_or}
 RULES: dict[str, Rule] = {
     **{name: _plain(function) for name, function in FUNCTIONS.items()},
     **{f"reduce_{name}": _reduction(function) for name, function in REDUCTIONS.items()},
-    **dict.fromkeys(("jit", "custom_jvp_call", "custom_vjp_call", "remat2"), _call),
+    **dict.fromkeys(CALLS, _call),
     **dict.fromkeys(("reshape", "squeeze"), _reshape),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda equation, *arrays: np.concatenate(_widened(arrays), equation.params["dimension"]),

@@ -12,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxpolio.compiler.operations import ELEMENTWISE
-
-CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2")
+from jaxpolio.compiler.operations import CALLS, ELEMENTWISE, callee
 
 
 class Value(NamedTuple):
@@ -62,7 +60,7 @@ def _keeping_factor(equation: JaxprEqn, operands: Sequence[Value]) -> Value | No
 def _applied(equation: JaxprEqn, operands: Sequence[Value], size: int) -> list[Value]:
     primitive, options = equation.primitive, equation.params
     if primitive.name in CALLS:
-        return _evaluated(options.get("jaxpr") or options["call_jaxpr"], operands, size)
+        return _evaluated(callee(options), operands, size)
     if operands and (kept := _keeping_factor(equation, operands)):
         return [kept]
     operands = [each.settled() for each in operands]

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.lax import AccuracyMode, GatherScatterMode, Precision, RoundingMethod
 
 from jaxpolio.compiler import arrays, indexing, scalars
@@ -17,6 +18,7 @@ FLOATS, SIGNED, UNSIGNED = ("float32", "float64"), ("int32", "int64"), ("uint32"
 WHOLE = SIGNED + UNSIGNED
 NUMBERS, LOGICAL = FLOATS + WHOLE, ("bool", *WHOLE)
 TYPES = ("bool", *NUMBERS)
+CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2")  # the operations that only apply a jaxpr
 
 # An option's entry lists the values that are accepted, or is one of these.
 FREE = None  # the rule takes any value, as of an axis, or none can change the result, as of a sharding
@@ -31,6 +33,12 @@ class Operation(NamedTuple):
     types: tuple[str, ...] = TYPES  # of the first result; with `by_operand`, of the first operand
     options: Mapping[str, Accepted] = {}
     by_operand: bool = False
+
+
+def callee(options: Mapping[str, Any]) -> ClosedJaxpr | Jaxpr:
+    """The jaxpr that one of `CALLS` applies."""
+    jaxpr: ClosedJaxpr | Jaxpr = options.get("jaxpr") or options["call_jaxpr"]
+    return jaxpr
 
 
 def elementwise(function: str | Callable[..., Node], types: tuple[str, ...], **options: Accepted) -> Operation:
