@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from numpy.typing import DTypeLike
 
 from jaxpolio.core.flows import State, Values
+from jaxpolio.core.jaxprs import inner_jaxprs
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.orientation import transposition_warnings
 from jaxpolio.core.patches import FACTOR
@@ -48,9 +49,8 @@ def _roundings(traced: ClosedJaxpr | Jaxpr) -> Iterator[bool]:
     for equation in getattr(traced, "jaxpr", traced).eqns:
         yield from (_is_rounded(atom.val) for atom in equation.invars if isinstance(atom, Literal))
         yield equation.primitive.name in ROUNDING and _is_short(equation.outvars[0].aval)
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _roundings(inner)
+        for inner in inner_jaxprs(equation):
+            yield from _roundings(inner)
 
 
 @functools.lru_cache(maxsize=64)

@@ -54,10 +54,7 @@ def rk4(network: Network, rates: Rates, time: Scalar, state: State, length: Scal
 def nsfd(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
     """(1 − hK(y)) y' = y + h·inflow: the modified Patankar–Euler scheme (Rafiq et al. 2020, equations 5–8)."""
     now = rates(time, state)
-    if network.transports:
-        end = _across_cells(network, lambda later: network.slopes(later, now), state, length)
-    else:
-        end = _patankar(network, now, state, length)
+    end = _at_held_rates(network, now, state, length)
     moved = _scaled(length, network.fluxes(end, now))
     return Step(end, moved, network.slopes(state, now), slopes_at(network, rates, time + length, end))
 
@@ -80,10 +77,7 @@ def nsfd_simultaneous(network: Network, rates: Rates, time: Scalar, state: State
 def nsfd2(network: Network, rates: Rates, time: Scalar, state: State, length: Scalar) -> Step:
     """The modified Patankar Runge–Kutta scheme MPRK22 (Burchard, Deleersnijder and Meister 2003), of order 2."""
     first = rates(time, state)
-    if network.transports:
-        guess = _across_cells(network, lambda later: network.slopes(later, first), state, length)
-    else:
-        guess = _patankar(network, first, state, length)
+    guess = _at_held_rates(network, first, state, length)
     # The floor keeps the quotient's derivative finite in an empty compartment.
     floor = float(jnp.finfo(jnp.result_type(*state)).tiny) ** 0.5
     ratios = tuple(
@@ -114,6 +108,13 @@ def transport_blocks(network: Network) -> Blocks:
     """The cells between which people move."""
     axes = tuple(sorted({each.axis for each in network.transports}))
     return Blocks((len(network.compartments), *network.strata.shape), axes)
+
+
+def _at_held_rates(network: Network, rates: State, state: State, length: Scalar) -> State:
+    """The end of a Patankar–Euler step."""
+    if network.transports:
+        return _across_cells(network, lambda later: network.slopes(later, rates), state, length)
+    return _patankar(network, rates, state, length)
 
 
 def _across_cells(network: Network, slopes: Callable[[State], State], state: State, length: Scalar) -> State:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import ADAPTIVE, MOST_DENSE
+from jaxpolio.core.schemes import MOST_DENSE
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.batches import fill_functions
 from jaxpolio.engine.kernel import STATUS, Batch, BoundKernel, Kernel, KernelSpec
@@ -86,7 +86,7 @@ class Solver:
 
     def _may_improve(self, statuses: np.ndarray, factor: int) -> np.ndarray:
         """Finer steps can always cure an error. They can cure a negative or infinite state only if steps caused it."""
-        futile = self.spec.scheme in ADAPTIVE or (self.tuning.some_always_fail and factor > 8)
+        futile = self.spec.adaptive or (self.tuning.some_always_fail and factor > 8)
         return statuses == INACCURATE if futile else statuses != OK
 
 

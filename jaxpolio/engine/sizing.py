@@ -2,14 +2,14 @@
 
 import functools
 import math
-from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxpolio.compiler.arrays import LOOPED_FROM
 from jaxpolio.core.flows import model_rates
+from jaxpolio.core.jaxprs import with_inner_equations
 from jaxpolio.core.precision import abstract_inputs
 from jaxpolio.core.system import System
 from jaxpolio.engine.kernel import KernelSpec
@@ -44,17 +44,15 @@ def _written_out(terms: int) -> int:
     return terms if terms < LOOPED_FROM else 3 + terms // 32
 
 
-def _operations(traced: ClosedJaxpr | Jaxpr) -> Iterator[int]:
-    for equation in getattr(traced, "jaxpr", traced).eqns:
-        size = max((getattr(each.aval, "size", 1) for each in equation.outvars), default=0)
-        if equation.primitive.name == "dot_general":
-            (summed, _), _ = equation.params["dimension_numbers"]
-            terms = math.prod(getattr(equation.invars[0].aval, "shape", ())[axis] for axis in summed)
-            size *= _written_out(terms)
-        yield 0 if equation.primitive.name in ("broadcast_in_dim", "transpose", "reshape") else size
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _operations(inner)
+def _operations(equation: JaxprEqn) -> int:
+    if equation.primitive.name in ("broadcast_in_dim", "transpose", "reshape"):
+        return 0
+    size = max((getattr(each.aval, "size", 1) for each in equation.outvars), default=0)
+    if equation.primitive.name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        terms = math.prod(getattr(equation.invars[0].aval, "shape", ())[axis] for axis in summed)
+        size *= _written_out(terms)
+    return size
 
 
 def slope_operations(system: System) -> int:
@@ -64,7 +62,8 @@ def slope_operations(system: System) -> int:
         len(each.compartments) * (2 if each.ageing else _written_out(strata.shape[each.axis]))
         for each in network.transports
     )
-    return sum(_operations(_flows_jaxpr(system))) + strata.size * (3 * len(network.links) + moves)
+    flows = sum(_operations(each) for outer in _flows_jaxpr(system).eqns for each in with_inner_equations(outer))
+    return flows + strata.size * (3 * len(network.links) + moves)
 
 
 def fits_native(system: System, copies: int) -> bool:
