@@ -1,1 +1,1 @@
-"""Models, schedules, schemes and the scan loop. Pure JAX: no files, no printing."""
+"""Models, schedules, schemes and the scan loop. Pure JAX, once a model's values are read and checked."""

@@ -14,8 +14,8 @@ from jaxpolio.core.hashing import GOLDEN, mix
 from jaxpolio.core.numeric import Array, Scalar
 from jaxpolio.core.status import lower
 
-# From such a mean on, rejection takes the place of counting up from 0. Either is exact, and the second is faster. But
-# the first decides what a seed gives in a stochastic run, and so stays.
+# From such a mean on, rejection takes the place of counting up from 0. Draws are exact with either limit, and faster
+# with 32. But the limit decides what a seed gives, so a stochastic run's must not change.
 LARGE_MEAN, LARGE_MEAN_IN_FILTERS = 10.0, 32.0
 MOVES = 4  # of the walk in one round of its loop, whose end the processor cannot foresee
 MANY = 2.0**62  # trials that make a binomial a Poisson, to the precision of a float

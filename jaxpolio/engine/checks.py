@@ -19,7 +19,7 @@ from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import NEGLIGIBLE, OUTCOMES, STATUS
 from jaxpolio.engine.sizing import pilot_of
-from jaxpolio.engine.steps import relative_gap
+from jaxpolio.engine.steps import relative_gap, states_of
 from jaxpolio.support.waiting import waiting
 
 CHECKED_MEMBERS = 32
@@ -34,11 +34,11 @@ class Check(NamedTuple):
 
 
 def reference_paths(
-    model: Model, names: tuple[str, ...], varied: np.ndarray, times: np.ndarray, saved: Sequence[str] = ()
+    model: Model, names: tuple[str, ...], varied: np.ndarray, times: np.ndarray, saved: Sequence[str]
 ) -> np.ndarray:
     """States [time, row, member] by Tsit5, or by Kvaerno5 where the model is too stiff for that.
 
-    The rows are those of `saved`, or else the compartments.
+    The rows are those of `saved`, which names compartments or their cells.
     """
     strata, can_be_stiff = strata_of(model), network_of(model).cells <= MOST_DENSE
     segments, width = segments_of(make_grid(model, times, None))
@@ -49,7 +49,7 @@ def reference_paths(
                 values = overridden(definition_of(model)) | dict(zip(names, column, strict=True))
                 paths, _ = scan(system_of(model), scheme, 1e-8, width, values, segments)
                 states = dict(zip(model.compartments, paths, strict=False))
-                return jnp.column_stack([over_time(strata, states, name) for name in saved or states])
+                return jnp.column_stack([over_time(strata, states, name) for name in saved])
 
             paths = np.asarray(jax.vmap(member, 1, 2)(jnp.asarray(varied, float)))
             if np.isfinite(paths).all():
@@ -67,7 +67,7 @@ def against_diffrax(solver: Solver, model: Model, sample: np.ndarray) -> Check:
     theirs = reference_paths(model, spec.varied, sample[:, sound], solver.tuning.times, saved)
     if not np.isfinite(theirs).all():
         return Check(0, np.nan, count)
-    ours = batch.paths[:, spec.rows_of(range(len(model.compartments)))][..., sound]
+    ours = states_of(spec, batch, sound)
     return Check(count, relative_gap(ours, theirs, NEGLIGIBLE * bool(spec.strata)), count)
 
 

@@ -56,7 +56,7 @@ class DeterministicCarry(NamedTuple):
     watch: Watch | None  # if the error is controlled
 
 
-def deterministic(spec: KernelSpec, native: bool = False) -> Program[DeterministicCarry]:
+def deterministic(spec: KernelSpec, native: bool) -> Program[DeterministicCarry]:
     system = spec.system
     scheme, order = scheme_named(spec.scheme, spec.tolerance, forward=True)
     scheme = scheme if native or spec.adaptive else for_xla(scheme, system.network)

@@ -24,13 +24,14 @@ def every_stop(grid: Grid) -> Grid:
     return grid._replace(saved=np.arange(len(grid.stops)))
 
 
-def _states(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
+def states_of(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
     """[time, row, member]: the compartments and any saved cells of theirs, of the members in a mask."""
     return batch.paths[:, spec.rows_of(range(len(spec.system.network.compartments)))][..., members]
 
 
 def _state_gap(spec: KernelSpec, first: Batch, second: Batch, members: np.ndarray) -> float:
-    return relative_gap(_states(spec, first, members), _states(spec, second, members), NEGLIGIBLE * bool(spec.strata))
+    ours, theirs = (states_of(spec, batch, members) for batch in (first, second))
+    return relative_gap(ours, theirs, NEGLIGIBLE * bool(spec.strata))
 
 
 def _patience(spec: KernelSpec) -> int:
@@ -38,7 +39,7 @@ def _patience(spec: KernelSpec) -> int:
 
 
 def _magnitudes(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
-    return np.abs(_states(spec, batch, members)).astype(float)
+    return np.abs(states_of(spec, batch, members)).astype(float)
 
 
 def _passes(statuses: np.ndarray) -> bool:
@@ -46,7 +47,7 @@ def _passes(statuses: np.ndarray) -> bool:
 
 
 def choose_grid(
-    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid, thin: bool = True
+    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid, thin: bool
 ) -> tuple[Grid, bool]:
     """The grid with the fewest steps that suits the pilot, and whether some of its members fail on every grid.
 

@@ -12,8 +12,7 @@ from jaxpolio.compiler.loop import Program
 from jaxpolio.core.binomial import LARGE_MEAN, MANY, shared_binomial
 from jaxpolio.core.flows import State, Values, add
 from jaxpolio.core.hashing import GOLDEN, mix
-from jaxpolio.core.multinomial import Binomial
-from jaxpolio.core.schemes import euler_multinomial
+from jaxpolio.core.multinomial import Binomial, euler_multinomial
 from jaxpolio.core.status import NEGATIVE, lowest_of, status_of
 from jaxpolio.core.strata import Cells
 from jaxpolio.engine.kernel import EXTINCTION, KEY, KernelSpec
@@ -57,7 +56,7 @@ def _extinction(kind: str, gone_since: jax.Array) -> jax.Array:
     return jnp.where(gone_since < 0, 0.0, 1.0) if kind == "extinct" else jnp.where(gone_since < 0, jnp.nan, gone_since)
 
 
-def stochastic(spec: KernelSpec, unrolled: bool = False, large_mean: float = LARGE_MEAN) -> Program[StochasticCarry]:
+def stochastic(spec: KernelSpec, unrolled: bool, large_mean: float = LARGE_MEAN) -> Program[StochasticCarry]:
     """The native kernel needs each cell's draw `unrolled` into a call of its own. The numbers are the same."""
     system, network = spec.system, spec.system.network
     watched = {each.cells: each.subject for each in spec.outcomes if each.kind in EXTINCTION}
