@@ -8,23 +8,33 @@ from jaxpolio.engine.checks import Check
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import KernelSpec
 from jaxpolio.engine.methods import LARGE_ERROR, TOLERANCES
+from jaxpolio.engine.sizing import may_jump
+from jaxpolio.engine.steps import JUMP, PATIENCE
 from jaxpolio.support.errors import listing
 
 
 def error_warnings(solver: Solver) -> list[str]:
-    return model_warnings(solver.spec.system, solver.spec.dtype) + _step_warnings(solver)
+    return model_warnings(solver.spec.system, solver.spec.dtype) + _step_warnings(solver) + _jump_warnings(solver)
 
 
 def _step_warnings(solver: Solver) -> list[str]:
     error, scheme = solver.tuning.error, solver.spec.scheme
     if error is None or not error > solver.spec.tolerance:
         return []
-    others = {"rk4": ", or leave dt out, so that steps are chosen", MULTINOMIAL: ""}
-    other = others.get(scheme, ", or use rk4 with no dt")
+    others = {"rk4": ", or leave dt out, so that steps are chosen.", MULTINOMIAL: "."}
+    other = f". {JUMP}" if may_jump(solver.spec.system) else others.get(scheme, ", or use rk4 with no dt.")
     return [
         f"The estimated error of {scheme} with {solver.steps:,} steps is large: {error:.2g} of a compartment's "
-        f"largest value. Give a smaller dt{other}."
+        f"largest value. Give a smaller dt{other}"
     ]
+
+
+def _jump_warnings(solver: Solver) -> list[str]:
+    """Across a jump the shadow sees as little as a twentieth of the error, and so fine a grid has no second check."""
+    spec = solver.spec
+    if not (spec.controlled and not spec.adaptive and solver.tuning.grid.size > PATIENCE and may_jump(spec.system)):
+        return []
+    return [f"{spec.scheme} took {solver.steps:,} steps, and its error may still be above the tolerance. {JUMP}"]
 
 
 def check_warnings(spec: KernelSpec, check: Check) -> list[str]:

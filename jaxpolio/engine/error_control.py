@@ -14,8 +14,8 @@ from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.batches import fill_functions
 from jaxpolio.engine.kernel import STATUS, Batch, BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.methods import Method, fixed_values
-from jaxpolio.engine.sizing import is_large, pilot_of, tile_for
-from jaxpolio.engine.steps import choose_grid, estimate_error
+from jaxpolio.engine.sizing import is_large, may_jump, pilot_of, tile_for
+from jaxpolio.engine.steps import JUMP_OR_DT, choose_grid, estimate_error
 from jaxpolio.support.waiting import waiting
 
 REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
@@ -90,6 +90,11 @@ class Solver:
         return statuses == INACCURATE if futile else statuses != OK
 
 
+def _why_slow(spec: KernelSpec) -> str:
+    may_be_stiff = spec.scheme != "kvaerno5" and spec.system.network.cells <= MOST_DENSE
+    return " ".join([JUMP_OR_DT] * may_jump(spec.system) + [STIFF] * may_be_stiff)
+
+
 def tuned(
     spec: KernelSpec,
     kernel: Kernel,
@@ -105,8 +110,7 @@ def tuned(
     if spec.controlled:
         # The search for the fewest steps runs the pilot about 20 times, to save about a third.
         thin = not is_large(spec.system) or runs > 60 * pilot.shape[1]
-        may_be_stiff = spec.scheme != "kvaerno5" and spec.system.network.cells <= MOST_DENSE
-        with waiting("choosing steps", STIFF if may_be_stiff else ""):
+        with waiting("choosing steps", _why_slow(spec)):
             grid, some_always_fail = choose_grid(spec, kernel, fixed, pilot, grid, thin)
         return Solver(spec, kernel, Tuning(fixed, grid, some_always_fail, error=None))
     error = method.bias if spec.stochastic else estimate_error(spec, kernel, fixed, pilot, grid)

@@ -1,11 +1,11 @@
-"""How large a model with strata is, and what follows from that: its kernel, its tiles and its pilot."""
+"""How large a model with strata is, which decides its kernel, tiles and pilot; and how flows use the time."""
 
 import functools
 import math
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxpolio.compiler.arrays import LOOPED_FROM
 from jaxpolio.core.flows import model_rates
@@ -18,6 +18,7 @@ FEW_CELLS = 200  # cells, which is also the most that a plain model has
 NATIVE_OPERATIONS = 3500  # in all of a program's copies of the slopes, past which compiling takes over 5 s
 MOST_FORCED = 30_000  # operations of a model with strata, where the native kernel is asked for
 TILE_CELLS = 2**16  # of all the members in a tile, so that a step's arrays stay in the second-level cache
+SWITCHES = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem"}  # operations that jump
 
 
 def is_large(system: System) -> bool:
@@ -37,6 +38,19 @@ def uses_time(system: System) -> bool:
     """Whether the flows function itself does."""
     jaxpr = _flows_jaxpr(system)
     return any(atom is jaxpr.invars[0] for equation in jaxpr.eqns for atom in equation.invars)
+
+
+@functools.lru_cache(maxsize=64)
+def may_jump(system: System) -> bool:
+    """Whether the flows function compares or rounds something that follows from the time, as `t > 5` does."""
+    jaxpr = _flows_jaxpr(system)
+    timed = {jaxpr.invars[0]}
+    for equation in jaxpr.eqns:
+        if any(isinstance(atom, Var) and atom in timed for atom in equation.invars):
+            if any(each.primitive.name in SWITCHES for each in with_inner_equations(equation)):
+                return True
+            timed.update(equation.outvars)
+    return False
 
 
 def _written_out(terms: int) -> int:

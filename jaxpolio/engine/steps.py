@@ -9,7 +9,7 @@ from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.kernel import ERROR, NEGLIGIBLE, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
-from jaxpolio.engine.sizing import FEW_CELLS, is_large, uses_time
+from jaxpolio.engine.sizing import FEW_CELLS, is_large, may_jump, uses_time
 from jaxpolio.support.errors import ComputationError
 
 UNRELATED = 17  # a prime that divides no usual period or interval
@@ -18,6 +18,11 @@ MOST_CUTS = 24  # each in up to four parts
 PASSING = 0.97  # the share of the pilot that the grid suits; running the rest again costs less than finer steps
 PATIENCE = 2**15  # double steps, before giving up on members that do not improve
 MOST_PILOT_STEPS = 2**22  # double steps, for a pilot of 16 members; a larger one gets fewer
+JUMP = (
+    "If a rate jumps inside the flows function, as with jnp.where(t > 5, a, b), steps cannot land on the jump. Make "
+    "that rate a parameter with a schedule, such as jp.steps({0: b, 5: a})."
+)
+JUMP_OR_DT = f"{JUMP} Or give a small dt, and accept an error in proportion to it."
 
 
 def every_stop(grid: Grid) -> Grid:
@@ -164,9 +169,11 @@ def _improving(ladder: list[np.ndarray], tolerance: float) -> bool:
 
 
 def _out_of_reach(spec: KernelSpec, steps: int, error: float) -> ComputationError:
+    remedy = (
+        JUMP_OR_DT if may_jump(spec.system) else "Give a larger tolerance, a dt, or another scheme, such as kvaerno5."
+    )
     return ComputationError(
-        f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {steps:,} steps (error {error:.1g}). "
-        "Give a larger tolerance, a dt, or another scheme, such as kvaerno5."
+        f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {steps:,} steps (error {error:.1g}). {remedy}"
     )
 
 

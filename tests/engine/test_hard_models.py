@@ -1,4 +1,4 @@
-"""Deep troughs, stiffness, constants in float32, fixed numbers of doses, and peaks that the run does not reach."""
+"""Deep troughs, stiffness, jumps, constants in float32, fixed numbers of doses, and peaks beyond the run's end."""
 
 import time
 
@@ -11,6 +11,9 @@ from helpers import CLOSED_SIR
 from scipy.integrate import solve_ivp
 
 import jaxpolio as jp
+from jaxpolio.core.values import system_of
+from jaxpolio.engine import error_control
+from jaxpolio.engine.sizing import may_jump
 from jaxpolio.support import waiting
 
 DEATH, YEARS_36 = 1 / 27375, np.arange(5) * 3300.0
@@ -171,6 +174,53 @@ def test_adaptive_schemes_fill_a_long_chain_of_empty_compartments(x64, scheme):
     model = jp.Model(lambda t, y, p: chain, {f"X{i}": int(i == 0) for i in range(16)})
     states = jp.solve(model, times=[10], scheme=scheme).states
     np.testing.assert_allclose([states[f"X{i}"][0] for i in range(15)], scipy.stats.poisson.pmf(range(15), 10), 1e-6)
+
+
+def switched(rate):
+    """A decay from 1, which leaves the exponential of minus the rate's integral."""
+    return jp.Model(lambda t, y, p: {"out": jp.Flow("A", None, rate(t, p))}, {"A": 1}, {"rate": 0.01}, until=60)
+
+
+def left_after_jump(when):
+    return np.exp(-0.01 * when - 2 * (11 - when))
+
+
+def test_a_jump_inside_the_flows_is_named_and_both_remedies_work():
+    model = switched(lambda t, p: jnp.where(t > 10.3, 2, p.rate))
+    with pytest.raises(jp.ComputationError, match=r"misses tolerance.*If a rate jumps.*jp.steps.*small dt"):
+        jp.simulate(model, tolerance=1e-10)
+    scheduled = switched(lambda t, p: p.rate).replace(rate=jp.steps({0: 0.01, 10.3: 2}))
+    assert jp.simulate(scheduled, every=1, tolerance=1e-10).states["A"][11] == pytest.approx(
+        left_after_jump(10.3), 1e-9
+    )
+    for dt in (1e-3, 1e-4):
+        assert jp.simulate(model, every=1, dt=dt).states["A"][11] == pytest.approx(left_after_jump(10.3), abs=dt)
+    with pytest.warns(jp.JaxpolioWarning, match=r"smaller dt\. If a rate jumps"):
+        jp.simulate(model, every=1, dt=0.25)
+
+
+def test_steps_that_only_seem_to_suit_a_jump_get_a_warning_and_the_wait_names_it(monkeypatch):
+    advice = []
+    monkeypatch.setattr(error_control, "waiting", lambda *words: advice.append(words[1]) or waiting.hushed())
+    model = switched(lambda t, p: jnp.where(t > p.rate, 2, 0.01))
+    with pytest.warns(jp.JaxpolioWarning, match="may still be above the tolerance. If a rate jumps"):
+        found = jp.ensemble(model, table={"rate": np.linspace(10.1, 10.9, 16)}, until=11, outcomes=["final_A"]).members
+    assert 1e-6 < np.abs(found["final_A"] - left_after_jump(found["rate"])).max() < 2e-5
+    assert advice[0].startswith("If a rate jumps")
+
+
+@pytest.mark.parametrize(
+    ("rate", "jumps"),
+    [
+        (lambda t, p: (2 * t > 5) * p.rate, True),
+        (lambda t, p: t % 7, True),
+        (lambda t, p: jnp.floor(t / 7), True),
+        (lambda t, p: jnp.where(p.rate > 0, 1 + jnp.cos(t), 0), False),
+        (lambda t, p: jnp.maximum(t - 5, 0), False),
+    ],
+)
+def test_only_flows_that_switch_on_the_time_are_suspected_of_a_jump(rate, jumps):
+    assert may_jump(system_of(switched(rate))) == jumps
 
 
 def test_a_long_wait_is_not_silent(monkeypatch, capsys):
