@@ -93,6 +93,8 @@ class Model:
         network = trace_network(cast(FlowsFunction, flows), groups, self.compartments, shapes, self.infected, arrays)
         check_flow_names(network.flow_names, initial)
         check_strata_names(groups, [*initial, *network.flow_names])
+        if campaign and not isinstance(campaign, Mapping):
+            raise InputError(f"campaign is {campaign!r}. Give a dict from source to target, such as {{'S': 'V'}}.")
         moves = tuple(campaign_move(self.compartments, declared, *ends) for ends in (campaign or {}).items())
         eliminated = compartment_places(self.compartments, "compartment", eliminate or self.infected)
         network = dataclasses.replace(
@@ -109,7 +111,7 @@ class Model:
             eliminate=tuple(index for index in eliminated if index not in network.continuous),
             counts_declared=continuous is not None,
             observe=observe,
-            free=tuple(free),
+            free=(free,) if isinstance(free, str) else tuple(free),
         )
         self.presets = {key: dict(values) for key, values in (presets or {}).items()}
         self.until = None if until is None else positive("until", until)

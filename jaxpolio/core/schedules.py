@@ -49,17 +49,23 @@ def exact_text(value: float) -> str:
 
 def steps(knots: Mapping[Time, float]) -> Schedule:
     """Each value holds from its time until the next. The first also holds before its time."""
-    return from_knots("steps", list(knots.items()))
+    return _from_dict("steps", knots)
 
 
 def linear(knots: Mapping[Time, float]) -> Schedule:
     """Straight lines between the knots, and constant before the first and after the last."""
-    return from_knots("linear", list(knots.items()))
+    return _from_dict("linear", knots)
 
 
 def seasonal(mean: float, amplitude: float, peak: float, period: float) -> Schedule:
     """mean · (1 + amplitude · cos(2π (t − peak) / period))."""
     return Schedule("seasonal", (), tuple(number("A value of seasonal()", v) for v in (mean, amplitude, peak, period)))
+
+
+def _from_dict(kind: str, knots: Mapping[Time, float]) -> Schedule:
+    if not hasattr(knots, "items"):
+        raise InputError(f"{kind}() was given {knots!r:.40}. Give a dict from time to value, such as {{0: 1, 10: 2}}.")
+    return from_knots(kind, list(knots.items()))
 
 
 def from_knots(kind: str, knots: Sequence[Sequence[object]], clock: Clock = number) -> Schedule:

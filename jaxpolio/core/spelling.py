@@ -15,6 +15,7 @@ from jaxpolio.core.given import parsed_value
 from jaxpolio.core.labelled import has_labels, is_array
 from jaxpolio.core.numeric import Numbers, Scalar
 from jaxpolio.core.patches import ALL_CELLS, FACTOR, Key, is_patch, new_patches, patched
+from jaxpolio.core.schedules import Schedule
 from jaxpolio.support.errors import InputError, listing, unknown
 
 
@@ -89,6 +90,8 @@ def overridden(definition: Definition, *overrides: Overrides | None, checked: bo
     given = {name: value for each in overrides if each is not None for name, value in each.items()}
     values, wholes = cast(dict[str, object], definition.values), {}
     for name, value in given.items():
+        if isinstance(value, Schedule):
+            raise InputError(f"{name} is {value}, but here it takes a number. Give a schedule to model.replace.")
         if definition.strata and name in definition.declared and (definition.differs_by_cell(name) or is_array(value)):
             wholes[name] = _whole(definition, name, value, checked)
             continue

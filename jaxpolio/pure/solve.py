@@ -60,6 +60,8 @@ def solve(
         kernel: "native" insists on the compiled loop, and "xla" on a plain `lax.scan`. "auto" takes the first
             wherever it can.
     """
+    if not isinstance(model, Model):
+        raise InputError(f"model is {model!r:.40}. Give a jp.Model, such as jp.load_model('sir').")
     values = checked_values(model, parameters, initial)
     solution = integrate(model, values, times, dt, scheme, tolerance, kernel)
     warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
