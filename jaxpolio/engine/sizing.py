@@ -1,15 +1,15 @@
-"""How large a model with strata is, and what follows from that: its kernel, its tiles and its pilot."""
+"""How large a model with strata is, which decides its kernel, tiles and pilot; and how flows use the time."""
 
 import functools
 import math
-from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, Var
 
 from jaxpolio.compiler.arrays import LOOPED_FROM
 from jaxpolio.core.flows import model_rates
+from jaxpolio.core.jaxprs import with_inner_equations
 from jaxpolio.core.precision import abstract_inputs
 from jaxpolio.core.system import System
 from jaxpolio.engine.kernel import KernelSpec
@@ -18,6 +18,7 @@ FEW_CELLS = 200  # cells, which is also the most that a plain model has
 NATIVE_OPERATIONS = 3500  # in all of a program's copies of the slopes, past which compiling takes over 5 s
 MOST_FORCED = 30_000  # operations of a model with strata, where the native kernel is asked for
 TILE_CELLS = 2**16  # of all the members in a tile, so that a step's arrays stay in the second-level cache
+SWITCHES = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round", "rem"}  # operations that jump
 
 
 def is_large(system: System) -> bool:
@@ -39,22 +40,33 @@ def uses_time(system: System) -> bool:
     return any(atom is jaxpr.invars[0] for equation in jaxpr.eqns for atom in equation.invars)
 
 
+@functools.lru_cache(maxsize=64)
+def may_jump(system: System) -> bool:
+    """Whether the flows function compares or rounds something that follows from the time, as `t > 5` does."""
+    jaxpr = _flows_jaxpr(system)
+    timed = {jaxpr.invars[0]}
+    for equation in jaxpr.eqns:
+        if any(isinstance(atom, Var) and atom in timed for atom in equation.invars):
+            if any(each.primitive.name in SWITCHES for each in with_inner_equations(equation)):
+                return True
+            timed.update(equation.outvars)
+    return False
+
+
 def _written_out(terms: int) -> int:
     """Of each sum in a matrix product. A long one becomes a loop."""
     return terms if terms < LOOPED_FROM else 3 + terms // 32
 
 
-def _operations(traced: ClosedJaxpr | Jaxpr) -> Iterator[int]:
-    for equation in getattr(traced, "jaxpr", traced).eqns:
-        size = max((getattr(each.aval, "size", 1) for each in equation.outvars), default=0)
-        if equation.primitive.name == "dot_general":
-            (summed, _), _ = equation.params["dimension_numbers"]
-            terms = math.prod(getattr(equation.invars[0].aval, "shape", ())[axis] for axis in summed)
-            size *= _written_out(terms)
-        yield 0 if equation.primitive.name in ("broadcast_in_dim", "transpose", "reshape") else size
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _operations(inner)
+def _operations(equation: JaxprEqn) -> int:
+    if equation.primitive.name in ("broadcast_in_dim", "transpose", "reshape"):
+        return 0
+    size = max((getattr(each.aval, "size", 1) for each in equation.outvars), default=0)
+    if equation.primitive.name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        terms = math.prod(getattr(equation.invars[0].aval, "shape", ())[axis] for axis in summed)
+        size *= _written_out(terms)
+    return size
 
 
 def slope_operations(system: System) -> int:
@@ -64,7 +76,8 @@ def slope_operations(system: System) -> int:
         len(each.compartments) * (2 if each.ageing else _written_out(strata.shape[each.axis]))
         for each in network.transports
     )
-    return sum(_operations(_flows_jaxpr(system))) + strata.size * (3 * len(network.links) + moves)
+    flows = sum(_operations(each) for outer in _flows_jaxpr(system).eqns for each in with_inner_equations(outer))
+    return flows + strata.size * (3 * len(network.links) + moves)
 
 
 def fits_native(system: System, copies: int) -> bool:

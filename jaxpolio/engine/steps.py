@@ -9,7 +9,7 @@ from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.kernel import ERROR, NEGLIGIBLE, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
-from jaxpolio.engine.sizing import FEW_CELLS, is_large, uses_time
+from jaxpolio.engine.sizing import FEW_CELLS, is_large, may_jump, uses_time
 from jaxpolio.support.errors import ComputationError
 
 UNRELATED = 17  # a prime that divides no usual period or interval
@@ -18,19 +18,25 @@ MOST_CUTS = 24  # each in up to four parts
 PASSING = 0.97  # the share of the pilot that the grid suits; running the rest again costs less than finer steps
 PATIENCE = 2**15  # double steps, before giving up on members that do not improve
 MOST_PILOT_STEPS = 2**22  # double steps, for a pilot of 16 members; a larger one gets fewer
+JUMP = (
+    "If a rate jumps inside the flows function, as with jnp.where(t > 5, a, b), steps cannot land on the jump. Make "
+    "that rate a parameter with a schedule, such as jp.steps({0: b, 5: a})."
+)
+JUMP_OR_DT = f"{JUMP} Or give a small dt, and accept an error in proportion to it."
 
 
 def every_stop(grid: Grid) -> Grid:
     return grid._replace(saved=np.arange(len(grid.stops)))
 
 
-def _states(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
+def states_of(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
     """[time, row, member]: the compartments and any saved cells of theirs, of the members in a mask."""
     return batch.paths[:, spec.rows_of(range(len(spec.system.network.compartments)))][..., members]
 
 
 def _state_gap(spec: KernelSpec, first: Batch, second: Batch, members: np.ndarray) -> float:
-    return relative_gap(_states(spec, first, members), _states(spec, second, members), NEGLIGIBLE * bool(spec.strata))
+    ours, theirs = (states_of(spec, batch, members) for batch in (first, second))
+    return relative_gap(ours, theirs, NEGLIGIBLE * bool(spec.strata))
 
 
 def _patience(spec: KernelSpec) -> int:
@@ -38,7 +44,7 @@ def _patience(spec: KernelSpec) -> int:
 
 
 def _magnitudes(spec: KernelSpec, batch: Batch, members: np.ndarray) -> np.ndarray:
-    return np.abs(_states(spec, batch, members)).astype(float)
+    return np.abs(states_of(spec, batch, members)).astype(float)
 
 
 def _passes(statuses: np.ndarray) -> bool:
@@ -46,7 +52,7 @@ def _passes(statuses: np.ndarray) -> bool:
 
 
 def choose_grid(
-    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid, thin: bool = True
+    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid, thin: bool
 ) -> tuple[Grid, bool]:
     """The grid with the fewest steps that suits the pilot, and whether some of its members fail on every grid.
 
@@ -163,9 +169,11 @@ def _improving(ladder: list[np.ndarray], tolerance: float) -> bool:
 
 
 def _out_of_reach(spec: KernelSpec, steps: int, error: float) -> ComputationError:
+    remedy = (
+        JUMP_OR_DT if may_jump(spec.system) else "Give a larger tolerance, a dt, or another scheme, such as kvaerno5."
+    )
     return ComputationError(
-        f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {steps:,} steps (error {error:.1g}). "
-        "Give a larger tolerance, a dt, or another scheme, such as kvaerno5."
+        f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {steps:,} steps (error {error:.1g}). {remedy}"
     )
 
 
