@@ -32,7 +32,10 @@ def _has_died_out(field: Field, state: np.ndarray) -> bool:
     return not np.isfinite(state).all() or state.sum() < 1e-9 * field.initial.sum()
 
 
-def _is_repeated(r0: np.ndarray, matrix: np.ndarray) -> bool:
+def _is_repeated(found: dict[str, np.ndarray]) -> bool:
+    if "repeated" in found:
+        return bool(found["repeated"])
+    r0, matrix = found["r0"], found["matrix"]
     return bool(r0 > 0 and np.isclose(np.linalg.eigvals(matrix), r0, rtol=1e-7, atol=0).sum() > 1)
 
 
@@ -85,7 +88,7 @@ def _exhaustible(field: Field, state: np.ndarray) -> list[int]:
 RULE = "the spectral radius of the next-generation matrix at the disease-free state"
 NEVER_SETTLES = "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."
 NEVER_ENDS = "R0 is undefined: some infections never end. Give each infected compartment a way out."
-KINK = "R0 is a repeated eigenvalue, so it has a kink here. Each derivative is the mean of the slopes that meet."
+KINK = "R0 is a repeated eigenvalue, so it has a kink here. Each derivative is a mean of the slopes that meet."
 HELD = (
     "Without infection some groups would empty in the long run, as with ageing and no births. So R0 is that of the "
     "initial population, with its infected counted as susceptible."
@@ -177,7 +180,7 @@ def rule_of(field: Field, state: np.ndarray) -> str:
 def r0_warnings(field: Field, found: dict[str, np.ndarray]) -> list[str]:
     if not np.isfinite(found["r0"]):
         return [NEVER_SETTLES if _has_died_out(field, found["state"]) else NEVER_ENDS]
-    return [KINK] if "matrix" in found and _is_repeated(found["r0"], found["matrix"]) else []
+    return [KINK] if _is_repeated(found) else []
 
 
 def seeding_warnings(field: Field, state: np.ndarray) -> list[str]:

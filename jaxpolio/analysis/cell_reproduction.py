@@ -36,6 +36,7 @@ class Generation(NamedTuple):
     carriers: jax.Array  # the time that those spend in each cell
     worth: jax.Array  # of a new infection in each cell, to the generations that follow
     onward: jax.Array  # the worth of all that one carrier in each cell will still cause
+    repeated: Scalar  # whether the number is a repeated eigenvalue
 
 
 def with_carriers(network: Network, state: State, carriers: jax.Array) -> State:
@@ -114,7 +115,8 @@ def generation_in_cells(network: Network, about: Background) -> Generation:
     # If every infection ends, all the times are positive and finite. This also checks that the blocks missed nothing.
     times = sojourns(nobody + 1)
     sound = jnp.all((times > 0) & (jnp.abs(transitions(times) - 1) < 1e-3)) & jnp.isfinite(jnp.stack(about.state)).all()
-    return Generation(jnp.where(sound, found.value, jnp.nan), infections, sojourns(infections), worth, onward)
+    number = jnp.where(sound, found.value, jnp.nan)
+    return Generation(number, infections, sojourns(infections), worth, onward, found.repeated)
 
 
 def first_order_number(network: Network, found: Generation, about: Background) -> Scalar:

@@ -67,11 +67,15 @@ def _invasion_in_cells(system: System, values: Values, with_slopes: bool) -> dic
 
     # One at a time, since each has a copy of every matrix.
     r0_slopes, resident_slopes = jax.lax.map(slopes, jnp.eye(len(keys))) if keys else (jnp.zeros(0),) * 2
-    return results | shares_in_cells(seen, about, found) | {"slopes": r0_slopes, "resident_slopes": resident_slopes}
+    results |= {"slopes": r0_slopes, "resident_slopes": resident_slopes, "repeated": found.repeated}
+    return results | shares_in_cells(seen, about, found)
 
 
 def invasion(model: Model, changes: Mapping[str, float | np.ndarray] | None = None) -> dict[str, np.ndarray]:
-    """For each member: `r0`, the disease-free `state`, the `matrix`, each infected compartment's part, and `slopes`."""
+    """For each member: `r0` and the disease-free `state`. With no `changes`, also R0's `parts` and `slopes`.
+
+    A plain model has its next-generation `matrix`. One with strata says instead whether R0 is `repeated` in it.
+    """
     values = {**values_of(model), **(changes or {})}
     run = elementwise if changes else uncompiled
     return run(_invasion_in_cells if strata_of(model) else _invasion, system_of(model), values, not changes)

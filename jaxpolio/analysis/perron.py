@@ -11,6 +11,7 @@ from jaxpolio.core.numeric import Scalar
 
 MOST_SQUARED = 256  # rows. A larger matrix is never formed.
 KRYLOV, MOST_RESTARTS = 60, 200
+TIE_SQUARINGS = 24  # which tell apart eigenvalues that differ by 1 part in 10⁷
 Product = Callable[[jax.Array], jax.Array]
 
 
@@ -18,6 +19,7 @@ class Perron(NamedTuple):
     value: Scalar
     right: jax.Array
     left: jax.Array
+    repeated: Scalar  # whether another eigenvalue equals it. Under `jit`, it is computed only if it is read.
 
 
 def perron(times: Product, size: int, dtype: np.dtype) -> Perron:
@@ -27,12 +29,28 @@ def perron(times: Product, size: int, dtype: np.dtype) -> Perron:
     ones = jnp.ones(size, dtype)
     transposed = jax.linear_transpose(times, ones)
     value, right = _by_arnoldi(times, ones)
-    return Perron(value, right, _by_arnoldi(lambda vector: transposed(vector)[0], ones)[1])
+    left = _by_arnoldi(lambda vector: transposed(vector)[0], ones)[1]
+    return Perron(value, right, left, _has_other_vector(times, value, right))
 
 
 def _by_squaring(matrix: jax.Array) -> Perron:
     projector = _projector(matrix)
-    return Perron(jnp.sum(projector * matrix.T), projector.sum(axis=1), projector.sum(axis=0))
+    value = jnp.sum(projector * matrix.T)
+    return Perron(value, projector.sum(axis=1), projector.sum(axis=0), _is_tied(matrix, value))
+
+
+def _is_tied(matrix: jax.Array, value: Scalar) -> Scalar:
+    """Scaled and shifted, the dominant eigenvalues are 1 and the rest smaller. So a high power's trace counts them."""
+    shifted = (matrix / value + np.eye(len(matrix), dtype=matrix.dtype)) / 2
+    count = jnp.trace(jax.lax.fori_loop(0, TIE_SQUARINGS, lambda _, power: power @ power, shifted))
+    return (value > 0) & ~(count < 1.5)  # a long chain of equal eigenvalues overflows
+
+
+def _has_other_vector(times: Product, value: Scalar, vector: jax.Array) -> Scalar:
+    """Whether another start leads to another eigenvector. Equal eigenvalues that share their only one are missed."""
+    start = jnp.asarray(np.random.default_rng(0).normal(size=len(vector)), vector.dtype)
+    other_value, other = _by_arnoldi(times, start)
+    return (value > 0) & (jnp.abs(other_value - value) < 1e-7 * value) & (jnp.abs(other @ vector) < 1 - 1e-6)
 
 
 def _projector(matrix: jax.Array) -> jax.Array:

@@ -102,3 +102,25 @@ def test_the_wild_viruss_reservoir_is_no_live_vaccine(strata, x64):
     initial = {"S": 1000, "I": 0, "O": 0, "W": 0, "R": 0}
     model = jp.Model(flows, initial, {}, list("IOW"), strata=strata, continuous="W", eliminate="I", campaign={"S": "O"})
     assert jp.r0(model) == pytest.approx(0.05 / 0.1 + 0.1 / (0.1 * 0.5))
+
+
+DENSE = np.random.default_rng(1).uniform(size=(150, 150)) / 75
+
+
+@pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
+@pytest.mark.parametrize(
+    "beta",
+    [
+        pytest.param(2 * np.eye(2), id="alike"),
+        pytest.param(np.diag([2, 2 - 1e-5]), id="nearly alike"),
+        pytest.param(np.array([[2, 0], [0.3, 2]]), id="one way"),
+        pytest.param(np.array([[0, 2], [2, 0]]), id="cyclic"),
+        pytest.param(np.kron(np.eye(2), DENSE), id="many alike"),
+        pytest.param(np.kron(np.diag([1, 1 - 1e-5]), DENSE), id="many nearly alike"),
+    ],
+)
+def test_a_repeated_eigenvalue_is_warned_of_as_without_strata(beta):
+    found = jp.analyze(sir(lambda y, p: p.beta @ y.I, np.ones(len(beta)), beta=beta))
+    second, first = np.sort(np.linalg.eigvals(beta).real)[-2:]
+    assert found.r0 == pytest.approx(first, rel=1e-9)
+    assert any("repeated eigenvalue" in warning for warning in found.warnings) == (first - second < 1e-12)
