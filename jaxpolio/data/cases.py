@@ -1,6 +1,6 @@
 """A case file in any of its usual shapes, as periods with counts."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,23 +21,36 @@ MOST_GROUPS = 1_000
 
 def read_periods(source: object, reading: Reading, by: str | None = None) -> dict[str, Periods]:
     """The periods for each value of the column `by`, in the file's order. Without `by`, the only key is ""."""
-    check_choices(reading)
-    records = read_records(source, reading, counts=True, group_by=[by] if by else [])
-    path, name = records.table.path, records.name
-    if name is None and reading.cumulative:
-        raise InputError(f"{path} has a row a case, so no running totals. Drop --cumulative, or add --count.")
-    limits = read_limits(records, reading)
+    records = case_records(source, reading, [by] if by else [])
+    name, limits = records.name, read_limits(records, reading)
     groups = {key: placed(records, rows, reading, limits) for key, rows in _groups(records.table, by).items()}
     asked = np.concatenate([series.rows[series.asked] for series in groups.values()])
     values = read_counts(records, name, asked, reading.decimal) if name else np.array([])
     kept = {
         key: found for key, series in groups.items() if (found := periods_in(records, series, values, reading, limits))
     }
-    if not kept:
-        raise nothing_within(records, reading)
-    if all(np.isnan(periods.counts).all() for periods in kept.values()):
-        raise InputError(f"{path}: every count in {name!r} is missing. Choose other rows, or --count.")
+    check_counted(records, reading, kept.values())
     return kept
+
+
+def case_records(source: object, reading: Reading, group_by: Sequence[str]) -> Records:
+    check_choices(reading)
+    records = read_records(source, reading, counts=True, group_by=group_by)
+    if records.name is None and reading.cumulative:
+        raise InputError(
+            f"{records.table.path} has a row a case, so no running totals. Drop --cumulative, or add --count."
+        )
+    return records
+
+
+def check_counted(records: Records, reading: Reading, found: Collection[Periods]) -> None:
+    """Refuse a file that gave no periods, or none with a count."""
+    if not found:
+        raise _nothing_within(records, reading)
+    if all(np.isnan(periods.counts).all() for periods in found):
+        raise InputError(
+            f"{records.table.path}: every count in {records.name!r} is missing. Choose other rows, or --count."
+        )
 
 
 def read_series(
@@ -88,7 +101,7 @@ def periods_in(
     return Periods(starts - origin, ends - origin, counts[kept], first_day, unit, name, warnings)
 
 
-def nothing_within(records: Records, reading: Reading) -> InputError:
+def _nothing_within(records: Records, reading: Reading) -> InputError:
     given = (("from", reading.from_), ("to", reading.to))
     limits = " ".join(f"--{name} {value}" for name, value in given if value is not None)
     first, last = records.times.starts.min(), records.times.ends.max()

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpolio.core.strata import Strata
-from jaxpolio.data.cases import MOST_GROUPS, nothing_within, periods_in
+from jaxpolio.data.cases import MOST_GROUPS, case_records, check_counted, periods_in
 from jaxpolio.data.counts import read_counts
 from jaxpolio.data.periods import Periods
-from jaxpolio.data.reading import check_choices
-from jaxpolio.data.records import check_apart, read_records
+from jaxpolio.data.records import check_apart
 from jaxpolio.data.series import placed, read_limits
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing, unknown
@@ -21,8 +20,7 @@ def read_jointly(
     source: object, reading: Reading, strata: Strata, axes: Sequence[int]
 ) -> dict[tuple[str, ...], Periods]:
     """The counts of each label of these strata, from the columns of their names. All have the same periods."""
-    check_choices(reading)
-    records = read_records(source, reading, counts=True, group_by=[strata.axes[axis] for axis in axes])
+    records = case_records(source, reading, [strata.axes[axis] for axis in axes])
     limits, labels = read_limits(records, reading), [_labels(records.table, strata, axis) for axis in axes]
     whole = placed(records, np.arange(len(records.table)), reading, limits, shared=True)
     values = (
@@ -38,9 +36,8 @@ def read_jointly(
             found[names] = periods_in(records, own, values, reading, limits)
         else:
             absent.append(" × ".join(names))
+    check_counted(records, reading, [each for each in found.values() if each])
     kept = {names: each for names, each in found.items() if each and not np.isnan(each.counts).all()}
-    if not kept:
-        raise nothing_within(records, reading)
     if len(kept) > MOST_GROUPS:
         raise InputError(f"The counts make {len(kept):,} series, and the limit is {MOST_GROUPS:,}. Sum over a stratum.")
     lacking = f"{records.table.path} has no row for {listing(absent, 5)}, whose counts are missing, not zero."

@@ -63,6 +63,22 @@ def test_in_a_line_list_a_cell_with_no_row_had_no_case():
     assert found.estimates["value"]["rate"] == pytest.approx(4 / (4 * 12), rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("cases", "options", "cause"),
+    [
+        (COUNTS.drop(columns="cases"), {"count": "rows", "cumulative": True}, "no running totals"),
+        (COUNTS.assign(cases=np.nan), {}, "every count in 'cases' is missing"),
+        (COUNTS, {"from_": 9}, "No period is within --from 9"),
+    ],
+)
+def test_a_joint_fit_refuses_a_file_in_the_words_of_a_single_series(cases, options, cause):
+    with pytest.raises(jp.InputError, match=cause) as single:
+        jp.read_cases(cases, where={"place": "Kano"}, **options)
+    with pytest.raises(jp.InputError) as joint:
+        jp.fit(ARRIVALS, cases, free=["rate"], **JOINT, **options)
+    assert str(joint.value) == str(single.value)
+
+
 def test_a_joint_forecast_has_its_conjugate_total_and_goes_on_from_a_saved_fit(tmp_path):
     jp.fit(ARRIVALS, COUNTS, prior={"rate": "gamma(2,5)"}, out=tmp_path / "fit.json", **JOINT)
     found = jp.forecast(ARRIVALS, fit=tmp_path / "fit.json", ahead=1, hub=tmp_path / "hub.csv")
