@@ -9,7 +9,8 @@ FORMAT_VERSION = 1
 
 def check_version(path: Path, version: object) -> None:
     if isinstance(version, bool) or version != FORMAT_VERSION:
+        later = isinstance(version, int | float) and version > FORMAT_VERSION
+        remedy = "Install a newer release." if later else f"Give it the number {FORMAT_VERSION}, with no quotes."
         raise InputError(
-            f"{path} has format_version {version!r}, and this jaxpolio reads version {FORMAT_VERSION}. "
-            "Install a newer release."
+            f"{path} has format_version {version!r}, and this jaxpolio reads version {FORMAT_VERSION}. {remedy}"
         )

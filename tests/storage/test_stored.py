@@ -131,3 +131,13 @@ def test_an_unfinished_folders_study_repeats(copy):
     again = jp.ensemble(STORED / "unfinished" / "study.toml", out=copy / "unfinished", overwrite=True)
     assert len(again.members) == 4100
     assert_close(again.members[: len(stored)], stored)
+
+
+@pytest.mark.parametrize(("version", "remedy"), [("2", "newer release"), ('"1"', "no quotes"), ("0", "the number 1")])
+def test_only_a_later_format_asks_for_a_newer_release(tmp_path, version, remedy):
+    study = tmp_path / "study.toml"
+    study.write_text(f'format_version = {version}\nmodel = "sir"')
+    with pytest.raises(jp.InputError, match=remedy):
+        jp.simulate(study)
+    study.write_text('format_version = 1\nmodel = "sir"')
+    assert jp.simulate(study).states.equals(jp.simulate("sir").states)
