@@ -50,7 +50,7 @@ def _heavy_seeding(field: Field, state: np.ndarray) -> _Seeding | None:
     """Switching off a few importations changes nothing. Switching off the doses of a live vaccine does."""
     network = field.network
     if _has_died_out(field, state):
-        state = np.where(np.isin(np.arange(len(state)), network.invaders), 0, field.initial)
+        state = np.where(field.invaders, 0, field.initial)
     seeding = seeding_flows(field, state)
     seeds = [link for link in network.links if link.name in seeding and not link.infection]
     if _has_one_virus(network, seeds):
@@ -71,8 +71,7 @@ def resident_can_invade(field: Field, state: np.ndarray) -> bool:
 
 
 def _conserves_totals(field: Field, state: np.ndarray) -> bool:
-    uninfected = ~np.isin(np.arange(len(state)), field.network.invaders)
-    return len(conserved(field, uninfected, population_sizes(field, state))) > 0
+    return len(conserved(field, ~field.invaders, population_sizes(field, state))) > 0
 
 
 def _exhaustible(field: Field, state: np.ndarray) -> list[int]:

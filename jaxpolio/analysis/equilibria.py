@@ -46,7 +46,7 @@ def _starts(
 def _regions(field: Field, disease_free: np.ndarray) -> tuple[Region, Region]:
     """Where the disease-free equilibria lie, and where the endemic ones do."""
     everything = np.ones(len(disease_free), bool)
-    uninfected = ~np.isin(np.arange(len(disease_free)), field.network.invaders)
+    uninfected = ~field.invaders
     healthy = disease_free if np.isfinite(disease_free).all() else field.initial * uninfected
     sizes = population_sizes(field, healthy)
     return (

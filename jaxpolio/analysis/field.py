@@ -51,6 +51,11 @@ class Field:
         return self.system.network
 
     @property
+    def invaders(self) -> np.ndarray:
+        """For each compartment, whether it holds the infection that R0 is about."""
+        return np.isin(np.arange(len(self.network.compartments)), self.network.invaders)
+
+    @property
     def initial(self) -> np.ndarray:
         return np.array(self.system.initial(self.values))  # type: ignore[arg-type]
 

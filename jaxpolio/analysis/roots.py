@@ -80,7 +80,7 @@ def find_roots(field: Field, region: Region, starts: np.ndarray) -> list[np.ndar
     free, sizes = region.free, region.sizes
     states = starts * free
     active = np.arange(len(starts))
-    infected = (np.isin(np.arange(len(free)), field.network.invaders) / sizes)[free]
+    infected = (field.invaders / sizes)[free]
     with np.errstate(all="ignore"):
         for _ in range(ITERATIONS):
             change = _newton_change(field, region, states[active], infected, deflated=active % 2 == 0)

@@ -54,7 +54,7 @@ def check_counted(records: Records, reading: Reading, found: Collection[Periods]
 
 
 def read_series(
-    path: Path, time: str | None = None, value: str | None = None, where: Mapping[str, object] | None = None
+    path: Path, time: str | None, value: str | None, where: Mapping[str, object]
 ) -> list[tuple[str, float]]:
     """A column's values in rising time, each with its period's first day or its plain time."""
     reading = Reading(time=time, count=value, where=where)

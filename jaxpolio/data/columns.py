@@ -177,7 +177,7 @@ def _names_only_totals(name: str) -> bool:
     return bool(running) and words(name) <= RUNNING | SUMS | COUNT_WORDS | FILLERS | {"year", "to", "date"}
 
 
-def find_count(table: Table, taken: set[str], option: str = "--count", cumulative: bool = False) -> str | None:
+def find_count(table: Table, taken: set[str], option: str, cumulative: bool) -> str | None:
     """The one column that can hold the counts, or the running totals, or None if there is none."""
     free = [name for name in table.columns if name not in taken]
     named = [name for name in free if words(name) & COUNT_WORDS and words(name) <= COUNT_WORDS | FILLERS]

@@ -3,9 +3,8 @@
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import choose
 from jaxpolio.tables.cells import cell_text
-from jaxpolio.tables.dates import MONDAY, SUNDAY
+from jaxpolio.tables.names import WEEK_STARTS
 
-WEEK_STARTS = {"iso": MONDAY, "mmwr": SUNDAY, "cdc": SUNDAY}
 CHOICES = {
     "dates": ("way to write dates", ("day-first", "month-first", "excel", "excel-1904", "r", "years", "plain")),
     "weeks": ("calendar of weeks", tuple(WEEK_STARTS)),

@@ -40,8 +40,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     choices = list(known)
     folded = {str(choice).lower(): choice for choice in choices}
-    alike = [choice for choice in choices if plainly(choice) == plainly(name)]
-    near = alike or [folded[each] for each in difflib.get_close_matches(str(name).lower(), folded, n=1)]
+    near = _alike(name, choices) or [folded[each] for each in difflib.get_close_matches(str(name).lower(), folded, n=1)]
     hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
     remedy = f"Choose from: {listing(choices)}." if choices else "There are none to choose from."
     return InputError(f"Unknown {kind} {name!r}.{hint} {remedy}")
@@ -53,12 +52,16 @@ def plainly(name: object) -> str:
     return re.sub(r"(?<=\D)_(?=.)|(?<=.)_(?=\D)", "", joined)  # k_1_11 is not k_11_1
 
 
+def _alike(name: object, choices: Iterable[str]) -> list[str]:
+    return [choice for choice in choices if plainly(choice) == plainly(name)]
+
+
 def respelled(name: str, known: Iterable[str]) -> str:
     """The one among `known` that `name` can mean. Where there is none, or several, it is `name` itself."""
     choices = set(known)
     if not isinstance(name, str) or name in choices:
         return name
-    alike = [choice for choice in choices if plainly(choice) == plainly(name)]
+    alike = _alike(name, choices)
     return alike[0] if len(alike) == 1 else name
 
 

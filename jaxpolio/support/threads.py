@@ -26,6 +26,10 @@ def usable_cores() -> int:
     return cores
 
 
+def _thread_count(threads: int | None) -> int:
+    return min(threads or usable_cores(), MOST_THREADS)
+
+
 def in_order(submit: Callable[[Item], Done], items: Iterable[Item], ahead: Callable[[], int]) -> Iterator[Done]:
     """Each item's future, with at most `ahead()` of them in flight."""
     pending: collections.deque[Done] = collections.deque()
@@ -41,7 +45,7 @@ def threaded(
     work: Callable[[Item], Done], items: Iterable[Item], cancelled: threading.Event, threads: int | None
 ) -> Generator[Done, None, None]:
     """`map`, on threads. Nothing waits for the work that is left on an interrupt: `cancelled` tells it to end."""
-    count = min(threads or usable_cores(), MOST_THREADS)
+    count = _thread_count(threads)
     pool = ThreadPoolExecutor(count)
     try:
         for future in in_order(lambda item: pool.submit(_on_cpu, work, item), items, lambda: 2 * count + 2):
@@ -70,7 +74,7 @@ ALONE = Team(1)
 
 @contextlib.contextmanager
 def team_of(threads: int | None) -> Iterator[Team]:
-    size = min(threads or usable_cores(), MOST_THREADS)
+    size = _thread_count(threads)
     with ThreadPoolExecutor(size) as pool:
         yield Team(size, pool)
 

@@ -18,9 +18,9 @@ UNITS = {
 }
 STARTS = {"start", "starts", "starting", "begin", "beginning", "commencing", "from", "debut", "inicio"}
 ENDS = {"end", "ends", "ending", "ended", "to", "until", "through", "thru", "fin"}
-CALENDARS = {"iso": MONDAY, "mmwr": SUNDAY, "cdc": SUNDAY}
+WEEK_STARTS = {"iso": MONDAY, "mmwr": SUNDAY, "cdc": SUNDAY}
 # The other words that a column of times may have in its name.
-QUALIFIERS = {"epi", "calendar", "number", "num", "no", "of", "id", "code", "name", "description", *CALENDARS}
+QUALIFIERS = {"epi", "calendar", "number", "num", "no", "of", "id", "code", "name", "description", *WEEK_STARTS}
 NOT_TIMES = COUNT_WORDS | {"age", "per", "olds", "rate", "total"}
 
 PIECES = {"week", "wk", "yw", "month", "quarter", "qtr", "year", "yr", "period", "date", "onset", "report"}
@@ -78,7 +78,7 @@ def side_of(name: str) -> str | None:
 
 def week_start_of(name: str) -> int | None:
     """The weekday on which the calendar that a column of times names starts its weeks."""
-    return next((day for word, day in CALENDARS.items() if word in words(name)), None) if unit_of(name) else None
+    return next((day for word, day in WEEK_STARTS.items() if word in words(name)), None) if unit_of(name) else None
 
 
 def only_tells_time(name: str) -> bool:
