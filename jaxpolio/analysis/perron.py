@@ -54,7 +54,10 @@ def _has_other_vector(times: Product, value: Scalar, vector: jax.Array) -> Scala
 
 
 def _projector(matrix: jax.Array) -> jax.Array:
-    """On the dominant eigenspace, with trace 1. It is the limit of the shifted matrix's powers."""
+    """On the dominant eigenspace, with trace 1. It is the limit of the shifted matrix's powers.
+
+    Unlike that of reproduction.py, it takes Arnoldi's negative entries, and stops once the powers have settled.
+    """
     limits = jnp.finfo(matrix.dtype)
     # A fourth power's trace is near the radius's, even if the matrix is cyclic or its rows differ in scale.
     largest = jnp.abs(matrix).max() + float(limits.tiny) ** 0.5

@@ -169,6 +169,7 @@ def _projector(matrix: jax.Array) -> jax.Array:
 
     A shift keeps the powers of a cyclic matrix (host to vector and back) from going round. The first pass finds
     the size that the shift should have. Nothing is subtracted, so repeated eigenvalues do no harm.
+    Unlike that of perron.py, it is elementwise and takes a fixed number of steps, as suits the native kernel.
     """
     limits = jnp.finfo(matrix.dtype)
     identity = np.eye(len(matrix), dtype=matrix.dtype)
