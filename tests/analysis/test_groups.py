@@ -61,7 +61,8 @@ def test_with_ageing_and_no_births_r0_is_of_the_initial_population():
         ageing = jp.Ageing("age", [1e-3, 1e-3, 0], compartments=["S", "R"])
         return {"infection": jp.Infection("S", "I", force), "recovery": jp.Flow("I", "R", 0.1), "ageing": ageing}
 
-    found = jp.analyze(jp.Model(flows, {"S": PEOPLE, "I": 0, "R": 0}, {}, ["I"], strata=STRATA))
+    with pytest.warns(jp.JaxpolioWarning, match="repeated eigenvalue"):  # the two places have the same contacts
+        found = jp.analyze(jp.Model(flows, {"S": PEOPLE, "I": 0, "R": 0}, {}, ["I"], strata=STRATA))
     assert sum("R0 is that of the initial population" in note for note in found.to_dict()["notes"]) == 1
     assert found.r0 == pytest.approx(3 * np.abs(np.linalg.eigvals(CONTACTS)).max())
 
