@@ -159,6 +159,11 @@ def persistence_text(seeding: list[str]) -> str:
     return "R0 is below 1, so a few cases die out, but an infection that is already established can persist."
 
 
+def has_trend(model: Model) -> bool:
+    """Whether some schedule is no season, so that R0 is that of time 0."""
+    return any(schedule.times for _, schedule in definition_of(model).timed)
+
+
 def timing_notes(model: Model, subject: str) -> list[str]:
     notes = []
     if timed := dict(definition_of(model).timed):

@@ -29,7 +29,7 @@ def default_outcomes(model: Model, counted: Sequence[str] = (), stochastic: bool
 
 def headline_flows(model: Model) -> list[str]:
     """The infections, and then what the model observes."""
-    infections = [link.name for link in network_of(model).links if link.infection]
+    infections = network_of(model).infections
     observed = definition_of(model).observe
     return infections + ([observed] if observed in model.flows and observed not in infections else [])
 

@@ -122,6 +122,16 @@ class Network:
         return tuple(index for index in self.infected if index not in self.residents)
 
     @property
+    def infections(self) -> list[str]:
+        """The names of the flows that are."""
+        return [link.name for link in self.links if link.infection]
+
+    @property
+    def reservoirs(self) -> list[str]:
+        """The compartments that hold the infection, and are no counts."""
+        return [self.compartments[index] for index in self.continuous if index in self.invaders]
+
+    @property
     def flow_names(self) -> tuple[str, ...]:
         return (*(link.name for link in self.links), *(each.name for each in self.transports))
 

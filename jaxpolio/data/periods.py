@@ -194,11 +194,6 @@ def span_edges(starts: np.ndarray, ends: np.ndarray, limits: Limits, padded: boo
     return np.union1d(edges, np.append(before, after))
 
 
-def when_text(end: float | str) -> str:
-    """A period's end."""
-    return end if isinstance(end, str) else f"time {end:g}"
-
-
 def whole_or_not(value: float | str) -> float | str | None:
     """3.0 as 3, and NaN as None. A date's text stays as it is."""
     if not isinstance(value, float):

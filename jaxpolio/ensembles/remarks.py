@@ -80,7 +80,7 @@ def _fit_warnings(fit: FitRecord) -> list[str]:
 
 def _outcome_notes(model: Model, outcomes: Sequence[str]) -> list[str]:
     notes, network = timing_notes(model, "R0") if "r0" in outcomes else [], network_of(model)
-    lingering = [model.compartments[index] for index in network.continuous if index in network.invaders]
+    lingering = network.reservoirs
     kinds = {network.strata.cut(name)[0] for name in outcomes}
     if lingering and kinds & set(EXTINCTION):
         notes.append(f"The infection counts as gone when nobody carries it. {listing(lingering)} may still hold some.")

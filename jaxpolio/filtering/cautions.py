@@ -21,8 +21,7 @@ LARGE_ERROR = 1.0  # of the log-likelihood, above which its bias matters and its
 def counting_warnings(model: Model) -> list[str]:
     definition, network = definition_of(model), network_of(model)
     warnings = share_warnings(model, {}) + ([] if definition.source in BUILT_IN else rounded_concentrations(model))
-    left_out = set(network.continuous) & set(network.invaders) - set(definition.eliminate)
-    if lingering := [model.compartments[index] for index in sorted(left_out)]:
+    if lingering := [name for name in network.reservoirs if model.compartments.index(name) not in definition.eliminate]:
         warnings.append(
             f"The infection counts as gone when nobody carries it. But {listing(lingering)} may still hold some, and "
             "can infect again, so look at how that chance changes in the periods ahead."

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import strata_of
-from jaxpolio.filtering.legs import Leg, legs_of
+from jaxpolio.filtering.legs import legs_of
 from jaxpolio.filtering.propagation import LOG_WEIGHT, Propagator
 from jaxpolio.filtering.resampling import effective_size
 from jaxpolio.filtering.swarm import Swarm, most_particles, new_keys
@@ -46,24 +46,24 @@ class Silence(NamedTuple):
 
 class _Turn(NamedTuple):
     gain: float  # of the log-likelihood
-    outputs: np.ndarray
+    expected: np.ndarray  # [series, future]
+    has_failures: bool
     parents: np.ndarray
     gone: float
 
 
-def _turns(
-    problem: Problem, model: Model, present: Present, draws: np.ndarray, legs: list[Leg], propagator: Propagator
-) -> Iterator[_Turn]:
-    """Every scenario has the same random numbers."""
-    values = np.array([present.values[name][draws] for name in propagator.free]).reshape(
-        len(present.values), len(draws)
-    )
+def _turns(problem: Problem, model: Model, present: Present, ahead: int, counts: np.ndarray) -> Iterator[_Turn]:
+    """Through the problem's last periods, as if each had these counts. Every scenario has the same random numbers."""
+    legs = [leg._replace(counts=counts) for leg in legs_of(problem, model, present.dt, problem.counts.shape[1] - ahead)]
+    draws, propagator = _draws(problem, present, ahead), Propagator(problem, model, tuple(present.values))
+    values = np.reshape([each[draws] for each in present.values.values()], (len(present.values), len(draws)))
     swarm = Swarm(propagator, values, new_keys(np.random.default_rng([problem.options.seed, 2, 1]), 1), len(draws))
     swarm.start_from(present.states[:, draws])
     with team_of(None) as team, waiting("running the futures"):
         for mover in propagator.through(legs):
-            (gain,), parents = swarm.advance(mover, team).log_means, swarm.parents
-            yield _Turn(gain, swarm.outputs, parents, share_gone(model, swarm.outputs[propagator.state], parents))
+            (gain,), outputs, parents = swarm.advance(mover, team).log_means, swarm.outputs, swarm.parents
+            gone = share_gone(model, outputs[propagator.state], parents)
+            yield _Turn(gain, outputs[propagator.expected], bool(np.isnan(outputs[LOG_WEIGHT]).any()), parents, gone)
 
 
 def _draws(problem: Problem, present: Present, ahead: int) -> np.ndarray:
@@ -74,15 +74,13 @@ def _draws(problem: Problem, present: Present, ahead: int) -> np.ndarray:
 
 def futures_of(problem: Problem, model: Model, present: Present, ahead: int) -> Futures:
     """Through the problem's last periods, whose counts are not looked at. `model` acts from their start."""
-    legs = legs_of(problem, model, present.dt, problem.counts.shape[1] - ahead)
-    legs = [leg._replace(counts=np.full(len(leg.counts), np.nan)) for leg in legs]
-    draws, propagator = _draws(problem, present, ahead), Propagator(problem, model, tuple(present.values))
+    draws, unseen = _draws(problem, present, ahead), np.full(len(problem.series), np.nan)
     expected, gone, sound = np.empty((len(problem.series), ahead, len(draws))), [], 1.0
-    for period, turn in enumerate(_turns(problem, model, present, draws, legs, propagator)):
+    for period, turn in enumerate(_turns(problem, model, present, ahead, unseen)):
         if np.isinf(turn.gain):
             raise ComputationError("Every future has a negative or an infinite rate. Look at one with `simulate`.")
-        expected[:, period] = turn.outputs[propagator.expected]
-        if np.isnan(turn.outputs[LOG_WEIGHT]).any():
+        expected[:, period] = turn.expected
+        if turn.has_failures:
             expected, draws, sound = expected[..., turn.parents], draws[turn.parents], sound * np.exp(turn.gain)
         gone.append(turn.gone)
     return Futures(expected, draws, gone, 1 - sound)
@@ -102,11 +100,9 @@ def silence_of(problem: Problem, present: Present, ahead: int) -> Silence | None
     model, silent = problem.model, silent_series(problem)
     if not (any(silent) and definition_of(model).eliminate):
         return None
-    legs = legs_of(problem, model, present.dt, problem.counts.shape[1] - ahead)
-    legs = [leg._replace(counts=np.where(silent, 0, np.nan)) for leg in legs]
-    draws, propagator = _draws(problem, present, ahead), Propagator(problem, model, tuple(present.values))
+    draws = _draws(problem, present, ahead)
     chances, gone, chance, known = [], [], 1.0, True
-    for turn in _turns(problem, model, present, draws, legs, propagator):
+    for turn in _turns(problem, model, present, ahead, np.where(silent, 0, np.nan)):
         draws, chance = draws[turn.parents], chance * float(np.exp(turn.gain))
         known = known and chance > 0 and effective_size(np.bincount(draws)) >= FEWEST_SILENT
         chances.append(chance)

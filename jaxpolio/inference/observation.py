@@ -39,7 +39,7 @@ def terms_of(model: Model, name: str) -> list[str]:
 
 
 def observed_of(model: Model, typed: str | None, joint: str = "") -> Observed:
-    infections = [link.name for link in network_of(model).links if link.infection]
+    infections = network_of(model).infections
     name = typed or definition_of(model).observe or (infections[0] if len(infections) == 1 else None)
     known, strata = model.flows + model.compartments, strata_of(model)
     if name is None:

@@ -1,6 +1,6 @@
 """The figures that stand beside a report's answers: one panel each, small enough to read on a phone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from jaxpolio.plots.contrasts import Curves, draw_bands, draw_rates
 from jaxpolio.plots.courses import band
 from jaxpolio.plots.fans import Fan, draw_elimination, draw_fan, forecast_figure
-from jaxpolio.plots.fits import Panel, draw_fit, fits, label_periods
-from jaxpolio.plots.style import colour, label, legend, panels, text
+from jaxpolio.plots.fits import Panel, draw_counts, draw_fit, fits, label_periods, places
+from jaxpolio.plots.style import COLOURS, colour, dashes, label, legend, panels, text
 from jaxpolio.plots.thresholds import bifurcation
 from jaxpolio.plots.time_axes import label_times
 from jaxpolio.tables.dates import DAYS
@@ -52,6 +52,17 @@ def forecast_answer(fans: Sequence[Fan], time: str, foreseen: bool) -> Figure:
     draw_fan(axes, fan, foreseen)
     label_periods(axes, (fan.heading, fan.counted, fan.past), time, TICKS)
     legend(figure, axes, 2 if foreseen else 3)
+    return figure
+
+
+def branches_answer(past: Panel, futures: Mapping[str, pd.DataFrame], time: str) -> Figure:
+    figure, axes = _panel()
+    draw_counts(axes, past[2])
+    for index, (name, rows) in enumerate(list(futures.items())[: len(COLOURS)]):
+        axes.plot(places(rows), rows["q0.5"], dashes(index), color=colour(index), marker=".", label=text(name))
+        axes.fill_between(places(rows), rows["q0.025"], rows["q0.975"], color=colour(index), alpha=0.14, lw=0)
+    label_periods(axes, ("Medians, with 95% intervals", *past[1:]), time, TICKS)
+    legend(figure, axes, 2)
     return figure
 
 

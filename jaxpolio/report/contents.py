@@ -167,6 +167,6 @@ def _analysis(configured: ConfiguredModel, options: ReportOptions) -> Analysis |
 
 def _sensitivity(options: ReportOptions) -> Sensitivity:
     model = cast(Model, options.model)
-    infections = [f"total_{link.name}" for link in network_of(model).links if link.infection]
+    infections = [f"total_{name}" for name in network_of(model).infections]
     outcome = options.outcome or next(iter(infections), f"final_{model.compartments[0]}")
     return run_sensitivity(options.narrowed(SensitivityOptions, members=BASE_SAMPLES, outcome=outcome))

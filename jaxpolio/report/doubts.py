@@ -3,15 +3,16 @@
 from collections.abc import Iterable
 
 from jaxpolio.analysis.outcomes import STILL_RISING
+from jaxpolio.bayes.forecast_doubts import UNCOUNTED
 from jaxpolio.ensembles.remarks import FROM_THE_FIT
 from jaxpolio.inference.misfit import NO_OVERDISPERSION
 from jaxpolio.report.page import Answer, Doubt, Limit, Part
 from jaxpolio.results.base import Result
 
 
-def doubts_of(*results: Result | None, of_peaks: bool = False) -> list[Doubt]:
-    """`of_peaks` says whether the answer tells of a peak."""
-    harmless = [NO_OVERDISPERSION] + ([] if of_peaks else [STILL_RISING])
+def doubts_of(*results: Result | None, of_peaks: bool = False, of_total: bool = False) -> list[Doubt]:
+    """The flags say whether the answer tells of a peak, and of the total of all counts."""
+    harmless = [NO_OVERDISPERSION] + [STILL_RISING] * (not of_peaks) + [UNCOUNTED] * (not of_total)
     messages = (each.removeprefix(f"{FROM_THE_FIT}: ") for result in results if result for each in result.warnings)
     return [Doubt(each) for each in dict.fromkeys(messages) if not any(words in each for words in harmless)]
 

@@ -17,13 +17,13 @@ from jaxpolio.results.posterior import Posterior
 from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.support.errors import listing
 
-MOST_ROWS = 13  # of periods ahead
+MOST_ROWS = 7  # of periods ahead
 MEANINGS = {"reporting": "share that is counted", "campaign": "share immunised by a campaign"}
 DECIDED = {
     "data": "the counts",
     "prior": "its prior",
-    "prior above": "the counts; its prior caps it",
-    "prior below": "the counts; its prior floors it",
+    "prior above": "the counts, but the upper end by its prior",
+    "prior below": "the counts, but the lower end by its prior",
     "conflict": "its prior, against the counts",
 }
 
@@ -112,7 +112,7 @@ def forecast_answer(forecast: Forecast) -> Answer:
     texts = [with_interval(known(median, low, high, whole), "") for median, low, high in quantiles]
     table = periods.filter(["series", "start", "end"]).assign(**{"count (95% interval)": texts})
     findings = forecast._findings() or [f"In the period to {forecast._then}, the forecast count is {texts[-1]}."]
-    parts: list[Part] = [*findings, *forecast._backtest_findings(), *doubts_of(forecast)]
+    parts: list[Part] = [*findings, *forecast._backtest_findings(), *doubts_of(forecast, of_total=True)]
     parts += [_with_note(part) for part in thinned(table, MOST_ROWS)]
     parts += [allowance(fit), *_backtest_limit(forecast.backtest is not None)]
     fans = [Fan(*each) for each in forecast._fans()]
@@ -136,7 +136,7 @@ def forecasts_answer(found: Forecasts) -> Answer:
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(found._by)
     first = next(iter(found.forecasts.values()))
     parts: list[Part] = [f"{len(rows)} groups had enough cases for a forecast, each on its own.", table]
-    parts += [*found._backtest_findings(), *doubts_of(found), allowance(first.posterior)]
+    parts += [*found._backtest_findings(), *doubts_of(found, of_total=True), allowance(first.posterior)]
     parts += _backtest_limit(first.backtest is not None)
     return Answer("What comes next?", parts, found._figure(), skipped_text(found._skipped))
 
@@ -161,19 +161,23 @@ def branches_answer(forecast: Forecast) -> Answer | None:
     if forecast.scenarios is None:
         return None
     table, parts = pd.DataFrame(index=forecast.scenarios.index), list[Part]()
+    record, fit = forecast._record, forecast.posterior
     if "averted" in forecast.scenarios:
+        column = dict(zip(record.fit.families, record.fit.series.values(), strict=True))[next(iter(record.totals))]
         baseline, *others = forecast.scenarios.index
         for name in others:
             averted = forecast.scenarios["averted"][name]
             better, worse = (name, baseline) if averted >= 0 else (baseline, name)
-            size = f"{show(abs(float(averted)), 2)} of the count on average"
+            size = count_text(float(f"{abs(averted):.2g}"), column) + " on average"
             parts.append(f"Against “{worse}”, “{better}” averts {size}, by {forecast._then}.")
         quantiles = forecast.scenarios[["q0.5", "q0.025", "q0.975"]].to_numpy()
         table["to come (95% interval)"] = [with_interval(known(a, b, c, counted=True), "") for a, b, c in quantiles]
     if "extinct" in forecast.scenarios:
         table[f"gone by {forecast._then}"] = forecast.scenarios["extinct"].map(chance_text)
     acting = Limit(f"Each scenario acts from {forecast._now} on, and leaves the past as it was.")
-    return Answer("What difference do the scenarios make?", [*parts, table, *doubts_of(forecast), acting])
+    (panel, *others), futures = fit._panels(), forecast._branches()
+    figure = None if others else figures.branches_answer(panel, futures, fit._time_label)
+    return Answer("What difference do the scenarios make?", [*parts, *doubts_of(forecast), table, acting], figure)
 
 
 def unsettled(fit: Fitted | None) -> list[Doubt]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpolio.analysis.caveats import persistence_text, timing_notes
+from jaxpolio.analysis.caveats import has_trend, persistence_text, timing_notes
 from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.invasion import seeding_flows
 from jaxpolio.analysis.stays import assumed_stays
@@ -21,7 +21,10 @@ from jaxpolio.support.errors import listing
 
 SURE = 0.975
 SLIGHT = 0.05  # an elasticity that is not worth a mention
-MEANING = "R0 is the number of people whom one infected person infects, while the infection is still rare."
+MEANING = (
+    "R0 is the number of people whom one infected person infects, in the population as it would settle without the "
+    "infection."
+)
 
 
 def _spread(contents: Contents) -> tuple[tuple[str, str, str], float] | None:
@@ -69,6 +72,15 @@ def _at_stated_values(analysis: Analysis, seeding: list[str]) -> list[str]:
     return sentences
 
 
+def _at_first(analysis: Analysis) -> list[str]:
+    """R0 is of the population in the long run, which may be far more or less immune than the one at hand."""
+    first = analysis.r0 if analysis.effective is None else float(analysis.effective.iloc[0])
+    sentence = f"In the population as it is at the start, one infection causes about {show(first, 2)}."
+    return (
+        [sentence] if abs(first - analysis.r0) > 0.15 * analysis.r0 or (first - 1) * (analysis.r0 - 1) < -0.01 else []
+    )
+
+
 def _groups(analysis: Analysis) -> list[str]:
     sentences = []
     for axis, rows in () if analysis.groups is None else analysis.groups.groupby("stratum", sort=False):
@@ -101,8 +113,9 @@ def r0_answer(contents: Contents) -> Answer | None:
     words = "95% of runs: " if contents.varied else "95% interval "
     size, above = (with_interval(spread[0], words), spread[1]) if spread else (show(analysis.r0, 3), analysis.r0 > 1)
     timing = timing_notes(model, "R0")
-    subject = "R0" + " at the start" * bool(timing) + " in the first scenario" * contents.values_differ
+    subject = "R0" + " at the start" * has_trend(model) + " in the first scenario" * contents.values_differ
     sentences = [f"{subject} is {size}{_verdict(above, population)}"]
+    sentences += _at_first(analysis)
     sentences += [] if spread else _at_stated_values(analysis, seeding)
     sentences += _groups(analysis) if not (contents.fitted or spread) else []
     if analysis.threshold:

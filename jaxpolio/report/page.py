@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-DATE = re.compile(r"\b\d{4}-\d\d-\d\d\b")
+UNBROKEN = re.compile(r"\b\d{4}-\d\d-\d\d\b|\([-\d,.]+ to [-\d,.]+\)")  # a date, or an interval
 NARROW = 5.5  # inches of a figure that can stand beside text, and that a phone shows whole
 
 
@@ -50,8 +50,7 @@ class Chapter(NamedTuple):
 
 
 def _part(part: Part, digits: int = 3) -> str:
-    """A browser would break a date at its hyphens."""
-    return DATE.sub(r"<time>\g<0></time>", _escaped(part, digits))
+    return UNBROKEN.sub(r'<span class="whole">\g<0></span>', _escaped(part, digits))
 
 
 def _escaped(part: Part, digits: int) -> str:

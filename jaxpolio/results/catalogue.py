@@ -90,7 +90,7 @@ def values_table(model: Model) -> pd.DataFrame:
 
 def _array_text(array: CellArray) -> str:
     shape = " × ".join(str(size) for size in array.numbers.shape if size > 1) or "1"
-    return f"{shape} from {show(float(array.numbers.min()), 3)} to {show(float(array.numbers.max()), 3)}"
+    return f"{shape} values from {show(float(array.numbers.min()), 3)} to {show(float(array.numbers.max()), 3)}"
 
 
 def flows_table(model: Model) -> pd.DataFrame:

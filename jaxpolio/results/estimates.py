@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.caveats import timing_notes
+from jaxpolio.analysis.caveats import has_trend
 from jaxpolio.core.model import Model
 from jaxpolio.inference.problems import Problem
 from jaxpolio.results.base import Result
@@ -66,7 +66,7 @@ class Fitted(Result):
     def _title(self) -> str:
         if "r0" not in self.estimates.index:
             return self._configured.title
-        when = " at the start" if timing_notes(self._model, "R0") else ""
+        when = " at the start" if has_trend(self._model) else ""
         return f"{self._configured.title}: R0{when} = {with_interval(self._known('r0'))}"
 
     @property

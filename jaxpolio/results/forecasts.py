@@ -74,6 +74,10 @@ class Forecast(Result):
         series = self._record.backtest.series if self._record.backtest else {}
         return [_backtest_text(scores, name if len(series) > 1 else "") for name, scores in series.items()]
 
+    def _branches(self) -> dict[str, pd.DataFrame]:
+        """Each scenario's periods ahead."""
+        return {name: _periods_table(each.periods) for name, each in (self._record.scenarios or {}).items()}
+
     def _together(self) -> pd.DataFrame:
         """The periods ahead. In a joint fit, those of the sum of all labels."""
         return _periods_table(self._record.all_labels) if self._record.all_labels else self.periods

@@ -36,7 +36,7 @@ def known(value: float, low: float, high: float, counted: bool = False) -> tuple
         if not (number and math.isfinite(number)):
             return 0
         own = min(_power(min(arms) / 2), _power(number) - 1) if arms else _power(number) + 1 - PLAIN
-        return max(own, 0 if max(sizes) >= 10 else -1) if counted else own
+        return max(own, 0 if max(sizes) >= 10 or number.is_integer() else -1) if counted else own
 
     first, second, third = (_at_place(each, place(each)) for each in numbers)
     return first, second, third

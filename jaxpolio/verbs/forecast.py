@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.bayes.backtests import backtest_table, cuts_of
+from jaxpolio.bayes.forecast_doubts import forecast_warnings
 from jaxpolio.bayes.predictive import Outlook, outlook_from, outlook_of
 from jaxpolio.core.model import Model
 from jaxpolio.engine.platforms import choose_platform
 from jaxpolio.filtering.branches import branch_of
-from jaxpolio.filtering.cautions import failure_warnings
 from jaxpolio.filtering.futures import Futures, Present, futures_of, silence_of
 from jaxpolio.inference.hindsight import DRIFTED, has_drifted
 from jaxpolio.inference.posing import FEWEST_CASES, FEWEST_PERIODS, posed
@@ -36,8 +36,6 @@ from jaxpolio.support.files import check_free, write_atomically
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.fit import posterior_of
 from jaxpolio.verbs.overloads import returning
-
-MOST_ALIKE = 6  # warnings, where each of many labels would have one
 
 
 @returning(Forecast, given_only=OneForecastOptions, otherwise=Forecasts)
@@ -206,7 +204,7 @@ def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions) 
         scenarios=present and _branches(problem, present, options),
         backtest=backtest,
         fit=posterior._record,
-        warnings=posterior.warnings + _warnings(problem, outlook, backtest),
+        warnings=posterior.warnings + forecast_warnings(problem, outlook, backtest),
     )
     return Forecast(record, posterior)
 
@@ -215,40 +213,3 @@ def _backtest(problem: Problem, rows: pd.DataFrame) -> BacktestRecord:
     families = rows["series"].map({each.name: each.family for each in problem.series})
     series = {str(name): scores_of(own) for name, own in rows.groupby(families, sort=False)}
     return BacktestRecord(next(iter(series.values())), series, rows.to_dict("records"))
-
-
-def _warnings(problem: Problem, outlook: Outlook, backtest: BacktestRecord | None) -> list[str]:
-    warnings = []
-    if problem.options.stochastic:
-        warnings += failure_warnings(outlook.failed, "futures")
-    elif outlook.failed:
-        warnings.append(
-            f"The trajectory fails in the periods ahead for {outlook.failed:.2%} of the draws, which are left out. "
-            "If the model is stiff there, use scheme kvaerno5."
-        )
-    for observed, periods in zip(problem.series, problem.data, strict=True):
-        if observed.summed and len(ends := periods.table()["end"][np.isnan(periods.counts)]):
-            first_total = problem.options.cumulative and np.isnan(periods.counts[0])
-            name = observed.name if observed.joint else periods.name
-            warnings.append(
-                f"The total of {name} leaves out the past periods that have no count, which end at {listing(ends, 6)}."
-                + (" Add the file's first running total to compare it with those." if first_total else "")
-            )
-    warnings = list(dict.fromkeys(warnings))[:MOST_ALIKE]
-    for name, scores in backtest.series.items() if backtest else ():
-        subject = f" of {name}" if len(problem.series) > 1 else ""
-        if scores.score > scores.baseline_score:
-            warnings.append(
-                f"In the back-test{subject}, this forecast did worse than assuming no change. Do not act on it alone: "
-                "try other priors, or another model."
-            )
-        if scores.coverage < 0.8:
-            warnings.append(
-                f"In the back-test{subject}, only {scores.coverage:.0%} of the 95% intervals held: they are too narrow. "
-                "Allow for wider ones, or try other priors or another model."
-            )
-    if backtest and (cuts := dict.fromkeys(row["cut"] for row in backtest.rows if not row["converged"])):
-        warnings.append(
-            f"The back-test's posterior did not converge at these cuts: {listing(cuts)}. Give more --draws."
-        )
-    return warnings

@@ -17,6 +17,8 @@ from jaxpolio.engine.checks import against_diffrax
 from jaxpolio.engine.error_control import tuned
 from jaxpolio.engine.kernel import STATUS, KernelSpec
 from jaxpolio.engine.methods import Method, method_of, spec_of
+from jaxpolio.engine.sizing import may_jump
+from jaxpolio.engine.steps import JUMP_OR_DT
 from jaxpolio.engine.troughs import lost_members
 from jaxpolio.engine.whole_people import check_people, member_keys, rounding_notes, share_warnings, stochastic_method
 from jaxpolio.inference.hindsight import REPLAY
@@ -116,7 +118,8 @@ def _method(model: Model, times: np.ndarray, options: Simulating) -> Method:
 
 def _fault(status: int, states: pd.DataFrame, spec: KernelSpec) -> str:
     if status == INACCURATE:
-        return "The trajectory misses the tolerance. Give a larger one, or use scheme kvaerno5 if the model is stiff."
+        stiff = "Give a larger one, or use scheme kvaerno5 if the model is stiff."
+        return f"The trajectory misses the tolerance. {JUMP_OR_DT if may_jump(spec.system) else stiff}"
     wrong = states < 0 if status == NEGATIVE else ~np.isfinite(states)
     where = "between saved times"
     for row, column in np.argwhere(wrong.to_numpy())[:1]:

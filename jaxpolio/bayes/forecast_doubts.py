@@ -1,0 +1,61 @@
+"""What a reader must know before quoting a forecast, in plain words."""
+
+import numpy as np
+
+from jaxpolio.bayes.predictive import Outlook
+from jaxpolio.filtering.cautions import failure_warnings
+from jaxpolio.inference.problems import Problem
+from jaxpolio.storage.forecast_records import BacktestRecord
+from jaxpolio.support.errors import listing
+
+MOST_ALIKE = 6  # warnings, where each of many labels would have one
+UNCOUNTED = "leaves out the past periods that have no count"
+
+
+def forecast_warnings(problem: Problem, outlook: Outlook, backtest: BacktestRecord | None) -> list[str]:
+    tested = _backtest_warnings(backtest, len(problem.series) > 1) if backtest else []
+    return [*_failure_warnings(problem, outlook.failed), *_total_warnings(problem), *tested]
+
+
+def _failure_warnings(problem: Problem, failed: float) -> list[str]:
+    if problem.options.stochastic:
+        return failure_warnings(failed, "futures")
+    message = (
+        f"The trajectory fails in the periods ahead for {failed:.2%} of the draws, which are left out. If the model is "
+        "stiff there, use scheme kvaerno5."
+    )
+    return [message] if failed else []
+
+
+def _total_warnings(problem: Problem) -> list[str]:
+    warnings = []
+    for observed, periods in zip(problem.series, problem.data, strict=True):
+        if observed.summed and len(ends := periods.table()["end"][np.isnan(periods.counts)]):
+            first_total = problem.options.cumulative and np.isnan(periods.counts[0])
+            remedy = "Add the file's first running total" if first_total else "Write 0 where there was none"
+            name = observed.name if observed.joint else periods.name
+            warnings.append(
+                f"The total of {name} {UNCOUNTED}, which end at {listing(map(problem.when, ends), 6)}. {remedy}."
+            )
+    return list(dict.fromkeys(warnings))[:MOST_ALIKE]
+
+
+def _backtest_warnings(backtest: BacktestRecord, several: bool) -> list[str]:
+    warnings = []
+    for name, scores in backtest.series.items():
+        subject = f"In the back-test of {name}" if several else "In the back-test"
+        if scores.score > scores.baseline_score:
+            warnings.append(
+                f"{subject}, this forecast did worse than assuming no change. Do not act on it alone: try other "
+                "priors, or another model."
+            )
+        if scores.coverage < 0.8:
+            warnings.append(
+                f"{subject}, only {scores.coverage:.0%} of the 95% intervals held: they are too narrow. Allow for "
+                "wider ones, or try other priors or another model."
+            )
+    if cuts := dict.fromkeys(row["cut"] for row in backtest.rows if not row["converged"]):
+        warnings.append(
+            f"The back-test's posterior did not converge at these cuts: {listing(cuts)}. Give more --draws."
+        )
+    return warnings
