@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, cast
 
 import jax.numpy as jnp
@@ -95,6 +95,8 @@ class Model:
         check_strata_names(groups, [*initial, *network.flow_names])
         if campaign and not isinstance(campaign, Mapping):
             raise InputError(f"campaign is {campaign!r}. Give a dict from source to target, such as {{'S': 'V'}}.")
+        if presets and not isinstance(presets, Mapping):
+            raise InputError(f"presets is {presets!r}. Give a dict of dicts, such as {{'mild': {{'recovery': 0.2}}}}.")
         moves = tuple(campaign_move(self.compartments, declared, *ends) for ends in (campaign or {}).items())
         eliminated = compartment_places(self.compartments, "compartment", eliminate or self.infected)
         network = dataclasses.replace(
@@ -115,7 +117,7 @@ class Model:
         )
         self.presets = {key: dict(values) for key, values in (presets or {}).items()}
         self.until = None if until is None else positive("until", until)
-        self.time_unit, self.unit = time_unit.removesuffix("s"), unit
+        self.time_unit, self.unit = (time_unit or "").removesuffix("s"), unit
         self.name, self.description = name, description
         for key, each in declared.items():
             choose(f"domain of {key}", each.domain, DOMAINS)
@@ -173,6 +175,8 @@ class Model:
         With strata, a share such as "0.8@Kano@0-4" is aimed at those cells.
         """
         pairs = list(campaigns.items() if isinstance(campaigns, Mapping) else campaigns)
+        for pair in (pair for pair in pairs if not isinstance(pair, Sized) or len(pair) != 2):
+            raise InputError(f"A campaign is {pair!r}. Give each a time and a share, as in {{30: 0.8}}.")
         if len(pairs) > MOST_CAMPAIGNS:
             raise InputError(f"There are {len(pairs)} campaigns. Give at most {MOST_CAMPAIGNS}.")
         definition, rounds = self._definition, tuple(checked_round(self, *pair) for pair in pairs)

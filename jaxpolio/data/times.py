@@ -15,7 +15,7 @@ from jaxpolio.data.reading import stated_week_start
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.cells import Distinct, matching
-from jaxpolio.tables.dates import CLOCK_TIME, EPOCH, MONDAY, SUNDAY, is_time, parse_span
+from jaxpolio.tables.dates import CLOCK_TIME, DAYS, EPOCH, MONDAY, SUNDAY, is_time, parse_span
 from jaxpolio.tables.names import unit_of, week_start_of, words
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.table import Table
@@ -255,6 +255,17 @@ def _plain(table: Table, name: str, reading: Reading) -> Times:
         row = int(falls[0]) + 1
         if ends[row] == 1 and ends[-1] < ends[0] - 1:
             raise InputError(f"{table.place(row, name)}: the times start again at 1. Add a column of years.")
-    doubt = plain_doubt(name, cells) if reading.dates != "plain" else None
-    unit = unit_of(name) if unit_of(name) in ("day", "week", "month", "year") else None
-    return Times("plain", starts, ends, [doubt] if doubt else [], unit)
+    unit = unit_of(name) if unit_of(name) in DAYS else None
+    counts_periods = unit is None and starts is ends
+    doubt = plain_doubt(name, cells) or (_unit_doubt(name) if counts_periods else None)
+    return Times("plain", starts, ends, [doubt] if doubt and reading.dates != "plain" else [], unit)
+
+
+def _unit_doubt(name: str) -> str | None:
+    """A column such as `biweek` or `period` counts something, which need not be the model's unit."""
+    if words(name) & {"t", "time", "times"} or words(name) <= {"column", "index"}:
+        return None
+    return (
+        f"The numbers in {name!r} are taken as the model's own time, since that name gives no unit. If they count "
+        "other periods, turn them into days and name the column `day`. If not, add --dates plain."
+    )

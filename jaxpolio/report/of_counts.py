@@ -6,8 +6,8 @@ from jaxpolio.core.model import definition_of
 from jaxpolio.inference.space import role
 from jaxpolio.plots import answers as figures
 from jaxpolio.plots.fans import Fan
-from jaxpolio.report.doubts import doubts_of
 from jaxpolio.report.page import Answer, Doubt, Limit, Part
+from jaxpolio.report.weakening import doubts_of
 from jaxpolio.results.display import chance_text, count_text, show, thinned
 from jaxpolio.results.elimination import elimination_curves, silence_text
 from jaxpolio.results.estimates import Fit, Fitted

@@ -9,9 +9,9 @@ from jaxpolio.analysis.stays import assumed_stays
 from jaxpolio.core.values import network_of, values_of
 from jaxpolio.plots import answers as figures
 from jaxpolio.report.contents import Contents
-from jaxpolio.report.doubts import doubts_of
 from jaxpolio.report.of_runs import label_of
 from jaxpolio.report.page import Answer, Limit, Part
+from jaxpolio.report.weakening import doubts_of
 from jaxpolio.results.display import chance_text, show
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.rounding import known, with_interval
@@ -113,7 +113,8 @@ def r0_answer(contents: Contents) -> Answer | None:
     words = "95% of runs: " if contents.varied else "95% interval "
     size, above = (with_interval(spread[0], words), spread[1]) if spread else (show(analysis.r0, 3), analysis.r0 > 1)
     timing = timing_notes(model, "R0")
-    subject = "R0" + " at the start" * has_trend(model) + " in the first scenario" * contents.values_differ
+    where = " ".join(["at the start"] * has_trend(model) + ["in the first scenario"] * contents.values_differ)
+    subject = f"{where.capitalize()}, R0" if where else "R0"
     sentences = [f"{subject} is {size}{_verdict(above, population)}"]
     sentences += _at_first(analysis)
     sentences += [] if spread else _at_stated_values(analysis, seeding)

@@ -10,9 +10,9 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of
 from jaxpolio.plots import answers as figures
 from jaxpolio.report.contents import Contents
-from jaxpolio.report.doubts import doubts_of
 from jaxpolio.report.of_counts import allowance
 from jaxpolio.report.page import Answer, Limit, Part
+from jaxpolio.report.weakening import doubts_of
 from jaxpolio.results.display import chance_text, show
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.rounding import with_interval

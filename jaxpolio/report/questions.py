@@ -5,9 +5,9 @@ from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report import of_counts, of_runs
 from jaxpolio.report.assumptions import assumptions_answer
 from jaxpolio.report.contents import Contents
-from jaxpolio.report.doubts import doubts_of, said_once
 from jaxpolio.report.of_r0 import r0_answer
 from jaxpolio.report.page import Answer, Part
+from jaxpolio.report.weakening import doubts_of, said_once
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.forecasts import Forecast, Forecasts
 from jaxpolio.results.grouped_fits import Fits

@@ -2,18 +2,19 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jaxpolio.analysis.outcomes import STILL_RISING
 from jaxpolio.ensembles.remarks import FROM_THE_FIT
 from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report.appendix import repeating_chapters
 from jaxpolio.report.chapters import chapters_of
 from jaxpolio.report.contents import contents_of
-from jaxpolio.report.page import page
+from jaxpolio.report.page import Answer, Doubt, page
 from jaxpolio.report.questions import answers_of
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
@@ -78,7 +79,7 @@ def write_report(options: ReportOptions) -> Report:
     findings = [part for answer in answers for part in answer.parts if isinstance(part, str)]
     if out is not None:
         write_atomically(out, text.encode(errors="replace"))  # a file's name may have bytes that are no text
-    return Report(findings, _warnings(contents.results), contents.results, text, out)
+    return Report(findings, _warnings(contents.results, answers), contents.results, text, out)
 
 
 def _page_path(out: Path, overwrite: bool) -> Path:
@@ -88,7 +89,13 @@ def _page_path(out: Path, overwrite: bool) -> Path:
     return out
 
 
-def _warnings(results: Mapping[str, Result]) -> list[str]:
-    """Each one once, although an ensemble repeats those of its fit."""
+def _warnings(results: Mapping[str, Result], answers: Sequence[Answer]) -> list[str]:
+    """Each one once, although an ensemble repeats those of its fit. One about peaks, only if an answer has them."""
+    cautions = {part.text for answer in answers for part in answer.parts if isinstance(part, Doubt)}
     messages = dict.fromkeys(message for result in results.values() for message in result.warnings)
-    return [message for message in messages if not ("fit" in results and message.startswith(FROM_THE_FIT))]
+    return [
+        message
+        for message in messages
+        if not ("fit" in results and message.startswith(FROM_THE_FIT))
+        and (message in cautions or STILL_RISING not in message)
+    ]

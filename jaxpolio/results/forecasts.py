@@ -64,9 +64,12 @@ class Forecast(Result):
         for name, total in ((name, total) for name, total in record.totals.items() if name in columns):
             median, low, high = (total.quantiles[level] for level in ("0.5", "0.025", "0.975"))
             more = with_interval(known(median - total.seen, low - total.seen, high - total.seen, True), noun="more")
+            # With enough digits to show what is added to a large total.
+            digits = max(2, len(f"{median:.0f}") - len(f"{median - total.seen:.0f}") + 2)
+            in_all = with_interval((show(median, digits), show(low, digits), show(high, digits)), "")
             sentences.append(
                 f"So far, {count_text(total.seen, columns[name])} were counted. By {self._then}, the forecast is "
-                f"{more}, for a total of {with_interval(known(median, low, high, True), '')}."
+                f"{more}, for a total of {in_all}."
             )
         return sentences
 

@@ -35,7 +35,8 @@ def known(value: float, low: float, high: float, counted: bool = False) -> tuple
     def place(number: float) -> int:
         if not (number and math.isfinite(number)):
             return 0
-        own = min(_power(min(arms) / 2), _power(number) - 1) if arms else _power(number) + 1 - PLAIN
+        arm = max(min(arms, default=0), abs(number - value) / 4)  # a far end is known less well
+        own = min(_power(arm / 2), _power(number) - 1) if arms else _power(number) + 1 - PLAIN
         return max(own, 0 if max(sizes) >= 10 or number.is_integer() else -1) if counted else own
 
     first, second, third = (_at_place(each, place(each)) for each in numbers)

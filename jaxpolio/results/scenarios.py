@@ -71,7 +71,8 @@ class Scenarios(Result):
     def _headline(self) -> list[str]:
         """What a programme asks about, where there are too many outcomes to show them all."""
         names = sorted(self._baseline.outcomes, key=lambda name: "@" in name)
-        chosen = [name for name in names if name in ("total_paralysis", "total_infection", "extinct")]
+        counted = self._counted[:1] if self._counted else ()
+        chosen = [name for name in names if name in ("total_paralysis", "total_infection", "extinct", *counted)]
         whole = [name for name in names if "@" not in name] if len(names) > 6 else names
         return chosen if len(names) > 6 and chosen else (whole or names)[:6]
 
@@ -82,7 +83,9 @@ class Scenarios(Result):
         observed = [f"total_{name}" for name in self._baseline.labels.variables]
         cases = [name for name in totals if name in (*observed, "total_paralysis") and name != "total_infection"]
         if cases:
-            return cases[0], "cases" if cases[0] == "total_paralysis" else f"of {cases[0].replace('_', ' ', 1)}"
+            return cases[0], "cases" if cases[
+                0
+            ] == "total_paralysis" else f"cases of “{cases[0].removeprefix('total_')}”"
         return ("total_infection", "infections") if "total_infection" in totals else None
 
     def _change(self, name: str, outcome: str) -> tuple[float, tuple[str, str, str]]:
@@ -118,7 +121,7 @@ class Scenarios(Result):
         outcome, noun = self._counted or (self._headline[0], self._headline[0])
         baseline, rows = next(iter(self.scenarios)), {}
         for name, each in self.scenarios.items():
-            rows[name] = {noun.removeprefix("of "): with_interval(each._known(outcome), ""), "difference": "–"}
+            rows[name] = {noun: with_interval(each._known(outcome), ""), "difference": "–"}
             if name != baseline and self._counted:
                 sign, size = self._change(name, outcome)
                 rows[name]["difference"] = with_interval(size, "", "more" if sign > 0 else "fewer" if sign else "")
@@ -138,7 +141,7 @@ class Scenarios(Result):
             *self._findings(),
             self._overview(),
             f"{base.title}: {base.members:,} members in each scenario. {account_text(base.account)}",
-            f"Each member less its own run in “{next(iter(self.scenarios))}”. The quantiles show how far members "
+            f"Differences from {next(iter(self.scenarios))!r}, member by member. The quantiles show how far members "
             "differ, and the mean's 95% interval only the simulation's noise:",
             pd.DataFrame(shown, table.index, ["median", "2.5%", "97.5%", "mean"]),
             *self._by_label(),

@@ -198,5 +198,5 @@ def test_a_posterior_for_each_group_and_a_report(cli):
     found = jp.fit("outbreak", table, by="place", prior=WIDE)
     assert found.summary["log_evidence"].tolist() == pytest.approx([-38.2, -38.2], abs=0.25)
     said = cli("report nigeria-2021 --posterior --members 64 --out page.html").out
-    assert "The data and the priors put R0 at 2.1" in said
+    assert "R0 is 2.1" in said
     assert "Log evidence" in Path("page.html").read_text()

@@ -359,3 +359,11 @@ def test_a_wide_table_keeps_its_weeks_past_12(code, first, tmp_path):
     periods = read(write(tmp_path, text), weeks="iso")
     assert counts(periods) == list(weeks)
     assert spans(periods).startswith(str(datetime.date.fromisocalendar(2023, first, 1)))
+
+
+@pytest.mark.parametrize(("name", "doubted"), [("biweek", True), ("period", True), ("week", False), ("time", False)])
+def test_numbers_under_a_name_with_no_unit_are_doubted(name, doubted):
+    """Biweeks that are taken for days give an R0 of 39 in place of 1.8."""
+    columns = {name: [1, 2, 3], "cases": [2, 7, 4]}
+    assert any("gives no unit" in each for each in read(columns, time=name).warnings) == doubted
+    assert not read(columns, time=name, dates="plain").warnings
