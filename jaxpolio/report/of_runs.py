@@ -56,6 +56,8 @@ def _limits(contents: Contents, by_chance: bool) -> list[Part]:
     fit, parts = contents.fitted, list[Part]()
     if fit:
         parts.append(allowance(fit))
+    if contents.evidence.forecast:
+        parts.append(Limit("These totals are the model's own from the start, while the forecast adds to the counts."))
     if fit and fit._record.reporting != 1:
         parts.append(Limit("These totals are of all that happen in the model, whether they are counted or not."))
     causes = [f"the ranges assumed for {listing(contents.varied, 6)}"] * bool(contents.varied) + ["chance"] * by_chance
@@ -145,7 +147,7 @@ def scenarios_answer(contents: Contents, result: Scenarios) -> Answer:
         findings.append(f"The chance that the infection is gone {baseline._record.labels.end} is {listing(gone, 8)}.")
     parts: list[Part] = [*findings, *doubts_of(result, of_peaks=not result._counted)]
     table: list[Part] = [overview := result._overview()]
-    table += [Limit("The table has medians, with the range of 95% of the runs in brackets.")] * (
+    table += [Limit("The table has the median run, and in brackets the range of 95% of them.")] * (
         "(" in str(overview.iat[0, 0])
     )
     table += _limits(contents, baseline._by_chance)

@@ -24,19 +24,19 @@ def _at_place(number: float, place: int) -> str:
 
 
 def known(value: float, low: float, high: float, counted: bool = False) -> tuple[str, str, str]:
-    """To the first digit of the interval's shorter arm, or its second if the first is 1; each has two digits at least.
+    """To the first digit of half the interval's width, or its second if the first is 1. Each has two digits at least.
 
     What is `counted`, as people are, has no fractions unless all three are under 10.
     """
     value, low, high = numbers = [float(each) for each in (value, low, high)]
     sizes = [abs(each) for each in numbers if math.isfinite(each)]
-    arms = [arm for arm in (value - low, high - value) if 1e-6 * abs(value) < arm < math.inf]
+    arms = [arm for arm in (value - low, high - value) if math.isfinite(arm)]
+    reach = sum(arms) / max(len(arms), 1)
 
     def place(number: float) -> int:
         if not (number and math.isfinite(number)):
             return 0
-        arm = max(min(arms, default=0), abs(number - value) / 4)  # a far end is known less well
-        own = min(_power(arm / 2), _power(number) - 1) if arms else _power(number) + 1 - PLAIN
+        own = min(_power(reach / 2), _power(number) - 1) if reach > 1e-6 * abs(value) else _power(number) + 1 - PLAIN
         return max(own, 0 if max(sizes) >= 10 or number.is_integer() else -1) if counted else own
 
     first, second, third = (_at_place(each, place(each)) for each in numbers)

@@ -128,7 +128,9 @@ class Scenarios(Result):
             if "extinct" in each._record.outcomes:
                 rows[name]["gone at the end"] = chance_text(each._record.outcomes["extinct"].mean)
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
-        return table if self._counted else table.drop(columns="difference")
+        if not self._counted:
+            return table.drop(columns="difference")
+        return table.rename(columns={"difference": "mean difference"}) if self.scenarios[baseline]._by_chance else table
 
     def _sections(self) -> list[Section]:
         base = self._baseline

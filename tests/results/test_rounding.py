@@ -33,16 +33,14 @@ def test_an_estimate_has_the_digits_that_its_interval_allows(numbers, said):
     assert with_interval(estimate_of(*numbers), "") == said
 
 
-def test_rounding_moves_no_number_by_more_than_a_quarter_of_its_arm_or_a_twentieth_of_itself():
+def test_rounding_moves_no_number_by_more_than_an_eighth_of_its_interval_or_a_twentieth_of_itself():
     random = np.random.default_rng(0)
     for _ in range(2000):
         value = random.normal() * 10 ** random.uniform(-7, 14)
         below, above = abs(value) * 10 ** random.uniform(-5, 2, 2)
         numbers = np.array([value, value - below, value + above])
         read = np.array([float(text.replace(",", "")) for text in known(*numbers)])
-        assert (
-            np.abs(read - numbers) <= np.minimum(np.array([min(below, above), below, above]) / 4, np.abs(numbers) / 20)
-        ).all(), numbers
+        assert (np.abs(read - numbers) <= np.minimum((below + above) / 8, np.abs(numbers) / 20)).all(), numbers
 
 
 def test_people_have_no_needless_fractions():
