@@ -14,13 +14,15 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 
+from quick import few, parsed
+
 ROOT = Path(__file__).resolve().parents[1]
 WORKLOADS = {
-    "pure": lambda ours: ours.pure(2**16).turn,
-    "pure gradients": lambda ours: ours.pure_gradients(2**13).turn,
-    "30 compartments": lambda ours: ours.other_model_pure(ours.ages_model(), 2**10).turn,
-    "accuracy": lambda ours: ours.turn_of("seiv", 2_000_000, every=1),
-    "stochastic": lambda ours: ours.turn_of("outbreak", 100_000, vary={}, stochastic=True, dt=1),
+    "pure": lambda ours: ours.pure(few(2**16)).turn,
+    "pure gradients": lambda ours: ours.pure_gradients(few(2**13)).turn,
+    "30 compartments": lambda ours: ours.other_model_pure(ours.ages_model(), few(2**10)).turn,
+    "accuracy": lambda ours: ours.turn_of("seiv", few(2_000_000), every=1),
+    "stochastic": lambda ours: ours.turn_of("outbreak", few(100_000), vary={}, stochastic=True, dt=1),
 }
 
 
@@ -51,7 +53,7 @@ def main():
     parser.add_argument("commit")
     parser.add_argument("--only", default=",".join(WORKLOADS))
     parser.add_argument("--turns", type=int, default=5)
-    options = parser.parse_args()
+    options = parsed(parser)
     print(f"| Workload | Members a second | At {options.commit} | Ratio |\n| --- | --: | --: | --: |")
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.run(["git", "archive", options.commit], cwd=ROOT, capture_output=True, check=True).stdout

@@ -4,12 +4,13 @@ Values are drawn from the default priors, and nine monthly counts from those, wi
 right, the true value's rank among its draws is uniform. A tenth count tests the forecast.
 """
 
-import sys
+import argparse
 import warnings
 
 import numpy as np
 import scipy.integrate
 import scipy.stats
+from quick import parsed, sized
 
 import jaxpolio as jp
 
@@ -45,8 +46,10 @@ def simulated(random, reproduction_number, S, I, dispersion):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("series", nargs="?", type=int, default=400)
     warnings.simplefilter("ignore", jp.JaxpolioWarning)
-    series, random = int(sys.argv[1]) if sys.argv[1:] else 400, np.random.default_rng(0)
+    series, random = sized(parsed(parser).series, quick=3), np.random.default_rng(0)
     ranks, held, converged = {name: [] for name in PRIORS}, [], []
     for seed in range(series):
         truth = {name: law.rvs(random_state=random) for name, law in PRIORS.items()}

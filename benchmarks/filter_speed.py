@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from problem import CORES
+from quick import parsed, sized
 from scipy.special import gammaln, xlogy
 
 
@@ -103,7 +104,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--odin2", metavar="FILE")
     parser.add_argument("--turns", type=int, default=5)
-    options = parser.parse_args()
+    options = parsed(parser)
     warnings.simplefilter("ignore", jp.JaxpolioWarning)
     print(
         "| Closed SIR | Particles | jaxpolio, million particle-steps a second | NumPy | Ratio | Their log-likelihoods |"
@@ -116,7 +117,7 @@ def main():
             counts = (
                 jp.read_cases(options.odin2).periods["count"].to_numpy() if given else simulated_counts(model, outbreak)
             )
-            for particles in (50_000, 400_000):
+            for particles in sized((50_000, 400_000), quick=(8000,)):
                 row = race(pool, outbreak, model, counts, particles, options.turns)
                 print(f"| {name} | {particles:,} | {' | '.join(row)} |", flush=True)
     if options.odin2:
@@ -124,9 +125,8 @@ def main():
             model_of(next(iter(OUTBREAKS.values()))),
             dict.fromkeys(["transmission", "recovery"], "uniform(0,1)"),
         )
-        took, fit = seconds(
-            lambda: jp.fit(model, options.odin2, prior=priors, likelihood="poisson", dt=1, stochastic=True)
-        )
+        settings = {"likelihood": "poisson", "dt": 1, "stochastic": True} | sized({}, quick={"draws": 1000})
+        took, fit = seconds(lambda: jp.fit(model, options.odin2, prior=priors, **settings))
         print(f"\nThe posterior took {took:.0f} s, with compiling. {fit._heading()}\n{fit.estimates[['mean', 'sd']]}")
 
 

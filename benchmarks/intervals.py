@@ -1,15 +1,18 @@
 """How often do 95% intervals hold the truth? Fits 200 simulated outbreaks, with 26 weeks of overdispersed counts."""
 
+import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
+from quick import parsed, sized
 
 import jaxpolio as jp
 
 TRUTH = {"reproduction_number": 3.0, "S": 1e6, "I": 500.0, "dispersion": 10.0}
-SETS, WEEKS = 200, 26
+SETS, WEEKS = sized(200, quick=4), 26
 
+parsed(argparse.ArgumentParser(description=__doc__))
 model = jp.load_model("outbreak").replace(reproduction_number=3, S=1e6, I=500)
 means, k = np.diff(jp.simulate(model, until=7 * WEEKS, every=7).flows["paralysis"]), TRUTH["dispersion"]
 counts = np.random.default_rng(0).negative_binomial(k, k / (k + means), (SETS, WEEKS))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from problem import CHECKED, NAMES, Contender, error_of, members, timed, true_gradients
+from quick import sized
 
 import jaxpolio as jp
 
@@ -84,7 +85,7 @@ def seasonal_model():
 
 def ages_model():
     """Ten age groups of S, I and R, with a contact matrix."""
-    ages = range(10)
+    ages = range(sized(10, quick=2))
     contacts = np.exp(-np.abs(np.subtract.outer(ages, ages)) / 2) / 4
 
     def flows(t, y, p):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from problem import CHECKED, CORES, INITIAL, TIMES, Contender, error_of, fastest, members, slopes, timed, true_gradients
+from quick import few, tried
 
 TOLERANCES = (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13)
 
@@ -67,10 +68,9 @@ def _least_steps(limit):
 
 def c(limit=None):
     """With no limit of error, 1,000 steps. Its states never leave the cache, which favours it."""
-    counts, values = (
-        (np.array([1000]), members(96 * 8000)) if limit is None else (_least_steps(limit), members(96 * 30_000))
-    )
-    runs = {group: functools.partial(_c_solver(group), values, counts) for group in (2, 3, 4)}
+    counts, count = (np.array([1000]), 96 * 8000) if limit is None else (_least_steps(limit), 96 * 30_000)
+    values = members(few(count))
+    runs = {group: functools.partial(_c_solver(group), values, counts) for group in tried(2, 3, 4)}
     return fastest(
         Contender(timed(values.shape[1], run), error_of(run()), f"{counts.sum()} steps, {g} vectors")
         for g, run in runs.items()
@@ -111,9 +111,10 @@ def numba():
             ends[:, first : first + 128] = work[:512].reshape(4, 128)
         return ends
 
-    parts = [members(128 * 1500)] * CORES
+    count = few(128 * 1500)
+    parts = [members(count)] * CORES
     run = functools.partial(on_threads, lambda part: solve(part, 0.05), parts)
-    return Contender(timed(128 * 1500 * CORES, run), error_of(run()[0][None]), "128 members in the inner loop")
+    return Contender(timed(count * CORES, run), error_of(run()[0][None]), "128 members in the inner loop")
 
 
 def _batched(function, error, setting, count, *more):
@@ -121,13 +122,13 @@ def _batched(function, error, setting, count, *more):
     import jax
 
     compiled, found = jax.jit(jax.vmap(function, (1, *(None for _ in more)), -1)), []
-    sizes = (512, 4096) if jax.default_backend() == "cpu" else (2**18,)
+    sizes = tried(512, 4096) if jax.default_backend() == "cpu" else (2**18,)
 
     def call(part):
         return compiled(part, *more).block_until_ready()
 
     for size in sizes:
-        parts = [members(size)] * max(count // size, CORES)
+        parts = [members(size)] * max(few(count) // size, CORES)
         turn = timed(size * len(parts), functools.partial(on_threads, call, parts))
         found.append(Contender(turn, error(call(parts[0])), f"{setting}batches of {size}"))
     return fastest(found)
@@ -209,18 +210,15 @@ def heyoka(limit):
 
         return solve
 
-    tolerance, values, found = (
-        loosest(lambda each: error_of(solver(8, each)(members(CHECKED))), limit),
-        members(2**15),
-        [],
-    )
-    for size, wide in ((16, True), (32, False), (32, True), (64, True)):
+    tolerance = loosest(lambda each: error_of(solver(8, each)(members(CHECKED))), limit)
+    values, found = members(few(2**15)), []
+    for size, wide in tried((16, True), (32, False), (32, True), (64, True)):
         run = functools.partial(
             on_threads, lambda solve: solve(values), [solver(size, tolerance, wide) for _ in range(CORES)]
         )
         found.append(
             Contender(
-                timed(CORES * 2**15, run),
+                timed(CORES * values.shape[1], run),
                 error_of(run()[0]),
                 f"tolerance {tolerance:g}, batch {size}{', AVX-512 allowed' * wide}",
             )

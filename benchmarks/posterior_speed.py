@@ -8,6 +8,7 @@ import os
 
 os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={os.cpu_count()}"
 
+import argparse
 import statistics
 import time
 
@@ -20,13 +21,14 @@ from jax.experimental.ode import odeint
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
+from quick import parsed, sized
 
 import jaxpolio as jp
 
 jax.config.update("jax_enable_x64", True)
-TURNS, OUR_RUNS = 3, 20  # ours in each turn
-OUR_DRAWS = (8000, 64_000)  # the default, and a long run like NumPyro's
-WARM_UP, DRAWS = 300, 6000  # in each chain
+TURNS, OUR_RUNS = sized((3, 20), quick=(1, 2))  # ours in each turn
+OUR_DRAWS = sized((8000, 64_000), quick=(2000,))  # the default, and a long run like NumPyro's
+WARM_UP, DRAWS = sized((300, 6000), quick=(50, 100))  # in each chain
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 RIGHT = {"transmission": (1.73493, 0.05285), "recovery": (0.54197, 0.04537)}  # mean and sd, by quadrature
 PRIORS = {"transmission": "normal(2,1)", "recovery": "normal(0.4,0.5)", "dispersion": "invgamma(1,5)"}
@@ -104,6 +106,7 @@ def ours(seed, draws):
 
 
 def main():
+    parsed(argparse.ArgumentParser(description=__doc__))
     peers = {"NumPyro, odeint": nuts(by_odeint), "NumPyro, RK4 by hand": nuts(by_rk4)}
     rates, runs = {name: [] for name in peers}, {draws: [] for draws in OUR_DRAWS}
     for draws in OUR_DRAWS:

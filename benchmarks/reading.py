@@ -15,7 +15,9 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-CASES = 1_000_000
+from quick import parsed, sized
+
+CASES, DAYS = sized((1_000_000, 90_000), quick=(1000, 1000))
 ISO = "%Y-%m-%d"
 
 
@@ -29,13 +31,13 @@ class File(NamedTuple):
 
 
 FILES = {
-    "90,000 days": File(90_000, listed=False),
+    "90,000 days": File(DAYS, listed=False),
     "200,000 days, refused": File(200_000, listed=False, exit_code=2),
     "a million cases": File(CASES, listed=True),
 }
 MORE_FILES = {
-    "90,000 days, day first": File(90_000, listed=False, dates="%d/%m/%Y"),
-    "90,000 days, months named": File(90_000, listed=False, dates="%d %b %Y"),
+    "90,000 days, day first": File(DAYS, listed=False, dates="%d/%m/%Y"),
+    "90,000 days, months named": File(DAYS, listed=False, dates="%d %b %Y"),
     "a million cases, quoted": File(CASES, listed=True, quoted=True),
     "a million cases, day first": File(CASES, listed=True, dates="%d/%m/%Y"),
     "a million cases, with the time": File(CASES, listed=True, dates=f"{ISO} %H:%M:%S"),
@@ -95,7 +97,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--all", action="store_true", help="add quoted cells, other dates and columns of text")
     parser.add_argument("--json", action="store_true", help="have jaxpolio print every period as JSON")
-    options = parser.parse_args()
+    options = parsed(parser)
     print("| File | MB | Seconds | pandas | Ratio | CPU seconds | pandas | Ratio | Peak MB | pandas |")
     print("| --- " * 10 + "|")
     with tempfile.TemporaryDirectory() as folder:
@@ -105,7 +107,7 @@ def main() -> None:
             writer = multiprocessing.Process(target=write, args=(file, path))
             writer.start()
             writer.join()
-            ours, peer = compare(file, path, options.repeats, options.json)
+            ours, peer = compare(file, path, sized(options.repeats, quick=1), options.json)
             times = [f"{a:.2f} | {b:.2f} | {a / b:.1f}" for a, b in zip(ours[:2], peer[:2], strict=True)]
             memory = f"{ours.megabytes:.0f} | {peer.megabytes:.0f}"
             print(f"| {name} | {path.stat().st_size / 1e6:.1f} | {' | '.join(times)} | {memory} |", flush=True)

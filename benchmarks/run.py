@@ -17,6 +17,7 @@ from pathlib import Path
 
 import peers
 from problem import CORES
+from quick import NOTICE, QUICK, few, parsed, sized
 
 LIMIT = 1e-6
 STEPS = {"dt": 0.05, "every": 50, "outcomes": "final_I"}
@@ -28,43 +29,43 @@ def workloads(ours):
 
     def models(model, count):
         return {
-            "jaxpolio": lambda: ours.other_model(model, "auto", count),
-            "jaxpolio, xla": lambda: ours.other_model(model, "xla", count // 8),
-            "jp.solve": lambda: ours.other_model_pure(model, count // 2),
-            "jp.solve, xla": lambda: ours.other_model_pure(model, count // 32, kernel="xla"),
+            "jaxpolio": lambda: ours.other_model(model, "auto", few(count)),
+            "jaxpolio, xla": lambda: ours.other_model(model, "xla", few(count // 8)),
+            "jp.solve": lambda: ours.other_model_pure(model, few(count // 2)),
+            "jp.solve, xla": lambda: ours.other_model_pure(model, few(count // 32), kernel="xla"),
         }
 
     return {
         "steps": {
             "C": peers.c,
-            "jaxpolio": lambda: ours.by_command(2_000_000, **STEPS),
-            "jaxpolio, float32": lambda: ours.by_command(2_000_000, precision="float32", **STEPS),
-            "jaxpolio, xla": lambda: ours.by_call(100_000, kernel="xla", **STEPS),
+            "jaxpolio": lambda: ours.by_command(few(2_000_000), **STEPS),
+            "jaxpolio, float32": lambda: ours.by_command(few(2_000_000), precision="float32", **STEPS),
+            "jaxpolio, xla": lambda: ours.by_call(few(100_000), kernel="xla", **STEPS),
             "Numba": peers.numba,
             "plain vmap": peers.vmap,
             "diffrax": peers.diffrax,
         },
-        "study": {"C, bare steps": peers.c, "jaxpolio": lambda: ours.by_command(2_000_000, dt=0.05, every=1)},
+        "study": {"C, bare steps": peers.c, "jaxpolio": lambda: ours.by_command(few(2_000_000), dt=0.05, every=1)},
         "accuracy": {
             "heyoka": lambda: peers.heyoka(LIMIT),
-            "jaxpolio": lambda: ours.by_command(2_000_000, every=1),
+            "jaxpolio": lambda: ours.by_command(few(2_000_000), every=1),
             "C": lambda: peers.c(LIMIT),
             "diffrax": lambda: peers.diffrax(LIMIT),
             "SciPy": lambda: peers.scipy(LIMIT),
         },
         "gradients": {
             "diffrax": lambda: peers.diffrax(LIMIT, gradients=True),
-            "jaxpolio": lambda: ours.gradients(200_000),
+            "jaxpolio": lambda: ours.gradients(few(200_000)),
         },
         "pure": {
             "C": peers.c,
-            "jp.solve": lambda: ours.pure(2**16),
-            "jp.solve, with flows and status": lambda: ours.pure(2**16, whole=True),
-            "jp.solve, xla": lambda: ours.pure(2**16, kernel="xla"),
+            "jp.solve": lambda: ours.pure(few(2**16)),
+            "jp.solve, with flows and status": lambda: ours.pure(few(2**16), whole=True),
+            "jp.solve, xla": lambda: ours.pure(few(2**16), kernel="xla"),
         },
         "pure gradients": {
-            "jp.solve, xla": lambda: ours.pure_gradients(2**13, kernel="xla"),
-            "jp.solve": lambda: ours.pure_gradients(2**16),
+            "jp.solve, xla": lambda: ours.pure_gradients(few(2**13), kernel="xla"),
+            "jp.solve": lambda: ours.pure_gradients(few(2**16)),
         },
         "seasons and campaigns": models(ours.seasonal_model(), 2**18),
         "30 compartments": models(ours.ages_model(), 2**15),
@@ -89,15 +90,17 @@ def race(makers, turns):
 
 def work_precision(ours):
     def at(limit):
-        makers = {"jaxpolio": lambda: ours.by_call(int(1e6 * (limit / 1e-6) ** 0.15), every=1, tolerance=limit)}
+        count = few(int(1e6 * (limit / 1e-6) ** 0.15))
+        makers = {"jaxpolio": lambda: ours.by_call(count, every=1, tolerance=limit)}
         return race(makers | {"heyoka": lambda: peers.heyoka(limit), "SciPy": lambda: peers.scipy(limit)}, 1)
 
-    return [at(limit) for limit in (1e-4, 1e-6, 1e-8, 1e-10, 1e-11)]
+    return [at(limit) for limit in sized((1e-4, 1e-6, 1e-8, 1e-10, 1e-11), quick=(LIMIT,))]
 
 
 def scaling(ours):
     ours.turn_of("seiv", 1000, every=1)()
-    return {count: count / ours.turn_of("seiv", count, every=1)() for count in (10**power for power in range(3, 8))}
+    counts = [10**power for power in sized(range(3, 8), quick=range(3, 5))]
+    return {count: count / ours.turn_of("seiv", count, every=1)() for count in counts}
 
 
 def demo(ours, turns):
@@ -177,11 +180,11 @@ def main():
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--only", help="workloads, work_precision, scaling or demo, with commas between them")
     parser.add_argument("--turns", type=int, default=5)
-    options = parser.parse_args()
+    options = parsed(parser)
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", "float32")
     options.out.mkdir(parents=True, exist_ok=True)
-    document = {"machine": machine(jax), "turns": options.turns, "workloads": {}}
+    document = {"machine": machine(jax), "turns": options.turns, "quick": QUICK, "workloads": {}}
 
     def wanted(name):
         return options.only is None or name in options.only.split(",")
@@ -194,7 +197,7 @@ def main():
     document |= {name: measure(ours) for name, measure in extras.items() if wanted(name)}
     print(json.dumps({name: document.get(name) for name in ("scaling", "demo")}))
     (options.out / "results.json").write_text(json.dumps(document, indent=1))
-    (options.out / "table.md").write_text(table(document["workloads"]))
+    (options.out / "table.md").write_text(f"{NOTICE}\n\n" * QUICK + table(document["workloads"]))
     draw(document, options.out)
 
 

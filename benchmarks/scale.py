@@ -1,5 +1,6 @@
 """Large jobs: `python benchmarks/scale.py [memory] [sensitivity] [cluster] [stochastic]`. Each prints a line or two."""
 
+import argparse
 import json
 import os
 import statistics
@@ -12,6 +13,9 @@ import numpy as np
 import peers
 from ours import command
 from problem import CENTRE, CORES, NAMES
+from quick import few, parsed, sized
+
+TURNS = sized(3, quick=1)
 
 
 def measured(*words):
@@ -26,7 +30,8 @@ def measured(*words):
 
 
 def memory():
-    for members, written in ((10**6, True), (10**7, True), (10**7, False), (10**8, False)):
+    jobs = [(10**6, True), (10**7, True), (10**7, False), (10**8, False)]  # members, and whether they are written
+    for members, written in sized(jobs, quick=[(1000, True), (1000, False)]):
         with tempfile.TemporaryDirectory() as folder:
             document, _, peak = measured(
                 "ensemble", "seiv", "--vary", "all=20%", "--members", members, *["--out", folder] * written
@@ -40,7 +45,7 @@ def memory():
 def sensitivity():
     from SALib import ProblemSpec
 
-    def theirs(base=1024):
+    def theirs(base):
         began, problem = (
             time.perf_counter(),
             ProblemSpec({"names": NAMES, "bounds": np.outer(CENTRE, [0.8, 1.2]).tolist()}),
@@ -53,12 +58,12 @@ def sensitivity():
         return base / (time.perf_counter() - began), totals
 
     theirs(64)
-    rows = []
-    for _ in range(3):
-        document = measured("sensitivity", "seiv", "--vary", "all=20%", "--outcome", "final_I", "--members", 2**20)[0]
-        speed, totals = theirs()
+    rows, base = [], sized(2**20, quick=2**12)
+    for _ in range(TURNS):
+        document = measured("sensitivity", "seiv", "--vary", "all=20%", "--outcome", "final_I", "--members", base)[0]
+        speed, totals = theirs(sized(1024, quick=256))
         gap = np.abs(totals - [document["indices"][name]["total"] for name in NAMES]).max()
-        rows.append((2**20 / document["seconds"]["run"], speed, 2**20 / document["seconds"]["run"] / speed, gap))
+        rows.append((base / document["seconds"]["run"], speed, base / document["seconds"]["run"] / speed, gap))
     print(
         "Base samples a second: {:,.0f}; SALib over SciPy {:,.0f}; ratio {:.0f}; indices within {:.3f}".format(
             *np.median(rows, 0)
@@ -67,7 +72,8 @@ def sensitivity():
 
 
 def cluster():
-    job = "ensemble", "seiv", "--vary", "all=20%", "--dt", 0.05, "--every", 1, "--members", 18_000_000, "--threads", 2
+    members = sized(18_000_000, quick=200_000)
+    job = "ensemble", "seiv", "--vary", "all=20%", "--dt", 0.05, "--every", 1, "--members", members, "--threads", 2
     (threads, plain, _), (workers, spread, _) = measured(*job), measured(*job, "--cluster", "local")
     assert threads["outcomes"] == workers["outcomes"]
     print(f"Whole process: two threads {plain:.1f} s, two workers {spread:.1f} s; ratio {plain / spread:.2f}")
@@ -84,17 +90,18 @@ def numpy_epidemics(seed, members, people):
 def stochastic():
     import jaxpolio as jp
 
+    members, batch = few(2**17), sized(2**13, quick=2**8)  # ours, and each of NumPy's 8 batches
     for people in (1000, 10**6):
 
         def flows(t, y, p, people=people):
             return {"infection": jp.Infection("S", "I", 0.3 * y.I / people), "recovery": jp.Flow("I", "R", 0.1)}
 
         model, rows = jp.Model(flows, {"S": people - 10, "I": 10, "R": 0}, infected=["I"], until=100), []
-        for _ in range(3):
-            ours = jp.ensemble(model, stochastic=True, members=2**17, dt=0.25, tolerance=0.9)
+        for _ in range(TURNS):
+            ours = jp.ensemble(model, stochastic=True, members=members, dt=0.25, tolerance=0.9)
             began = time.perf_counter()
-            left = statistics.mean(peers.on_threads(lambda seed, n=people: numpy_epidemics(seed, 2**13, n), range(8)))
-            speeds = 2**17 / ours.seconds["run"], 2**16 / (time.perf_counter() - began)
+            left = statistics.mean(peers.on_threads(lambda seed, n=people: numpy_epidemics(seed, batch, n), range(8)))
+            speeds = members / ours.seconds["run"], 8 * batch / (time.perf_counter() - began)
             rows.append((*speeds, speeds[0] / speeds[1], abs(ours.summary["mean"]["final_S"] / left - 1)))
         print(
             f"{people:,} people. "
@@ -102,7 +109,13 @@ def stochastic():
         )
 
 
-if __name__ == "__main__":
+def main():
     parts = {each.__name__: each for each in (memory, sensitivity, cluster, stochastic)}
-    for name in sys.argv[1:] or parts:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    for name in parsed(parser).parts:
         parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -13,10 +13,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from quick import parsed, sized
 
 import jaxpolio as jp
 
-WORKLOADS = {"places": (37, 131_072), "districts": (774, 1024)}  # places, and members
+DISTRICTS = sized(774, quick=80)
+# Each has its places, and its members.
+WORKLOADS = {"places": sized((37, 131_072), quick=(7, 256)), "districts": (DISTRICTS, sized(1024, quick=64))}
 RATES = {"transmission": 0.15, "onset": 1 / 3, "recovery": 1 / 28}
 STEPS, ROWS = 365, 6
 
@@ -91,12 +94,12 @@ def main():
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--kernel", default="auto")
     parser.add_argument("workloads", nargs="*", default=[*WORKLOADS, "analyze"])
-    arguments = parser.parse_args()
+    arguments = parsed(parser)
     warnings.simplefilter("ignore", jp.JaxpolioWarning)
     for name in arguments.workloads:
         if name == "analyze":
-            found, seconds = timed(lambda: jp.analyze(model_of(774)))
-            print(f"analyze: R0 of 774 districts is {found.r0:.6f}, in {seconds:.1f} s with compilation.")
+            found, seconds = timed(lambda: jp.analyze(model_of(DISTRICTS)))
+            print(f"analyze: R0 of {DISTRICTS} districts is {found.r0:.6f}, in {seconds:.1f} s with compilation.")
         else:
             measure(name, arguments.turns, arguments.kernel)
 
