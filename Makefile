@@ -4,16 +4,21 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 NUMERICS = analysis bayes/test_tempering.py compiler core engine ensembles/test_ensembles.py inference papers pure sampling
 
-.PHONY: demo test test-all test-numerics lint benchmark gpu gpu-compile
+.PHONY: demo example test test-all test-numerics lint benchmark gpu gpu-compile
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxpolio ensemble demo --plot demo.png --overwrite
 	@echo "The fan chart is in demo.png."
 
+example: $(VENV)/.has-core
+	$(BIN)/jaxpolio ensemble response --plot response.png --overwrite
+	@echo "The figure is in response.png."
+
 test: $(VENV)/.has-test
 	$(PYTEST) -m 'not slow'
 
-test-all: $(VENV)/.has-test
+# It runs every command of the docs, so it needs all that they do.
+test-all: $(VENV)/.has-test $(VENV)/.has-benchmarks $(VENV)/.has-lint $(VENV)/.has-notebooks
 	$(PYTEST)
 
 # As on the other kind of processor: AVX2 where this one has AVX-512, and else the long vectors with an older BLAS kernel.
@@ -29,7 +34,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports --no-cache --no-logo
 
 benchmark: $(VENV)/.has-benchmarks
-	$(BIN)/python benchmarks/run.py --out build/benchmark
+	$(BIN)/python benchmarks/run.py --out build/benchmark $(ARGS)
 
 # The `cuda` extra takes gigabytes and changes where JAX computes, so it has an environment of its own.
 gpu:
