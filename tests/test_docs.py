@@ -1,24 +1,26 @@
 """Every `sh`, `python`, `toml` and `csv` block of the README and the docs is run, in order, a page to a folder.
 
-A block that begins with a comment such as `# seirs.py` is first saved under that name. `console` blocks are for
-commands that install the package, time it, or need a cluster or a GPU; only their options are checked.
+A block that begins with a comment such as `# seirs.py` is saved under that name. A `text` block directly after an `sh`
+or `python` block must be an excerpt of what that printed. The lines of `console` blocks, and commands in the prose,
+run apart, and some at a smaller size: `RULES` in pages.py says where.
 """
 
+import ast
+import pkgutil
 import re
-import runpy
 import shlex
-import shutil
-from pathlib import Path
+import tomllib
 
 import jax
 import pytest
+from example_runs import run_example
+from excerpts import stale_paragraphs
+from pages import COMMANDS, PAGES, README, ROOT, Command, blocks_of, copy_examples, each_command
 
 import jaxpolio as jp
 from jaxpolio.cli.main import group
 from jaxpolio.options.signatures import OPTIONS
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/*.md")))]
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
 
 
@@ -28,28 +30,82 @@ def _restore_precision():
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_block_runs_and_every_link_leads_somewhere(page, cli, tmp_path):
-    text, names = page.read_text(), {}
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
-        assert language in ("sh", "python", "toml", "csv", "console", "text")
-        if named := re.match(r"# (\S+\.\w+)\n", block):
-            (tmp_path / named[1]).write_text(block)
-        elif language == "python":
-            exec(block, names)
-        for line in block.replace("\\\n", " ").splitlines() if language in ("sh", "console") else ():
-            program, *words = shlex.split(line, comments=True) or [""]
-            if language == "console":
-                if program == "jaxpolio":
-                    group.commands[words[0]].make_context(words[0], words[1:])
-            elif program == "python":
-                runpy.run_path(words[0])
-            else:
-                ran = cli(shlex.join(words))
-                assert (program, ran.code) == ("jaxpolio", 0), (line, ran.err)
+def run_line(words, cli, capsys):
+    """Gives its standard output and its standard error."""
+    program, *arguments = words
+    assert program in ("jaxpolio", "python"), f"An `sh` block cannot run {program}. Use a `console` block."
+    if program == "python":
+        return run_example(arguments, capsys)
+    code, out, err = cli(shlex.join(arguments))
+    assert code == 0, (shlex.join(words), err)
+    return out, err
+
+
+def check_keywords(code):
+    """Of each call of a function of `jp`."""
+    calls = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call)]
+    for call in (each for each in calls if ast.unparse(each.func).startswith("jp.")):
+        assert call.func.attr in jp.__all__
+        assert {each.arg for each in call.keywords} <= {option.keyword for option in OPTIONS.values()}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=() if page == README else pytest.mark.slow, id=page.name) for page in PAGES],
+)
+def test_every_block_runs_and_prints_what_is_shown(page, cli, capsys, tmp_path):
+    copy_examples(tmp_path)
+    names, faults = {}, []
+    for block in blocks_of(page):
+        assert block.language in ("sh", "python", "toml", "csv", "console", "text")
+        printed = []
+        if block.file_name:
+            (tmp_path / block.file_name).write_text(block.text, "utf-8")
+        elif block.language == "python" and "SLURMCluster" in block.text:
+            check_keywords(block.text)
+        elif block.language == "python":
+            exec(block.text, names)
+            printed = [capsys.readouterr()]
+        elif block.language == "sh":
+            printed = [run_line(words, cli, capsys) for words in block.lines]
+        if block.language in ("sh", "python"):
+            output = "".join([*(out for out, _ in printed), *(err for _, err in printed)])
+            if stale := "\n\n".join(stale_paragraphs(block.shown, output)):
+                faults.append(f"After\n\n{block.text}\nthe page shows\n\n{stale}\n\nbut the output is\n\n{output}")
+    if faults:
+        pytest.fail("\n".join(faults), pytrace=False)
+
+
+def test_every_link_leads_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))]
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_command_has_a_rule_that_says_how_it_runs():
+    assert [f"{each.page.name}: {each}" for each in COMMANDS if each.rule is None] == []
+
+
+@pytest.mark.parametrize("line", ["ls", "python other.py", "pip install numpy", "make test && ls", "dask spec"])
+def test_an_unknown_command_has_no_rule(line):
+    assert Command(tuple(line.split()), README, None).rule is None
+
+
+@each_command("needs a GPU")
+def test_a_command_for_a_gpu_has_options_that_exist(command):
+    line = re.sub(r"^CUDA_VISIBLE_DEVICES=\S+ ", "", shlex.join(command.words))
+    match shlex.split(line):
+        case ["jaxpolio", verb, *words]:
+            group.commands[verb].make_context(verb, words)
+        case ["dask", verb, *words]:
+            pytest.importorskip("distributed")
+            parser = pkgutil.resolve_name(f"distributed.cli.dask_{verb}:main")
+            assert not parser.make_context(verb, words).params["preload_argv"]  # where it puts unknown options
+        case ["pip", "install", ".[cuda]"]:
+            assert "cuda" in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+        case ["make", target]:
+            assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+        case _:
+            pytest.fail(f"Nothing checks the options of {line}.")
 
 
 def test_the_reference_has_every_option_and_every_public_name():
@@ -67,27 +123,3 @@ def test_each_help_ends_with_an_example_whose_options_exist(verb, cli):
     program, name, *words = shlex.split(cli(f"{verb} --help").out.splitlines()[-1])
     assert (program, name) == ("jaxpolio", verb)
     group.commands[verb].make_context(verb, words)
-
-
-@pytest.mark.slow
-def test_the_examples_recover_their_published_figures(capsys):
-    runpy.run_path(str(ROOT / "examples" / "optax_loop.py"))
-    assert re.findall(r"= ([\d.]+)", capsys.readouterr().out) == ["0.1429", "0.1667"]
-    pytest.importorskip("blackjax")
-    runpy.run_path(str(ROOT / "examples" / "school_posterior.py"))
-    means = map(float, re.findall(r"mean ([\d.]+)", capsys.readouterr().out))
-    assert list(means) == pytest.approx([1.74, 0.54, 3.21], rel=0.025)
-
-
-@pytest.mark.slow
-def test_the_tajikistan_example_runs(public_data, tmp_path, monkeypatch, capsys):
-    """With coarse steps and few particles, since the real one takes minutes."""
-    forecast = jp.forecast
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", ["", str(public_data / "tajikistan_2010_weekly.csv")])
-    monkeypatch.setattr(
-        jp, "forecast", lambda *given, **options: forecast(*given, **options | {"dt": 3.5, "particles": 64})
-    )
-    runpy.run_path(str(ROOT / "examples" / "tajikistan_gone.py"))
-    short, *_, long, poor, _, good = map(int, re.findall(r"95% after (\d+)", capsys.readouterr().out))
-    assert short < good < long == pytest.approx(poor, abs=4)
