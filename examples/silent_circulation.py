@@ -39,6 +39,7 @@ def still_circulating(**values):
         "every": 1 / 12,
         "dt": 1 / 365,
         "tolerance": 0.9,
+        "outcomes": ["extinct"],
     }
     table = jp.ensemble(model.replace(**values), **options).trajectories
     cases, infected = (column.to_numpy().reshape(members, -1) for column in (table["cases"], table["E"] + table["I"]))

@@ -95,7 +95,7 @@ def _scouted(filters: Filters, priors: Mapping[str, Prior], random: np.random.Ge
 def _method(problem: Problem, values: Mapping[str, np.ndarray], stepping: Stepping) -> Method:
     """Its bias is the largest among a few draws."""
     sample = {key: values[key][:: max(len(values[key]) // 16, 1)] for key in problem.space.keys}
-    return stochastic_method(problem.model, np.unique(np.append(problem.times, 0)), sample, stepping)
+    return stochastic_method(problem.model, problem.edges, sample, stepping)
 
 
 def _finer_step(filters: Filters, found: Scouted, priors: Mapping[str, Prior]) -> float | None:

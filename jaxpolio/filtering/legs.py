@@ -27,7 +27,7 @@ def legs_of(problem: Problem, model: Model, dt: float, first: int = 0) -> list[L
             f"There are {len(ends):,} periods, and a filter's limit is {MOST_PERIODS:,}. Choose some with --from and "
             "--to, or sum the counts over longer periods."
         )
-    times = np.unique([0, *starts, *ends])
+    times = problem.edges
     grid = make_grid(model, times, dt)
     spans: list[tuple[float, float, int | None]] = [
         (starts[each], ends[each], each) for each in range(first, len(ends))

@@ -30,8 +30,7 @@ class Predictor:
 
     def __init__(self, problem: Problem, pilot: Mapping[str, np.ndarray], platform: str | None = None) -> None:
         """`pilot` has typical values of all that will vary, by which the steps are chosen."""
-        model, periods = problem.model, problem.times
-        times = np.unique(np.append(periods, 0))
+        model, periods, times = problem.model, problem.times, problem.edges
         self._problem = problem
         self._starts, self._ends = np.searchsorted(times, periods)
         stepping = problem.options.narrowed(Stepping)

@@ -14,6 +14,7 @@ from jaxpolio.data.cases import read_periods
 from jaxpolio.data.joint_counts import read_jointly
 from jaxpolio.data.periods import Periods
 from jaxpolio.inference.alignment import model_times, on_calendar
+from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.matching import rows_for
 from jaxpolio.inference.observation import Observed, by_label, series_of
 from jaxpolio.inference.space import OBSERVATION, Space, later_knots, make_space, role
@@ -57,6 +58,22 @@ class Problem(NamedTuple):
     def times(self) -> np.ndarray:
         """[(start, end), period], in model time."""
         return model_times(self.configured, self.data[0], counted=~np.isnan(self.counts).all(axis=0))
+
+    @property
+    def edges(self) -> np.ndarray:
+        """Time 0, and every start and end of a period, in order."""
+        return np.unique(np.append(self.times, 0))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of reading the counts, each once."""
+        return list(dict.fromkeys(message for periods in self.data for message in periods.warnings))
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """Each reporting and dispersion that is not free, and that the likelihood has."""
+        dispersed = LIKELIHOODS[self.likelihood].dispersion is not None
+        return {name: value for name, value in self.space.fixed.items() if dispersed or role(name) != "dispersion"}
 
     @property
     def until(self) -> float:
@@ -191,6 +208,6 @@ def check_counts(problem: Problem) -> None:
         if problem.likelihood == "lognormal" and (periods.counts <= 0).any():
             end = periods.table()["end"][int(np.argmax(periods.counts <= 0))]
             raise InputError(
-                f"{periods.name} is 0 in the period that ends at {end}, which the lognormal likelihood cannot give. "
-                "Use negative-binomial, or leave that cell empty."
+                f"{periods.name} is 0 in the period that ends at {problem.when(end)}, which the lognormal "
+                "likelihood cannot give. Use negative-binomial, or leave that cell empty."
             )

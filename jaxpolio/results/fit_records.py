@@ -16,9 +16,7 @@ from jaxpolio.core.values import strata_of, with_keys
 from jaxpolio.data.reading import reading_keywords
 from jaxpolio.filtering.tracking import is_gone
 from jaxpolio.inference.hindsight import ode_expectation
-from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.problems import Problem
-from jaxpolio.inference.space import role
 from jaxpolio.sampling.distributions import factor_notes
 from jaxpolio.storage.saved_fits import ChanceRecord, EstimateRecord, FitRecord, NormalRecord, PeriodRecord
 
@@ -116,7 +114,6 @@ def _shared_record(
     study = problem.configured._replace(model=model).study()
     values = space.fixed | {name: each.value for name, each in estimates.items()}
     rows = problem.table().astype({"observed": float}).itertuples()
-    dispersed = LIKELIHOODS[problem.likelihood].dispersion is not None
     return FitRecord(
         observe=problem.series[0].name,
         series={observed.name: periods.name for observed, periods in zip(problem.series, problem.data, strict=True)},
@@ -127,11 +124,11 @@ def _shared_record(
         free=list(space.names),
         notes=(timing_notes(model, "R0") if "r0" in estimates else []) + factor_notes(space.keys),
         reporting=values[space.of_series("reporting")[0]],
-        fixed={name: value for name, value in space.fixed.items() if dispersed or role(name) != "dispersion"},
+        fixed=problem.fixed,
         periods=[
             PeriodRecord(row.start, row.end, row.observed, expected, [low, high], getattr(row, "series", None))
             for row, (expected, low, high) in zip(rows, bands.T, strict=True)
         ],
         study=study.with_keywords(start=start and start.isoformat(), until=problem.until, **reading).document(),
-        warnings=[*dict.fromkeys(message for periods in problem.data for message in periods.warnings), *warnings],
+        warnings=problem.warnings + warnings,
     )

@@ -56,18 +56,18 @@ def particle_filter(options: FilterOptions) -> Filtered:
     check_people(model, {})
     check_particles(options.particles or 1000, cells)
     stepping = Stepping(dt=problem.options.dt)
-    method = stochastic_method(model, np.unique(np.append(problem.times, 0)), {}, stepping)
+    method = stochastic_method(model, problem.edges, {}, stepping)
     dt, bias = method.dt or problem.until, method.bias or 0.0
     affordable = int(np.clip(USUAL_WORK * dt / (problem.until * cells), 1000, USUAL_PARTICLES)) // 1000 * 1000
     particles = options.particles or min(affordable, most_particles(cells))
     found = track(problem, dt, particles, options.threads)
 
-    warnings = [*dict.fromkeys(message for each in problem.data for message in each.warnings)]
-    warnings += collapse_warnings(problem, found, particles) + _assumed_dispersions(problem, options, saved)
+    warnings = (
+        problem.warnings + collapse_warnings(problem, found, particles) + _assumed_dispersions(problem, options, saved)
+    )
     warnings += failure_warnings(max(each.failed for each in found.sightings), "particles of a period")
     warnings += bias_warnings(dt, bias, estimated=False) + counting_warnings(model)
     warnings += fraction_warnings(problem.counts, problem.likelihood)
-    dispersed = LIKELIHOODS[problem.likelihood].dispersion is not None
     record = FilterRecord(
         log_likelihood=found.log_likelihood,
         standard_error=found.standard_error,
@@ -76,7 +76,7 @@ def particle_filter(options: FilterOptions) -> Filtered:
         seed=options.seed,
         series={each.name: data.name for each, data in zip(problem.series, problem.data, strict=True)},
         likelihood=problem.likelihood,
-        fixed={name: value for name, value in problem.space.fixed.items() if dispersed or role(name) != "dispersion"},
+        fixed=problem.fixed,
         dt=dt,
         account=Account(MULTINOMIAL, found.steps, None, bias, found.kernel, "float64"),
         periods=_periods_table(problem, found.sightings).to_dict("records"),

@@ -75,7 +75,10 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
         varied = dict(zip(source.names, sample, strict=True))
         warnings += hindsight_warnings(as_fitted(options.model, options, saved), saved.record, {}, varied)
     if _is_still(found)[-1]:
-        warnings.append(f"{outcome} does not vary: it is {found.mean[-1]:.6g} throughout, so it has no indices.")
+        warnings.append(
+            f"{outcome} does not vary: it is {found.mean[-1]:.6g} throughout, so it has no indices. Vary other values, "
+            "or name another --outcome."
+        )
 
     times = solver.tuning.times
     table = _indices_table(found, times if timed else times[-1:], source.names)
