@@ -8,12 +8,14 @@ from pathlib import Path
 import pandas as pd
 
 import jaxpolio as jp
+from jaxpolio.core.flows import Names
+from jaxpolio.core.numeric import Scalar
 
 places = pd.read_csv(Path(__file__).with_name("nigeria_north.csv"), comment="#", index_col="place")
 susceptible = places["children"] * places["susceptible"]
 
 
-def flows(t, y, p):  # type: ignore[no-untyped-def]
+def flows(t: Scalar, y: Names, p: Names) -> dict[str, jp.Flow]:
     # Each compartment is an array, with a number for each place.
     shedding = jp.mix(p.coupling, y.I / p.children, "place")
     force = p.reproduction_number * p.season / p.infectious_period * shedding
