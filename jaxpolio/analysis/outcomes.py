@@ -85,11 +85,11 @@ def _check_distinct(rows: Sequence[str]) -> None:
             raise InputError(f"The outcomes give {row} twice: by its label, and by its stratum. Keep one.")
 
 
-def rising_warning(counts: dict[str, int], total: int, runs: str, end: float) -> list[str]:
+def rising_warning(counts: dict[str, int], total: int, runs: str, end: str) -> list[str]:
     """`counts` has, for each compartment, the number of runs in which it is still rising."""
     rising = [f"{name} in {count:,}" for name, count in counts.items() if count]
     message = (
-        f"{STILL_RISING} when the run ends at time {end:g}: {listing(rising, 12)} of {total:,} "
+        f"{STILL_RISING} when the run ends at {end}: {listing(rising, 12)} of {total:,} "
         f"{runs}. There, the peak and its time are only the highest so far. Give a later --until."
     )
     return [message] if rising else []

@@ -14,13 +14,26 @@ from jaxpolio.support.errors import listing
 TAIL = 1.645  # the normal score beyond which a prior has 5% of itself
 IN_TAIL = 0.015  # a share of the draws out there that moves the end of their 95% interval
 DATA, PRIOR, PRIOR_ABOVE, PRIOR_BELOW, CONFLICT = "data", "prior", "prior above", "prior below", "conflict"
+PRIORS = "priors"
+LEAST_GRIP = 0.2
 
 
 def fixed_by(draws: Draws) -> dict[str, str]:
-    return {
-        name: _verdict(scores, prior)
-        for (name, prior), scores in zip(draws.priors.items(), draws.scores.T, strict=True)
-    }
+    modelled, verdicts = [name for name in draws.priors if role(name) != "dispersion"], {}
+    for (name, prior), scores in zip(draws.priors.items(), draws.scores.T, strict=True):
+        on_ridge = name in modelled and len(modelled) > 1 and _grip(scores, draws.log_likelihoods) < LEAST_GRIP
+        verdict = _verdict(scores, prior)
+        verdicts[name] = PRIORS if verdict == DATA and on_ridge else verdict
+    return verdicts
+
+
+def _grip(scores: np.ndarray, log_likelihoods: np.ndarray) -> float:
+    """How fast the variance would shrink if the counts had more weight: 1 where they alone decide, and 0 on a ridge.
+
+    It is the derivative by the likelihood's power, and so a covariance among the draws.
+    """
+    squares = (scores - scores.mean()) ** 2
+    return float(-np.cov(squares, log_likelihoods)[0, 1] / max(squares.mean(), 1e-300))
 
 
 def _verdict(scores: np.ndarray, prior: Prior) -> str:
@@ -63,6 +76,11 @@ def posterior_warnings(draws: Draws) -> list[str]:
         warnings.append(
             f"The prior, and not the data, fixes {listing(names)}: the posterior is much the same as the prior. Quote "
             "that as an assumption."
+        )
+    if names := [name for name, verdict in modelled.items() if verdict == PRIORS]:
+        warnings.append(
+            f"The data fix {listing(names)} only in combination with other values, and the priors decide the rest. Try "
+            "other priors, or set one of the values from other evidence."
         )
     for verdict, side in ((PRIOR_ABOVE, "upper"), (PRIOR_BELOW, "lower")):
         if names := [name for name, each in modelled.items() if each == verdict]:

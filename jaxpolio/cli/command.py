@@ -13,6 +13,7 @@ import click
 import jaxpolio
 from jaxpolio.options.declaring import Option, Options, checked_keywords, declared
 from jaxpolio.options.kinds import CAMPAIGNS, FLAG, OBSERVED, PAIRS, TRUTH
+from jaxpolio.options.own import AHEAD
 from jaxpolio.support.documents import json_text
 from jaxpolio.support.errors import ComputationError, JaxpolioWarning
 
@@ -59,7 +60,7 @@ def _flag(option: Option, required: bool) -> click.Option:
     if option.kind in (FLAG, TRUTH):
         return click.Option(names, is_flag=True, default=None, help=option.help)
     words = option.help + (" Repeatable." if option.kind in (PAIRS, CAMPAIGNS, OBSERVED) else "")
-    if option.default not in (None, (), ""):
+    if option.default not in (None, (), "") and (option.default or option.kind is not AHEAD):  # 0 is no forecast
         parts = option.default if isinstance(option.default, tuple) else [option.default]
         words += f" [default: {','.join(map(str, parts))}]"
     return click.Option(

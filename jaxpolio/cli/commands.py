@@ -2,7 +2,7 @@
 
 from jaxpolio.cli.command import Command
 from jaxpolio.options.declaring import declared
-from jaxpolio.options.groups import Output, Reading, Setting, Varying
+from jaxpolio.options.groups import Output
 from jaxpolio.options.signatures import (
     AnalyzeOptions,
     CompareOptions,
@@ -18,6 +18,8 @@ from jaxpolio.options.signatures import (
     SimulateOptions,
 )
 
+# A report takes these keywords, so that any study can be passed on, but they get no flag.
+NOT_ON_A_PAGE = {"model", "format_version", "title", "description", "hub", "steps", "keep"}
 COMMANDS = (
     Command(
         "models",
@@ -104,22 +106,7 @@ COMMANDS = (
         ReportOptions,
         "Write one self-contained HTML page about a study or a model.\n\nWith a case FILE, the page has the fit too.",
         "report nigeria-2021 --out nigeria.html",
-        flags=[
-            "out",
-            *declared(Setting),
-            "until",
-            *declared(Varying),
-            *declared(Reading),
-            "observe",
-            "likelihood",
-            "free",
-            "prior",
-            "posterior",
-            "stochastic",
-            "ahead",
-            "backtest",
-            "overwrite",
-        ],
+        flags=declared(ReportOptions).keys() - NOT_ON_A_PAGE,
         required=["out"],
     ),
 )

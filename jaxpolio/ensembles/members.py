@@ -14,6 +14,7 @@ from jaxpolio.sampling.distributions import parse_vary, vary_notes
 from jaxpolio.sampling.member_tables import listed
 from jaxpolio.sampling.points import SAMPLERS, Points
 from jaxpolio.sampling.sources import Drawn, Joint, MemberSource, Sampled
+from jaxpolio.storage.ensemble_records import ALL_CASES
 from jaxpolio.storage.saved_fits import FitRecord, SavedFit
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
@@ -107,7 +108,7 @@ def _fit_notes(fit: FitRecord, drawn: Sequence[str], keep_campaigns: bool) -> li
         notes.append(f"Set by hand in place of the fit's estimate, and so without its uncertainty: {listing(held)}.")
     if fit.reporting != 1:
         notes.append(
-            f"These are all cases, of which the fit has a share of {fit.reporting:.3g} reported. "
+            f"{ALL_CASES}, of which the fit has a share of {fit.reporting:.3g} reported. "
             "`jaxpolio forecast` gives the reported ones."
         )
     return notes
@@ -125,7 +126,12 @@ def _listed(options: EnsembleOptions, configured: ConfiguredModel, fit: SavedFit
 
 def check_paired(scenarios: Mapping[str, EnsembleOptions]) -> None:
     """Refuse a scenario that samples other names than the first, or whose change the sampling would overwrite."""
-    found = {name: members_of(options) for name, options in scenarios.items()}
+    found: dict[str, Members] = {}
+    for name, options in scenarios.items():
+        try:
+            found[name] = members_of(options)
+        except InputError as error:  # one that the first has too is the study's own
+            raise InputError(f"Scenario {name!r}: {error}") if found else error from None
     baseline, *_ = found.values()
     for name, members in found.items():
         if changed := _unpaired(members.source, baseline.source):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis.outcomes import default_outcomes, own_outcome, parse_outcomes
+from jaxpolio.analysis.outcomes import default_outcomes, headline_flows, own_outcome, parse_outcomes
 from jaxpolio.core.grid import make_grid
-from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.model import Model
 from jaxpolio.core.strata import Cells
 from jaxpolio.core.values import strata_of
 from jaxpolio.engine.error_control import Solver, tuned
@@ -94,12 +94,9 @@ def _saved(
     chosen = list(dict.fromkeys(chosen))
     split = {row for name in chosen if strata.count(name) > 1 for row in strata.expanded(name)}
     chosen = [name for name in chosen if name not in split]
-    # Scenarios are compared by their cases, also with no fit.
-    observed = [
-        model.flows[each.subject]
-        for each in outcomes
-        if compared and each.name == f"total_{definition_of(model).observe}"
-    ]
+    # Scenarios are compared by their cases, or else their infections, also with no fit.
+    wanted = {each.name for each in outcomes} if compared else set()
+    observed = [flow for flow in headline_flows(model) if f"total_{flow}" in wanted][-1:]
     totals = (*model.compartments, *(_counted(members) or observed), *(strata.cut(name)[0] for name in chosen))
     if (rows := times * sum(map(strata.count, chosen))) <= MOST_CELL_BANDS:
         return (*dict.fromkeys(totals), *chosen), []

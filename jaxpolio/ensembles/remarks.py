@@ -33,6 +33,7 @@ from jaxpolio.storage.ensemble_records import OutcomeRecord
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.studies.configuring import late_campaign_warnings
 from jaxpolio.support.errors import listing
+from jaxpolio.tables.timeline import Timeline
 
 FROM_THE_FIT = "From the fit"
 
@@ -56,7 +57,7 @@ def remarks_before(prepared: Prepared, vetting: Vetting) -> Remarks:
         warnings += rounded_concentrations(model) if spec.stochastic else []
     warnings += trough_warnings(spec, vetting.lost)
     warnings += unstoppable_flows(model) if prepared.pilot.outputs[STATUS].any() else []
-    warnings += late_campaign_warnings(model, prepared.plan.tuning.end)
+    warnings += late_campaign_warnings(members.configured, prepared.plan.tuning.end)
     warnings += error_warnings(prepared.solver)
     warnings += [] if vetting.derivative_gap is None else derivative_warnings(spec, vetting.derivative_gap)
     warnings += factor_warnings(members.source.distributions) if isinstance(members.source, Sampled) else []
@@ -89,14 +90,14 @@ def _outcome_notes(model: Model, outcomes: Sequence[str]) -> list[str]:
     return notes
 
 
-def remarks_after(plan: Plan, summary: Summary, outcomes: Mapping[str, OutcomeRecord]) -> Remarks:
+def remarks_after(plan: Plan, summary: Summary, outcomes: Mapping[str, OutcomeRecord], timeline: Timeline) -> Remarks:
     """What all the members call for."""
     sound = int(summary.statuses[OK])
     level, rising = ending_counts(plan, summary)
     warnings = [
         *_missing_warnings(outcomes, sound),
         *_failure_warnings(plan, failure_counts(summary)),
-        *rising_warning(rising, sound, "members", plan.tuning.end),
+        *rising_warning(rising, sound, "members", timeline.stamp(plan.tuning.end)),
     ]
     return Remarks(warnings, _level_notes(level, sound))
 

@@ -124,7 +124,7 @@ def _record(
 ) -> EnsembleRecord:
     plan, configured = prepared.plan, prepared.members.configured
     outcomes, timeline = outcome_records(plan, summary), configured.timeline
-    after = remarks_after(plan, summary, outcomes)
+    after = remarks_after(plan, summary, outcomes, timeline)
     variables = {name: configured.label(name) for name in plan.spec.saved_rows}
     strata = {axis: list(labels) for axis, labels in configured.model.strata.items()} or None
     return EnsembleRecord(

@@ -10,10 +10,15 @@ from jaxpolio.core.domains import DOMAINS, from_line
 from jaxpolio.core.numeric import Z
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.objective import Objective, densities
-from jaxpolio.inference.search import Optimum, Search, polish
+from jaxpolio.inference.search import ROUGH_STEPS, Optimum, Search, polish
 from jaxpolio.inference.space import Space
 from jaxpolio.inference.uncertainty import Laplace, Walk, laplace, profiles, targets_of
+from jaxpolio.support.waiting import waiting
 
+FAST = (
+    "The best fit takes very many steps, as when a free duration tends to 0. Leave such a value out of --free, or "
+    "give it a --prior."
+)
 DRAWS = 4000
 DOUBTFUL = 0.6  # a standard deviation on the line, past which a normal curve is no safe guide
 
@@ -73,7 +78,8 @@ def _explore(objective: Objective, group: int, starts: np.ndarray, profile: bool
     (levels,), (slopes,) = targets_of(objective)(optimum.point[None])
     spreads = np.sqrt(np.maximum(np.einsum("tc,cd,td->t", slopes, local.covariance, slopes), 0))
     wanted = _to_profile(objective.space, optimum, spreads, slopes, profile) if np.isfinite(optimum.loss) else []
-    walks, better = profiles(objective, group, optimum, wanted, np.maximum(spreads, 1e-9))
+    with waiting("finding the intervals", FAST if objective.steps > 2 * ROUGH_STEPS else ""):
+        walks, better = profiles(objective, group, optimum, wanted, np.maximum(spreads, 1e-9))
     return Neighbourhood(optimum, local, levels, spreads, walks, better)
 
 

@@ -1,4 +1,4 @@
-"""The figures that stand beside a report's answers: one panel each, small enough to read on a phone."""
+"""The figures that stand beside a report's answers: one panel or a few, small enough to read on a phone."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from jaxpolio.plots.time_axes import label_times
 from jaxpolio.tables.dates import DAYS
 from jaxpolio.tables.timeline import Timeline
 
-SIZE = (4.7, 2.8)  # inches
-TICKS, MOST_BARS = 7, 8
+SIZE, STACKED_SIZE = (4.7, 2.8), (4.7, 2.1)  # inches
+TICKS, MOST_BARS, MOST_STACKED = 7, 8, 4
 
 
 class Counted(NamedTuple):
@@ -35,23 +35,29 @@ def _panel() -> tuple[Figure, Axes]:
     return figure, axes
 
 
+def _stacked(count: int) -> tuple[Figure, list[Axes]]:
+    return panels(count, columns=1, size=SIZE if count == 1 else STACKED_SIZE)
+
+
 def fit_answer(shown: Sequence[Panel], time: str) -> Figure:
-    if len(shown) > 1:
+    if len(shown) > MOST_STACKED:
         return fits(shown, time, "")
-    figure, axes = _panel()
-    draw_fit(axes, shown[0], time, TICKS)
-    legend(figure, axes, 3)
+    figure, axes = _stacked(len(shown))
+    for each, panel in zip(axes, shown, strict=True):
+        draw_fit(each, panel, time, TICKS)
+    legend(figure, axes[0], 3)
     return figure
 
 
 def forecast_answer(fans: Sequence[Fan], time: str, foreseen: bool) -> Figure:
-    fan, *others = fans = [each._replace(backtest=None) for each in fans]
-    if others:
+    fans = [each._replace(backtest=None) for each in fans]
+    if len(fans) > MOST_STACKED:
         return forecast_figure(fans, time, "", foreseen)
-    figure, axes = _panel()
-    draw_fan(axes, fan, foreseen)
-    label_periods(axes, (fan.heading, fan.counted, fan.past), time, TICKS)
-    legend(figure, axes, 2 if foreseen else 3)
+    figure, axes = _stacked(len(fans))
+    for each, fan in zip(axes, fans, strict=True):
+        draw_fan(each, fan, foreseen)
+        label_periods(each, (fan.heading, fan.counted, fan.past), time, TICKS)
+    legend(figure, axes[0], 2 if foreseen else 3)
     return figure
 
 
@@ -80,7 +86,10 @@ def _reporting_span(timeline: Timeline, length: float) -> tuple[str, float]:
     return f"a {unit}", DAYS[unit] / DAYS[timeline.unit]
 
 
-def scenarios_answer(curves: Curves, noun: str, counted: Counted | None, campaigns: Sequence[float]) -> Figure:
+def scenarios_answer(
+    curves: Curves, noun: str, counted: Counted | None, campaigns: Sequence[Sequence[float]]
+) -> Figure:
+    """`campaigns` has the times of each scenario's."""
     figure, axes = _panel()
     if not curves.cumulative:
         draw_bands(axes, curves)
@@ -93,11 +102,14 @@ def scenarios_answer(curves: Curves, noun: str, counted: Counted | None, campaig
             axes.bar(counted.starts, heights, lengths, align="edge", color="0.8", ec="white", lw=0.4, label="Counted")
         draw_rates(axes, curves, span)
         label_times(axes, curves.time, f"{noun.capitalize()} {per}, mean of all runs")
-    if campaigns:
-        along = axes.get_xaxis_transform()
+    rows = [(index, times) for index, times in enumerate(campaigns[: len(COLOURS)]) if times]
+    along = axes.get_xaxis_transform()
+    for row, (index, times) in enumerate(rows):
         axes.plot(
-            campaigns, [1] * len(campaigns), "v", color="0.3", ms=5, transform=along, clip_on=False, label="Campaign"
+            times, [1.02 + 0.04 * row] * len(times), "v", color=colour(index), ms=5, transform=along, clip_on=False
         )
+    if rows:
+        axes.plot([], [], "v", color="0.3", ms=5, label="Campaign")
     legend(figure, axes, 2 if max(map(len, curves.bands)) < 28 else 1)
     return figure
 

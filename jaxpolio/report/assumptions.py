@@ -1,11 +1,13 @@
 """What a report's numbers take as given: the values that were not estimated, and the campaigns."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import pandas as pd
 
-from jaxpolio.core.model import definition_of
+from jaxpolio.core.model import definition_of, redefined
 from jaxpolio.inference.space import role
+from jaxpolio.report.changes import changes_text, rounds_of, rounds_text
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Answer, Limit, Part
 from jaxpolio.results.catalogue import values_table
@@ -13,6 +15,8 @@ from jaxpolio.results.display import show
 from jaxpolio.sampling.distributions import Distribution
 from jaxpolio.sampling.sources import Sampled
 from jaxpolio.support.errors import listing
+
+TABLED = "from the table"
 
 
 def _range_text(distribution: Distribution) -> str:
@@ -29,7 +33,7 @@ def _uncertain(contents: Contents) -> dict[str, str]:
         ranges = {name: _range_text(each) for name, each in source.distributions.items()}
         return dict.fromkeys(source.names, "estimated") | ranges
     if source:
-        return dict.fromkeys(source.names, "from the table")
+        return dict.fromkeys(source.names, TABLED)
     return dict.fromkeys(contents.free, "estimated")
 
 
@@ -50,7 +54,10 @@ def _assumed(contents: Contents) -> pd.DataFrame:
         value = _value_text(name, row["value"], uncertain)
         if not (value.startswith("estimated") or (is_initial and value == "0") or name.endswith(".factor")):
             meaning = f"{row.get('meaning') or model.unit} at the start" if is_initial else row.get("meaning", "")
-            rows[name] = {"meaning": meaning, "value": f"{value} {'' if is_initial else row.get('unit', '')}".strip()}
+            rows[name] = {
+                "meaning": meaning,
+                "value": f"{value} {'' if is_initial or value == TABLED else row.get('unit', '')}".strip(),
+            }
     if (fit := contents.fitted) and fit._record.fixed.get("reporting", 1) != 1:
         rows["reporting"] = {"meaning": "share that is counted", "value": show(fit._record.reporting, 3)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("assumed")
@@ -60,9 +67,12 @@ def _assumed(contents: Contents) -> pd.DataFrame:
 def assumptions_answer(contents: Contents) -> Answer:
     model, timeline = contents.configured.model, contents.configured.timeline
     about = f"The model is {model.name}" + (f": {model.description}" if model.description else "")
-    days = list(dict.fromkeys(map(timeline.when, sorted(definition_of(model).campaign_times))))
-    campaigns = f" It has campaigns at {listing(days, 12)}." if days else ""
-    first = " The table is of the first scenario." * contents.values_differ
+    more = f" It has {rounds_text(rounds, timeline)}." if (rounds := rounds_of(model)) else ""
+    definition = definition_of(model)
+    more += f" Each one's share is multiplied by {definition.effect}." if rounds and definition.effect else ""
+    unscaled = redefined(model, dataclasses.replace(definition, factors=()))
+    more += f" It {changes_text(unscaled, model, timeline)}." if definition.factors else ""
+    first = " All this is of the first scenario." * bool(contents.scenarios)
     table = _assumed(contents)
     below: list[Part] = [table] if table.size else []
-    return Answer("What does this rest on?", [Limit(f"{about.rstrip('.')}.{campaigns}{first}")], below=below)
+    return Answer("What does this rest on?", [Limit(f"{about.rstrip('.')}.{more}{first}")], below=below)

@@ -1,16 +1,18 @@
 """Which verbs a report runs, and with which of the study's options."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias, cast
 
 import numpy as np
 
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.bayes.draws import r0_draws
-from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, system_of
 from jaxpolio.engine.sizing import is_large
 from jaxpolio.ensembles.members import Members, members_of
+from jaxpolio.filtering.branches import branch_of
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.signatures import (
     AnalyzeOptions,
@@ -34,6 +36,7 @@ from jaxpolio.sampling.sources import Listed
 from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
 from jaxpolio.studies.fitted import configure, saved_fit
 from jaxpolio.studies.layers import scenario_options
+from jaxpolio.support.errors import listing
 from jaxpolio.verbs.analyze import run_analyze
 from jaxpolio.verbs.ensemble import run_ensembles
 from jaxpolio.verbs.sensitivity import run_sensitivity
@@ -56,8 +59,9 @@ class Contents:
     sensitivity: Sensitivity | None = None
     members: Members | None = None
     r0s: np.ndarray | None = None  # of some members, if values vary and their summary lacks R0
-    campaigns: tuple[float, ...] = ()  # their times, in any scenario
-    values_differ: bool = False  # between scenarios, beyond their campaigns
+    scenarios: Mapping[str, Model] = dataclasses.field(default_factory=dict)  # each one's
+    values_differ: bool = False  # between those, beyond their campaigns
+    warnings: Sequence[str] = ()  # of what the study asks for in vain
 
     @property
     def results(self) -> dict[str, Result]:
@@ -75,11 +79,18 @@ class Contents:
     @property
     def free(self) -> list[str]:
         """The values that were estimated, in any group."""
-        fit, forecast, _ = self.evidence
+        fit, forecast = self.evidence.fit, self.evidence.forecast
         if isinstance(forecast, Forecasts):
             return next(iter(forecast.forecasts.values())).posterior.free
         fits = list(fit.fits.values()) if isinstance(fit, Fits) else [fit]
         return next((each.free for each in fits if each), [])
+
+    @property
+    def drawn(self) -> list[str]:
+        """Those of them that the runs take from the fit, since nothing else sets them."""
+        if self.members is None:
+            return self.free
+        return [name for name in self.members.source.names if name not in self.varied]
 
     @property
     def varied(self) -> tuple[str, ...]:
@@ -93,32 +104,46 @@ class Contents:
 def contents_of(options: ReportOptions) -> Contents:
     options = dataclasses.replace(options, out=None)
     source, evidence = cast(Source, options.model), evidence_of(options)
-    if isinstance(evidence.forecast, Forecasts):
-        return Contents(next(iter(evidence.forecast.forecasts.values())).posterior._configured, evidence)
-    if isinstance(evidence.fit, Fits):
-        models = [each._configured for each in evidence.fit.fits.values()]
-        return Contents(models[0] if models else apply_setting(source, Setting()), evidence)
+    if isinstance(evidence.forecast, Forecasts) or isinstance(evidence.fit, Fits):
+        return _of_groups(source, options, evidence)
     if evidence.has_setting:
         source, options = cast(Source, evidence.fit), _without_setting(options)
-    forecast = evidence.forecast
-    if isinstance(forecast, Forecast):
-        unanswered = options.vary or (options.scenarios and forecast.scenarios is None)
-        if forecast._record.fit.stochastic and not unanswered:  # an ensemble would only replay the past
-            configured = configure(source, options)
-            return Contents(configured, evidence, _analysis(configured, options))
-        options = dataclasses.replace(options, until=options.until or forecast._until)
-        options = dataclasses.replace(options, scenarios=options.scenarios if forecast.scenarios is None else None)
-    if (
-        options.vary
-        or options.table is not None
-        or options.stochastic
-        or options.scenarios
-        or saved_fit(source, options)
-    ):
+    if forecast := evidence.forecast:
+        unanswered = options.scenarios if forecast.scenarios is None else None
+        if forecast._record.fit.stochastic and not (options.vary or unanswered):  # an ensemble would replay the past
+            return _of_chance(configure(source, options), options, evidence, forecast)
+        options = dataclasses.replace(options, until=options.until or forecast._until, scenarios=unanswered)
+    has_members = options.vary or options.table is not None or options.stochastic or options.scenarios
+    if has_members or saved_fit(source, options):
         return _with_ensemble(source, options, evidence)
     configured = configure(source, options)
     simulation = run_simulate(_settled(configured, options).narrowed(SimulateOptions))
     return Contents(configured, evidence, _analysis(configured, options), simulation)
+
+
+def _given(options: ReportOptions, *names: str) -> str:
+    return listing(name for name in names if getattr(options, name) is not None)
+
+
+def _of_groups(source: Source, options: ReportOptions, evidence: Evidence) -> Contents:
+    fit, forecast = evidence.fit, evidence.forecast
+    fits = [each.posterior for each in forecast.forecasts.values()] if isinstance(forecast, Forecasts) else []
+    first = next(iter(fit.fits.values() if isinstance(fit, Fits) else fits), None)
+    has_branches = isinstance(forecast, Forecasts) and any(
+        each.scenarios is not None for each in forecast.forecasts.values()
+    )
+    unmet = _given(options, "vary", "until", "threshold", "sweep", *["scenarios"] * (not has_branches))
+    warning = f"With `by`, a report leaves out {unmet}. For those, choose one group with `where` in its place."
+    configured = first._configured if first else apply_setting(source, Setting())
+    return Contents(configured, evidence, warnings=[warning] if unmet else [])
+
+
+def _of_chance(configured: ConfiguredModel, options: ReportOptions, evidence: Evidence, forecast: Forecast) -> Contents:
+    problem = forecast.posterior._problem.until_last_count()
+    scenarios = {name: branch_of(problem, name, changes)[0] for name, changes in (options.scenarios or {}).items()}
+    warning = "until is left out, since a stochastic fit goes on only as far as its forecast. Give a larger --ahead."
+    analysis = _analysis(configured, options)
+    return Contents(configured, evidence, analysis, scenarios=scenarios, warnings=[warning] * bool(options.until))
 
 
 def _without_setting(options: ReportOptions) -> ReportOptions:
@@ -134,15 +159,16 @@ def _settled(configured: ConfiguredModel, options: ReportOptions) -> ReportOptio
 def _with_ensemble(source: Source, options: ReportOptions, evidence: Evidence) -> Contents:
     whole = options.narrowed(EnsembleOptions, model=source, keep_members=False)
     runs = run_ensembles(whole)
-    first, *others = map(members_of, scenario_options(whole).values() if whole.scenarios else [whole])
+    scenarios = {name: members_of(each) for name, each in scenario_options(whole).items()}
+    first = next(iter(scenarios.values()), None) or members_of(whole)
     configured = first.configured
     sensitivity = _sensitivity(_settled(configured, options)) if options.vary and not options.stochastic else None
-    times = {time for each in (first, *others) for time in definition_of(each.configured.model).campaign_times}
+    models = {name: each.configured.model for name, each in scenarios.items()}
     baseline = next(iter(runs.scenarios.values())) if isinstance(runs, Scenarios) else runs
     r0s = None if "r0" in baseline.summary.index else _r0s(first)
     differ = any({"set", "scale", "preset"} & set(changes) for changes in (options.scenarios or {}).values())
     analysis = _analysis(configured, options)
-    return Contents(configured, evidence, analysis, runs, sensitivity, first, r0s, tuple(sorted(times)), differ)
+    return Contents(configured, evidence, analysis, runs, sensitivity, first, r0s, models, differ)
 
 
 def _r0s(members: Members) -> np.ndarray | None:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple, cast
 
+from jaxpolio.core.model import Model
 from jaxpolio.filtering.branches import CounterfactualError
 from jaxpolio.inference.recall import saved_problem
 from jaxpolio.inference.space import keys_of
@@ -26,10 +27,18 @@ class Evidence(NamedTuple):
     fit: Fitted | Fits[Fit] | Fits[Posterior] | None = None
     forecast: Forecast | Forecasts | None = None
     has_setting: bool = False  # whether the fit has the study's values and campaigns, which else go on top of it
+    saved: Model | None = None  # the model of a saved fit, before any of those
 
 
 def evidence_of(options: ReportOptions) -> Evidence:
     saved = saved_fit(cast(Source, options.model), options)
+    evidence = _evidence(options, saved)
+    if saved is None or options.file is not None:
+        return evidence
+    return evidence._replace(saved=as_fitted(cast(Source, options.model), options, saved).model)
+
+
+def _evidence(options: ReportOptions, saved: SavedFit | None) -> Evidence:
     wants_forecast = bool(options.ahead or options.backtest)
     if options.file is not None:
         if wants_forecast or (options.stochastic and options.wants_posterior):

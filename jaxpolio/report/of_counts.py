@@ -1,13 +1,17 @@
 """The answers that come from counts: what they show, what comes next, and whether the infection is gone."""
 
+from collections.abc import Collection, Sequence
+
 import pandas as pd
 
 from jaxpolio.core.model import definition_of
 from jaxpolio.inference.space import role
 from jaxpolio.plots import answers as figures
 from jaxpolio.plots.fans import Fan
+from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Answer, Doubt, Limit, Part
-from jaxpolio.report.weakening import doubts_of
+from jaxpolio.report.weakening import doubts_of, scenario_limits
+from jaxpolio.results.differences import difference_text
 from jaxpolio.results.display import chance_text, count_text, show, thinned
 from jaxpolio.results.elimination import elimination_curves, silence_text
 from jaxpolio.results.estimates import Fit, Fitted
@@ -22,6 +26,7 @@ MEANINGS = {"reporting": "share that is counted", "campaign": "share immunised b
 DECIDED = {
     "data": "the counts",
     "prior": "its prior",
+    "priors": "the priors, since the counts fix only a combination",
     "prior above": "the counts, but the upper end by its prior",
     "prior below": "the counts, but the lower end by its prior",
     "conflict": "its prior, against the counts",
@@ -33,8 +38,8 @@ def estimated_names(fit: Fitted) -> list[str]:
     return [name for name in fit.free if role(name) != "dispersion"]
 
 
-def allowance(fit: Fitted) -> Limit:
-    names = listing(estimated_names(fit), 6) or "their noise"
+def allowance(fit: Fitted, held: Collection[str] = ()) -> Limit:
+    names = listing((name for name in estimated_names(fit) if name not in held), 6) or "their noise"
     return Limit(
         f"The intervals allow for what the counts leave open about {names}. "
         "They take the model and its other values as right, so the real uncertainty is greater."
@@ -96,7 +101,9 @@ def fits_answer(found: Fits[Fit] | Fits[Posterior]) -> Answer:
     if not found.fits:
         return Answer("What do the counts show?", [*parts, *skipped_text(found._skipped)])
     parts += [table, *doubts_of(found), allowance(next(iter(found.fits.values())))]
-    return Answer("What do the counts show?", parts, found._figure(), skipped_text(found._skipped))
+    panels = [panel for name, fit in found.fits.items() for panel in fit._panels(name)]
+    figure = figures.fit_answer(panels, next(iter(found.fits.values()))._time_label)
+    return Answer("What do the counts show?", parts, figure, skipped_text(found._skipped))
 
 
 def _backtest_limit(tested: bool) -> list[Part]:
@@ -105,23 +112,24 @@ def _backtest_limit(tested: bool) -> list[Part]:
     return [Limit(blind if tested else f"{blind} {untested}")]
 
 
-def forecast_answer(forecast: Forecast) -> Answer:
+def forecast_answer(forecast: Forecast, doubts: Sequence[Doubt]) -> Answer:
     fit, periods = forecast.posterior, forecast._together()
     quantiles = periods[["q0.5", "q0.025", "q0.975"]].to_numpy()
     whole = bool((quantiles % 1 == 0).all())
     texts = [with_interval(known(median, low, high, whole), "") for median, low, high in quantiles]
-    table = periods.filter(["series", "start", "end"]).assign(**{"count (95% interval)": texts})
+    several = "series" in periods and periods["series"].nunique() > 1
+    table = periods.filter(["series"] * several + ["start", "end"]).assign(**{"count (95% interval)": texts})
     findings = forecast._findings() or [f"In the period to {forecast._then}, the forecast count is {texts[-1]}."]
-    parts: list[Part] = [*findings, *forecast._backtest_findings(), *doubts_of(forecast, of_total=True)]
+    parts: list[Part] = [*findings, *forecast._backtest_findings(), *doubts, *doubts_of(forecast, of_total=True)]
     parts += [_with_note(part) for part in thinned(table, MOST_ROWS)]
     parts += [allowance(fit), *_backtest_limit(forecast.backtest is not None)]
     fans = [Fan(*each) for each in forecast._fans()]
     figure = figures.forecast_answer(fans, fit._time_label, bool(fit._record.stochastic))
-    return Answer("What comes next?", parts, figure)
+    return Answer("What comes next?", parts, figure, [_with_note(each) for each in forecast._by_label()])
 
 
 def _with_note(part: str | pd.DataFrame) -> Part:
-    return Limit("Only some of the periods are shown.") if isinstance(part, str) else part
+    return Limit("Only some of the rows are shown.") if isinstance(part, str) else part
 
 
 def forecasts_answer(found: Forecasts) -> Answer:
@@ -138,7 +146,9 @@ def forecasts_answer(found: Forecasts) -> Answer:
     parts: list[Part] = [f"{len(rows)} groups had enough cases for a forecast, each on its own.", table]
     parts += [*found._backtest_findings(), *doubts_of(found, of_total=True), allowance(first.posterior)]
     parts += _backtest_limit(first.backtest is not None)
-    return Answer("What comes next?", parts, found._figure(), skipped_text(found._skipped))
+    fans = [Fan(*fan) for name, each in found.forecasts.items() for fan in each._fans(name)]
+    figure = figures.forecast_answer(fans, first.posterior._time_label, bool(first._record.fit.stochastic))
+    return Answer("What comes next?", parts, figure, skipped_text(found._skipped))
 
 
 def elimination_answer(forecast: Forecast) -> Answer | None:
@@ -156,7 +166,7 @@ def elimination_answer(forecast: Forecast) -> Answer | None:
     return Answer("Is the infection gone?", [*parts, *doubts_of(forecast), meaning], figure)
 
 
-def branches_answer(forecast: Forecast) -> Answer | None:
+def branches_answer(forecast: Forecast, contents: Contents) -> Answer | None:
     """A stochastic forecast's scenarios."""
     if forecast.scenarios is None:
         return None
@@ -167,9 +177,9 @@ def branches_answer(forecast: Forecast) -> Answer | None:
         baseline, *others = forecast.scenarios.index
         for name in others:
             averted = forecast.scenarios["averted"][name]
-            better, worse = (name, baseline) if averted >= 0 else (baseline, name)
-            size = count_text(float(f"{abs(averted):.2g}"), column) + " on average"
-            parts.append(f"Against “{worse}”, “{better}” averts {size}, by {forecast._then}.")
+            size = count_text(float(f"{abs(averted):.2g}"), column)
+            amount = f"{size} on average, by {forecast._then}"
+            parts.append(difference_text(name, baseline, -averted, amount, alone=len(others) == 1))
         quantiles = forecast.scenarios[["q0.5", "q0.025", "q0.975"]].to_numpy()
         table["to come (95% interval)"] = [with_interval(known(a, b, c, counted=True), "") for a, b, c in quantiles]
     if "extinct" in forecast.scenarios:
@@ -177,7 +187,11 @@ def branches_answer(forecast: Forecast) -> Answer | None:
     acting = Limit(f"Each scenario acts from {forecast._now} on, and leaves the past as it was.")
     (panel, *others), futures = fit._panels(), forecast._branches()
     figure = None if others else figures.branches_answer(panel, futures, fit._time_label)
-    return Answer("What difference do the scenarios make?", [*parts, *doubts_of(forecast), table, acting], figure)
+    return Answer(
+        "What difference do the scenarios make?",
+        [*parts, *doubts_of(forecast), table, *scenario_limits(contents), acting],
+        figure,
+    )
 
 
 def unsettled(fit: Fitted | None) -> list[Doubt]:

@@ -11,12 +11,13 @@ from jaxpolio.plots import answers as figures
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.of_runs import label_of
 from jaxpolio.report.page import Answer, Limit, Part
-from jaxpolio.report.weakening import doubts_of
+from jaxpolio.report.weakening import doubts_of, hypothetical
 from jaxpolio.results.display import chance_text, show
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.results.stability import Analysis, threshold_text
+from jaxpolio.studies.configuring import TOO_LATE
 from jaxpolio.support.errors import listing
 
 SURE = 0.975
@@ -50,8 +51,7 @@ def _is_as_fitted(contents: Contents) -> bool:
     fit = contents.fitted
     if not fit or contents.varied or "r0" not in fit.estimates.index:
         return False
-    ours, fitted = (values_of(model) for model in (contents.configured.model, fit.model))
-    return all(value == fitted.get(key) for key, value in ours.items() if key in fitted)
+    return not hypothetical(contents)
 
 
 def _verdict(above: float, population: str) -> str:
@@ -97,9 +97,9 @@ def _durations(contents: Contents) -> str:
     assumed = listing((f"{text} {unit} in {label_of(contents, name)}" for name, text in ranges.items()), 6)
     basis = f"the durations assumed: on average {assumed}" if assumed else "the durations of the infection"
     if len(stays) < len(network_of(model).invaders):
-        basis += ", and on the ranges of the others" if assumed else ", within the ranges that they are given"
+        basis += ", and on the others, which are uncertain" if assumed else ", which are uncertain"
     follows = " Counts show how fast an outbreak grows, and with other durations the same growth gives another R0."
-    return f"It rests on {basis}.{follows * bool(fit)}"
+    return f"R0 rests on {basis}.{follows * bool(fit)}"
 
 
 def r0_answer(contents: Contents) -> Answer | None:
@@ -120,8 +120,11 @@ def r0_answer(contents: Contents) -> Answer | None:
     sentences += [] if spread else _at_stated_values(analysis, seeding)
     sentences += _groups(analysis) if not (contents.fitted or spread) else []
     if analysis.threshold:
-        sentences.append(threshold_text(analysis.threshold, 3) + " The other values are held still." * bool(spread))
-    doubts = doubts_of(contents.fitted, analysis)
+        now = values_of(model).get(analysis.threshold["name"])
+        stated = f" Its value here is {show(now, 3)}, and all others are held still." if now is not None else ""
+        sentences.append(threshold_text(analysis.threshold, 3) + stated)
+    doubts = [each for each in doubts_of(contents.fitted, analysis) if TOO_LATE not in each.text]
+    doubts = hypothetical(contents) + doubts
     left_out = [f"It leaves out the flows that seed infection ({listing(seeding)})."] if seeding else []
     parts: list[Part] = [*sentences, _durations(contents), *doubts, Limit(" ".join([MEANING, *timing, *left_out]))]
     figure = None if analysis.sweep is None else figures.sweep_answer(analysis.sweep, model.unit)

@@ -9,16 +9,19 @@ from jaxpolio.analysis.outcomes import headline_flows
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of
 from jaxpolio.plots import answers as figures
+from jaxpolio.report.changes import rounds_of
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.of_counts import allowance
 from jaxpolio.report.page import Answer, Limit, Part
-from jaxpolio.report.weakening import doubts_of
+from jaxpolio.report.weakening import doubts_of, hypothetical, scenario_limits
 from jaxpolio.results.display import chance_text, show
 from jaxpolio.results.ensemble_summary import Ensemble
+from jaxpolio.results.forecasts import Forecast
 from jaxpolio.results.rounding import with_interval
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.results.variance_shares import Sensitivity
+from jaxpolio.sampling.sources import Listed
 from jaxpolio.support.errors import listing
 from jaxpolio.tables.timeline import Timeline
 
@@ -55,12 +58,13 @@ def _limits(contents: Contents, by_chance: bool) -> list[Part]:
     """What the intervals of an ensemble allow for."""
     fit, parts = contents.fitted, list[Part]()
     if fit:
-        parts.append(allowance(fit))
-    if contents.evidence.forecast:
+        parts.append(allowance(fit, {*fit.free} - {*contents.drawn}))
+    if isinstance(forecast := contents.evidence.forecast, Forecast) and forecast.total is not None:
         parts.append(Limit("These totals are the model's own from the start, while the forecast adds to the counts."))
-    if fit and fit._record.reporting != 1:
-        parts.append(Limit("These totals are of all that happen in the model, whether they are counted or not."))
-    causes = [f"the ranges assumed for {listing(contents.varied, 6)}"] * bool(contents.varied) + ["chance"] * by_chance
+    causes = [f"the ranges assumed for {listing(contents.varied, 6)}"] * bool(contents.varied)
+    if contents.members and isinstance(contents.members.source, Listed):
+        causes = [f"the {contents.members.size:,} rows of the table"]
+    causes += ["chance"] * by_chance
     if causes:
         unfitted = "" if fit else " No counts were fitted, so this is no forecast."
         parts.append(Limit(f"Runs differ by {' and by '.join(causes)}.{unfitted}"))
@@ -71,7 +75,19 @@ def totals_findings(ensemble: Ensemble, end: str, words: str, without: Sequence[
     """Of the first two totals, with cases before infections."""
     names = [name for name in ensemble.summary.index if name.startswith("total_") and name not in without]
     names.sort(key=lambda name: ("@" in name, name != "total_paralysis"))
-    return [_sentence(f"{_named(name)} {end} is {with_interval(ensemble._known(name), words)}") for name in names[:2]]
+    sentences = [
+        _sentence(f"{_named(name)} {end} is {with_interval(ensemble._known(name), words)}") for name in names[:2]
+    ]
+    return [*sentences[:1], *(_risk_findings(ensemble, names[0]) if names else ()), *sentences[1:]]
+
+
+def _risk_findings(ensemble: Ensemble, outcome: str) -> list[str]:
+    """Where most introductions die out and the rest take off, the median says nothing of the risk."""
+    mean, median, high = map(float, ensemble.summary.loc[outcome, ["mean", "q0.5", "q0.75"]])
+    quarter = f", and {show(high, 2)} or more in a quarter of the runs" if high > mean else ""
+    return (
+        [f"Some runs are far worse than most: it is {show(mean, 2)} on average{quarter}."] if mean > 2 * median else []
+    )
 
 
 def _peak_findings(ensemble: Ensemble, name: str, label: str, timeline: Timeline) -> list[str]:
@@ -97,19 +113,21 @@ def ensemble_answer(contents: Contents, ensemble: Ensemble) -> Answer:
     heights = bands[bands["variable"].isin(_carriers(configured.model))].groupby("variable")["mean"].max()
     name, end = str(heights.fillna(0).idxmax()), record.labels.end or ""
     peaks = _peak_findings(ensemble, name, label_of(contents, name), configured.timeline)
-    findings = [*totals_findings(ensemble, end, OF_RUNS), *peaks]
+    unseen = ", counted or not," * bool(contents.fitted and contents.fitted._record.reporting != 1)
+    findings = [*totals_findings(ensemble, end + unseen, OF_RUNS), *peaks]
     if "extinct" in record.outcomes:
         findings.append(
             f"The chance that the infection is gone {end} is {chance_text(record.outcomes['extinct'].mean)}."
         )
     others = [each for each in list(record.outcomes)[:2] if each != "r0" and not findings]
     findings += [_sentence(f"{_named(each)} is {with_interval(ensemble._known(each), OF_RUNS)}") for each in others]
-    parts = [*findings, *doubts_of(ensemble, of_peaks=bool(peaks or others)), *_limits(contents, ensemble._by_chance)]
+    doubts = [*hypothetical(contents), *doubts_of(ensemble, of_peaks=bool(peaks or others))]
+    parts = [*findings, *doubts, *_limits(contents, ensemble._by_chance)]
     rows = bands[bands["variable"] == name]
     figure = figures.course_answer(
         rows, configured.timeline, configured.model.unit.capitalize(), configured.labels[name]
     )
-    return Answer("What happens?", parts, figure)
+    return Answer("What would happen?" if hypothetical(contents) else "What happens?", parts, figure)
 
 
 def simulation_answer(contents: Contents, simulation: Simulation) -> Answer:
@@ -145,7 +163,8 @@ def scenarios_answer(contents: Contents, result: Scenarios) -> Answer:
     chances = {name: each._record.outcomes.get("extinct") for name, each in result.scenarios.items()}
     if gone := [f"{chance_text(chance.mean)} in “{name}”" for name, chance in chances.items() if chance]:
         findings.append(f"The chance that the infection is gone {baseline._record.labels.end} is {listing(gone, 8)}.")
-    parts: list[Part] = [*findings, *doubts_of(result, of_peaks=not result._counted)]
+    parts: list[Part] = [*findings, *hypothetical(contents), *doubts_of(result, of_peaks=not result._counted)]
+    parts += scenario_limits(contents)
     table: list[Part] = [overview := result._overview()]
     table += [Limit("The table has the median run, and in brackets the range of 95% of them.")] * (
         "(" in str(overview.iat[0, 0])
@@ -154,7 +173,10 @@ def scenarios_answer(contents: Contents, result: Scenarios) -> Answer:
     figure = None
     if curves:
         noun = {"paralysis": "cases", "infection": "infections"}.get(curves.name, curves.name)
-        campaigns = [time for time in contents.campaigns if time <= baseline.bands["time"].max()]
+        end = baseline.bands["time"].max()
+        campaigns = [
+            [each.time for each in rounds_of(model) if each.time <= end] for model in contents.scenarios.values()
+        ]
         figure = figures.scenarios_answer(curves, noun, _seen(contents, curves.name), campaigns)
     question = "What difference do the scenarios make?"
     return (

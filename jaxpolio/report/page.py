@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-UNBROKEN = re.compile(r"\b\d{4}-\d\d-\d\d\b|\([-\d,.]+ to [-\d,.]+\)")  # a date, or an interval
+DATE, INTERVAL = re.compile(r"\b\d{4}-\d\d-\d\d\b"), re.compile(r"\([-\d,.]+ to [-\d,.]+\)")  # kept on one line
 NARROW = 5.5  # inches of a figure that can stand beside text, and that a phone shows whole
 
 
@@ -50,7 +50,8 @@ class Chapter(NamedTuple):
 
 
 def _part(part: Part, digits: int = 3) -> str:
-    return UNBROKEN.sub(r'<span class="whole">\g<0></span>', _escaped(part, digits))
+    dated = DATE.sub(r"<time>\g<0></time>", _escaped(part, digits))
+    return INTERVAL.sub(r'<span class="interval">\g<0></span>', dated)
 
 
 def _escaped(part: Part, digits: int) -> str:

@@ -6,8 +6,8 @@ from jaxpolio.report import of_counts, of_runs
 from jaxpolio.report.assumptions import assumptions_answer
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.of_r0 import r0_answer
-from jaxpolio.report.page import Answer, Part
-from jaxpolio.report.weakening import doubts_of, said_once
+from jaxpolio.report.page import Answer, Doubt, Part
+from jaxpolio.report.weakening import doubts_of, said_once, taken_as_real
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.forecasts import Forecast, Forecasts
 from jaxpolio.results.grouped_fits import Fits
@@ -25,20 +25,24 @@ def answers_of(contents: Contents, options: ReportOptions) -> list[Answer]:
     found = [*asked, *_main_answers(contents, options), r0, matters]
     answers = list({answer.question: answer for answer in found if answer}.values())
     unsettled = of_counts.unsettled(contents.fitted)
-    answers = [answer._replace(parts=[*unsettled, *answer.parts]) for answer in answers]
+    first, *others = (answer._replace(parts=[*unsettled, *answer.parts]) for answer in answers)
+    answers = [first._replace(parts=[*first.parts, *map(Doubt, contents.warnings)]), *others]
     return [*said_once(answers), assumptions_answer(contents)]
 
 
 def _main_answers(contents: Contents, options: ReportOptions) -> list[Answer | None]:
-    runs, (fit, forecast, has_setting) = contents.runs, contents.evidence
+    runs, (fit, forecast, has_setting, _) = contents.runs, contents.evidence
     if isinstance(forecast, Forecasts):
         return [of_counts.forecasts_answer(forecast)]
     if isinstance(fit, Fits):
         return [of_counts.fits_answer(fit)]
     answers: list[Answer | None] = [of_runs.scenarios_answer(contents, runs)] if isinstance(runs, Scenarios) else []
     if isinstance(forecast, Forecast):
-        parts = (of_counts.branches_answer, of_counts.forecast_answer, of_counts.elimination_answer)
-        answers += [part(forecast) for part in parts]
+        answers.append(of_counts.branches_answer(forecast, contents))
+        answers += [
+            of_counts.forecast_answer(forecast, taken_as_real(contents)),
+            of_counts.elimination_answer(forecast),
+        ]
     if isinstance(runs, Simulation):
         answers.append(of_runs.simulation_answer(contents, runs))
     is_changed = not has_setting and options.keywords(Setting).keys() - {"fit"}
@@ -55,5 +59,6 @@ def _unseen(contents: Contents, runs: Ensemble) -> list[Part]:
     assert contents.fitted is not None
     record, series = contents.fitted._record, contents.fitted._problem.series
     seen = [f"total_{term.partition('@')[0]}" for each in series for term in each.terms if record.reporting == 1]
-    findings = of_runs.totals_findings(runs, "in the model, counted or not,", "95% interval ", seen)
-    return [*findings, *(each for each in doubts_of(runs) if findings and each not in doubts_of(contents.fitted))]
+    if set(doubts_of(runs)) - set(doubts_of(contents.fitted)):  # nobody asked for these, so doubtful ones are left out
+        return []
+    return [*of_runs.totals_findings(runs, "in the model, counted or not,", "95% interval ", seen)]

@@ -1,4 +1,4 @@
-"""Which warnings weaken an answer. The others stay with their results, among the details."""
+"""What weakens an answer: changes to a fit, and some warnings. The others stay with their results."""
 
 from collections.abc import Iterable
 
@@ -6,6 +6,8 @@ from jaxpolio.analysis.outcomes import STILL_RISING
 from jaxpolio.bayes.forecast_doubts import UNCOUNTED
 from jaxpolio.ensembles.remarks import FROM_THE_FIT
 from jaxpolio.inference.misfit import NO_OVERDISPERSION
+from jaxpolio.report.changes import changes_text
+from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Answer, Doubt, Limit, Part
 from jaxpolio.results.base import Result
 
@@ -31,3 +33,35 @@ def said_once(answers: Iterable[Answer]) -> list[Answer]:
                 parts += [pointer] * (pointer not in [each for each in parts if isinstance(each, Doubt)])
         kept.append(answer._replace(parts=parts))
     return kept
+
+
+def hypothetical(contents: Contents) -> list[Doubt]:
+    """For runs that go on from a fit, and are no longer what was fitted."""
+    fit, configured = contents.fitted, contents.configured
+    changes = fit and changes_text(fit._configured.model, configured.model, configured.timeline, contents.drawn)
+    subject = "the first scenario" if contents.scenarios else "the model here"
+    text = (
+        f"This is a what-if. Unlike the fit, {subject} {changes}. Nothing was fitted again, so it need not match the "
+        "counts."
+    )
+    return [Doubt(text)] if changes else []
+
+
+def taken_as_real(contents: Contents) -> list[Doubt]:
+    """For a forecast from a saved fit, which must agree with the counts."""
+    saved, fit = contents.evidence.saved, contents.fitted
+    changes = saved and fit and changes_text(saved, fit.model, contents.configured.timeline, fit.free)
+    text = (
+        f"Unlike the saved fit, the model here {changes}. The forecast takes that as real, and was fitted with it. For "
+        "a what-if, make it a scenario."
+    )
+    return [Doubt(text)] if changes else []
+
+
+def scenario_limits(contents: Contents) -> list[Limit]:
+    """What each scenario is."""
+    if not contents.scenarios:  # those of a saved forecast are known only by name
+        return []
+    (baseline, first), *others = contents.scenarios.items()
+    texts = {name: changes_text(first, model, contents.configured.timeline) for name, model in others}
+    return [Limit(f"Unlike “{baseline}”, “{name}” {text}.") for name, text in texts.items() if text]

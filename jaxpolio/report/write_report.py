@@ -79,7 +79,7 @@ def write_report(options: ReportOptions) -> Report:
     findings = [part for answer in answers for part in answer.parts if isinstance(part, str)]
     if out is not None:
         write_atomically(out, text.encode(errors="replace"))  # a file's name may have bytes that are no text
-    return Report(findings, _warnings(contents.results, answers), contents.results, text, out)
+    return Report(findings, [*contents.warnings, *_warnings(contents.results, answers)], contents.results, text, out)
 
 
 def _page_path(out: Path, overwrite: bool) -> Path:

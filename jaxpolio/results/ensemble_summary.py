@@ -76,7 +76,8 @@ class Ensemble(Result):
     def _known(self, outcome: str) -> tuple[str, str, str]:
         """Its median, and the range of 95% of the members."""
         median, low, high = self.summary.loc[outcome, ["q0.5", "q0.025", "q0.975"]]
-        return known(median, low, high, counted=outcome.startswith("total_") and high >= 1)
+        of_people = outcome.startswith("total_") or (self._by_chance and outcome != "r0" and "time" not in outcome)
+        return known(median, low, high, counted=of_people and high >= 1)
 
     def _sections(self) -> list[Section]:
         record = self._record

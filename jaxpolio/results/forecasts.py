@@ -109,7 +109,7 @@ class Forecast(Result):
         joint = {name: each for name, each in record.totals.items() if name in (record.fit.joint or {})}
         rows = {name: {"seen": each.seen} | _columns(each.quantiles) for name, each in joint.items()}
         table = pd.DataFrame.from_dict(rows, orient="index").filter(["seen", *SHOWN]).rename(columns=SHOWN)
-        return largest(table.rename_axis("total"), "median") if rows else []
+        return largest(table.rename_axis("total, seen and ahead"), "median") if rows else []
 
     def _document(self) -> Document:
         return encoded(self._record)

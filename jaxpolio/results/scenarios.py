@@ -7,16 +7,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxpolio.core.numeric import Z
 from jaxpolio.results.base import Result, named_warnings
 from jaxpolio.results.by_stratum import totals_first, with_strata
+from jaxpolio.results.differences import LEVELS, difference_text, is_catching_up, paired_differences
 from jaxpolio.results.display import Section, chance_text
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.storage.codec import encoded
-from jaxpolio.storage.ensemble_records import DifferenceRecord, EnsembleRecord, FinishedEnsemble, ScenariosRecord
+from jaxpolio.storage.ensemble_records import (
+    ALL_CASES,
+    DifferenceRecord,
+    EnsembleRecord,
+    FinishedEnsemble,
+    ScenariosRecord,
+)
 from jaxpolio.studies.accounts import account_text
 from jaxpolio.support.documents import Document
+from jaxpolio.support.errors import listing
 from jaxpolio.tables.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -24,7 +31,7 @@ if TYPE_CHECKING:
 
     from jaxpolio.plots.contrasts import Curves
 
-LEVELS = (0.025, 0.5, 0.975)
+FEWEST_TIMES = 4  # that show a trend
 
 
 class Scenarios(Result):
@@ -36,13 +43,14 @@ class Scenarios(Result):
     def __init__(self, finished: Mapping[str, FinishedEnsemble]) -> None:
         self.scenarios = {name: Ensemble(each) for name, each in finished.items()}
         self.warnings = named_warnings(self.scenarios)
-        self.differences, unchanged = _differences(finished)
+        self.differences, unchanged = paired_differences(finished)
         self.warnings += [
             f"Scenario {name!r} equals its baseline in every member, so it shows nothing. Check that it changes "
             "something before the end. With a fit, a scenario's campaigns are added: keep_campaigns = false leaves "
             "out the fit's."
             for name in unchanged
         ]
+        self.warnings += self._delay_warnings()
 
     @property
     def _record(self) -> ScenariosRecord:
@@ -101,20 +109,39 @@ class Scenarios(Result):
         return sign, (texts[0], texts[0], texts[0]) if by_chance and sign * (low if sign > 0 else high) > 0 else texts
 
     def _findings(self) -> list[str]:
-        """Whichever of a pair has fewer cases is said to avert them."""
         baseline, *others = self.scenarios
         if self._counted is None:
             return []
         (outcome, noun), sentences = self._counted, []
+        noun += " on average" * self.scenarios[baseline]._by_chance
         span = self._baseline.labels.end or f"by time {self.scenarios[baseline].bands['time'].max():g}"
+        span += ", counted or not" * any(note.startswith(ALL_CASES) for note in self._baseline.notes)
         for name in others:
             sign, size = self._change(name, outcome)
-            better, worse = (baseline, name) if sign > 0 else (name, baseline)
-            amount = with_interval(size, noun=f"{noun} on average" if self.scenarios[name]._by_chance else noun)
-            either = ", but it may also add some" if size[1].startswith("-") else ""
             if not math.isnan(sign):
-                sentences.append(f"Against “{worse}”, “{better}” averts {amount} {span}{either}.")
+                amount = f"{with_interval(size, noun=noun)} {span}"
+                sentences.append(difference_text(name, baseline, sign, amount, alone=len(others) == 1))
+                sentences[-1] += " It may also do the opposite." * size[1].startswith("-")
         return sentences
+
+    def _delay_warnings(self) -> list[str]:
+        flow = self._counted[0].removeprefix("total_") if self._counted else None
+        totals = {name: each.bands["mean"][each.bands["variable"] == flow] for name, each in self.scenarios.items()}
+        (baseline, first), *others = totals.items()
+        if len(first) < FEWEST_TIMES:
+            return []
+        # Where chance acts, a few late cases in all members together are no trend.
+        least = 50 / self._baseline.members if self.scenarios[baseline]._by_chance else 0
+        behind = [
+            baseline if first.iloc[-1] < own.iloc[-1] else name
+            for name, own in others
+            if is_catching_up(first.to_numpy(), own.to_numpy(), least)
+        ]
+        message = (
+            f"At the end, the cases of {listing(map(repr, dict.fromkeys(behind)))} are still rising, or catching up. "
+            "So some that seem averted may only be put off. Give a later --until, and see what remains."
+        )
+        return [message] if behind else []
 
     def _overview(self) -> pd.DataFrame:
         """A row a scenario: what it comes to, and how far that is from the baseline."""
@@ -193,22 +220,3 @@ class Scenarios(Result):
     def _failure(self) -> str | None:
         failures = (f"{name}: {failure}" for name, each in self.scenarios.items() if (failure := each._failure()))
         return next(failures, None)
-
-
-def _differences(finished: Mapping[str, FinishedEnsemble]) -> tuple[pd.DataFrame, list[str]]:
-    """With the scenarios that differ in no outcome of any member, beyond the solver's error."""
-    (_, baseline), *others = finished.items()
-    before, rows, unchanged = baseline.read_members(), {}, []
-    for name, other in others:
-        after = other.read_members()
-        sound = (before["status"] == "ok") & (after["status"] == "ok")
-        pairs = [(before[outcome][sound], after[outcome][sound]) for outcome in baseline.record.outcomes]
-        if sound.any() and all(np.allclose(*pair, rtol=1e-5, atol=0, equal_nan=True) for pair in pairs):
-            unchanged.append(name)
-        for outcome in baseline.record.outcomes:
-            change = (after[outcome] - before[outcome])[sound].dropna()
-            mean, margin = change.mean(), Z * change.sem()
-            rows[name, outcome] = (mean, mean - margin, mean + margin, *change.quantile(list(LEVELS)), len(change))
-    index = pd.MultiIndex.from_tuples(list(rows), names=["scenario", "outcome"])
-    columns = ["mean", "low", "high", *(f"q{level}" for level in LEVELS), "pairs"]
-    return pd.DataFrame(list(rows.values()), index, columns), unchanged

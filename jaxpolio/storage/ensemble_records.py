@@ -10,6 +10,7 @@ from jaxpolio.storage.codec import INLINE
 from jaxpolio.storage.format_version import FORMAT_VERSION
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+ALL_CASES = "These are all cases"  # begins the note of an ensemble whose fit has only a share of them counted
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,6 +28,8 @@ from jaxpolio.support.errors import InputError, choose, listing, positive, respe
 from jaxpolio.tables.dates import DAYS, Calendar, parse_date
 from jaxpolio.tables.timeline import Timeline
 
+TOO_LATE = "come after the end"
+
 
 class ConfiguredModel(NamedTuple):
     """A model after its setting, with what a result needs to label it."""
@@ -106,11 +108,10 @@ def _written(values: Mapping[str, object]) -> dict[str, object]:
     return {name: str(value) if isinstance(value, Schedule) else value for name, value in values.items()}
 
 
-def late_campaign_warnings(model: Model, end: float) -> list[str]:
-    late = [f"{when:g}" for when in dict.fromkeys(definition_of(model).campaign_times) if when > end * (1 + 1e-12)]
-    message = (
-        f"The campaigns at time {listing(late)} come after the end, {end:g}, so they do nothing. Give a later --until."
-    )
+def late_campaign_warnings(configured: ConfiguredModel, end: float) -> list[str]:
+    times, stamp = dict.fromkeys(definition_of(configured.model).campaign_times), configured.timeline.stamp
+    late = listing(stamp(when) for when in times if when > end * (1 + 1e-12))
+    message = f"The campaigns at {late} {TOO_LATE}, {stamp(end)}, so they do nothing. Give a later --until."
     return [message] if late else []
 
 

@@ -83,7 +83,7 @@ def _check_same_start(fitted: ConfiguredModel, setting: Setting) -> None:
     preset = setting.preset and respelled(setting.preset, fitted.model.presets)
     start = fitted.calendar.start
     if preset not in (None, fitted.preset) or str(setting.start or start) != str(start):
-        raise InputError("A fit has its own preset and start. Leave those options out, and change values with --set.")
+        raise InputError("A fit has its own preset and start. Leave those out, and change values with `set`.")
 
 
 def _calendar_rows(fitted: ConfiguredModel, setting: Setting) -> list[Campaign]:

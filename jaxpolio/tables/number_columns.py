@@ -16,7 +16,7 @@ def not_a_number(table: Table, row: int, name: str) -> InputError:
         return uncomputed(place, cell)
     if cell.startswith(MERGED):
         return merged_count(place, cell.removeprefix(MERGED))
-    return InputError(f"{place}: {cell!r} is not a number. Correct it, or leave it empty if it is missing.")
+    return InputError(f"{place}: {cell!r} is not a number. Correct it, or remove its row.")
 
 
 def _marks_shown(cells: Iterable[str]) -> set[str]:

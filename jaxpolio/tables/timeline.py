@@ -36,5 +36,9 @@ class Timeline(NamedTuple):
     def when(self, time: float) -> str:
         return str(self.date(time) or f"{self.unit or 'time'} {time:g}")
 
+    def stamp(self, time: float) -> str:
+        """For a warning, whose remedy may take either."""
+        return f"time {time:g}" + (f" ({date})" if (date := self.date(time)) else "")
+
     def until(self, end: float) -> str:
         return f"{'before' if self.date(end) else 'by'} {self.when(end)}"

@@ -67,7 +67,9 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     solver = experiment.solver
     merged = experiment.run(members, options.threads)
     warnings = (
-        error_warnings(solver) + factor_warnings(source.distributions) + _run_warnings(experiment, merged, members)
+        error_warnings(solver)
+        + factor_warnings(source.distributions)
+        + _run_warnings(experiment, merged, members, configured.timeline.stamp(times[-1]))
     )
     found, sample = experiment.findings(merged), pilot_of(solver.spec.system, source.pilot())
     warnings += trough_warnings(solver.spec, lost_members(solver, sample, solver(sample, keep=True)))
@@ -162,7 +164,7 @@ def _indices_table(found: Findings, times: np.ndarray, names: Sequence[str]) -> 
     return pd.DataFrame(columns, pd.MultiIndex.from_product([times, names], names=["time", "name"]))
 
 
-def _run_warnings(experiment: Experiment, merged: Block, members: int) -> list[str]:
+def _run_warnings(experiment: Experiment, merged: Block, members: int, end: str) -> list[str]:
     """Of runs that failed or ended too soon. With too few left, it is an error."""
     totals, size = merged.totals, len(experiment.source.names)
     runs, ranges = members * (size + 2), experiment.failing_ranges(merged)
@@ -176,4 +178,4 @@ def _run_warnings(experiment: Experiment, merged: Block, members: int) -> list[s
         "describe the ranges that were asked for. Narrow those before you quote them."
     )
     rising = {ending.name: totals.rising for ending in experiment.solver.spec.outcomes[1:]}
-    return ([warning] if totals.failed else []) + rising_warning(rising, runs, "runs", experiment.solver.tuning.end)
+    return ([warning] if totals.failed else []) + rising_warning(rising, runs, "runs", end)

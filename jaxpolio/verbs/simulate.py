@@ -89,7 +89,7 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
     else:
         warnings = [_fault(status, states, spec), *unstoppable_flows(model)]
     warnings += check_warnings(spec, check) if check else []
-    warnings += doubts + late_campaign_warnings(model, times[-1])
+    warnings += doubts + late_campaign_warnings(configured, times[-1])
     if options.stochastic:
         warnings += rounding_notes(model, {}) + share_warnings(model, {}) + rounded_concentrations(model)
     return Simulation(

@@ -66,7 +66,7 @@ def test_a_fits_campaigns_are_dropped_moved_or_added_to_on_paired_draws(with_a_r
     right = [jp.simulate(model, campaign=each, until=273).flows["paralysis"].iloc[-1] for each in campaigns]
     assert [each.members["total_paralysis"][7] for each in result.scenarios.values()] == pytest.approx(right, rel=1e-4)
     first, second, _ = result.to_dict()["findings"]
-    assert first.startswith("Against “none”, “as it was” averts")
+    assert first.startswith("Against “as it was”, “none” adds")
     averted = -result.differences.loc[("moved", "total_paralysis"), "q0.5"]
     assert second.startswith(f"Against “as it was”, “moved” averts {float(f'{averted:.2g}'):g} cases (")
 

@@ -53,7 +53,9 @@ def test_r0_is_the_members_own_where_values_vary(outcomes):
 
 def test_a_duration_that_varies_is_not_called_assumed():
     report = jp.write_report("outbreak", vary={"infectious_period": "20%"}, members=64)
-    assert "3 days in E (exposed), and on the ranges of the others" in answers(report)["Can the infection spread?"]
+    assert (
+        "3 days in E (exposed), and on the others, which are uncertain" in answers(report)["Can the infection spread?"]
+    )
 
 
 def test_r0_is_set_beside_the_immunity_at_the_start():
@@ -149,3 +151,69 @@ def test_a_fit_of_format_1_is_reported_with_its_counts():
 def test_a_forecast_needs_counts():
     with pytest.raises(jp.InputError, match="forecast needs counts"):
         jp.write_report("outbreak", ahead=3)
+
+
+@pytest.mark.parametrize(("until", "is_doubted"), [(25, True), (35, True), (400, False)])
+def test_cases_that_are_only_put_off_are_doubted(until, is_doubted):
+    """With fewer first cases the epidemic comes later, and is in the end as large. A campaign makes it smaller."""
+    scenarios = {"as is": {}, "later": {"set": {"I": 0.01}}}
+    result = jp.ensemble(CLOSED_SIR, scenarios=scenarios, until=until, members=4, outcomes=["total_infection"])
+    assert (result.differences["mean"].iloc[0] < -50) == is_doubted
+    assert any("'later'" in each and "put off" in each for each in result.warnings) == is_doubted
+    scenarios = {"as is": {}, "smaller": {"campaign": {0: 0.9}}}
+    assert not jp.ensemble(
+        CLOSED_SIR, scenarios=scenarios, until=until, members=4, outcomes=["total_infection"]
+    ).warnings
+
+
+def test_changes_to_a_saved_fit_are_called_a_what_if_and_reach_r0():
+    scenarios = {"halved": {"scale": {"reproduction_number": 0.5}}, "a round": {"campaign": {"2021-06-01": 0.4}}}
+    said = answers(jp.write_report(FIXTURES / "fit.json", scenarios=scenarios, members=256))
+    assert "R0 is 1.06 (95% interval 1.00 to 1.12)" in said["Can the infection spread?"]  # half of the fit's
+    first = said["What difference do the scenarios make?"]
+    assert "what-if. Unlike the fit, the first scenario multiplies reproduction_number by 0.5." in first
+    assert "“a round” does not scale reproduction_number, and has a campaign at 2021-06-01 (40%)." in first
+
+    said = answers(jp.write_report(FIXTURES / "fit.json", set={"reproduction_number": 1.2}, members=64))
+    assert "has reproduction_number = 1.2 in place of 2.12" in said["What would happen?"]
+    assert "leave open about S, I." in said["What would happen?"]
+
+
+@pytest.mark.slow
+def test_a_forecast_says_that_it_takes_a_change_to_its_fit_as_real():
+    options = {"ahead": 2, "draws": 1000, "members": 64}
+    said = answers(jp.write_report(FIXTURES / "fit.json", campaign={"2021-06-01": 0.5}, **options))
+    assert "a campaign at 2021-06-01 (50%). The forecast takes that as real" in said["What comes next?"]
+    assert "Unlike" not in "".join(answers(jp.write_report(FIXTURES / "fit.json", **options)).values())
+
+
+@pytest.mark.slow
+def test_a_share_that_the_counts_fix_only_with_the_pool_is_put_down_to_the_priors():
+    """Reporting times S, and times I, is all that the counts depend on."""
+    scenarios = {"as is": {}, "June": {"campaign": {"2021-06-01": 0.5}}}
+    report = jp.write_report(
+        "outbreak", nigeria(9), prior={"reporting": "uniform(0,1)"}, scenarios=scenarios, members=64
+    )
+    verdicts = report.results["fit"].estimates["fixed_by"]
+    assert (verdicts["reporting"], verdicts["reproduction_number"]) == ("priors", "data")
+    assert report.findings[0].endswith("counted or not.")
+    assert "Caution. The data fix reporting only in combination" in next(iter(answers(report).values()))
+
+
+@pytest.mark.slow
+def test_what_a_report_by_group_leaves_out_is_a_warning():
+    report = jp.write_report(FIXTURES / "by.toml", vary={"recovery": "10%"})
+    assert "leaves out vary" in report.warnings[0]
+    assert "leaves out vary" in answers(report)["What do the counts show?"]
+
+
+def test_a_median_of_runs_that_mostly_die_out_comes_with_the_risk():
+    """One infection with an R0 of 1.6 dies out with a chance of 1 / 1.6."""
+    report = jp.write_report(CLOSED_SIR, set={"transmission": 0.16}, stochastic=True, until=600, dt=0.1, members=2000)
+    assert numbers(report.findings[0])[1] < 10
+    assert numbers(report.findings[1])[0] == pytest.approx((1 - 1 / 1.6) * final_size(1.6, 999), rel=0.12)
+
+
+def test_a_refusal_names_its_scenario():
+    with pytest.raises(jp.InputError, match="^Scenario 'other': A fit has its own preset"):
+        jp.ensemble(FIXTURES / "fit.json", scenarios={"as is": {}, "other": {"preset": "type-1"}})

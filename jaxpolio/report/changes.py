@@ -1,0 +1,71 @@
+"""How one model differs from another, in words: a scenario from the first, or a study from its saved fit."""
+
+from collections.abc import Collection
+
+from jaxpolio.core.cell_arrays import CellArray
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.rounds import Round
+from jaxpolio.core.schedules import Schedule
+from jaxpolio.inference.space import role
+from jaxpolio.results.display import show
+from jaxpolio.support.errors import listing
+from jaxpolio.tables.timeline import Timeline
+
+MOST_ROUNDS = 6  # that are named
+
+
+def _value_text(value: float | str | Schedule | CellArray, timeline: Timeline) -> str:
+    if isinstance(value, Schedule) and value.times:
+        link = "from" if value.kind == "steps" else "at"
+        knots = zip(value.times, value.values, strict=True)
+        return " then ".join(f"{show(level, 3)} {link} {timeline.when(time)}" for time, level in knots)
+    return "other values" if isinstance(value, CellArray) else show(value, 3)
+
+
+def rounds_of(model: Model) -> list[Round]:
+    return sorted([*definition_of(model).campaigns, *definition_of(model).calendar], key=lambda each: each.time)
+
+
+def rounds_text(rounds: list[Round], timeline: Timeline) -> str:
+    """One is told with its share and its aim. Where several share a date, there are too many for that."""
+    times = list(dict.fromkeys(each.time for each in rounds))
+    if len(times) < len(rounds):
+        return f"campaigns at {listing(map(timeline.when, times), 2 * MOST_ROUNDS)}"
+    shares = [each.share if isinstance(each.share, str) else f"{100 * each.share:.3g}%" for each in rounds]
+    told = [f"{timeline.when(each.time)} ({share}{each.aim})" for each, share in zip(rounds, shares, strict=True)]
+    return f"{'campaigns' if len(rounds) > 1 else 'a campaign'} at {listing(told, MOST_ROUNDS)}"
+
+
+def changes_text(before: Model, after: Model, timeline: Timeline, drawn: Collection[str] = ()) -> str:
+    """Such as "has a campaign at day 30 (50%)". Values that are `drawn` from a fit differ by that alone."""
+    old, new, uncertain = definition_of(before), definition_of(after), {*drawn, *map(role, drawn)}
+    changes = [
+        f"has {name} = {_value_text(value, timeline)}"
+        + (
+            f" in place of {_value_text(old.current[name], timeline)}"
+            if isinstance(old.current.get(name), float)
+            else ""
+        )
+        for name, value in new.current.items()
+        if name not in uncertain and value != old.current.get(name, value if name in new.declared else None)
+    ]
+    factors, old_factors = dict(new.factors), dict(old.factors)
+    changes += [
+        f"multiplies {name} by {_value_text(factors[name], timeline)}" if name in factors else f"does not scale {name}"
+        for name in factors | old_factors
+        if factors.get(name) != old_factors.get(name)
+    ]
+    if new.effect != old.effect:
+        changes.append(
+            f"multiplies each campaign's share by {_value_text(1.0 if new.effect is None else new.effect, timeline)}"
+        )
+    for verb, ours, theirs in (("has", after, before), ("lacks", before, after)):
+        known = {_identity(each, drawn) for each in rounds_of(theirs)}
+        if own := [each for each in rounds_of(ours) if _identity(each, drawn) not in known]:
+            changes.append(f"{verb} {rounds_text(own, timeline)}")
+    return ", and ".join(changes)
+
+
+def _identity(each: Round, drawn: Collection[str]) -> Round:
+    """A share that is drawn is not the same number in two fits."""
+    return each._replace(share=0) if "campaign" in map(role, drawn) else each
