@@ -67,7 +67,9 @@ def _assumed(contents: Contents) -> pd.DataFrame:
 def assumptions_answer(contents: Contents) -> Answer:
     model, timeline = contents.configured.model, contents.configured.timeline
     about = f"The model is {model.name}" + (f": {model.description}" if model.description else "")
-    more = f" It has {rounds_text(rounds, timeline)}." if (rounds := rounds_of(model)) else ""
+    more = (
+        f" It has {rounds_text(rounds, timeline)}." if (rounds := rounds_of(model, contents.estimated_rounds)) else ""
+    )
     definition = definition_of(model)
     more += f" Each one's share is multiplied by {definition.effect}." if rounds and definition.effect else ""
     unscaled = redefined(model, dataclasses.replace(definition, factors=()))

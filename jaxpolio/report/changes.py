@@ -22,8 +22,15 @@ def _value_text(value: float | str | Schedule | CellArray, timeline: Timeline) -
     return "other values" if isinstance(value, CellArray) else show(value, 3)
 
 
-def rounds_of(model: Model) -> list[Round]:
-    return sorted([*definition_of(model).campaigns, *definition_of(model).calendar], key=lambda each: each.time)
+def estimated_rounds(model: Model, free: Collection[str]) -> list[Round]:
+    """Those of a fit's model whose own share is free."""
+    return [each for place, each in enumerate(definition_of(model).campaigns) if f"campaign.{place}" in free]
+
+
+def rounds_of(model: Model, estimated: Collection[Round] = ()) -> list[Round]:
+    """In their order. The share of one that is `estimated` is that of one draw, which must not pass for known."""
+    rounds = sorted([*definition_of(model).campaigns, *definition_of(model).calendar], key=lambda each: each.time)
+    return [each._replace(share="estimated") if each in estimated else each for each in rounds]
 
 
 def rounds_text(rounds: list[Round], timeline: Timeline) -> str:
@@ -36,8 +43,10 @@ def rounds_text(rounds: list[Round], timeline: Timeline) -> str:
     return f"{'campaigns' if len(rounds) > 1 else 'a campaign'} at {listing(told, MOST_ROUNDS)}"
 
 
-def changes_text(before: Model, after: Model, timeline: Timeline, drawn: Collection[str] = ()) -> str:
-    """Such as "has a campaign at day 30 (50%)". Values that are `drawn` from a fit differ by that alone."""
+def changes_text(
+    before: Model, after: Model, timeline: Timeline, estimated: Collection[Round] = (), drawn: Collection[str] = ()
+) -> str:
+    """Such as "has a campaign at day 30 (50%)". Values that are `drawn` differ between two fits by that alone."""
     old, new, uncertain = definition_of(before), definition_of(after), {*drawn, *map(role, drawn)}
     changes = [
         f"has {name} = {_value_text(value, timeline)}"
@@ -60,12 +69,7 @@ def changes_text(before: Model, after: Model, timeline: Timeline, drawn: Collect
             f"multiplies each campaign's share by {_value_text(1.0 if new.effect is None else new.effect, timeline)}"
         )
     for verb, ours, theirs in (("has", after, before), ("lacks", before, after)):
-        known = {_identity(each, drawn) for each in rounds_of(theirs)}
-        if own := [each for each in rounds_of(ours) if _identity(each, drawn) not in known]:
+        known = set(rounds_of(theirs, estimated))
+        if own := [each for each in rounds_of(ours, estimated) if each not in known]:
             changes.append(f"{verb} {rounds_text(own, timeline)}")
     return ", and ".join(changes)
-
-
-def _identity(each: Round, drawn: Collection[str]) -> Round:
-    """A share that is drawn is not the same number in two fits."""
-    return each._replace(share=0) if "campaign" in map(role, drawn) else each

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.bayes.draws import r0_draws
 from jaxpolio.core.model import Model
+from jaxpolio.core.rounds import Round
 from jaxpolio.core.values import network_of, system_of
 from jaxpolio.engine.sizing import is_large
 from jaxpolio.ensembles.members import Members, members_of
@@ -22,6 +23,7 @@ from jaxpolio.options.signatures import (
     SimulateOptions,
     Source,
 )
+from jaxpolio.report.changes import estimated_rounds
 from jaxpolio.report.evidence import Evidence, evidence_of
 from jaxpolio.results.base import Result
 from jaxpolio.results.ensemble_summary import Ensemble
@@ -91,6 +93,10 @@ class Contents:
         if self.members is None:
             return self.free
         return [name for name in self.members.source.names if name not in self.varied]
+
+    @property
+    def estimated_rounds(self) -> list[Round]:
+        return estimated_rounds(self.fitted.model, self.free) if self.fitted else []
 
     @property
     def varied(self) -> tuple[str, ...]:

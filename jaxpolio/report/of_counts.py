@@ -21,6 +21,7 @@ from jaxpolio.results.posterior import Posterior
 from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.support.errors import listing
 
+SHOWN, NEXT, DIFFERENCE = "What do the counts show?", "What comes next?", "What difference do the scenarios make?"
 MOST_ROWS = 7  # of periods ahead
 MEANINGS = {"reporting": "share that is counted", "campaign": "share immunised by a campaign"}
 DECIDED = {
@@ -53,7 +54,7 @@ def fit_answer(fit: Fitted, more: list[Part]) -> Answer:
     agreement = f"{inside} of the {len(rows)} counts lie within {band}, which should hold 95% of them."
     parts: list[Part] = [*_counted(fit), agreement, *doubts_of(fit), *more, allowance(fit)]
     figure = figures.fit_answer(fit._panels(), fit._time_label)
-    return Answer("What do the counts show?", parts, figure, [_estimates(fit)] if estimated_names(fit) else [])
+    return Answer(SHOWN, parts, figure, [_estimates(fit)] if estimated_names(fit) else [])
 
 
 def _counted(fit: Fitted) -> list[str]:
@@ -99,11 +100,11 @@ def fits_answer(found: Fits[Fit] | Fits[Posterior]) -> Answer:
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(found._by)
     parts: list[Part] = [f"{len(found.fits)} of {len(found.summary)} groups had enough cases to fit, each on its own."]
     if not found.fits:
-        return Answer("What do the counts show?", [*parts, *skipped_text(found._skipped)])
+        return Answer(SHOWN, [*parts, *skipped_text(found._skipped)])
     parts += [table, *doubts_of(found), allowance(next(iter(found.fits.values())))]
     panels = [panel for name, fit in found.fits.items() for panel in fit._panels(name)]
     figure = figures.fit_answer(panels, next(iter(found.fits.values()))._time_label)
-    return Answer("What do the counts show?", parts, figure, skipped_text(found._skipped))
+    return Answer(SHOWN, parts, figure, skipped_text(found._skipped))
 
 
 def _backtest_limit(tested: bool) -> list[Part]:
@@ -125,7 +126,7 @@ def forecast_answer(forecast: Forecast, doubts: Sequence[Doubt]) -> Answer:
     parts += [allowance(fit), *_backtest_limit(forecast.backtest is not None)]
     fans = [Fan(*each) for each in forecast._fans()]
     figure = figures.forecast_answer(fans, fit._time_label, bool(fit._record.stochastic))
-    return Answer("What comes next?", parts, figure, [_with_note(each) for each in forecast._by_label()])
+    return Answer(NEXT, parts, figure, [_with_note(each) for each in forecast._by_label()])
 
 
 def _with_note(part: str | pd.DataFrame) -> Part:
@@ -148,7 +149,7 @@ def forecasts_answer(found: Forecasts) -> Answer:
     parts += _backtest_limit(first.backtest is not None)
     fans = [Fan(*fan) for name, each in found.forecasts.items() for fan in each._fans(name)]
     figure = figures.forecast_answer(fans, first.posterior._time_label, bool(first._record.fit.stochastic))
-    return Answer("What comes next?", parts, figure, skipped_text(found._skipped))
+    return Answer(NEXT, parts, figure, skipped_text(found._skipped))
 
 
 def elimination_answer(forecast: Forecast) -> Answer | None:
@@ -187,11 +188,7 @@ def branches_answer(forecast: Forecast, contents: Contents) -> Answer | None:
     acting = Limit(f"Each scenario acts from {forecast._now} on, and leaves the past as it was.")
     (panel, *others), futures = fit._panels(), forecast._branches()
     figure = None if others else figures.branches_answer(panel, futures, fit._time_label)
-    return Answer(
-        "What difference do the scenarios make?",
-        [*parts, *doubts_of(forecast), table, *scenario_limits(contents), acting],
-        figure,
-    )
+    return Answer(DIFFERENCE, [*parts, *doubts_of(forecast), table, *scenario_limits(contents), acting], figure)
 
 
 def unsettled(fit: Fitted | None) -> list[Doubt]:

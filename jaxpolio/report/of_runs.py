@@ -1,6 +1,7 @@
 """The answers that come from running the model: what happens, what scenarios change, and which values matter."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from jaxpolio.core.values import network_of
 from jaxpolio.plots import answers as figures
 from jaxpolio.report.changes import rounds_of
 from jaxpolio.report.contents import Contents
-from jaxpolio.report.of_counts import allowance
+from jaxpolio.report.of_counts import DIFFERENCE, allowance
 from jaxpolio.report.page import Answer, Limit, Part
 from jaxpolio.report.weakening import doubts_of, hypothetical, scenario_limits
 from jaxpolio.results.display import chance_text, show
@@ -25,6 +26,9 @@ from jaxpolio.sampling.sources import Listed
 from jaxpolio.support.errors import listing
 from jaxpolio.tables.timeline import Timeline
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 WORDS = {
     "peak_time_": "the time of the peak of {}",
     "peak_": "the peak of {}",
@@ -34,6 +38,7 @@ WORDS = {
 }
 NAMES = {"r0": "R0", "total_infection": "the number of infections", "total_paralysis": "the number of cases"}
 OF_RUNS = "95% of runs: "
+BRACKETS = Limit("The table has the median run, and in brackets the range of 95% of them.")
 MINOR = 0.1  # a part in the variance that is not worth a mention
 
 
@@ -157,31 +162,26 @@ def _seen(contents: Contents, flow: str) -> figures.Counted | None:
     return figures.Counted(starts[counted], ends[counted], counts[counted])
 
 
+def _scenarios_figure(contents: Contents, result: Scenarios) -> "Figure | None":
+    if not (curves := result._curves()):
+        return None
+    noun = {"paralysis": "cases", "infection": "infections"}.get(curves.name, curves.name)
+    end = max(rows["time"].max() for rows in curves.bands.values())
+    campaigns = [[each.time for each in rounds_of(model) if each.time <= end] for model in contents.scenarios.values()]
+    return figures.scenarios_answer(curves, noun, _seen(contents, curves.name), campaigns)
+
+
 def scenarios_answer(contents: Contents, result: Scenarios) -> Answer:
-    baseline, curves = next(iter(result.scenarios.values())), result._curves()
-    findings = result._findings() or [f"The table has {_named(result._headline[0])} in each scenario."]
+    baseline, overview = next(iter(result.scenarios.values())), result._overview()
+    parts: list[Part] = [*(result._findings() or [f"The table has {_named(result._headline[0])} in each scenario."])]
     chances = {name: each._record.outcomes.get("extinct") for name, each in result.scenarios.items()}
     if gone := [f"{chance_text(chance.mean)} in “{name}”" for name, chance in chances.items() if chance]:
-        findings.append(f"The chance that the infection is gone {baseline._record.labels.end} is {listing(gone, 8)}.")
-    parts: list[Part] = [*findings, *hypothetical(contents), *doubts_of(result, of_peaks=not result._counted)]
-    parts += scenario_limits(contents)
-    table: list[Part] = [overview := result._overview()]
-    table += [Limit("The table has the median run, and in brackets the range of 95% of them.")] * (
-        "(" in str(overview.iat[0, 0])
-    )
-    table += _limits(contents, baseline._by_chance)
-    figure = None
-    if curves:
-        noun = {"paralysis": "cases", "infection": "infections"}.get(curves.name, curves.name)
-        end = baseline.bands["time"].max()
-        campaigns = [
-            [each.time for each in rounds_of(model) if each.time <= end] for model in contents.scenarios.values()
-        ]
-        figure = figures.scenarios_answer(curves, noun, _seen(contents, curves.name), campaigns)
-    question = "What difference do the scenarios make?"
-    return (
-        Answer(question, parts, figure, table) if len(overview.columns) > 2 else Answer(question, parts + table, figure)
-    )
+        parts.append(f"The chance that the infection is gone {baseline._record.labels.end} is {listing(gone, 8)}.")
+    parts += [*hypothetical(contents), *doubts_of(result, of_peaks=not result._counted), *scenario_limits(contents)]
+    has_ranges = any("(" in cell for cell in overview.iloc[:, 0])
+    table: list[Part] = [overview, *[BRACKETS] * has_ranges, *_limits(contents, baseline._by_chance)]
+    figure, is_wide = _scenarios_figure(contents, result), len(overview.columns) > 2
+    return Answer(DIFFERENCE, parts, figure, table) if is_wide else Answer(DIFFERENCE, parts + table, figure)
 
 
 def sensitivity_answer(result: Sensitivity, of_baseline: bool) -> Answer | None:

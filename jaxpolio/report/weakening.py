@@ -6,7 +6,7 @@ from jaxpolio.analysis.outcomes import STILL_RISING
 from jaxpolio.bayes.forecast_doubts import UNCOUNTED
 from jaxpolio.ensembles.remarks import FROM_THE_FIT
 from jaxpolio.inference.misfit import NO_OVERDISPERSION
-from jaxpolio.report.changes import changes_text
+from jaxpolio.report.changes import changes_text, estimated_rounds
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Answer, Doubt, Limit, Part
 from jaxpolio.results.base import Result
@@ -38,7 +38,7 @@ def said_once(answers: Iterable[Answer]) -> list[Answer]:
 def hypothetical(contents: Contents) -> list[Doubt]:
     """For runs that go on from a fit, and are no longer what was fitted."""
     fit, configured = contents.fitted, contents.configured
-    changes = fit and changes_text(fit._configured.model, configured.model, configured.timeline, contents.drawn)
+    changes = fit and changes_text(fit.model, configured.model, configured.timeline, contents.estimated_rounds)
     subject = "the first scenario" if contents.scenarios else "the model here"
     text = (
         f"This is a what-if. Unlike the fit, {subject} {changes}. Nothing was fitted again, so it need not match the "
@@ -50,7 +50,10 @@ def hypothetical(contents: Contents) -> list[Doubt]:
 def taken_as_real(contents: Contents) -> list[Doubt]:
     """For a forecast from a saved fit, which must agree with the counts."""
     saved, fit = contents.evidence.saved, contents.fitted
-    changes = saved and fit and changes_text(saved, fit.model, contents.configured.timeline, fit.free)
+    if not (saved and fit):
+        return []
+    estimated = contents.estimated_rounds + estimated_rounds(saved, fit.free)
+    changes = changes_text(saved, fit.model, contents.configured.timeline, estimated, fit.free)
     text = (
         f"Unlike the saved fit, the model here {changes}. The forecast takes that as real, and was fitted with it. For "
         "a what-if, make it a scenario."
@@ -63,5 +66,8 @@ def scenario_limits(contents: Contents) -> list[Limit]:
     if not contents.scenarios:  # those of a saved forecast are known only by name
         return []
     (baseline, first), *others = contents.scenarios.items()
-    texts = {name: changes_text(first, model, contents.configured.timeline) for name, model in others}
+    texts = {
+        name: changes_text(first, model, contents.configured.timeline, contents.estimated_rounds)
+        for name, model in others
+    }
     return [Limit(f"Unlike “{baseline}”, “{name}” {text}.") for name, text in texts.items() if text]

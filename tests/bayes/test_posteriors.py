@@ -150,7 +150,7 @@ def test_an_ensemble_takes_whole_draws_and_a_damaged_posterior_is_refused(school
         ({"observe": ["a=x", "b"]}, "give each as NAME=COLUMN"),
         ({"observe": ["a=x", "a=y"]}, "names one thing twice"),
         ({"observe": "a+A=x"}, "a sum of different flows"),
-        ({"observe": "b=y", "likelihood": "lognormal"}, "y is 0 in the period that ends at 1"),
+        ({"observe": "b=y", "likelihood": "lognormal"}, "y is 0 in the period that ends at day 1"),
         ({"scale": {"first": 2}}, "takes no scale"),
         ({"out": "draws.parquet"}, "Give a .json file"),
     ],

@@ -104,6 +104,7 @@ def test_a_folder_repeats_a_study_with_its_tables_and_calendar(cli, tmp_path):
     assert jp.load_result(tmp_path / "a").by_stratum["age"].tolist() == AGES
 
 
+@pytest.mark.filterwarnings("ignore:At the end, the cases of")
 def test_scenarios_replace_a_calendar_and_scale_some_cells():
     scenarios = {
         "calendar": {},

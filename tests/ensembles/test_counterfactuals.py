@@ -127,4 +127,4 @@ def test_tajikistans_campaigns_avert_the_reference_number_of_cases(tajikistan):
     assert report.results["fit"].log_evidence == pytest.approx(-67.3, abs=0.25)
     averted = report.results["scenarios"].differences.loc[("none", "total_paralysis"), ["q0.025", "q0.5", "q0.975"]]
     assert averted.tolist() == pytest.approx([120, 700, 9000], rel=0.15)
-    assert any(each.startswith("Against “none”, “as it was” averts") for each in report.findings)
+    assert any(each.startswith("Against “as it was”, “none” adds") for each in report.findings)

@@ -217,3 +217,11 @@ def test_a_median_of_runs_that_mostly_die_out_comes_with_the_risk():
 def test_a_refusal_names_its_scenario():
     with pytest.raises(jp.InputError, match="^Scenario 'other': A fit has its own preset"):
         jp.ensemble(FIXTURES / "fit.json", scenarios={"as is": {}, "other": {"preset": "type-1"}})
+
+
+def test_a_share_that_was_estimated_is_not_told_as_one_number():
+    free = ["reproduction_number", "I", "campaign.0"]
+    fit = jp.fit("outbreak", nigeria(12), campaign={"2021-08-01": 0.3}, set={"S": 3e6}, free=free, starts=4)
+    said = answers(jp.write_report(fit, scenarios={"as it was": {}, "none": {"keep_campaigns": False}}, members=64))
+    assert "“none” lacks a campaign at 2021-08-01 (estimated)." in said["What difference do the scenarios make?"]
+    assert "what-if" not in "".join(said.values())

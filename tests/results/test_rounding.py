@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
         ((41.2345, 41.2345, 41.2345), "41.2"),
         ((720048993373.9, 16.415, math.nan), "infinity (16 or more)"),
         ((1.4e-11, 0.0, 0.0321), "0 (0 to 0.032)"),
-        ((1 - 1e-11, 0.612, 1.0), "1.0 (0.61 to 1.0)"),
+        ((1 - 1e-11, 0.612, 1.0), "1.00 (0.61 to 1.00)"),
     ],
 )
 def test_an_estimate_has_the_digits_that_its_interval_allows(numbers, said):
