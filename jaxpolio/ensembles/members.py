@@ -135,9 +135,12 @@ def check_paired(scenarios: Mapping[str, EnsembleOptions]) -> None:
     baseline, *_ = found.values()
     for name, members in found.items():
         if changed := _unpaired(members.source, baseline.source):
+            remedy = "Let it change a campaign, or multiply that value with `scale`."
+            if members.fit and all(role(key) == "campaign" for key in changed):
+                remedy = "To leave out a campaign whose share was fitted, start from `fit --posterior`."
             raise InputError(
-                f"Scenario {name!r} changes what is sampled ({listing(changed)}), so its members cannot be "
-                "paired. Let it change a campaign, or multiply that value with `scale`."
+                f"Scenario {name!r} changes what is sampled ({listing(changed)}), so its members cannot be paired. "
+                f"{remedy}"
             )
         if lost := _overwritten(members, baseline):
             raise InputError(

@@ -126,7 +126,8 @@ def forecast_answer(forecast: Forecast, doubts: Sequence[Doubt]) -> Answer:
     parts += [allowance(fit), *_backtest_limit(forecast.backtest is not None)]
     fans = [Fan(*each) for each in forecast._fans()]
     figure = figures.forecast_answer(fans, fit._time_label, bool(fit._record.stochastic))
-    return Answer(NEXT, parts, figure, [_with_note(each) for each in forecast._by_label()])
+    by_label = [each if isinstance(each, str) else each.drop(columns=["25%", "75%"]) for each in forecast._by_label()]
+    return Answer(NEXT, parts, figure, [_with_note(each) for each in by_label])
 
 
 def _with_note(part: str | pd.DataFrame) -> Part:

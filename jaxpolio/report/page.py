@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-DATE, INTERVAL = re.compile(r"\b\d{4}-\d\d-\d\d\b"), re.compile(r"\([-\d,.]+ to [-\d,.]+\)")  # kept on one line
+DATE, INTERVAL = re.compile(r"\b\d{4}-\d\d-\d\d\b"), re.compile(r"\([-\d,.]+ to [-\d,.]+\)[.,]?")  # kept on one line
 NARROW = 5.5  # inches of a figure that can stand beside text, and that a phone shows whole
 
 

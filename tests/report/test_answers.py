@@ -221,7 +221,11 @@ def test_a_refusal_names_its_scenario():
 
 def test_a_share_that_was_estimated_is_not_told_as_one_number():
     free = ["reproduction_number", "I", "campaign.0"]
-    fit = jp.fit("outbreak", nigeria(12), campaign={"2021-08-01": 0.3}, set={"S": 3e6}, free=free, starts=4)
-    said = answers(jp.write_report(fit, scenarios={"as it was": {}, "none": {"keep_campaigns": False}}, members=64))
+    options = {"campaign": {"2021-08-01": 0.3}, "set": {"S": 3e6}, "free": free}
+    scenarios = {"as it was": {}, "none": {"keep_campaigns": False}}
+    with pytest.raises(jp.InputError, match="share was fitted, start from `fit --posterior`"):
+        jp.write_report("outbreak", nigeria(12), scenarios=scenarios, starts=4, **options)
+    report = jp.write_report("outbreak", nigeria(12), scenarios=scenarios, posterior=True, members=64, **options)
+    said = answers(report)
     assert "“none” lacks a campaign at 2021-08-01 (estimated)." in said["What difference do the scenarios make?"]
     assert "what-if" not in "".join(said.values())
