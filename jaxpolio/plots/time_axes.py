@@ -11,6 +11,7 @@ from jaxpolio.tables.dates import DAYS
 from jaxpolio.tables.timeline import Timeline
 
 FEWEST_DAYS = 4  # on an axis of dates, which would otherwise show hours
+MOST_TICKS = 7
 
 
 def tick_dates(axes: Axes, most_ticks: int) -> None:
@@ -19,14 +20,14 @@ def tick_dates(axes: Axes, most_ticks: int) -> None:
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
 
 
-def label_times(axes: Axes, timeline: Timeline, y: str, title: str = "", most_ticks: int = 7) -> None:
+def label_times(axes: Axes, timeline: Timeline, y: str, title: str = "") -> None:
     """For what has been drawn against model time."""
     limits = axes.get_xlim()
     first, last = map(timeline.date, limits)
     if not (first and last and (last - first).days >= FEWEST_DAYS and first.year > 1 and last.year < 9000):
         label(axes, timeline.label, y, title)
         return
-    locator = AutoDateLocator(minticks=2, maxticks=most_ticks)
+    locator = AutoDateLocator(minticks=2, maxticks=MOST_TICKS)
     ends = [datetime.datetime.combine(day, datetime.time(), datetime.UTC) for day in (first, last)]
     ticks = np.array([each for each in locator.tick_values(*ends) if date2num(first) <= each <= date2num(last)])
     words = ConciseDateFormatter(locator).format_ticks(list(ticks))

@@ -48,16 +48,13 @@ def changes_text(
 ) -> str:
     """Such as "has a campaign at day 30 (50%)". Values that are `drawn` differ between two fits by that alone."""
     old, new, uncertain = definition_of(before), definition_of(after), {*drawn, *map(role, drawn)}
-    changes = [
-        f"has {name} = {_value_text(value, timeline)}"
-        + (
-            f" in place of {_value_text(old.current[name], timeline)}"
-            if isinstance(old.current.get(name), float)
-            else ""
-        )
-        for name, value in new.current.items()
-        if name not in uncertain and value != old.current.get(name, value if name in new.declared else None)
-    ]
+    changes = []
+    for name, value in new.current.items():
+        earlier = old.current.get(name)
+        is_new_share = earlier is None and name in new.declared  # which is told with its campaign
+        if name not in uncertain and not is_new_share and value != earlier:
+            replaced = f" in place of {_value_text(earlier, timeline)}" if isinstance(earlier, float) else ""
+            changes.append(f"has {name} = {_value_text(value, timeline)}{replaced}")
     factors, old_factors = dict(new.factors), dict(old.factors)
     changes += [
         f"multiplies {name} by {_value_text(factors[name], timeline)}" if name in factors else f"does not scale {name}"

@@ -175,7 +175,7 @@ def branches_answer(forecast: Forecast, contents: Contents) -> Answer | None:
     table, parts = pd.DataFrame(index=forecast.scenarios.index), list[Part]()
     record, fit = forecast._record, forecast.posterior
     if "averted" in forecast.scenarios:
-        column = dict(zip(record.fit.families, record.fit.series.values(), strict=True))[next(iter(record.totals))]
+        column = record.fit.columns[next(iter(record.totals))]
         baseline, *others = forecast.scenarios.index
         for name in others:
             averted = forecast.scenarios["averted"][name]

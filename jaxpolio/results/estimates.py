@@ -14,6 +14,7 @@ from jaxpolio.results.rounding import estimate_of, known, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.support.documents import Document
+from jaxpolio.tables.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,7 +97,7 @@ def periods_to_read(periods: pd.DataFrame) -> pd.DataFrame:
 
 def time_label_of(problem: Problem) -> str:
     unit = problem.data[0].unit
-    return f"Time ({unit}s)" if unit else problem.configured.timeline.label
+    return (Timeline(None, unit) if unit else problem.configured.timeline).label
 
 
 def series_panels(problem: Problem, periods: pd.DataFrame, heading: str = "") -> list["Panel"]:

@@ -60,7 +60,7 @@ class Forecast(Result):
     def _findings(self) -> list[str]:
         """Of the totals."""
         record, sentences = self._record, []
-        columns = dict(zip(record.fit.families, record.fit.series.values(), strict=True))
+        columns = record.fit.columns
         for name, total in ((name, total) for name, total in record.totals.items() if name in columns):
             median, low, high = (total.quantiles[level] for level in ("0.5", "0.025", "0.975"))
             more = with_interval(known(median - total.seen, low - total.seen, high - total.seen, True), noun="more")

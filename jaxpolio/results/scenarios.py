@@ -91,9 +91,8 @@ class Scenarios(Result):
         observed = [f"total_{name}" for name in self._baseline.labels.variables]
         cases = [name for name in totals if name in (*observed, "total_paralysis") and name != "total_infection"]
         if cases:
-            return cases[0], "cases" if cases[
-                0
-            ] == "total_paralysis" else f"cases of “{cases[0].removeprefix('total_')}”"
+            flow = cases[0].removeprefix("total_")
+            return cases[0], "cases" if flow == "paralysis" else f"cases of “{flow}”"
         return ("total_infection", "infections") if "total_infection" in totals else None
 
     def _change(self, name: str, outcome: str) -> tuple[float, tuple[str, str, str]]:

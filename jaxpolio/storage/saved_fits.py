@@ -96,6 +96,11 @@ class FitRecord:
         """Of each series. Those of one family share their reporting and their dispersion."""
         return [(self.joint or {}).get(name, name) for name in self.series or [self.observe]]
 
+    @property
+    def columns(self) -> dict[str, str]:
+        """The case file's, by family. It needs `series`, which release 0.1.0 did not save."""
+        return dict(zip(self.families, self.series.values(), strict=True))
+
 
 class SavedFit(NamedTuple):
     record: FitRecord
