@@ -34,6 +34,7 @@ def test_a_report_opens_in_a_browser_with_no_error_and_no_request_and_labels_sta
         assert "seed = 7" in page.inner_text("body")
         assert page.evaluate("document.documentElement.scrollWidth") == 375
         assert page.evaluate("[...document.images].every(image => image.complete && image.naturalWidth > 0)")
+        assert page.locator("img").count() == 7
         assert page.locator("img:visible").count() == 1
         assert not page.get_by_text("Routh").first.is_visible()
         page.get_by_text("R0, its sensitivities").click()
