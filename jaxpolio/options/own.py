@@ -17,9 +17,24 @@ from jaxpolio.options.groups import (
     Solving,
     Span,
     Stepping,
+    Time,
     Varying,
 )
-from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, FLAG, NAMES, OBSERVED, PAIRS, PATH, TEXT, WHOLE, Kind
+from jaxpolio.options.kinds import (
+    AS_GIVEN,
+    CHOICE,
+    COUNT,
+    FLAG,
+    MOMENT,
+    NAMES,
+    OBSERVED,
+    PAIRS,
+    PATH,
+    POSITIVE,
+    TEXT,
+    WHOLE,
+    Kind,
+)
 from jaxpolio.support.errors import InputError, choose, whole
 from jaxpolio.support.files import PathLike
 
@@ -41,6 +56,9 @@ class Analyzing(Solving):
     )
     sweep: str | None = option(
         TEXT, "NAME=A:B", "Follow the equilibria along a parameter's range, as in transmission=0:4.", default=None
+    )
+    period: float | None = option(
+        POSITIVE, "T", "The period of flows that use `t`, in model time. It gives the periodic R0.", default=None
     )
 
 
@@ -140,6 +158,9 @@ class Forecasting(Options):
         FLAG, "", "Make the same forecast from each earlier period, and score it beside 'no change'.", default=False
     )
     hub: PathLike | None = option(PATH, "FILE", "Write the quantiles as the forecast hubs' CSV file.", default=None)
+    reference_date: Time | None = option(
+        MOMENT, "DATE", "The round's date in the hub file, from which horizons count.", default=None
+    )
 
 
 @group
