@@ -11,6 +11,8 @@ import numpy as np
 from jaxpolio.analysis.equilibria import MOST_EQUILIBRIA, Equilibrium
 from jaxpolio.analysis.field import Field
 from jaxpolio.analysis.invasion import seeding_flows
+from jaxpolio.analysis.timing import has_seasons
+from jaxpolio.analysis.timing import has_trend as has_trend
 from jaxpolio.analysis.totals import conserved, flowing_links, population_sizes, sample_fluxes
 from jaxpolio.core.flows import Link, Network
 from jaxpolio.core.model import Model, definition_of
@@ -99,6 +101,10 @@ CONSERVED = (
     "Some totals are conserved without infection. The disease-free state keeps their initial values, with the "
     "infected counted as susceptible. Stability and derivatives hold them fixed."
 )
+NO_THRESHOLD = (
+    "R0 at the seasons' mean does not say whether the infection can invade. The periodic R0 does, and `analyze` "
+    "gives it."
+)
 CONTINUUM = "There are too many equilibria to list, so they probably form a continuum."
 NONE_ENDEMIC = (
     "R0 is above 1, but no endemic equilibrium was found. Either the population grows or dies out once it is "
@@ -159,15 +165,13 @@ def persistence_text(seeding: list[str]) -> str:
     return "R0 is below 1, so a few cases die out, but an infection that is already established can persist."
 
 
-def has_trend(model: Model) -> bool:
-    """Whether some schedule is no season, so that R0 is that of time 0."""
-    return any(schedule.times for _, schedule in definition_of(model).timed)
-
-
-def timing_notes(model: Model, subject: str) -> list[str]:
+def timing_notes(model: Model, subject: str = "R0", has_periodic_r0: bool = False) -> list[str]:
+    """What R0 leaves out of a model that changes in time. `has_periodic_r0` says that the periodic R0 is beside it."""
     notes = []
     if timed := dict(definition_of(model).timed):
         notes.append(f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean.")
+    if has_seasons(model) and not has_periodic_r0:
+        notes.append(NO_THRESHOLD)
     if definition_of(model).campaign_times:
         notes.append(f"For {subject}, the campaigns are left out.")
     return notes + ([HELD] if _ages_without_births(network_of(model)) else [])

@@ -17,6 +17,7 @@ from jaxpolio.analysis.cell_reproduction import (
     with_carriers,
 )
 from jaxpolio.analysis.disease_free import disease_free
+from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.core.flows import Network, Overrides, State, Values
 from jaxpolio.core.matrices import invert, product
 from jaxpolio.core.model import Model
@@ -25,7 +26,7 @@ from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import checked_values, network_of, strata_of, system_of
-from jaxpolio.support.errors import InputError
+from jaxpolio.support.errors import InputError, warn
 
 
 def has_r0(model: Model) -> bool:
@@ -66,6 +67,8 @@ def r0(model: Model, parameters: Overrides | None = None, initial: Overrides | N
     It is NaN where no disease-free state exists, or where float32 cannot resolve it: then use float64.
     It uses the parameters at time 0 (a season's mean) and no campaigns. Flows that seed infection
     from outside are switched off. The initial state matters only through conserved totals.
+    With seasons it is not the threshold of invasion, which `analyze` gives as `periodic_r0`. Flows that use `t` are
+    taken at t = 0, with a warning.
     In a model with a live vaccine, it is the wild virus's in the vaccinated population.
     With strata, if some cells would empty without infection, it is that of the initial population.
     """
@@ -73,6 +76,8 @@ def r0(model: Model, parameters: Overrides | None = None, initial: Overrides | N
     system = system_of(model)
     values = checked_values(model, parameters, initial)
     warn_of_rounded_constants(system, next(iter(values.values())).dtype)
+    for message in time_warnings(model):
+        warn(message)
     return _compiled(system, values)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.analysis.mistakes import likely_mistakes, rounded_concentrations, unstoppable_flows
 from jaxpolio.analysis.outcomes import default_outcomes, rising_warning
+from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.status import OK
 from jaxpolio.core.values import network_of
@@ -55,6 +56,7 @@ def remarks_before(prepared: Prepared, vetting: Vetting) -> Remarks:
     if definition_of(model).source not in BUILT_IN:
         warnings += likely_mistakes(model) if "r0" in outcomes else []
         warnings += rounded_concentrations(model) if spec.stochastic else []
+    warnings += time_warnings(model) if "r0" in outcomes else []
     warnings += trough_warnings(spec, vetting.lost)
     warnings += unstoppable_flows(model) if prepared.pilot.outputs[STATUS].any() else []
     warnings += late_campaign_warnings(members.configured, prepared.plan.tuning.end)

@@ -1,0 +1,31 @@
+"""How a model changes in time, and what that means for an R0 that holds time still."""
+
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import system_of
+from jaxpolio.engine.sizing import uses_time
+
+USES_TIME = (
+    "The flows use `t`, and R0 is taken at t = 0, so it does not say whether the infection can invade. If the flows "
+    "repeat, `analyze --period T` gives the periodic R0, which does."
+)
+
+
+def has_trend(model: Model) -> bool:
+    """Whether some schedule is no season, so that R0 is that of time 0."""
+    return any(schedule.times for _, schedule in definition_of(model).timed)
+
+
+def has_seasons(model: Model) -> bool:
+    return any(schedule.kind == "seasonal" for _, schedule in definition_of(model).timed)
+
+
+def r0_name(model: Model) -> str:
+    """R0 with the time at which it is taken, for a title or a heading."""
+    if has_trend(model) or uses_time(system_of(model)):
+        return "R0 at the start"
+    return "R0 at the seasons' mean" if has_seasons(model) else "R0"
+
+
+def time_warnings(model: Model) -> list[str]:
+    """The warning that goes with every R0 of a model whose flows use `t`."""
+    return [USES_TIME] if uses_time(system_of(model)) else []
