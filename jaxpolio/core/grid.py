@@ -15,7 +15,7 @@ class Grid(NamedTuple):
     stops: np.ndarray  # rising times, from 0
     counts: np.ndarray  # equal steps that lead to each stop; none lead to the first
     saved: np.ndarray  # the stops that are saved times, by index
-    due: np.ndarray  # [stop, campaign]: 1 where that campaign takes place
+    due: np.ndarray  # [stop, event]: 1 where it takes place. The events are the campaigns, and any from `with_periods`.
 
     @property
     def size(self) -> int:
@@ -33,6 +33,12 @@ class Grid(NamedTuple):
 
     def refined(self, factor: int) -> "Grid":
         return self._replace(counts=self.counts * factor)
+
+    def with_periods(self, *flags: np.ndarray) -> "Grid":
+        """With one more event, the end of a period, at every saved time; and then one for each of `flags` [time]."""
+        added = np.zeros((len(self.stops), 1 + len(flags)))
+        added[self.saved] = np.column_stack([np.ones(len(self.saved)), *flags])
+        return self._replace(due=np.hstack([self.due, added]))
 
     def split(self, longest: float) -> "Grid":
         """The same steps, with more stops among them, so that stops are about `longest` apart at most."""
@@ -53,9 +59,9 @@ class Grid(NamedTuple):
         )
 
 
-def still_grid(campaigns: int) -> Grid:
+def still_grid(events: int) -> Grid:
     """Time 0 alone."""
-    return Grid(np.zeros(1), np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros((1, campaigns)))
+    return Grid(np.zeros(1), np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros((1, events)))
 
 
 def check_times(times: ArrayLike) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -41,7 +41,7 @@ class Segments(NamedTuple):
     lengths: Array  # of each one's steps
     counts: Array
     ends: Array  # the time of the stop that each leads to
-    due: Array  # [segment, campaign]
+    due: Array  # [segment, event]
     saved: Array  # the rows of `ends` that are saved
 
 
@@ -97,6 +97,21 @@ def stepped(system: System, advance: Advance, values: Values, carry: Carry, time
     return Carry(end.state, totals, lowest_of(carry.lowest, jax.lax.stop_gradient(end.state)))
 
 
+def stopped(
+    system: System, values: Values, carry: Carry, time: Scalar, events: Sequence[Scalar] | Array
+) -> tuple[Carry, State]:
+    """The carry after a stop, and what is saved there: each compartment, and then each flow's total.
+
+    If the grid is `with_periods`, the totals start again from 0 after each period. A late period's own flow may be far
+    below the rounding of a running total.
+    """
+    state = system.vaccinate(values, time, events[: system.campaign_count], carry.state)
+    totals = carry.totals
+    if len(events) > system.campaign_count:
+        totals = tuple(jnp.where(events[-1] > 0, 0, total) for total in totals)
+    return carry._replace(state=state, totals=totals), (*state, *carry.totals)
+
+
 def final_status(system: System, values: Values, carry: Carry) -> jax.Array:
     return status_of(system.initial(values), carry.state, carry.lowest)
 
@@ -105,7 +120,7 @@ def final_status(system: System, values: Values, carry: Carry) -> jax.Array:
 def scan(
     system: System, scheme: str, tolerance: float, width: int, values: Values, segments: Segments
 ) -> tuple[State, jax.Array]:
-    """Each compartment and then each cumulative flow at the saved times; and the status."""
+    """Each compartment and then each flow's total at the saved times; and the status."""
     advance = scheme_named(scheme, tolerance).advance
     advance = advance if scheme in ADAPTIVE else for_xla(advance, system.network)
     values = {**system.finished(values), **values}
@@ -114,8 +129,7 @@ def scan(
         return stepped(system, advance, values, carry, *row), None
 
     def stop(carry: Carry, time: Array, due: Array) -> tuple[Carry, State]:
-        state = system.vaccinate(values, cast(Scalar, time), due, carry.state)
-        return carry._replace(state=state), (*state, *carry.totals)
+        return stopped(system, values, carry, cast(Scalar, time), due)
 
     def segment(carry: Carry, row: tuple[Array, ...]) -> tuple[Carry, State]:
         start, length, count, end, due = row

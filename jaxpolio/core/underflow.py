@@ -10,6 +10,9 @@ from jaxpolio.core.flows import Network, State, add
 from jaxpolio.core.numeric import Array, Namespace, Scalar
 from jaxpolio.core.system import Rates
 
+# In float64, an expected count keeps its relative accuracy down to here. The margin is for products with small shares.
+SMALLEST_EXPECTED = 1e-280
+
 
 def smallest_amount(xp: Namespace, state: Sequence[Scalar]) -> Scalar:
     """Below this a share of the population, such as I / N, is flushed to 0."""

@@ -13,6 +13,7 @@ from jaxpolio.core.fusion import for_xla
 from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.schemes import scheme_named
 from jaxpolio.core.status import INACCURATE, OK, higher, lowest_of, status_of
+from jaxpolio.core.underflow import SMALLEST_EXPECTED
 from jaxpolio.engine.kernel import NEGLIGIBLE, KernelSpec, Subject
 from jaxpolio.engine.peaks import Ends, Passage, coarse_peaks, cubic_peaks
 from jaxpolio.engine.tally import (
@@ -22,6 +23,7 @@ from jaxpolio.engine.tally import (
     open_tally,
     outcome_value,
     raised_peaks,
+    restarted,
     saved_values,
     settled,
 )
@@ -32,21 +34,33 @@ SAFETY = 1.5  # on Richardson's estimate, which is exact only as the step tends 
 class Watch(NamedTuple):
     """A second solution on steps twice as long. Its gap to the first measures the error of the whole trajectory."""
 
-    shadow: State
+    shadow: Tally  # with the state, and the totals of any observed flows
     gaps: State  # the widest so far
     largest: State  # of the first solution's values
+    observed_gap: jax.Array | None  # the widest so far in a flagged observation, relative to that value itself
 
-    def updated(self, state: State, shadow: State) -> "Watch":
+    def updated(self, state: State, shadow: Tally) -> "Watch":
         # In this order of arguments, a NaN in the shadow reaches the gap.
-        gaps = tuple(higher(gap, jnp.abs(a - b)) for gap, a, b in zip(self.gaps, state, shadow, strict=True))
-        return Watch(shadow, gaps, tuple(map(higher, state, self.largest)))
+        gaps = tuple(higher(gap, jnp.abs(a - b)) for gap, a, b in zip(self.gaps, state, shadow.state, strict=True))
+        return self._replace(shadow=shadow, gaps=gaps, largest=tuple(map(higher, state, self.largest)))
+
+    def after_observing(self, spec: KernelSpec, tally: Tally, period_ends: jax.Array, flags: jax.Array) -> "Watch":
+        """At a stop. `flags` [row] is 1 for each observed value whose relative error counts there."""
+        if self.observed_gap is None:
+            return self
+        fine, coarse = (jnp.hstack(saved_values(spec, each, spec.observed)) for each in (tally, self.shadow))
+        gaps = jnp.where(flags > 0, jnp.abs(fine - coarse) / (jnp.abs(fine) + SMALLEST_EXPECTED), 0)
+        return self._replace(
+            shadow=restarted(self.shadow, period_ends), observed_gap=higher(self.observed_gap, gaps.max())
+        )
 
     def error(self, order: int, dtype: str) -> jax.Array:
-        """The largest of any compartment, relative to its size, for a scheme of this order."""
+        """The largest of any compartment, relative to its size, or of an observation, for a scheme of this order."""
         least: Numbers = jnp.finfo(dtype).tiny
         if self.gaps[0].ndim:
             least += NEGLIGIBLE * jnp.max(jnp.stack(self.largest))
         shares = [gap / higher(largest, least) for gap, largest in zip(self.gaps, self.largest, strict=True)]
+        shares += [] if self.observed_gap is None else [self.observed_gap]
         return functools.reduce(jnp.maximum, shares).max() * (SAFETY / (2**order - 1))
 
 
@@ -69,8 +83,13 @@ def deterministic(spec: KernelSpec, native: bool) -> Program[DeterministicCarry]
     def start(values: Values) -> DeterministicCarry:
         state = system.initial(values)
         zero = jnp.zeros_like(state[0])
-        watch = Watch(shadow=state, gaps=(zero,) * len(state), largest=state) if spec.controlled else None
-        return DeterministicCarry(open_tally(spec, state), lowest_of(zero, state), watch)
+        tally, watch = open_tally(spec, state), None
+        if spec.controlled:
+            # An adaptive scheme already holds every compartment to a relative tolerance.
+            observing = bool(spec.observed) and not spec.adaptive
+            shadow = Tally(state, tally.totals if observing else {}, {}, {})
+            watch = Watch(shadow, (zero,) * len(state), state, jnp.zeros((), zero.dtype) if observing else None)
+        return DeterministicCarry(tally, lowest_of(zero, state), watch)
 
     def one_step(
         values: Values, carry: DeterministicCarry, time: jax.Array, length: jax.Array
@@ -94,22 +113,29 @@ def deterministic(spec: KernelSpec, native: bool) -> Program[DeterministicCarry]
         carry, end, second_half = one_step(values, carry, time + length / 2, length / 2)
         carry = with_peaks(carry, first_half, second_half)
         if spec.adaptive:
-            shadow = _cubic_shadow(spec, old, middle, end, length)
+            shadow = watch.shadow._replace(state=_cubic_shadow(spec, old, middle, end, length))
         else:
-            shadow = advance(values, watch.shadow, time, length).state
+            coarse = advance(values, watch.shadow.state, time, length)
+            shadow = watch.shadow._replace(state=coarse.state, totals=added_totals(watch.shadow, coarse.moved))
         return carry._replace(watch=watch.updated(end.state, shadow))
 
     def stop(values: Values, carry: DeterministicCarry, marks: jax.Array) -> tuple[DeterministicCarry, list[jax.Array]]:
         tally, lowest, watch = carry
-        time, probe, *due = marks
+        time, probe, *events = marks
+        due, period_marks = events[: system.campaign_count], events[system.campaign_count :]
         if due:
             tally = _before_campaigns(spec, tally, time)
         tally = settled(spec, tally, system.vaccinate(values, time, due, tally.state), time)
         shown = tally.state
         if watch is not None:
-            shown, shadow = _probed(probe, tally.state, system.vaccinate(values, time, due, watch.shadow))
-            watch = watch._replace(shadow=shadow)
-        return DeterministicCarry(tally, lowest, watch), saved_values(spec, tally._replace(state=shown))
+            shown, shadow = _probed(probe, tally.state, system.vaccinate(values, time, due, watch.shadow.state))
+            watch = watch._replace(shadow=watch.shadow._replace(state=shadow))
+        saved = saved_values(spec, tally._replace(state=shown))
+        if spec.observed:
+            period_ends, *flags = period_marks
+            watch = watch and watch.after_observing(spec, tally, period_ends, jnp.stack(flags))
+            tally = restarted(tally, period_ends)
+        return DeterministicCarry(tally, lowest, watch), saved
 
     def finish(values: Values, carry: DeterministicCarry) -> list[jax.Array]:
         tally, lowest, watch = carry

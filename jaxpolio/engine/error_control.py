@@ -103,13 +103,20 @@ def tuned(
     times: np.ndarray,
     pilot: np.ndarray,
     runs: float = math.inf,
+    flags: np.ndarray | None = None,
+    even: bool = False,
 ) -> Solver:
-    """The kernel on steps that suit the pilot; or on the method's own, with their error. `runs` are to follow."""
+    """The kernel on steps that suit the pilot; or on the method's own, with their error. `runs` are to follow.
+
+    A spec with observed values needs their `flags` [row, time]. With `even`, steps are not lengthened where little
+    changes.
+    """
     fixed, grid = fixed_values(spec, model, times[-1]), make_grid(model, times, method.dt)
+    grid = grid if flags is None else grid.with_periods(*flags)
     pilot = pilot_of(spec.system, pilot)
     if spec.controlled:
         # The search for the fewest steps runs the pilot about 20 times, to save about a third.
-        thin = not is_large(spec.system) or runs > 60 * pilot.shape[1]
+        thin = not even and (not is_large(spec.system) or runs > 60 * pilot.shape[1])
         with waiting("choosing steps", _why_slow(spec)):
             grid, some_always_fail = choose_grid(spec, kernel, fixed, pilot, grid, thin)
         return Solver(spec, kernel, Tuning(fixed, grid, some_always_fail, error=None))

@@ -52,6 +52,9 @@ class KernelSpec:
     by: tuple[str, ...] = ()  # the inputs to differentiate by
     differentiated: tuple[str, ...] = ()  # these outcomes; with none, the saved values
     stochastic: bool = False
+    # The saved values that are compared with counts. With any, the grid must be `with_periods`, with a flag for each
+    # of their rows. Flows are then summed from 0 in each period, and a flagged value's relative error is watched too.
+    observed: tuple[str, ...] = ()
 
     @property
     def fixed(self) -> tuple[str, ...]:
@@ -99,7 +102,16 @@ class KernelSpec:
     @property
     def mark_count(self) -> int:
         """The length of a row of `stop_marks`."""
-        return 2 + self.system.campaign_count
+        return 2 + self.event_count
+
+    @property
+    def event_count(self) -> int:
+        """The columns of the grid's `due`."""
+        return self.system.campaign_count + (1 + len(self.observed_rows) if self.observed else 0)
+
+    @property
+    def observed_rows(self) -> list[str]:
+        return [row for name in self.observed for row in self.strata.expanded(name)]
 
     def subjects(self, *kinds: str) -> list[int]:
         return sorted({outcome.subject for outcome in self.outcomes if outcome.kind in kinds})
@@ -147,7 +159,7 @@ def batch_of(outputs: np.ndarray, paths: np.ndarray, keep: bool, centre: np.ndar
 
 
 def stop_marks(grid: Grid, probe: bool) -> np.ndarray:
-    """A row a stop: its time, whether this is a probe, and the campaigns that are due."""
+    """A row a stop: its time, whether this is a probe, and the events that are due."""
     return np.column_stack([grid.stops, np.full(len(grid.stops), float(probe)), grid.due])
 
 

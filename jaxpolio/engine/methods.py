@@ -62,6 +62,7 @@ def spec_of(
     stochastic: bool = False,
     by: tuple[str, ...] = (),
     differentiated: tuple[str, ...] = (),
+    observed: tuple[str, ...] = (),
 ) -> KernelSpec:
     """Unless told otherwise, it saves the compartments, and controls the error where the method has no `dt`."""
     varied = (*varied, KEY) if stochastic else tuple(varied)
@@ -78,6 +79,7 @@ def spec_of(
         by=by,
         differentiated=differentiated,
         stochastic=stochastic,
+        observed=observed,
     )
 
 

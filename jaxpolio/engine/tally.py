@@ -53,11 +53,17 @@ def added_totals(tally: Tally, moved: State) -> dict[int, jax.Array]:
     return {index: total + moved[index] for index, total in tally.totals.items()}
 
 
-def saved_values(spec: KernelSpec, tally: Tally) -> list[jax.Array]:
+def restarted(tally: Tally, period_ends: jax.Array) -> Tally:
+    """With the flows' totals at 0, if a period ends here."""
+    return tally._replace(totals={i: jnp.where(period_ends > 0, 0, total) for i, total in tally.totals.items()})
+
+
+def saved_values(spec: KernelSpec, tally: Tally, names: tuple[str, ...] | None = None) -> list[jax.Array]:
+    """An array for each of `names`, which are all that the spec saves unless they are given."""
     network, strata = spec.system.network, spec.strata
     named = dict(zip(network.compartments, tally.state, strict=True))
     named |= {network.flow_names[index]: total for index, total in tally.totals.items()}
-    return [strata.summed(named[strata.cut(name)[0]], strata.cells(name)) for name in spec.saved]
+    return [strata.summed(named[strata.cut(name)[0]], strata.cells(name)) for name in names or spec.saved]
 
 
 def outcome_value(spec: KernelSpec, outcome: Outcome, values: Values, tally: Tally) -> jax.Array:

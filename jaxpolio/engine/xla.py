@@ -127,7 +127,7 @@ class XlaKernel:
         spec = self._spec
         varied = np.zeros((len(spec.varied), self.width), spec.dtype)
         fixed = np.zeros(len(spec.fixed), spec.dtype)
-        grid = grid_arrays(still_grid(spec.system.campaign_count), spec.dtype, rows=rows)
+        grid = grid_arrays(still_grid(spec.event_count), spec.dtype, rows=rows)
         with jax.enable_x64(True):
             arguments = jax.device_put((varied, fixed, grid), self._device)
             return self._function.lower(rows, *arguments).compile()

@@ -168,11 +168,14 @@ def log_likelihood(
     if seen.shape != np.shape(times) + labels:
         each = f"each time and label, in the shape {np.shape(times) + labels}" if labels else "each time"
         raise InputError(f"counts has shape {seen.shape}, and times {np.shape(times)}. Give a count for {each}.")
-    solution = integrate(model, checked_values(model, values, initial), times, dt, scheme, kernel=kernel)
+    solution = integrate(
+        model, checked_values(model, values, initial), times, dt, scheme, kernel=kernel, by_period=True
+    )
     warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
     paths = solution.flows if observed.summed else solution.states
-    total = functools.reduce(jnp.add, [over_time(strata, paths, term) for term in observed.terms]).reshape(seen.shape)
-    expected = jnp.diff(total, axis=0, prepend=0.0) if observed.summed else total
+    expected = functools.reduce(jnp.add, [over_time(strata, paths, each) for each in observed.terms]).reshape(
+        seen.shape
+    )
     present, means = ~jnp.isnan(seen), reporting * jnp.where(expected < 0, 0, expected)
     terms = LIKELIHOODS[name].density(jnp.where(present, seen, 0), means, 1.0 if dispersion is None else dispersion)
     return jnp.where(solution.status == 0, jnp.sum(jnp.where(present, terms, 0)), -jnp.inf)

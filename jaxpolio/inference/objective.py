@@ -11,11 +11,12 @@ from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import definition_of
 from jaxpolio.core.schemes import ADAPTIVE, order_of
 from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.core.underflow import SMALLEST_EXPECTED
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.kernel import ERROR, STATUS, BoundKernel, Kernel
 from jaxpolio.engine.methods import fixed_values, method_of, spec_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
-from jaxpolio.inference.observation import in_periods, saved_terms
+from jaxpolio.inference.observation import in_periods, positive_flags, saved_terms
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.space import role
 
@@ -66,19 +67,19 @@ class Objective:
         first = problems[0]
         model, space = self.model, self.space = first.model, first.space
         self.counts, self.likelihood = np.array([each.counts.ravel() for each in problems]), first.likelihood
-        periods = first.times
-        times = np.unique(periods)
+        times, self._places = first.edges, first.places
         self.method = method = method_of(model, times[-1], first.options)
         self._series, saved = first.series, saved_terms(model, first.series)
-        self._starts, self._ends = np.searchsorted(times, periods)
-        self.owners = np.repeat(np.arange(len(first.series)), periods.shape[1])  # each count's series
-        spec = spec_of(model, method, space.keys, saved=saved, controlled=False, by=space.keys)
-        watched = spec_of(model, method, space.keys, saved=saved, controlled=True)
+        self.owners = np.repeat(np.arange(len(first.series)), first.counts.shape[1])  # each count's series
+        spec = spec_of(model, method, space.keys, saved=saved, observed=saved, controlled=False, by=space.keys)
+        watched = spec_of(model, method, space.keys, saved=saved, observed=saved, controlled=True)
         self._kernel, self._watcher = (build_kernel(each, tile=16)[0] for each in (spec, watched))
         self._saved = spec.saved_rows
         self._fixed = fixed_values(spec, model, times[-1])
         cycles = [each.values[3] / 2 for _, each in definition_of(model).timed if each.kind == "seasonal"]
-        self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles]))
+        highest = np.fmax.reduce([each.counts for each in problems])
+        flags = positive_flags(self._series, spec.observed_rows, highest, self._places, len(times))
+        self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles])).with_periods(*flags)
         self._bindings: dict[tuple[Kernel, int], BoundKernel] = {}
         self.factor = 1
 
@@ -130,7 +131,7 @@ class Objective:
         paths = np.concatenate([saved[:, :, None], slopes.reshape(*saved.shape[:2], keys, len(points))], axis=2)
         reporting = self.by_count("reporting", points)
         with np.errstate(all="ignore"):
-            found = in_periods(self._series, self._saved, paths, self._starts, self._ends)
+            found = in_periods(self._series, self._saved, paths, self._places)
             found = found.reshape(len(self.owners), 1 + keys, len(points)).transpose(2, 0, 1)
             happened, derivatives = found[..., 0], found[..., 1:]
             jacobian = np.zeros((*happened.shape, len(space.names)))
@@ -159,13 +160,13 @@ def _scored(
     """`slopes` has the derivative of each count's dispersion, by each coordinate that is one."""
     present = ~np.isnan(counts)
     # The floor keeps the loss finite where nothing is expected, so that the other periods can lead it away.
-    means = expected.counts + 1e-100
+    means = expected.counts + SMALLEST_EXPECTED
     terms, by_mean, by_dispersion = np.where(
         present, densities(likelihood, np.nan_to_num(counts), means, dispersion), 0
     )
     usable = np.where((present & (expected.counts > 0))[..., None], expected.jacobian, 0)
     gradient = -np.einsum("rp,rpc->rc", by_mean, usable)
-    scaled = usable / np.sqrt(LIKELIHOODS[likelihood].variance(means, dispersion))[..., None]
+    scaled = usable / np.sqrt(LIKELIHOODS[likelihood].variance(means + 1e-100, dispersion))[..., None]
     information = scaled.transpose(0, 2, 1) @ scaled
     for coordinate, slope in slopes.items():
         scores = by_dispersion * slope

@@ -94,12 +94,28 @@ def saved_terms(model: Model, series: Sequence[Observed]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(term for family in families for term in terms_of(model, family)))
 
 
-def in_periods(
-    series: Sequence[Observed], saved: Sequence[str], paths: np.ndarray, starts: np.ndarray, ends: np.ndarray
-) -> np.ndarray:
-    """From paths [time, saved row, ...] to what each series has in each period, [series, period, ...]."""
-    rows, places = [], {name: place for place, name in enumerate(saved)}
-    for observed in series:
-        total = functools.reduce(np.add, [paths[:, places[term]] for term in observed.terms])
-        rows.append(total[ends] - total[starts] if observed.summed else total[ends])
+def in_periods(series: Sequence[Observed], saved: Sequence[str], paths: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """From paths [time, saved row, ...] to what each series has in each period, [series, period, ...].
+
+    The paths hold each flow's total since the time before. `places` is as `Problem.places` gives it.
+    """
+    rows, row_of = [], {name: row for row, name in enumerate(saved)}
+    for observed, (starts, ends) in zip(series, places, strict=True):
+        found = functools.reduce(np.add, [paths[ends, row_of[term]] for term in observed.terms])
+        if observed.summed:
+            found[starts == ends] = 0
+        rows.append(found)
     return np.array(rows)
+
+
+def positive_flags(
+    series: Sequence[Observed], rows: Sequence[str], counts: np.ndarray, places: np.ndarray, times: int
+) -> np.ndarray:
+    """[row, time]: 1 where that observed row is compared with a count above 0. `counts` is [series, period].
+
+    The likelihood of such a count depends on the logarithm of what is expected, so that needs relative accuracy.
+    """
+    flags, row_of = np.zeros((len(rows), times)), {name: row for row, name in enumerate(rows)}
+    for observed, (_, ends), own in zip(series, places, counts, strict=True):
+        flags[np.ix_([row_of[term] for term in observed.terms], ends[own > 0])] = 1
+    return flags

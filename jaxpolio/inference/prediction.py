@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import OK
-from jaxpolio.engine.error_control import tuned
+from jaxpolio.engine.error_control import Solver, tuned
 from jaxpolio.engine.kernel import STATUS
 from jaxpolio.engine.methods import method_of, spec_of
 from jaxpolio.engine.platforms import pilot_kernel, placed
 from jaxpolio.inference.likelihoods import LIKELIHOODS
-from jaxpolio.inference.observation import in_periods, saved_terms
+from jaxpolio.inference.observation import in_periods, positive_flags, saved_terms
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.space import OBSERVATION, Space, role
 from jaxpolio.options.groups import Stepping
@@ -30,31 +30,44 @@ class Predictor:
 
     def __init__(self, problem: Problem, pilot: Mapping[str, np.ndarray], platform: str | None = None) -> None:
         """`pilot` has typical values of all that will vary, by which the steps are chosen."""
-        model, periods, times = problem.model, problem.times, problem.edges
-        self._problem = problem
-        self._starts, self._ends = np.searchsorted(times, periods)
+        model, times = problem.model, problem.edges
+        self._problem, self._places = problem, problem.places
         stepping = problem.options.narrowed(Stepping)
         if stepping.dt is None and stepping.tolerance is None and order_of(stepping.scheme) > 1:
             stepping = dataclasses.replace(stepping, tolerance=TOLERANCE)
         method = method_of(model, times[-1], stepping)
         keys = [name for name in pilot if role(name) not in OBSERVATION]
-        saved = tuple(dict.fromkeys([*model.compartments, *saved_terms(model, problem.series)]))
-        spec = spec_of(model, method, keys, saved=saved)
+        observed = saved_terms(model, problem.series)
+        saved = tuple(dict.fromkeys([*model.compartments, *observed]))
+        spec = spec_of(model, method, keys, saved=saved, observed=observed)
         kernel, note = pilot_kernel(spec, "auto", platform)
         self._saved, sample = spec.saved_rows, _rows(pilot, keys)[:, :PILOT]
-        self.solver, replaced = placed(tuned(spec, kernel, model, method, times, sample), "auto", platform, sample)
+        flags = positive_flags(problem.series, spec.observed_rows, problem.counts, self._places, len(times))
+
+        def solver(even: bool) -> tuple[Solver, str]:
+            on_cpu = tuned(spec, kernel, model, method, times, sample, flags=flags, even=even)
+            return placed(on_cpu, "auto", platform, sample)
+
+        self._solver = functools.cache(solver)
+        self.solver, replaced = self._solver(False)
         self.notes = [f"The trajectories ran on the GPU. {note or replaced}".strip()] if platform == "gpu" else []
 
     def expected(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """[series, period, member], after reporting. It is NaN where the trajectory fails."""
-        spec, problem = self.solver.spec, self._problem
+        """[series, period, member], after reporting. It is NaN where the trajectory fails.
+
+        The steps are even, so that the small counts after the last case are accurate too.
+        """
+        return self._expected(self._solver(True)[0], values)
+
+    def _expected(self, solver: Solver, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        spec, problem = solver.spec, self._problem
         varied = _rows(values, spec.varied)
-        size = max(MOST_BYTES // (8 * len(self.solver.tuning.times) * spec.saved_count), 64)
+        size = max(MOST_BYTES // (8 * len(solver.tuning.times) * spec.saved_count), 64)
         parts = []
         with np.errstate(all="ignore"):
             for first in range(0, varied.shape[1], size):
-                batch = self.solver(varied[:, first : first + size], keep=True)
-                found = in_periods(problem.series, self._saved, batch.paths, self._starts, self._ends)
+                batch = solver(varied[:, first : first + size], keep=True)
+                found = in_periods(problem.series, self._saved, batch.paths, self._places)
                 found[..., batch.outputs[STATUS] != OK] = np.nan
                 parts.append(np.maximum(found, 0))
             return np.concatenate(parts, axis=-1) * by_series(problem.space, "reporting", values)
@@ -62,7 +75,7 @@ class Predictor:
     def log_likelihood(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """For each member. It is NaN where the trajectory fails."""
         problem = self._problem
-        expected, dispersions = self.expected(values), by_series(problem.space, "dispersion", values)
+        expected, dispersions = self._expected(self.solver, values), by_series(problem.space, "dispersion", values)
         with jax.enable_x64(True):
             total = np.asarray(summed_density(problem.likelihood)(problem.counts[..., None], expected, dispersions))
         return np.where(np.isnan(expected[0, 0]), np.nan, np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))

@@ -65,6 +65,14 @@ class Problem(NamedTuple):
         return np.unique(np.append(self.times, 0))
 
     @property
+    def places(self) -> np.ndarray:
+        """[series, (start, end), period], as indices of `edges`. A compartment is read at the second.
+
+        No edge lies inside a period of a flow, since the kernel sums flows from one edge to the next.
+        """
+        return np.array([np.searchsorted(self.edges, self.times)] * len(self.series))
+
+    @property
     def warnings(self) -> list[str]:
         """Those of reading the counts, each once."""
         return list(dict.fromkeys(message for periods in self.data for message in periods.warnings))

@@ -15,7 +15,7 @@ from jaxpolio.compiler.handler import Handler
 from jaxpolio.compiler.loop import Interface, Program
 from jaxpolio.compiler.tracing import Expressions, trace
 from jaxpolio.core.flows import Values
-from jaxpolio.core.scan import Carry, Segments, final_status, opened, stepped
+from jaxpolio.core.scan import Carry, Segments, final_status, opened, stepped, stopped
 from jaxpolio.core.schemes import FIXED
 from jaxpolio.engine.native import CALLS
 from jaxpolio.engine.sizing import fits_native
@@ -32,9 +32,9 @@ def _program(request: Request, paths: tuple[int, ...]) -> Program[Carry]:
     system = request.job.system
 
     def stop(values: Values, carry: Carry, marks: jax.Array) -> tuple[Carry, list[jax.Array]]:
-        time, *due = marks
-        state = system.vaccinate(values, time, due, carry.state)
-        return carry._replace(state=state), [(*state, *carry.totals)[index] for index in paths]
+        time, *events = marks
+        carry, saved = stopped(system, values, carry, time, events)
+        return carry, [saved[index] for index in paths]
 
     def finish(values: Values, carry: Carry) -> list[jax.Array]:
         return [final_status(system, values, carry).astype(float) if request.status else jnp.zeros(())]
@@ -61,7 +61,7 @@ def _expressed(request: Request, varied: tuple[str, ...]) -> tuple[Expressions, 
     """With the size of each array that a stop saves."""
     job, in_lanes = request.job, DIRECTION in varied
     program: Program[Any] = _differentiated(request, in_lanes) if request.by else _program(request, request.paths)
-    interface = Interface(job.names + (DIRECTION,) * in_lanes, varied, 1 + job.system.campaign_count, job.dtype)
+    interface = Interface(job.names + (DIRECTION,) * in_lanes, varied, 1 + job.events, job.dtype)
     cells, directions = job.system.network.strata.size, 1 if in_lanes else len(request.by)
     return trace(program, interface, CALLS), [cells] * len(request.paths) + [directions * cells] * len(request.slopes)
 

@@ -43,6 +43,7 @@ class Job:
     system: System
     scheme: str
     width: int  # of the scan's segments
+    events: int  # the columns of the grid's `due`
     names: tuple[str, ...]  # of the values
     dtype: str
     kernel: str  # that the caller asked for

@@ -98,8 +98,12 @@ def integrate(
     scheme: str | None,
     tolerance: float = 1e-6,
     kernel: str = "auto",
+    by_period: bool = False,
 ) -> Solution:
-    """`solve` for values by their keys, without its watch for a lost infection or for rounded constants."""
+    """`solve` for values by their keys, without its watch for a lost infection or for rounded constants.
+
+    With `by_period`, each flow is summed from the saved time before, and not from time 0.
+    """
     default = "tsit5" if dt is None else "rk4"
     scheme = choose("scheme", respelled(scheme or default, SCHEMES), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
@@ -107,6 +111,7 @@ def integrate(
     check_scheme(network_of(model), scheme)
     times = check_times(times)
     grid = make_grid(model, times, dt)
+    grid = grid.with_periods() if by_period else grid
     dtype = next(iter(values.values())).dtype
     if grid.size > FLOAT32_STEPS and dtype == np.float32:
         warn(
@@ -116,7 +121,8 @@ def integrate(
     tolerance = positive("tolerance", tolerance)
     segments, width = segments_of(grid)
     kernel = choose("kernel", kernel, KERNELS)
-    job = Job(system_of(model), scheme, width, tuple(values), dtype.name, kernel, Example(model, segments))
+    example = Example(model, segments)
+    job = Job(system_of(model), scheme, width, grid.due.shape[1], tuple(values), dtype.name, kernel, example)
     if job.kernel != "xla" and runs_natively(job, solving_obstacle(job, values, grid.size)):
         # Only now, since it extends JAX in ways that a release which we do not know may lack.
         from jaxpolio.pure.primitive import solved
