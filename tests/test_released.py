@@ -1,6 +1,6 @@
-"""All that release 0.1.0 made public is still there. Anything may be added, and nothing removed or changed.
+"""All that each release made public is still there. Anything may be added, and nothing removed or changed.
 
-The record is what released.py printed under that release. Never write it, or the program beside it, again.
+A record is what released.py printed under its release. Never write one, or the program beside it, again.
 """
 
 import inspect
@@ -8,14 +8,22 @@ import json
 
 import pytest
 import released
-import tomli_w
 
 import jaxpolio as jp
 
-RECORD = json.loads((released.RELEASE / "interface.json").read_bytes())
+RECORDS = [json.loads(path.read_bytes()) for path in sorted(released.FIXTURES.glob("release-*/interface.json"))]
 
 # A later release may have more to warn of.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
+
+
+def recorded(part, name):
+    """From each release that has it."""
+    return [record[part][name] for record in RECORDS if name in record.get(part, {})]
+
+
+def names_in(part):
+    return list(dict.fromkeys(name for record in RECORDS for name in record.get(part, ())))
 
 
 def broken_calls(old, new, accepted=()):
@@ -45,15 +53,19 @@ def lost_keys(old, new, path=""):
     return [] if same else [path]
 
 
-def assert_members_kept(objects, record):
-    for label, members in record.items():
-        for name, old in members.items():
-            new = released.member_of(objects[label], name)
-            assert not broken_calls(old.get("parameters", []), new.get("parameters", [])), (label, name)
-            assert old.keys() <= new.keys(), (label, name)
-            if "columns" in old:
-                assert new["index"] == old["index"], (label, name)
-                assert [each for each in new["columns"] if each in old["columns"]] == old["columns"], (label, name)
+def keeps_order(old, new):
+    return [each for each in new if each in old] == old
+
+
+def assert_members_kept(label, owner, members):
+    for name, old in members.items():
+        new = released.member_of(owner, name)
+        assert not broken_calls(old.get("parameters", []), new.get("parameters", [])), (label, name)
+        assert old.keys() <= new.keys(), (label, name)
+        assert lost_keys(old.get("document"), new.get("document")) == [], label
+        if "columns" in old:
+            assert new["index"] == old["index"], (label, name)
+            assert keeps_order(old["columns"], new["columns"]), (label, name)
 
 
 def test_these_checks_pass_additions_and_fail_changes():
@@ -67,59 +79,76 @@ def test_these_checks_pass_additions_and_fail_changes():
     old = released.shape_of({"a": [{"b": 1}], "c": "text"})
     assert lost_keys(old, released.shape_of({"a": [{"b": 2.5, "d": 1}], "c": "", "e": 1})) == []
     assert lost_keys(old, released.shape_of({"a": [{"d": 1}], "c": 1})) == ["/a[]/b", "/c"]
+    assert [keeps_order(["a", "b"], new) for new in (["a", "c", "b"], ["b", "a"], ["a"])] == [True, False, False]
     assert not released.accepts("simulate", "likelihood")
+    assert len(RECORDS) == len(released.STORED)
 
 
 def test_every_name_is_there():
-    assert set(RECORD["names"]) <= set(jp.__all__) & set(dir(jp))
-    assert all(callable(getattr(jp, name)) for name in RECORD["names"])
+    assert set(names_in("names")) <= set(jp.__all__) & set(dir(jp))
+    assert all(callable(getattr(jp, name)) for name in names_in("names"))
 
 
-@pytest.mark.parametrize("name", RECORD["signatures"])
+@pytest.mark.parametrize("name", names_in("signatures"))
 def test_a_signature_takes_the_same_calls(name):
-    new = released.parameters_of(getattr(jp, name))
-    assert broken_calls(RECORD["signatures"][name], new, RECORD["keywords"].get(name, ())) == []
+    new, keywords = released.parameters_of(getattr(jp, name)), set().union(*recorded("keywords", name))
+    for old in recorded("signatures", name):
+        assert broken_calls(old, new, keywords) == []
 
 
-@pytest.mark.parametrize("verb", RECORD["keywords"])
+@pytest.mark.parametrize("verb", names_in("keywords"))
 def test_a_verb_accepts_its_keywords(verb, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert [keyword for keyword in RECORD["keywords"][verb] if not released.accepts(verb, keyword)] == []
+    keywords = set().union(*recorded("keywords", verb))
+    assert {keyword for keyword in keywords if not released.accepts(verb, keyword)} == set()
 
 
-@pytest.mark.parametrize("verb", RECORD["commands"])
+@pytest.mark.parametrize("verb", names_in("commands"))
 def test_a_command_takes_its_arguments_and_flags(verb):
-    old, arguments = RECORD["commands"][verb], released.arguments_of(verb)
-    assert len(arguments) >= len(old["arguments"])
-    for place, word in enumerate(arguments):
-        assert word.startswith("[") or old["arguments"][place] == word
-    for flag in old["flags"]:
+    records, arguments = recorded("commands", verb), released.arguments_of(verb)
+    for old in records:
+        assert len(arguments) >= len(old["arguments"])
+        for place, word in enumerate(arguments):
+            assert word.startswith("[") or old["arguments"][place] == word
+    for flag in {flag for old in records for flag in old["flags"]}:
         code, text = released.command(f"{verb} {flag} --help")
         assert (code, text.startswith("Usage")) == (0, True), text
 
 
-def test_a_study_takes_every_key(tmp_path):
-    study = tmp_path / "study.toml"
-    keys = {key: value for key, value in released.KEYS.items() if key not in ("fit", "file", "out", "plot")}
-    for more in ({}, {key: released.KEYS[key] for key in ("fit", "file", "out", "plot")}):
-        study.write_bytes(tomli_w.dumps({"model": "nonesuch"} | keys | more).encode())
-        with pytest.raises(jp.InputError, match="Unknown model 'nonesuch'"):
-            jp.describe(study)
+def test_a_study_takes_every_key():
+    keys = names_in("study keys")
+    assert keys == list(released.KEYS)
+    assert released.study_accepts([key for key in keys if key not in ("fit", "file", "out", "plot")])
+    assert released.study_accepts(keys)
 
 
 @pytest.mark.parametrize(
-    "line", [*released.QUICK, *(pytest.param(line, marks=pytest.mark.slow) for line in released.SLOW)]
+    "line",
+    [
+        *(line for lines in released.QUICK.values() for line in lines),
+        *(pytest.param(line, marks=pytest.mark.slow) for lines in released.SLOW.values() for line in lines),
+    ],
 )
-def test_a_document_has_its_keys(line):
-    assert lost_keys(RECORD["documents"][line], released.shape_of(released.document_of(line))) == []
+def test_a_document_has_its_keys_and_a_file_its_columns(line):
+    document, files = released.outputs_of(line)
+    assert recorded("documents", line)
+    for old in recorded("documents", line):
+        assert lost_keys(old, document) == []
+    for old in recorded("files", line):
+        assert [name for name in old if name not in files or not keeps_order(old[name], files[name])] == []
 
 
-def test_a_program_for_the_release_runs_and_its_objects_have_their_members():
-    objects = released.objects_of_program()
-    assert_members_kept(objects, RECORD["objects"])
-    assert inspect.signature(objects["model"].replace).bind(self=1, values=2).kwargs == {"self": 1, "values": 2}
+@pytest.mark.parametrize(
+    "part", ["objects", *(pytest.param(part, marks=pytest.mark.slow) for part in list(released.OBJECTS)[1:])]
+)
+def test_a_program_for_a_release_runs_and_its_objects_have_their_members(part):
+    objects = released.OBJECTS[part]()
+    assert list(objects) == names_in(part)
+    for label, owner in objects.items():
+        for members in recorded(part, label):
+            assert_members_kept(label, owner, members)
 
 
-@pytest.mark.slow
-def test_the_other_results_have_their_members():
-    assert_members_kept(released.slow_objects(), RECORD["slow objects"])
+def test_replace_takes_any_name():
+    replace = jp.load_model("sir").replace
+    assert inspect.signature(replace).bind(self=1, values=2).kwargs == {"self": 1, "values": 2}

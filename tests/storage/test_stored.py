@@ -1,15 +1,16 @@
-"""What release 0.1.0 stored opens whole, and its studies repeat. Never write these fixtures again."""
+"""What each release stored opens whole, and its studies repeat. Never write these fixtures again."""
 
 import json
 import shutil
-from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import released
 
 import jaxpolio as jp
 
-STORED = Path(__file__).parents[1] / "fixtures" / "format-1"
+STORED, SECOND = released.STORED["0.1.0"], released.STORED["0.2.0"]
 UNFINISHED = "ensemble school.py --vary transmission=10% --members 4100 --every 14 --dt 0.0001 --outcomes final_R"
 COMMANDS = {
     "result": "ensemble study.toml",
@@ -40,25 +41,114 @@ def slow(*names):
     return [pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
-@pytest.mark.parametrize("name", ["table", "scenarios/scenario-2", *slow("stochastic", "forecast")])
-def test_a_folder_opens_whole_and_its_study_repeats(name):
-    stored, record = jp.load_result(STORED / name), json.loads((STORED / name / "summary.json").read_bytes())
+def document(path):
+    return json.loads(path.read_bytes())
+
+
+def changes(old, new, path=""):
+    """Where a document has lost or changed a value of the `old`. It may have gained keys."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [each for key in old for each in changes(old[key], new.get(key), f"{path}/{key}")]
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return [each for pair in zip(old, new, strict=True) for each in changes(*pair, f"{path}[]")]
+    return [] if old == new else [path]
+
+
+@pytest.mark.parametrize(
+    "folder",
+    [
+        STORED / "table",
+        STORED / "scenarios/scenario-2",
+        *slow(STORED / "stochastic", STORED / "forecast", SECOND / "places/scenario-2"),
+    ],
+    ids=lambda folder: f"{folder.parent.name}/{folder.name}",
+)
+def test_a_folder_opens_whole_and_its_study_repeats(folder):
+    stored, record = jp.load_result(folder), document(folder / "summary.json")
     assert {key: record[key] for key in record.keys() - {"identity", "parts"}}.items() <= stored.to_dict().items()
     assert len(stored.members) == record["members"]
     assert stored.summary["mean"].to_dict() == pytest.approx(stored.members[stored.summary.index].mean().to_dict())
     assert f"{record['members']} members" in repr(stored)
     assert stored.plot().axes
-    again = jp.ensemble(STORED / name / "study.toml")
-    for table in ("members", "bands", *["trajectories"] * (name == "stochastic")):
+    again = jp.ensemble(folder / "study.toml")
+    for table in ("members", "bands", *["trajectories"] * (folder.name == "stochastic")):
         assert_close(getattr(again, table), getattr(stored, table))
 
 
-def test_scenarios_open_whole():
-    stored = jp.load(STORED / "scenarios")
-    assert list(stored.scenarios) == ["usual", "one round"]
-    assert_close(stored.differences, pd.read_csv(STORED / "scenarios" / "differences.csv", index_col=[0, 1]))
-    assert "Differences from 'usual'" in repr(stored)
+@pytest.mark.parametrize(
+    ("folder", "names"),
+    [
+        (STORED / "scenarios", ["usual", "one round"]),
+        (SECOND / "places", ["as planned", "less contact in the north", "no rounds"]),
+    ],
+)
+def test_scenarios_open_whole(folder, names):
+    stored = jp.load(folder)
+    assert list(stored.scenarios) == names
+    assert_close(stored.differences, pd.read_csv(folder / "differences.csv", index_col=[0, 1]))
+    assert f"Differences from {names[0]!r}" in repr(stored)
     assert stored.plot().axes
+
+
+def test_a_study_with_strata_and_a_calendar_repeats():
+    assert_close(jp.simulate(SECOND / "places.toml").by_stratum, pd.read_csv(SECOND / "places.csv"))
+
+
+@pytest.mark.slow
+def test_the_study_that_finished_a_folder_with_strata_and_scenarios_returns_it(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(jp, "__version__", "9.0")
+    before = contents(shutil.copytree(SECOND, tmp_path, dirs_exist_ok=True))
+    ran = cli("ensemble places.toml --out places --json")
+    assert ran.json["differences"] == document(SECOND / "places" / "scenarios.json")["differences"]
+    assert "made with jaxpolio 0.2.0" in ran.err
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("source", "fit", "stored"),
+    [
+        ("posterior.json", "posterior.json", "forecast.json"),
+        ("next.toml", "stochastic-fit.json", "stochastic-forecast.json"),
+    ],
+)
+def test_a_posterior_opens_whole_and_a_forecast_goes_on_from_its_draws(source, fit, stored):
+    forecast, old = jp.forecast(SECOND / source, ahead=2), document(SECOND / stored)
+    assert changes(document(SECOND / fit), forecast.posterior.to_dict()) == []
+    # A forecast's noise is random, and a later release may draw it another way.
+    for new, row in zip(forecast.to_dict()["periods"], old["periods"], strict=True):
+        assert (new["start"], new["end"]) == (row["start"], row["end"])
+        for level in ("0.25", "0.5", "0.75"):
+            assert new["quantiles"][level] == pytest.approx(row["quantiles"][level], rel=0.15, abs=1)
+    for name, scenario in old.get("scenarios", {}).items():
+        assert forecast.to_dict()["scenarios"][name]["mean"] == pytest.approx(scenario["mean"], rel=0.15)
+
+
+@pytest.mark.parametrize("name", slow("forecast.json", "stochastic-forecast.json"))
+def test_a_forecast_opens_whole_in_a_report(name):
+    old, new = document(SECOND / name), jp.write_report(SECOND / name).results["forecast"].to_dict()
+    assert changes(old, new) == []
+
+
+@pytest.mark.parametrize("name", ["posterior.json", "stochastic-forecast.json"])
+def test_a_posteriors_central_draw_is_the_model_of_other_verbs(name):
+    fit = document(SECOND / name)
+    fit = fit.get("fit", fit)
+    assert jp.analyze(SECOND / name).r0 == pytest.approx(fit["draws"]["reproduction_number"][fit["central_draw"]])
+
+
+def test_a_filter_goes_on_from_a_stochastic_fit():
+    filtered, fit = (
+        jp.particle_filter(SECOND / "stochastic-fit.json", particles=1000),
+        document(SECOND / "stochastic-fit.json"),
+    )
+    assert filtered.periods["observed"].tolist() == [period["observed"] for period in fit["periods"]]
+    assert np.isfinite(filtered.log_likelihood)
+    assert filtered.to_dict()["dt"] == fit["stochastic"]["dt"]
+
+
+def test_a_counterfactual_on_a_posterior_repeats():
+    stored = pd.read_csv(SECOND / "counterfactual.csv", index_col=[0, 1])
+    assert_close(jp.ensemble(SECOND / "counterfactual.toml").differences, stored)
 
 
 @pytest.mark.slow
