@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpolio.core.call_arguments import bind_arguments
 from jaxpolio.core.domains import Domain
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.numeric import Array, Namespace
@@ -25,17 +26,30 @@ class Family(NamedTuple):
     arguments: str
     admits: Callable[..., bool]  # the rule that they must meet
     rule: str  # in words
+    synonyms: tuple[str, ...]  # the other keywords of each argument
+
+    @property
+    def keywords(self) -> list[list[str]]:
+        return [[name, *others.split()] for name, others in zip(self.arguments.split(","), self.synonyms, strict=True)]
 
 
+def _are_positive(a: float, b: float) -> bool:
+    return a > 0 and b > 0
+
+
+LOW, HIGH = "low lower min", "high upper max"
+# A keyword that libraries use in different senses is left out, such as `beta` for a gamma's rate or its scale.
 FAMILIES = {
-    "uniform": Family("a,b", lambda a, b: a <= b, "a ≤ b"),
-    "loguniform": Family("a,b", lambda a, b: 0 < a <= b, "0 < a ≤ b"),
-    "normal": Family("m,s", lambda m, s: s > 0, "s > 0"),
-    "lognormal": Family("median,sigma", lambda median, sigma: median > 0 and sigma > 0, "both above 0"),
-    "beta": Family("a,b", lambda a, b: a > 0 and b > 0, "both above 0"),
-    "gamma": Family("shape,scale", lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
-    "invgamma": Family("shape,scale", lambda shape, scale: shape > 0 and scale > 0, "both above 0"),
-    "triangular": Family("a,mode,b", lambda a, mode, b: a <= mode <= b and a < b, "a ≤ mode ≤ b and a < b"),
+    "uniform": Family("a,b", lambda a, b: a <= b, "a ≤ b", (LOW, HIGH)),
+    "loguniform": Family("a,b", lambda a, b: 0 < a <= b, "0 < a ≤ b", (LOW, HIGH)),
+    "normal": Family("m,s", lambda m, s: s > 0, "s > 0", ("mean mu loc", "sd std sigma scale")),
+    "lognormal": Family("median,sigma", _are_positive, "both above 0", ("meanlog mu", "sdlog")),
+    "beta": Family("a,b", _are_positive, "both above 0", ("alpha shape1", "beta shape2")),
+    "gamma": Family("shape,scale", _are_positive, "both above 0", ("alpha k a", "theta rate")),
+    "invgamma": Family("shape,scale", _are_positive, "both above 0", ("alpha a", "")),
+    "triangular": Family(
+        "a,mode,b", lambda a, mode, b: a <= mode <= b and a < b, "a ≤ mode ≤ b and a < b", (LOW, "", HIGH)
+    ),
 }
 MOST_VARIED = 2000
 TABLE_POINTS, TABLE_REACH = 2**15, 24.0  # in logits; the most extreme point of a sampler is at 22.9
@@ -142,6 +156,15 @@ class Distribution:
         return xp.clip(values, self.domain.low, self.domain.high)  # against rounding only
 
 
+def _argument(kind: str, keyword: str, value: float) -> float:
+    """A gamma's rate as its scale, and the mean of a lognormal's logarithm as its median."""
+    if keyword == "rate":
+        return 1 / value if value else math.inf
+    if kind == "lognormal" and keyword in ("meanlog", "mu"):
+        return math.exp(value) if value < 700 else math.inf
+    return value
+
+
 def parse_distribution(name: str, spec: object, value: float, domain: Domain, as_prior: bool = False) -> Distribution:
     refusal = f"The prior of {name} is {spec!r}." if as_prior else f"Cannot vary {name} by {spec!r}."
     text = spec if isinstance(spec, str) else repr(spec)
@@ -150,14 +173,18 @@ def parse_distribution(name: str, spec: object, value: float, domain: Domain, as
         return Distribution("uniform", (value - spread, value + spread), domain)
     kind, parts = split_call(text) or ("", [])
     if not kind:
-        forms = ", ".join(f"{each}({arguments})" for each, (arguments, _, _) in FAMILIES.items())
+        forms = ", ".join(f"{each}({family.arguments})" for each, family in FAMILIES.items())
         raise InputError(f"{refusal} Give a percentage such as 20%, or one of {forms}.")
     if kind not in FAMILIES:
         raise InputError(f"{refusal} {unknown('distribution', kind, FAMILIES)}")
-    form, rule, words = FAMILIES[kind]
-    arguments = tuple(number(f"An argument of {name}={text}", part) for part in parts)
-    if len(arguments) != len(form.split(",")) or not rule(*arguments):
-        raise InputError(f"{refusal} Give {kind}({form}) with {words}.")
+    family = FAMILIES[kind]
+    usage = f"Give {kind}({family.arguments}) with {family.rule}."
+    arguments = tuple(
+        _argument(kind, keyword, number(f"An argument of {name}={text}", part))
+        for keyword, part in bind_arguments(parts, family.keywords, refusal, usage)
+    )
+    if not all(map(math.isfinite, arguments)) or not family.admits(*arguments):
+        raise InputError(f"{refusal} {usage}")
     distribution = Distribution(kind, arguments, domain)
     if distribution.window[1] < 1e-4:
         raise InputError(f"{name}={text} lies outside the domain of {name}. Give values that are {domain.words}.")
