@@ -6,10 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxpolio.data.counts import listed_counts, own_counts, read_counts, rises, row_values, totals_hint
+from jaxpolio.data.part_periods import cut_to_limits, unfinished_warnings
 from jaxpolio.data.periods import Limits, Periods, whole_or_not
 from jaxpolio.data.reading import check_choices
 from jaxpolio.data.records import Records, read_records
+from jaxpolio.data.samples import as_samples, sample_periods
 from jaxpolio.data.series import Series, placed, read_limits
+from jaxpolio.data.unused_options import unused_warnings
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.dates import day_date
@@ -19,9 +22,12 @@ from jaxpolio.tables.table import Table
 MOST_GROUPS = 1_000
 
 
-def read_periods(source: object, reading: Reading, by: str | None = None) -> dict[str, Periods]:
-    """The periods for each value of the column `by`, in the file's order. Without `by`, the only key is ""."""
-    records = case_records(source, reading, [by] if by else [])
+def read_periods(source: object, reading: Reading, by: str | None = None, samples: bool = False) -> dict[str, Periods]:
+    """The periods for each value of the column `by`, in the file's order. Without `by`, the only key is "".
+
+    `samples` says that the values are readings of a compartment, so that a lone date is the day of one.
+    """
+    records = case_records(source, reading, [by] if by else [], samples)
     name, limits = records.name, read_limits(records, reading)
     groups = {key: placed(records, rows, reading, limits) for key, rows in _groups(records.table, by).items()}
     asked = np.concatenate([series.rows[series.asked] for series in groups.values()])
@@ -33,14 +39,15 @@ def read_periods(source: object, reading: Reading, by: str | None = None) -> dic
     return kept
 
 
-def case_records(source: object, reading: Reading, group_by: Sequence[str]) -> Records:
+def case_records(source: object, reading: Reading, group_by: Sequence[str], samples: bool = False) -> Records:
     check_choices(reading)
     records = read_records(source, reading, counts=True, group_by=group_by)
     if records.name is None and reading.cumulative:
         raise InputError(
             f"{records.table.path} has a row a case, so no running totals. Drop --cumulative, or add --count."
         )
-    return records
+    records = as_samples(source, reading, group_by, records) if samples else records
+    return records._replace(warnings=records.warnings + unused_warnings(records, reading))
 
 
 def check_counted(records: Records, reading: Reading, found: Collection[Periods]) -> None:
@@ -81,6 +88,8 @@ def _groups(table: Table, by: str | None) -> dict[str, np.ndarray]:
 def periods_in(
     records: Records, series: Series, values: np.ndarray, reading: Reading, limits: Limits
 ) -> Periods | None:
+    if records.sampled:
+        return sample_periods(records, series, values)
     edges, warnings = series.edges, records.warnings + series.warnings
     if reading.cumulative:
         edges, counts = rises(records, series, row_values(series, values), limits)
@@ -95,10 +104,13 @@ def periods_in(
     kept = limits.admit(edges[:-1], edges[1:])
     if not kept.any():
         return None
-    starts, ends = edges[:-1][kept].astype(float), edges[1:][kept].astype(float)
-    origin, first_day = (0, None) if limits.plain else (starts[0], day_date(starts[0]))
+    edges, counts = np.append(edges[:-1][kept], edges[1:][kept][-1]).astype(float), counts[kept]
+    if not limits.plain:
+        edges, parts = cut_to_limits(records, edges, counts, limits)
+        warnings += parts + unfinished_warnings(records, edges, counts, limits)
+    origin, first_day = (0, None) if limits.plain else (edges[0], day_date(edges[0]))
     unit, name = records.times.unit, records.name or "cases"
-    return Periods(starts - origin, ends - origin, counts[kept], first_day, unit, name, warnings)
+    return Periods(edges[:-1] - origin, edges[1:] - origin, counts, first_day, unit, name, warnings)
 
 
 def _nothing_within(records: Records, reading: Reading) -> InputError:

@@ -4,16 +4,18 @@ import datetime
 import re
 
 from jaxpolio.data.codings import DECIMAL_YEAR, coding_of
-from jaxpolio.data.columns import mostly, sample, sampled_rows
+from jaxpolio.data.columns import has_short_years, mostly, sample, sampled_rows
+from jaxpolio.data.halves import names_halves
 from jaxpolio.data.reading import stated_week_start
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
-from jaxpolio.tables.dates import INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
+from jaxpolio.tables.dates import DAYS, INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
 from jaxpolio.tables.names import only_tells_time, side_of, unit_of, week_start_of, words
 from jaxpolio.tables.numbers import is_number, plain_number
 from jaxpolio.tables.table import Table
 
 BOOKKEEPING = {"updated", "lastupdated", "created"}  # as in DHIS2's exports
+UNIT_COLUMN, MODEL_TIME = "unit", "time"  # beside plain starts and ends; and its value if they are in the model's unit
 
 
 def ordinal(cell: str) -> int | None:
@@ -64,6 +66,25 @@ def is_numbered(table: Table, name: str, dates: str | None) -> bool:
     return numbers and not holds_dates(table, name, dates)
 
 
+def stated_unit(table: Table) -> str | None:
+    """The unit of plain times that a column named `unit` gives, as in the file of `data --out`."""
+    units = table.distinct(UNIT_COLUMN).values if table.columns.count(UNIT_COLUMN) == 1 else []
+    unit = units[0].lower().removesuffix("s") if len(units) == 1 else None
+    return unit if unit in (*DAYS, MODEL_TIME) else None
+
+
+def is_plain_range(table: Table, names: list[str], dates: str | None) -> bool:
+    """Whether these columns are a start and an end in plain time."""
+    if list(map(side_of, names)) != ["start", "end"]:
+        return False
+    if not all(mostly(is_number, sample(table, name)) for name in names):
+        return False
+    # With a unit, even 1900 is no year.
+    if dates is None and stated_unit(table) and not any(map(unit_of, names)):
+        return True
+    return not any(holds_dates(table, name, dates) for name in names)
+
+
 def _with_parts(table: Table, year: str, free: list[str], dates: str | None) -> list[str]:
     """The year's column, and those that divide it."""
     parts = {unit_of(name): name for name in reversed(free) if unit_of(name) and is_numbered(table, name, dates)}
@@ -90,10 +111,12 @@ def find_time(table: Table, taken: set[str], reading: Reading) -> tuple[list[str
     if reading.time is not None:
         parts = [reading.time] if reading.time in table.columns else reading.time.split(",")
         names = list(map(table.spelling, parts))
+        halves = [name for name in names if name in taken and names_halves(name)]
+        names = [name for name in names if name not in halves] or names
         years = _years(table, [name for name in free if unit_of(name) == "year" and _is_dated(table, name, dates)])
-        years = [name for name in years if name in names] or years
+        years = [name for name in names if name in years or has_short_years(table, name)] or years
         together = _with_parts(table, years[0], names, dates) if len(years) == 1 else []
-        return together if len(together) > 1 and set(names) <= set(together) else names, []
+        return [*(together if len(together) > 1 and set(names) <= set(together) else names), *halves], []
     if not {MONDAY, SUNDAY} <= set(map(week_start_of, free)):
         return _found(table, free, dates), []
     # FluNet gives each row's week in both calendars.
@@ -110,6 +133,9 @@ def _found(table: Table, free: list[str], dates: str | None) -> list[str]:
     dated = [name for name in dated if not words(name) & BOOKKEEPING] or dated
     years = _years(table, dated)
     finer = [name for name in dated if name not in years]
+    short = [name for name in free if has_short_years(table, name)]
+    if not dated and len(short) == 1 and len(parts := _with_parts(table, short[0], free, dates)) > 1:
+        return parts
     parts = _with_parts(table, years[0], free, dates) if len(years) == 1 else []
     # Decimal years are made from other columns, which say the same more exactly.
     exact = [name for name in finer if not _has_decimal_years(table, name)]
@@ -123,6 +149,9 @@ def _found(table: Table, free: list[str], dates: str | None) -> list[str]:
     first = [name for name in free[:2] if name != "column1" or holds_dates(table, name, dates)][:1]
     found = found or [name for name in first if _tells_time_unnamed(table, name, dates)]
     found = found or [name for name in free if unit_of(name) and sample(table, name)]
+    sides = [name for side in ("start", "end") for name in free if side_of(name) == side]
+    if (not found or set(found) == set(sides)) and is_plain_range(table, sides, dates):
+        return sides
     if found and all(table.array(name).equals(table.array(found[0])) for name in found):
         return found[:1]
     if len(finer) > 1 and (clearest := _clearest(table, finer, dates)):

@@ -28,6 +28,11 @@ LONG_CODE = re.compile(rf"{YEAR}\d{{2,}}")
 FRENCH_WEEK = re.compile(rf"(?i)(?P<year>{YEAR})[-_ ]?se?(?P<number>\d\d?)")
 QUARTER = re.compile(rf"({YEAR})[-/_ .]?0?([1-4])(?:\.0)?")
 SHORT_CODE = re.compile(r"(\d\d)(\d\d)(?:\.0)?")
+# 23-W05, 23Q1 and Q1 23.
+SHORT_YEAR_FORMS = (
+    re.compile(r"(?i)(?P<year>\d\d)[-_ ]?(?P<part>W\d\d?|Q[1-4])"),
+    re.compile(r"(?i)(?P<part>Q[1-4])[-/ '’]+(?P<year>\d\d)"),
+)
 
 
 class Coding(NamedTuple):
@@ -49,7 +54,7 @@ def coding_of(name: str, cells: list[str], reading: Reading, epoch: datetime.dat
     """How a column of these cells writes its times, or None if they are plain numbers."""
     if not mostly(is_number, cells[:: 1 + len(cells) // 500]):
         coding = _quarters(name, cells) or _numbered(name, cells, reading.weeks) or _financial_years(name, cells)
-        return coding or _serials(name, cells, reading.dates, epoch) or WRITTEN
+        return coding or _short_years(name, cells) or _serials(name, cells, reading.dates, epoch) or WRITTEN
     coding = _of_numbers(name, list(map(plain_number, cells)), reading, epoch)
     return coding and coding._replace(rewrite=lambda cell: coding.rewrite(plain_number(cell)))
 
@@ -116,6 +121,16 @@ def _short_codes(name: str, cells: list[str]) -> Coding | None:
 
     taken = f"In {name!r}, {cells[0]} is taken as {rewrite(cells[0])}."
     return Coding(rewrite, f"{taken} If it is model time, add --dates plain.", bare_weeks=unit == "week")
+
+
+def _short_years(name: str, cells: list[str]) -> Coding | None:
+    """A week or a quarter with a year of two digits, in a column named for times."""
+
+    def rewrite(cell: str) -> str:
+        found = next(filter(None, (form.fullmatch(cell) for form in SHORT_YEAR_FORMS)), None)
+        return f"{full_year(found['year'])}-{found['part']}" if found else cell
+
+    return Coding(rewrite) if unit_of(name) and mostly(lambda cell: rewrite(cell) != cell, cells) else None
 
 
 def _numbered_unit(name: str, weeks: str | None) -> str | None:

@@ -21,6 +21,7 @@ MOST_CELLS = 2_000_000  # of a wide table
 SAMPLED_CELLS = 500
 ROWS = "rows"  # as a count: each row is one case
 TOTAL = re.compile(r"(?i)^(grand |sub ?)?(totals?|sum|all|overall|gesamt|summe)\b")
+SHORT_YEAR = re.compile(r"['’]?([0-9]{1,2})(?:\.0)?")
 FILLERS = {"new", "number", "of", "n", "no", "case", "reported", "polio", "daily", "weekly", "monthly"}
 RUNNING = {"cumulative", "cum", "cumul", "ytd", "running"}
 SUMS = {"total", "totals"}
@@ -40,6 +41,12 @@ def sample(table: Table, name: str) -> list[str]:
 def mostly(test: Callable[[str], object], cells: list[str]) -> bool:
     """One mistyped cell should get an error of its own, and not hide its column."""
     return bool(cells) and 2 * sum(map(bool, map(test, cells))) >= len(cells)
+
+
+def has_short_years(table: Table, name: str) -> bool:
+    """Whether a column has years such as 22 or '22. A spreadsheet drops the zero of 09, so not all need two digits."""
+    cells = sample(table, name) if unit_of(name) == "year" and only_tells_time(name) else []
+    return all(map(SHORT_YEAR.fullmatch, cells)) and any(len(cell) > 1 for cell in cells)
 
 
 def selected(table: Table, where: Mapping[str, object]) -> Table:
@@ -124,7 +131,8 @@ def lengthened(table: Table, whole: Table) -> tuple[Table, str] | None:
         # Not every year has a week 53 or a 29 February.
         absent = matching(long.array(name), "53|29") & long.distinct("count").where(is_missing)
         long = long.take(np.flatnonzero(~absent))
-    return long, ",".join([time, *parts.values()])
+    years = [name for name in names if time in ("month", "week") and has_short_years(long, name)]
+    return long, ",".join([*years, time, *parts.values()])
 
 
 def _year_parts(table: Table, names: list[str]) -> dict[str, str]:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from jaxpolio.data.periods import HALF_MONTHS
 from jaxpolio.tables.dates import day_date, day_number, month_span
 
 KINDS = {1: "months", 2: "pairs of months", 3: "quarters", 4: "thirds", 6: "halves", 12: "years"}
@@ -23,10 +24,12 @@ def decimal_years(
         texts, kind = _months(12 * whole + months, unit, ending)
     elif digits > 2 and (days := _parts(fractions, lengths, rounding)) is not None:
         texts, kind = [str(day_date(day)) for day in new_years + days], "days"
-    elif (parts := _parts(fractions, 26, rounding, ending)) is not None and _are_fortnights(26 * whole + parts, unit):
+    elif (parts := _parts(fractions, 26, rounding, ending)) is not None and _are_in_a_row(26 * whole + parts, unit):
         texts, kind = list(map(_fortnight, (26 * whole + parts).tolist())), "fortnights"
     elif (weeks := _parts(fractions, 52, rounding, ending)) is not None and digits > 2:
         texts, kind = [f"{week // 52}-W{week % 52 + 1:02}" for week in 52 * whole + weeks], "weeks"
+    elif (halves := _parts(fractions, 24, rounding, ending)) is not None and _are_in_a_row(24 * whole + halves, unit):
+        texts, kind = list(map(_half_month, 24 * (whole - 1970) + halves)), "half-months"
     else:
         days = _nearest_days(new_years + fractions * lengths, 366 * rounding)
         texts, kind = [str(day_date(day)) for day in days], "nearest days"
@@ -42,7 +45,7 @@ def _parts(fractions: np.ndarray, parts: int | np.ndarray, rounding: float, endi
     return None
 
 
-def _are_fortnights(parts: np.ndarray, unit: str | None) -> bool:
+def _are_in_a_row(parts: np.ndarray, unit: str | None) -> bool:
     return unit != "week" and bool((np.diff(parts) == 1).any()) and bool(np.diff(parts).all())
 
 
@@ -51,6 +54,11 @@ def _fortnight(since_year_0: int) -> str:
     year, place = divmod(since_year_0, 26)
     new_year, length = day_number(datetime.date(year, 1, 1)), (365 + calendar.isleap(year)) / 26
     return f"{day_date(new_year + round(place * length))}/{day_date(new_year + round((place + 1) * length) - 1)}"
+
+
+def _half_month(since_1970: int) -> str:
+    start, end = HALF_MONTHS.edges(np.array([since_1970, since_1970 + 1]))
+    return f"{day_date(start)}/{day_date(end - 1)}"
 
 
 def _months(months: np.ndarray, unit: str | None, ending: bool) -> tuple[list[str], str]:

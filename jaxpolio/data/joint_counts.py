@@ -17,10 +17,10 @@ from jaxpolio.tables.table import Table
 
 
 def read_jointly(
-    source: object, reading: Reading, strata: Strata, axes: Sequence[int]
+    source: object, reading: Reading, strata: Strata, axes: Sequence[int], samples: bool = False
 ) -> dict[tuple[str, ...], Periods]:
     """The counts of each label of these strata, from the columns of their names. All have the same periods."""
-    records = case_records(source, reading, [strata.axes[axis] for axis in axes])
+    records = case_records(source, reading, [strata.axes[axis] for axis in axes], samples)
     limits, labels = read_limits(records, reading), [_labels(records.table, strata, axis) for axis in axes]
     whole = placed(records, np.arange(len(records.table)), reading, limits, shared=True)
     values = (

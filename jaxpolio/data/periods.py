@@ -2,19 +2,23 @@
 
 import datetime
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxpolio.support.errors import InputError
-from jaxpolio.tables.dates import day_number
+from jaxpolio.tables.dates import FIRST_HALF, day_number
 
 MOST_PERIODS = 100_000
 
 
 class Periods(NamedTuple):
-    """With a calendar, times are days since `first_day`, and January is 0 to 31. Without, they are the file's own."""
+    """With a calendar, times are days since `first_day`, and January is 0 to 31. Without, they are the file's own.
+
+    Dated samples are taken on the morning of their day. Alone, each ends a period that reaches back to the one before.
+    Beside the counts of a flow, they share its periods, and may then be at their starts.
+    """
 
     starts: np.ndarray
     ends: np.ndarray
@@ -23,6 +27,7 @@ class Periods(NamedTuple):
     unit: str | None
     name: str
     warnings: list[str]
+    sampled_at: Literal["start", "end"] | None = None  # of each period, if the counts are dated samples
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -34,19 +39,19 @@ class Periods(NamedTuple):
 
     def continued(self, count: int) -> "Periods":
         """With so many more periods, whose counts are missing. They are as long as most of the last five."""
-        lengths = (self.ends - self.starts)[-5:]
-        alike = np.isclose(lengths, np.quantile(lengths, 0.5, method="lower"), rtol=0.11)
-        usual = len(self.ends) - 1 - int(alike[::-1].argmax())
+        # A reading at time 0 ends a period of no length, which says nothing of the others.
+        lasting = self.ends > self.starts
+        starts, ends = (self.starts[lasting], self.ends[lasting]) if lasting.any() else (self.ends - 1, self.ends)
         if self.first_day:
             origin = day_number(self.first_day)
-            starts, ends = (origin + days[: usual + 1][-2:].astype(int) for days in (self.starts, self.ends))
-            lattice = _span_lattice(starts, ends) or _span_lattice(starts[-1:], ends[-1:])
-            assert lattice is not None
+            # Samples on the last day of each month are a month apart, as the days after them show.
+            origin += self.sampled_at == "end" and not into_month(origin + self.ends + 1).any()
+            lattice = _recent_lattice(origin + starts.astype(int), origin + ends.astype(int))
             # After a period that was cut short, the first one ahead is the rest of it.
             later = lattice.edges(lattice.places(origin + self.ends[-1:].astype(int)) + np.arange(count + 2)) - origin
             edges = np.append(self.ends[-1], later[later > self.ends[-1]][:count])
         else:
-            edges = self.ends[-1] + (self.ends[usual] - self.starts[usual]) * np.arange(count + 1)
+            edges = self.ends[-1] + (ends - starts)[_last_usual(ends - starts)] * np.arange(count + 1)
         return self._replace(
             starts=np.append(self.starts, edges[:-1]),
             ends=np.append(self.ends, edges[1:]),
@@ -54,8 +59,8 @@ class Periods(NamedTuple):
         )
 
     def table(self) -> pd.DataFrame:
-        """start, end and count. Dates are inclusive."""
-        starts, ends = self.starts, self.ends
+        """start, end and count. Dates are inclusive, and a sample that ends its period has its own day for both."""
+        starts, ends = (self.ends, self.ends + 1) if self.sampled_at == "end" else (self.starts, self.ends)
         if self.first_day:
             origin = np.datetime64(self.first_day)
             starts, ends = ((origin + days.astype(int)).astype(str) for days in (starts, ends - 1))
@@ -68,6 +73,7 @@ class Limits(NamedTuple):
     first: float = -math.inf
     last: float = math.inf
     plain: bool = False
+    lengths: tuple[float, float] = (math.inf, math.inf)  # in days, of the two times as given: 1 for a date
 
     def admit(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """The periods with a day within the limits, or those whose plain time is."""
@@ -108,19 +114,32 @@ class Lattice(NamedTuple):
     origin: int  # the day or the month since 1970 in which period 0 starts
     step: int
     day_of_month: int | None = None  # from 0
+    second_half: int | None = None  # for half-months: the day of the month, from 0, on which the second starts
 
     def edges(self, places: np.ndarray) -> np.ndarray:
         """The first day of each of these periods."""
+        if self.second_half:
+            return np.asarray(first_days(places // 2) + self.second_half * (places % 2))
         units = self.origin + self.step * places
         return units if self.day_of_month is None else first_days(units) + self.day_of_month
 
     def places(self, days: np.ndarray) -> np.ndarray:
         """The period that each day falls in."""
+        if self.second_half:
+            return np.asarray(2 * months_of(days) + (into_month(days) >= self.second_half))
         units = days if self.day_of_month is None else months_of(days - self.day_of_month)
         return (units.astype(int) - self.origin) // self.step
 
     def has_edges(self, days: np.ndarray) -> np.ndarray:
         return np.asarray(self.edges(self.places(days)) == days)
+
+    def has_periods(self, starts: np.ndarray, ends: np.ndarray) -> bool:
+        """Whether each of these spans is exactly one period."""
+        return bool(self.has_edges(starts).all() and (self.edges(self.places(starts) + 1) == ends).all())
+
+
+HALF_MONTHS = Lattice(0, 1, 0, FIRST_HALF)
+HALF_MONTHS_FROM_15TH = Lattice(0, 1, 0, 14)  # pandas' SMS
 
 
 def check_size(periods: float) -> None:
@@ -162,11 +181,36 @@ def plain_edges(times: np.ndarray, step: float, limits: Limits, padded: bool) ->
 
 
 def _span_lattice(starts: np.ndarray, ends: np.ndarray) -> Lattice | None:
+    if HALF_MONTHS.has_periods(starts, ends):
+        return HALF_MONTHS
     day_of_month = shared_day_of_month(np.append(starts, ends))
     firsts, lasts = (starts, ends) if day_of_month is None else (months_of(starts), months_of(ends))
     step = lasts[0] - firsts[0]
     even = (lasts - firsts == step).all() and not (np.diff(firsts) % step).any()
-    return Lattice(int(firsts[0]), int(step), day_of_month) if even else None
+    if even:
+        return Lattice(int(firsts[0]), int(step), day_of_month)
+    return HALF_MONTHS_FROM_15TH if HALF_MONTHS_FROM_15TH.has_periods(starts, ends) else None
+
+
+def _last_usual(lengths: np.ndarray) -> int:
+    """The place of the last period that is about as long as most of the last five."""
+    alike = np.isclose(lengths[-5:], np.quantile(lengths[-5:], 0.5, method="lower"), rtol=0.11)
+    return len(lengths) - 1 - int(alike[::-1].argmax())
+
+
+def _recent_lattice(starts: np.ndarray, ends: np.ndarray) -> Lattice:
+    """The equal periods that the last five of these follow, allowing for a first and a last that were cut short."""
+    starts, ends = starts[-5:], ends[-5:]
+    alone = [_span_lattice(starts[place:][:1], ends[place:][:1]) for place in range(len(starts))]
+    # The first 28 days of a month are more likely part of it than four weeks.
+    by_months_first = sorted(filter(None, alone[::-1]), key=lambda each: each.day_of_month is None)
+    for lattice in (*by_months_first, HALF_MONTHS_FROM_15TH):
+        if lattice.has_edges(starts[1:]).all() and (lattice.places(starts) == lattice.places(ends - 1)).all():
+            return lattice
+    usual = _last_usual(ends - starts)
+    uneven = _span_lattice(starts[: usual + 1][-2:], ends[: usual + 1][-2:]) or alone[usual]
+    assert uneven is not None
+    return uneven
 
 
 def span_edges(starts: np.ndarray, ends: np.ndarray, limits: Limits, padded: bool) -> np.ndarray:

@@ -9,6 +9,7 @@ CHOICES = {
     "dates": ("way to write dates", ("day-first", "month-first", "excel", "excel-1904", "r", "years", "plain")),
     "weeks": ("calendar of weeks", tuple(WEEK_STARTS)),
     "date_marks": ("end of a period", ("start", "end")),
+    "decimal": ("decimal mark", (".", ",")),
 }
 
 

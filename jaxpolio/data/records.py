@@ -22,10 +22,11 @@ from jaxpolio.data.columns import (
     unsolved_columns,
 )
 from jaxpolio.data.frames import frame_table
+from jaxpolio.data.halves import half_column, halved
 from jaxpolio.data.times import Times, read_times
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
-from jaxpolio.tables.cells import UNCOMPUTED, matching, text_array
+from jaxpolio.tables.cells import UNCOMPUTED, folded, matching, text_array
 from jaxpolio.tables.headers import rows_named
 from jaxpolio.tables.names import COUNT_WORDS, unit_of, words
 from jaxpolio.tables.numbers import MISSING, is_number
@@ -40,6 +41,7 @@ class Records(NamedTuple):
     times: Times
     name: str | None
     warnings: list[str]
+    sampled: bool = False  # whether each date is a sample's own day, which stands for no period
 
     def time(self, row: int) -> str:
         return " ".join(self.table.cell(row, name) for name in self.columns)
@@ -49,7 +51,9 @@ def source_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
     """From a path or from columns, with any warnings."""
     if isinstance(source, str | os.PathLike):
         return read_table(Path(source), reading.sheet, reading.encoding), []
-    return frame_table(source, reading)
+    table, warnings = frame_table(source, reading)
+    unused = [option for option in ("sheet", "encoding") if getattr(reading, option) is not None]
+    return table, warnings + [f"{each} has no effect, since the table is no file. Leave it out." for each in unused]
 
 
 def read_records(source: object, reading: Reading, counts: bool, group_by: Sequence[str] = ()) -> Records:
@@ -64,7 +68,10 @@ def read_records(source: object, reading: Reading, counts: bool, group_by: Seque
     del whole  # a large file is held in one form at a time
     name = None if listed or reading.count is None else table.spelling(reading.count)
     taken = by | ({name} if name else set())
-    columns, doubts = find_time(table, taken, reading)
+    half = _half_beside_time(table, taken, reading)
+    taken |= {half} if half else set()
+    named, doubts = find_time(table, taken, reading)
+    columns = [each for each in named if each != half]
     if reading.count is None:
         name = _count_column(table, {*taken, *columns}, reading, counts)
         doubts += _count_doubts(table, name, counts)
@@ -84,9 +91,22 @@ def read_records(source: object, reading: Reading, counts: bool, group_by: Seque
             "To leave them out, delete them or choose rows with --where."
         )
     table, times = read_times(table, columns, reading)
+    if half and times.kind == "span" and (halves := halved(table, half, times.starts, times.ends)):
+        columns, times = [*columns, half], times._replace(starts=halves[0], ends=halves[1])
+    elif half in named:
+        raise InputError(f"--time names {half!r}, but {listing(columns)} gives no months or years to halve.")
     if counts and name is None and not listed:
         _check_line_list(table, times)
     return Records(table, columns, times, name, [*warnings, *table.warnings, *doubts, *times.warnings])
+
+
+def _half_beside_time(table: Table, taken: set[str], reading: Reading) -> str | None:
+    """A column that may halve the months or the years of the other columns of time."""
+    free = [name for name in table.columns if name not in taken]
+    half = half_column(table, free)
+    if half is None or reading.time is not None:
+        return half if half and folded(reading.time or "") != folded(half) else None
+    return half if any(unit_of(name) for name in free if name != half) else None
 
 
 def _check_wide(table: Table, reading: Reading, time: str) -> None:
@@ -177,7 +197,7 @@ def _timed(table: Table, columns: list[str], count: str | None) -> tuple[Table, 
 def check_apart(records: Records, rows: np.ndarray) -> None:
     """Refuse rows, in rising time, whose periods repeat or overlap. Only a line list may repeat one."""
     table, starts, ends = records.table, records.times.starts[rows], records.times.ends[rows]
-    clashes = (np.diff(starts) == 0) | (starts[1:] < ends[:-1])
+    clashes = ((np.diff(starts) == 0) & (np.diff(ends) == 0)) | (starts[1:] < ends[:-1])
     if records.name is None:
         clashes &= (np.diff(starts) != 0) | (np.diff(ends) != 0)
     if not clashes.any():

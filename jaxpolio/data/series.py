@@ -31,7 +31,7 @@ class Series(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     asked: np.ndarray  # whether the row's time or its period is within the limits. A fault in any other blocks nothing.
-    edges: np.ndarray
+    edges: np.ndarray  # for samples: their days
     warnings: list[str]
 
     def of_rows(self, chosen: np.ndarray) -> "Series":
@@ -87,7 +87,8 @@ def read_limits(records: Records, reading: Reading) -> Limits:
             )
         return day_number(span.first), day_number(span.last) + 1
 
-    return Limits(edges("--from", reading.from_)[0], edges("--to", reading.to)[1], times.kind == "plain")
+    first, last = edges("--from", reading.from_), edges("--to", reading.to)
+    return Limits(first[0], last[1], times.kind == "plain", (first[1] - first[0], last[1] - last[0]))
 
 
 def _shape(text: str) -> str:
@@ -97,11 +98,11 @@ def _shape(text: str) -> str:
 def placed(records: Records, rows: np.ndarray, reading: Reading, limits: Limits, shared: bool = False) -> Series:
     """With `shared`, several series lie in these rows, so a period may come more than once."""
     times, listed = records.times, records.name is None
-    rows = rows[np.argsort(times.starts[rows], kind="stable")]
+    rows = rows[np.lexsort((times.ends[rows], times.starts[rows]))]
     starts, ends = times.starts[rows], times.ends[rows]
     warnings: list[str] = []
     asked = limits.admit(starts, ends)
-    if times.kind == "date":
+    if times.kind == "date" and not records.sampled:
         starts, ends, warnings = _date_periods(records, starts, _clues(records, reading), limits)
         asked |= limits.admit(starts, ends)
     if reading.cumulative and not limits.plain:
@@ -109,12 +110,16 @@ def placed(records: Records, rows: np.ndarray, reading: Reading, limits: Limits,
     # One row of each time is enough to show an overlap.
     distinct = np.append(True, (np.diff(times.starts[rows]) != 0) | (np.diff(times.ends[rows]) != 0))
     check_apart(records, rows[asked & distinct] if shared else rows[asked])
+    if records.sampled:
+        return Series(rows, starts, ends, asked, np.unique(starts[asked]), warnings)
     if times.kind == "plain" and (starts == ends).all():
         starts, edges, warnings = _plain_periods(ends, reading, limits, listed)
         return Series(rows, starts, ends, asked, edges, warnings)
     # A line list has many rows for each period, and a date that is out of step has no period.
     new = np.append(True, (np.diff(starts) != 0) | (np.diff(ends) != 0)) & (ends > starts)
     edges = span_edges(starts[new], ends[new], limits, padded=listed) if new.any() else np.array([])
+    if times.kind == "plain" and (asked & (ends == 0)).any():
+        edges = np.append(0, np.union1d(0, edges))  # a reading at time 0 has a period of no length
     return Series(rows, starts, ends, asked, edges, warnings)
 
 

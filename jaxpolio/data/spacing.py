@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.data.periods import (
+    HALF_MONTHS,
+    HALF_MONTHS_FROM_15TH,
     Lattice,
     Limits,
     even_step,
@@ -41,6 +43,14 @@ def shared_weekday(days: np.ndarray) -> int | None:
     return None if ((days - days[0]) % 7).any() else int(days[0] + EPOCH.weekday()) % 7
 
 
+def _half_months(edges: np.ndarray) -> Lattice | None:
+    """The half-months that have these rising edges, if two are neighbours and they are not whole weeks apart."""
+    for lattice in (HALF_MONTHS, HALF_MONTHS_FROM_15TH):
+        if lattice.has_edges(edges).all() and 1 in np.diff(lattice.places(edges)) and shared_weekday(edges) is None:
+            return lattice
+    return None
+
+
 def _ending(days: np.ndarray, clues: Clues) -> tuple[bool, bool]:
     """Whether the dates end their periods, and whether that is clear."""
     if clues.told:
@@ -54,6 +64,10 @@ def _ending(days: np.ndarray, clues: Clues) -> tuple[bool, bool]:
         return False, True
     if clues.side:
         return clues.side == "end", True
+    if _half_months(days + 1) == HALF_MONTHS:
+        return True, True
+    if _half_months(days) == HALF_MONTHS and not clues.totals:
+        return False, True
     weekday = shared_weekday(days)
     in_calendar = clues.week_start is not None and weekday in (clues.week_start, (clues.week_start - 1) % 7)
     if in_calendar and (clues.length == "week" or not clues.totals):
@@ -81,6 +95,8 @@ def _lattice(edges: np.ndarray, clues: Clues) -> Lattice | None:
         gaps = np.diff(named.places(edges))
         even = len(edges) >= FEWEST_TELLING and np.ptp(gaps) == 0 and not clues.listed
         return named._replace(step=named.step * int(gaps[0])) if even else named
+    if (halves := _half_months(edges)) and (clues.length == "month" or not clues.listed):
+        return halves
     if clues.listed or len(edges) == 1:
         return Lattice(int(edges[0]), 1)
     months, day_of_month = months_of(edges), shared_day_of_month(edges)

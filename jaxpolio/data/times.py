@@ -8,20 +8,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxpolio.data.clocks import holds_dates, is_numbered, ordinal, plain_interval
+from jaxpolio.data.clocks import holds_dates, is_numbered, is_plain_range, ordinal, plain_interval, stated_unit
 from jaxpolio.data.codings import NUMBERED, WRITTEN, Coding, are_split_years, coding_of, plain_doubt, widened
+from jaxpolio.data.columns import SHORT_YEAR, has_short_years
+from jaxpolio.data.halves import names_halves
 from jaxpolio.data.periods import months_of
 from jaxpolio.data.reading import stated_week_start
 from jaxpolio.options.groups import Reading
-from jaxpolio.support.errors import InputError
+from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import Distinct, matching
-from jaxpolio.tables.dates import CLOCK_TIME, DAYS, EPOCH, MONDAY, SUNDAY, is_time, parse_span
+from jaxpolio.tables.dates import CLOCK_TIME, DAYS, EPOCH, MONDAY, SUNDAY, full_year, is_time, parse_span
 from jaxpolio.tables.names import unit_of, week_start_of, words
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.table import Table
 
 CALENDARS = {MONDAY: ("ISO weeks, Monday to Sunday", "iso"), SUNDAY: ("MMWR weeks, Sunday to Saturday", "mmwr")}
 YEAR = re.compile(r"(?<!\d)(?:18|19|20)\d\d(?!\d)")
+YEAR_AND_PARTS = {"year", "quarter", "month", "week", "day"}
 EITHER_ORDER = re.compile(r"\D*\d\d?\W+\d\d?\W+\d")
 UTC_EVENING = r"(?i)[ T](1[2-9]|2[0-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|GMT|\+00(:?00)?)$"
 
@@ -54,7 +57,15 @@ class Column(NamedTuple):
 def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table, Times]:
     """The times, and the table less any rows with an impossible date in a year outside --from and --to."""
     units, dates = list(map(unit_of, names)), reading.dates
-    if len(names) > 1 and "year" in units and not all(holds_dates(table, each, dates) for each in names):
+    if is_plain_range(table, names, dates):
+        return table, _plain_range(table, names, reading)
+    composed = len(names) > 1 and "year" in units and not all(holds_dates(table, each, dates) for each in names)
+    if len(names) > 2 and not (composed and len(set(units) & YEAR_AND_PARTS) == len(names)):
+        raise InputError(
+            f"--time names the columns {listing(names)}. Give one column, a start and an end, or a year and its "
+            "parts, as in year,week or year,month,day."
+        )
+    if composed:
         columns = [_composed(table, names)]
     elif len(names) == 1 and is_numbered(table, names[0], dates) and _may_be_plain(table, names[0], dates):
         return table, _plain(table, names[0], reading)
@@ -104,14 +115,30 @@ def _composed(table: Table, names: list[str]) -> Column:
     units = list(map(unit_of, names))
     forms = {"day": "{year}-{month}-{day}", "week": "{year}-W{week}", "month": "{year}-{month}"}
     form = next((form for unit, form in forms.items() if unit in units), "{year}-Q{quarter}")
+    years, doubt = _full_years(table, names[units.index("year")])
 
     def rewrite(joined: str) -> str:
-        parts = {str(unit): ordinal(cell) or 0 for unit, cell in zip(units, joined.split("\n"), strict=True)}
+        cells = dict(zip(units, joined.split("\n"), strict=True))
+        parts = {str(unit): ordinal(cell) or 0 for unit, cell in cells.items()}
+        parts["year"] = years.get(cells["year"], parts["year"])
         return form.format_map(dict.fromkeys(("quarter", "month"), 0) | parts)
 
     separator = pa.scalar("\n", pa.large_string())
     cells, codes = Distinct.of(pc.binary_join_element_wise(*map(table.array, names), separator))
-    return Column(names, list(map(rewrite, cells)), codes, WRITTEN._replace(bare_weeks="week" in units))
+    return Column(names, list(map(rewrite, cells)), codes, WRITTEN._replace(doubt=doubt, bare_weeks="week" in units))
+
+
+def _full_years(table: Table, name: str) -> tuple[dict[str, int], str | None]:
+    """The year that each cell of two digits stands for, and a warning that says so."""
+    if not has_short_years(table, name):
+        return {}, None
+    found = filter(None, map(SHORT_YEAR.fullmatch, table.distinct(name).values))
+    years = {each[0]: full_year(each[1].zfill(2)) for each in found}
+    # 48 to 52 are five years in a row, and not the two ends of a century.
+    earlier = {cell: 1900 + year % 100 for cell, year in years.items()}
+    years = min(years, earlier, key=lambda each: max(each.values()) - min(each.values()))
+    cell, year = next(iter(years.items()))
+    return years, f"In {name!r}, {cell} is taken as {year}. For other years, write them in full."
 
 
 def _check_weeks_of_year(table: Table, week: str, names: list[str], starts: np.ndarray) -> None:
@@ -246,19 +273,58 @@ def _plain(table: Table, name: str, reading: Reading) -> Times:
         starts = ends = (
             read_numbers(table, name, reading.decimal) if None in ordinals else np.array(ordinals, float)[codes]
         )
-    if (wrong := np.flatnonzero(~(ends >= starts) | (ends < 0) | (ends > 1e15))).size:
-        row = int(wrong[0])
-        raise InputError(f"{table.place(row, name)}: the time is {table.cell(row, name)}. Count time from 0 up.")
+    _check_plain(table, name, starts, ends)
     cycle = {"week": 52, "month": 12}.get(unit_of(name) or "", 0)
     falls = np.flatnonzero(np.diff(ends) < 0)
     if cycle and len(falls) == 1 and len(set(ends)) == len(ends) > 2 and ends[falls[0]] >= cycle > ends[0] - 2:
         row = int(falls[0]) + 1
         if ends[row] == 1 and ends[-1] < ends[0] - 1:
             raise InputError(f"{table.place(row, name)}: the times start again at 1. Add a column of years.")
-    unit = unit_of(name) if unit_of(name) in DAYS else None
+    unit = unit_of(name) if unit_of(name) in DAYS and not names_halves(name) else None
     counts_periods = unit is None and starts is ends
-    doubt = plain_doubt(name, cells) or (_unit_doubt(name) if counts_periods else None)
+    doubt = plain_doubt(name, cells) or (_unit_doubt(name) if counts_periods else _short_year_doubt(table, name, ends))
     return Times("plain", starts, ends, [doubt] if doubt and reading.dates != "plain" else [], unit)
+
+
+def _check_plain(table: Table, name: str, starts: np.ndarray, ends: np.ndarray) -> None:
+    if (wrong := np.flatnonzero(~(ends >= starts) | (ends < 0) | (ends > 1e15))).size:
+        row = int(wrong[0])
+        raise InputError(f"{table.place(row, name)}: the time is {table.cell(row, name)}. Count time from 0 up.")
+
+
+def _plain_range(table: Table, names: list[str], reading: Reading) -> Times:
+    """Periods from a column of starts and one of ends, in the unit that their names or a column `unit` give."""
+    starts, ends = (read_numbers(table, name, reading.decimal) for name in names)
+    _check_plain(table, names[0], starts, starts)
+    _check_plain(table, names[1], ends, ends)
+    # Days 1 to 7 and 8 to 14 would each lose one.
+    inclusive = np.isin(starts - 1, ends) & (not np.isin(starts, ends).any())
+    if (wrong := inclusive | ((ends <= starts) & (starts > 0))).any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{table.place(row, names[0])}: the period runs from {starts[row]:g} to {ends[row]:g}. Plain times are "
+            "moments, so start each period where the one before ends, as in 0 to 7 and 7 to 14."
+        )
+    units = {unit_of(name) for name in names} - {None} or {stated_unit(table)}
+    if len(units) > 1:
+        raise InputError(f"{table.path}: the columns {listing(names)} have different units. Give both in one.")
+    unit = units.pop()
+    doubt = (
+        f"The numbers in {listing(names)} are taken as the model's own time. If they count days, weeks, months or "
+        "years, add a column `unit` that says so. If not, add --dates plain."
+    )
+    doubts = [doubt] if unit is None and reading.dates != "plain" else []
+    return Times("plain", starts, ends, doubts, unit if unit in DAYS else None)
+
+
+def _short_year_doubt(table: Table, name: str, ends: np.ndarray) -> str | None:
+    """Years in a row that start at 21 are more likely a calendar's than a model's."""
+    if not has_short_years(table, name) or ends.min() < 10 or 1 not in np.diff(np.unique(ends)):
+        return None
+    return (
+        f"The times in {name!r}, such as {ends[0]:g}, are taken as years since time 0. If they are calendar years, "
+        "write them in full. If not, add --dates plain."
+    )
 
 
 def _unit_doubt(name: str) -> str | None:

@@ -39,7 +39,8 @@ def model_times(configured: ConfiguredModel, periods: Periods, counted: np.ndarr
     start, unit, name = configured.calendar
     times = np.array([periods.starts, periods.ends], float)
     if periods.first_day and start:
-        first_counted = periods.first_day + datetime.timedelta(periods.starts[counted.argmax()])
+        days = periods.ends if periods.sampled_at == "end" else periods.starts
+        first_counted = periods.first_day + datetime.timedelta(days[counted.argmax()])
         if start > first_counted:
             raise InputError(f"start is {start}, after the first period's {first_counted}. Cut the data with --from.")
         times = np.maximum(times + (periods.first_day - start).days, 0)

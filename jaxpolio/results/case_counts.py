@@ -1,10 +1,12 @@
 """The result of `read_cases`."""
 
 import dataclasses
+import re
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jaxpolio.data.clocks import MODEL_TIME, UNIT_COLUMN
 from jaxpolio.data.periods import Periods, whole_or_not
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
@@ -14,6 +16,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_SHOWN = 60
+
+
+def _cell_text(value: object) -> str:
+    """2.125 is written 2.1250, which cannot be read back as two thousand."""
+    text = "" if value is None else str(value)
+    return text + "0" if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text) else text
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -47,7 +55,10 @@ class Cases(Result):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         # As text, whole counts stay whole beside a missing one.
-        return {"periods": pd.DataFrame(self._rows(), dtype=object).map(lambda cell: "" if cell is None else str(cell))}
+        table = pd.DataFrame(self._rows(), dtype=object).map(_cell_text)
+        if not self._series.first_day:
+            table[UNIT_COLUMN] = self._series.unit or MODEL_TIME
+        return {"periods": table}
 
     def _figure(self) -> "Figure":
         from jaxpolio.plots.case_bars import counts_figure

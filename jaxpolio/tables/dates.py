@@ -28,6 +28,24 @@ RANGE = re.compile(
     r"(?:(?:bi-?)?w(?:eek)? ?\d\d?[ :-]+)?(\d{4}-\d\d-\d\d[^/]*?)(?:/| to | [-–] )(\d{4}-\d\d-\d\d.*)"
     r"|([^\W\d]{3,}(?: \d{4})?)(?: to | ?[-–] ?)([^\W\d]{3,} \d{4})"
 )
+NUMERIC_DATE = r"\d\d?[/.-]\d\d?[/.-]\d{4}"
+DASH = r"(?: to | ?[-–] ?)"
+# Each form of a range of days, with its first and its last day written out.
+DAY_RANGES = {
+    re.compile(rf"(\d\d?){DASH}(\d\d?) ([^\W\d]+\.?,? \d{{4}})"): (r"\1 \3", r"\2 \3"),
+    re.compile(rf"([^\W\d]+\.?) (\d\d?){DASH}(\d\d?),? (\d{{4}})"): (r"\2 \1 \4", r"\3 \1 \4"),
+    re.compile(rf"(\d\d? [^\W\d]+){DASH}(\d\d? [^\W\d]+) (\d{{4}})"): (r"\1 \3", r"\2 \3"),
+    re.compile(rf"(\d\d? [^\W\d]+ \d{{4}}){DASH}(\d\d? [^\W\d]+ \d{{4}})"): (r"\1", r"\2"),
+    re.compile(rf"({NUMERIC_DATE}){DASH}({NUMERIC_DATE})"): (r"\1", r"\2"),
+    re.compile(r"(\d{4}-\d\d-)(\d\d)/(\d\d)"): (r"\1\2", r"\1\3"),
+}
+HALF_MONTH_FORMS = (
+    re.compile(r"(?P<month>.+?)[-_ ]?h(?P<half>[12])"),
+    re.compile(r"h(?P<half>[12]) (?P<month>.+)"),
+    re.compile(r"(?P<half>[12]|first|second) half(?: of)? (?P<month>.+)"),
+    re.compile(r"(?P<month>.+?),? \(?(?P<half>[12]|first|second) half\)?"),
+)
+FIRST_HALF = 15  # days of a month
 PARTS_OF_YEAR = {"q": 3, "s": 6, "h": 6}  # in months
 
 
@@ -73,7 +91,7 @@ def parse_span(text: str, day_first: bool | None = None, week_start: int = MONDA
         if numbers := THREE_NUMBERS.fullmatch(text):
             return _date(numbers[1], numbers[2], numbers[3], day_first)
         text = text.strip().lower()
-        return _range(text) or _single(text, day_first, week_start)
+        return _range(text) or _single(text, day_first, week_start) or _days(text, day_first) or _half_month(text)
     except (ValueError, OverflowError):
         return None
 
@@ -97,6 +115,26 @@ def _range(text: str) -> Span | None:
         return None
     span = Span(first.first + skipped[0] * ONE_DAY, last.last - skipped[1] * ONE_DAY)
     return span if span.first <= span.last else None
+
+
+def _days(text: str, day_first: bool | None) -> Span | None:
+    """A range of days, such as 1-15 Jan 2023."""
+    text = ORDINAL.sub("", text)
+    for pattern, ends in DAY_RANGES.items():
+        if found := pattern.fullmatch(text):
+            first, last = (_single(found.expand(each), day_first, MONDAY) for each in ends)
+            return Span(first.first, last.last) if first and last and first.first <= last.last else None
+    return None
+
+
+def _half_month(text: str) -> Span | None:
+    """2023-01-H1, or `second half of January 2023`."""
+    found = next(filter(None, (form.fullmatch(ORDINAL.sub("", text)) for form in HALF_MONTH_FORMS)), None)
+    month = found and _single(found["month"], None, MONDAY)
+    if not found or not month or month != month_span(month.first.year, month.first.month):
+        return None
+    middle = month.first.replace(day=FIRST_HALF)
+    return Span(month.first, middle) if found["half"] in ("1", "first") else Span(middle + ONE_DAY, month.last)
 
 
 def _single(text: str, day_first: bool | None, week_start: int) -> Span | None:

@@ -104,9 +104,10 @@ def test_a_fit_to_uneven_totals_finds_the_true_rate_and_records_its_options():
     # Time 0 is the morning of 1 March, so the total at time t is that of the day before.
     data = {"date": pd.Timestamp("2022-02-28") + pd.to_timedelta(days, "D"), "total": totals}
     options = {"cumulative": True, "weeks": "CDC", "date_marks": "end", "start": "2022-03-01"}
-    fit = jp.fit(
-        CLOSED_SIR, data, free=["transmission"], likelihood="normal", set={"dispersion": 1}, starts=2, **options
-    )
+    with pytest.warns(jp.JaxpolioWarning, match="--weeks cdc has no effect"):
+        fit = jp.fit(
+            CLOSED_SIR, data, free=["transmission"], likelihood="normal", set={"dispersion": 1}, starts=2, **options
+        )
     assert fit.estimates["value"]["transmission"] == pytest.approx(0.4, rel=1e-5)
     assert fit.to_dict()["study"].items() >= (options | {"weeks": "cdc"}).items()
 

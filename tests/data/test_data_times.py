@@ -293,7 +293,8 @@ def test_a_guessed_length_gets_a_warning(tmp_path):
 )
 def test_a_name_or_an_option_settles_a_code(tmp_path, text, options, expected):
     periods = read(write(tmp_path, text), **options)
-    assert (spans(periods), periods.warnings) == (expected, [])
+    doubts = [each for each in periods.warnings if not each.startswith("--weeks mmwr has no effect")]
+    assert (spans(periods), doubts) == (expected, [])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,72 @@
+"""Readings of a compartment on dates. A lone date is then the day of a sample, and stands for no period."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxpolio.data.periods import Periods
+from jaxpolio.data.records import Records, read_records
+from jaxpolio.data.series import Series
+from jaxpolio.options.groups import Reading
+from jaxpolio.tables.dates import day_date
+from jaxpolio.tables.names import length_of, named_side, words
+
+SAMPLE_WORDS = {"sample", "samples", "sampled", "sampling", "specimen", "collected", "collection"}
+
+
+def as_samples(source: object, reading: Reading, group_by: Sequence[str], records: Records) -> Records:
+    """The `records` of a compartment, marked as samples unless something says that their dates stand for periods."""
+    column = records.columns[0]
+    if records.name is None or reading.cumulative or reading.date_marks or named_side(column):
+        return records
+    if records.times.kind == "date" and len(records.columns) == 1 and (length := length_of(column)):
+        warning = (
+            f"Each date in {column!r} stands for a {length}, so {records.name!r} is compared with the model at that "
+            f"{length}'s end. If the dates are the days of samples, name the column sample_date. If not, add "
+            "--date-marks start or end."
+        )
+        return records._replace(warnings=[*records.warnings, warning])
+    dated = records
+    if records.times.kind == "span" and not isinstance(source, str | os.PathLike) and not length_of(column):
+        # The frequency of a pandas index turns its dates into periods, unless date_marks is given.
+        dated = read_records(source, dataclasses.replace(reading, date_marks="start"), True, group_by)
+    if dated.times.kind != "date" or (_are_daily(dated.times.starts) and not words(column) & SAMPLE_WORDS):
+        return records
+    return dated._replace(sampled=True)
+
+
+def _are_daily(dates: np.ndarray) -> bool:
+    """Whether most days have a row. Such a series is read at the end of each day, as one numbered 1, 2, 3 is."""
+    days = np.unique(dates)
+    return len(days) > 1 and 2 * len(days) > days[-1] - days[0] + 1
+
+
+def sample_periods(records: Records, series: Series, values: np.ndarray) -> Periods | None:
+    """A period for each sample within the limits, which ends on the morning of its day. The first has no length."""
+    days = series.edges
+    if not len(days):
+        return None
+    counts = np.full(len(days), np.nan)
+    counts[np.searchsorted(days, series.starts[series.asked])] = values[series.rows[series.asked]]
+    ends, name = (days - days[0]).astype(float), records.name or "cases"
+    return Periods(np.append(0, ends[:-1]), ends, counts, day_date(days[0]), "day", name, [*records.warnings], "end")
+
+
+def on_periods_of(flow: Periods, samples: Periods) -> Periods:
+    """Samples from the same rows as the counts of a flow, on its periods. Anything else is returned as it is.
+
+    Where the dates start those periods, the samples are at their starts. Otherwise each is on its period's last day.
+    """
+    if not (samples.sampled_at and samples.first_day and flow.first_day):
+        return samples
+    days = samples.ends + (samples.first_day - flow.first_day).days
+    at_starts = np.isin(days, flow.starts).all()
+    if not at_starts and not np.isin(days + 1, flow.ends).all():
+        return samples
+    counts = np.full(len(flow.counts), np.nan)
+    counts[np.searchsorted(flow.ends, days, "right")] = samples.counts
+    return flow._replace(
+        counts=counts, name=samples.name, warnings=samples.warnings, sampled_at="start" if at_starts else None
+    )
