@@ -70,3 +70,10 @@ def on_periods_of(flow: Periods, samples: Periods) -> Periods:
     return flow._replace(
         counts=counts, name=samples.name, warnings=samples.warnings, sampled_at="start" if at_starts else None
     )
+
+
+def restored_samples(rows: Periods, sampled_at: str | None) -> Periods:
+    """A compartment's periods as they were fitted, from the `rows` of their table and the side that a fit saved."""
+    if sampled_at == "end":
+        return rows._replace(starts=np.append(0, rows.starts[:-1]), ends=rows.starts, sampled_at="end")
+    return rows._replace(sampled_at="start") if sampled_at == "start" else rows
