@@ -5,15 +5,16 @@ import functools
 import gc
 import sys
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
 import jaxpolio
-from jaxpolio.options.declaring import Option, Options, checked_keywords, declared
+from jaxpolio.options.declaring import Option, Options, check_same, checked_keywords, declared
 from jaxpolio.options.kinds import CAMPAIGNS, FLAG, OBSERVED, PAIRS, TRUTH
 from jaxpolio.options.own import AHEAD
+from jaxpolio.options.unused import Unused, given_names, unused_warnings
 from jaxpolio.support.documents import json_text
 from jaxpolio.support.errors import ComputationError, JaxpolioWarning
 
@@ -30,6 +31,7 @@ class Command(NamedTuple):
     flags: Collection[str] | None = None  # where only some of the options have one
     required: Collection[str] = ()
     always: Mapping[str, object] = {}  # keywords of every call
+    only_saved: Sequence[str] = ()  # options for what a Python result holds, but a command can only write to `out`
 
 
 def click_command(command: Command) -> click.Command:
@@ -63,9 +65,16 @@ def _flag(option: Option, required: bool) -> click.Option:
     if option.default not in (None, (), "") and (option.default or option.kind is not AHEAD):  # 0 is no forecast
         parts = option.default if isinstance(option.default, tuple) else [option.default]
         words += f" [default: {','.join(map(str, parts))}]"
+    # Every flag collects its values, since click would otherwise keep only the last.
+    callback = None if option.kind.repeatable else lambda _, __, values: _single_value(option, values)
     return click.Option(
-        names, metavar=option.placeholder, multiple=option.kind.repeatable, required=required, help=words
+        names, metavar=option.placeholder, multiple=True, callback=callback, required=required, help=words
     )
+
+
+def _single_value(option: Option, values: Sequence[str]) -> str | None:
+    check_same(option, values)
+    return values[0] if values else None
 
 
 def _carry_out(command: Command, /, json: bool, **given: object) -> None:
@@ -79,6 +88,9 @@ def _carry_out(command: Command, /, json: bool, **given: object) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxpolioWarning)
         result = call(**keywords, **command.always)
+    if not keywords.get("out"):
+        unsaved = Unused(command.only_saved, "the command does not print what it asks for. Add --out, to save that.")
+        result.warnings += unused_warnings([unsaved], given_names(keywords, declared(command.options)), set())
     _print(result, json)
 
 

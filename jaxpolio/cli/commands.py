@@ -19,7 +19,7 @@ from jaxpolio.options.signatures import (
 )
 
 # A report takes these keywords, so that any study can be passed on, but they get no flag.
-NOT_ON_A_PAGE = {"model", "format_version", "title", "description", "hub", "steps", "keep"}
+NOT_ON_A_PAGE = {"model", "format_version", "title", "description", "hub", "reference_date", "steps", "keep"}
 COMMANDS = (
     Command(
         "models",
@@ -43,6 +43,7 @@ COMMANDS = (
         "Run many parameter sets, and summarise their outcomes.",
         "ensemble seiv --vary all=20% --members 1000000 --plot fan.png",
         always={"keep_members": False},
+        only_saved=["keep"],
     ),
     Command(
         "analyze",

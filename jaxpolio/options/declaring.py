@@ -2,7 +2,8 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 from jaxpolio.options.kinds import Kind
@@ -58,7 +59,7 @@ class Options:
 
     def keywords(self, cls: type["Options"]) -> dict[str, object]:
         """The options of one group that are not at their defaults."""
-        changed = [name for name, each in declared(cls).items() if not _is_default(getattr(self, name), each)]
+        changed = [name for name, each in declared(cls).items() if not is_default(getattr(self, name), each)]
         return {name: getattr(self, name) for name in changed}
 
     def narrowed(self, cls: type[Group], **changes: object) -> Group:
@@ -67,7 +68,7 @@ class Options:
         return cls(**shared | changes)
 
 
-def _is_default(value: object, declaration: Option) -> bool:
+def is_default(value: object, declaration: Option) -> bool:
     return type(value) is type(declaration.default) and value == declaration.default
 
 
@@ -91,5 +92,17 @@ def checked_keywords(cls: type[Options], given: Mapping[str, object]) -> dict[st
         if keyword not in known:
             raise InputError(f"{unknown('option', name, known)} A model's values go in set={{'name': value}}.")
         if value is not None:
+            check_same(known[keyword], [value, given.get(keyword)] if name != keyword else [])
             keywords[keyword] = known[keyword].checked(value)
     return keywords
+
+
+def check_same(declaration: Option, values: Sequence[object]) -> None:
+    """Refuse an option that takes one value, and was given several that differ. None stands for one left out."""
+    given = [value for value in values if value is not None]
+    for other in given[1:]:
+        ours, theirs = declaration.checked(given[0]), declaration.checked(other)
+        if ours is not theirs and not (isinstance(ours, str | float | int | Path) and ours == theirs):
+            raise InputError(
+                f"{declaration.key} is given twice, as {given[0]!r} and {other!r}. It takes one value, so keep one."
+            )

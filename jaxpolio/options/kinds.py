@@ -52,6 +52,12 @@ def _choice(name: str, value: object, placeholder: str) -> str:
     return re.sub(r"\b +\b|_", "-", _text(name, value, placeholder).lower())
 
 
+def _choices(name: str, value: object, placeholder: str) -> str:
+    """Several of the package's own words, each once, with commas between them."""
+    words = [word for each in _listed(value) for word in _choice(name, each, placeholder).split(",")]
+    return ",".join(dict.fromkeys(word.strip() for word in words))
+
+
 def _time(name: str, value: object, placeholder: str) -> object:
     return value.isoformat()[:10] if isinstance(value, datetime.date) else _single(name, value, placeholder)
 
@@ -120,6 +126,7 @@ WHOLE = Kind(lambda name, value, _: whole(name, value, 0, 2**63 - 1))
 POSITIVE = Kind(lambda name, value, _: positive(name, value))
 TEXT = Kind(_text)
 CHOICE = Kind(_choice)
+CHOICES = Kind(_choices, repeatable=True)
 MOMENT = Kind(_time)  # a model time or a date
 PATH = Kind(_path)
 OBJECT = Kind(_object)

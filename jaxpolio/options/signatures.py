@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from jaxpolio.options.declaring import declared, group, option
 from jaxpolio.options.groups import FitResult, Output, Reading, Seeded, Setting, Threading
-from jaxpolio.options.kinds import AS_GIVEN, CHOICE, COUNT, PATH, POSITIVE, TRUTH
+from jaxpolio.options.kinds import AS_GIVEN, CHOICE, CHOICES, COUNT, PATH, POSITIVE, TRUTH
 from jaxpolio.options.own import (
     AHEAD,
     About,
@@ -61,7 +61,7 @@ class AnalyzeOptions(Analyzing, OnModel):
 @group
 class CompareOptions(Comparing, OnModel):
     scheme: str | None = option(
-        CHOICE, "A,B", "Some of the fixed-step schemes, as in euler,nsfd. Without it, all.", default=None
+        CHOICES, "A,B", "Some of the fixed-step schemes, as in euler,nsfd. Without it, all.", default=None
     )
 
 

@@ -3,13 +3,16 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
-from jaxpolio.options.declaring import Group, Options, checked_keywords, declared
+from jaxpolio.options.declaring import Group, Options, check_same, checked_keywords, declared
 from jaxpolio.options.groups import Output, Setting
-from jaxpolio.options.signatures import FitOptions, ReadCasesOptions
+from jaxpolio.options.kinds import PAIRS
+from jaxpolio.options.own import About
+from jaxpolio.options.signatures import OPTIONS, FitOptions, ReadCasesOptions
+from jaxpolio.options.unused import Unused, given_names, unused_warnings
 from jaxpolio.results.base import Result, check_out, figure_path
 from jaxpolio.support.errors import warn
 from jaxpolio.support.files import check_free
@@ -22,11 +25,14 @@ Returned = TypeVar("Returned", bound=Result)
 
 
 def verb(
-    options: Callable[Keywords, Group], saves_itself: bool = False
+    options: Callable[Keywords, Group],
+    saves_itself: bool = False,
+    unused: Callable[[Group, Any], Iterable[Unused]] | None = None,
 ) -> Callable[[Callable[[Group], Returned]], Callable[Keywords, Returned]]:
     """Turns a function of one class of options into the public call, which has that class's own signature.
 
-    So an editor, `help` and the call itself all know each option from its one declaration.
+    So an editor, `help` and the call itself all know each option from its one declaration. `unused` takes the options
+    and the result, and says which options had no effect. Those of them that were given are named in a warning.
     """
     cls = cast(type[Group], options)
 
@@ -41,6 +47,11 @@ def verb(
                 with waiting("working"):
                     result = function(given)
                 _deliver(result, output)
+                # After saving, so that whatever goes on from a saved fit does not repeat a remark on this call.
+                own = unused(given, result) if unused else ()
+                result.warnings = [*result.warnings, *_unused_warnings(given, checked, own)]
+            for message in result.warnings:
+                warn(message)
             return result
 
         document(call, cls)
@@ -57,7 +68,10 @@ def _keywords(
     names = [each.keyword for each in positional]
     if len(arguments) > len(names):
         raise TypeError(f"{name}() takes {', '.join(names)}, and all else by keyword")
-    keywords = checked_keywords(cls, {**dict(zip(names, arguments, strict=False)), **given})
+    for each, value in zip(positional, arguments, strict=False):
+        check_same(each, [value, given.get(each.keyword)])
+    named = {name: value for name, value in given.items() if value is not None or name not in names}
+    keywords = checked_keywords(cls, {**dict(zip(names, arguments, strict=False)), **named})
     if positional[0].default is dataclasses.MISSING and not {names[0], "model"} & set(keywords):
         raise TypeError(f"{name}() is missing its first argument, {names[0]}")
     return keywords
@@ -92,5 +106,27 @@ def _deliver(result: Result, output: Output) -> None:
         result.save(output.out, overwrite=output.overwrite)
     if output.plot:
         result.plot(output.plot, overwrite=output.overwrite)
-    for message in result.warnings:
-        warn(message)
+
+
+def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iterable[Unused]) -> list[str]:
+    """About the `keywords` of a call and the keys of its study. `own` are those that only the verb can judge."""
+    known, unused = declared(type(options)), list(own)
+    first = next(iter(known))
+    study_keys: Mapping[str, object] = {}
+    if isinstance(options, Setting) and (source := getattr(options, first)) is not None:
+        from jaxpolio.verbs.unused_settings import study_named, unused_settings  # late, as `layered` is
+
+        study = study_named(keywords.get("model", keywords.get(first)))
+        study_keys = study.keywords
+        unused += unused_settings(source, options, study)
+    if first != "model" and "model" in keywords:
+        unused.append(Unused([first], "model takes its place. Give only one of the two."))
+    if not any(getattr(options, name, None) for name in ("out", "plot", "hub")):
+        unused.append(Unused(["overwrite"], "no file is written. Add --out, or leave out --overwrite."))
+    empty = [name for name, value in keywords.items() if isinstance(value, str) and not value]
+    # An empty value clears a study's, and a page may well have no title.
+    empty = [name for name in empty if name not in {*study_keys, *declared(About)}]
+    unused.append(Unused(empty, "the value is empty. Give one, or leave the option out."))
+    in_force = {name: value for name, value in study_keys.items() if name not in keywords or known[name].kind is PAIRS}
+    in_study = given_names(in_force, {each.keyword: each for each in OPTIONS.values()})
+    return unused_warnings(unused, given_names(keywords, known), in_study)

@@ -3,13 +3,20 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from jaxpolio.ensembles.cluster import connected
 from jaxpolio.ensembles.members import check_paired
 from jaxpolio.ensembles.run import run_ensemble
+from jaxpolio.ensembles.unused_options import (
+    replaced_by_sampling,
+    replaced_in_scenarios,
+    unused_by_members,
+    unused_table_format,
+)
 from jaxpolio.options.signatures import EnsembleOptions, OneEnsembleOptions
+from jaxpolio.options.unused import Unused
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.storage.ensemble_records import FinishedEnsemble
@@ -21,8 +28,21 @@ from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.overloads import returning
 
 
+def varied_in(result: Ensemble | Scenarios) -> list[str]:
+    """The names of the values that differ between members."""
+    first = next(iter(result.scenarios.values())) if isinstance(result, Scenarios) else result
+    return first._record.varied
+
+
+def _unused(options: EnsembleOptions, result: Ensemble | Scenarios) -> Iterator[Unused]:
+    yield from unused_by_members(options, varied_in(result))
+    yield from unused_table_format(options)
+    yield from replaced_by_sampling(options.model, options, varied_in(result))
+    yield from replaced_in_scenarios(options)
+
+
 @returning(Ensemble, given_only=OneEnsembleOptions, otherwise=Scenarios)
-@verb(EnsembleOptions, saves_itself=True)
+@verb(EnsembleOptions, saves_itself=True, unused=_unused)
 def ensemble(options: EnsembleOptions) -> Ensemble | Scenarios:
     """Run many parameter sets, and summarise their outcomes. A fit's estimates are sampled with their correlations.
 

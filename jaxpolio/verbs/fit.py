@@ -18,6 +18,7 @@ from jaxpolio.inference.posing import posed
 from jaxpolio.inference.problems import Problem
 from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import FitOptions, MaximumOptions, OneFitOptions
+from jaxpolio.options.unused import Unused
 from jaxpolio.results.estimates import Fit
 from jaxpolio.results.fit_records import maximum_record, posterior_record, with_chance
 from jaxpolio.results.grouped_fits import Each, Fits
@@ -29,10 +30,18 @@ from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.overloads import returning_one_of
 
 MOST_STARTS, BATCH = 512, 2**22  # a batch is counted in starts × periods × free values
+STARTS_UNUSED = Unused(["starts"], "a posterior starts from its priors. For more care, give more --draws.")
+
+
+def _unused(options: FitOptions, _: object) -> list[Unused]:
+    if options.wants_posterior or options.stochastic:
+        return [STARTS_UNUSED]
+    reason = "it applies only to a posterior, and this is the maximum for the ODE. Add --posterior or --stochastic."
+    return [Unused(["stochastic"], reason, also_in_study=True)]
 
 
 @returning_one_of(Fit, MaximumOptions, Posterior, OneFitOptions, otherwise=Fits)
-@verb(FitOptions)
+@verb(FitOptions, unused=_unused)
 def fit(options: FitOptions) -> Fit | Posterior | Fits[Fit] | Fits[Posterior]:
     """Fit a model to case counts: by maximum likelihood or, with `prior` or `posterior`, by its posterior.
 

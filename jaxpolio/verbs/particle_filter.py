@@ -20,6 +20,7 @@ from jaxpolio.inference.space import keys_of, role
 from jaxpolio.options.groups import Stepping
 from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import FilterOptions
+from jaxpolio.options.unused import Unused
 from jaxpolio.results.by_stratum import cells_table
 from jaxpolio.results.filtered import Filtered
 from jaxpolio.storage.ensemble_records import Account
@@ -33,7 +34,14 @@ LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 USUAL_PARTICLES, USUAL_WORK = 50_000, 1e9  # steps of cells, past which a filter has fewer, down to 1,000
 
 
-@verb(FilterOptions)
+def _unused(options: FilterOptions, result: Filtered) -> list[Unused]:
+    calendar, end = result._problem.configured.calendar, result._problem.until
+    if options.rounds and all(calendar.time("A campaign's time", when) > end for when, _ in options.rounds):
+        return [Unused(["campaign"], "it comes after the last count. `forecast` shows what it does.")]
+    return []
+
+
+@verb(FilterOptions, unused=_unused)
 def particle_filter(options: FilterOptions) -> Filtered:
     """Set the stochastic model beside counts, at the values that it has, by a particle filter.
 

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.analysis.outcomes import own_outcome, parse_outcomes, rising_warning
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.analysis.saltelli import Block, Experiment, Findings
+from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import strata_of
 from jaxpolio.engine.advice import error_warnings, trough_warnings
@@ -19,15 +21,20 @@ from jaxpolio.engine.methods import method_of, spec_of
 from jaxpolio.engine.platforms import choose_platform, pilot_kernel, placed
 from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.troughs import lost_members
+from jaxpolio.ensembles.unused_options import replaced_by_sampling
 from jaxpolio.inference.hindsight import hindsight_warnings
+from jaxpolio.options.declaring import declared
+from jaxpolio.options.groups import Solving
 from jaxpolio.options.kinds import MOST_MEMBERS
 from jaxpolio.options.signatures import SensitivityOptions
+from jaxpolio.options.unused import Unused
 from jaxpolio.results.variance_shares import Sensitivity, SensitivityRecord
 from jaxpolio.sampling.distributions import factor_warnings, parse_vary, vary_notes
 from jaxpolio.sampling.points import Points
 from jaxpolio.sampling.sources import Sampled
 from jaxpolio.storage.ensemble_records import Seconds
 from jaxpolio.studies.accounts import account_of
+from jaxpolio.studies.configuring import late_campaign_warnings
 from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
 from jaxpolio.support.errors import ComputationError, InputError, whole
 from jaxpolio.support.stopwatch import Stopwatch
@@ -36,7 +43,18 @@ from jaxpolio.verbs.calling import verb
 MOST_CELLS = 200_000  # saved times × varied values
 
 
-@verb(SensitivityOptions)
+def _unused(options: SensitivityOptions, result: Sensitivity) -> Iterator[Unused]:
+    if result._record.outcome == "r0":
+        names = [*declared(Solving), "campaign", "campaigns", "campaign_effect"]
+        yield Unused(names, "the outcome is R0, which needs no trajectory. Name another --outcome.")
+    elif result.over_time is None and options.dt is None:  # saved times may shorten the steps of a dt
+        yield Unused(["every"], "the outcome is one number. Name a compartment as --outcome, to explain it over time.")
+    reason = "the indices are those of the ODE. `ensemble` follows whole people."
+    yield Unused(["stochastic"], reason, also_in_study=True)
+    yield from replaced_by_sampling(options.model, options, list(result.indices.index))
+
+
+@verb(SensitivityOptions, unused=_unused)
 def sensitivity(options: SensitivityOptions) -> Sensitivity:
     """Rank values by how much they matter to an outcome, or to a compartment over time, across their whole ranges.
 
@@ -71,6 +89,7 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
         + factor_warnings(source.distributions)
         + _run_warnings(experiment, merged, members, configured.timeline.stamp(times[-1]))
     )
+    warnings += time_warnings(model) if outcome == "r0" else late_campaign_warnings(configured, times[-1])
     found, sample = experiment.findings(merged), pilot_of(solver.spec.system, source.pilot())
     warnings += trough_warnings(solver.spec, lost_members(solver, sample, solver(sample, keep=True)))
     if saved := saved_fit(options.model, options):
@@ -85,6 +104,7 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     times = solver.tuning.times
     table = _indices_table(found, times if timed else times[-1:], source.names)
     notes = vary_notes(source.distributions) + ([note] if note else [])
+    notes += timing_notes(model) if outcome == "r0" else []
     if not timed and solver.spec.outcomes[0].kind == "peak_time":
         table["bound"] = np.nan
         notes.append("A peak's time can jump from one peak to another, so derivatives give no bound for it.")

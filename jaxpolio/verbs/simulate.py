@@ -24,6 +24,7 @@ from jaxpolio.engine.whole_people import check_people, member_keys, rounding_not
 from jaxpolio.inference.hindsight import REPLAY
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import SimulateOptions
+from jaxpolio.options.unused import Unused
 from jaxpolio.results.by_stratum import cells_table
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.studies.accounts import account_of
@@ -37,7 +38,15 @@ MOST_NUMBERS = 50_000_000
 NOTHING_VARIED = np.zeros((0, 1))  # the kernel's input for one member
 
 
-@verb(SimulateOptions)
+def _unused(options: SimulateOptions, _: Simulation) -> list[Unused]:
+    return (
+        []
+        if options.stochastic
+        else [Unused(["seed"], "the ODE has no randomness. Add --stochastic, or leave it out.")]
+    )
+
+
+@verb(SimulateOptions, unused=_unused)
 def simulate(options: SimulateOptions) -> Simulation:
     """Solve a model for one set of values, in float64.
 
