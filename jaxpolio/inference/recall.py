@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpolio.data.periods import Periods
+from jaxpolio.data.samples import restored_samples
 from jaxpolio.inference.likelihoods import likelihood_name
 from jaxpolio.inference.observation import Observed, observed_of
 from jaxpolio.inference.problems import Problem
@@ -27,9 +28,9 @@ def saved_data(record: FitRecord, configured: ConfiguredModel) -> tuple[tuple[Ob
     if not all(rows):
         raise InputError("The saved fit lacks its `periods`, which hold the counts. Give the case file after it.")
     data = [_periods(each, name, record.until, configured) for each, name in zip(rows, columns.values(), strict=True)]
-    return tuple(observed_of(configured.model, name, (record.joint or {}).get(name, "")) for name in columns), tuple(
-        data
-    )
+    series = tuple(observed_of(configured.model, name, (record.joint or {}).get(name, "")) for name in columns)
+    pairs = zip(series, data, strict=True)
+    return series, tuple(own if each.summed else restored_samples(own, record.sampled_at) for each, own in pairs)
 
 
 def saved_observation(record: FitRecord) -> dict[str, float]:

@@ -129,6 +129,7 @@ def _shared_record(
             PeriodRecord(row.start, row.end, row.observed, expected, [low, high], getattr(row, "series", None))
             for row, (expected, low, high) in zip(rows, bands.T, strict=True)
         ],
+        sampled_at=next((each.sampled_at for each in problem.data if each.sampled_at), None),
         study=study.with_keywords(start=start and start.isoformat(), until=problem.until, **reading).document(),
         warnings=problem.warnings + warnings,
     )

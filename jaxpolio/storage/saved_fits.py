@@ -84,6 +84,7 @@ class FitRecord:
     fixed: dict[str, float] = dataclasses.field(default_factory=dict)  # each reporting and dispersion that is not free
     starts_at_best: int | None = None
     periods: list[PeriodRecord] = dataclasses.field(default_factory=list)
+    sampled_at: str | None = None  # "start" or "end" of each period, if the compartments' counts are dated samples
     study: Document  # the model with its estimates, and how the case file was read
     posterior: NormalRecord | None = None
     central_draw: int | None = None  # the one whose values the study has
