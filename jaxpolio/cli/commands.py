@@ -25,7 +25,7 @@ COMMANDS = (
         "models",
         "describe",
         DescribeOptions,
-        "List the built-in models and studies, or describe one model.",
+        "List the built-in models and studies, or describe a model, a study or a saved fit.",
         "models seiv --plot diagram.png",
         flags=["preset", *declared(Output)],
     ),

@@ -160,6 +160,13 @@ class StudyOptions(
 
 
 @group
+class DescribedOptions(DescribeOptions, StudyOptions):
+    """`describe` shows every key of a study, although it takes few of them as keywords."""
+
+    file: "CaseFile | None" = option(PATH, "FILE", FILE_HELP, default=None)
+
+
+@group
 class ReportOptions(StudyOptions):
     study: Source = option(
         AS_GIVEN, "STUDY", "A study; or a jp.Model, a built-in name or a Python file.", kw_only=False

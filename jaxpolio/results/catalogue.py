@@ -16,6 +16,7 @@ from jaxpolio.core.values import network_of, prior_of
 from jaxpolio.options.own import About
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, show
+from jaxpolio.results.study_description import StudyDescription
 from jaxpolio.storage.study_files import built_in_studies, read_study
 from jaxpolio.support.documents import Document, plain
 from jaxpolio.support.errors import InputError, listing
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 class Catalogue(Result):
     models: dict[str, Model]
     warnings: list[str] = dataclasses.field(default_factory=list)
+    _study: StudyDescription | None = None  # what a study, a saved fit or the keywords add to the one model
 
     def _sections(self) -> list[Section]:
         if len(self.models) == 1:
@@ -35,19 +37,23 @@ class Catalogue(Result):
             heading = ": ".join(filter(None, [model.name, model.description]))
             strata = [f"Stratum {axis}: {listing(labels, 16)}." for axis, labels in model.strata.items()]
             return [
+                *(self._study.introduction() if self._study else []),
                 " ".join([f"{heading}." if strata else heading, *strata]),
-                *self._tables().values(),
+                values_table(model),
+                flows_table(model),
                 f"Presets: {', '.join(model.presets) or 'none'}.",
+                *(self._study.sections() if self._study else []),
             ]
         studies = [(name, read_study(path).options(About).title) for name, path in built_in_studies().items()]
         return [
             *self._tables().values(),
             pd.DataFrame(studies, columns=["study", "what it is"]),
-            "`jaxpolio models NAME` shows a model's values, flows and presets.",
+            "`jaxpolio models NAME` shows a model's values, flows and presets, and a study's options too.",
         ]
 
     def _document(self) -> Document:
-        return {name: _described(model) for name, model in self.models.items()}
+        study = self._study.document() if self._study else {}
+        return {name: _described(model) | study for name, model in self.models.items()}
 
     def to_dict(self) -> Document:
         return dict(plain(self._document()))
@@ -55,7 +61,9 @@ class Catalogue(Result):
     def _tables(self) -> dict[str, pd.DataFrame]:
         if len(self.models) == 1:
             (model,) = self.models.values()
-            return {"values": values_table(model), "flows": flows_table(model)}
+            return {"values": values_table(model), "flows": flows_table(model)} | (
+                self._study.tables() if self._study else {}
+            )
         rows = [(name, model.description, len(model.presets)) for name, model in self.models.items()]
         return {"models": pd.DataFrame(rows, columns=["model", "what it is", "presets"])}
 

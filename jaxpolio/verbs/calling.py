@@ -28,11 +28,13 @@ def verb(
     options: Callable[Keywords, Group],
     saves_itself: bool = False,
     unused: Callable[[Group, Any], Iterable[Unused]] | None = None,
+    from_study: type[Group] | None = None,
 ) -> Callable[[Callable[[Group], Returned]], Callable[Keywords, Returned]]:
     """Turns a function of one class of options into the public call, which has that class's own signature.
 
     So an editor, `help` and the call itself all know each option from its one declaration. `unused` takes the options
     and the result, and says which options had no effect. Those of them that were given are named in a warning.
+    `from_study` is a subclass of the options, for a verb that reads more of a study's keys than it has keywords.
     """
     cls = cast(type[Group], options)
 
@@ -41,7 +43,7 @@ def verb(
         def call(*arguments: object, **keywords: object) -> Returned:
             checked = _keywords(function.__name__, cls, arguments, keywords)
             with contextlib.nullcontext() if cls is ReadCasesOptions else on_cpu():  # that one needs no JAX
-                given = _options_of(cls, checked)
+                given = _options_of(from_study or cls, checked)
                 output = given.narrowed(Output, **{"out": None} if saves_itself else {})
                 _check_output(output, _exports_of(given))
                 with waiting("working"):

@@ -1,15 +1,25 @@
-"""`describe`, which is `models` on the command line: what is built in, or all about one model."""
+"""`describe`, which is `models` on the command line: what is built in, or all about one model or study."""
 
+from jaxpolio.inference.alignment import on_calendar
+from jaxpolio.inference.problems import read_groups, split_setting
 from jaxpolio.models.loading import BUILT_IN
-from jaxpolio.options.signatures import DescribeOptions
+from jaxpolio.options.groups import Setting
+from jaxpolio.options.own import Fitting
+from jaxpolio.options.signatures import DescribedOptions, DescribeOptions, Source, StudyOptions
 from jaxpolio.results.catalogue import Catalogue
-from jaxpolio.studies.fitted import configure
+from jaxpolio.results.study_description import StudyDescription
+from jaxpolio.storage.study_files import written_keywords
+from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.studies.fitted import configure, saved_fit
+from jaxpolio.studies.shares import all_shares, without_idle_shares
 from jaxpolio.verbs.calling import verb
 
 
-@verb(DescribeOptions)
+@verb(DescribeOptions, from_study=DescribedOptions)
 def describe(options: DescribeOptions) -> Catalogue:
     """List the built-in models and studies, or one model's values and flows.
+
+    A study adds its campaigns, scenarios and other options, and a saved fit its estimates.
 
     Returns:
         A catalogue, with `models` by name. Its plot is one model's flow diagram.
@@ -18,10 +28,21 @@ def describe(options: DescribeOptions) -> Catalogue:
         >>> jp.describe("sir").models["sir"].compartments
         ('S', 'I', 'R')
     """
-    return run_describe(options)
+    if options.model is None:
+        models = [configure(name, options).model for name in BUILT_IN]
+        return Catalogue({each.name: each for each in models})
+    whole = options.narrowed(DescribedOptions)
+    configured, saved = _configured(options.model, whole), saved_fit(options.model, options)
+    keywords = ({} if whole.file is None else {"file": whole.file}) | whole.keywords(StudyOptions)
+    study = StudyDescription(configured, written_keywords(keywords), saved.record if saved else None)
+    return Catalogue({configured.model.name: configured.model}, _study=study)
 
 
-def run_describe(options: DescribeOptions) -> Catalogue:
-    sources = list(BUILT_IN) if options.model is None else [options.model]
-    models = [configure(source, options).model for source in sources]
-    return Catalogue({each.name: each for each in models})
+def _configured(source: Source, options: DescribedOptions) -> ConfiguredModel:
+    """The model before any scenario. With a case file it has a fit's starting values, on that file's calendar."""
+    setting = without_idle_shares(source, split_setting(options)[0], all_shares(options))
+    if options.file is None:
+        return configure(source, setting)
+    model = configure(source, Setting()).model
+    _, groups = read_groups(model, options.file, options.narrowed(Fitting), options.by)
+    return on_calendar(model, setting, next(iter(groups.values()))[0])[0]
