@@ -49,7 +49,7 @@ def register(processor: machine.Processor, text: str) -> str:
     name = f"jaxpolio_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     with _registering:
         if name not in _registered:
-            _registered[name] = machine.compile_function(processor, text, [ctypes.c_void_p], "handle")
+            _registered[name] = machine.compile_permanently(processor, text, "handle", [ctypes.c_void_p])
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_registered[name].run), platform="cpu")
     return name
 

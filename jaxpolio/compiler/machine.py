@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import ctypes.util
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
@@ -15,6 +16,9 @@ from jaxpolio.compiler.graph import Unsupported
 
 if TYPE_CHECKING:
     from llvmlite.binding import ExecutionEngine, ModuleRef, TargetMachine
+
+WINDOWS = os.name == "nt"
+_serial_numbers = itertools.count()
 
 
 class Processor(NamedTuple):
@@ -130,24 +134,32 @@ def optimise(module: "ModuleRef", machine: "TargetMachine") -> None:
     tuning = llvm.create_pipeline_tuning_options(speed_level=1)
     tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, tuning)
-    builder.getModulePassManager().run(module, builder)
+    passes = builder.getModulePassManager()
+    passes.run(module, builder)
+    # llvmlite's own `close` does not free a pass manager, which holds a quarter of a megabyte.
+    llvm.ffi.lib.LLVMPY_DisposeNewModulePassManger(passes)
+    passes.detach()
 
 
 @functools.cache
 def _address(name: str) -> int:
     """Of a function of the C library. LLVM would end the process over one that it cannot find."""
-    library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
+    if WINDOWS and name == "sched_yield":
+        return _address_in(ctypes.CDLL("kernel32"), "SwitchToThread")  # the same job and the same signature
+    library = ctypes.CDLL("ucrtbase" if WINDOWS else None)
     if not hasattr(library, name) and (path := ctypes.util.find_library("m")):
         library = ctypes.CDLL(path)
+    return _address_in(library, name)
+
+
+def _address_in(library: ctypes.CDLL, name: str) -> int:
     if not hasattr(library, name):
         raise Unsupported(f"this system's C library has no {name}")
     return ctypes.cast(library[name], ctypes.c_void_p).value or 0
 
 
-def compile_function(
-    processor: Processor, text: str, argument_types: Sequence[type], name: str = "run", hasty: bool = False
-) -> Compiled:
-    """One of the module's functions, which takes arguments of these ctypes. A `hasty` one is not optimised."""
+def _prepared(processor: Processor, text: str, hasty: bool) -> "ModuleRef":
+    """The module, optimised unless it is `hasty`, with all that it needs of the C library made known to LLVM."""
     with refusals():
         module, machine = parsed(processor, text, level=0 if hasty else 2)
         if not hasty:
@@ -155,7 +167,47 @@ def compile_function(
     for needed in module.functions:
         if needed.is_declaration and not needed.name.startswith("llvm."):
             _llvm().add_symbol(needed.name, _address(needed.name))
+    return module
+
+
+def _new_engine(processor: Processor, level: int) -> "ExecutionEngine":
+    module, machine = parsed(processor, f'target triple = "{processor.triple}"', level)
     engine = _llvm().create_mcjit_compiler(module, machine)
+    engine.remove_module(module)
+    return engine
+
+
+def _load(engine: "ExecutionEngine", module: "ModuleRef", name: str, argument_types: Sequence[type]) -> Compiled:
+    """The engine keeps the machine code alone. The module and its context are far larger."""
+    engine.add_module(module)
     engine.finalize_object()
-    prototype = ctypes.CFUNCTYPE(None, *argument_types)
-    return Compiled(prototype(engine.get_function_address(name)), engine)
+    address = engine.get_function_address(name)
+    engine.remove_module(module)
+    return Compiled(ctypes.CFUNCTYPE(None, *argument_types)(address), engine)
+
+
+def compile_function(processor: Processor, text: str, argument_types: Sequence[type], hasty: bool = False) -> Compiled:
+    """The module's function `run`, which takes arguments of these ctypes. A `hasty` one is not optimised.
+
+    Its code is freed when the result is dropped.
+    """
+    module = _prepared(processor, text, hasty)
+    return _load(_new_engine(processor, level=0 if hasty else 2), module, "run", argument_types)
+
+
+@functools.cache
+def _permanent_engine(processor: Processor) -> "ExecutionEngine":
+    return _new_engine(processor, level=2)
+
+
+def compile_permanently(processor: Processor, text: str, name: str, argument_types: Sequence[type]) -> Compiled:
+    """The module's function `name`, as code that is never freed. Only one thread at a time may call this.
+
+    An engine takes far more memory than a model's code, so all such functions share one.
+    """
+    module = _prepared(processor, text, hasty=False)
+    for function in module.functions:
+        if not function.is_declaration and function.name != name:
+            function.linkage = "internal"
+    module.get_function(name).name = unique = f"{name}_{next(_serial_numbers)}"
+    return _load(_permanent_engine(processor), module, unique, argument_types)
