@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.labelled import cell_array
 from jaxpolio.core.mixing import within_strata
 from jaxpolio.core.numeric import Numbers, Scalar
@@ -235,7 +236,7 @@ def link_rate(name: str, flow: Flow, strata: Strata, dtype: np.dtype) -> Scalar:
     return jnp.broadcast_to(rate, strata.shape)
 
 
-_traced_rates = jax.jit(model_rates, static_argnums=(0, 1))
+_traced_rates = bounded_jit(2)(model_rates)
 
 
 def add(terms: Sequence[Scalar]) -> Scalar:

@@ -1,6 +1,5 @@
 """A scheme in a `lax.scan`: the solver that runs any model on any device, and is differentiable to any order."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
@@ -13,6 +12,7 @@ from jaxpolio.core.advance import Advance
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.fusion import for_xla
 from jaxpolio.core.grid import Grid
+from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.numeric import Array, Scalar
 from jaxpolio.core.schemes import ADAPTIVE, scheme_named
 from jaxpolio.core.status import lowest_of, status_of
@@ -116,7 +116,7 @@ def final_status(system: System, values: Values, carry: Carry) -> jax.Array:
     return status_of(system.initial(values), carry.state, carry.lowest)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@bounded_jit(4)
 def scan(
     system: System, scheme: str, tolerance: float, width: int, values: Values, segments: Segments
 ) -> tuple[State, jax.Array]:

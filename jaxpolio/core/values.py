@@ -11,6 +11,7 @@ from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.domains import Domain, within
 from jaxpolio.core.flows import Network, Overrides
 from jaxpolio.core.labelled import is_array
+from jaxpolio.core.meshes import vary_alike
 from jaxpolio.core.model import Model, definition_of, redefined
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.patches import FACTOR, Key, is_patch, new_patches
@@ -151,7 +152,7 @@ def checked_values(model: Model, *overrides: Overrides | None) -> dict[str, Scal
     }
     if next(iter(values.values())).dtype == np.float32 and (loss := float32_loss(model, plain)):
         warn(f"{loss} {USE_FLOAT64}")
-    return values
+    return dict(zip(values, vary_alike(list(values.values())), strict=True))
 
 
 def float32_loss(model: Model, values: dict[str, float]) -> str | None:

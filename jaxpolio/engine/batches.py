@@ -1,7 +1,6 @@
 """A function of one member's values, for many members of a model with strata. It runs as arrays, in XLA."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TypeAlias
 
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpolio.core.flows import Values
+from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.numeric import Array, Numbers
 from jaxpolio.core.system import System
 from jaxpolio.engine.kernel import OUTCOMES, KernelSpec
@@ -24,7 +24,7 @@ def on_cpu_in_float64() -> Iterator[None]:
         yield
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@bounded_jit(3)
 def _tile(
     function: MemberFunction, system: System, more: tuple[Hashable, ...], shared: Values, own: Values
 ) -> Mapping[str, jax.Array]:

@@ -1,7 +1,6 @@
 """Which members lost their infection to underflow, although it could have returned."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.grid import Grid
+from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.numeric import Array, Numbers
 from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
@@ -75,7 +75,7 @@ def _could_return(spec: KernelSpec, values: Mapping[str, Numbers], times: np.nda
     return found
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@bounded_jit(1)
 def _is_ever_lost(system: System, values: Values, times: jax.Array, paths: State) -> jax.Array:
     def lost_at(place: jax.Array) -> Array:
         return is_lost(system.network, system.rates(values, times[place]), times[place], paths, place)

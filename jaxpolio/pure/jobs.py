@@ -15,6 +15,7 @@ from jaxpolio.compiler.flatten import flatten, inputs_like
 from jaxpolio.compiler.gpu_loop import MOST_WORDS
 from jaxpolio.compiler.graph import FIXED, INSTANCE, Graph, Node, Unsupported, nodes_of, reachable
 from jaxpolio.core.flows import State, Values
+from jaxpolio.core.meshes import varying_axes
 from jaxpolio.core.model import Model
 from jaxpolio.core.patches import ALL_CELLS
 from jaxpolio.core.precision import abstract_inputs
@@ -96,8 +97,7 @@ def suits_thread(job: Job, copies: int) -> bool:
 
 def sharding_obstacle(arrays: Sequence[jax.Array]) -> str:
     """JAX would need rules for how the results are spread over the devices."""
-    varying = any(jax.typeof(array).manual_axis_type.varying for array in arrays)
-    return "the values are sharded" if varying or jax.sharding.get_abstract_mesh().explicit_axes else ""
+    return "the values are sharded" if varying_axes(arrays) or jax.sharding.get_abstract_mesh().explicit_axes else ""
 
 
 def _size_obstacle(job: Job, copies: int) -> str:

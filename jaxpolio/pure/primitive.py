@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxpolio.compiler.graph import Unsupported
 from jaxpolio.core.flows import State, Values
+from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.scan import Segments
 from jaxpolio.engine.build import replacement_note
 from jaxpolio.pure.calls import by_kernel
@@ -33,7 +34,7 @@ SOLVE = Primitive("jaxpolio_solve")
 SOLVE.multiple_results = True
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@bounded_jit(1)
 def solved(job: Job, values: Values, segments: Segments) -> tuple[State, jax.Array]:
     """What `scan` gives."""
     request = Request(job, paths=tuple(range(job.path_count)))

@@ -1,6 +1,5 @@
 """The pure solver: its input, its choice of a kernel, and its watch for an infection that was lost."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxpolio.core.flows import Overrides, State, Values
 from jaxpolio.core.grid import check_times, make_grid
+from jaxpolio.core.jit_cache import bounded_jit
+from jaxpolio.core.meshes import on_any_mesh, refuse_varying
 from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Array
 from jaxpolio.core.precision import warn_of_rounded_constants
@@ -38,6 +39,7 @@ class Solution(NamedTuple):
     status: jax.Array
 
 
+@on_any_mesh
 def solve(
     model: Model,
     parameters: Overrides | None = None,
@@ -73,7 +75,7 @@ def solve(
     return solution._replace(status=status)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@bounded_jit(1)
 def _watched(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
     """Every member pays for each look, so there are few: some saved times, and the end in each season."""
     whole_paths = tuple(map(after, system.initial(values), paths))
@@ -108,6 +110,8 @@ def integrate(
     scheme = choose("scheme", respelled(scheme or default, SCHEMES), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
+    if scheme in ADAPTIVE:
+        refuse_varying(values, f"The adaptive scheme {scheme!r}", ", or use a dt and a fixed-step scheme such as 'rk4'")
     check_scheme(network_of(model), scheme)
     times = check_times(times)
     grid = make_grid(model, times, dt)
