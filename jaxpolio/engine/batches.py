@@ -26,7 +26,11 @@ def on_cpu_in_float64() -> Iterator[None]:
 
 @bounded_jit(3)
 def _tile(
-    function: MemberFunction, system: System, more: tuple[Hashable, ...], shared: Values, own: Values
+    function: MemberFunction,
+    system: System,
+    more: tuple[Hashable, ...],
+    shared: Mapping[str, Numbers],
+    own: Mapping[str, Numbers],
 ) -> Mapping[str, jax.Array]:
     if not own:
         return jax.tree.map(lambda result: result[None], function(system, shared, *more))
