@@ -32,7 +32,8 @@ def legs_of(problem: Problem, model: Model, dt: float, first: int = 0) -> list[L
     spans: list[tuple[float, float, int | None]] = [
         (starts[each], ends[each], each) for each in range(first, len(ends))
     ]
-    if first == 0 and starts[0] > 0:
+    # A sample at time 0 comes after any campaign then, as in the ODE.
+    if first == 0 and (starts[0] > 0 or (closing and any(problem.read_at_start))):
         spans.insert(0, (0, starts[0], None))
     legs: list[Leg] = []
     for start, end, period in spans:

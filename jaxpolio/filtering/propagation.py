@@ -39,6 +39,7 @@ class Sight(NamedTuple):
     likelihood: str
     reporting: tuple[str, ...]  # the name of each series' own
     dispersion: tuple[str, ...]
+    read_at_start: tuple[bool, ...]  # of the leg, and not at its end
 
     @property
     def counts(self) -> list[str]:
@@ -66,8 +67,12 @@ def _program(spec: KernelSpec, sight: Sight, native: bool) -> Program[Stochastic
         def each_series(names: Sequence[str]) -> jax.Array:
             return jnp.stack([values[name] for name in names])
 
-        saved = jnp.concatenate([each.ravel() for each in saved_values(spec, carry.tally)])
-        happened = jnp.stack([add([saved[rows.index(term)] for term in each.terms]) for each in sight.series])
+        def saved_in(moment: StochasticCarry) -> jax.Array:
+            return jnp.concatenate([each.ravel() for each in saved_values(spec, moment.tally)])
+
+        saved = {early: saved_in(start(values) if early else carry) for early in sorted(set(sight.read_at_start))}
+        pairs = zip(sight.series, sight.read_at_start, strict=True)
+        happened = jnp.stack([add([saved[early][rows.index(term)] for term in each.terms]) for each, early in pairs])
         counts, expected = each_series(sight.counts), happened * each_series(sight.reporting)
         terms = LIKELIHOODS[sight.likelihood].relative(counts, expected, each_series(sight.dispersion))
         log_weight = jnp.where(counts == counts, terms, 0).sum()
@@ -94,9 +99,8 @@ class Propagator:
 
     def __init__(self, problem: Problem, model: Model, free: Sequence[str]) -> None:
         space, system = problem.space, system_of(model)
-        sight = Sight(
-            problem.series, problem.likelihood, *(tuple(space.of_series(kind)) for kind in ("reporting", "dispersion"))
-        )
+        reporting, dispersion = (tuple(space.of_series(kind)) for kind in ("reporting", "dispersion"))
+        sight = Sight(problem.series, problem.likelihood, reporting, dispersion, problem.read_at_start)
         self._values, self._sight = values_of(model) | space.fixed, sight
         varied = (*free, *_cell_names(system.network.cells), KEY)
         names = tuple(dict.fromkeys([*self._values, OPENS, *sight.counts, *varied]))

@@ -17,7 +17,7 @@ MOST_SERIES = 20
 class Observed(NamedTuple):
     name: str
     terms: tuple[str, ...]
-    summed: bool  # over each period, as flows are. Compartments are read at its end.
+    summed: bool  # over each period, as flows are. Compartments are read at its end, or on a sample's day.
     joint: str = ""  # for one label's series, the name with its stratum, such as infection@place
 
     @property

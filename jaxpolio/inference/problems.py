@@ -13,6 +13,7 @@ from jaxpolio.core.values import levels_of, own_name, strata_of
 from jaxpolio.data.cases import read_periods
 from jaxpolio.data.joint_counts import read_jointly
 from jaxpolio.data.periods import Periods
+from jaxpolio.data.samples import on_periods_of
 from jaxpolio.inference.alignment import model_times, on_calendar
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.matching import rows_for
@@ -70,7 +71,13 @@ class Problem(NamedTuple):
 
         No edge lies inside a period of a flow, since the kernel sums flows from one edge to the next.
         """
-        return np.array([np.searchsorted(self.edges, self.times)] * len(self.series))
+        starts, ends = np.searchsorted(self.edges, self.times)
+        return np.array([(starts, starts if early else ends) for early in self.read_at_start])
+
+    @property
+    def read_at_start(self) -> tuple[bool, ...]:
+        """For each series: whether it is of samples on the dates that start the periods of a flow."""
+        return tuple(each.sampled_at == "start" for each in self.data)
 
     @property
     def warnings(self) -> list[str]:
@@ -132,6 +139,8 @@ def read_groups(
     groups = {
         name: tuple(each[name] for each in columns) for name in columns[0] if all(name in each for each in columns)
     }
+    if (flow := next((place for place, each in enumerate(found) if each.summed), None)) is not None:
+        groups = {name: tuple(on_periods_of(data[flow], each) for each in data) for name, data in groups.items()}
     for first, *others in groups.values():
         for other in others:
             if other.key != first.key:
@@ -148,13 +157,14 @@ def _read_series(
     """One series, or one for each label that has counts."""
     strata = strata_of(model)
     axes = strata.cells(observed.terms[0]).split
+    samples = not observed.summed
     if not axes:
-        return {observed: read_periods(file, rows_for(strata, observed, file, reading, by), by)}
+        return {observed: read_periods(file, rows_for(strata, observed, file, reading, by), by, samples)}
     if by:
         raise InputError(
             f"{observed.name} fits the labels together, and --by each group alone. Choose one with --where."
         )
-    counts = read_jointly(file, reading, strata, axes)
+    counts = read_jointly(file, reading, strata, axes, samples)
     return {each: {"": counts[labels]} for labels, each in by_label(model, observed).items() if labels in counts}
 
 

@@ -18,6 +18,13 @@ def is_dated(rows: pd.DataFrame) -> bool:
     return isinstance(rows["end"].iloc[0], str)
 
 
+def are_samples(rows: pd.DataFrame) -> bool:
+    """Whether the rows are single days with gaps between them, which periods never have."""
+    if not is_dated(rows) or "start" not in rows or (rows["start"] != rows["end"]).any():
+        return False
+    return bool((np.diff(np.array(list(rows["end"]), "datetime64[D]")) > np.timedelta64(1, "D")).any())
+
+
 def places(rows: pd.DataFrame) -> np.ndarray:
     """Where each period is drawn: at its middle date, or at its plain time."""
     if not is_dated(rows):
@@ -37,12 +44,11 @@ def label_periods(axes: Axes, panel: Panel, time: str, most_ticks: int) -> None:
     heading, counted, rows = panel
     if is_dated(rows):
         tick_dates(axes, most_ticks)
-    label(
-        axes,
-        "Middle of each period" if is_dated(rows) else time,
-        f"{counted[:1].upper()}{counted[1:40]} per period",
-        heading,
-    )
+    quantity = f"{counted[:1].upper()}{counted[1:40]}"
+    if are_samples(rows):
+        label(axes, "Day of each sample", quantity, heading)
+    else:
+        label(axes, "Middle of each period" if is_dated(rows) else time, f"{quantity} per period", heading)
 
 
 def label_ends(axes: Axes, rows: pd.DataFrame, time: str, quantity: str, heading: str) -> None:
