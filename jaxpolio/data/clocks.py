@@ -9,6 +9,7 @@ from jaxpolio.data.halves import names_halves
 from jaxpolio.data.reading import stated_week_start
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
+from jaxpolio.tables.cells import folded
 from jaxpolio.tables.dates import DAYS, INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
 from jaxpolio.tables.names import only_tells_time, side_of, unit_of, week_start_of, words
 from jaxpolio.tables.numbers import is_number, plain_number
@@ -68,8 +69,10 @@ def is_numbered(table: Table, name: str, dates: str | None) -> bool:
 
 def stated_unit(table: Table) -> str | None:
     """The unit of plain times that a column named `unit` gives, as in the file of `data --out`."""
-    units = table.distinct(UNIT_COLUMN).values if table.columns.count(UNIT_COLUMN) == 1 else []
-    unit = units[0].lower().removesuffix("s") if len(units) == 1 else None
+    names = [name for name in table.columns if folded(name) == UNIT_COLUMN]
+    cells = table.distinct(names[0]).values if len(names) == 1 else []
+    units = {cell.lower().removesuffix(".").removesuffix("s") for cell in cells}
+    unit = units.pop() if len(units) == 1 else None
     return unit if unit in (*DAYS, MODEL_TIME) else None
 
 

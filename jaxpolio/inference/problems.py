@@ -216,6 +216,8 @@ def split_setting(setting: Setting) -> tuple[Setting, dict[str, object]]:
 
 def check_counts(problem: Problem) -> None:
     """Refuse a count that no values of the model could give."""
+    if problem.data[0].sampled_at and problem.until == 0:
+        raise InputError("The only sample is at time 0. Give later samples, or an earlier --start.")
     first_end = problem.times[1, 0]
     for observed, periods in zip(problem.series, problem.data, strict=True):
         if observed.summed and first_end == 0 and periods.counts[0] > 0:
