@@ -19,7 +19,13 @@ SAMPLE_WORDS = {"sample", "samples", "sampled", "sampling", "specimen", "collect
 def as_samples(source: object, reading: Reading, group_by: Sequence[str], records: Records) -> Records:
     """The `records` of a compartment, marked as samples unless something says that their dates stand for periods."""
     column = records.columns[0]
-    if records.name is None or reading.cumulative or reading.date_marks or named_side(column):
+    if reading.cumulative:
+        warning = (
+            f"With --cumulative, the rises of {records.name!r} are compared with the level of a compartment. To "
+            "compare the totals themselves, leave it out. To fit the rises, observe a flow."
+        )
+        return records._replace(warnings=[*records.warnings, warning])
+    if records.name is None or reading.date_marks or named_side(column):
         return records
     if records.times.kind == "date" and len(records.columns) == 1 and (length := length_of(column)):
         warning = (

@@ -84,6 +84,17 @@ def test_a_date_that_stands_for_a_week_gets_a_warning():
         jp.fit(GROWTH, {"week": dates([0, 7, 14]), "value": size([7, 14, 21]).round()}, observe="I", **MAXIMUM)
 
 
+def test_rises_beside_the_level_of_a_compartment_get_a_warning():
+    with pytest.warns(jp.JaxpolioWarning) as caught:
+        jp.fit(GROWTH, samples([0, 7, 14, 21]), observe="I", cumulative=True, **MAXIMUM)
+    assert "To fit the rises, observe a flow" in str(caught[0].message)
+
+
+def test_one_sample_at_time_0_is_refused():
+    with pytest.raises(jp.InputError, match="only sample is at time 0"):
+        jp.fit(GROWTH, samples([0]), observe="I", **MAXIMUM)
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_beside_a_sample_a_flow_is_summed_over_its_week(order):
     table = side_by_side([0, 7, 14])
