@@ -1,6 +1,9 @@
 """One trial call of a flows function, to learn its network and to find mistakes before any run."""
 
 import dataclasses
+import inspect
+import numbers
+import re
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -10,12 +13,33 @@ from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.flows import Flow, FlowsFunction, Infection, Link, Network, Share, Values, call_flows, link_rate
 from jaxpolio.core.mixing import knowing_matrices
 from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.strata import Strata
 from jaxpolio.core.transport import Movement, Transport, transport_of
 from jaxpolio.support.errors import InputError, listing, unknown
 
 MOST_FLOWS = 2000
 Shapes = Mapping[str, tuple[int, ...]]  # of the parameters
+EXAMPLE = "{'recovery': jp.Flow('I', 'R', p.recovery)}"
+AS_FLOWS = (
+    "The flows function returns derivatives, such as dS/dt, but a model is written as flows. Return a dict with one "
+    "for each term that moves people, with its rate per capita of the source. The term -recovery * I in dI/dt, with "
+    f"+recovery * I in dR/dt, is {EXAMPLE}. The term -beta * S * I is jp.Infection('S', 'I', p.beta * y.I)."
+)
+SCHEDULE_IN_FLOWS = "A schedule is a parameter's value: put it in the model's `parameters`, and use it as p.NAME."
+# Words in the error of Python or JAX, each with the mistake that usually causes it.
+HINTS = {
+    r"\bxor\b|for \^": "In Python a power is **, and not ^.",
+    "'Schedule'": SCHEDULE_IN_FLOWS,
+    r"__init__\(\) (missing|takes|got)": (
+        "Write jp.Flow(source, target, rate), with None as the target of a death, or jp.Inflow(target, rate)."
+    ),
+    "'str'|scalar index|multiply sequence|'Names'": (
+        "Take each compartment and parameter by its name, as in y.S and p.recovery. Unpacking y or p, or looping over "
+        "it, gives only the names."
+    ),
+    "Tracer' object is not callable": "A product needs its *. A parameter is a number, even if it has a schedule.",
+}
 
 
 def trace_network(
@@ -34,11 +58,7 @@ def trace_network(
         ordered = {name: parameters[name] for name in shapes}
         with knowing_matrices(ordered, {name: each.axes[0] or 0 for name, each in arrays.items() if each.is_matrix}):
             result = call_flows(flows, strata, time, dict.fromkeys(compartments, cells), ordered)
-        if not isinstance(result, Mapping) or not 0 < len(result) <= MOST_FLOWS:
-            raise InputError(
-                f"The flows function returned {type(result).__name__} {str(result)[:40]}. Return a dict of 1 to "
-                f"{MOST_FLOWS} named flows, such as {{'recovery': jp.Flow('I', 'R', p.recovery)}}."
-            )
+        _check_result(result)
         for name, flow in result.items():
             if isinstance(flow, Movement):
                 transports.append(transport_of(name, flow, strata, compartments))
@@ -49,6 +69,7 @@ def trace_network(
     def like(shape: tuple[int, ...]) -> np.ndarray | float:
         return np.broadcast_to(1.0, shape) if shape else 1.0
 
+    _check_arguments(flows)
     try:
         jax.eval_shape(probe, 1.0, like(strata.shape), {name: like(shape) for name, shape in shapes.items()})
     except jax.errors.TracerBoolConversionError as error:
@@ -61,12 +82,12 @@ def trace_network(
             f"The flows function passes a traced value to `math`, NumPy or float(){_line(error, flows)}. "
             "Use jax.numpy in their place, such as jnp.exp."
         ) from error
-    except (TypeError, ValueError) as error:
-        if (
-            not strata
-            or isinstance(error, InputError)
-            or not any(word in str(error) for word in ("shape", "dimension"))
-        ):
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError) as error:
+        if hint := _hint(error, flows):
+            raise InputError(f"The flows function fails{_line(error, flows)}. {hint}") from error
+        if not strata or not any(word in str(error) for word in ("shape", "dimension")):
             raise
         known = listing(f"{name} has {shape}" for name, shape in shapes.items() if shape) or "no parameter is an array"
         raise InputError(
@@ -76,6 +97,58 @@ def trace_network(
     carriers = tuple(compartments.index(name) for name in infected)
     network = Network(flows, tuple(compartments), tuple(links), carriers, strata=strata, transports=tuple(transports))
     return dataclasses.replace(network, shares=_shares(shares, links))
+
+
+def _argument_names(flows: FlowsFunction) -> list[str]:
+    code = getattr(flows, "__code__", None)
+    return list(code.co_varnames[: code.co_argcount]) if code else []
+
+
+def _check_arguments(flows: FlowsFunction) -> None:
+    if not callable(flows):
+        raise InputError(f"flows is a {type(flows).__name__}. Give a function of (t, y, p) that returns {EXAMPLE}.")
+    try:
+        inspect.signature(flows).bind("t", "y", "p")
+    except TypeError as error:
+        raise InputError(
+            f"The flows function takes {inspect.signature(flows)}. It must take (t, y, p): the time, the compartments "
+            "as in y.S, and the parameters as in p.recovery."
+        ) from error
+    except ValueError:  # it has no signature to check
+        return
+
+
+def _hint(error: Exception, flows: FlowsFunction) -> str:
+    """The remedy for an error in the flows function, if it is one of the usual mistakes."""
+    names = _argument_names(flows)
+    if {"t", "time"} & set(names[1:3]):
+        return f"It takes ({', '.join(names)}), but the time comes first. Write (t, y, p)."
+    return next((hint for words, hint in HINTS.items() if re.search(words, str(error))), "")
+
+
+def _is_numeric(value: object) -> bool:
+    return isinstance(value, numbers.Number | np.ndarray | jax.Array)
+
+
+def _described(value: object) -> str:
+    """Without the names of JAX's tracers, which stand in for numbers here."""
+    if _is_numeric(value):
+        return "an array" if np.ndim(value) else "a number"  # type: ignore[arg-type]
+    return "None" if value is None else repr(value) if isinstance(value, str) else f"a {type(value).__name__}"
+
+
+def _check_result(result: object) -> None:
+    if isinstance(result, Mapping):
+        items = list(result.values())
+    else:
+        items = list(result) if isinstance(result, list | tuple) else [result]
+    if items and all(map(_is_numeric, items)):
+        raise InputError(AS_FLOWS)
+    if not isinstance(result, Mapping) or not 0 < len(result) <= MOST_FLOWS:
+        found = f"{len(result):,} flows" if isinstance(result, Mapping) else _described(result)
+        raise InputError(
+            f"The flows function returned {found}. Return a dict of 1 to {MOST_FLOWS} named flows, such as {EXAMPLE}."
+        )
 
 
 def _shares(named: Mapping[str, tuple[str, ...]], links: Sequence[Link]) -> tuple[tuple[int, tuple[int, ...]], ...]:
@@ -108,7 +181,12 @@ def _line(error: Exception, flows: FlowsFunction) -> str:
 
 def _link(name: str, flow: object, strata: Strata, compartments: Sequence[str], infected: Sequence[str]) -> Link:
     if not isinstance(flow, Flow):
-        raise InputError(f"Flow {name!r} is a {type(flow).__name__}. Make it a jp.Flow, jp.Infection or jp.Inflow.")
+        raise InputError(f"Flow {name!r} is {_described(flow)}. Make it a jp.Flow, jp.Infection or jp.Inflow.")
+    if _is_numeric(flow.source) or _is_numeric(flow.target):
+        raise InputError(
+            f"An end of flow {name!r} is a number. Give the compartments' names in quotes, and then the rate, as in "
+            "jp.Flow('I', 'R', p.recovery)."
+        )
     source, target = (strata.cut(end)[0] if isinstance(end, str) else end for end in (flow.source, flow.target))
     for end in (source, target):
         if end is not None and (not isinstance(end, str) or end not in compartments):
@@ -123,8 +201,10 @@ def _link(name: str, flow: object, strata: Strata, compartments: Sequence[str], 
     if source == target:
         raise InputError(f"Flow {name!r} goes from {flow.source} to {flow.target}. Give it two different ends.")
     many = isinstance(flow.rate, list | tuple) or getattr(flow.rate, "shape", ()) != ()
-    if flow.rate is None or isinstance(flow.rate, str) or (many and not strata):
-        raise InputError(f"Flow {name!r} has the rate {flow.rate!r}. Give one number, such as p.recovery.")
+    if isinstance(flow.rate, Schedule):
+        raise InputError(f"The rate of flow {name!r} is {flow.rate}. {SCHEDULE_IN_FLOWS}")
+    if flow.rate is None or isinstance(flow.rate, str) or callable(flow.rate) or (many and not strata):
+        raise InputError(f"The rate of flow {name!r} is {_described(flow.rate)}. Give one number, such as p.recovery.")
     if strata:
         link_rate(name, flow, strata, np.dtype(np.float32))
     if isinstance(flow, Infection) and infected and target not in infected:
