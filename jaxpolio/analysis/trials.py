@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.analysis.equilibria import Equilibrium, find_equilibria, without_nearest
-from jaxpolio.analysis.field import field_of, state_values
+from jaxpolio.analysis.field import field_of, state_values, totals_of
+from jaxpolio.analysis.invariant_region import Bound, invariant_region
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.core.flows import Values, unflattened
@@ -24,9 +25,12 @@ from jaxpolio.engine.checks import reference_paths
 from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.engine.kernel import STATUS
 from jaxpolio.engine.methods import Method, fixed_values, spec_of
+from jaxpolio.engine.sizing import uses_time
 from jaxpolio.engine.steps import relative_gap
 
 LEAST_SHOWN, LEAST_RUN, MOST_RUN = 20, 20_000, 5_000_000  # steps
+CLOSE = 1e-5  # relative: to a bound, for a total that passes it, and to an equilibrium, for a state that has reached it
+LEEWAY = 2  # the most that a total with no invariant region may be, as a multiple of the reference solution's
 
 
 class Reference(NamedTuple):
@@ -35,15 +39,15 @@ class Reference(NamedTuple):
     times: np.ndarray
     states: np.ndarray  # [time, compartment]
     target: Equilibrium | None  # which it approaches
-    bound: float  # on the total of all compartments
+    bounds: list[Bound]  # the invariant region
 
 
 class Trial(NamedTuple):
     scheme: str
     step: float
     positive: bool
-    bounded: bool
-    converged: bool | None  # None where there is no equilibrium to approach
+    bounded: bool  # whether it stays in the invariant region
+    converged: bool | None  # whether it ends at the reference's equilibrium; None where there is none
     error: float
     spectral_radius: float
     largest_total: float
@@ -54,15 +58,37 @@ class Trial(NamedTuple):
 
 def reference_of(model: Model, span: float, lengths: Sequence[float]) -> Reference:
     stable = _attractors(model)
-    # Long enough for the slowest mode to shrink by e^30.
-    horizon = max([span, *(-30 / each.eigenvalues[0].real for each in stable if each.eigenvalues.size)])
+    # Long enough for the slowest mode to shrink by e^30, after the last campaign.
+    last = max(definition_of(model).campaign_times, default=0)
+    horizon = max([span, *(last - 30 / each.eigenvalues[0].real for each in stable if each.eigenvalues.size)])
     shown = [_shown_times(span, length) for length in lengths]
     dense, beyond = np.linspace(0, span, 401), span * np.geomspace(1, horizon / span, 200)
     times = np.unique(np.concatenate([*shown, dense, beyond]))
     states = reference_paths(model, (), np.zeros((0, 1)), times, _every_cell(model))[..., 0]
     target = next((each for each in stable if _reached(states[-1], each.state)), None)
-    bound = float(max(np.nanmax(states.sum(axis=1)), target.state.sum() if target else 0))
-    return Reference(span, horizon, times, states, target, bound)
+    path = np.vstack([states, target.state]) if target else states
+    # A trial runs for twice as long as the reference.
+    return Reference(span, horizon, times, states, target, invariant_region(model, path, 2 * times[-1]))
+
+
+def largest_totals(model: Model, states: np.ndarray, bounds: Sequence[Bound]) -> np.ndarray:
+    """Each population's largest total in these states [time, cell]. It is infinite if some have no value."""
+    totals = np.nan_to_num(totals_of(network_of(model), np.abs(states)), nan=np.inf, posinf=np.inf)
+    return np.array([totals[:, bound.compartments].sum(axis=1).max() for bound in bounds])
+
+
+def limits_of(model: Model, reference: Reference) -> np.ndarray:
+    """For each population, its bound or, where it has none, LEEWAY times the reference solution's largest total."""
+    totals = np.array([bound.total for bound in reference.bounds])
+    return np.where(np.isfinite(totals), totals, LEEWAY * largest_totals(model, reference.states, reference.bounds))
+
+
+def _is_bounded(model: Model, times: np.ndarray, states: np.ndarray, reference: Reference) -> bool:
+    """A total with no invariant region may keep growing, so it is judged only as far as the reference runs."""
+    beside_reference = states if reference.target else states[times <= reference.times[-1] * (1 + 1e-12)]
+    overall, beside = (largest_totals(model, each, reference.bounds) for each in (states, beside_reference))
+    largest = np.where([np.isfinite(bound.total) for bound in reference.bounds], overall, beside)
+    return bool(np.isfinite(overall).all() and (largest <= limits_of(model, reference) * (1 + CLOSE)).all())
 
 
 def trials_of(model: Model, scheme: str, lengths: list[float], reference: Reference) -> list[Trial]:
@@ -85,7 +111,7 @@ def _trial(model: Model, scheme: str, length: float, radius: float, reference: R
         scheme=scheme,
         step=length,
         positive=sound,
-        bounded=largest <= reference.bound * (1 + 1e-5),
+        bounded=_is_bounded(model, saved, states, reference),
         converged=converged,
         error=relative_gap(at_shown, reference.states[np.searchsorted(reference.times, shown)]),
         spectral_radius=radius,
@@ -107,14 +133,14 @@ def _shown_times(span: float, length: float) -> np.ndarray:
 
 def _attractors(model: Model) -> list[Equilibrium]:
     """A model that changes in time has none."""
-    if definition_of(model).timed:
+    if definition_of(model).timed or uses_time(system_of(model)):
         return []
     state = invasion(model)["state"][0] if has_r0(model) else np.full(network_of(model).cells, np.nan)
     return [each for each in find_equilibria(field_of(model, by_cell=True), state) if each.stable]
 
 
 def _reached(state: np.ndarray, target: np.ndarray) -> bool:
-    return bool(np.allclose(state, target, rtol=1e-5, atol=1e-8 * (target.sum() or 1)))
+    return bool(np.allclose(state, target, rtol=CLOSE, atol=1e-8 * (target.sum() or 1)))
 
 
 def _run(model: Model, scheme: str, length: float, times: np.ndarray) -> tuple[np.ndarray, bool]:

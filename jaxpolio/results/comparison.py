@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.invariant_region import Bound
+from jaxpolio.analysis.trials import CLOSE, LEEWAY
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, show
 from jaxpolio.studies.configuring import ConfiguredModel
@@ -22,7 +24,8 @@ class Comparison(Result):
     runs: pd.DataFrame
     warnings: list[str]
     _target: np.ndarray | None
-    _bound: float
+    _bound: float  # on the total of all compartments
+    _region: list[Bound]
     _curves: dict[str, dict[str, pd.Series]]
     _reference: pd.Series
     _configured: ConfiguredModel
@@ -31,12 +34,19 @@ class Comparison(Result):
         target = "no equilibrium" if self._target is None else f"({', '.join(map(show, self._target.tolist()))})"
         table = self.runs.assign(**{name: self.runs[name].map(_rounded) for name in ("error", "largest_total")})
         return [
-            f"{self._configured.title}. The reference solution approaches {target}, and its total never passes "
-            f"{show(self._bound)}.",
+            f"{self._configured.title}. The reference solution approaches {target}.",
             table,
+            f"A run is bounded if {' and '.join(map(self._bound_text, self._region))}. It has converged if, run on "
+            f"until the reference has settled, it ends within {CLOSE:.3%} of that equilibrium.",
             "The error is the largest difference from diffrax, relative to each compartment's largest value. "
             "A spectral radius below 1 means that the scheme's step draws nearby states to the equilibrium.",
         ]
+
+    def _bound_text(self, bound: Bound) -> str:
+        total = " + ".join(self._configured.model.compartments[index] for index in bound.compartments)
+        if np.isfinite(bound.total):
+            return f"it stays in the invariant region {total} ≤ {show(bound.total)}"
+        return f"{total}, which has no invariant region, stays below {LEEWAY} times the reference's largest"
 
     def _document(self) -> Document:
         return {

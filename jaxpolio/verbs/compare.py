@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.field import totals_of
-from jaxpolio.analysis.trials import MOST_RUN, Reference, Trial, reference_of, trials_of
+from jaxpolio.analysis.trials import MOST_RUN, Reference, Trial, limits_of, reference_of, trials_of
 from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.schemes import FIXED
 from jaxpolio.core.values import network_of, system_of
 from jaxpolio.engine.sizing import FEW_CELLS
 from jaxpolio.options.signatures import CompareOptions
 from jaxpolio.results.comparison import Comparison
+from jaxpolio.studies.configuring import late_campaign_warnings
 from jaxpolio.studies.fitted import configure
 from jaxpolio.support.errors import InputError, choose, positive
 from jaxpolio.verbs.calling import verb
@@ -27,7 +28,8 @@ def compare(options: CompareOptions) -> Comparison:
     """Run each fixed-step scheme at each step length, beside a reference solution from diffrax.
 
     Returns:
-        The `runs`: for each scheme and step, its error, and whether it stays positive and bounded and converges.
+        The `runs`: for each scheme and step, its error, and whether it stays `positive`, stays `bounded` by the
+        model's invariant region, and has `converged` to the equilibrium that the reference solution approaches.
 
     Example:
         >>> runs = jp.compare("seiv", scheme="euler,nsfd", steps=[10]).runs
@@ -53,9 +55,12 @@ def compare(options: CompareOptions) -> Comparison:
         )
     return Comparison(
         runs=pd.DataFrame([[getattr(trial, name) for name in COLUMNS] for trial in trials], columns=COLUMNS),
-        warnings=model_warnings(system_of(model)) + _warnings(trials, reference),
+        warnings=model_warnings(system_of(model))
+        + _warnings(trials, reference)
+        + late_campaign_warnings(configured, span),
         _target=totals(reference.target.state) if reference.target else None,
-        _bound=reference.bound,
+        _bound=float(limits_of(model, reference).sum()),
+        _region=reference.bounds,
         _curves=curves,
         _reference=pd.Series(totals(reference.states)[:, drawn], reference.times, name=model.compartments[drawn]),
         _configured=configured,
