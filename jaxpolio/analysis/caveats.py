@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis.equilibria import MOST_EQUILIBRIA, Equilibrium
+from jaxpolio.analysis.causes import has_died_out
+from jaxpolio.analysis.equilibria import MOST_EQUILIBRIA, Equilibrium, resident_can_invade
 from jaxpolio.analysis.field import Field
 from jaxpolio.analysis.invasion import seeding_flows
-from jaxpolio.analysis.timing import has_seasons
+from jaxpolio.analysis.timing import has_seasons, held_time, is_forced
 from jaxpolio.analysis.timing import has_trend as has_trend
 from jaxpolio.analysis.totals import conserved, flowing_links, population_sizes, sample_fluxes
 from jaxpolio.core.flows import Link, Network
@@ -28,10 +29,6 @@ class _Seeding(NamedTuple):
     flows: list[str]
     dropped: float
     arrivals: float
-
-
-def _has_died_out(field: Field, state: np.ndarray) -> bool:
-    return not np.isfinite(state).all() or state.sum() < 1e-9 * field.initial.sum()
 
 
 def _is_repeated(found: dict[str, np.ndarray]) -> bool:
@@ -51,7 +48,7 @@ def _has_one_virus(network: Network, seeds: list[Link]) -> bool:
 def _heavy_seeding(field: Field, state: np.ndarray) -> _Seeding | None:
     """Switching off a few importations changes nothing. Switching off the doses of a live vaccine does."""
     network = field.network
-    if _has_died_out(field, state):
+    if has_died_out(field, state):
         state = np.where(field.invaders, 0, field.initial)
     seeding = seeding_flows(field, state)
     seeds = [link for link in network.links if link.name in seeding and not link.infection]
@@ -63,13 +60,6 @@ def _heavy_seeding(field: Field, state: np.ndarray) -> _Seeding | None:
     if dropped > 0.01 * (arrivals or 0.01 * state.sum()):
         return _Seeding(list(dict.fromkeys(link.name for link in seeds)), dropped, arrivals)
     return None
-
-
-def resident_can_invade(field: Field, state: np.ndarray) -> bool:
-    """Whether a live vaccine's virus is absent from the disease-free state, but would spread by itself."""
-    absent = [index for index in field.network.residents if state[index] == 0]
-    growth = np.nan_to_num(field(state[None])["jacobian"][0][np.ix_(absent, absent)])
-    return bool(absent) and bool(np.linalg.eigvals(growth).real.max() > 0)
 
 
 def _conserves_totals(field: Field, state: np.ndarray) -> bool:
@@ -87,8 +77,6 @@ def _exhaustible(field: Field, state: np.ndarray) -> list[int]:
 
 
 RULE = "the spectral radius of the next-generation matrix at the disease-free state"
-NEVER_SETTLES = "R0 is undefined: without infection the population never settles, or dies out. Check births and deaths."
-NEVER_ENDS = "R0 is undefined: some infections never end. Give each infected compartment a way out."
 KINK = "R0 is a repeated eigenvalue, so it has a kink here. Each derivative is a mean of the slopes that meet."
 HELD = (
     "Without infection some groups would empty in the long run, as with ageing and no births. So R0 is that of the "
@@ -104,6 +92,11 @@ CONSERVED = (
 NO_THRESHOLD = (
     "R0 at the seasons' mean does not say whether the infection can invade. The periodic R0 does, and `analyze` "
     "gives it."
+)
+MISLEADS = "so equilibria with the rates held still say nothing of the long run. Simulate many periods to see it."
+NO_PERSISTENCE_SEARCH = (
+    "A model whose rates keep changing has no endemic equilibrium, so `persists` and `folds` were not sought. An "
+    "established infection may outlast the threshold: simulate one to see."
 )
 CONTINUUM = "There are too many equilibria to list, so they probably form a continuum."
 NONE_ENDEMIC = (
@@ -159,18 +152,29 @@ def _burn_out_text(network: Network, exhaustible: list[int]) -> str:
     return f"R0 is above 1, but nothing refills {_named(network, exhaustible)}, so an outbreak can burn out."
 
 
-def persistence_text(seeding: list[str]) -> str:
+def persistence_text(model: Model, seeding: list[str], is_stable: bool) -> str:
+    """For endemic equilibria where R0 is below 1. `is_stable` says whether one of them is."""
     if seeding:
         return f"R0 is below 1, and some infection remains because it keeps being seeded ({listing(seeding)})."
+    if not is_stable:
+        return (
+            "R0 is below 1, so a few cases die out, and no endemic equilibrium is stable. No cycle was sought: "
+            "simulate an established infection to see where it goes."
+        )
+    if is_forced(model):
+        return (
+            f"With the rates held {held_time(model)}, an endemic equilibrium is stable although R0 is below 1. "
+            "Simulate an established infection to see whether it outlasts their changes."
+        )
     return "R0 is below 1, so a few cases die out, but an infection that is already established can persist."
 
 
-def timing_notes(model: Model, subject: str = "R0", has_periodic_r0: bool = False) -> list[str]:
-    """What R0 leaves out of a model that changes in time. `has_periodic_r0` says that the periodic R0 is beside it."""
+def timing_notes(model: Model, subject: str = "R0", names_periodic_r0: bool = True) -> list[str]:
+    """What R0 leaves out of a model that changes in time. With seasons, it can point to the periodic R0."""
     notes = []
     if timed := dict(definition_of(model).timed):
         notes.append(f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean.")
-    if has_seasons(model) and not has_periodic_r0:
+    if has_seasons(model) and names_periodic_r0:
         notes.append(NO_THRESHOLD)
     if definition_of(model).campaign_times:
         notes.append(f"For {subject}, the campaigns are left out.")
@@ -185,10 +189,8 @@ def rule_of(field: Field, state: np.ndarray) -> str:
     return _rule_text(field.network, seeding_flows(field, state))
 
 
-def r0_warnings(field: Field, found: dict[str, np.ndarray]) -> list[str]:
-    if not np.isfinite(found["r0"]):
-        return [NEVER_SETTLES if _has_died_out(field, found["state"]) else NEVER_ENDS]
-    return [KINK] if _is_repeated(found) else []
+def kink_warnings(found: dict[str, np.ndarray]) -> list[str]:
+    return [KINK] if np.isfinite(found["r0"]) and _is_repeated(found) else []
 
 
 def seeding_warnings(field: Field, state: np.ndarray) -> list[str]:
@@ -198,7 +200,7 @@ def seeding_warnings(field: Field, state: np.ndarray) -> list[str]:
 
 def state_notes(field: Field, state: np.ndarray) -> list[str]:
     notes = []
-    if _conserves_totals(field, state):
+    if not has_died_out(field, state) and _conserves_totals(field, state):
         notes.append(CONSERVED)
     if resident_can_invade(field, state):
         notes.append(_absent_resident_text(field.network))
@@ -206,15 +208,22 @@ def state_notes(field: Field, state: np.ndarray) -> list[str]:
 
 
 def equilibrium_caveats(
-    field: Field, r0: float, state: np.ndarray, equilibria: list[Equilibrium]
+    model: Model, field: Field, r0: float, periodic_r0: float, state: np.ndarray, equilibria: list[Equilibrium]
 ) -> tuple[list[str], list[str]]:
-    """Notes and warnings for where the equilibria do not say what R0 leads one to expect."""
-    has_endemic = any(each.kind == "endemic" for each in equilibria)
+    """Notes and warnings for where the equilibria do not say what R0 leads one to expect.
+
+    `periodic_r0` is NaN if there is none.
+    """
+    endemic = [each for each in equilibria if each.kind == "endemic"]
     if len(equilibria) >= MOST_EQUILIBRIA:
         return [], [CONTINUUM]
-    if r0 < 1 and has_endemic:
-        return [persistence_text(seeding_flows(field, state))], []
-    if r0 > 1 + 1e-9 and not has_endemic:
+    if not np.isfinite(r0):
+        return [], []
+    if (r0 - 1) * (periodic_r0 - 1) < 0:
+        return [f"R0 {held_time(model)} is on the other side of 1 from the periodic R0, {MISLEADS}"], []
+    if r0 < 1 and endemic:
+        return [persistence_text(model, seeding_flows(field, state), any(each.stable for each in endemic))], []
+    if r0 > 1 + 1e-9 and not endemic:
         if exhaustible := _exhaustible(field, state):
             return [_burn_out_text(field.network, exhaustible)], []
         return [], [NONE_ENDEMIC]

@@ -52,23 +52,24 @@ def blocks_of(linearised: Linearisation, network: Network, shapes: ParameterShap
     return Blocks(shape, tuple(sorted({*moved, *itertools.compress(doubtful, found)})))
 
 
-def _rates(network: Network, parameters: Values, state: State) -> State:
+def _rates(network: Network, parameters: Values, state: State, time: Scalar | float = 0) -> State:
     """With every flow into the infected compartments switched off."""
-    rates = list(network.rates(jnp.zeros((), state[0].dtype), state, parameters))
+    rates = list(network.rates(jnp.asarray(time, state[0].dtype), state, parameters))
     for index, link in enumerate(network.links):
         if enters_infection(network, link):
             rates[index] = jnp.zeros_like(state[0])
     return tuple(rates)
 
 
-def _slopes(network: Network, parameters: Values, people: jax.Array) -> jax.Array:
+def uninfected_slopes(network: Network, parameters: Values, people: jax.Array, time: Scalar | float = 0) -> jax.Array:
+    """The derivatives of the uninfected compartments `people`, with nobody infected."""
     state = with_uninfected(network, people)
-    slopes = network.slopes(state, _rates(network, parameters, state))
+    slopes = network.slopes(state, _rates(network, parameters, state, time))
     return jnp.stack([slopes[index] for index in uninfected(network)])
 
 
 def _jacobian(network: Network, parameters: Values, people: jax.Array) -> Linear:
-    return jax.linearize(functools.partial(_slopes, network, parameters), people)[1]
+    return jax.linearize(functools.partial(uninfected_slopes, network, parameters), people)[1]
 
 
 def uninfected_blocks(network: Network, shapes: ParameterShapes) -> Blocks:
@@ -100,7 +101,9 @@ class _Search(NamedTuple):
 
 def _is_balanced(network: Network, parameters: Values, people: jax.Array) -> Scalar:
     turnover, _ = _pace(network, parameters, people)
-    return jnp.all(jnp.abs(_slopes(network, parameters, people)) <= 16 * jnp.finfo(people.dtype).eps * turnover)
+    return jnp.all(
+        jnp.abs(uninfected_slopes(network, parameters, people)) <= 16 * jnp.finfo(people.dtype).eps * turnover
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -112,7 +115,9 @@ def _settle(network: Network, parameters: Values, start: jax.Array) -> jax.Array
     def iterate(search: _Search) -> _Search:
         people = search.people
         length = search.reach / _pace(network, parameters, people)[1]
-        change = length * _resolvent(network, parameters, people, length)(_slopes(network, parameters, people))
+        change = length * _resolvent(network, parameters, people, length)(
+            uninfected_slopes(network, parameters, people)
+        )
         negligible = eps**0.62 * (start + people).sum(axis=0)
         # A step that leaps across a growing mode lands below 0.
         good = jnp.all(people + change >= -negligible)
@@ -135,7 +140,7 @@ def _settle_jvp(
     """The implicit function theorem, in which conserved totals follow the start alone."""
     (parameters, start), (parameter_tangents, start_tangent) = primals, tangents
     people = _settle(network, parameters, start)
-    push = jax.jvp(lambda changed: _slopes(network, changed, people), (parameters,), (parameter_tangents,))[1]
+    push = jax.jvp(lambda changed: uninfected_slopes(network, changed, people), (parameters,), (parameter_tangents,))[1]
     length = jax.lax.stop_gradient(float(jnp.finfo(start.dtype).eps) ** -0.25 / _pace(network, parameters, people)[1])
     resolvent = _resolvent(network, parameters, people, length)
     return people, drazin_tangent(resolvent, length, start_tangent, push)

@@ -66,14 +66,14 @@ def _nobody(network: Network, state: State) -> jax.Array:
     return jnp.zeros((len(network.infected), *network.strata.shape), state[0].dtype)
 
 
-def _linear(network: Network, about: Background) -> tuple[Linear, Linear]:
-    """F and V."""
+def linear_terms(network: Network, about: Background) -> tuple[Linear, Linear]:
+    """F and V, as products with an array [infected compartment, *strata]."""
     both = jax.linearize(functools.partial(_terms, network, about), _nobody(network, about.state))[1]
     return (lambda carriers: both(carriers)[0]), (lambda carriers: both(carriers)[1])
 
 
 def _transitions(network: Network, parameters: Values, people: jax.Array) -> Linear:
-    return _linear(network, Background(jnp.zeros(()), with_uninfected(network, people), parameters))[1]
+    return linear_terms(network, Background(jnp.zeros(()), with_uninfected(network, people), parameters))[1]
 
 
 def _infected_blocks(network: Network, shapes: ParameterShapes) -> Blocks:
@@ -93,7 +93,7 @@ def oversized_block(system: System) -> int | None:
 def generation_in_cells(network: Network, about: Background) -> Generation:
     """For a network that `invaded` has made."""
     nobody = _nobody(network, about.state)
-    infecting, transitions = _linear(network, about)
+    infecting, transitions = linear_terms(network, about)
     sojourns = _infected_blocks(network, shapes_of(about.parameters)).inverse(transitions, nobody.dtype)
     targets = {link.target for link in network.links if link.infection}
     entries = [row for row, index in enumerate(network.infected) if index in targets]
@@ -121,7 +121,7 @@ def generation_in_cells(network: Network, about: Background) -> Generation:
 
 def first_order_number(network: Network, found: Generation, about: Background) -> Scalar:
     """A function of the background whose derivatives at the one that gave `found` are those of its number."""
-    infecting, transitions = _linear(network, about)
+    infecting, transitions = linear_terms(network, about)
     change = jnp.sum(found.worth * infecting(found.carriers)) - jnp.sum(found.onward * transitions(found.carriers))
     return change / jnp.sum(found.worth * found.infections) + 0 * found.number
 
@@ -161,7 +161,7 @@ def shares_in_cells(network: Network, about: Background, found: Generation) -> d
 
     `drives` is R0's elasticity to the infections that begin there, and `infections` their share of a generation's.
     """
-    (by_carrier,) = jax.linear_transpose(_linear(network, about)[0], found.carriers)(found.worth)
+    (by_carrier,) = jax.linear_transpose(linear_terms(network, about)[0], found.carriers)(found.worth)
     whole = jnp.sum(found.worth * found.infections)
     return {
         "parts": (by_carrier * found.carriers).reshape(len(network.infected), -1).sum(axis=1) / whole,

@@ -12,7 +12,9 @@ import numpy as np
 
 from jaxpolio.core.blocks import Linear
 from jaxpolio.core.flows import Link, Network, State, Values, add
+from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.matrices import invert, product
+from jaxpolio.core.meshes import vary_alike
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.structure import invaded, populations
 
@@ -81,7 +83,7 @@ def balance(network: Network, parameters: Values, values: jax.Array) -> Balance:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)  # so that it is traced once
+@bounded_jit(1)  # so that it is traced once
 def _linearised(network: Network, parameters: Values, values: jax.Array) -> tuple[jax.Array, Balance]:
     def slopes(values: jax.Array) -> tuple[jax.Array, Balance]:
         now = balance(network, parameters, values)
@@ -90,7 +92,7 @@ def _linearised(network: Network, parameters: Values, values: jax.Array) -> tupl
     return jax.jacfwd(slopes, has_aux=True)(values)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@bounded_jit(1)
 def _population_totals(network: Network, values: jax.Array) -> jax.Array:
     """For each uninfected compartment, the total of those that people move between without infection."""
     named = dict(zip(uninfected(network), values, strict=True))
@@ -175,7 +177,7 @@ def settle(network: Network, parameters: Values, start: jax.Array) -> jax.Array:
         at_rest=jnp.asarray(False),
         iteration=jnp.zeros((), start.dtype),
     )
-    last = jax.lax.while_loop(unfinished, iterate, first)
+    last = jax.lax.while_loop(unfinished, iterate, vary_alike(first))
     resolved = _is_resolved(network, parameters, last.values, eps)
     return jnp.where(last.at_rest & resolved, last.values, jnp.nan)
 

@@ -12,6 +12,7 @@ from jaxpolio.core.flows import Network
 
 VERDICTS = {True: "stable", False: "unstable", None: "marginal"}
 MOST_EQUILIBRIA, FEWEST_STARTS = 16, 64
+PERIODIC_TOLERANCE = 1e-6  # of the periodic R0: its relative change on halving the steps
 SMALL = 24  # compartments. Beyond, a start costs so much that there are fewer.
 
 
@@ -20,6 +21,7 @@ class Equilibrium(NamedTuple):
     state: np.ndarray
     eigenvalues: np.ndarray  # without the zeros of conserved totals, the largest real part first
     stable: bool | None
+    is_periodic: bool = False  # whether `stable` is by the periodic R0, and not by the eigenvalues
 
 
 def _starts(
@@ -72,11 +74,13 @@ def _disease_free(field: Field, region: Region, points: np.ndarray, known: np.nd
     return states
 
 
-def endemic_states(
+def endemic_equilibria(
     field: Field, disease_free: np.ndarray, starts: int, guesses: Sequence[np.ndarray]
-) -> list[np.ndarray]:
+) -> list[Equilibrium]:
     without, anywhere = _regions(field, disease_free)
-    return _endemic(field, anywhere, _starts(field, without.anchor, without.sizes, starts, guesses))
+    states = _endemic(field, anywhere, _starts(field, without.anchor, without.sizes, starts, guesses))
+    found = (_judged(field, "endemic", state, len(anywhere.totals)) for state in states[:MOST_EQUILIBRIA])
+    return [each for each in found if each is not None]
 
 
 def find_equilibria(
@@ -110,10 +114,40 @@ def _strains(network: Network) -> list[np.ndarray]:
     return [mask for route in routes for mask in (healthy | route, ~route)]
 
 
+def is_below_1(r0: float, tolerance: float) -> bool | None:
+    """None within the tolerance of 1."""
+    return None if abs(r0 - 1) < tolerance else bool(r0 < 1)
+
+
 def by_threshold(r0: float, disease_free: np.ndarray) -> list[Equilibrium]:
     """Where there is no search: the disease-free state, which is stable if R0 is below 1."""
-    stable = None if abs(r0 - 1) < 1e-9 else bool(r0 < 1)
+    stable = is_below_1(r0, 1e-9)
     return [Equilibrium("disease-free", disease_free, np.zeros(0, complex), stable)] if np.isfinite(r0) else []
+
+
+def resident_can_invade(field: Field, state: np.ndarray) -> bool:
+    """Whether a live vaccine's virus is absent from the disease-free state, but would spread by itself."""
+    absent = [index for index in field.network.residents if state[index] == 0]
+    if not absent:
+        return False
+    growth = np.nan_to_num(field(state[None])["jacobian"][0][np.ix_(absent, absent)])
+    return bool(np.linalg.eigvals(growth).real.max() > 0)
+
+
+def by_periodic_r0(
+    field: Field, equilibria: list[Equilibrium], disease_free: np.ndarray, r0: float, periodic_r0: float
+) -> list[Equilibrium]:
+    """The `equilibria` of a periodic model with time held still, with the periodic R0's verdict on `disease_free`.
+
+    Where only the holding of time lets the infection invade, the endemic equilibria are left out.
+    """
+    if not (equilibria and np.isfinite(periodic_r0) and np.array_equal(equilibria[0].state, disease_free)):
+        return equilibria
+    first, *others = equilibria
+    is_searched = first.eigenvalues.size > 0
+    if not (is_searched and resident_can_invade(field, disease_free)):
+        first = first._replace(stable=is_below_1(periodic_r0, PERIODIC_TOLERANCE), is_periodic=True)
+    return [first, *(each for each in others if not (each.kind == "endemic" and periodic_r0 < 1 < r0))]
 
 
 def without_nearest(eigenvalues: np.ndarray, value: float, count: int) -> np.ndarray:

@@ -87,7 +87,7 @@ def _cell_dynamics(system: System, values: Values, by_cell: bool) -> dict[str, j
     return {"jacobian": jacobian, **rest}
 
 
-def _initial_cells(system: System, values: Values) -> dict[str, jax.Array]:
+def initial_cells(system: System, values: Values) -> dict[str, jax.Array]:
     return {"cells": jnp.stack(system.initial(values)).ravel()}
 
 
@@ -103,7 +103,7 @@ class StratifiedField(Field):
 
     @functools.cached_property
     def initial(self) -> np.ndarray:
-        cells = elementwise(_initial_cells, self.system, self.values)["cells"][0]
+        cells = elementwise(initial_cells, self.system, self.values)["cells"][0]
         return cells if self.by_cell else totals_of(self.system.network, cells)
 
     def __call__(self, states: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """R0 with its parts, its derivatives and its thresholds."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import elementwise, uncompiled
 from jaxpolio.engine.sizing import is_large
+
+AlongValue = Callable[[np.ndarray], np.ndarray]  # from many settings of one value to a reproduction number at each
 
 
 def _invasion(system: System, values: Values, with_slopes: bool) -> dict[str, jax.Array]:
@@ -91,42 +93,47 @@ def _search_points(model: Model, name: str, present: float) -> np.ndarray:
     return points[domain_of(model, name).holds(points)]
 
 
-def _brackets(model: Model, name: str, points: np.ndarray) -> list[tuple[float, float]]:
+def _brackets(numbers: AlongValue, points: np.ndarray) -> list[tuple[float, float]]:
     """The neighbours among the points that have R0 on either side of 1."""
-    gaps = invasion(model, {name: points})["r0"] - 1
+    gaps = numbers(points) - 1
     defined = ~np.isnan(gaps)
     points = points[defined]
     above = gaps[defined] > 0
     return [(points[index], points[index + 1]) for index in np.flatnonzero(above[:-1] != above[1:])]
 
 
-def _narrowed(model: Model, name: str, low: float, high: float) -> tuple[float, float]:
-    """Many points at once cost little more than one. With strata each costs its own, so few are tried."""
-    if strata_of(model):
+def _narrowed(numbers: AlongValue, low: float, high: float, is_cheap: bool) -> tuple[float, float]:
+    """Where R0 `is_cheap`, many points at once cost little more than one. Otherwise few are tried."""
+    if not is_cheap:
         from scipy.optimize import brentq
 
         def gap(value: float) -> float:
-            return float(np.nan_to_num(invasion(model, {name: np.array([value])})["r0"][0]) - 1)
+            return float(np.nan_to_num(numbers(np.array([value]))[0]) - 1)
 
         root = brentq(gap, low, high, xtol=1e-300, rtol=1e-12, disp=False)
         return root, root
     for _ in range(11):
-        if narrower := _brackets(model, name, np.linspace(low, high, 33)):
+        if narrower := _brackets(numbers, np.linspace(low, high, 33)):
             low, high = narrower[0]
     return low, high
+
+
+def crossings_among(numbers: AlongValue, points: np.ndarray, present: float, is_cheap: bool) -> list[float]:
+    """The values between these rising `points` at which the `numbers` cross 1, the nearest to `present` first."""
+    found = []
+    for low, high in _brackets(numbers, points)[:20]:
+        low, high = _narrowed(numbers, low, high, is_cheap)
+        # R0 may also jump past 1, as where a death rate leaves 0.
+        if (np.abs(numbers(np.unique([low, high])) - 1) < 1e-6).all():
+            found.append(float(low + high) / 2)
+    return sorted(found, key=lambda value: abs(value - present))
 
 
 def crossings(model: Model, name: str) -> list[float]:
     """Every value of `name` in its domain at which R0 crosses 1, the nearest to the present value first."""
     present = values_of(model, [name])[name]
-    found = []
-    for low, high in _brackets(model, name, _search_points(model, name, present))[:20]:
-        low, high = _narrowed(model, name, low, high)
-        # R0 may also jump past 1, as where a death rate leaves 0.
-        at_ends = invasion(model, {name: np.array([low, high])})["r0"]
-        if (np.abs(at_ends - 1) < 1e-6).all():
-            found.append(float(low + high) / 2)
-    return sorted(found, key=lambda value: abs(value - present))
+    points = _search_points(model, name, present)
+    return crossings_among(lambda each: invasion(model, {name: each})["r0"], points, present, not strata_of(model))
 
 
 def seeding_flows(field: Field, state: np.ndarray) -> list[str]:

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from jaxpolio.analysis.causes import failure_causes
 from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.totals import populations_without_hosts
 from jaxpolio.core.model import Model, definition_of
@@ -11,18 +12,21 @@ from jaxpolio.core.values import network_of
 
 TRACE = 1e-8  # of a compartment's usual value
 FEWEST_PEOPLE_MOVED = 0.01  # by one unit of a compartment, for its rounding to matter
+NO_TRANSMISSION = (
+    "No force of infection depends on the infected, so R0 is 0. Write it with them, as in p.transmission * y.I / N."
+)
 
 
 def likely_mistakes(model: Model) -> list[str]:
     """Those that make R0 wrong."""
     unlisted = [_unlisted_text(flow, carrier) for carrier, flow in _unlisted_carriers(model).items()]
     squared = [_counted_twice_text(flow, source) for flow, source in _counted_twice(model).items()]
-    return unlisted + squared
+    return unlisted + squared + ([NO_TRANSMISSION] if not unlisted and _has_no_transmission(model) else [])
 
 
 def unstoppable_flows(model: Model) -> list[str]:
-    """For a run that failed: a warning for each flow that goes on taking from an empty compartment."""
-    return [_drained_text(flow, source) for flow, source in _drained(model).items()]
+    """For a run that failed: a warning for each flow that drains an empty compartment, or else for another cause."""
+    return [_drained_text(flow, source) for flow, source in _drained(model).items()] or failure_causes(model)
 
 
 def rounded_concentrations(model: Model) -> list[str]:
@@ -67,6 +71,15 @@ def _unlisted_carriers(model: Model) -> dict[str, str]:
                 if index != link.source and fluxes[1 + index] == 0:
                     flows[name] = link.name
     return flows
+
+
+def _has_no_transmission(model: Model) -> bool:
+    """Whether every infection flows, and does so just the same with any infected compartment nearly empty."""
+    network = network_of(model)
+    fluxes = _fluxes_near_empty(model, TRACE)[[link.infection for link in network.links]]
+    return bool(
+        fluxes.size and (fluxes > 0).all() and (fluxes[:, 1 + np.array(network.infected)] == fluxes[:, :1]).all()
+    )
 
 
 def _drained(model: Model) -> dict[str, str]:

@@ -1,11 +1,12 @@
 """Where an established infection persists although R0 is below 1, as it does past a backward bifurcation."""
 
 import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis.equilibria import endemic_states
+from jaxpolio.analysis.equilibria import Equilibrium, endemic_equilibria
 from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.invasion import invasion, seeding_flows
 from jaxpolio.core.model import Model
@@ -13,11 +14,15 @@ from jaxpolio.core.values import domain_of, values_of
 
 STARTS, HALVINGS = 48, 32
 NEAR = np.array([1e-5, 1e-3, 0.03, 0.3])  # distances from a value at which R0 is 1, relative to it
+TOWARDS_END = np.array(
+    [1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.3, 0.45]
+)  # distances from a range's end, in its widths
+Range = tuple[float | None, float | None]  # with None for an end that the search did not find
 
 
 class Persistence(NamedTuple):
     folds: list[float]  # values at which the endemic equilibria meet and vanish
-    ranges: list[tuple[float | None, float | None]]  # with None for an end that the search did not find
+    ranges: list[Range]  # in which one of them is stable
 
 
 def _points(model: Model, name: str, crossings: list[float]) -> np.ndarray:
@@ -34,33 +39,69 @@ class _Probe(NamedTuple):
     value: float
     healthy: np.ndarray  # the disease-free state
     below: bool  # whether R0 is below 1, and nothing seeds the infection
-    endemic: list[np.ndarray]  # sought only if so
+    endemic: list[Equilibrium]  # sought only if so
 
 
 def _probe(model: Model, name: str, value: float, r0: float, healthy: np.ndarray) -> _Probe:
     field = field_of(model, {name: value}, by_cell=True)
     # Where a flow keeps seeding the infection, it is there whatever R0 is.
     below = bool(r0 < 1) and not seeding_flows(field, healthy)
-    endemic = endemic_states(field, healthy, STARTS, []) if below else []
-    return _Probe(value, healthy, below, endemic)
+    endemic = endemic_equilibria(field, healthy, STARTS, []) if below else []
+    return _Probe(float(value), healthy, below, endemic)
 
 
-def _fold(model: Model, name: str, inner: _Probe, outside: float) -> float:
-    """By bisection, the last value on the way to `outside` that has an endemic equilibrium."""
-    inside = inner.value
-    guesses = inner.endemic
+def _probe_beside(model: Model, name: str, known: _Probe, value: float) -> _Probe:
+    """At a value near that of a `known` probe, whose equilibria are the guesses."""
+    field, guesses = field_of(model, {name: value}, by_cell=True), [each.state for each in known.endemic]
+    return known._replace(value=float(value), endemic=endemic_equilibria(field, known.healthy, STARTS, guesses))
+
+
+def _edge(model: Model, name: str, inner: _Probe, outside: float, holds: Callable[[_Probe], bool]) -> _Probe:
+    """By bisection, the last probe on the way from `inner` to the value `outside` of which something `holds`."""
     for _ in range(HALVINGS):
-        middle = (inside + outside) / 2
-        if roots := endemic_states(field_of(model, {name: middle}, by_cell=True), inner.healthy, STARTS, guesses):
-            inside = middle
-            guesses = roots
-        else:
-            outside = middle
-    return float(inside)
+        middle = _probe_beside(model, name, inner, (inner.value + outside) / 2)
+        inner, outside = (middle, outside) if holds(middle) else (inner, middle.value)
+    return inner
+
+
+def _runs(probes: Sequence[_Probe], holds: Callable[[_Probe], bool]) -> list[tuple[int, int]]:
+    """The first and last place of each run of probes of which something `holds`."""
+    groups = itertools.groupby(range(len(probes)), lambda place: holds(probes[place]))
+    return [(run[0], run[-1]) for run in (list(places) for is_held, places in groups if is_held)]
+
+
+def _has_endemic(probe: _Probe) -> bool:
+    return bool(probe.endemic)
+
+
+def _has_stable(probe: _Probe) -> bool:
+    return any(each.stable for each in probe.endemic)
+
+
+def _stable_ranges(model: Model, name: str, probes: Sequence[_Probe], ends: Range) -> list[Range]:
+    """The parts of a range of endemic equilibria in which one is stable. The `probes` lie in that range.
+
+    More are added towards each end, since a Hopf point can lie very near to a fold.
+    """
+    low, high = (probe.value if end is None else end for end, probe in zip(ends, (probes[0], probes[-1]), strict=True))
+    distances = (high - low) * TOWARDS_END
+    distances = distances[distances > 1e-8 * min(abs(low), abs(high))]  # nearer, the two roots of a fold look like one
+    added = [
+        _probe_beside(model, name, min(probes, key=lambda probe: abs(probe.value - value)), value)
+        for value in np.append(low + distances, high - distances)
+    ]
+    probes = sorted(filter(_has_endemic, [*probes, *added]), key=lambda probe: probe.value)
+
+    def end(place: int, direction: int) -> float | None:
+        if not 0 <= place + direction < len(probes):
+            return ends[direction > 0]
+        return _edge(model, name, probes[place], probes[place + direction].value, _has_stable).value
+
+    return [(end(first, -1), end(last, 1)) for first, last in _runs(probes, _has_stable)]
 
 
 def persistence(model: Model, name: str, crossings: list[float]) -> Persistence:
-    """The values of `name` at which R0 is below 1 and an endemic equilibrium exists. R0 is 1 at the `crossings`."""
+    """The values of `name` at which R0 is below 1 and an endemic equilibrium is stable. R0 is 1 at the `crossings`."""
     domain = domain_of(model, name)
     points = _points(model, name, crossings)
     found = invasion(model, {name: points})
@@ -71,17 +112,17 @@ def persistence(model: Model, name: str, crossings: list[float]) -> Persistence:
     folds: list[float] = []
 
     def end(place: int, direction: int) -> float | None:
-        """A range ends at the edge of the domain, where R0 reaches 1, or at a fold."""
+        """Endemic equilibria end at the edge of the domain, where R0 reaches 1, or at a fold."""
         inner = probes[place]
         if not 0 <= place + direction < len(probes):
-            return float(inner.value) if inner.value in (domain.low, domain.high) else None
+            return inner.value if inner.value in (domain.low, domain.high) else None
         outer = probes[place + direction]
         if not outer.below:
             return next((each for each in crossings if (each - inner.value) * (each - outer.value) <= 0), None)
-        folds.append(_fold(model, name, inner, outer.value))
+        folds.append(_edge(model, name, inner, outer.value, _has_endemic).value)
         return folds[-1]
 
-    groups = itertools.groupby(range(len(probes)), lambda place: bool(probes[place].endemic))
-    runs = [list(run) for persists, run in groups if persists]
-    ranges = [(end(run[0], -1), end(run[-1], 1)) for run in runs]
+    ranges = []
+    for first, last in _runs(probes, _has_endemic):
+        ranges += _stable_ranges(model, name, probes[first : last + 1], (end(first, -1), end(last, 1)))
     return Persistence(folds, ranges)

@@ -19,7 +19,9 @@ from jaxpolio.analysis.cell_reproduction import (
 from jaxpolio.analysis.disease_free import disease_free
 from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.core.flows import Network, Overrides, State, Values
+from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.matrices import invert, product
+from jaxpolio.core.meshes import on_any_mesh, refuse_varying, vary_alike
 from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.precision import warn_of_rounded_constants
@@ -61,6 +63,7 @@ def require_r0(model: Model) -> None:
         )
 
 
+@on_any_mesh
 def r0(model: Model, parameters: Overrides | None = None, initial: Overrides | None = None) -> jax.Array:
     """The basic reproduction number, as a pure function.
 
@@ -75,6 +78,8 @@ def r0(model: Model, parameters: Overrides | None = None, initial: Overrides | N
     require_r0(model)
     system = system_of(model)
     values = checked_values(model, parameters, initial)
+    if system.network.strata:
+        refuse_varying(values, "R0 of a model with strata")
     warn_of_rounded_constants(system, next(iter(values.values())).dtype)
     for message in time_warnings(model):
         warn(message)
@@ -95,7 +100,7 @@ def r0_of(system: System, values: Values) -> dict[str, Scalar]:
     return {"r0": basic_number(system, values)}
 
 
-_compiled = jax.jit(basic_number, static_argnums=0)
+_compiled = bounded_jit(1)(basic_number)
 
 
 def generation_at(network: Network, state: State, parameters: Values) -> tuple[Scalar, jax.Array, jax.Array]:
@@ -182,7 +187,7 @@ def _projector(matrix: jax.Array) -> jax.Array:
     for squarings in (limits.nmant // 2, limits.nmant - 6):
         shifted = matrix / jax.lax.stop_gradient(shift) + identity
         start = _Squaring(shifted, left=jnp.asarray(squarings, matrix.dtype))
-        power = jax.lax.while_loop(lambda carry: carry.left > 0, _squared, start).power
+        power = jax.lax.while_loop(lambda carry: carry.left > 0, _squared, vary_alike(start)).power
         shift = jnp.sum(power * matrix.T) + float(limits.eps) ** 0.5 * largest
     return power
 

@@ -6,10 +6,12 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.equilibria import VERDICTS, by_threshold, find_equilibria
+from jaxpolio.analysis.equilibria import VERDICTS, by_periodic_r0, by_threshold, find_equilibria
 from jaxpolio.analysis.field import field_of, totals_of
 from jaxpolio.analysis.invasion import crossings, invasion
+from jaxpolio.analysis.periodic import periodic_crossings, periodic_r0s
 from jaxpolio.analysis.persistence import persistence
+from jaxpolio.analysis.timing import is_forced
 from jaxpolio.core.domains import within
 from jaxpolio.core.model import Model
 from jaxpolio.core.patches import FACTOR, Key
@@ -18,6 +20,7 @@ from jaxpolio.engine.sizing import is_large
 from jaxpolio.support.errors import InputError
 
 SWEEP_POINTS = 81
+UNKNOWN = "unknown"  # the verdict at a point of a sweep whose periodic R0 was not found
 
 
 class Threshold(TypedDict):
@@ -25,7 +28,7 @@ class Threshold(TypedDict):
     value: float | None  # the crossing that is nearest to the present value
     values: list[float]
     folds: list[float]
-    persists: list[tuple[float | None, float | None]]  # the ranges in which infection can, with R0 below 1
+    persists: list[tuple[float | None, float | None]]  # the ranges with a stable endemic equilibrium and R0 below 1
 
 
 def _key(model: Model, typed: str) -> str:
@@ -35,10 +38,11 @@ def _key(model: Model, typed: str) -> str:
     return levels[0] if len(levels) == 1 and Key.of(levels[0]).part == FACTOR else resolve(model, name)
 
 
-def threshold_of(model: Model, typed: str) -> Threshold:
+def threshold_of(model: Model, typed: str, is_periodic: bool, period: float | None) -> Threshold:
+    """Where R0 crosses 1, or the periodic R0 if `is_periodic`. `period` is that of the flows' own use of `t`."""
     name = _key(model, typed)
-    values = crossings(model, name)
-    folds, ranges = ([], []) if is_large(system_of(model)) else persistence(model, name, values)
+    values = periodic_crossings(model, period, name) if is_periodic else crossings(model, name)
+    folds, ranges = ([], []) if is_large(system_of(model)) or is_forced(model) else persistence(model, name, values)
     return Threshold(name=name, value=next(iter(values), None), values=values, folds=folds, persists=ranges)
 
 
@@ -53,18 +57,21 @@ def parse_sweep(model: Model, text: str) -> tuple[str, np.ndarray]:
     return name, np.linspace(low, high, SWEEP_POINTS)
 
 
-def sweep_table(model: Model, name: str, points: np.ndarray) -> pd.DataFrame:
+def sweep_table(model: Model, name: str, points: np.ndarray, is_periodic: bool, period: float | None) -> pd.DataFrame:
+    """A row for each equilibrium at each of the `points`. If `is_periodic`, the last column is the periodic R0."""
     found, rows = invasion(model, {name: points}), []
+    periodic = periodic_r0s(model, period, {name: points}) if is_periodic else np.full(len(points), np.nan)
     guesses: list[np.ndarray] = []
-    for value, r0, state in zip(points, found["r0"], found["state"], strict=True):
-        if is_large(system_of(model)):
-            equilibria = by_threshold(r0, state)
-        else:
-            equilibria = find_equilibria(field_of(model, {name: value}, by_cell=True), state, 96, guesses)
+    for value, r0, state, periodic_r0 in zip(points, found["r0"], found["state"], periodic, strict=True):
+        field = field_of(model, {name: value}, by_cell=True)
+        is_searched = not is_large(system_of(model))
+        equilibria = find_equilibria(field, state, 96, guesses) if is_searched else by_threshold(r0, state)
         guesses = [each.state for each in equilibria]
-        for each in equilibria:
+        for each in by_periodic_r0(field, equilibria, state, r0, periodic_r0):
             totals = totals_of(network_of(model), each.state)
             infected = totals[list(network_of(model).invaders)].sum()
-            rows.append((value, r0, each.kind, VERDICTS[each.stable], infected, *totals))
+            verdict = UNKNOWN if is_periodic and np.isnan(periodic_r0) else VERDICTS[each.stable]
+            rows.append((value, r0, each.kind, verdict, infected, *totals, periodic_r0))
     first = f"initial_{name}" if name in model.compartments else name
-    return pd.DataFrame(rows, columns=[first, "r0", "kind", "verdict", "infected", *model.compartments])
+    table = pd.DataFrame(rows, columns=[first, "r0", "kind", "verdict", "infected", *model.compartments, "periodic_r0"])
+    return table if is_periodic else table.iloc[:, :-1]

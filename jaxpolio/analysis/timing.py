@@ -1,6 +1,7 @@
 """How a model changes in time, and what that means for an R0 that holds time still."""
 
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.schedules import extremes
 from jaxpolio.core.values import system_of
 from jaxpolio.engine.sizing import uses_time
 
@@ -19,11 +20,22 @@ def has_seasons(model: Model) -> bool:
     return any(schedule.kind == "seasonal" for _, schedule in definition_of(model).timed)
 
 
+def is_forced(model: Model) -> bool:
+    """Whether a season with some amplitude, or the flows' own use of `t`, keeps the model from any equilibrium."""
+    ranges = (extremes(each) for _, each in definition_of(model).timed if each.kind == "seasonal")
+    return uses_time(system_of(model)) or any(low < high for low, high in ranges)
+
+
+def held_time(model: Model) -> str:
+    """The time at which R0 and the equilibria are taken, in words. It is empty for a model that never changes."""
+    if has_trend(model) or uses_time(system_of(model)):
+        return "at the start"
+    return "at the seasons' mean" if has_seasons(model) else ""
+
+
 def r0_name(model: Model) -> str:
     """R0 with the time at which it is taken, for a title or a heading."""
-    if has_trend(model) or uses_time(system_of(model)):
-        return "R0 at the start"
-    return "R0 at the seasons' mean" if has_seasons(model) else "R0"
+    return f"R0 {held_time(model)}".rstrip()
 
 
 def time_warnings(model: Model) -> list[str]:

@@ -49,6 +49,7 @@ class System:
     aims: tuple[Cells, ...] = ()  # of each campaign
     rounds: Rounds | None = None
     effect: float | str | None = None  # multiplies every campaign's share
+    warnings: tuple[str, ...] = ()  # from reading the model's tables, schedules and calendar; every run repeats them
 
     @property
     def campaign_count(self) -> int:
@@ -76,6 +77,15 @@ class System:
         return self._scaled(
             self._in_cells(values, self._unscaled(values, zero, zero) | means),
             lambda factor: factor.values[0] if factor.kind == "seasonal" else _factor_at(factor, zero, zero),
+        )
+
+    def in_season(self, values: Values, time: Scalar) -> dict[str, Scalar]:
+        """The parameters with each season at `time`, and every other schedule at time 0."""
+        zero, now = jnp.zeros_like(time), self._unscaled(values, time, time)
+        seasons = {shape.name: now[shape.name] for shape in self.shapes if shape.kind == "seasonal"}
+        return self._scaled(
+            self._in_cells(values, self._unscaled(values, zero, zero) | seasons),
+            lambda factor: _factor_at(factor, time if factor.kind == "seasonal" else zero, zero),
         )
 
     def finished(self, values: Values, moving: Collection[str] = ()) -> dict[str, Scalar]:

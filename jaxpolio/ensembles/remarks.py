@@ -105,7 +105,9 @@ def remarks_after(plan: Plan, summary: Summary, outcomes: Mapping[str, OutcomeRe
 
 
 def _missing_warnings(outcomes: Mapping[str, OutcomeRecord], sound: int) -> list[str]:
-    reasons = {"r0": " They have no disease-free state, or an infection that never ends."}
+    reasons = {
+        "r0": " Their population grows or dies out, a group is empty, or an infection never ends: see `analyze`."
+    }
     return [
         f"{name} has no finite value in {sound - outcome.count:,} members, which its summary leaves out."
         + reasons.get(name, "")

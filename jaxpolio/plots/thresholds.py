@@ -40,11 +40,15 @@ def bifurcation(axes: Axes, sweep: pd.DataFrame, name: str, unit: str) -> None:
         "stable": {"color": colour(0)},
         "unstable": {"facecolor": "white", "edgecolor": colour(1)},
         "marginal": {"color": "black", "marker": "x"},
+        "unknown": {"color": "0.6", "marker": "."},
     }
     for verdict, rows in sweep.groupby("verdict"):
         axes.scatter(rows[name], rows["infected"], s=14, label=str(verdict), **styles[str(verdict)])
     axes.legend(frameon=False, fontsize=9)
-    label(axes, name, f"Infected ({unit})", "Equilibria")
+    title = (
+        "Equilibria with the rates held still;\ninvasion by the periodic R0" if "periodic_r0" in sweep else "Equilibria"
+    )
+    label(axes, name, f"Infected ({unit})", title)
 
 
 def analysis(

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.caveats import search_limit
-from jaxpolio.analysis.equilibria import VERDICTS, Equilibrium, routh_hurwitz
+from jaxpolio.analysis.equilibria import PERIODIC_TOLERANCE, VERDICTS, Equilibrium, is_below_1, routh_hurwitz
 from jaxpolio.analysis.field import totals_of
 from jaxpolio.analysis.sweeps import SWEEP_POINTS, Threshold
+from jaxpolio.analysis.timing import has_trend, held_time, is_forced, r0_name
+from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, strata_of
 from jaxpolio.results.base import Result
 from jaxpolio.results.by_stratum import cells_table
@@ -33,6 +35,10 @@ class Analysis(Result):
     With strata, `groups` has each label's share of R0: cutting the infection of that group by 1% cuts R0 by that
     share of 1%. Beside it is its share of new infections while they grow. `equilibria` has totals, and
     `by_stratum` their cells.
+
+    A model with seasons, or one that was given a period, has a `periodic_r0` over its `period`. That is the threshold
+    of invasion, which `threshold` and the disease-free state's verdict follow. It is NaN if it was not found. All else
+    is taken with the seasons at their mean, and with `t` at 0.
     """
 
     r0: float
@@ -48,6 +54,25 @@ class Analysis(Result):
     _equilibria: list[Equilibrium]
     _configured: ConfiguredModel
     groups: pd.DataFrame | None = None
+    periodic_r0: float | None = None
+    period: float | None = None
+
+    def _headings(self) -> list[Section]:
+        title, held = self._configured.title, f"{held_r0_name(self._configured.model)} = {show(self.r0)}, {self.rule}."
+        if self.periodic_r0 is None or not has_periodic_r0(self):
+            return [f"{title}: {held}"]
+        verdict = {
+            True: "a few cases die out",
+            False: "the infection can invade",
+            None: "the infection is at its threshold",
+        }[is_below_1(self.periodic_r0, PERIODIC_TOLERANCE)]
+        trend = ", with the other schedules at time 0" * has_trend(self._configured.model)
+        periodic = (
+            f"{title}: periodic R0 = {show(self.periodic_r0)} over a period of {self.period:g}{trend}, so {verdict}."
+        )
+        if not is_forced(self._configured.model):
+            return [periodic, held]
+        return [periodic, f"{held} It is not the threshold. The shares and elasticities below refer to it."]
 
     def _totals(self, state: np.ndarray) -> np.ndarray:
         return totals_of(network_of(self._configured.model), state)
@@ -78,8 +103,8 @@ class Analysis(Result):
         return pd.DataFrame(rows, columns=["kind", "verdict", *self._configured.model.compartments])
 
     def _sections(self) -> list[Section]:
-        sections: list[Section] = [f"{self._configured.title}: R0 = {show(self.r0)}, {self.rule}."]
-        sections += [threshold_text(self.threshold)] if self.threshold else []
+        model, sections = self._configured.model, self._headings()
+        sections += [threshold_text(self)] if self.threshold else []
         if self.shares is not None and len(self.shares) > 1:
             sections += ["R0 is the sum of the infections caused while in each compartment:", self.shares]
         sections += self._groups()
@@ -89,10 +114,11 @@ class Analysis(Result):
             names = [f"{number}: {each.kind}" for number, each in enumerate(self._equilibria, start=1)]
             states = self.equilibria[list(self._configured.model.compartments)].set_axis(names)
             sections.append(states.T.rename_axis("equilibrium"))
+        held = held_time(model) if is_forced(model) else ""
         sections += [
-            _stability_text(number, each, is_searched) for number, each in enumerate(self._equilibria, start=1)
+            _stability_text(number, each, is_searched, held) for number, each in enumerate(self._equilibria, start=1)
         ]
-        if not any(each.kind == "endemic" for each in self._equilibria) and is_searched:
+        if not any(each.kind == "endemic" for each in self._equilibria) and is_searched and not held:
             sections.append(f"No {'endemic ' if self._equilibria else ''}equilibrium was found.")
         if self.effective is not None:
             first, last = map(show, self.effective.iloc[[0, -1]])
@@ -101,7 +127,8 @@ class Analysis(Result):
             )
         if self.sweep is not None:
             values = self.sweep.iloc[:, 0].unique()[:: SWEEP_POINTS // 8]
-            sections.append(self.sweep[self.sweep.iloc[:, 0].isin(values)].iloc[:, :5])
+            shown = self.sweep[self.sweep.iloc[:, 0].isin(values)]
+            sections.append(pd.concat([shown.iloc[:, :2], shown.filter(["periodic_r0"]), shown.iloc[:, 2:5]], axis=1))
         return sections + self._notes
 
     def _document(self) -> Document:
@@ -113,7 +140,7 @@ class Analysis(Result):
                 "eigenvalues": [{"real": value.real, "imag": value.imag} for value in eigenvalues],
                 "routh_hurwitz": routh_hurwitz(eigenvalues),
             }
-            for kind, state, eigenvalues, stable in self._equilibria
+            for kind, state, eigenvalues, stable, _ in self._equilibria
         ]
         by_stratum = {
             name: table.to_dict("records" if name == "groups" else "list")
@@ -123,6 +150,8 @@ class Analysis(Result):
         return {
             "model": self._configured.model.name,
             "r0": self.r0,
+            "periodic_r0": self.periodic_r0,
+            "period": self.period,
             "rule": self.rule,
             "shares": None if self.shares is None else self.shares.to_dict("index"),
             "sensitivity": self.sensitivity.to_dict("index"),
@@ -149,21 +178,35 @@ class Analysis(Result):
     def _figure(self) -> "Figure":
         from jaxpolio.plots.thresholds import analysis
 
-        configured, title = self._configured, f"{self._configured.title}: R0 = {show(self.r0, 4)}"
+        configured, title = self._configured, f"{held_r0_name(self._configured.model)} = {show(self.r0, 4)}"
+        title = f"periodic R0 = {show(self.periodic_r0, 4)}; {title}" if has_periodic_r0(self) else title
         return analysis(
             self.sensitivity["elasticity"],
             self.effective,
             self.sweep,
             configured.timeline,
             configured.model.unit,
-            title,
+            f"{configured.title}: {title}",
             None if self.groups is None else self.groups.set_index("label")["share_of_r0"],
         )
 
 
-def _stability_text(number: int, equilibrium: Equilibrium, is_searched: bool) -> str:
+def has_periodic_r0(analysis: Analysis) -> bool:
+    return analysis.periodic_r0 is not None and bool(np.isfinite(analysis.periodic_r0))
+
+
+def held_r0_name(model: Model) -> str:
+    """What `r0` is called. Where it is not the threshold of invasion, its name says when it is taken."""
+    return r0_name(model) if is_forced(model) else "R0"
+
+
+def _stability_text(number: int, equilibrium: Equilibrium, is_searched: bool, held: str) -> str:
+    """`held` is the time at which the rates were held, if they keep changing."""
+    if equilibrium.is_periodic:
+        return f"The disease-free state, equilibrium {number}, is {VERDICTS[equilibrium.stable]}, by the periodic R0."
     values = [f"{v.real:.5g}" + (f" ± {v.imag:.5g}i" if v.imag else "") for v in equilibrium.eigenvalues if v.imag >= 0]
-    text = f"Equilibrium {number} is {VERDICTS[equilibrium.stable]}."
+    subject = f"With the rates held {held}, equilibrium" if held else "Equilibrium"
+    text = f"{subject} {number} is {VERDICTS[equilibrium.stable]}."
     if not is_searched:
         return text
     text += f" Eigenvalues: {listing(values, MOST_EIGENVALUES) or 'none'}."
@@ -171,9 +214,13 @@ def _stability_text(number: int, equilibrium: Equilibrium, is_searched: bool) ->
     return text + (f" Routh–Hurwitz (stable if all are above 0): {terms}." if terms else "")
 
 
-def threshold_text(threshold: Threshold, digits: int = 6) -> str:
+def threshold_text(analysis: Analysis, digits: int = 6) -> str:
+    threshold = analysis.threshold
+    assert threshold is not None
+    subject = "The periodic R0" if has_periodic_r0(analysis) else held_r0_name(analysis._configured.model)
     name, values = threshold["name"], " and ".join(show(value, digits) for value in threshold["values"])
-    text = f"R0 crosses 1 at {name} = {values}." if values else f"R0 crosses 1 at no value of {name} in its domain."
+    nowhere = f"no value of {name} " + ("in its domain" if subject == "R0" else "that was tried")
+    text = f"{subject} crosses 1 at {f'{name} = {values}' if values else nowhere}."
     for ends in threshold["persists"]:
         worded = zip(("from", "up to"), ends, strict=True)
         span = " ".join(f"{word} {show(end, digits)}" for word, end in worded if end is not None)

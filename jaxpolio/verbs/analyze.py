@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis import caveats
-from jaxpolio.analysis.equilibria import Equilibrium, by_threshold, find_equilibria
+from jaxpolio.analysis.causes import undefined_r0_text
+from jaxpolio.analysis.equilibria import Equilibrium, by_periodic_r0, by_threshold, find_equilibria, resident_can_invade
 from jaxpolio.analysis.field import Field, field_of, state_values, totals_of
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.analysis.mistakes import likely_mistakes
+from jaxpolio.analysis.periodic import PeriodicR0, check_period, is_periodic, periodic_r0, periodic_warnings
 from jaxpolio.analysis.reproduction import effective_number, require_r0
 from jaxpolio.analysis.sweeps import parse_sweep, sweep_table, threshold_of
+from jaxpolio.analysis.timing import has_seasons, has_trend, is_forced, time_warnings
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
 from jaxpolio.core.precision import model_warnings
@@ -19,9 +22,10 @@ from jaxpolio.core.strata import Cells
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import uncompiled
-from jaxpolio.engine.sizing import is_large
+from jaxpolio.engine.sizing import is_large, uses_time
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import AnalyzeOptions
+from jaxpolio.options.unused import Unused
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.results.stability import Analysis
 from jaxpolio.studies.fitted import configure
@@ -31,13 +35,20 @@ from jaxpolio.verbs.simulate import simulation_of
 EFFECTIVE_TIMES = 11
 
 
-@verb(AnalyzeOptions)
+def _unused(_: AnalyzeOptions, result: Analysis) -> list[Unused]:
+    reason = "the model has no time span, and so no trajectory for the effective reproduction number. Give --until."
+    keywords = ["every", "dt", "scheme", "tolerance", "campaign", "campaigns", "campaign_effect"]
+    return [Unused(keywords, reason)] if result.effective is None else []
+
+
+@verb(AnalyzeOptions, unused=_unused)
 def analyze(options: AnalyzeOptions) -> Analysis:
     """Find R0, its sensitivities, and the equilibria with their stability.
 
     Returns:
         `r0`; the `sensitivity` of R0 to each parameter; the `equilibria`; the `effective` reproduction number along
-        the trajectory; and the `threshold` and the `sweep`, if they were asked for.
+        the trajectory; and the `threshold` and the `sweep`, if they were asked for. A model with seasons, or with a
+        `period`, also has its `periodic_r0`, which the threshold and the disease-free state's stability then follow.
 
     Example:
         >>> found = jp.analyze("outbreak", set={"reproduction_number": 3})
@@ -52,13 +63,22 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
     model = configured.model
     require_r0(model)
     sweep = parse_sweep(model, options.sweep) if options.sweep else None
-    threshold = threshold_of(model, options.threshold) if options.threshold else None
+    periodic = _periodic(model, options.period)
+    number = np.nan if periodic is None else periodic.value
+    follows = bool(np.isfinite(number)) and is_periodic(model, options.period)
+    threshold = threshold_of(model, options.threshold, follows, options.period) if options.threshold else None
     found = {name: array[0] for name, array in invasion(model).items()}
     r0, state, limit = float(found["r0"]), found["state"], caveats.search_limit(model)
     field = field_of(model, by_cell=not limit)
     equilibria = by_threshold(r0, state) if limit else find_equilibria(field, state)
+    equilibria = by_periodic_r0(field, equilibria, state, r0, number) if is_forced(model) else equilibria
     found["state"] = totals_of(network_of(model), state) if limit else state
-    notes, warnings = _caveats(model, field, found, equilibria)
+    notes, warnings = _caveats(model, field, found, number, equilibria)
+    if not np.isfinite(r0):  # at time 0, births can outrun deaths that they balance over the period
+        warnings += [] if follows else [undefined_r0_text(model, r0, state)]
+    notes += [caveats.NO_PERSISTENCE_SEARCH] if threshold and is_forced(model) else []
+    warnings += time_warnings(model) if periodic is None else periodic_warnings(periodic)
+    warnings += _idle_period_warnings(model, options.period)
     effective = None
     if options.until is not None or model.until is not None:
         run = simulation_of(configured, options.narrowed(Simulating))
@@ -71,34 +91,58 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
         sensitivity=_ranked(field, r0, _slopes(field, found)),
         effective=effective,
         threshold=threshold,
-        sweep=sweep_table(model, *sweep) if sweep else None,
+        sweep=sweep_table(model, *sweep, follows, options.period) if sweep else None,
         warnings=warnings,
         _notes=notes,
         _disease_free=totals_of(network_of(model), state),
         _equilibria=equilibria,
         _configured=configured,
         groups=_groups(model, found) if model.strata and np.isfinite(r0) and r0 > 0 else None,
+        periodic_r0=None if periodic is None else periodic.value,
+        period=None if periodic is None else periodic.period,
     )
 
 
+def _periodic(model: Model, period: float | None) -> PeriodicR0 | None:
+    """None where the rates are not known to repeat. A model that never changes has every period, if one is given."""
+    if period is not None:
+        check_period(model, period)
+    if is_periodic(model, period):
+        return periodic_r0(model, period)
+    if period is None or has_trend(model):
+        return None
+    return PeriodicR0(float(invasion(model)["r0"][0]), period)
+
+
+def _idle_period_warnings(model: Model, period: float | None) -> list[str]:
+    if period is None or uses_time(system_of(model)) or has_seasons(model):
+        return []
+    if has_trend(model):
+        return [
+            f"period is {period:g}, but it is not used: steps and linear schedules do not repeat, and are taken at "
+            "time 0. For a periodic R0, use seasonal(), or write the cycle in the flows with `t`."
+        ]
+    return [f"period is {period:g}, but nothing in {model.name} changes in time, so its periodic R0 is its R0."]
+
+
 def _caveats(
-    model: Model, field: Field, found: dict[str, np.ndarray], equilibria: list[Equilibrium]
+    model: Model, field: Field, found: dict[str, np.ndarray], periodic: float, equilibria: list[Equilibrium]
 ) -> tuple[list[str], list[str]]:
-    """The notes and the warnings."""
-    state, timing = found["state"], caveats.timing_notes(model, "R0 and the equilibria")
+    """The notes and the warnings. The `periodic` R0 is NaN if there is none."""
+    state, timing = found["state"], caveats.timing_notes(model, "R0 and the equilibria", names_periodic_r0=False)
     timing += [caveats.HELD] if found.get("held") and caveats.HELD not in timing else []
     if limit := caveats.search_limit(model):
         notes, warnings = [limit, *timing], list[str]()
     else:
-        notes, warnings = caveats.equilibrium_caveats(field, float(found["r0"]), state, equilibria)
+        notes, warnings = caveats.equilibrium_caveats(model, field, float(found["r0"]), periodic, state, equilibria)
         notes += timing + caveats.state_notes(field, state) + ([caveats.SEARCH_IN_CELLS] if model.strata else [])
-    warnings += likely_mistakes(model) + caveats.r0_warnings(field, found) + caveats.seeding_warnings(field, state)
+    warnings += likely_mistakes(model) + caveats.kink_warnings(found) + caveats.seeding_warnings(field, state)
     return notes, warnings + model_warnings(field.system)
 
 
 def _shares(model: Model, r0: float, parts: np.ndarray) -> pd.DataFrame | None:
     """Where R0 is the sum of the infected compartments' parts."""
-    if not (r0 > 0 and abs(parts.sum() / r0 - 1) < (1e-7 if model.strata else 1e-9)):
+    if not (0 < r0 < np.inf and abs(parts.sum() / r0 - 1) < (1e-7 if model.strata else 1e-9)):
         return None
     through = pd.Index([model.compartments[index] for index in network_of(model).invaders], name="through")
     return pd.DataFrame({"part": parts, "share": parts / r0}, through)
@@ -116,7 +160,7 @@ def _groups(model: Model, found: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def _slopes(field: Field, found: dict[str, np.ndarray]) -> np.ndarray:
     """R0 jumps, and has no derivative, where a change would bring in a resident virus that can spread."""
-    if caveats.resident_can_invade(field, found["state"]):
+    if resident_can_invade(field, found["state"]):
         return np.where(found["resident_slopes"] == 0, found["slopes"], np.nan)
     return found["slopes"]
 

@@ -231,7 +231,7 @@ def test_the_report_says_that_the_wild_virus_dies_out_among_vaccinees():
         ["disease-free", "stable"]
     ]
     seeded = jp.write_report("endgame", set=values | {"opv_coverage": 0.99, "reversion": 1e-6})
-    assert "keeps being seeded (reversion" in seeded.findings[2]
+    assert "keeps being seeded (reversion" in " ".join(seeded.findings)
 
 
 @pytest.mark.slow
