@@ -138,13 +138,15 @@ def by_products(system: System, values: Mapping[str, float], edges: np.ndarray, 
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     size = len(system.network.invaders) * system.network.strata.size
-    numbers = {name: np.float64(value) for name, value in values.items()}
+    with on_cpu_in_float64():
+        numbers = {name: jnp.asarray(value, float) for name, value in values.items()}
+        shared = numbers, jnp.asarray(edges), jnp.asarray(states)
     dominant = np.ones(size)  # each search starts from the last one's eigenvector
 
     def log_multiplier(scale: float) -> float:
         def mapped(vector: np.ndarray, unit: float | None = None) -> tuple[np.ndarray, float]:
             with on_cpu_in_float64():
-                image, log = jax.device_get(_over_period(system, numbers, edges, states, np.float64(scale), vector))
+                image, log = jax.device_get(_over_period(system, *shared, jnp.asarray(scale), jnp.asarray(vector)))
             return (image, float(log)) if unit is None else (image * np.exp(log - unit), unit)
 
         start, unit = mapped(mapped(dominant + 1e-9)[0])

@@ -67,7 +67,7 @@ def test_a_flows_function_of_the_wrong_form(flows, words):
         (sir(lambda y, p: {"birth": jp.Inflow("S", 10), "dose": jp.Flow("S", "R", 0.1)}), "grows.*nobody leaves R"),
         (sir(lambda y, p: {"recovery": jp.Flow("I", "R", -p.gamma)}), "'recovery' is negative.*minus sign"),
         (sir(lambda y, p: {"recovery": jp.Flow("I", "R", 0)}), "infections never end"),
-        (sir(lambda y, p: {"recovery": jp.Flow("I", "R", y.I / y.R)}), "'recovery' has no value"),
+        (sir(lambda y, p: {"recovery": jp.Flow("I", "R", y.R / y.R)}), "'recovery' has no value"),
         (sir(lambda y, p: {"infection": jp.Infection("S", "I", y.I**0.5)}), "no finite derivative"),
     ],
 )
