@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 MOST_PLACES = 5000
 _strata: contextvars.ContextVar[Strata | None] = contextvars.ContextVar("strata", default=None)
 _matrices: contextvars.ContextVar[Mapping[int, tuple[str, int]]] = contextvars.ContextVar("matrices")
+_mixed: contextvars.ContextVar[list[tuple[int, object]]] = contextvars.ContextVar("mixed")
 Held = TypeVar("Held")
 
 
@@ -45,6 +46,11 @@ def knowing_matrices(
     return _holding(_matrices, {id(parameters[name]): (name, axis) for name, axis in axes.items()})
 
 
+def recording_matrices(found: list[tuple[int, object]]) -> contextlib.AbstractContextManager[None]:
+    """For a trial call: `jp.mix` adds each matrix that it is given to `found`, after its axis."""
+    return _holding(_mixed, found)
+
+
 def _by_cell(function: str, values: Numbers) -> tuple[Strata, jax.Array]:
     if (strata := _strata.get()) is None:
         raise InputError(f"jp.{function} knows the strata only inside a flows function. Call it there.")
@@ -62,13 +68,14 @@ def mix(matrix: "Numbers | pd.DataFrame", values: Numbers, along: str) -> jax.Ar
     name, own = _matrices.get({}).get(id(matrix), ("", axis))
     if own != axis:
         raise InputError(f"jp.mix is along {along}, but {name} is a matrix along {strata.axes[own]}. Mend one of them.")
-    if hasattr(matrix, "iloc"):
+    if hasattr(matrix, "iloc") or isinstance(matrix, Mapping):
         matrix = cell_array(strata, "The matrix of jp.mix", matrix, (along, along)).numbers
     weights, size = jnp.asarray(matrix), strata.shape[axis]
     if weights.shape != (size, size):
         raise InputError(
             f"jp.mix along {along} needs a matrix of {size} × {size}, but has one of shape {weights.shape}."
         )
+    _mixed.get([]).append((axis, matrix))
     return jnp.moveaxis(jnp.tensordot(cells, weights, (axis, 1)), -1, axis)
 
 

@@ -1,13 +1,24 @@
 """Whether a matrix looks transposed. Contacts are mutual, so Nᵢ·Cᵢⱼ is nearly symmetric if row i is one person's."""
 
+import contextlib
 import functools
 
+import jax
 import numpy as np
 
+from jaxpolio.core.flows import call_flows
+from jaxpolio.core.mixing import recording_matrices
+from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.strata import Cells
 from jaxpolio.core.system import System
 
-NOTABLE, FAR_MORE = 0.05, 2  # an asymmetry, and how many times that of the transposed matrix it must be
+NOTABLE = 0.05  # the least asymmetry that gets a warning
+# How many times better the transposed matrix must fit. Many groups give more evidence, so less is needed.
+FAR_BETTER, BETTER, MANY_GROUPS = 2, 1.4, 6
+FEW_CONTACTS = 0.01  # of the mean over the groups
+NEARBY = 3  # groups that are at most so far apart in their order
+
+Matrix = tuple[str, int, np.ndarray]  # its name, its stratum and its numbers
 
 
 def asymmetry(people: np.ndarray, matrix: np.ndarray) -> float:
@@ -16,23 +27,108 @@ def asymmetry(people: np.ndarray, matrix: np.ndarray) -> float:
     return float(np.abs(contacts - contacts.T).sum() / (2 * np.abs(contacts).sum() or 1))
 
 
+def nearby_asymmetry(people: np.ndarray, matrix: np.ndarray) -> float:
+    """The mean of |Tᵢⱼ − Tⱼᵢ| / (Tᵢⱼ + Tⱼᵢ) over pairs of nearby groups, for Tᵢⱼ = NᵢCᵢⱼ.
+
+    Surveys and projections are least reciprocal between distant ages, and for the last, open-ended group, whose size
+    depends on where it is cut off. Those pairs are left out.
+    """
+    contacts = (people[:, None] * matrix)[:-1, :-1]
+    there, back = (np.concatenate([contacts.diagonal(side * gap) for gap in range(1, NEARBY + 1)]) for side in (1, -1))
+    both = there + back
+    return float(np.mean(np.abs(there - back)[both > 0] / both[both > 0])) if both.any() else 0.0
+
+
+def _unevenness(matrix: np.ndarray) -> float:
+    """The coefficient of variation of the rows' sums."""
+    sums = matrix.sum(axis=1)
+    return float(sums.std() / sums.mean())
+
+
+def looks_transposed(people: np.ndarray, matrix: np.ndarray) -> bool:
+    """Whether the transposed matrix fits the groups' sizes clearly better than the matrix itself.
+
+    Published matrices are far from reciprocal where the population's pyramid is flat, so with many groups a second
+    sign counts too: the contacts of one person, which are a row's sum, vary less between groups than a column's sum.
+    """
+    given, turned = asymmetry(people, matrix), asymmetry(people, matrix.T)
+    if given <= NOTABLE or (matrix < 0).any():
+        return False
+    if len(people) < MANY_GROUPS or not matrix.diagonal().any():  # with no diagonal, it is migration
+        return given > FAR_BETTER * turned
+    tiny = 1e-9
+    reciprocity = (nearby_asymmetry(people, matrix) + tiny) / (nearby_asymmetry(people, matrix.T) + tiny)
+    evenness = np.clip((_unevenness(matrix) + tiny) / (_unevenness(matrix.T) + tiny), 1 / 2, 2)
+    if min(matrix.sum(axis=1).min(), matrix.sum(axis=0).min()) < FEW_CONTACTS * matrix.sum() / len(matrix):
+        evenness = 1  # in one setting, such as work, some ages have hardly any contacts
+    return bool(reciprocity > 1 and reciprocity * evenness > BETTER)
+
+
 @functools.lru_cache(maxsize=64)
 def transposition_warnings(system: System) -> tuple[str, ...]:
+    """A warning for each matrix, among the parameters or given to `jp.mix`, that looks transposed."""
     strata, arrays = system.network.strata, dict(system.arrays)
     counts = [name for index, name in enumerate(system.network.compartments) if index not in system.network.continuous]
     people = sum((arrays[name].numbers for name in counts if name in arrays), np.zeros(strata.shape))
+    if not people.any():
+        return ()
     warnings = []
-    for name, array in arrays.items():
-        if array.is_matrix:
-            sizes = strata.summed(people, Cells(split=(array.axes[0] or 0,)))
-            given, turned = asymmetry(sizes, array.numbers), asymmetry(sizes, array.numbers.T)
-            warnings += [_text(name, given, turned)] if given > max(NOTABLE, FAR_MORE * turned) else []
-    return tuple(warnings)
+    for name, axis, matrix in _matrices(system):
+        sizes = strata.summed(people, Cells(split=(axis,)))
+        filled = sizes > 0
+        sizes, matrix = sizes[filled], matrix[np.ix_(filled, filled)]
+        warnings += [_text(name, sizes, matrix)] if looks_transposed(sizes, matrix) else []
+    return tuple(dict.fromkeys(warnings))
 
 
-def _text(name: str, given: float, turned: float) -> str:
+def _matrices(system: System) -> list[Matrix]:
+    """The matrices to judge, each the way round in which `jp.mix` gets it, where that is known."""
+    mixed = _mixed_matrices(system)
+
+    def is_mixed(matrix: np.ndarray) -> bool:
+        return any(_proportional(matrix, other) for _, _, other in mixed)
+
+    declared = [(name, each.axes[0] or 0, each.numbers) for name, each in system.arrays if each.is_matrix]
+    undeclared = [each for each in mixed if not any(_proportional(each[2], other) for _, _, other in declared)]
+    # Flows that use a matrix's transpose, alone or beside the matrix as for commuters, already allow for its layout.
+    return [each for each in (*declared, *undeclared) if not is_mixed(each[2].T)]
+
+
+def _proportional(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and np.allclose(first * second.sum(), second * first.sum(), rtol=1e-5, atol=0)
+
+
+def _mixed_matrices(system: System) -> list[Matrix]:
+    """The matrices that reach `jp.mix` as plain numbers, in a trial call with only the time and state traced."""
+    network, strata = system.network, system.network.strata
+    ones = {shape.name: np.float64(1) for shape in system.shapes}
+    parameters = ones | {name: each.numbers for name, each in system.arrays if name not in network.compartments}
+    found: list[tuple[int, object]] = []
+
+    def probe(time: Scalar, cells: Scalar) -> None:
+        call_flows(network.flows, strata, time, dict.fromkeys(network.compartments, cells), parameters)  # type: ignore[arg-type]
+
+    # The flows may treat a parameter in a way that only JAX's arrays allow. What was found by then still counts.
+    with (
+        recording_matrices(found),
+        np.errstate(all="ignore"),
+        contextlib.suppress(AttributeError, LookupError, TypeError, ValueError),
+    ):
+        jax.eval_shape(probe, 0.0, np.zeros(strata.shape))
+    return [
+        (f"The matrix of jp.mix along {strata.axes[axis]}", axis, np.asarray(matrix, float))
+        for axis, matrix in found
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix))
+    ]
+
+
+def _text(name: str, people: np.ndarray, matrix: np.ndarray) -> str:
+    given, turned, scope = asymmetry(people, matrix), asymmetry(people, matrix.T), "They"
+    if given < BETTER * turned:
+        given, turned = nearby_asymmetry(people, matrix), nearby_asymmetry(people, matrix.T)
+        scope = "Between nearby groups they"
     return (
         f"{name} looks transposed. Row i should be for one person in group i, so that the groups' sizes times their "
-        f"rows are nearly symmetric. They differ from that by {given:.0%}, and by only {turned:.0%} if rows and "
-        f"columns change places. If the flows do not already allow for that, transpose {name}."
+        f"rows are nearly symmetric. {scope} differ from that by {given:.0%}, and by only {turned:.0%} if rows and "
+        "columns change places. Check its source, and transpose it unless the flows already allow for that."
     )
