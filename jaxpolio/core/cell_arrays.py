@@ -16,6 +16,7 @@ class CellArray:
 
     numbers: np.ndarray  # in the shape that a flows function sees
     axes: tuple[int | None, ...]  # for each dimension its stratum, or None where that is not known
+    warnings: tuple[str, ...] = ()  # from reading its table
 
     def __post_init__(self) -> None:
         self.numbers.flags.writeable = False

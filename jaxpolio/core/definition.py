@@ -43,6 +43,7 @@ class Definition:
     tables: tuple[tuple[str, Path], ...] = ()  # that the model's file read, by their paths from its folder
     factors: tuple[tuple[str, float | Schedule], ...] = ()  # by which a scenario scales values
     source: str | None = None  # the built-in name or file, for a study that repeats a run
+    warnings: tuple[str, ...] = ()  # from reading its calendar and its schedules. An array holds its own.
 
     @property
     def strata(self) -> Strata:
@@ -129,6 +130,7 @@ class Definition:
             aims=tuple(self.strata.cells(each.aim) for each in self.campaigns),
             rounds=rounds_of(self.strata, self.calendar) if self.calendar else None,
             effect=self.effect,
+            warnings=tuple(dict.fromkeys(itertools.chain(self.warnings, *(a.warnings for a in self.arrays.values())))),
         )
 
     def keys(self, entry: str) -> tuple[str, ...]:

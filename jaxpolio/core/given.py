@@ -1,5 +1,7 @@
 """A value as a modeller gives it, as the number, the schedule or the array that a model holds."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxpolio.core.cell_arrays import CellArray
@@ -26,7 +28,7 @@ def parsed_value(
             )
         return CellArray(np.full(before.numbers.shape, parsed), before.axes)
     along = declared.along or (None if is_compartment else _axes_before(strata, name, value, before))
-    array = cell_array(strata, name, value, along)
+    array = cell_array(strata, name, value, along, is_count=is_compartment, is_share=declared.domain == "fraction")
     if is_compartment:
         return _for_compartment(strata, name, array, spreads=declared.along is not None)
     if before is None:
@@ -52,7 +54,7 @@ def _axes_before(strata: Strata, name: str, value: object, before: CellArray | N
 def _for_compartment(strata: Strata, name: str, array: CellArray, spreads: bool) -> CellArray:
     """A population that lacks a stratum would be counted once for each of its labels, so that has to be asked for."""
     if array.numbers.shape == strata.shape and not array.is_matrix:
-        return CellArray(array.numbers, tuple(range(len(strata.axes))))
+        return dataclasses.replace(array, axes=tuple(range(len(strata.axes))))
     if array.broadcasts(strata) and (spreads or array.numbers.size == strata.size):
         return array
     lacking = [axis for place, axis in enumerate(strata.axes) if place not in array.axes]
@@ -68,4 +70,4 @@ def _as_before(array: CellArray, before: CellArray) -> CellArray:
     """A labelled table in the place of a bare array along the same strata takes that one's shape."""
     ours, theirs = ([axis for axis in each.axes if axis is not None] for each in (array, before))
     alike = ours == theirs if ours else array.numbers.shape == before.numbers.shape
-    return CellArray(array.numbers.reshape(before.numbers.shape), before.axes) if alike else array
+    return CellArray(array.numbers.reshape(before.numbers.shape), before.axes, array.warnings) if alike else array

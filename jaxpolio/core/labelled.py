@@ -1,6 +1,8 @@
 """From the arrays, pandas tables and files that people have to a model's cells. Labels are matched, never places."""
 
+import dataclasses
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
@@ -8,8 +10,9 @@ import numpy as np
 
 from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.strata import Strata
-from jaxpolio.support.errors import InputError, listing, unknown
-from jaxpolio.tables.references import table_reference
+from jaxpolio.support.errors import InputError, listing, unknown, warn
+from jaxpolio.tables.column_roles import corner_names, matrix_side
+from jaxpolio.tables.references import TableReference, table_reference
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,22 +28,121 @@ def is_array(value: object) -> bool:
     return isinstance(value, list | tuple | Mapping) or len(getattr(value, "shape", ())) > 0
 
 
-def cell_array(strata: Strata, name: str, value: object, along: Along = None) -> CellArray:
-    """An array stays in its own shape, unless `along` or its labels say where it lies. Then it broadcasts."""
-    axes = None if along is None else tuple(map(strata.axis, [along] if isinstance(along, str) else along))
-    if reference := table_reference(value):
-        from jaxpolio.tables.labelled_files import labelled_frame
+def cell_array(
+    strata: Strata, name: str, value: object, along: Along = None, is_count: bool = False, is_share: bool = False
+) -> CellArray:
+    """An array stays in its own shape, unless `along` or its labels say where it lies. Then it broadcasts.
 
-        value = labelled_frame(reference, name, strata.word)
+    In a file, the narrow age bands of a value that `is_count` are summed, and one that `is_share` is capped at 1.
+    Any warnings are given at once, and the array keeps them for the results of later runs.
+    """
+    axes = None if along is None else tuple(map(strata.axis, [along] if isinstance(along, str) else along))
+    warnings: list[str] = []
+    if reference := table_reference(value):
+        value, warnings = _file_frame(strata, name, reference, is_count)
         name = f"{name} ({reference.path.name})"
-    if not has_labels(strata, value):
-        return _by_position(strata, name, numbers_of(name, value), axes)
-    numbers, found = _by_label(strata, name, _long(strata, name, value))
-    if axes is not None and sorted(axes) != sorted(found):
-        raise InputError(
-            f"{name} is declared along {along}, but has labels of {_named(strata, found)}. Mend one of them."
+    if has_labels(strata, value):
+        series, is_wide = _long(strata, name, value)
+        numbers, found = _by_label(strata, name, series)
+        if axes is not None and sorted(axes) != sorted(found):
+            raise InputError(
+                f"{name} is declared along {along}, but has labels of {_named(strata, found)}. Mend one of them."
+            )
+        numbers, turned = _oriented(name, numbers, found, list(series.index.names), is_wide)
+        array, warnings = _placed(strata, numbers, found), warnings + turned + _row_order_warnings(strata, name, value)
+    elif reference and is_count:
+        raise InputError(f"{name} has no labels. Add a header, and a first column of labels.")
+    else:
+        array = _by_position(strata, name, numbers_of(name, value), axes)
+    if reference and is_share:
+        array, capped = _capped(strata, name, array, reference)
+        warnings += capped
+    for message in warnings:
+        warn(message)
+    return dataclasses.replace(array, warnings=tuple(warnings))
+
+
+def _file_frame(
+    strata: Strata, name: str, reference: TableReference, is_count: bool
+) -> tuple["pd.DataFrame", list[str]]:
+    from jaxpolio.tables.age_bands import band_around, summed_bands
+    from jaxpolio.tables.labelled_files import labelled_frame
+
+    labels = [label for own in strata.labels for label in own] if is_count else []
+
+    def word(text: str) -> str | None:
+        return strata.word(text) or band_around(text, labels)
+
+    def summed(rows: "pd.DataFrame") -> "pd.DataFrame":
+        for level in range(rows.index.nlevels):
+            texts = map(str, rows.index.unique(level))
+            if bands := {text: band for text in texts if not strata.word(text) and (band := word(text))}:
+                rows = summed_bands(rows, level, bands, f"{name} ({reference.path.name})")
+        return rows
+
+    frame, warnings = labelled_frame(reference, name, word)
+    frame = summed(summed(frame).T).T
+    return frame.set_axis(frame.columns.get_level_values(0), axis=1), warnings
+
+
+def _capped(strata: Strata, name: str, array: CellArray, reference: TableReference) -> tuple[CellArray, list[str]]:
+    from jaxpolio.tables.percentages import capped_shares
+
+    def describe(place: int) -> str:
+        cell = array.cell_text(strata, tuple(map(int, np.unravel_index(place, array.numbers.shape))))
+        return f"{name} is {array.numbers.flat[place]:g} at {cell}"
+
+    remedy = f"If the values are in per cent, write '{reference}:scale=0.01'."
+    scaled = any(re.match(r"scale\s*=", choice) for choice in reference.choices)
+    shares, warnings = capped_shares(array.numbers.ravel(), scaled, describe, remedy)
+    return CellArray(shares.reshape(array.numbers.shape), array.axes), warnings
+
+
+def _oriented(
+    name: str, numbers: np.ndarray, axes: tuple[int, ...], headers: list[object], is_wide: bool
+) -> tuple[np.ndarray, list[str]]:
+    """A matrix with the rows that its headers name, such as `from` or `participant`, and any warning.
+
+    `axes` and `headers` give the stratum and the header of each dimension of `numbers`.
+    """
+    pair = [place for place, axis in enumerate(axes) if axes.count(axis) == 2]
+    if len(pair) != 2 or np.array_equal(numbers, turned := numbers.swapaxes(*pair)):
+        return numbers, []
+    first, second = (str(headers[place] or "") for place in pair)
+    if is_wide and not second:
+        first, second = corner_names(first)
+    sides = matrix_side(first), matrix_side(second)
+    if sides in ((0, 0), (1, 1)):
+        raise InputError(f"{name} has labels under {first!r} and {second!r}. Name one `from` and the other `to`.")
+    meaning = "Row i is for the people who leave i, or for the contacts of one person in i."
+    if sides[0] == 1 or sides[1] == 0:
+        # Someone may have turned a wide table on purpose, so turning it back must not go unnoticed.
+        side = f"its rows are named {first!r}" if sides[0] == 1 else f"its columns are named {second!r}"
+        warning = (
+            f"{name} is transposed as it is read, since {side}. {meaning} To keep it as it is, remove its sides' names."
         )
-    return _placed(strata, numbers, found)
+        return turned, [warning] if is_wide else []
+    numbered_in_order = re.sub(r"[\W\d_]", "", first) == re.sub(r"[\W\d_]", "", second) and first <= second
+    if is_wide or sides != (None, None) or numbered_in_order:
+        return numbers, []
+    return numbers, [
+        f"In {name}, {first!r} is taken as the matrix's row and {second!r} as its column, only by their order. "
+        f"{meaning} Name them `from` and `to`, or `participant` and `contact`."
+    ]
+
+
+def _row_order_warnings(strata: Strata, name: str, value: object) -> list[str]:
+    """Rows with no labels could follow the order of the columns or that of the model, if the two differ."""
+    index, *columns = getattr(value, "axes", [None])
+    if not (columns and len(index) > 1 and _is_numbered(index)) or all(strata.place(str(row)) for row in index):
+        return []
+    places = [strata.place(str(column)) for column in columns[0]]
+    if None in places or places == sorted(filter(None, places)):
+        return []
+    return [
+        f"{name} has no labels for its rows, so they are taken in the order of its columns, {listing(columns[0], 5)}, "
+        "which is not the model's. Add a first column of labels."
+    ]
 
 
 def _named(strata: Strata, axes: Sequence[int]) -> str:
@@ -54,8 +156,19 @@ def has_labels(strata: Strata, value: object) -> bool:
     if not hasattr(value, "iloc"):
         return False
     index, *columns = value.axes  # type: ignore[attr-defined]
-    numbered = [each.name is None and list(each) == list(range(len(each))) for each in (index, *columns)]
-    return not all(numbered) or all(strata.place(str(label)) for label in index)
+    numbered = _is_numbered(index) and all(_is_numbered(each) or _has_default_names(strata, each) for each in columns)
+    return not numbered or all(strata.place(str(label)) for label in index)
+
+
+def _is_numbered(labels: "pd.Index") -> bool:
+    return labels.name is None and list(labels) == list(range(len(labels)))
+
+
+def _has_default_names(strata: Strata, columns: "pd.Index") -> bool:
+    """X1, X2, … as in the workbooks of Prem et al. (2017), or the like from R or from a file with no header."""
+    names = list(map(str, columns))
+    counted = any(names == [f"{prefix}{place + 1}" for place in range(len(names))] for prefix in ("X", "V", "column"))
+    return counted and len(names) > 1 and not any(map(strata.place, names))
 
 
 def numbers_of(name: str, value: object) -> np.ndarray:
@@ -93,34 +206,49 @@ def _placed(strata: Strata, numbers: np.ndarray, axes: Sequence[int]) -> CellArr
     return CellArray(numbers.transpose(np.argsort(axes)).reshape(shape).copy(), own)
 
 
-def _long(strata: Strata, name: str, value: object) -> "pd.Series":
-    """One number for each combination of labels, which are the levels of its index."""
+def _long(strata: Strata, name: str, value: object) -> tuple["pd.Series", bool]:
+    """One number for each combination of labels, which are the levels of its index; and whether the table was wide."""
     import pandas as pd
 
     if isinstance(value, Mapping):
         nested = any(isinstance(each, Mapping) for each in value.values())
         value = pd.DataFrame.from_dict(dict(value), orient="index") if nested else pd.Series(value)
     if isinstance(value, pd.Series):
-        return value
+        return value, False
     table = cast(pd.DataFrame, value)
     if keys := [column for column in table if _holds_labels(strata, table[column])]:
         table = table.set_index(keys, append=any(strata.place(str(label)) for label in table.index[:50]))
     if any(strata.place(str(column)) for column in table):
-        rows = table.index.to_frame().to_numpy().repeat(table.shape[1], axis=0)
-        index = pd.MultiIndex.from_arrays([*rows.T, np.tile(table.columns, len(table))])
-        return pd.Series(table.to_numpy().ravel(), index)
+        if (
+            table.index.name is None
+            and table.index.dtype.kind == "i"
+            and not all(map(strata.place, map(str, table.index)))
+        ):
+            if len(table) == 1:
+                return table.iloc[0], True
+            if not _is_numbered(table.index) or len(table) != table.shape[1]:
+                raise InputError(
+                    f"{name} has labels for its columns, but not for its {len(table):,} rows. Choose or label them."
+                )
+            table = table.set_axis(list(table.columns))  # a matrix, whose rows are in the order of its columns
+        rows = table.index.repeat(table.shape[1])
+        levels = [*map(rows.get_level_values, range(rows.nlevels)), np.tile(table.columns, len(table))]
+        index = pd.MultiIndex.from_arrays(levels, names=[*table.index.names, table.columns.name])
+        return pd.Series(table.to_numpy().ravel(), index), True
     columns = [column for column in table if column == name.split()[0]] or list(table)
     if len(columns) != 1:
         raise InputError(
             f"{name} has the columns {listing(columns, 8)}, and none is a label of the model. Give one column of "
             "numbers, as in table['population'] or 'file.csv:population', or name each column by its label."
         )
-    return table[columns[0]]
+    return table[columns[0]], False
 
 
 def _holds_labels(strata: Strata, column: "pd.Series") -> bool:
     if strata.word(str(column.name)) in strata.axes:
         return True
+    if column.dtype.kind in "iu" and matrix_side(column.name) is not None:
+        return all(strata.place(str(cell)) for cell in column.unique())
     return column.dtype.kind not in "fiub" and any(strata.place(str(cell)) for cell in column.unique())
 
 

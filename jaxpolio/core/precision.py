@@ -77,7 +77,7 @@ def traced_rates(system: System, number: float = DOUBLE) -> ClosedJaxpr:
 def model_warnings(system: System, dtype: DTypeLike = "float64") -> list[str]:
     """What every run of a model should say of it."""
     rounded = [MESSAGE] if np.dtype(dtype) == np.float64 and _uses_float32(system) else []
-    return [*rounded, *transposition_warnings(system)]
+    return [*system.warnings, *rounded, *transposition_warnings(system)]
 
 
 def warn_of_rounded_constants(system: System, dtype: np.dtype) -> None:

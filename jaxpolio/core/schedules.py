@@ -10,6 +10,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.core.call_arguments import bind_arguments
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.support.errors import InputError, number
 
@@ -94,7 +95,10 @@ def parse_value(name: str, value: object, clock: Clock = number) -> float | Sche
     if call is None:
         return number(name, value)
     kind, parts = call
-    if kind == "seasonal" and len(parts) == 4:
+    if kind == "seasonal" and (len(parts) == 4 or "=" in str(value)):
+        keywords = [["mean"], ["amplitude"], ["peak"], ["period"]]
+        usage = "Give seasonal(mean, amplitude, peak, period)."
+        parts = [text for _, text in bind_arguments(parts, keywords, f"{name} is {value!r}.", usage)]
         mean, amplitude, period = (number(f"A value of {name}", parts[index]) for index in (0, 1, 3))
         return seasonal(mean, amplitude, clock(f"The peak of {name}", parts[2]), period)
     knots = [[side.strip() for side in part.split(":")] for part in parts]

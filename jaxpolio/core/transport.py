@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.labelled import cell_array
+from jaxpolio.core.labelled import cell_array, has_labels
 from jaxpolio.core.strata import Strata
 from jaxpolio.support.errors import InputError, choose
 
@@ -58,7 +58,12 @@ def transport_rate(transport: Transport, strata: Strata, given: object, dtype: n
     """For ageing, in a compartment's shape. For migration, a matrix with no diagonal."""
     axis, size = strata.axes[transport.axis], strata.shape[transport.axis]
     if hasattr(given, "iloc") or isinstance(given, dict):
-        given = cell_array(strata, f"The rates of {transport.name!r}", given).numbers
+        array = cell_array(strata, f"The rates of {transport.name!r}", given)
+        if has_labels(strata, given) and transport.axis not in array.axes:
+            raise InputError(
+                f"The rates of {transport.name!r} have no labels of {axis}. Give a rate for each of those."
+            )
+        given = array.numbers
     rate = jnp.asarray(given, dtype)
     if not transport.ageing:
         if rate.shape != (size, size):

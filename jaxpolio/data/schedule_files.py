@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxpolio.options.kinds import parse_pairs
-from jaxpolio.support.errors import number
 from jaxpolio.support.files import user_path
 
 if TYPE_CHECKING:
-    from jaxpolio.core.schedules import Clock, Schedule
+    from jaxpolio.core.schedules import Schedule
+    from jaxpolio.tables.dates import Calendar
 
 CALL = re.compile(r"\s*(steps|linear)\s*\(\s*file\s*=(.*)\)\s*", re.DOTALL | re.IGNORECASE)
 
@@ -29,16 +29,14 @@ class FileSchedule:
         name = f'"{self.path.name}"' if "," in self.path.name else self.path.name
         return f"{self.kind}({', '.join([f'file={name}', *self.settings])})"
 
-    def read(self, clock: "Clock") -> "Schedule":
+    def read(self, calendar: "Calendar", is_share: bool) -> tuple["Schedule", list[str]]:
+        """The schedule in model time, and any warnings. If it `is_share`, coverage above 100% is capped."""
         # Imported late, since reading a study needs neither JAX nor pandas.
         from jaxpolio.core.schedules import from_knots
-        from jaxpolio.data.cases import read_series
+        from jaxpolio.data.schedule_tables import read_knots
 
-        where = parse_pairs("where", self.settings, "COL=VALUE")
-        scale = number("scale", where.pop("scale", 1))
-        time, value = (str(where.pop(key)) if key in where else None for key in ("time", "value"))
-        series = read_series(self.path, time, value, where)
-        return from_knots(self.kind, [(when, scale * each) for when, each in series], clock)
+        knots, warnings = read_knots(self.path, parse_pairs("where", self.settings, "COL=VALUE"), calendar, is_share)
+        return from_knots(self.kind, knots, calendar.time), warnings
 
 
 def file_schedule(value: object, folder: Path = Path()) -> FileSchedule | None:

@@ -38,7 +38,7 @@ class Columns(NamedTuple):
 def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed, list[str]]:
     """The members, and notes on any rows or columns that were skipped."""
     where = str(table) if isinstance(table, Path) else "table"
-    columns = _read(model, table, file_format) if isinstance(table, Path) else _columns_of(table)
+    columns = _read(model, table, file_format) if isinstance(table, Path) else _columns_of(model, table)
     arrays: dict[str, np.ndarray] = {}
     skipped = []
     for header, cells in columns.cells:
@@ -94,9 +94,20 @@ def _is_remark(model: Model, header: str, cells: ArrayLike) -> bool:
     return not texts or 2 * numbers < len(texts)
 
 
-def _columns_of(table: object) -> Columns:
-    pairs = table.items() if isinstance(table, Mapping | pd.DataFrame) else ()
-    return Columns([(str(header), cells) for header, cells in pairs])
+def _columns_of(model: Model, table: object) -> Columns:
+    """A level of a DataFrame's index is a column too, if it is named after a value of the model."""
+    pairs = list(table.items()) if isinstance(table, Mapping | pd.DataFrame) else []
+    cells: list[tuple[str, ArrayLike]] = [(str(header), own) for header, own in pairs]
+    if isinstance(table, pd.DataFrame):
+        names = [name for name in table.index.names if name is not None and name not in table]
+        used = [name for name in names if _is_named(model, str(name))]
+        cells += [(str(name), table.index.get_level_values(name)) for name in used]
+        skipped = [repr(name) for name in names if name not in used]
+        return Columns(cells, warnings=[f"The table's index, {listing(skipped)}, was skipped."] if skipped else [])
+    indexes = [own.index for _, own in pairs if isinstance(own, pd.Series)]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        return Columns(cells, warnings=["The table's Series have different indexes, and were paired by their order."])
+    return Columns(cells)
 
 
 def _read(model: Model, path: Path, file_format: FileFormat) -> Columns:
@@ -105,7 +116,7 @@ def _read(model: Model, path: Path, file_format: FileFormat) -> Columns:
     if size > MOST_TABLE_BYTES:
         raise InputError(f"{path} is larger than the limit of {MOST_TABLE_BYTES / 1e9:g} GB. Split it.")
     if path.suffix.lower() == ".parquet":
-        return _read_parquet(path)
+        return _read_parquet(model, path)
     if size > LARGE_BYTES and not (decimal or encoding) and (clean := _read_clean(model, path)):
         return clean
     table = read_table(path, file_format.sheet, encoding)
@@ -117,16 +128,19 @@ def _read(model: Model, path: Path, file_format: FileFormat) -> Columns:
         (header, read_numbers(table, header, decimal) if _is_named(model, header) else table.cells(header))
         for header in headers
     ]
-    return Columns(cells, table.lines.tolist(), table.warnings)
+    warnings = [*table.warnings, *table.hidden_row_warnings()]
+    if numbered and not all(map(str.isdecimal, table.distinct("column1").values)):
+        warnings.append(f"The first column of {path.name} has no name, and was skipped.")
+    return Columns(cells, table.lines.tolist(), warnings)
 
 
-def _read_parquet(path: Path) -> Columns:
+def _read_parquet(model: Model, path: Path) -> Columns:
     try:
         if path.is_dir():  # of parts
-            return _columns_of(pd.read_parquet(path.absolute()))
+            return _columns_of(model, pd.read_parquet(path.absolute()))
         # Opened here, since Arrow takes some names for addresses, and refuses those that are not UTF-8.
         with path.open("rb") as file:
-            return _columns_of(pyarrow.parquet.ParquetFile(file).read().to_pandas())
+            return _columns_of(model, pyarrow.parquet.ParquetFile(file).read().to_pandas())
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path} as Parquet: {error}") from error
 
@@ -144,4 +158,4 @@ def _read_clean(model: Model, path: Path) -> Columns | None:
     kinds = [cells.dtype.kind for header, cells in table.items() if _is_named(model, header)]
     if not kinds or set(kinds) - {"i", "f"} or not all(re.match(r"[^\W\d]", header) for header in table):
         return None
-    return _columns_of(table)._replace(lines=range(2, len(table) + 2))
+    return _columns_of(model, table)._replace(lines=range(2, len(table) + 2))

@@ -125,15 +125,28 @@ def _saving_interval(end: float, dt: float | None) -> float:
     return max(round_number, least)
 
 
-def _value(name: str, value: object, calendar: Calendar) -> float | Schedule:
-    """A number or a schedule, whose knots may be dates, or come from a file: steps(file=a.csv, Country=Chad)."""
+def _value(name: str, value: object, calendar: Calendar, is_share: bool = False) -> tuple[float | Schedule, list[str]]:
+    """A number or a schedule, and any warnings. Knots may be dates, or come from a file: steps(file=a.csv)."""
     if schedule := file_schedule(value):
-        return schedule.read(calendar.time)
+        return schedule.read(calendar, is_share)
     _, parts = (split_call(value) if isinstance(value, str) else None) or ("", [])
     parsed = parse_value(name, value, calendar.time)
     if calendar.start and parts and all(re.match(r"(19|20)\d\d\s*:", part) for part in parts):
         raise InputError(f"{name} is {value}, but plain numbers are model time, not years. Write {parts[0][:4]}-01-01.")
-    return parsed
+    return parsed, []
+
+
+def _is_share(model: Model, setting: Setting, key: str) -> bool:
+    name = Key.of(key).name
+    declared = definition_of(model).declared.get(name)
+    in_campaigns = name in (*setting.named_shares, setting.campaign_effect)
+    return in_campaigns or (declared is not None and declared.domain == "fraction")
+
+
+def with_warnings(model: Model, warnings: Sequence[str]) -> Model:
+    """A copy of the model, of which every result gives these warnings too."""
+    definition = definition_of(model)
+    return redefined(model, dataclasses.replace(definition, warnings=(*definition.warnings, *warnings)))
 
 
 def new_shares(model: Model, setting: Setting) -> list[str]:
@@ -178,10 +191,11 @@ def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
         parameter = Parameter(0, "share immunised by a campaign", domain="fraction")
         model = redefined(model, definition_of(model).with_declared(share, parameter))
     values = own_keys(model, setting.set or {})
-    given = {
-        key: value if is_array(value) or Key.of(key).part else _value(key, value, calendar)
-        for key, value in values.items()
-    }
+    given = dict(values)
+    for key, value in values.items():
+        if not (is_array(value) or Key.of(key).part):
+            given[key], warnings = _value(key, value, calendar, _is_share(model, setting, key))
+            model = with_warnings(model, warnings)
     shares = {key: given.pop(key) for key in values if key.startswith("campaign.")}
     return _with_campaigns(model.replace(**given), setting, calendar).replace(**shares)
 
@@ -191,12 +205,12 @@ def _with_campaigns(model: Model, setting: Setting, calendar: Calendar) -> Model
         model = model.with_campaigns([campaign_of(model, calendar, each) for each in setting.rounds])
     definition = definition_of(model)
     if setting.campaigns is not None:
-        rows = read_calendar(setting.campaigns, definition.strata)
+        rows, warnings = read_calendar(setting.campaigns, definition.strata, calendar)
         for when in (when for when in dict(rows) if calendar.time("A campaign's time", when) < 0):
             raise InputError(f"The calendar has a campaign at {when}, before time 0. Remove it, or start earlier.")
         rounds = tuple(checked_round(model, *campaign_of(model, calendar, each)) for each in rows)
         check_calendar(definition.strata, rounds)
-        definition = dataclasses.replace(definition, calendar=rounds)
+        definition = dataclasses.replace(definition_of(with_warnings(model, warnings)), calendar=rounds)
     if (effect := setting.campaign_effect) is not None:
         if str(effect).isidentifier():
             effect = own_name(model, str(effect))
@@ -208,11 +222,13 @@ def _with_campaigns(model: Model, setting: Setting, calendar: Calendar) -> Model
 
 
 def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calendar) -> Model:
-    definition = definition_of(model)
+    definition, warnings = definition_of(model), []
     for name, factor in own_keys(model, factors).items():
         choose("parameter or compartment to scale", definition.strata.cut(name)[0], definition.declared)
-        definition = definition.with_factor(name, _from_one(name, _value(f"The scale of {name}", factor, calendar)))
-    return redefined(model, definition)
+        value, own = _value(f"The scale of {name}", factor, calendar)
+        definition = definition.with_factor(name, _from_one(name, value))
+        warnings += own
+    return with_warnings(redefined(model, definition), warnings)
 
 
 def _from_one(name: str, factor: float | Schedule) -> float | Schedule:

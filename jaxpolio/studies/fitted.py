@@ -12,7 +12,7 @@ from jaxpolio.options.groups import FitResult, Setting, Span
 from jaxpolio.options.kinds import Campaign
 from jaxpolio.options.signatures import Source
 from jaxpolio.storage.saved_fits import SavedFit, fit_of_document, names_fit, read_fit
-from jaxpolio.studies.configuring import ConfiguredModel, apply_setting, campaign_of, new_shares
+from jaxpolio.studies.configuring import ConfiguredModel, apply_setting, campaign_of, new_shares, with_warnings
 from jaxpolio.support.errors import InputError, respelled
 from jaxpolio.support.files import PathLike
 
@@ -46,15 +46,15 @@ def over_fit(fitted: ConfiguredModel, stored: Setting, setting: Setting) -> Conf
     """`stored` has the fitted model's own calendar and campaigns."""
     _check_same_start(fitted, setting)
     shares = new_shares(fitted.model, setting)
-    campaigns, rows = setting.rounds, _calendar_rows(fitted, setting)
+    campaigns, (rows, warnings) = setting.rounds, _calendar_rows(fitted, setting)
     if setting.keep_campaigns:
         campaigns = stored.rounds + _unknown_to(fitted, campaigns, shares)
-        rows = _calendar_rows(fitted, stored) + _unknown_to(fitted, rows, shares)
+        rows = _calendar_rows(fitted, stored)[0] + _unknown_to(fitted, rows, shares)
     values = own_keys(fitted.model, setting.set or {}, shares)
     calendar = {"start": stored.start, "time_unit": stored.time_unit}
     merged = setting.narrowed(Setting, preset=None, set=values, campaign=campaigns, **calendar)
     merged = dataclasses.replace(merged, campaigns=[f"{when}:{share}" for when, share in rows])
-    return apply_setting(fitted.model, merged)._replace(preset=fitted.preset)
+    return apply_setting(with_warnings(fitted.model, warnings), merged)._replace(preset=fitted.preset)
 
 
 def as_fitted(source: Source, setting: Setting, saved: SavedFit) -> ConfiguredModel:
@@ -86,8 +86,9 @@ def _check_same_start(fitted: ConfiguredModel, setting: Setting) -> None:
         raise InputError("A fit has its own preset and start. Leave those out, and change values with `set`.")
 
 
-def _calendar_rows(fitted: ConfiguredModel, setting: Setting) -> list[Campaign]:
-    return [] if setting.campaigns is None else read_calendar(setting.campaigns, strata_of(fitted.model))
+def _calendar_rows(fitted: ConfiguredModel, setting: Setting) -> tuple[list[Campaign], list[str]]:
+    source = [] if setting.campaigns is None else setting.campaigns
+    return read_calendar(source, strata_of(fitted.model), fitted.calendar)
 
 
 def _unknown_to(fitted: ConfiguredModel, campaigns: Sequence[Campaign], shares: Sequence[str]) -> list[Campaign]:

@@ -90,5 +90,7 @@ def _fit(lines: list[str], separator: str) -> tuple[bool, int]:
     width, count = widths.most_common(1)[0] if widths else (0, 0)
     # One column of decimal commas also splits evenly, but its header does not.
     headed = any(len(cells) > 1 and not holds_data(cells) for cells in rows) or holds_data(rows[0])
-    tabular = (headed or separator != ",") and count > 0 and 2 * count >= len(rows) - 8
+    # In a table with years across, most rows may have names and no values.
+    alike = sum(len(cells) == width and (holds_data(cells) or "" in cells[2:]) for cells in rows)
+    tabular = (headed or separator != ",") and count > 0 and 2 * alike >= len(rows) - 8
     return tabular, count + (len(rows[0]) == width)

@@ -175,12 +175,33 @@ def _header_row(rows: list[list[str]], typical: int, separator: str) -> int | No
     def wide_enough(row: int) -> bool:
         return filled[row] >= min(typical, 2) or not rows[row][0] or (separator == " " and len(rows[row + 1]) == 2)
 
-    for row in range(min(len(rows) - 1, MOST_TITLE_ROWS)):
-        if wide_enough(row) and _is_header(rows[row], rows[row + 1]):
-            first = _true_header(rows, row)
-            data_above = any(holds_data(rows[above]) and filled[above] >= typical for above in range(first - 3))
-            return None if data_above else first
-    return None
+    searched = range(min(len(rows) - 1, MOST_TITLE_ROWS))
+    found = (
+        row
+        for row in searched
+        if (wide_enough(row) and _is_header(rows[row], rows[row + 1])) or _heads_years(rows, row)
+    )
+    if (row := next(found, None)) is None:
+        return None
+    if _is_pair(rows[row]) and not holds_data(rows[row + 1][:1]):
+        # Titles may be pairs, as in the World Bank's "Last Updated Date","2024-06-28". A wider header follows them.
+        wider = next((below for below in searched[row:] if not _is_pair(rows[below])), row)
+        if filled[wider] > 2 and wider in found:
+            return _true_header(rows, wider)
+    first = _true_header(rows, row)
+    data_above = any(holds_data(rows[above]) and filled[above] >= typical for above in range(first - 3))
+    return None if data_above else first
+
+
+def _is_pair(cells: list[str]) -> bool:
+    return not any(cells[2:])
+
+
+def _heads_years(rows: list[list[str]], row: int) -> bool:
+    """Whether it is a wide table's header above a row with no values, such as Aruba's in the World Bank's files."""
+    if holds_data(rows[row + 1]) or sum(bool(YEAR.fullmatch(cell)) for cell in rows[row]) < 2:
+        return False
+    return _is_header(rows[row], ["0"])  # as if a row of data followed
 
 
 def _is_header(cells: list[str], below: list[str]) -> bool:
@@ -225,11 +246,17 @@ def _true_header(rows: list[list[str]], first: int) -> int:
             return first + 1
     for above in range(first - 1, -1, -1):
         cells, upper = rows[above + 1], rows[above]
-        if len(upper) != len(cells) or not (_is_units(cells) or any(map(is_missing, cells[1:]))):
+        lacks_numbers = any(map(is_missing, cells[1:])) or (all(upper) and _recurs(cells, rows[above + 2 :]))
+        if len(upper) != len(cells) or not (_is_units(cells) or lacks_numbers):
             break
         if not holds_data(upper) and not any(map(is_missing, upper[1:])):
             return above
     return first
+
+
+def _recurs(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether a row's first cell also starts a row of data, as a label does and a column's name does not."""
+    return bool(cells[0]) and any(row[0] == cells[0] and row != cells and holds_data(row) for row in below)
 
 
 def _has_row_names(header: list[str], body: Rows, separator: str) -> bool:

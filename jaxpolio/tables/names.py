@@ -10,10 +10,10 @@ COUNT_WORDS = {"cases", "count", "counts", "incidence", "cas", "casos", "falle"}
 UNITS = {
     "date": {"date", "dates", "datum", "fecha", "onset", "timestamp"},
     "day": {"day", "days", "jour", "dia", "tag"},
-    "week": {"week", "weeks", "wk", "yw", "yyyyww", "semaine", "semana", "woche", "ew", "kw"},
-    "month": {"month", "months", "yearmon", "ym", "yyyymm", "mois", "mes", "monat"},
+    "week": {"week", "weeks", "wk", "wks", "yw", "yyyyww", "semaine", "semana", "woche", "ew", "kw"},
+    "month": {"month", "months", "mths", "yearmon", "ym", "yyyymm", "mois", "mes", "monat"},
     "quarter": {"quarter", "qtr"},
-    "year": {"year", "years", "yr", "annee", "ano", "jahr"},
+    "year": {"year", "years", "yr", "yrs", "annee", "ano", "jahr"},
     "time": {"time", "times", "t", "period", "periode", "periodo", "pe"},
 }
 STARTS = {"start", "starts", "starting", "begin", "beginning", "commencing", "from", "debut", "inicio"}

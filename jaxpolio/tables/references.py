@@ -1,4 +1,4 @@
-"""A value that names a table: ages.csv, states.csv:population, or inputs.xlsx:Sheet:population."""
+"""A value that names a table: ages.csv, states.csv:population, inputs.xlsx:Sheet:population or un.csv:Chad:2020."""
 
 import contextlib
 import contextvars
@@ -11,12 +11,12 @@ from typing import NamedTuple
 from jaxpolio.support.files import user_path
 
 TABLE_COPIES = "model-tables"  # the folder in which a result keeps those that its model read
-REFERENCE = re.compile(r"(.+?\.(?:csv|tsv|txt|xlsx|xlsm))((?::[^:/\\]+){0,2})", re.IGNORECASE | re.DOTALL)
+REFERENCE = re.compile(r"(.+?\.(?:csv|tsv|txt|xlsx|xlsm))((?::[^:/\\]+)*)", re.IGNORECASE | re.DOTALL)
 
 
 class TableReference(NamedTuple):
     path: Path
-    choices: tuple[str, ...]  # a workbook's sheet, and then a column
+    choices: tuple[str, ...]  # a workbook's sheet, and then a column, values that choose rows, or a scale
 
     def __str__(self) -> str:
         """With the file's name alone, for a text that will travel."""

@@ -16,7 +16,7 @@ from jaxpolio.tables.cells import UNCOMPUTED, Distinct, Row, Rows, folded, text_
 from jaxpolio.tables.dates import EXCEL_EPOCH
 from jaxpolio.tables.delimited import text_rows
 from jaxpolio.tables.formats import ZIP, check_bytes, check_text, unpacked
-from jaxpolio.tables.headers import header_and_body, remark_doubts, without_remarks
+from jaxpolio.tables.headers import header_and_body, remark_doubts, rows_named, without_remarks
 from jaxpolio.tables.numbers import uncomputed
 
 
@@ -28,6 +28,7 @@ class Table:
     lines: np.ndarray  # each row's line in the file
     separator: str = ""  # of a text file
     warnings: tuple[str, ...] = ()
+    title: str = ""  # the text above the header
     # What a workbook knows of itself:
     epoch: datetime.date = EXCEL_EPOCH  # its day number 0
     hidden: tuple[int, ...] = ()  # lines
@@ -77,6 +78,11 @@ class Table:
     def place(self, row: int, name: str) -> str:
         return f"{self.path}, row {self.lines[row]}, column {name!r}"
 
+    def hidden_row_warnings(self) -> list[str]:
+        if not (lines := np.intersect1d(self.lines, self.hidden).astype(int).tolist()):
+            return []
+        return [f"{self.path.name} hides or filters out {rows_named(lines)}. Hidden rows are read too, unless deleted."]
+
     def check_computed(self, name: str) -> None:
         """Refuse a column in which a formula has no stored value."""
         lacking = np.asarray(pc.starts_with(self.array(name), UNCOMPUTED))
@@ -88,7 +94,7 @@ class Table:
 def read_table(path: Path, sheet: str | None = None, encoding: str | None = None) -> Table:
     content, sheet = unpacked(path, read_bytes(path), sheet)
     if content.startswith(ZIP):
-        return _workbook_table(path, content, sheet)
+        return _ignoring(_workbook_table(path, content, sheet), "encoding", encoding, "a workbook")
     if encoding is None:
         check_bytes(path, content)
     text = decode(path, content, encoding)
@@ -96,7 +102,13 @@ def read_table(path: Path, sheet: str | None = None, encoding: str | None = None
     check_text(path, text)
     separator, rows, remarks = text_rows(path, text)
     del text
-    return _table(path, rows, separator, remarks)[0]
+    return _ignoring(_table(path, rows, separator, remarks)[0], "sheet", sheet, "no workbook")
+
+
+def _ignoring(table: Table, option: str, value: str | None, kind: str) -> Table:
+    """With a warning if the option was given. It is no error, since a saved fit passes options on to new files."""
+    warning = f"--{option} {value} has no effect, since {table.path.name} is {kind}. Leave it out."
+    return table if value is None else dataclasses.replace(table, warnings=(*table.warnings, warning))
 
 
 def _table(path: Path, rows: Rows, separator: str, remarks: Iterable[Row] = ()) -> tuple[Table, list[int]]:
@@ -110,7 +122,8 @@ def _table(path: Path, rows: Rows, separator: str, remarks: Iterable[Row] = ()) 
     header_line = int(rows.lines[rows.lines < body.lines[0]].max(initial=0))
     widths = range(body.reach.min(), len(header) + 1)
     doubts = remark_doubts(path, itertools.chain(remarks, other_remarks), header_line, widths)
-    return Table(path, columns, [arrays[place] for place in used], body.lines, separator, tuple(doubts)), used
+    title = " ".join(itertools.chain.from_iterable(rows.head(int((rows.lines < header_line).sum()))))
+    return Table(path, columns, [arrays[place] for place in used], body.lines, separator, tuple(doubts), title), used
 
 
 def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:

@@ -1,11 +1,17 @@
 """Calendars of campaigns, from files and tables."""
 
+import datetime
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 from stratified import STRATA, in_cells
 
 import jaxpolio as jp
+from jaxpolio.core.strata import Strata
+from jaxpolio.data.campaign_calendars import read_calendar
+from jaxpolio.tables.dates import Calendar
 
 STILL = jp.Model(
     lambda t, y, p: {"waning": jp.Flow("R", "S", 0)},
@@ -56,3 +62,93 @@ def test_a_doubtful_calendar_is_refused(tmp_path, text, words):
     (tmp_path / "rounds.csv").write_text(text)
     with pytest.raises(jp.InputError, match=words):
         missed(campaigns=tmp_path / "rounds.csv")
+
+
+DISTRICTS = Strata(("district",), (("A", "B", "C"),))
+
+
+def read(table, strata=DISTRICTS, unit="day", start=None):
+    if isinstance(table, str):
+        table = pd.read_csv(io.StringIO(table.replace(" / ", "\n")), dtype=str)
+    campaigns, warnings = read_calendar(table, strata, Calendar(start, unit, "model"))
+    return campaigns, " ".join(warnings)
+
+
+def test_week_4_is_day_28():
+    states = jp.simulate(STILL, campaigns={"week": [4], "share": [0.5]}, until=30, every=1).states
+    assert states["R"].iloc[[5, 27, 29]].tolist() == [0, 0, 3]
+
+
+@pytest.mark.parametrize(
+    ("column", "unit", "time"),
+    [("start_week", "day", 42), ("time (wks)", "day", 42), ("day", "week", 6 / 7), ("month", "year", 0.5),
+     ("years", "day", 2191.5), ("time", "week", 6), ("day", "", 6)],
+)  # fmt: skip
+def test_times_are_in_the_unit_of_their_column(column, unit, time):
+    [(when, _)], warnings = read({column: [6], "share": [0.5]}, unit=unit)
+    assert float(when) == pytest.approx(time) and not warnings
+
+
+def test_a_year_of_the_calendar_is_a_date_unless_the_model_counts_by_those():
+    assert read("year,share / 2021,0.5", start=datetime.date(2020, 1, 1)) == ([("2021-01-01", "0.5")], "")
+    assert read("year,share / 2021,0.5", unit="year") == ([("2021", "0.5")], "")
+    assert "states no time unit" in read("week,share / 4,0.5", unit="")[1]
+
+
+@pytest.mark.parametrize(
+    "column",
+    ["district_id", "DistrictName", "lga_name", "woreda id", "hq_id", "source_state", "age_end", "vaccine_age"],
+)
+def test_a_column_that_may_be_places_or_ages_is_refused(column):
+    with pytest.raises(jp.InputError, match=f"column '{column}'"):
+        read(f"day,{column},share / 5,17,0.5")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("day,except,share / 5,A,0.5", "no ranges or exceptions"),
+        ("month,share / 202103,0.5", "202103 may be a date's code"),
+        ("day,coverage / 5,104 / 6,1", "the share is '104'.* put % in the column's name"),
+        ("day,coverage (%) / 5,8000", "That is 8000%"),
+    ],
+)
+def test_other_doubtful_columns_are_refused(text, words):
+    with pytest.raises(jp.InputError, match=words):
+        read(text)
+
+
+@pytest.mark.parametrize("strata", [DISTRICTS, Strata()])
+@pytest.mark.parametrize(
+    ("column", "cells", "warned"),
+    [("notes", ["x", "y"], False), ("round_id", [7, 8], False), ("vaccine", ["nOPV2", "nOPV2"], False),
+     ("vaccine", ["bOPV", "nOPV2"], True), ("doses", [100, 200], True), ("end", [8, 12], True),
+     ("country_name", ["Chad", "Chad"], True)],
+)  # fmt: skip
+def test_a_harmless_column_is_named_if_it_could_matter(strata, column, cells, warned):
+    campaigns, warnings = read({"day": [5, 9], column: cells, "share": [0.5, 0.2]}, strata)
+    assert campaigns == [("5", "0.5"), ("9", "0.2")]
+    assert (f"the column '{column}'" in warnings) == warned
+
+
+def test_places_may_be_numbers_or_an_index_with_no_name():
+    numbered = Strata(("district",), (("16", "17"),))
+    assert read("day,district_id,share / 5,17,0.5", numbered) == ([("5", "0.5@17")], "")
+    assert read(pd.DataFrame({"day": [5], "share": [0.5]}, ["B"])) == ([("5", "0.5@B")], "")
+    assert "the column 'id'" in read("day,id,share / 5,17,0.5", numbered)[1]
+
+
+def test_a_campaign_keeps_its_date_whatever_the_indexs_frequency():
+    table = pd.DataFrame({"share": 0.5}, pd.date_range("2021-01-31", periods=2, freq="ME"))
+    assert read(table)[0] == [("2021-01-31", "0.5"), ("2021-02-28", "0.5")]
+
+
+@pytest.mark.parametrize("text", ["share / 5,104% / 9,0.8", "share / 5,1.04 / 9,0.8", "coverage (%) / 5,104 / 9,80"])
+def test_coverage_above_100_per_cent_is_capped(text):
+    campaigns, warnings = read(f"day,{text}")
+    assert campaigns == [("5", "1.0"), ("9", "0.8")] and "104%, and is capped at 100%" in warnings
+
+
+def test_the_command_line_prints_a_calendars_warnings(cli, tmp_path):
+    (tmp_path / "rounds.csv").write_text("day,coverage (%)\n5,0.8")
+    assert "its largest share is 0.8%" in cli(f"simulate outbreak --campaigns {tmp_path}/rounds.csv").err

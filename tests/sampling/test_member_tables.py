@@ -79,3 +79,12 @@ def test_a_large_table_with_remarks_takes_the_fast_reader(tmp_path, monkeypatch)
     monkeypatch.setattr(member_tables, "read_table", None)
     members = jp.ensemble(CLOSED_SIR, table=tmp_path / "sets.csv", outcomes=["r0"], until=1e-6).members
     assert (members["r0"] * members["recovery"]).agg(["min", "max"]).tolist() == pytest.approx([0.5, 0.5])
+
+
+def test_an_index_that_is_named_after_a_parameter_is_a_column():
+    table = pd.DataFrame({"run": [7, 8], "transmission": [0.5, 0.6], "recovery": [0.1, 0.2]})
+    members, notes = member_tables.listed(CLOSED_SIR, table.set_index(["run", "recovery"]), UNTOLD)
+    assert members.values[members.names.index("recovery")].tolist() == [0.1, 0.2]
+    assert notes == ["The table's index, 'run', was skipped."]
+    series = {"transmission": table["transmission"], "recovery": table["recovery"][::-1]}
+    assert "paired by their order" in member_tables.listed(CLOSED_SIR, series, UNTOLD)[1][0]

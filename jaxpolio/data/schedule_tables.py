@@ -1,0 +1,160 @@
+"""The knots of a schedule, from a table with a column of times and one of values, or with years across."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from jaxpolio.data.clocks import stated_unit
+from jaxpolio.data.periods import Limits
+from jaxpolio.data.records import Records, read_records
+from jaxpolio.data.series import placed
+from jaxpolio.data.time_units import in_model_time
+from jaxpolio.options.groups import Reading
+from jaxpolio.support.errors import InputError, listing, number
+from jaxpolio.tables.column_roles import AGES, PLACES, is_note, is_unnamed
+from jaxpolio.tables.dates import MONTHS, Calendar, day_date
+from jaxpolio.tables.names import named_side, unit_of, words
+from jaxpolio.tables.numbers import is_number
+from jaxpolio.tables.percentages import capped_shares, names_per_cent, read_marked_numbers
+
+PER_CENT = "If the values are in per cent, add scale=0.01."
+# The reader of case files words its remedies as flags. A schedule has keys for three of them.
+KEYS = {
+    r"(with )?--where \"?([^=]+=[^\"(]*?)\"? \(or fit each with --by\)": r"\1\2",
+    r" or, if each row is one case, add --count rows": "",
+    "--where": "COLUMN=VALUE",
+    "--count|(?<=with )its name": "value=COLUMN",
+    "--time": "time=COLUMN",
+    r"Add --dates day-first or month-first": "Write the dates as 2021-03-13",
+    r"Name the decimal mark with .*": "Write it with no mark for thousands, and other than three decimals.",
+}
+
+
+def read_knots(
+    path: Path, settings: Mapping[str, object], calendar: Calendar, is_share: bool
+) -> tuple[list[tuple[object, float]], list[str]]:
+    """The knots in rising time, each a date or a model time with its value, and any warnings.
+
+    `settings` has `time`, `value` and `scale`, if they are given. Its other keys choose rows. If the schedule
+    `is_share`, values a little above 1 are capped.
+    """
+    where = dict(settings)
+    scale = number("scale", where.pop("scale", 1))
+    time, value = (str(where.pop(key)) if key in where else None for key in ("time", "value"))
+    reading = Reading(time=time, count=value, where=where)
+    try:
+        records = _records(path, reading)
+        rows, times, time_warnings = _times(records, reading, calendar)
+        values, value_warnings = _values(records, rows, scale, is_share)
+    except InputError as error:
+        raise InputError(_with_keys(str(error))) from error
+    known = np.flatnonzero(~np.isnan(values))
+    warnings = [*filter(None, map(_without_flags, records.warnings)), *time_warnings, *value_warnings]
+    knots = [(times[place], float(values[place])) for place in known]
+    begins_late = calendar.time(f"A time in {path.name}", knots[0][0]) > 0
+    warnings += _missing_value_warnings(records, rows, values, begins_late)
+    return knots, warnings + _unused_column_warnings(records, value is not None)
+
+
+def _missing_value_warnings(records: Records, rows: np.ndarray, values: np.ndarray, begins_late: bool) -> list[str]:
+    """Missing values before the first knot matter only if that comes after time 0, which `begins_late` says.
+
+    A table with years across has a column for every year, so its empty last ones are no gap.
+    """
+    known, is_wide = np.flatnonzero(~np.isnan(values)), len(set(records.table.lines.tolist())) < len(rows)
+    span = slice(0 if begins_late else known[0], known[-1] if is_wide else None)
+    if not (gaps := [records.time(row) for row in rows[span][np.isnan(values[span])]]):
+        return []
+    return [f"{records.table.path.name} has no value at {listing(gaps, 5)}, so the neighbouring knots apply there."]
+
+
+def _records(path: Path, reading: Reading) -> Records:
+    """The reader of case files does not take 85% for a number, so such a column has to be named to it."""
+    records = read_records(path, reading, counts=False)
+    table = records.table
+    if records.name is None:
+        marked = [name for name in table.columns if any(cell.endswith("%") for cell in table.distinct(name).values)]
+        if len(marked) == 1:
+            return read_records(path, dataclasses.replace(reading, count=marked[0]), counts=False)
+    return records
+
+
+def _with_keys(message: str) -> str:
+    for flag, key in KEYS.items():
+        message = re.sub(flag, key, message)
+    return message
+
+
+def _without_flags(warning: str) -> str:
+    """A case file's warning, less the sentences about flags that a schedule does not have."""
+    return " ".join(each for each in re.split(r"(?<=\.) ", _with_keys(warning)) if " --" not in each)
+
+
+def _times(records: Records, reading: Reading, calendar: Calendar) -> tuple[np.ndarray, list[object], list[str]]:
+    """The rows in rising time, the time from which each one holds, and any warnings."""
+    table, name, plain = records.table, records.columns[0], records.times.kind == "plain"
+    series = placed(records, np.arange(len(table)), reading, Limits(plain=plain))
+    written = records.times.starts[series.rows]
+    if plain:
+        times, warnings = in_model_time(written, table.path, name, calendar, records.times.unit or stated_unit(table))
+        if (month := table.cell(series.rows[0], name)).lower() in MONTHS:
+            warnings.append(f"{table.path.name}: {month} is taken as {written[0]:g} months after time 0. Give dates.")
+        # The reader has already warned of a name that it finds no unit in.
+        warned = any(repr(name) in each for each in records.warnings)
+        return series.rows, times.tolist(), [] if warned else warnings
+    starts = written if named_side(name) == "start" else series.starts
+    warnings = [
+        f"{table.path.name}: each date in {name!r} is taken to end a period, so the value at {day_date(written[row])} "
+        f"has its knot at {day_date(starts[row])}. If the dates are the knots, name the column `start`."
+        for row in np.flatnonzero(starts != written)[:1]
+        if named_side(name) != "end"
+    ]
+    return series.rows, [str(day_date(day)) for day in starts], warnings
+
+
+def _values(records: Records, rows: np.ndarray, scale: float, is_share: bool) -> tuple[np.ndarray, list[str]]:
+    """The scaled values of these rows, with NaN where one is missing, and any warnings."""
+    table, name = records.table.take(rows), records.name
+    if name is None:
+        raise InputError(f"{table.path} has no values to use. Name a column with value=: {listing(table.columns)}.")
+    written, marked = read_marked_numbers(table, name)
+    if np.isnan(written).all():
+        raise InputError(f"{table.path} has no values to use in these rows. Choose others, or another column.")
+
+    def describe(row: int) -> str:
+        return (
+            f"{table.path}, row {table.lines[row]}: the value at {records.time(rows[row])} is {table.cell(row, name)}"
+        )
+
+    if marked.any() and (scale == 0.01 or not (marked | np.isnan(written)).all()):
+        raise InputError(
+            f"{describe(int(marked.argmax()))}. Give every value a %, or give none a % and add scale=0.01."
+        )
+    values = scale * np.where(marked, written / 100, written)
+    if not is_share:
+        return values, []
+    converted = marked | (scale != 1)
+    if not converted.any() and np.nanmax(values) > 1 and any(map(names_per_cent, [name, *table.row(0)])):
+        raise InputError(f"{describe(int(np.nanargmax(values)))}, but a share is from 0 to 1. {PER_CENT}")
+    return capped_shares(values, converted, describe, PER_CENT)
+
+
+def _unused_column_warnings(records: Records, value_named: bool) -> list[str]:
+    """A column that differs between the rows in use may part them into several series, or hold the values."""
+    table, unused = records.table, []
+    for name in table.columns:
+        if name == records.name or name in records.columns or unit_of(name) or is_note(name) or is_unnamed(name):
+            continue
+        values = list(filter(None, table.arrays[table.columns.index(name)].unique().to_pylist()))
+        other_values = value_named and all(map(is_number, values)) and not words(name) & (AGES | PLACES)
+        if len(values) > 1 and not other_values:
+            unused.append(repr(name))
+    if not unused:
+        return []
+    return [
+        f"{table.path.name}: all rows make one schedule, of the values in {records.name!r}, although they differ in "
+        f"{listing(unused, 5)}. If that is wrong, choose rows with COLUMN=VALUE, or other values with value=COLUMN."
+    ]

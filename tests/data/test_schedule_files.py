@@ -1,0 +1,140 @@
+"""Schedules whose knots come from a file."""
+
+import numpy as np
+import pytest
+
+import jaxpolio as jp
+from jaxpolio.core.schedules import parse_value
+from jaxpolio.data.schedule_files import file_schedule
+from jaxpolio.tables.dates import Calendar, parse_date
+from jaxpolio.tables.table import read_table
+
+WORLD_BANK = (
+    '\ufeff"Data Source","World Development Indicators",\n\n"Last Updated Date","2024-06-28",\n\n'
+    '"Country Name","Country Code","Indicator Name","Indicator Code","2019","2020","2021","2022",\n'
+    '"Aruba","ABW","Immunization (% of children)","SH.IMM","","","","",\n'
+    '"Chad","TCD","Immunization (% of children)","SH.IMM","","52","58","104",\n'
+    '"Congo, Dem. Rep.","COD","Immunization (% of children)","SH.IMM","73","70","65","",\n'
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def knots(text, settings="", unit="day", is_share=False):
+        (tmp_path / "s.csv").write_text(text.replace(" / ", "\n"), encoding="utf-8")
+        calendar = Calendar(parse_date("start", "2020-01-01"), unit, "model")
+        schedule, warnings = file_schedule(f"steps(file={tmp_path}/s.csv{settings})").read(calendar, is_share)
+        return dict(zip(schedule.times, schedule.values, strict=True)), " ".join(warnings)
+
+    return knots
+
+
+def test_weeks_are_converted_and_a_capped_share_is_in_the_results_warnings(tmp_path):
+    (tmp_path / "s.csv").write_text("week,value\n0,50\n2,104\n")
+    model = jp.Model(
+        lambda t, y, p: {"doses": jp.Inflow("V", p.coverage)},
+        {"V": 0},
+        {"coverage": jp.Parameter(0, domain="fraction")},
+        time_unit="day",
+    )
+    with pytest.warns(jp.JaxpolioWarning, match="104%, and is capped at 100%"):
+        result = jp.simulate(model, set={"coverage": f"steps(file={tmp_path}/s.csv, scale=0.01)"}, until=20)
+    assert result.states["V"].iloc[-1] == pytest.approx(14 * 0.5 + 6)
+    assert len(result.warnings) == 1
+
+
+@pytest.mark.parametrize(
+    ("column", "unit", "time"),
+    [
+        ("week", "day", 14),
+        ("Time (weeks)", "day", 14),
+        ("day", "week", 2 / 7),
+        ("month", "year", 1 / 6),
+        ("year", "month", 24),
+        ("week", "week", 2),
+        ("time", "year", 2),
+        ("day", "", 2),
+    ],
+)
+def test_times_are_in_the_unit_of_their_column(read, column, unit, time):
+    knots, warnings = read(f"{column},value / 0,1 / 2,3", unit=unit)
+    assert list(knots) == pytest.approx([0, time]) and not warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "unit", "words"),
+    [
+        ("week,value / 0,1 / 2,3", "", "model states no time unit"),
+        ("time (hours),value / 0,1 / 2,3", "day", "taken as the model's own time"),
+        ("quarter,value / 0,1 / 2,3", "day", "taken as the model's own time"),
+        ("day,place,value / 0,Kano,1 / 2,Jigawa,3", "day", "differ in 'place'"),
+        ("day,population,value / 0,10,1 / 2,20,3", "day", "differ in 'population'"),
+        ("day,value / 0,1 / 1, / 2,3", "day", "no value at 1"),
+        ("day,value / 0,1 / 2,3 / 4,NA", "day", "no value at 4"),
+        ("day,value / 0,1 / #1,2 / 2,3", "day", "skipped as a comment"),
+    ],
+)
+def test_what_is_not_used_is_named(read, text, unit, words):
+    knots, warnings = read(text, unit=unit)
+    assert knots == {0: 1, 2: 3}
+    assert words in warnings and "--dates" not in warnings
+
+
+def test_a_column_may_state_the_unit(read):
+    assert read("time,unit,value / 0,week,1 / 2,week,3") == ({0: 1, 14: 3}, "")
+
+
+def test_a_knot_is_the_first_day_of_its_period(read):
+    assert read("year,change / 2022,-0.5 / 2020,2 / 2019,") == ({0: 2, 731: -0.5}, "")
+    assert "no value at 2020" in read("year,change / 2020, / 2021,2")[1]
+    knots, warnings = read("date,value / 2020-01-31,1 / 2020-02-29,2 / 2020-03-31,3")
+    assert knots == {0: 1, 31: 2, 60: 3} and "the value at 2020-01-31 has its knot at 2020-01-01" in warnings
+    assert read("start,value / 2020-01-31,1 / 2020-02-29,2 / 2020-03-31,3") == ({30: 1, 59: 2, 90: 3}, "")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        WORLD_BANK,
+        WORLD_BANK.replace('Indicators",', 'Indicators",,,,,,,'),  # saved again by a spreadsheet
+        WORLD_BANK.replace('"Chad"', '"Nowhere","NOW","Immunization","SH.IMM","","","","",\n' * 99 + '"Chad"'),
+    ],
+    ids=["published", "padded", "sparse"],
+)
+def test_the_world_banks_layout(read, text):
+    knots, warnings = read(text, ", Country Name=Congo, Dem. Rep., scale=0.01", is_share=True)
+    assert knots == pytest.approx({-365: 0.73, 0: 0.7, 366: 0.65}) and not warnings
+    knots, warnings = read(text, ", Country Code=TCD, scale=0.01", is_share=True)
+    assert knots == pytest.approx({0: 0.52, 366: 0.58, 731: 1}) and "the value at 2022 is 104" in warnings
+    with pytest.raises(jp.InputError, match="choose one, as with Country Name=Aruba"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["day,coverage / 0,85 / 9,104", "day,coverage / 0,0.5 / 9,3", "day,coverage (%) / 0,0.5 / 9,1.5"]
+)
+def test_percentages_are_never_capped_as_if_they_were_shares(read, text):
+    with pytest.raises(jp.InputError, match="per cent, add scale=0.01"):
+        read(text, is_share=True)
+
+
+def test_only_a_share_is_capped(read):
+    assert read("day,value / 0,0.5 / 9,1.04") == ({0: 0.5, 9: 1.04}, "")
+    for text in ("day,value / 0,0.5 / 9,1.04", "day,value / 0,50% / 9,104%"):
+        knots, warnings = read(text, is_share=True)
+        assert knots == {0: 0.5, 9: 1} and "104%, and is capped" in warnings
+
+
+def test_our_world_in_datas_coverage(public_data):
+    text = f"steps(file={public_data}/owid_pol3_1980-2024.csv, Entity=Nigeria, scale=0.01)"
+    schedule, _ = file_schedule(text).read(Calendar(parse_date("start", "2021-01-01"), "day", "model"), True)
+    assert np.interp(0, schedule.times, schedule.values) == pytest.approx(0.59)
+
+
+def test_a_season_takes_keywords():
+    assert parse_value("b", "seasonal(2, 0.5, period=365, peak=10)") == jp.seasonal(2, 0.5, 10, 365)
+
+
+def test_a_sheet_of_a_text_file_gets_a_warning(tmp_path):
+    (tmp_path / "s.csv").write_text("day,value\n0,1")
+    assert "--sheet Chad has no effect" in read_table(tmp_path / "s.csv", "Chad").warnings[0]
