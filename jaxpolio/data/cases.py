@@ -1,22 +1,20 @@
 """A case file in any of its usual shapes, as periods with counts."""
 
-from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from jaxpolio.data.counts import listed_counts, own_counts, read_counts, rises, row_values, totals_hint
 from jaxpolio.data.part_periods import cut_to_limits, unfinished_warnings
-from jaxpolio.data.periods import Limits, Periods, whole_or_not
+from jaxpolio.data.periods import Limits, Periods
 from jaxpolio.data.reading import check_choices
 from jaxpolio.data.records import Records, read_records
 from jaxpolio.data.samples import as_samples, sample_periods
 from jaxpolio.data.series import Series, placed, read_limits
 from jaxpolio.data.unused_options import unused_warnings
 from jaxpolio.options.groups import Reading
-from jaxpolio.support.errors import InputError, listing
+from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import day_date
-from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.table import Table
 
 MOST_GROUPS = 1_000
@@ -58,20 +56,6 @@ def check_counted(records: Records, reading: Reading, found: Collection[Periods]
         raise InputError(
             f"{records.table.path}: every count in {records.name!r} is missing. Choose other rows, or --count."
         )
-
-
-def read_series(
-    path: Path, time: str | None, value: str | None, where: Mapping[str, object]
-) -> list[tuple[str, float]]:
-    """A column's values in rising time, each with its period's first day or its plain time."""
-    reading = Reading(time=time, count=value, where=where)
-    records = read_records(path, reading, counts=False)
-    table, plain = records.table, records.times.kind == "plain"
-    if records.name is None or np.isnan(values := read_numbers(table, records.name)).all():
-        raise InputError(f"{path} has no values to use. Name a column with numbers: {listing(table.columns)}.")
-    series = placed(records, np.arange(len(table)), reading, Limits(plain=plain))
-    labels = map(whole_or_not, series.ends.tolist()) if plain else map(day_date, series.starts)
-    return [(str(at), float(each)) for at, each in zip(labels, values[series.rows], strict=True) if not np.isnan(each)]
 
 
 def _groups(table: Table, by: str | None) -> dict[str, np.ndarray]:

@@ -9,7 +9,6 @@ import pytest
 from case_files import read_groups
 
 import jaxpolio as jp
-from jaxpolio.data.cases import read_series
 
 MONTHS = [("2021-01-01", "2021-01-31", 3), ("2021-02-01", "2021-02-28", 1250), ("2021-03-01", "2021-03-31", 7)]
 WEEKS = [("2020-12-28", "2021-01-03", 3), ("2021-01-04", "2021-01-10", 1250), ("2021-01-11", "2021-01-17", 7)]
@@ -222,13 +221,6 @@ def test_the_order_of_day_and_month_can_be_given(read):
     assert read(text, dates="month-first").ends.tolist() == [1, 2, 3]
 
 
-def test_a_series_has_the_first_day_of_each_known_value(file):
-    assert read_series(file("year,change | 2021,-0.5 | 2019,2 | 2020,"), None, None, {}) == [
-        ("2019-01-01", 2),
-        ("2021-01-01", -0.5),
-    ]
-
-
 def test_the_command_prints_saves_and_plots_periods(cli, file, tmp_path):
     file("month,cases | 2020-12,9 | 2021-01,3 | 2021-02,")
     ran = cli("data cases.csv --from 2021 --json --out out.csv --plot cases.svg")
@@ -259,4 +251,3 @@ def test_the_publishers_files_give_their_known_figures(public_data):
     assert groups("who_wide_years_descending", where={"column1": "Tajikistan"}, from_=2010, to=2010)[""] == [460]
     assert groups("tajikistan_2010_weekly")[""].sum() == 458
     assert groups("influenza_england_1978_school", count="in_bed")[""].max() == 298
-    assert ("2021-01-01", 59) in read_series(public_data / "owid_pol3_1980-2024.csv", None, None, {"Entity": "Nigeria"})
