@@ -7,7 +7,8 @@ from pathlib import Path
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.options.signatures import ReportOptions, StudyOptions
 from jaxpolio.report.page import Chapter
-from jaxpolio.storage.study_files import FOLDER, FROM_PYTHON, Study, written_keywords
+from jaxpolio.storage.study_files import FOLDER, Study
+from jaxpolio.studies.written_options import FROM_PYTHON, written_keywords
 from jaxpolio.support.files import model_file
 from jaxpolio.support.versions import recorded_versions
 

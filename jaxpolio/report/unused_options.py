@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import cast
 
-from jaxpolio.ensembles.unused_options import unused_by_members, unused_table_format
+from jaxpolio.ensembles.unused_in_ensembles import unused_by_members, unused_table_format
 from jaxpolio.options.declaring import declared
 from jaxpolio.options.groups import FileFormat, Reading, Setting
 from jaxpolio.options.signatures import EnsembleOptions, ReportOptions, Source

@@ -7,10 +7,9 @@ import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 
-from jaxpolio.core.schedules import Schedule
 from jaxpolio.data.schedule_files import FileSchedule, file_schedule
 from jaxpolio.options.declaring import Group, declared
-from jaxpolio.options.kinds import PATH, parse_campaigns
+from jaxpolio.options.kinds import PATH
 from jaxpolio.options.own import About
 from jaxpolio.options.signatures import OPTIONS
 from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
@@ -21,7 +20,6 @@ from jaxpolio.tables.references import TableReference, table_reference
 
 MOST_BYTES = 50_000_000  # a matrix of 774 districts, written out, takes 15 MB
 FOLDER = Path(__file__).parent / "built_in"
-FROM_PYTHON = "(given in Python)"
 KEYS = ("format_version", "model", *OPTIONS)
 
 
@@ -131,28 +129,6 @@ def _with_files_beside(scenario: Document, folder: Path) -> Document:
     if isinstance(calendar := scenario.get("campaigns"), Path):
         tables["campaigns"] = folder / calendar
     return scenario | tables
-
-
-def written_keywords(table: Mapping[str, object]) -> dict[str, object]:
-    """Options as plain values, for a reader."""
-    return {key: _campaigns(value) if key == "campaign" else _written(value) for key, value in table.items()}
-
-
-def _campaigns(value: object) -> list[str]:
-    return [f"{when}:{share}" for when, share in parse_campaigns(value)]
-
-
-def _written(value: object) -> object:
-    """As a study has it. Paths are cut to file names, since a report will travel."""
-    if isinstance(value, dict):
-        return written_keywords(value)
-    if isinstance(value, Path):
-        return value.name
-    if schedule := file_schedule(value):
-        return str(schedule)
-    if isinstance(value, Schedule | TableReference):
-        return str(value)
-    return value if isinstance(value, str | int | float | list | None) else FROM_PYTHON
 
 
 def differing_keys(first: bytes, second: bytes) -> list[str]:

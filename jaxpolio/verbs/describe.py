@@ -8,10 +8,10 @@ from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import DescribedOptions, DescribeOptions, Source, StudyOptions
 from jaxpolio.results.catalogue import Catalogue
 from jaxpolio.results.study_description import StudyDescription
-from jaxpolio.storage.study_files import written_keywords
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import configure, saved_fit
 from jaxpolio.studies.shares import all_shares, without_idle_shares
+from jaxpolio.studies.written_options import written_keywords
 from jaxpolio.verbs.calling import verb
 
 
@@ -34,6 +34,7 @@ def describe(options: DescribeOptions) -> Catalogue:
     whole = options.narrowed(DescribedOptions)
     configured, saved = _configured(options.model, whole), saved_fit(options.model, options)
     keywords = ({} if whole.file is None else {"file": whole.file}) | whole.keywords(StudyOptions)
+    keywords |= {"preset": configured.preset} if options.preset else {}  # in the model's own spelling
     study = StudyDescription(configured, written_keywords(keywords), saved.record if saved else None)
     return Catalogue({configured.model.name: configured.model}, _study=study)
 

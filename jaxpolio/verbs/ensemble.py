@@ -9,7 +9,7 @@ from pathlib import Path
 from jaxpolio.ensembles.cluster import connected
 from jaxpolio.ensembles.members import check_paired
 from jaxpolio.ensembles.run import run_ensemble
-from jaxpolio.ensembles.unused_options import (
+from jaxpolio.ensembles.unused_in_ensembles import (
     replaced_by_sampling,
     replaced_in_scenarios,
     unused_by_members,

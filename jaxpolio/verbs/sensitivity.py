@@ -21,7 +21,7 @@ from jaxpolio.engine.methods import method_of, spec_of
 from jaxpolio.engine.platforms import choose_platform, pilot_kernel, placed
 from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.troughs import lost_members
-from jaxpolio.ensembles.unused_options import replaced_by_sampling
+from jaxpolio.ensembles.unused_in_ensembles import replaced_by_sampling
 from jaxpolio.inference.hindsight import hindsight_warnings
 from jaxpolio.options.declaring import declared
 from jaxpolio.options.groups import Solving
