@@ -33,6 +33,7 @@ def bounded_jit(static_count: int) -> Callable[[Function], Function]:
         def call(*arguments: Any) -> object:
             return jitted(*arguments[:static_count])(*arguments[static_count:])
 
+        call.clear_cache = jitted.cache_clear  # type: ignore[attr-defined]  # as a jitted function has
         return cast(Function, call)
 
     return decorate
