@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.support.errors import InputError, number
+from jaxpolio.support.pickling import portable
 
 Points = TypeVar("Points", bound=Array)
 
@@ -52,6 +53,12 @@ class Parameter:
     domain: str = "non-negative"
     prior: str | Callable[[Mapping[str, float]], str] | None = None
     along: str | Sequence[str] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | ({"prior": portable(self.prior)} if callable(self.prior) else {})
+
+    def __copy__(self) -> "Parameter":
+        return dataclasses.replace(self)  # and not from the state, which is for pickles
 
 
 def within(name: str, value: object, domain: Domain) -> float:

@@ -15,6 +15,7 @@ from jaxpolio.core.numeric import Numbers, Scalar
 from jaxpolio.core.strata import Strata
 from jaxpolio.core.transport import Movement, Transport, arriving, leaving, transport_rate
 from jaxpolio.support.errors import InputError, unknown
+from jaxpolio.support.pickling import portable
 
 State = tuple[Scalar, ...]  # for each compartment in the network's order: a scalar or, with strata, an array
 Values = Mapping[str, Scalar]
@@ -111,6 +112,9 @@ class Network:
     strata: Strata = dataclasses.field(default_factory=Strata)
     transports: tuple[Transport, ...] = ()
     shares: tuple[tuple[int, tuple[int, ...]], ...] = ()  # the links that count a share of others, each with those
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"flows": portable(self.flows)}
 
     @property
     def cells(self) -> int:

@@ -2,17 +2,11 @@
 
 import contextlib
 import dataclasses
-import inspect
 import operator
 import pkgutil
 import sys
-import sysconfig
 from collections.abc import Callable, Generator, Iterator, Sequence
-from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING
-
-import cloudpickle
 
 import jaxpolio
 from jaxpolio.core.schemes import ADAPTIVE
@@ -20,6 +14,7 @@ from jaxpolio.ensembles import worker
 from jaxpolio.ensembles.own_cluster import local_cluster
 from jaxpolio.ensembles.plan import BlockResult, Plan
 from jaxpolio.support.errors import ComputationError, InputError
+from jaxpolio.support.pickling import dumps_by_value
 from jaxpolio.support.threads import in_order
 
 if TYPE_CHECKING:
@@ -53,37 +48,14 @@ def connected(cluster: object, workers: int | None, on_gpus: bool = False) -> It
         yield stack.enter_context(client)
 
 
-def _is_users_own(module: ModuleType) -> bool:
-    file = getattr(module, "__file__", None)
-    if not file or module.__name__.split(".")[0] in ("jaxpolio", "__main__"):
-        return False
-    libraries = (sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
-    installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
-    return not (installed or any(map(Path(file).is_relative_to, libraries)))
-
-
 def _packed(plan: Plan) -> bytes:
     """The user's own modules travel by value, since a worker need not have their files."""
-    flows = plan.spec.system.network.flows
-    own, waiting = set(), [flows, *getattr(flows, "__globals__", {}).values()]
-    while waiting:
-        each = waiting.pop()
-        module = each if inspect.ismodule(each) else sys.modules.get(str(getattr(each, "__module__", "")))
-        if module and module not in own and _is_users_own(module):
-            own.add(module)
-            waiting += vars(module).values()
-    with contextlib.ExitStack() as stack:
-        for module in own:
-            # One that Python has forgotten travels by value in any case.
-            if module.__name__ in sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.register_pickle_by_value(module)
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        try:
-            return bytes(cloudpickle.dumps(plan))
-        except Exception as error:
-            raise InputError(
-                f"The model cannot be sent to workers ({error}). Let its flows use only plain values."
-            ) from error
+    try:
+        return dumps_by_value(plan, plan.spec.system.network.flows)
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be sent to workers ({error}). Let its flows use only plain values."
+        ) from error
 
 
 def _task(function: Callable[..., object], plan: Plan, *arguments: object) -> tuple[object, ...]:

@@ -1,12 +1,12 @@
 """What a cluster's worker runs. Nothing heavy is imported until its versions are known to suit the client's."""
 
-import pickle
 import socket
 import threading
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxpolio.support.errors import ComputationError
+from jaxpolio.support.pickling import loads_in_float64
 from jaxpolio.support.pinning import on_cpu
 from jaxpolio.support.stopwatch import Stopwatch
 from jaxpolio.support.versions import version_of
@@ -61,7 +61,6 @@ def _unpacked(client: Mapping[str, str], packed: bytes, token: str, choice: str 
 
 
 def _with_kernel(packed: bytes, choice: str | None) -> Unpacked:
-    import jax
     import numpy as np
 
     from jaxpolio.engine.error_control import Solver
@@ -69,8 +68,7 @@ def _with_kernel(packed: bytes, choice: str | None) -> Unpacked:
     from jaxpolio.ensembles.plan import keyed
 
     with on_cpu():
-        with jax.enable_x64(True):  # or else the model's JAX arrays would arrive as float32
-            plan: Plan = pickle.loads(packed)
+        plan: Plan = loads_in_float64(packed)
         kernel, _ = pilot_kernel(plan.spec, plan.kernel, plan.platform)
         pilot = keyed(np, plan.spec, plan.seed, 0, plan.source.pilot())
         solver = Solver(plan.spec, kernel, plan.tuning)
