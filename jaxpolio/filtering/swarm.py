@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxpolio.support.errors import InputError
 from jaxpolio.support.threads import ALONE, Team
 
 FEWEST_IN_PART = 512  # particles that are worth waking a thread for
+MOST_IN_PART = 2**15  # since a part that has begun cannot be interrupted
 FEWEST_PARTICLES, MOST_PARTICLES = 16, 10_000_000
 MOST_NUMBERS = 2**27  # particles × cells
 
@@ -68,7 +70,8 @@ class Swarm:
 
     def advance(self, mover: InPlace, team: Team = ALONE) -> Weighed:
         """Through one leg."""
-        count = min(team.size, max(self._groups * WHOLE_GROUPS // FEWEST_IN_PART, 1))
+        width = self._groups * WHOLE_GROUPS
+        count = min(team.size * math.ceil(width / (team.size * MOST_IN_PART)), max(width // FEWEST_IN_PART, 1))
         edges = [WHOLE_GROUPS * (self._groups * part // count) for part in range(count + 1)]
         team.run(functools.partial(self._move, mover), list(itertools.starmap(slice, itertools.pairwise(edges))))
         self._last, self._next = self._next, self._last

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import math
 import os
 import threading
@@ -46,27 +47,22 @@ def threaded(
 ) -> Generator[Done, None, None]:
     """`map`, on threads. Nothing waits for the work that is left on an interrupt: `cancelled` tells it to end."""
     count = _thread_count(threads)
-    pool = ThreadPoolExecutor(count)
-    try:
-        for future in in_order(lambda item: pool.submit(_on_cpu, work, item), items, lambda: 2 * count + 2):
-            yield future.result()
-    finally:
-        cancelled.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+    with _pool(count) as pool:
+        try:
+            for future in in_order(lambda item: pool.submit(_on_cpu, work, item), items, lambda: 2 * count + 2):
+                yield future.result()
+        finally:
+            cancelled.set()
 
 
 class Team(NamedTuple):
-    """Threads that stay for many rounds of short work. The caller is one of them."""
+    """Threads that stay for many rounds of short work. The caller only waits, so that Ctrl-C reaches it at once."""
 
     size: int
-    pool: ThreadPoolExecutor | None = None
+    pool: ThreadPoolExecutor | None = None  # with none, the caller does the work
 
     def run(self, work: Callable[[Item], object], items: Sequence[Item]) -> None:
-        """There are at most `size` items."""
-        others = [self.pool.submit(_on_cpu, work, item) for item in items[1:]] if self.pool else []
-        work(items[0])
-        for other in others:
-            other.result()
+        list(self.pool.map(functools.partial(_on_cpu, work), items) if self.pool else map(work, items))
 
 
 ALONE = Team(1)
@@ -75,14 +71,24 @@ ALONE = Team(1)
 @contextlib.contextmanager
 def team_of(threads: int | None) -> Iterator[Team]:
     size = _thread_count(threads)
-    with ThreadPoolExecutor(size) as pool:
+    with _pool(size) as pool:
         yield Team(size, pool)
 
 
 def apart(work: Callable[[], Done]) -> Done:
     """On a thread of its own, away from whatever JAX is tracing in this one."""
-    with ThreadPoolExecutor(1) as pool:
+    with _pool(1) as pool:
         return pool.submit(_on_cpu, work).result()
+
+
+@contextlib.contextmanager
+def _pool(size: int) -> Iterator[ThreadPoolExecutor]:
+    """On an interrupt it drops the work that has not begun, and does not wait for the rest."""
+    pool = ThreadPoolExecutor(size)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _on_cpu(work: Callable[..., Done], *arguments: object) -> Done:
