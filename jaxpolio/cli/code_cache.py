@@ -6,6 +6,7 @@ entry: JAX writes them in place, never replaces a broken one, and might run one 
 
 import contextlib
 import hashlib
+import importlib
 import os
 import platform
 import re
@@ -19,6 +20,8 @@ from jaxpolio.support.files import user_path
 MOST_BYTES = 2**25  # all of which are read when a command starts
 LEAST_SECONDS = 0.2  # of compiling
 ENTRIES = "*-cache"
+# jaxlib 0.10 warns of SIGILL on loading code that this very processor compiled (jax-ml/jax 38445).
+OLDEST_JAXLIB = (0, 12, 1)
 
 
 def _processor() -> str:
@@ -51,7 +54,23 @@ def _seal_of(entry: Path) -> Path:
 
 
 def _checksum(entry: Path) -> bytes:
-    return b"%d" % zlib.crc32(entry.read_bytes())
+    content = entry.read_bytes()
+    return b"%d %d" % (len(content), zlib.crc32(content))
+
+
+def _is_whole(entry: Path) -> bool:
+    """Whether JAX finished writing it. It compresses with Zstandard where that is installed, and else with zlib."""
+    content = entry.read_bytes()
+    for library in ("zlib", "compression.zstd", "zstandard"):
+        with contextlib.suppress(Exception):  # each library has errors of its own
+            return bool(importlib.import_module(library).decompress(content))
+    return False
+
+
+def _loads_quietly() -> bool:
+    import jaxlib.version  # which loads nothing else
+
+    return tuple(map(int, re.findall(r"\d+", jaxlib.version.__version__)[:3])) >= OLDEST_JAXLIB
 
 
 def _is_sealed(entry: Path) -> bool:
@@ -80,7 +99,7 @@ def _swept(folder: Path) -> bool:
 @contextlib.contextmanager
 def kept_code() -> Iterator[None]:
     """For a process of our own, before it imports JAX."""
-    folder = _folder()
+    folder = _folder() if _loads_quietly() else None
     if folder is None or not _swept(folder):
         yield
         return
@@ -90,5 +109,5 @@ def kept_code() -> Iterator[None]:
     yield
     with contextlib.suppress(OSError):
         for entry in folder.glob(ENTRIES):
-            if not _seal_of(entry).exists():
+            if not _seal_of(entry).exists() and _is_whole(entry):
                 _seal_of(entry).write_bytes(_checksum(entry))

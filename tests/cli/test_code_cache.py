@@ -4,12 +4,15 @@ import json
 import os
 import subprocess
 import sys
+import zlib
 
+import jaxlib.version
 import numpy as np
 import pytest
 
 from jaxpolio.cli import code_cache
 
+WHOLE = zlib.compress(bytes(range(200)))
 MODEL = """
 import jax
 import jaxpolio as jp
@@ -23,6 +26,7 @@ model = jp.Model(flows, {{"A": 1}}, until=1)
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(code_cache, "OLDEST_JAXLIB", (0,))
     monkeypatch.setattr(os, "environ", os.environ | {"JAXPOLIO_CACHE": str(tmp_path / "cache")})
     return tmp_path / "cache"
 
@@ -31,6 +35,7 @@ def entries(cache):
     return {path: path.read_bytes() for path in cache.glob(f"*/{code_cache.ENTRIES}")}
 
 
+@pytest.mark.skipif(not code_cache._loads_quietly(), reason="with this jaxlib, no code is kept")
 def test_a_command_reuses_code_only_while_it_is_whole_and_of_the_same_model(cache, tmp_path):
     def uses_kept_code(rate):
         (tmp_path / "model.py").write_text(MODEL.format(rate))
@@ -57,12 +62,26 @@ def written(cache, **contents):
 
 
 def test_unfinished_and_the_oldest_entries_go_and_other_files_stay(cache, monkeypatch):
-    monkeypatch.setattr(code_cache, "MOST_BYTES", 25)
-    folder = written(cache, new=bytes(10), middle=bytes(10), old=bytes(10))
+    monkeypatch.setattr(code_cache, "MOST_BYTES", 2.5 * len(WHOLE))
+    folder = written(cache, new=WHOLE, middle=WHOLE, old=WHOLE)
     for name in ("unfinished-cache", "notes.txt"):
         (folder / name).write_text("x")
     written(cache)
     assert {path.name.partition("-")[0] for path in folder.iterdir()} == {"new", "middle", "notes.txt"}
+
+
+def test_an_entry_that_a_full_disk_cut_short_is_removed_so_that_jax_writes_it_again(cache):
+    written(cache, whole=WHOLE, cut=WHOLE[:-1], empty=b"")
+    written(cache)
+    assert [path.name for path in entries(cache)] == ["whole-cache"]
+
+
+@pytest.mark.parametrize(("version", "kept"), [("0.10.1", False), ("0.12.1", True), ("1.0.0.dev20270101", True)])
+def test_no_code_is_kept_for_a_jaxlib_that_warns_when_it_loads_any(version, kept, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", os.environ | {"JAXPOLIO_CACHE": str(tmp_path)})
+    monkeypatch.setattr(jaxlib.version, "__version__", version)
+    with code_cache.kept_code():
+        assert ("JAX_COMPILATION_CACHE_DIR" in os.environ) == kept
 
 
 def test_each_processor_has_a_folder_of_its_own(cache, monkeypatch):
