@@ -58,10 +58,10 @@ def local_cluster(workers: int | None, on_gpus: bool) -> Iterator["LocalCluster"
     from distributed import LocalCluster
 
     cards = _cards()[:workers] if on_gpus else []
-    settings = LOCAL_SETTINGS | ({} if cards else {"distributed.nanny.pre-spawn-environ.JAX_PLATFORMS": "cpu"})
     with (
         _process_restored(),
-        dask.config.set(settings),
+        dask.config.set(LOCAL_SETTINGS),
+        contextlib.nullcontext() if cards else _given_to_new_workers("JAX_PLATFORMS", "cpu"),
         LocalCluster(
             n_workers=0 if cards else workers or usable_cores(),
             threads_per_worker=1,
@@ -71,14 +71,22 @@ def local_cluster(workers: int | None, on_gpus: bool) -> Iterator["LocalCluster"
             silence_logs=logging.CRITICAL,
         ) as cluster,
     ):
-        if cards:
-            _add_workers(cluster, cards)
+        # One at a time, since each takes its card from this process's environment.
+        for count, card in enumerate(cards, 1):
+            with _given_to_new_workers("CUDA_VISIBLE_DEVICES", card):
+                cluster.scale(count)
+                cluster.wait_for_workers(count)
         yield cluster
 
 
-def _add_workers(cluster: "LocalCluster", cards: list[str]) -> None:
-    usual = cluster.new_spec
-    for count, card in enumerate(cards, 1):
-        cluster.new_spec = usual | {"options": usual["options"] | {"env": {"CUDA_VISIBLE_DEVICES": card}}}
-        cluster.scale(count)
-    cluster.wait_for_workers(len(cards))
+@contextlib.contextmanager
+def _given_to_new_workers(name: str, value: str) -> Iterator[None]:
+    """Workers that are created in this block have the variable from their first moment, also after a restart.
+
+    A worker's own `env` comes too late: it first imports the user's script, which may start JAX.
+    """
+    import dask
+
+    os.environ[name] = value  # Dask prefers this process's value to that of its settings
+    with dask.config.set({f"distributed.nanny.pre-spawn-environ.{name}": value}):
+        yield

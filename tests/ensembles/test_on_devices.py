@@ -93,16 +93,18 @@ def test_a_clusters_worker_tries_the_kernel_and_the_result_says_which_ran(launch
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("on_gpus", "workers", "expected"),
-    [(True, 8, [("5", None), ("GPU-b", None)]), (True, 1, [("5", None)]), (False, 1, [("5, GPU-b", "cpu")])],
+    [(True, 8, [("5", ""), ("GPU-b", "")]), (True, 1, [("5", "")]), (False, 1, [("5, GPU-b", "cpu")])],
 )
 def test_a_local_cluster_has_a_worker_for_each_card_or_else_leaves_the_cards_alone(
     on_gpus, workers, expected, monkeypatch
 ):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5, GPU-b")
-    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    monkeypatch.setenv("JAX_PLATFORMS", "")
+    psutil = pytest.importorskip("psutil")
     monkeypatch.setattr(own_cluster, "devices_of", lambda _: [SimpleNamespace(local_hardware_id=n) for n in (0, 1)])
     with connected("local", workers, on_gpus) as client:
-        found = client.run(lambda: dict(os.environ)).values()
+        # As each process began, before it could import a script that starts JAX.
+        found = [psutil.Process(worker).environ() for worker in client.run(os.getpid).values()]
     assert sorted((each["CUDA_VISIBLE_DEVICES"], each.get("JAX_PLATFORMS")) for each in found) == expected
     assert {each["XLA_PYTHON_CLIENT_PREALLOCATE"] for each in found} == {"false"}
     assert "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ
