@@ -31,6 +31,7 @@ from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.storage.checkpoints import Checkpoint
 from jaxpolio.storage.codec import decoded, encoded
 from jaxpolio.storage.ensemble_records import Account, EnsembleRecord, FinishedEnsemble, Labels, Seconds
+from jaxpolio.storage.finished_folders import open_folder, stored_identity
 from jaxpolio.storage.folders import Folder, locked
 from jaxpolio.studies.accounts import account_of
 from jaxpolio.support.errors import InputError
@@ -86,9 +87,13 @@ def _in_folder(
         files = provenance.files_of(study, prepared.members)
         if not options.overwrite and (held := held_result(folder, prepared, origin, files)):
             return held
-        folder.claim(origin, files, options.overwrite)
-        finished = run(folder)
-        return folder.finish(origin.identity, finished.record, finished.bands, finished.trajectories)
+        target = folder.replacement() if stored_identity(out) is not None else folder
+        target.claim(origin, files, options.overwrite)
+        finished = run(target)
+        target.finish(origin.identity, finished.record, finished.bands, finished.trajectories)
+        if target is not folder:
+            folder.adopt_replacement()
+        return open_folder(out, verify=False)
 
 
 def _gather(plan: Plan, runner: Runner, folder: Folder | None, in_memory: bool) -> BlockResult:

@@ -13,7 +13,7 @@ from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import choose
-from jaxpolio.support.files import PathLike, user_path, write_atomically
+from jaxpolio.support.files import PathLike, user_path, write_atomically, written_together
 from jaxpolio.verbs.calling import verb
 
 if TYPE_CHECKING:
@@ -65,6 +65,7 @@ class Reproduction(Result):
         wrong = self.figures[self.figures["verdict"] == MISMATCH]
         return f"These figures should match and do not: {'; '.join(wrong['what'])}." if len(wrong) else None
 
+    @written_together()
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """As for any result. A folder also gets the papers' figures, drawn again."""
         from jaxpolio.plots.style import figure_bytes

@@ -11,7 +11,7 @@ from jaxpolio.results.display import Section, line_width, section_html, table_te
 from jaxpolio.storage.saved_fits import IN_FOLDER
 from jaxpolio.support.documents import Document, csv_text, json_text, plain
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.files import PathLike, check_free, user_path, write_atomically
+from jaxpolio.support.files import PathLike, check_free, user_path, write_atomically, written_together
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,9 +88,10 @@ class Result:
         if (export := self._exports().get(path.suffix.lower())) and not path.is_dir():
             write_atomically(path, export())
         elif _names_folder(path):
-            for name, table in self._tables().items():
-                write_atomically(path / f"{name}.csv", csv_text(table))
-            write_atomically(path / IN_FOLDER, json_text(self.to_dict()))
+            with written_together():
+                for name, table in self._tables().items():
+                    write_atomically(path / f"{name}.csv", csv_text(table))
+                write_atomically(path / IN_FOLDER, json_text(self.to_dict()))
         elif path.suffix.lower() == ".csv":
             write_atomically(path, csv_text(next(iter(self._tables().values()))))
         else:

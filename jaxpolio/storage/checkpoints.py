@@ -20,14 +20,14 @@ class Checkpoint(NamedTuple):
     paths: list[np.ndarray]
 
 
-def checkpoint_bytes(checkpoint: Checkpoint, checksum: int) -> memoryview:
+def checkpoint_bytes(checkpoint: Checkpoint, checksum: int) -> bytes:
     """`checksum` is that of the chunk's members."""
     arrays = {name: getattr(checkpoint, name) for name in SUMS}
     arrays |= {f"{name}.{weight}": level for name in SKETCHES for weight, level in getattr(checkpoint, name).items()}
     arrays |= {f"paths.{place:02d}": each for place, each in enumerate(checkpoint.paths)}
     content = io.BytesIO()
     np.savez(content, checksum=checksum, allow_pickle=False, **arrays)
-    return content.getbuffer()
+    return content.getvalue()
 
 
 def read_checkpoint(path: Path) -> tuple[Checkpoint, int]:

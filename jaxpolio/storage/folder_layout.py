@@ -11,6 +11,7 @@ from jaxpolio.tables.references import TABLE_COPIES
 SUMMARY, BANDS, TRAJECTORIES, MEMBERS = "summary.json", "bands.csv", "trajectories.parquet", "members"
 ORIGIN, STUDY, MODEL_COPY, FIT_COPY, TABLE_COPY = "origin.json", "study.toml", "model.py", "fit.json", "table.parquet"
 UNFINISHED, IDENTITY = "unfinished", "unfinished/identity"
+REPLACEMENT = "unfinished-replacement"  # a folder of its own, for the run that will overwrite a finished one
 SCENARIO_INDEX, DIFFERENCES = "scenarios.json", "differences.csv"
 OURS = (SUMMARY, BANDS, ORIGIN, STUDY, MODEL_COPY, FIT_COPY, TABLE_COPY, TRAJECTORIES, MEMBERS, TABLE_COPIES)
 

@@ -1,6 +1,7 @@
 """The folder of a study with scenarios: a result folder for each, their differences, and an index that comes last."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -8,7 +9,15 @@ import pandas as pd
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import FinishedEnsemble, ScenariosRecord
 from jaxpolio.storage.finished_folders import open_folder
-from jaxpolio.storage.folder_layout import DIFFERENCES, SCENARIO_INDEX, SUMMARY, UNFINISHED, scenario_folder
+from jaxpolio.storage.folder_layout import (
+    DIFFERENCES,
+    REPLACEMENT,
+    SCENARIO_INDEX,
+    SUMMARY,
+    UNFINISHED,
+    scenario_folder,
+)
+from jaxpolio.storage.folders import Folder
 from jaxpolio.storage.format_version import check_version
 from jaxpolio.support.documents import csv_text, json_text
 from jaxpolio.support.errors import InputError
@@ -42,6 +51,25 @@ def claim_scenarios(out: Path, names: list[str], overwrite: bool) -> None:
         (out / SCENARIO_INDEX).unlink()
     elif scenario_names(out) != names:
         raise InputError(f"{out} holds the results of another study. Give another folder, or add --overwrite.")
+
+
+def adopt_scenarios(out: Path) -> dict[str, FinishedEnsemble]:
+    """Put the finished scenarios of the folder's replacement in the place of its own, and return them."""
+    replacement = out / REPLACEMENT
+    names = scenario_names(replacement)
+    (out / SCENARIO_INDEX).unlink()
+    for index in range(len(names)):
+        new, old = scenario_folder(replacement, index), scenario_folder(out, index)
+        if old.exists():  # a user may keep other files in it
+            shutil.rmtree(old / REPLACEMENT, ignore_errors=True)
+            new.replace(old / REPLACEMENT)
+            Folder(old).adopt_replacement()
+        else:
+            new.replace(old)
+    for name in (DIFFERENCES, SCENARIO_INDEX):
+        (replacement / name).replace(out / name)
+    shutil.rmtree(replacement)
+    return {name: open_folder(scenario_folder(out, index), verify=False) for index, name in enumerate(names)}
 
 
 def scenarios_are_finished(out: Path, count: int) -> bool:

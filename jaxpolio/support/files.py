@@ -1,9 +1,13 @@
 """Reading text in whatever encoding it has, and writing files so that nothing is lost."""
 
 import codecs
+import contextlib
+import contextvars
+import dataclasses
 import os
 import re
 import secrets
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
@@ -69,17 +73,58 @@ def check_free(path: Path, overwrite: bool, folder: bool = False) -> None:
         raise InputError(f"Cannot write {path}, because {parent} is no writable folder. Give another path.")
 
 
+@dataclasses.dataclass
+class _Pending:
+    """Files that are written, but not yet in their places."""
+
+    drafts: list[tuple[Path, Path]] = dataclasses.field(default_factory=list)  # each with the path that it is for
+    folders: list[Path] = dataclasses.field(default_factory=list)  # made for them, each after its parent
+
+
+_pending: contextvars.ContextVar[_Pending] = contextvars.ContextVar("pending")
+
+
+@contextlib.contextmanager
+def written_together() -> Iterator[None]:
+    """The files of `write_atomically` take their places when this block ends. If it fails, none does.
+
+    Within another such block, they wait for the end of that one.
+    """
+    if _pending.get(None):
+        yield
+        return
+    token = _pending.set(pending := _Pending())
+    try:
+        yield
+        for draft, path in pending.drafts:
+            with _blamed_on(path):
+                draft.replace(path)
+    except BaseException:
+        for remove in [draft.unlink for draft, _ in pending.drafts] + [each.rmdir for each in pending.folders[::-1]]:
+            with contextlib.suppress(OSError):
+                remove()
+        raise
+    finally:
+        _pending.reset(token)
+
+
 def write_atomically(path: Path, content: str | bytes | memoryview) -> None:
     """After any crash, the path holds all of the old content or all of the new."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.draft")
-    try:
+    with written_together(), _blamed_on(path):
+        pending, draft = _pending.get(), path.with_name(f".{path.name}.{secrets.token_hex(4)}.draft")
+        pending.folders += [folder for folder in reversed(path.parents) if not folder.exists()]
+        pending.drafts.append((draft, path))
+        path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("xb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+
+
+@contextlib.contextmanager
+def _blamed_on(path: Path) -> Iterator[None]:
+    """An error names the user's path, and not a draft's."""
+    try:
+        yield
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        draft.unlink(missing_ok=True)
