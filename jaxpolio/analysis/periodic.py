@@ -103,7 +103,8 @@ def _refined(
     """Halve the steps until R0 stops changing. `r0` and `state`, with time held still, are the first guesses."""
     period, infected = float(edges[-1]), len(system.network.invaders) * system.network.strata.size
     initial = initial_without_infection(system, values)
-    is_settled = np.isfinite(state).all() and state.sum() >= 1e-9 * initial.sum()
+    # A population that would die out at the rates of time 0 may yet last over the period.
+    is_settled = np.isfinite(state).all() and (state.sum() >= 1e-9 * initial.sum() or not uses_time(system))
     start = state if is_settled else initial
     is_constant = is_settled and stays_at_rest(system, values, edges, state)
     is_dense = infected <= MOST_DENSE

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jaxpolio.analysis.caveats import NO_THRESHOLD
+from jaxpolio.analysis.timing import USES_TIME
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.results.base import Result
 from jaxpolio.results.by_stratum import totals_first, with_strata
@@ -134,7 +136,8 @@ def _r0_findings(record: EnsembleRecord) -> list[str]:
     r0 = record.outcomes.get("r0")
     if r0 is None or r0.share_above_1 is None or not r0.count:
         return []
-    return [f"R0 is above 1 in {chance_text(r0.share_above_1)} of members."]
+    is_held = NO_THRESHOLD in record.notes or USES_TIME in record.warnings
+    return [f"{'With the rates held still, ' * is_held}R0 is above 1 in {chance_text(r0.share_above_1)} of members."]
 
 
 def _extinction_findings(record: EnsembleRecord) -> list[str]:
