@@ -24,13 +24,23 @@ def interval_score(quantiles: np.ndarray, count: float) -> float:
 
 
 def baseline_quantiles(counts: np.ndarray, ahead: int, random: np.random.Generator) -> np.ndarray:
-    """[period ahead, level]. The last count gains a past difference or its negative each period, and is cut at 0."""
-    known = np.flatnonzero(~np.isnan(counts))
+    """The hubs' flat baseline (Cramer et al. 2022), as [period ahead, level].
+
+    It is a random walk from the last count. The steps are evenly spaced quantiles, linearly interpolated, of the past
+    differences and their negatives. At each horizon the walks are shifted to have the last count as their median, and
+    only then cut at 0.
+    """
+    last = np.flatnonzero(~np.isnan(counts))[-1]
     changes = np.diff(counts)[~np.isnan(np.diff(counts))]
-    pool = np.concatenate([changes, -changes]) if changes.size else np.zeros(1)
-    steps = random.choice(pool, (len(counts) - 1 - known[-1] + ahead, BASELINE_DRAWS))
-    walks = counts[known[-1]] + steps.cumsum(axis=0)[-ahead:]
-    return np.maximum(np.quantile(walks, LEVELS, axis=1).T, 0)
+    pool = np.sort(np.concatenate([changes, -changes])) if changes.size else np.zeros(1)
+    steps = np.interp(np.linspace(0, len(pool) - 1, BASELINE_DRAWS), np.arange(len(pool)), pool)
+    walks, rows = np.zeros(BASELINE_DRAWS), []
+    for _ in range(len(counts) - 1 - last + ahead):
+        walks += random.permutation(steps)
+        rows.append(np.quantile(walks, LEVELS))
+    spreads = np.array(rows[-ahead:])
+    # Measurements that have been negative are not cut.
+    return np.maximum(counts[last] + (spreads - spreads[:, [MEDIAN]]), 0 if np.nanmin(counts) >= 0 else -np.inf)
 
 
 def cuts_of(problem: Problem) -> list[int]:

@@ -67,9 +67,13 @@ def posterior_warnings(draws: Draws) -> list[str]:
     for name, verdict in verdicts.items():
         if verdict == CONFLICT:
             side = "upper" if np.median(draws.scores[:, list(verdicts).index(name)]) > 0 else "lower"
+            advice = (
+                ". Compare the fit with the counts before you widen that, since what a model misses passes for noise."
+                if role(name) == "dispersion"
+                else ", so the prior holds the answer back. Widen it, or check the model and the units."
+            )
             warnings.append(
-                f"The data press {name} against the {side} end of its prior, {draws.priors[name].text}, so the prior "
-                "holds the answer back. Widen it, or check the model and the units."
+                f"The data press {name} against the {side} end of its prior, {draws.priors[name].text}{advice}"
             )
     modelled = {name: verdict for name, verdict in verdicts.items() if role(name) != "dispersion"}
     if names := [name for name, verdict in modelled.items() if verdict == PRIOR]:

@@ -87,18 +87,17 @@ def _unfit(problem: Problem, by: str | None, posterior: bool) -> str | None:
         return None
     if not counts.any():
         reason = "no cases"
-    elif (len(counts) < free and not posterior) or (by is not None and _are_few(counts, problem.likelihood)):
+    elif by is not None and LIKELIHOODS[problem.likelihood].whole and counts.sum() < FEWEST_CASES:
         reason = "too few cases"
+    elif by is not None and np.count_nonzero(counts) < FEWEST_PERIODS:
+        reason = f"cases in fewer than {FEWEST_PERIODS} periods"
+    elif len(counts) < free and not posterior:
+        reason = "fewer periods than free values"
     else:
         return None
     if by is None:
         raise InputError(
-            f"There are {reason} to fit: {counts.sum():g} in {len(counts)} periods, for {free} free values. "
-            "Choose other rows or a longer span, or free fewer values."
+            f"There are {reason} to fit: the counts come to {counts.sum():g} in {len(counts)} periods, for {free} free "
+            "values. Choose other rows or a longer span, or free fewer values."
         )
     return reason
-
-
-def _are_few(counts: np.ndarray, likelihood: str) -> bool:
-    few_cases = LIKELIHOODS[likelihood].whole and counts.sum() < FEWEST_CASES
-    return bool(np.count_nonzero(counts) < FEWEST_PERIODS or few_cases)

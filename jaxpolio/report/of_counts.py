@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 import pandas as pd
 
 from jaxpolio.core.model import definition_of
+from jaxpolio.inference.misfit import misfits
 from jaxpolio.inference.space import role
 from jaxpolio.plots import answers as figures
 from jaxpolio.plots.fans import Fan
@@ -14,8 +15,8 @@ from jaxpolio.report.weakening import doubts_of, scenario_limits
 from jaxpolio.results.differences import difference_text
 from jaxpolio.results.display import chance_text, count_text, show, thinned
 from jaxpolio.results.elimination import elimination_curves, silence_text
-from jaxpolio.results.estimates import Fit, Fitted
-from jaxpolio.results.forecasts import Forecast, Forecasts
+from jaxpolio.results.estimates import Fit, Fitted, grouped_misfit_lead
+from jaxpolio.results.forecasts import TO_COME, Forecast, Forecasts, to_come_text
 from jaxpolio.results.grouped_fits import Fits, skipped_text
 from jaxpolio.results.posterior import Posterior
 from jaxpolio.results.rounding import known, with_interval
@@ -53,6 +54,8 @@ def fit_answer(fit: Fitted, more: list[Part]) -> Answer:
     band = "the range that the model foresaw from the counts before" if fit._record.stochastic else "the fit's range"
     agreement = f"{inside} of the {len(rows)} counts lie within {band}, which should hold 95% of them."
     parts: list[Part] = [*_counted(fit), agreement, *doubts_of(fit), *more, allowance(fit)]
+    if misfits(fit.warnings):  # its range then holds the counts only by being wide
+        parts = [*_counted(fit), *doubts_of(fit)]
     figure = figures.fit_answer(fit._panels(), fit._time_label)
     return Answer(SHOWN, parts, figure, [_estimates(fit)] if estimated_names(fit) else [])
 
@@ -98,10 +101,16 @@ def fits_answer(found: Fits[Fit] | Fits[Posterior]) -> Answer:
         for name, fit in found.fits.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(found._by)
-    parts: list[Part] = [f"{len(found.fits)} of {len(found.summary)} groups had enough cases to fit, each on its own."]
+    parts: list[Part] = [f"{len(found.fits)} of {len(found.summary)} groups were fitted, each on its own."]
     if not found.fits:
         return Answer(SHOWN, [*parts, *skipped_text(found._skipped)])
-    parts += [table, *doubts_of(found), allowance(next(iter(found.fits.values())))]
+    parts = [
+        *grouped_misfit_lead(found.fits),
+        *parts,
+        table,
+        *doubts_of(found),
+        allowance(next(iter(found.fits.values()))),
+    ]
     panels = [panel for name, fit in found.fits.items() for panel in fit._panels(name)]
     figure = figures.fit_answer(panels, next(iter(found.fits.values()))._time_label)
     return Answer(SHOWN, parts, figure, skipped_text(found._skipped))
@@ -139,13 +148,12 @@ def forecasts_answer(found: Forecasts) -> Answer:
     for name, each in found.forecasts.items():
         rows[name] = {"until": each._then}
         if each.total is not None:
-            median, low, high = each.total[["q0.5", "q0.025", "q0.975"]] - each.total["seen"]
-            more = with_interval(known(median, low, high, counted=True), "")
-            rows[name] |= {"counted": show(float(each.total["seen"])), "to come (95% interval)": more}
+            rows[name] |= {"counted": show(float(each.total["seen"])), TO_COME: to_come_text(each._record.total)}
         rows[name] |= {} if each.extinct is None else {"gone now": chance_text(each.extinct)}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(found._by)
     first = next(iter(found.forecasts.values()))
-    parts: list[Part] = [f"{len(rows)} groups had enough cases for a forecast, each on its own.", table]
+    lead = grouped_misfit_lead({name: each.posterior for name, each in found.forecasts.items()})
+    parts: list[Part] = [*lead, f"{len(rows)} groups were forecast, each on its own.", table]
     parts += [*found._backtest_findings(), *doubts_of(found, of_total=True), allowance(first.posterior)]
     parts += _backtest_limit(first.backtest is not None)
     fans = [Fan(*fan) for name, each in found.forecasts.items() for fan in each._fans(name)]
@@ -183,7 +191,7 @@ def branches_answer(forecast: Forecast, contents: Contents) -> Answer | None:
             amount = f"{size} on average, by {forecast._then}"
             parts.append(difference_text(name, baseline, -averted, amount, alone=len(others) == 1))
         quantiles = forecast.scenarios[["q0.5", "q0.025", "q0.975"]].to_numpy()
-        table["to come (95% interval)"] = [with_interval(known(a, b, c, counted=True), "") for a, b, c in quantiles]
+        table[TO_COME] = [with_interval(known(a, b, c, counted=True), "") for a, b, c in quantiles]
     if "extinct" in forecast.scenarios:
         table[f"gone by {forecast._then}"] = forecast.scenarios["extinct"].map(chance_text)
     acting = Limit(f"Each scenario acts from {forecast._now} on, and leaves the past as it was.")

@@ -1,5 +1,6 @@
 """The answers, with what the study asked first."""
 
+from jaxpolio.inference.misfit import MISFIT, misfits
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report import of_counts, of_runs
@@ -9,6 +10,7 @@ from jaxpolio.report.of_r0 import r0_answer
 from jaxpolio.report.page import Answer, Doubt, Part
 from jaxpolio.report.weakening import doubts_of, said_once, taken_as_real
 from jaxpolio.results.ensemble_summary import Ensemble
+from jaxpolio.results.estimates import Fitted, misfit_lead
 from jaxpolio.results.forecasts import Forecast, Forecasts
 from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.scenarios import Scenarios
@@ -25,9 +27,23 @@ def answers_of(contents: Contents, options: ReportOptions) -> list[Answer]:
     found = [*asked, *_main_answers(contents, options), r0, matters]
     answers = list({answer.question: answer for answer in found if answer}.values())
     unsettled = of_counts.unsettled(contents.fitted)
-    first, *others = (answer._replace(parts=[*unsettled, *answer.parts]) for answer in answers)
+    answers = [answer._replace(parts=[*unsettled, *answer.parts]) for answer in answers]
+    first, *others = _misfit_first(answers, contents.fitted) if contents.fitted else answers
     answers = [first._replace(parts=[*first.parts, *map(Doubt, contents.warnings)]), *others]
     return [*said_once(answers), assumptions_answer(contents)]
+
+
+def _misfit_first(answers: list[Answer], fit: Fitted) -> list[Answer]:
+    """If the model does not fit, the page opens with that and with the fit, and every other answer with a caution."""
+    if not (reasons := [Doubt(message) for message in misfits(fit.warnings)]):
+        return answers
+    marked: list[Answer] = []
+    for answer in sorted(answers, key=lambda each: each.question != of_counts.SHOWN):
+        caution = Doubt(f"{MISFIT}, so do not rely on the answer to “{answer.question}”")
+        lead: list[Part] = [caution] if marked else [*misfit_lead(fit), *reasons]
+        rest = [part for part in answer.parts if not (isinstance(part, Doubt) and part in reasons)]
+        marked.append(answer._replace(parts=[*lead, *rest]))
+    return marked
 
 
 def _main_answers(contents: Contents, options: ReportOptions) -> list[Answer | None]:

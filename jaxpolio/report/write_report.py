@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxpolio.analysis.outcomes import STILL_RISING
 from jaxpolio.ensembles.remarks import FROM_THE_FIT
+from jaxpolio.inference.misfit import misfit_first
 from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report.appendix import repeating_chapters
 from jaxpolio.report.chapters import chapters_of
@@ -79,7 +80,8 @@ def write_report(options: ReportOptions) -> Report:
     findings = [part for answer in answers for part in answer.parts if isinstance(part, str)]
     if out is not None:
         write_atomically(out, text.encode(errors="replace"))  # a file's name may have bytes that are no text
-    return Report(findings, [*contents.warnings, *_warnings(contents.results, answers)], contents.results, text, out)
+    messages = misfit_first([*contents.warnings, *_warnings(contents.results, answers)])
+    return Report(findings, messages, contents.results, text, out)
 
 
 def _page_path(out: Path, overwrite: bool) -> Path:

@@ -1,5 +1,6 @@
 """The result of a fit by maximum likelihood, and what a posterior shares with it."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from jaxpolio.analysis.caveats import has_trend
 from jaxpolio.core.model import Model
+from jaxpolio.inference.misfit import MISFIT, misfits, with_residual_checks
 from jaxpolio.inference.problems import Problem
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, thinned
@@ -14,6 +16,7 @@ from jaxpolio.results.rounding import estimate_of, known, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.support.documents import Document
+from jaxpolio.support.errors import listing
 from jaxpolio.tables.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -29,6 +32,7 @@ class Fitted(Result):
     """What a maximum and a posterior share: a record, which holds all that the other verbs need."""
 
     def __init__(self, record: FitRecord, model: Model, problem: Problem) -> None:
+        record = with_residual_checks(record, problem)  # here, so that a fit of an earlier release is checked too
         self.free, self.converged, self.warnings = record.free, record.converged, record.warnings
         self.estimates = _estimates_table(record)
         self.periods = _periods_table(record, problem)
@@ -76,6 +80,23 @@ class Fitted(Result):
 
     def _panels(self, heading: str = "") -> list["Panel"]:
         return series_panels(self._problem, self.periods, heading)
+
+
+def misfit_lead(fit: Fitted) -> list[str]:
+    """What must be said before anything else, if the model does not fit."""
+    return [f"{MISFIT}, so do not rely on its estimates or on a forecast from it."] if misfits(fit.warnings) else []
+
+
+def grouped_misfit_lead(fits: Mapping[str, Fitted]) -> list[str]:
+    """The same, with the names of the groups that it does not fit."""
+    names = listing(name for name, fit in fits.items() if misfits(fit.warnings))
+    lead = f"The model does not fit the counts of {names}, so do not rely on its estimates or forecasts there."
+    return [lead] if names else []
+
+
+def with_misfit_line(title: str, fit: Fitted) -> str:
+    """A figure's title, which says so if the model does not fit."""
+    return f"{title}\n{MISFIT}" if misfits(fit.warnings) else title
 
 
 def subject_text(problem: Problem, relation: str) -> str:
@@ -138,12 +159,12 @@ class Fit(Fitted):
             f"{'Converged' if self.converged else 'NOT CONVERGED'}; "
             f"{self._record.starts_at_best} of {self._record.starts} starts reached this optimum."
         )
-        return [heading, self._shown_estimates(), *self._shown_periods(), *self._record.notes]
+        return [*misfit_lead(self), heading, self._shown_estimates(), *self._shown_periods(), *self._record.notes]
 
     def _figure(self) -> "Figure":
         from jaxpolio.plots.fits import fits
 
-        return fits(self._panels(), self._time_label, self._title)
+        return fits(self._panels(), self._time_label, with_misfit_line(self._title, self))
 
     def _failure(self) -> str | None:
         return None if np.isfinite(self.log_likelihood) else "No values of the free parameters can give these counts."

@@ -7,20 +7,23 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxpolio.core.model import Model
+from jaxpolio.inference.misfit import misfit_first, misfits
 from jaxpolio.results.base import Result, named_warnings
 from jaxpolio.results.display import Section, count_text, largest, show, thinned
 from jaxpolio.results.elimination import elimination_curves, elimination_sections, scenario_sections, scenarios_table
+from jaxpolio.results.estimates import grouped_misfit_lead, misfit_lead, with_misfit_line
 from jaxpolio.results.grouped_fits import skipped_text
 from jaxpolio.results.posterior import Posterior
 from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.storage.codec import encoded
-from jaxpolio.storage.forecast_records import ForecastRecord, FutureRecord, ScoreRecord
+from jaxpolio.storage.forecast_records import ForecastRecord, FutureRecord, ScoreRecord, TotalRecord
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SHOWN = {"q0.025": "2.5%", "q0.25": "25%", "q0.5": "median", "q0.75": "75%", "q0.975": "97.5%"}
+ENDS, TO_COME = ["q0.025", "q0.5", "q0.975"], "to come (95% interval)"
 
 
 class Forecast(Result):
@@ -61,6 +64,9 @@ class Forecast(Result):
         """Of the totals."""
         record, sentences = self._record, []
         columns = record.fit.columns
+        source = (
+            "the forecast of this model, which does not fit," if misfits(self.posterior.warnings) else "the forecast"
+        )
         for name, total in ((name, total) for name, total in record.totals.items() if name in columns):
             median, low, high = (total.quantiles[level] for level in ("0.5", "0.025", "0.975"))
             more = with_interval(known(median - total.seen, low - total.seen, high - total.seen, True), noun="more")
@@ -68,7 +74,7 @@ class Forecast(Result):
             digits = max(2, len(f"{median:.0f}") - len(f"{median - total.seen:.0f}") + 2)
             in_all = with_interval((show(median, digits), show(low, digits), show(high, digits)), "")
             sentences.append(
-                f"So far, {count_text(total.seen, columns[name])} were counted. By {self._then}, the forecast is "
+                f"So far, {count_text(total.seen, columns[name])} were counted. By {self._then}, {source} is "
                 f"{more}, for a total of {in_all}."
             )
         return sentences
@@ -89,6 +95,7 @@ class Forecast(Result):
         counted = " and ".join(dict.fromkeys(self._record.fit.series.values()))
         table = self._together().filter(["series", "start", "end", *SHOWN]).rename(columns=SHOWN)
         sections: list[Section] = [
+            *misfit_lead(self.posterior),
             f"Forecast of {counted}, as they would be counted, after {self._now}:",
             *thinned(table, 60),
             *self._findings(),
@@ -104,12 +111,13 @@ class Forecast(Result):
         return [*sections, self.posterior._heading(), self.posterior._shown_estimates(), *self._record.fit.notes]
 
     def _by_label(self) -> list[Section]:
-        """Each one's total. --json and --out have each one's periods."""
+        """Each one's counts seen, and the quantiles of those to come. --json and --out have each one's periods."""
         record = self._record
         joint = {name: each for name, each in record.totals.items() if name in (record.fit.joint or {})}
-        rows = {name: {"seen": each.seen} | _columns(each.quantiles) for name, each in joint.items()}
+        rows = {name: {"seen": each.seen} | _columns(each.quantiles, each.seen) for name, each in joint.items()}
         table = pd.DataFrame.from_dict(rows, orient="index").filter(["seen", *SHOWN]).rename(columns=SHOWN)
-        return largest(table.rename_axis("total, seen and ahead"), "median") if rows else []
+        table = table.rename(columns={"median": "median to come"}).rename_axis("series")
+        return largest(table, "median to come") if rows else []
 
     def _document(self) -> Document:
         return encoded(self._record)
@@ -132,7 +140,7 @@ class Forecast(Result):
     def _figure(self) -> "Figure":
         from jaxpolio.plots.fans import Fan, forecast_figure
 
-        title = f"{self.posterior._configured.title}: forecast after {self._now}"
+        title = with_misfit_line(f"{self.posterior._configured.title}: forecast after {self._now}", self.posterior)
         fans = [Fan(*each) for each in self._fans()]
         return forecast_figure(
             fans, self.posterior._time_label, title, bool(self._record.fit.stochastic), elimination_curves(self._record)
@@ -144,20 +152,33 @@ class Forecasts(Result):
 
     def __init__(self, forecasts: dict[str, Forecast], skipped: dict[str, str], by: str) -> None:
         self.forecasts, self._skipped, self._by = forecasts, skipped, by
-        self.warnings = named_warnings(forecasts)
+        self.warnings = misfit_first(named_warnings(forecasts))
 
     @property
     def summary(self) -> pd.DataFrame:
+        """`seen` has the counts so far, `ahead_q…` the quantiles of those to come, and `q…` those of both together."""
         rows = {}
         for name, each in self.forecasts.items():
-            total = {"until": each.periods["end"].iloc[-1]}
-            total |= {} if each.total is None else each.total[["seen", "q0.025", "q0.5", "q0.975"]].to_dict()
-            total |= {} if each.extinct is None else {"extinct": each.extinct}
-            tested = each._record.backtest
-            rows[name] = (
-                total | (dataclasses.asdict(tested.scores) if tested else {}) | {"converged": each.posterior.converged}
-            )
+            row = {"until": each.periods["end"].iloc[-1]}
+            row |= {} if each.total is None else each.total[["seen", *ENDS]].to_dict()
+            row |= {} if each.extinct is None else {"extinct": each.extinct}
+            row |= dataclasses.asdict(each._record.backtest.scores) if each._record.backtest else {}
+            row |= {"converged": each.posterior.converged}
+            if each.total is not None:
+                row |= (each.total[ENDS] - each.total["seen"]).add_prefix("ahead_").to_dict()
+            rows[name] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(self._by)
+
+    def _shown_summary(self) -> pd.DataFrame:
+        """With the counts to come, or else with the last period's count, in place of the quantiles of the total."""
+        table = self.summary.drop(columns=[*ENDS, *(f"ahead_{end}" for end in ENDS)], errors="ignore")
+        if "seen" in table:
+            table.insert(2, TO_COME, [to_come_text(each._record.total) for each in self.forecasts.values()])
+        else:
+            lasts = [each._fans()[0][3].iloc[-1] for each in self.forecasts.values()]
+            texts = [with_interval(known(last["q0.5"], last["q0.025"], last["q0.975"], True), "") for last in lasts]
+            table.insert(1, "count then (95% interval)", texts)
+        return table
 
     @property
     def _scores(self) -> ScoreRecord | None:
@@ -167,9 +188,10 @@ class Forecasts(Result):
 
     def _sections(self) -> list[Section]:
         sections: list[Section] = [
-            f"{len(self.forecasts)} of {len(self.forecasts) + len(self._skipped)} groups were forecast. The quantiles "
-            "are of each one's total, seen and ahead. --json and --out give each period.",
-            self.summary.rename(columns=SHOWN),
+            *grouped_misfit_lead({name: each.posterior for name, each in self.forecasts.items()}),
+            f"{len(self.forecasts)} of {len(self.forecasts) + len(self._skipped)} groups were forecast. --json and "
+            "--out give each period, and each group's total.",
+            self._shown_summary(),
         ]
         if "extinct" in self.summary:
             sections.append(
@@ -209,8 +231,16 @@ def _periods_table(periods: Sequence[FutureRecord]) -> pd.DataFrame:
     )
 
 
-def _columns(quantiles: Mapping[str, float]) -> dict[str, float]:
-    return {f"q{level}": value for level, value in quantiles.items()}
+def _columns(quantiles: Mapping[str, float], less: float = 0) -> dict[str, float]:
+    return {f"q{level}": value - less for level, value in quantiles.items()}
+
+
+def to_come_text(total: TotalRecord | None) -> str:
+    """The median and the 95% interval of the counts that a total adds to those seen."""
+    if total is None:
+        return ""
+    median, low, high = (total.quantiles[level] - total.seen for level in ("0.5", "0.025", "0.975"))
+    return with_interval(known(median, low, high, counted=True), "")
 
 
 def scores_of(rows: pd.DataFrame) -> ScoreRecord:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.data.periods import Periods
+from jaxpolio.inference.misfit import misfit_first
 from jaxpolio.results.base import Result, named_warnings
 from jaxpolio.results.display import Section
-from jaxpolio.results.estimates import Fitted
+from jaxpolio.results.estimates import Fitted, grouped_misfit_lead
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import ComputationError
 
@@ -30,7 +31,7 @@ class Fits(Result, Generic[Each]):
     _by: str
 
     def __post_init__(self) -> None:
-        self.warnings = named_warnings(self.fits)
+        self.warnings = misfit_first(named_warnings(self.fits))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -47,7 +48,10 @@ class Fits(Result, Generic[Each]):
         return pd.DataFrame(rows, pd.Index(list(self._groups), name=self._by))
 
     def _sections(self) -> list[Section]:
-        sections: list[Section] = [f"{len(self.fits)} of {len(self._groups)} groups were fitted."]
+        sections: list[Section] = [
+            *grouped_misfit_lead(self.fits),
+            f"{len(self.fits)} of {len(self._groups)} groups were fitted.",
+        ]
         fitted = self.summary.loc[list(self.fits)]
         wanted = ["cases", "r0", "r0_low", "r0_high", "log_likelihood", "log_evidence", "converged", "warnings"]
         if self.fits:
@@ -74,10 +78,10 @@ class Fits(Result, Generic[Each]):
         return fits(panels, first._time_label, first._configured.title)
 
     def _failure(self) -> str | None:
-        return None if self.fits else "No group has enough cases to fit."
+        return None if self.fits else " ".join(["No group has enough counts to fit.", *skipped_text(self._skipped)])
 
 
-def skipped_text(skipped: Mapping[str, str]) -> list[Section]:
+def skipped_text(skipped: Mapping[str, str]) -> list[str]:
     """A line for each reason, with the groups that were left out for it."""
     groups = {reason: [name for name in skipped if skipped[name] == reason] for reason in skipped.values()}
     return [f"{reason.capitalize()}: {', '.join(names)}." for reason, names in groups.items()]

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxpolio.core.model import Model
 from jaxpolio.inference.problems import Problem
 from jaxpolio.results.display import Section, chance_text, show
-from jaxpolio.results.estimates import FORESEEN, Fitted
+from jaxpolio.results.estimates import FORESEEN, Fitted, misfit_lead, with_misfit_line
 from jaxpolio.sampling.distributions import parse_distribution
 from jaxpolio.storage.exports import netcdf_bytes
 from jaxpolio.storage.folder_layout import parquet_bytes
@@ -56,7 +56,8 @@ class Posterior(Fitted):
 
     def _sections(self) -> list[Section]:
         periods = self._shown_periods() + [FORESEEN] * bool(self._record.stochastic)
-        return [self._heading(), *self._findings(), self._shown_estimates(), EXPLANATION, *periods, *self._record.notes]
+        lead = [*misfit_lead(self), self._heading(), *self._findings()]
+        return [*lead, self._shown_estimates(), EXPLANATION, *periods, *self._record.notes]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return super()._tables() | {"draws": self.draws}
@@ -71,4 +72,5 @@ class Posterior(Fitted):
         for name, domain in zip(space.names, space.domains, strict=True):
             distribution = parse_distribution(name, self._record.estimates[name].prior, 0, domain)
             priors[name] = distribution.below_cut
-        return posterior_figure(self.draws[self.free], priors, self._panels(), self._time_label, self._title)
+        title = with_misfit_line(self._title, self)
+        return posterior_figure(self.draws[self.free], priors, self._panels(), self._time_label, title)
