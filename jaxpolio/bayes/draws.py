@@ -46,6 +46,7 @@ class Draws(NamedTuple):
     gaps: dict[str, float]  # the spread of the populations' means of each value, in its standard deviations
     mixed: bool
     failed: float  # the share of the last moves whose trajectory failed
+    order: np.ndarray  # each draw's place among those of all populations, one population after another
     states: np.ndarray | None = None  # [cell, draw], if the model has hidden ones
 
     @property
@@ -127,6 +128,7 @@ def pooled(priors: dict[str, Prior], populations: Sequence[Population], random: 
         gaps=dict(zip(priors, gaps.tolist(), strict=True)),
         mixed=all(each.mixed for each in populations),
         failed=float(np.mean([each.failed for each in populations])),
+        order=order,
         states=np.hstack(states)[:, order] if states else None,
     )
 

@@ -1,20 +1,60 @@
 """What a reader must know before quoting a forecast, in plain words."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from jaxpolio.bayes.predictive import Outlook
+from jaxpolio.bayes.predictive import Outlook, most_draws
+from jaxpolio.core.model import definition_of
 from jaxpolio.filtering.cautions import failure_warnings
 from jaxpolio.inference.problems import Problem
 from jaxpolio.storage.forecast_records import BacktestRecord
+from jaxpolio.studies.configuring import TOO_LATE
 from jaxpolio.support.errors import listing
 
 MOST_ALIKE = 6  # warnings, where each of many labels would have one
 UNCOUNTED = "leaves out the past periods that have no count"
+LEFT_OUT = "The forecast leaves out the scenario"
 
 
 def forecast_warnings(problem: Problem, outlook: Outlook, backtest: BacktestRecord | None) -> list[str]:
     tested = _backtest_warnings(backtest, len(problem.series) > 1) if backtest else []
     return [*_failure_warnings(problem, outlook.failed), *_total_warnings(problem), *tested]
+
+
+def late_campaign_warnings(extended: Problem) -> list[str]:
+    """For a problem that has the periods ahead."""
+    times = sorted({time for time in definition_of(extended.model).campaign_times if time > extended.until})
+    message = (
+        f"The campaigns at {listing(map(extended.configured.timeline.when, times), 6)} {TOO_LATE} of the forecast, so "
+        "they do nothing in it. Give a larger --ahead."
+    )
+    return [message] if times else []
+
+
+def scenario_warnings(problem: Problem, outlooks: Mapping[str, Outlook]) -> list[str]:
+    """Of the scenarios in which some draws fail, and of those that come to the same as the first."""
+    warnings, first = [], next(iter(outlooks.values()), None)
+    for name, outlook in outlooks.items():
+        warnings += [f"Scenario {name!r}: {message}" for message in _failure_warnings(problem, outlook.failed)]
+        if first and outlook is not first and outlook.means and _are_alike(outlook.means, first.means):
+            warnings.append(
+                f"Scenario {name!r} expects the same counts as its baseline. Check that it changes something before "
+                "the forecast ends, or give a larger --ahead."
+            )
+    return warnings
+
+
+def _are_alike(ours: Mapping[str, float], theirs: Mapping[str, float]) -> bool:
+    return np.allclose(list(ours.values()), list(theirs.values()), rtol=1e-6, atol=0)
+
+
+def thinning_warnings(problem: Problem, draws: int, ahead: int) -> list[str]:
+    message = (
+        f"To bound its memory, this forecast uses {most_draws(problem, ahead):,} of the {draws:,} draws, so its outer "
+        "quantiles are less exact. A smaller --ahead uses more."
+    )
+    return [message] if draws > most_draws(problem, ahead) else []
 
 
 def _failure_warnings(problem: Problem, failed: float) -> list[str]:

@@ -14,6 +14,7 @@ from jaxpolio.ensembles.preparation import Prepared
 from jaxpolio.inference.hindsight import REPLAY, hindsight_warnings
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.sampling.sources import Listed, Sampled
+from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings
 from jaxpolio.studies.fitted import as_fitted
 from jaxpolio.support.stopwatch import Stopwatch
 
@@ -42,7 +43,7 @@ def vet(options: EnsembleOptions, prepared: Prepared, stopwatch: Stopwatch) -> V
         loss = _float32_loss(model, solver.spec.varied, sample) if single else None
         gap = float32_gap(solver, sample) if single and not loss else None
         check = against_diffrax(solver, model, sample) if options.check else None
-        hindsight = _hindsight(options, prepared.members)
+        hindsight = _hindsight(options, prepared.members) + dropped_campaign_warnings(options.model, options)
     return Vetting(lost, moved, loss, gap, check, hindsight)
 
 

@@ -3,33 +3,42 @@
 import dataclasses
 from collections.abc import Collection, Mapping
 
+import numpy as np
+
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.rounds import Round
+from jaxpolio.core.switching import switched
 from jaxpolio.core.values import own_keys
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.space import role
 from jaxpolio.options.groups import Setting
+from jaxpolio.studies.dropped_campaigns import past_campaigns_left_out
 from jaxpolio.studies.fitted import over_fit
 from jaxpolio.support.errors import InputError, listing
 
 
 class CounterfactualError(InputError):
-    """A scenario that asks what would have been."""
+    """A scenario that cannot act from the end of the data, such as one that asks what would have been."""
 
 
 def branch_of(problem: Problem, name: str, changes: Mapping[str, object]) -> tuple[Model, Collection[str]]:
     """For a problem that ends with its last count. Gives the free values that the scenario leaves to the draws."""
     setting, base = Setting(**changes), problem.configured  # type: ignore[arg-type]
     if setting.preset:
-        raise InputError(f"Scenario {name!r} has a preset, but it goes on from a fit. Change values with set or scale.")
+        raise CounterfactualError(
+            f"Scenario {name!r} has a preset, but it goes on from a fit. Change values with set or scale."
+        )
     start = base.calendar.start
     stored = dataclasses.replace(base.study().options(Setting), start=start and start.isoformat())
-    model = over_fit(base, stored, setting).model
+    try:
+        model = over_fit(base, stored, setting).model
+    except InputError as error:
+        raise InputError(f"Scenario {name!r}: {error}") from error
     changed = own_keys(model, setting.set or {})
     if initial := [key for key in (*changed, *own_keys(model, setting.scale or {})) if role(key) in model.compartments]:
         raise CounterfactualError(
-            f"Scenario {name!r} changes the initial {listing(initial)}, but it starts from the hidden state at the end "
-            "of the data. Change a parameter, or give it a campaign."
+            f"Scenario {name!r} changes the initial {listing(initial)}, but it starts from the state at the end of the "
+            "data. Change a parameter, or give it a campaign."
         )
     _check_campaigns(problem, model, name, only_drops=changes == {"keep_campaigns": False})
     ours, theirs = (_rounds_by_key(each) for each in (model, problem.model))
@@ -37,6 +46,34 @@ def branch_of(problem: Problem, name: str, changes: Mapping[str, object]) -> tup
         key for key in problem.space.names if not {key, role(key)} & set(changed) and ours.get(key) == theirs.get(key)
     ]
     return model, kept
+
+
+def ode_branch_of(
+    problem: Problem, name: str, changes: Mapping[str, object], values: Mapping[str, np.ndarray]
+) -> tuple[Problem, dict[str, np.ndarray]]:
+    """The problem and the draws with which the ODE runs as fitted until the last count, and then as the scenario."""
+    later, drawn = branch_of(problem, name, changes)
+    fitted = {key: values[key] for key in problem.space.keys}
+    model, earlier = switched(problem.model, later, problem.until, problem.reads_campaigns, fitted)
+    own = {key: each for key, each in values.items() if key in drawn}
+    return problem._replace(configured=problem.configured._replace(model=model)), own | earlier
+
+
+def branch_warnings(problem: Problem, name: str, changes: Mapping[str, object]) -> list[str]:
+    """Of what the scenario asks for before the end of the data, which a forecast leaves as it was."""
+    model, _ = branch_of(problem, name, changes)
+    unmet = []
+    if past := past_campaigns_left_out(problem.configured, model, problem.until):
+        unmet.append(f"the fit's past campaigns at {past} stay in it")
+    fitted = definition_of(problem.model).timed
+    new = [(key, each) for key, each in definition_of(model).timed if (key, each) not in fitted]
+    if early := [key for key, each in new if any(0 < time < problem.until for time in each.times)]:
+        unmet.append(f"its earlier changes of {listing(early)} take effect only then")
+    message = (
+        f"Scenario {name!r} acts from the end of the data, so {', and '.join(unmet)}. To ask what would have been, use "
+        "`ensemble` with a fit."
+    )
+    return [message] if unmet else []
 
 
 def _rounds_by_key(model: Model) -> dict[str, Round]:

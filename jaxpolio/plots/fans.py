@@ -1,7 +1,7 @@
 """A forecast as a programme expects it: the data, a line at the last date, and the fan beyond it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxpolio.plots.fits import draw_counts, label_periods, period_ends, places
 from jaxpolio.plots.hidden import label_chance
-from jaxpolio.plots.style import colour, legend, panels, text
+from jaxpolio.plots.style import COLOURS, colour, legend, panels, text
 
 BANDS = (("q0.025", "q0.975", 0.14, "95% interval"), ("q0.1", "q0.9", 0.24, "80%"), ("q0.25", "q0.75", 0.4, "50%"))
 MOST_CUTS = 12  # that are drawn
@@ -23,6 +23,7 @@ class Fan(NamedTuple):
     past: pd.DataFrame
     future: pd.DataFrame
     backtest: pd.DataFrame | None
+    scenarios: Mapping[str, pd.DataFrame] = {}  # each one's future
 
 
 def draw_fan(axes: Axes, fan: Fan, foreseen: bool) -> None:
@@ -42,6 +43,9 @@ def draw_fan(axes: Axes, fan: Fan, foreseen: bool) -> None:
     for low, high, alpha, words in BANDS:
         axes.fill_between(x, rows[low], rows[high], color=colour(1), alpha=alpha, lw=0, label=words)
     axes.plot(places(future), future["q0.5"], "o-", color=colour(1), ms=4, label="Median forecast")
+    for index, (name, own) in enumerate(list(fan.scenarios.items())[: len(COLOURS) - 2], start=2):
+        words = text(f"Median, {name}")
+        axes.plot(places(own), own["q0.5"], "s--", color=colour(index), ms=3, lw=1.2, label=words)
 
 
 def _draw_backtest(axes: Axes, fan: Fan, rows: pd.DataFrame) -> None:
@@ -85,5 +89,5 @@ def forecast_figure(
             _draw_backtest(beside, fan, fan.backtest)
             heading = "Earlier forecasts: medians, and 95% intervals one period ahead"
             label_periods(beside, (heading, fan.counted, fan.past), time, ticks)
-    legend(figure, axes[0], 7 if figure.get_figwidth() > 10 else 4)
+    legend(figure, axes[0], (7 if figure.get_figwidth() > 10 else 4) - bool(fans[0].scenarios))
     return figure

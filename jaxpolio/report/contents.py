@@ -115,7 +115,8 @@ def contents_of(options: ReportOptions) -> Contents:
     if evidence.has_setting:
         source, options = cast(Source, evidence.fit), _without_setting(options)
     if forecast := evidence.forecast:
-        unanswered = options.scenarios if forecast.scenarios is None else None
+        # For the ODE, an ensemble adds each scenario's whole course and the interval of its difference.
+        unanswered = None if forecast.scenarios is not None and forecast._record.fit.stochastic else options.scenarios
         if forecast._record.fit.stochastic and not (options.vary or unanswered):  # an ensemble would replay the past
             return _of_chance(configure(source, options), options, evidence, forecast)
         options = dataclasses.replace(options, until=options.until or forecast._until, scenarios=unanswered)
@@ -138,7 +139,7 @@ def _of_groups(source: Source, options: ReportOptions, evidence: Evidence) -> Co
     has_branches = isinstance(forecast, Forecasts) and any(
         each.scenarios is not None for each in forecast.forecasts.values()
     )
-    unmet = _given(options, "vary", "until", "threshold", "sweep", *["scenarios"] * (not has_branches))
+    unmet = _given(options, "vary", "until", "threshold", "sweep", "period", *["scenarios"] * (not has_branches))
     warning = f"With `by`, a report leaves out {unmet}. For those, choose one group with `where` in its place."
     configured = first._configured if first else apply_setting(source, Setting())
     return Contents(configured, evidence, warnings=[warning] if unmet else [])

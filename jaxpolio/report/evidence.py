@@ -14,8 +14,7 @@ from jaxpolio.results.estimates import Fit, Fitted
 from jaxpolio.results.forecasts import Forecast, Forecasts
 from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.posterior import Posterior
-from jaxpolio.storage.codec import decoded
-from jaxpolio.storage.forecast_records import ForecastRecord
+from jaxpolio.storage.forecast_records import forecast_of_document
 from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
 from jaxpolio.support.errors import InputError
@@ -42,10 +41,10 @@ def _evidence(options: ReportOptions, saved: SavedFit | None) -> Evidence:
     wants_forecast = bool(options.ahead or options.backtest)
     if options.file is not None:
         if wants_forecast or (options.stochastic and options.wants_posterior):
-            return _with_forecast(options, options.stochastic)
+            return _with_forecast(options)
         return Evidence(run_fit(options.narrowed(FitOptions)), has_setting=True)
     if saved and wants_forecast:
-        return _with_forecast(options, options.stochastic or bool(saved.record.stochastic))
+        return _with_forecast(options)
     if wants_forecast:
         raise InputError("A report's forecast needs counts. Name a case file after the model, or give a saved fit.")
     if options.wants_posterior and not _fitted_with(options, saved):
@@ -64,11 +63,11 @@ def _fitted_with(options: ReportOptions, fit: SavedFit | None) -> bool:
 
 
 def _from_saved(options: ReportOptions, saved: SavedFit) -> Evidence:
-    record, before = saved.record, _saved_forecast(saved)
+    record, before = saved.record, forecast_of_document(saved.forecast) if saved.forecast else None
     is_changed = bool(options.keywords(Setting).keys() - {"fit"}) or bool(options.scenarios and record.stochastic)
     if (before and is_changed) or (record.stochastic and not before):
         ahead = max(row.horizon for row in before.periods) if before else 0
-        return _with_forecast(dataclasses.replace(options, ahead=ahead), bool(record.stochastic))
+        return _with_forecast(dataclasses.replace(options, ahead=ahead))
     configured = as_fitted(cast(Source, options.model), options, saved)
     problem = saved_problem(record, configured)
     if not record.draws:
@@ -77,24 +76,18 @@ def _from_saved(options: ReportOptions, saved: SavedFit) -> Evidence:
     return Evidence(posterior, Forecast(before, posterior) if before else None)
 
 
-def _saved_forecast(saved: SavedFit) -> ForecastRecord | None:
-    try:
-        return decoded(ForecastRecord, saved.forecast) if saved.forecast else None
-    except TypeError as error:
-        raise InputError(f"The saved forecast is damaged ({error}). Give --ahead, to make it again.") from error
-
-
-def _with_forecast(options: ReportOptions, stochastic: bool) -> Evidence:
-    """Only a stochastic forecast has scenarios, and only of what is still to come. Others are left to an ensemble."""
+def _with_forecast(options: ReportOptions) -> Evidence:
+    """A forecast has scenarios only of what is still to come. An ensemble answers the others."""
     wanted = options.narrowed(
         ForecastOptions,
         ahead=options.ahead or Forecasting().ahead,
         likelihood=options.keywords(Observing).get("likelihood", ""),
-        scenarios=options.scenarios if stochastic else None,
         hub=None,
+        reference_date=None,
     )
     try:
-        forecast = run_forecast(wanted)
+        # Among groups there is no ensemble, so the forecast shows what it can, and names the rest.
+        forecast = run_forecast(wanted, every_scenario=options.by is None)
     except CounterfactualError:
         forecast = run_forecast(dataclasses.replace(wanted, scenarios=None))
     return Evidence(forecast.posterior if isinstance(forecast, Forecast) else None, forecast, has_setting=True)

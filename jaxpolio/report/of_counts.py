@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
+from jaxpolio.analysis.timing import r0_name
 from jaxpolio.core.model import definition_of
 from jaxpolio.inference.misfit import misfits
 from jaxpolio.inference.space import role
@@ -20,9 +21,11 @@ from jaxpolio.results.forecasts import TO_COME, Forecast, Forecasts, to_come_tex
 from jaxpolio.results.grouped_fits import Fits, skipped_text
 from jaxpolio.results.posterior import Posterior
 from jaxpolio.results.rounding import known, with_interval
+from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.support.errors import listing
 
 SHOWN, NEXT, DIFFERENCE = "What do the counts show?", "What comes next?", "What difference do the scenarios make?"
+NEXT_BY_SCENARIO = "What comes next in each scenario?"
 MOST_ROWS = 7  # of periods ahead
 MEANINGS = {"reporting": "share that is counted", "campaign": "share immunised by a campaign"}
 DECIDED = {
@@ -96,7 +99,11 @@ def _estimates(fit: Fitted) -> pd.DataFrame:
 def fits_answer(found: Fits[Fit] | Fits[Posterior]) -> Answer:
     rows = {
         name: {"count": found.summary["cases"][name]}
-        | ({"R0 (95% interval)": with_interval(fit._known("r0"), "")} if "r0" in fit.estimates.index else {})
+        | (
+            {f"{r0_name(fit.model)} (95% interval)": with_interval(fit._known("r0"), "")}
+            if "r0" in fit.estimates.index
+            else {}
+        )
         | {"cautions": len(doubts_of(fit))}
         for name, fit in found.fits.items()
     }
@@ -176,11 +183,33 @@ def elimination_answer(forecast: Forecast) -> Answer | None:
     return Answer("Is the infection gone?", [*parts, *doubts_of(forecast), meaning], figure)
 
 
+def _branches_table(forecast: Forecast, scenarios: pd.DataFrame) -> pd.DataFrame:
+    rows = scenarios[["q0.5", "q0.025", "q0.975"]].to_numpy()
+    texts = [with_interval(known(median, low, high, counted=True), "") for median, low, high in rows]
+    table = pd.DataFrame({TO_COME if "mean" in scenarios else "last count (95% interval)": texts}, scenarios.index)
+    if "extinct" in scenarios:
+        table[f"gone by {forecast._then}"] = scenarios["extinct"].map(chance_text)
+    return table
+
+
+def grouped_branches_answer(found: Forecasts) -> Answer | None:
+    tables = {
+        name: _branches_table(each, each.scenarios).rename(columns={f"gone by {each._then}": "gone by then"})
+        for name, each in found.forecasts.items()
+        if each.scenarios is not None
+    }
+    if not tables:
+        return None
+    table = pd.concat(tables, names=[found._by]).reset_index(level=1)
+    lead = "Each scenario acts from the end of a group's counts, and leaves the past as it was."
+    return Answer(DIFFERENCE, [lead, table, *doubts_of(found)])
+
+
 def branches_answer(forecast: Forecast, contents: Contents) -> Answer | None:
-    """A stochastic forecast's scenarios."""
+    """A forecast's scenarios. Beside an ensemble's, which act from time 0, they answer a question of their own."""
     if forecast.scenarios is None:
         return None
-    table, parts = pd.DataFrame(index=forecast.scenarios.index), list[Part]()
+    table, parts = _branches_table(forecast, forecast.scenarios), list[Part]()
     record, fit = forecast._record, forecast.posterior
     if "averted" in forecast.scenarios:
         column = record.fit.columns[next(iter(record.totals))]
@@ -190,14 +219,11 @@ def branches_answer(forecast: Forecast, contents: Contents) -> Answer | None:
             size = count_text(float(f"{abs(averted):.2g}"), column)
             amount = f"{size} on average, by {forecast._then}"
             parts.append(difference_text(name, baseline, -averted, amount, alone=len(others) == 1))
-        quantiles = forecast.scenarios[["q0.5", "q0.025", "q0.975"]].to_numpy()
-        table[TO_COME] = [with_interval(known(a, b, c, counted=True), "") for a, b, c in quantiles]
-    if "extinct" in forecast.scenarios:
-        table[f"gone by {forecast._then}"] = forecast.scenarios["extinct"].map(chance_text)
     acting = Limit(f"Each scenario acts from {forecast._now} on, and leaves the past as it was.")
     (panel, *others), futures = fit._panels(), forecast._branches()
     figure = None if others else figures.branches_answer(panel, futures, fit._time_label)
-    return Answer(DIFFERENCE, [*parts, *doubts_of(forecast), table, *scenario_limits(contents), acting], figure)
+    question = NEXT_BY_SCENARIO if isinstance(contents.runs, Scenarios) else DIFFERENCE
+    return Answer(question, [*parts, *doubts_of(forecast), table, *scenario_limits(contents), acting], figure)
 
 
 def unsettled(fit: Fitted | None) -> list[Doubt]:

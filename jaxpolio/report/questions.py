@@ -49,7 +49,7 @@ def _misfit_first(answers: list[Answer], fit: Fitted) -> list[Answer]:
 def _main_answers(contents: Contents, options: ReportOptions) -> list[Answer | None]:
     runs, (fit, forecast, has_setting, _) = contents.runs, contents.evidence
     if isinstance(forecast, Forecasts):
-        return [of_counts.forecasts_answer(forecast)]
+        return [of_counts.forecasts_answer(forecast), of_counts.grouped_branches_answer(forecast)]
     if isinstance(fit, Fits):
         return [of_counts.fits_answer(fit)]
     answers: list[Answer | None] = [of_runs.scenarios_answer(contents, runs)] if isinstance(runs, Scenarios) else []

@@ -1,4 +1,4 @@
-"""What a stochastic forecast adds for its reader: the chance that the infection is gone, and the scenarios."""
+"""What a forecast adds for its reader: its scenarios and, if stochastic, the chance that the infection is gone."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -35,10 +35,14 @@ def silence_text(table: pd.DataFrame, when: When) -> str:
 
 
 def scenarios_table(record: ForecastRecord) -> pd.DataFrame:
-    """For the first series that has a total: its counts to come, and how many fewer they are than in the first row."""
+    """For the first series that has a total: its counts to come, and how many fewer they are than in the first row.
+
+    Where only compartments were counted, it has the quantiles of the first one's last count.
+    """
     rows = {}
     for name, branch in (record.scenarios or {}).items():
-        row = {}
+        last = branch.periods[branch.periods[-1].horizon - 1]
+        row = {f"q{level}": last.quantiles[level] for level in ("0.025", "0.5", "0.975")}
         for series in list(branch.mean)[:1]:
             quantiles = {f"q{level}": branch.ahead[series][level] for level in ("0.025", "0.5", "0.975")}
             row = quantiles | {"mean": branch.mean[series]}
@@ -55,12 +59,11 @@ def scenario_sections(table: pd.DataFrame, end: str) -> list[Section]:
         shown[column] = shown[column].map(lambda value: float(f"{value:.3g}"))
     if "gone" in shown:
         shown["gone"] = shown["gone"].map(chance_text)
-    lead = (
-        f"Each scenario acts from the end of the data. These are its counts to come until "
-        f"{end}, how many fewer than the first one's they are on average, and the chance "
-        "that the infection is then gone:"
-    )
-    return [lead, shown]
+    columns = [f"its counts to come until {end}", "how many fewer than the first one's they are on average"]
+    columns = columns if "mean" in shown else [f"the quantiles of its count at {end}"]
+    columns += ["the chance that the infection is then gone"] * ("gone" in shown)
+    listed = ", ".join([*columns[:-1], "and " * (len(columns) > 1) + columns[-1]])
+    return [f"Each scenario acts from the end of the data. These are {listed}:", shown]
 
 
 def elimination_curves(record: ForecastRecord) -> pd.DataFrame | None:

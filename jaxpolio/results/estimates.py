@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.caveats import has_trend
+from jaxpolio.analysis.timing import r0_name
 from jaxpolio.core.model import Model
 from jaxpolio.inference.misfit import MISFIT, misfits, with_residual_checks
 from jaxpolio.inference.problems import Problem
@@ -71,8 +71,7 @@ class Fitted(Result):
     def _title(self) -> str:
         if "r0" not in self.estimates.index:
             return self._configured.title
-        when = " at the start" if has_trend(self._model) else ""
-        return f"{self._configured.title}: R0{when} = {with_interval(self._known('r0'))}"
+        return f"{self._configured.title}: {r0_name(self._model)} = {with_interval(self._known('r0'))}"
 
     @property
     def _time_label(self) -> str:

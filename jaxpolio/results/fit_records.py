@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.analysis.reproduction import has_r0
+from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.bayes.by_filters import Chanced
 from jaxpolio.bayes.draws import Draws, central_draw, r0_draws
 from jaxpolio.bayes.verdicts import fixed_by
@@ -60,6 +61,7 @@ def posterior_record(
         converged=draws.converged,
         central_draw=central,
         draws={name: each.tolist() for name, each in values.items()},
+        draw_order=draws.order.tolist(),
     )
     return record, model
 
@@ -131,5 +133,5 @@ def _shared_record(
         ],
         sampled_at=next((each.sampled_at for each in problem.data if each.sampled_at), None),
         study=study.with_keywords(start=start and start.isoformat(), until=problem.until, **reading).document(),
-        warnings=problem.warnings + warnings,
+        warnings=problem.warnings + warnings + (time_warnings(model) if "r0" in estimates else []),
     )

@@ -35,10 +35,11 @@ def elimination_records(extended: Problem, futures: Futures, silence: Silence | 
     return [EliminationRecord(end, horizon, *chances) for horizon, (end, *chances) in enumerate(rows, 1)]
 
 
-def branch_record(extended: Problem, futures: Futures, outlook: Outlook) -> BranchRecord:
+def branch_record(extended: Problem, outlook: Outlook, futures: Futures | None = None) -> BranchRecord:
+    """`futures` are those behind the outlook, if the model is stochastic."""
     return BranchRecord(
         periods=period_records(extended, outlook),
         ahead={name: by_level(each) for name, each in outlook.sums.items()},
-        mean={name: float(futures.expected[own].sum(axis=(0, 1)).mean()) for name, own in extended.summands.items()},
-        extinct=None if math.isnan(futures.gone[0]) else futures.gone,
+        mean=outlook.means,
+        extinct=None if futures is None or math.isnan(futures.gone[0]) else futures.gone,
     )

@@ -1,7 +1,7 @@
 """The result of `forecast`."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -13,9 +13,11 @@ from jaxpolio.results.display import Section, count_text, largest, show, thinned
 from jaxpolio.results.elimination import elimination_curves, elimination_sections, scenario_sections, scenarios_table
 from jaxpolio.results.estimates import grouped_misfit_lead, misfit_lead, with_misfit_line
 from jaxpolio.results.grouped_fits import skipped_text
+from jaxpolio.results.inference_data import inference_data_bytes
 from jaxpolio.results.posterior import Posterior
 from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.storage.codec import encoded
+from jaxpolio.storage.folder_layout import parquet_bytes
 from jaxpolio.storage.forecast_records import ForecastRecord, FutureRecord, ScoreRecord, TotalRecord
 from jaxpolio.support.documents import Document
 
@@ -30,8 +32,9 @@ class Forecast(Result):
     """`periods` has a row for each period ahead, with its quantiles. `total` has those of all counts, seen and ahead.
 
     `posterior` is the fit behind it, and `backtest`, if it was asked for, has a row for each earlier forecast.
-    For the stochastic model, `extinct` is the chance that the infection is gone at the end of the data, `elimination`
-    has that chance for each period ahead, and `scenarios` has a row for each one.
+    `scenarios` has a row for each one. For the stochastic model, `extinct` is the chance that the infection is gone
+    at the end of the data, and `elimination` has that chance for each period ahead. `save` also takes a .nc file for
+    ArviZ, and a .parquet file for the draws.
     """
 
     def __init__(self, record: ForecastRecord, posterior: Posterior) -> None:
@@ -127,6 +130,13 @@ class Forecast(Result):
         tables |= {"backtest": self.backtest, "estimates": self.posterior.estimates, "draws": self.posterior.draws}
         return {name: table for name, table in tables.items() if table is not None}
 
+    def _exports(self) -> dict[str, Callable[[], bytes]]:
+        fit, problem, ahead = self._record.fit, self.posterior._problem, self._record.periods[-1].horizon
+        return {
+            ".parquet": lambda: parquet_bytes(self.posterior.draws),
+            ".nc": lambda: inference_data_bytes(fit, problem, ahead),
+        }
+
     def _fans(self, heading: str = "") -> list[tuple[str, str, pd.DataFrame, pd.DataFrame, pd.DataFrame | None]]:
         """For each series: its heading, what was counted, the past, the future, and any back-test."""
         fans, size = [], len(self.periods) // len(self._record.fit.series)
@@ -141,7 +151,7 @@ class Forecast(Result):
         from jaxpolio.plots.fans import Fan, forecast_figure
 
         title = with_misfit_line(f"{self.posterior._configured.title}: forecast after {self._now}", self.posterior)
-        fans = [Fan(*each) for each in self._fans()]
+        fans = [Fan(*each, branches) for each, branches in zip(self._fans(), branches_by_series(self), strict=True)]
         return forecast_figure(
             fans, self.posterior._time_label, title, bool(self._record.fit.stochastic), elimination_curves(self._record)
         )
@@ -212,16 +222,29 @@ class Forecasts(Result):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         periods = pd.concat({name: each.periods for name, each in self.forecasts.items()}, names=["group"])
-        return {"periods": periods.droplevel(1), "summary": self.summary}
+        tables = {"periods": periods.droplevel(1), "summary": self.summary}
+        branches = {name: each.scenarios for name, each in self.forecasts.items() if each.scenarios is not None}
+        return tables | ({"scenarios": pd.concat(branches, names=["group"])} if branches else {})
 
     def _figure(self) -> "Figure":
         from jaxpolio.plots.fans import Fan, forecast_figure
 
         first = next(iter(self.forecasts.values())).posterior
-        fans = [Fan(*fan[:-1], None) for name, each in self.forecasts.items() for fan in each._fans(name)]
+        fans = [
+            Fan(*fan[:-1], None, branches)
+            for name, each in self.forecasts.items()
+            for fan, branches in zip(each._fans(name), branches_by_series(each), strict=True)
+        ]
         return forecast_figure(
             fans, first._time_label, f"{first._configured.title}: forecasts", bool(first._record.stochastic)
         )
+
+
+def branches_by_series(forecast: Forecast) -> list[dict[str, pd.DataFrame]]:
+    """For each series, each scenario's periods ahead."""
+    tables, size = forecast._branches(), forecast._record.periods[-1].horizon
+    places = range(len(forecast._record.fit.series))
+    return [{name: table[place * size :][:size] for name, table in tables.items()} for place in places]
 
 
 def _periods_table(periods: Sequence[FutureRecord]) -> pd.DataFrame:

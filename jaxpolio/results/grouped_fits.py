@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.caveats import timing_notes
 from jaxpolio.data.periods import Periods
 from jaxpolio.inference.misfit import misfit_first
 from jaxpolio.results.base import Result, named_warnings
@@ -56,6 +57,7 @@ class Fits(Result, Generic[Each]):
         wanted = ["cases", "r0", "r0_low", "r0_high", "log_likelihood", "log_evidence", "converged", "warnings"]
         if self.fits:
             sections.append(fitted.filter(wanted) if "r0" in fitted else fitted.drop(columns="status"))
+            sections += timing_notes(next(iter(self.fits.values())).model) if "r0" in fitted else []
         return sections + skipped_text(self._skipped)
 
     def _document(self) -> Document:

@@ -9,8 +9,8 @@ from jaxpolio.core.model import Model
 from jaxpolio.inference.problems import Problem
 from jaxpolio.results.display import Section, chance_text, show
 from jaxpolio.results.estimates import FORESEEN, Fitted, misfit_lead, with_misfit_line
+from jaxpolio.results.inference_data import inference_data_bytes
 from jaxpolio.sampling.distributions import parse_distribution
-from jaxpolio.storage.exports import netcdf_bytes
 from jaxpolio.storage.folder_layout import parquet_bytes
 from jaxpolio.storage.saved_fits import FitRecord
 
@@ -63,7 +63,10 @@ class Posterior(Fitted):
         return super()._tables() | {"draws": self.draws}
 
     def _exports(self) -> dict[str, Callable[[], bytes]]:
-        return {".parquet": lambda: parquet_bytes(self.draws), ".nc": lambda: netcdf_bytes(self._record)}
+        return {
+            ".parquet": lambda: parquet_bytes(self.draws),
+            ".nc": lambda: inference_data_bytes(self._record, self._problem),
+        }
 
     def _figure(self) -> "Figure":
         from jaxpolio.plots.posteriors import posterior_figure

@@ -1,7 +1,9 @@
 """Between a record, which is a frozen dataclass, and the JSON object that has its fields as keys, in their order."""
 
 import dataclasses
+import json
 import math
+import sys
 import types
 import typing
 from typing import TYPE_CHECKING, TypeVar
@@ -14,6 +16,21 @@ if TYPE_CHECKING:
 Record = TypeVar("Record", bound="DataclassInstance")
 
 INLINE = {"inline": True}  # a field's metadata: the keys of its record stand among those of its owner
+NOUNS = {
+    dict: "an object",
+    list: "a list",
+    str: "a text",
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+}
+
+
+class FieldError(TypeError):
+    """A field of a document that is missing, or has a value that it cannot have."""
+
+    def __init__(self, field: str, fault: str) -> None:
+        super().__init__(f"`{field}` {fault}" if field else fault)
 
 
 def encoded(record: "DataclassInstance") -> Document:
@@ -36,42 +53,64 @@ def _encoded_value(value: object) -> Json:
     return encoded(value) if dataclasses.is_dataclass(value) and not isinstance(value, type) else plain(value)
 
 
-def decoded(cls: type[Record], document: Json) -> Record:
-    """Raises TypeError if a field that has no default is missing from the document, or is of another shape."""
-    _require(document, dict)
+def decoded(cls: type[Record], document: Json, strict: bool = False, path: str = "") -> Record:
+    """Raises FieldError if a field that has no default is missing from the document, or is of another shape.
+
+    If `strict`, so it does for any field whose value has another type. `path` is the document's own place in an error.
+    """
+    _require(document, dict, path)
     values = {}
     for field in dataclasses.fields(cls):
+        place = f"{path}.{field.name}".lstrip(".")
+        required = field.default is field.default_factory is dataclasses.MISSING
         if field.metadata == INLINE:
-            values[field.name] = _decoded_value(field.type, document)
+            values[field.name] = _decoded_value(field.type, document, strict, path)
         elif field.name in document:
             # An optional key that is there has a value, so its null is a number that was not finite.
             kind = _without_none(field.type) if field.default is None else field.type
             try:
-                values[field.name] = _decoded_value(kind, document[field.name])
-            except TypeError:
-                if field.default is field.default_factory is dataclasses.MISSING:
+                values[field.name] = _decoded_value(kind, document[field.name], strict, place)
+            except FieldError:
+                if required or strict:
                     raise
+        elif required:
+            raise FieldError(place, "is missing")
     return cls(**values)
 
 
-def _decoded_value(kind: object, value: Json) -> object:
+def _decoded_value(kind: object, value: Json, strict: bool, path: str) -> object:
     if isinstance(kind, types.UnionType):
-        return None if value is None else _decoded_value(_without_none(kind), value)
+        kinds = typing.get_args(kind)
+        if (value is None and (types.NoneType in kinds or not strict)) or type(value) in {str} & set(kinds):
+            return value
+        return _decoded_value(kinds[0], value, strict, path)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return decoded(kind, value)
+        return decoded(kind, value, strict, path)
     if typing.get_origin(kind) is dict:
-        _require(value, dict)
-        return {key: _decoded_value(typing.get_args(kind)[1], each) for key, each in value.items()}
+        _require(value, dict, path)
+        inner = typing.get_args(kind)[1]
+        return {key: _decoded_value(inner, each, strict, f"{path}.{key}") for key, each in value.items()}
     if typing.get_origin(kind) is list:
-        _require(value, list)
-        return [_decoded_value(typing.get_args(kind)[0], each) for each in value]
-    return math.nan if kind is float and value is None else value
+        _require(value, list, path)
+        inner = typing.get_args(kind)[0]
+        return [_decoded_value(inner, each, strict, f"{path}[{place}]") for place, each in enumerate(value)]
+    if kind is float and value is None:
+        return math.nan
+    if strict and isinstance(kind, type) and kind in NOUNS:
+        _require(value, kind, path)
+    return value
 
 
 def _without_none(kind: object) -> object:
     return typing.get_args(kind)[0]
 
 
-def _require(value: Json, container: type) -> None:
-    if not isinstance(value, container):
-        raise TypeError(f"{str(value)[:40]} is no {container.__name__}")
+def _require(value: Json, kind: type, path: str) -> None:
+    if kind is float:
+        right = isinstance(value, int | float) and abs(value) <= sys.float_info.max
+    else:
+        right = isinstance(value, kind)
+    if not right or (isinstance(value, bool) and kind is not bool):
+        raise FieldError(
+            path or "the document", f"is {json.dumps(value, default=str)[:40]}, where {NOUNS[kind]} must be"
+        )

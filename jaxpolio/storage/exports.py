@@ -1,24 +1,28 @@
-"""Files that other programs read: a posterior's draws for ArviZ, and a forecast's quantiles for the hubs."""
+"""Groups of labelled arrays as a netCDF file, which ArviZ and xarray read."""
 
 import importlib.util
 import io
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.storage.forecast_records import ForecastRecord
-from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.support.errors import InputError
 
-HUB_COLUMNS = [
-    "reference_date",
-    "target",
-    "horizon",
-    "target_end_date",
-    "location",
-    "output_type",
-    "output_type_id",
-    "value",
-]
+DATES = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
+STACKED = ("sample", "__sample__")  # the dimensions that ArviZ makes of chain and draw
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    values: np.ndarray
+
+
+class Group(NamedTuple):
+    coordinates: Mapping[str, np.ndarray]  # of each dimension: numbers, dates or texts
+    variables: Mapping[str, Variable]
+    attributes: Mapping[str, object]
 
 
 def check_netcdf() -> None:
@@ -26,54 +30,40 @@ def check_netcdf() -> None:
         raise InputError("A netCDF file needs the `arviz` extra: pip install '.[arviz]'. Or give a .parquet file.")
 
 
-def netcdf_bytes(record: FitRecord) -> bytes:
-    """InferenceData, with the groups `posterior` and `observed_data`. The draws are shuffled, so they are cut in 4."""
+def netcdf_bytes(groups: Mapping[str, Group]) -> bytes:
+    """A variable whose name the file cannot hold has another, and its own as the attribute `long_name`."""
     check_netcdf()
     import h5netcdf
+    import h5py
 
-    draws = {name: np.reshape(values, (4, -1)) for name, values in (record.draws or {}).items()}
-    counts = {
-        name: np.array([row.observed for row in record.periods if row.series in (None, name)]) for name in record.series
-    }
+    dimensions = {*STACKED, *(name for group in groups.values() for name in group.coordinates)}
+    names = _storable_names((name for group in groups.values() for name in group.variables), dimensions)
     content = io.BytesIO()
     with h5netcdf.File(content, "w") as file:
-        for title, dimensions, arrays in (
-            ("posterior", ("chain", "draw"), draws),
-            ("observed_data", ("period",), counts),
-        ):
+        for title, group in groups.items():
             part = file.create_group(title)
-            part.attrs["inference_library"] = "jaxpolio"
-            part.dimensions = dict(zip(dimensions, next(iter(arrays.values())).shape, strict=True))
-            for name, size in zip(dimensions, next(iter(arrays.values())).shape, strict=True):
-                part.create_variable(name, (name,), data=np.arange(size))
-            for name, values in arrays.items():
-                # A slash would open a group, and a value cannot share its name with an axis.
-                own = name.replace("/", "_") + "_" * (name in dimensions)
-                part.create_variable(own, dimensions, data=values)
+            part.attrs.update({"inference_library": "jaxpolio", **group.attributes})
+            part.dimensions = {name: len(labels) for name, labels in group.coordinates.items()}
+            for name, labels in group.coordinates.items():
+                if labels.dtype.kind == "M":
+                    part.create_variable(name, (name,), data=labels.astype(np.int64)).attrs.update(DATES)
+                elif labels.dtype.kind == "U":
+                    part.create_variable(name, (name,), h5py.string_dtype())[:] = labels.astype(object)
+                else:
+                    part.create_variable(name, (name,), data=labels)
+            for name, variable in group.variables.items():
+                stored = part.create_variable(names[name], variable.dimensions, data=variable.values)
+                stored.attrs.update({"long_name": name} if names[name] != name else {})
     return content.getvalue()
 
 
-def _labels_of(fit: FitRecord, series: str | None) -> str:
-    """In a joint fit, those that stand for its strata."""
-    name = series or fit.observe
-    words = zip(name.split("@"), (fit.joint or {}).get(name, name).split("@"), strict=True)
-    return " ".join(dict.fromkeys(label for label, stratum in words if label != stratum))
-
-
-def hub_rows(forecast: ForecastRecord, location: str) -> list[tuple[object, ...]]:
-    """The reference date is the last day of the data."""
-    last = forecast.fit.periods[-1].end
-    return [
-        (
-            last,
-            forecast.targets[row.series or forecast.fit.observe],
-            row.horizon,
-            row.end,
-            _labels_of(forecast.fit, row.series) or location,
-            "quantile",
-            level,
-            value,
-        )
-        for row in forecast.periods
-        for level, value in row.quantiles.items()
-    ]
+def _storable_names(names: Iterable[str], dimensions: Collection[str]) -> dict[str, str]:
+    """A slash would open a group, ArviZ reads a first ~ as "not", and no variable can have a dimension's name."""
+    cleaned = {name: re.sub(r"[/\x00-\x1f]|^[.~]", "_", name) for name in names}
+    storable = {name: name for name, clean in cleaned.items() if name == clean and name not in dimensions}
+    for name, clean in cleaned.items():
+        suffix = ""
+        while name not in storable and (clean + suffix in dimensions or clean + suffix in storable.values()):
+            suffix += "_"
+        storable.setdefault(name, clean + suffix)
+    return storable

@@ -2,10 +2,12 @@
 
 import dataclasses
 
-from jaxpolio.storage.codec import INLINE
+from jaxpolio.storage.codec import INLINE, FieldError, decoded
+from jaxpolio.storage.field_checks import require, require_finite, require_keys, require_periods
 from jaxpolio.storage.format_version import FORMAT_VERSION
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.support.documents import Document
+from jaxpolio.support.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,10 +69,81 @@ class ForecastRecord:
     total: TotalRecord | None  # of the first series. A compartment has none, since its counts are not new each period.
     totals: dict[str, TotalRecord]  # by series
     targets: dict[str, str]  # each series' name in the hubs' file
-    # These three are of the stochastic model.
+    # These two are of the stochastic model.
     extinct: float | None = None  # the chance that the infection is gone at the end of the data
     elimination: list[EliminationRecord] | None = None
     scenarios: dict[str, BranchRecord] | None = None
     backtest: BacktestRecord | None = None
     fit: FitRecord
     warnings: list[str]
+
+
+LEVELS_SHOWN = ("0.025", "0.1", "0.25", "0.5", "0.75", "0.9", "0.975")
+BACKTEST_NUMBERS = ("horizon", "observed", "low", "median", "high", "covered", "score", "baseline_score")
+
+
+def forecast_of_document(document: Document) -> ForecastRecord:
+    """The record of a saved forecast, whose fit has been checked. It refuses one that an edit has left incomplete."""
+    try:
+        record = decoded(ForecastRecord, document, strict=True)
+        _check_forecast(record)
+    except FieldError as error:
+        raise InputError(f"The saved forecast is damaged: {error}. Give --ahead, to make it again.") from error
+    return record
+
+
+def _check_forecast(record: ForecastRecord) -> None:
+    require(record.periods, "periods", "is empty")
+    series, ahead = list(record.fit.series), len(record.periods) // len(record.fit.series)
+    _check_futures("periods", record.periods, len(series), ahead, record)
+    if record.all_labels is not None:
+        _check_futures("all_labels", record.all_labels, len({*(record.fit.joint or {}).values()}), ahead, record)
+    require_keys("targets", record.targets, series)
+    require(bool(record.total) <= bool(record.totals), "totals", "is empty")
+    totals = {f"totals.{name}": each for name, each in record.totals.items()} | {"total": record.total}
+    for field, total in totals.items():
+        if total:
+            require_finite(f"{field}.seen", [total.seen])
+            _check_quantiles(f"{field}.quantiles", total.quantiles)
+    if record.elimination is not None:
+        require(
+            [row.end for row in record.elimination] == [row.end for row in record.periods[:ahead]],
+            "elimination",
+            "has other ends than `periods`",
+        )
+        require_finite("extinct", [record.extinct])
+        require_finite("elimination[].extinct", [row.extinct for row in record.elimination])
+    for name, branch in (record.scenarios or {}).items():
+        _check_futures(f"scenarios.{name}.periods", branch.periods, len(series), ahead, record)
+        require_keys(f"scenarios.{name}.mean", branch.mean, record.totals)
+        require_finite(f"scenarios.{name}.mean", list(branch.mean.values()))
+        require_keys(f"scenarios.{name}.ahead", branch.ahead, branch.mean)
+        for each in branch.ahead.values():
+            _check_quantiles(f"scenarios.{name}.ahead", each)
+        require_finite(f"scenarios.{name}.extinct", branch.extinct or [], ahead if record.elimination else 0)
+    if backtest := record.backtest:
+        require(backtest.rows, "backtest.rows", "is empty")
+        ends = [row.end for row in record.fit.periods]
+        for place, row in enumerate(backtest.rows):
+            field = f"backtest.rows[{place}]"
+            require_keys(field, row, ["series", "cut", "end", *BACKTEST_NUMBERS])
+            require(row["series"] in series, f"{field}.series", "is none of the fit's")
+            for key in ("cut", "end"):
+                require(row[key] in ends, f"{field}.{key}", "ends none of the fit's periods")
+            for key in BACKTEST_NUMBERS:
+                require_finite(f"{field}.{key}", [row[key]])
+
+
+def _check_futures(field: str, rows: list[FutureRecord], series: int, ahead: int, record: ForecastRecord) -> None:
+    horizons = [row.horizon for row in rows]
+    require(rows and horizons == [*range(1, ahead + 1)] * series, field, "has not each horizon once for each series")
+    last = record.fit.periods[-1]
+    for first in range(0, len(rows), ahead):
+        require_periods(field, [(row.start, row.end) for row in (last, *rows[first : first + ahead])])
+    for place, row in enumerate(rows):
+        _check_quantiles(f"{field}[{place}].quantiles", row.quantiles)
+
+
+def _check_quantiles(field: str, quantiles: dict[str, float]) -> None:
+    require_keys(field, quantiles, LEVELS_SHOWN)
+    require_finite(field, list(quantiles.values()))

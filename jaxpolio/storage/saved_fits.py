@@ -3,10 +3,13 @@
 import dataclasses
 import json
 import math
+import statistics
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxpolio.storage.codec import decoded
+from jaxpolio.options.signatures import OPTIONS
+from jaxpolio.storage.codec import FieldError, decoded
+from jaxpolio.storage.field_checks import require, require_finite, require_keys, require_periods
 from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
 from jaxpolio.storage.study_files import Study
 from jaxpolio.support.documents import Document, Json
@@ -89,6 +92,7 @@ class FitRecord:
     posterior: NormalRecord | None = None
     central_draw: int | None = None  # the one whose values the study has
     draws: dict[str, list[float]] | None = None
+    draw_order: list[int] | None = None  # each draw's place among those of the independent runs, one run after another
     stochastic: ChanceRecord | None = None
     warnings: list[str]
 
@@ -121,43 +125,115 @@ def read_fit(path: Path) -> SavedFit:
     path = path / IN_FOLDER if path.is_dir() else path
     try:
         document = json.loads(read_bytes(path))
-    except (json.JSONDecodeError, UnicodeError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON ({error}). Give the file of `jaxpolio fit --out fit.json`.") from error
     return fit_of_document(document, path)
 
 
 def fit_of_document(document: Json, path: Path) -> SavedFit:
-    """`path` names it in an error."""
-    if isinstance(document, dict) and "total" in document and "fit" in document:
-        return fit_of_document(document["fit"], path)._replace(forecast=document)  # a forecast holds its posterior
-    needed = {"estimates", "study", "observe", "warnings"}
-    if not isinstance(document, dict) or not needed <= set(document):
+    """From a fit's document, or from a forecast's, which holds its posterior. `path` names it in an error."""
+    is_forecast = isinstance(document, dict) and len({"fit", "total", "totals", "targets"} & set(document)) > 1
+    if not (is_forecast or (isinstance(document, dict) and len({"estimates", "study", "observe"} & set(document)) > 1)):
         raise InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
-    check_version(path, document.get("format_version"))
-    remedy = "Restore it from a copy, or fit again."
     try:
-        record = decoded(FitRecord, document)
-    except TypeError as error:
-        raise InputError(f"{path} is damaged ({error}). {remedy}") from error
-    if not isinstance(record.study, dict) or not isinstance(record.study.get("set"), dict):
-        raise InputError(f"{path} is damaged: its study lacks `set`, which has the fitted values. {remedy}")
-    if not (record.posterior or _has_whole_draws(record)):
-        raise InputError(f"{path} is damaged: it lacks its `posterior`, or some of its `draws`. {remedy}")
-    if "stochastic" in document and not _has_whole_states(record):
-        raise InputError(f"{path} is damaged: it lacks some of the hidden `states` under `stochastic`. {remedy}")
-    return SavedFit(record, document)
+        require_keys("", document, ["fit"] if is_forecast else [])
+        own = document["fit"] if is_forecast else document
+        require(isinstance(own, dict), "fit", "is no object")
+        check_version(path, own.get("format_version"))
+        # A fit of release 0.1.0 is a maximum with no `series`. Its other fields only informed, and may be edited.
+        strict = bool({"series", "fixed", "draws", "log_evidence"} & set(own))
+        record = decoded(FitRecord, own, strict)
+        _check_study(record.study)
+        if strict:
+            _check_counts(record, own)
+        if strict and "aic" not in own and not record.posterior:
+            _check_draws(record, own)
+        else:
+            _check_maximum(record, own, strict)
+    except FieldError as error:
+        raise damaged_fit(path, error) from error
+    return SavedFit(record, own, document if is_forecast else None)
 
 
-def _has_whole_draws(record: FitRecord) -> bool:
-    return _are_whole([(record.draws or {}).get(name, []) for name in record.free])
+def damaged_fit(name: object, fault: object) -> InputError:
+    return InputError(f"{name} is damaged: {fault}. Restore it from a copy, or fit again.")
 
 
-def _has_whole_states(record: FitRecord) -> bool:
-    if not (record.stochastic and record.stochastic.states and record.draws):
-        return False
-    return _are_whole([*record.stochastic.states.values(), record.draws[record.free[0]]])
+def _check_study(study: Document) -> None:
+    if not isinstance(study.get("set"), dict):
+        raise FieldError("", "its study lacks `set`, which has the fitted values")
+    require(isinstance(study.get("model"), str | None), "study.model", "is no name of a model")
+    for key, value in study.items():
+        try:
+            if key in OPTIONS and value is not None:
+                OPTIONS[key].checked(value)
+        except InputError as error:
+            raise FieldError(f"study.{key}", f"cannot be used ({error})") from error
 
 
-def _are_whole(columns: list[list[float]]) -> bool:
-    numbers = all(isinstance(value, int | float) and math.isfinite(value) for column in columns for value in column)
-    return numbers and len({len(column) for column in columns}) == 1 and bool(columns[0])
+def _check_counts(record: FitRecord, document: Document) -> None:
+    """The fields from which the problem is posed again."""
+    require_keys("", document, ["series", "likelihood", "until", "free", "fixed", "converged", "periods"])
+    require(next(iter(record.series), None) == record.observe, "series", "does not begin with `observe`")
+    require(record.free and len(set(record.free)) == len(record.free), "free", "is empty, or has a name twice")
+    require_keys("estimates", record.estimates, record.free)
+    require({*record.estimates} <= {*record.free, "r0"}, "free", "lacks one of the `estimates`")
+    require_finite("until", [record.until])
+    require(record.until > 0, "until", "is not above 0")
+    require_finite("reporting", [record.reporting])
+    for name, value in record.fixed.items():
+        require_finite(f"fixed.{name}", [value])
+    for name, each in record.estimates.items():
+        require(len(each.interval) == 2, f"estimates.{name}.interval", "has not two ends")
+    spans: dict[str, list[tuple[float | str, float | str]]] = {name: [] for name in record.series}
+    for place, row in enumerate(record.periods):
+        name = row.series or record.observe
+        require(name in spans and (row.series or len(spans) == 1), f"periods[{place}].series", "is none of `series`")
+        require(len(row.interval) == 2, f"periods[{place}].interval", "has not two ends")
+        spans[name].append((row.start, row.end))
+    require_periods("periods", spans[record.observe])
+    require(all(own == spans[record.observe] for own in spans.values()), "periods", "differ between the `series`")
+    require(any(not math.isnan(row.observed) for row in record.periods), "periods", "has no count")
+
+
+def _check_maximum(record: FitRecord, document: Document, strict: bool) -> None:
+    require_keys("", document, ["posterior", "log_likelihood", "aic"] if strict else [])
+    normal = decoded(NormalRecord, document.get("posterior"), True, "posterior")
+    for name, each in record.estimates.items():
+        require_finite(f"estimates.{name}.value", [each.value] * (name != "r0"))
+    require_keys("estimates", record.estimates, normal.names)
+    size = len(normal.names)
+    require_finite("posterior.mean", normal.mean, size)
+    require(len(normal.covariance) == size, "posterior.covariance", "has not a row for each of `posterior.names`")
+    for row in normal.covariance:
+        require_finite("posterior.covariance", row, size)
+
+
+def _check_draws(record: FitRecord, document: Document) -> None:
+    require_keys("", document, ["draws", "central_draw", "log_evidence", "log_evidence_error"])
+    require_finite("log_evidence", [record.log_evidence])
+    draws = record.draws or {}
+    require_keys("draws", draws, record.estimates)
+    require_keys("estimates", record.estimates, draws)
+    # The commonest length is taken as right, so that the error names the column that was edited.
+    size = statistics.mode(map(len, [*draws.values(), *filter(None, [record.draw_order])]))
+    require(size > 1, "draws", "has too few values")
+    for name, values in draws.items():
+        require_finite(f"draws.{name}", values if name in record.free else [0] * len(values), size)
+    for name in record.free:
+        require_finite(f"estimates.{name}.value", [record.estimates[name].value])
+        require(record.estimates[name].prior, f"estimates.{name}.prior", "is missing")
+    require(record.central_draw in range(size), "central_draw", f"is none of the {size:,} `draws`")
+    if record.draw_order is not None:
+        require(sorted(record.draw_order) == list(range(size)), "draw_order", f"is no order of the {size:,} `draws`")
+    require("extinct" not in document or record.stochastic, "stochastic", "is missing")
+    if chance := record.stochastic:
+        require(chance.dt > 0, "stochastic.dt", "is not above 0")
+        require(0 < chance.particles < 2**31, "stochastic.particles", "is no number of particles")
+        require(chance.states, "stochastic.states", "is empty")
+        require_finite("stochastic.ode", chance.ode)
+        require_finite("stochastic.effective_draws", [chance.effective_draws])
+        require(0 <= (record.extinct or 0) <= 1, "extinct", "is no chance")
+        for name, values in chance.states.items():
+            require_finite(f"stochastic.states.{name}", values, size)
+            require(min(values) >= 0, f"stochastic.states.{name}", "has a negative value")

@@ -16,7 +16,7 @@ from jaxpolio.options.kinds import PAIRS
 from jaxpolio.options.own import ByScenario
 from jaxpolio.options.signatures import EnsembleOptions, FitOptions, Source, StudyOptions
 from jaxpolio.storage.study_files import Study, read_study, study_path
-from jaxpolio.studies.fitted import configure, saved_fit
+from jaxpolio.studies.fitted import configure
 from jaxpolio.studies.shares import Layered, all_shares, with_shares_in_scenarios, without_idle_shares
 from jaxpolio.support.errors import InputError, plainly, respelled
 
@@ -51,9 +51,6 @@ def _less_the_ensembles(study: Study, cls: type[Setting], keywords: Mapping[str,
         study = study.without("device")
     if issubclass(cls, FitOptions) and not (given.get("posterior") or given.get("prior")):
         study = study.without("stochastic")
-    if "scenarios" in given and issubclass(cls, ByScenario) and not given.get("stochastic"):
-        saved = saved_fit(cast(Source, study.model), Setting(fit=given.get("fit")))  # type: ignore[arg-type]
-        return study if saved and saved.record.stochastic else study.without("scenarios")
     return study
 
 

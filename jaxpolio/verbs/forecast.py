@@ -1,38 +1,50 @@
 """`forecast`: the next periods' counts, from a case file or a saved fit."""
 
+import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxpolio.bayes.backtests import backtest_table, cuts_of
-from jaxpolio.bayes.forecast_doubts import forecast_warnings
-from jaxpolio.bayes.predictive import Outlook, outlook_from, outlook_of
+from jaxpolio.bayes.backtests import MOST_CUTS, backtest_table, cuts_of
+from jaxpolio.bayes.forecast_doubts import (
+    LEFT_OUT,
+    forecast_warnings,
+    late_campaign_warnings,
+    scenario_warnings,
+    thinning_warnings,
+)
+from jaxpolio.bayes.predictive import Outlook, check_forecast_size, outlook_from, outlook_of
 from jaxpolio.core.model import Model
 from jaxpolio.engine.platforms import choose_platform
-from jaxpolio.filtering.branches import branch_of
+from jaxpolio.filtering.branches import CounterfactualError, branch_of, branch_warnings, ode_branch_of
 from jaxpolio.filtering.futures import Futures, Present, futures_of, silence_of
 from jaxpolio.inference.hindsight import DRIFTED, has_drifted
 from jaxpolio.inference.posing import FEWEST_CASES, FEWEST_PERIODS, posed
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.recall import periods_of, saved_problem
 from jaxpolio.inference.refitting import is_unchanged, posed_again
+from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import ForecastOptions, OneForecastOptions
 from jaxpolio.results.fit_records import cell_names
 from jaxpolio.results.forecast_parts import branch_record, by_level, elimination_records, future_records, period_records
 from jaxpolio.results.forecasts import Forecast, Forecasts, scores_of
+from jaxpolio.results.grouped_fits import skipped_text
+from jaxpolio.results.hub_files import hub_round, hub_table, target_of
 from jaxpolio.results.posterior import Posterior
-from jaxpolio.storage.exports import HUB_COLUMNS, hub_rows
-from jaxpolio.storage.forecast_records import BacktestRecord, BranchRecord, ForecastRecord, TotalRecord
+from jaxpolio.storage.exports import check_netcdf
+from jaxpolio.storage.forecast_records import BacktestRecord, ForecastRecord, TotalRecord
 from jaxpolio.storage.saved_fits import SavedFit
+from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings
 from jaxpolio.studies.fitted import saved_fit
 from jaxpolio.studies.layers import CAMPAIGN_KEYS
 from jaxpolio.support.documents import csv_text
 from jaxpolio.support.errors import ComputationError, InputError, listing
 from jaxpolio.support.files import check_free, write_atomically
+from jaxpolio.support.progress import progress
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.fit import posterior_of
 from jaxpolio.verbs.overloads import returning
@@ -44,12 +56,12 @@ def forecast(options: ForecastOptions) -> Forecast | Forecasts:
     """Forecast the next periods' counts from the posterior, with their noise, on the data's scale and calendar.
 
     A saved fit may stand as the model. A posterior's own draws are used, unless an option changes the problem. With
-    `stochastic`, each draw goes on from its own hidden state, and `scenarios` branch from the end of the data.
+    `stochastic`, each draw goes on from its own hidden state. `scenarios` branch from the end of the data.
 
     Returns:
-        A forecast, with the quantiles of its `periods` and of the `total`, its `posterior`, and any `backtest`. A
-        stochastic one adds `extinct`, the chances of `elimination` by period, and its `scenarios`. With
-        `by`, the `forecasts` by group and their `summary`.
+        A forecast, with the quantiles of its `periods` and of the `total`, its `posterior`, and any `scenarios` and
+        `backtest`. A stochastic one adds `extinct`, and the chances of `elimination` by period. With `by`, the
+        `forecasts` by group and their `summary`.
 
     Example:
         >>> cases = {"month": ["2021-01", "2021-02", "2021-03", "2021-04"], "cases": [3, 1, 3, 7]}
@@ -59,41 +71,85 @@ def forecast(options: ForecastOptions) -> Forecast | Forecasts:
     return run_forecast(options)
 
 
-def run_forecast(options: ForecastOptions) -> Forecast | Forecasts:
-    if options.hub:
-        _check_hub(Path(options.hub), options.overwrite)
+def run_forecast(options: ForecastOptions, every_scenario: bool = False) -> Forecast | Forecasts:
+    """With `every_scenario`, one that changes the past is a CounterfactualError, as it is if stochastic."""
+    _check_output(options)
     if options.device != "auto" and not options.stochastic:
         choose_platform(options.device, "auto")  # also where a saved posterior leaves it nothing to do
     saved = saved_fit(options.model, options)
     problems, skipped = _problems(options, saved)
-    _check_scenarios(problems.values(), options)
+    options, warnings = _with_possible_scenarios(problems.values(), options, every_scenario)
+    warnings += dropped_campaign_warnings(options.model, options) + _idle_option_warnings(options)
     if options.backtest:
         problems, too_short = _testable(problems, options.by)
         skipped |= too_short
+    hub = hub_round(problems, options) if options.hub else None
+    aheads = hub.ahead if hub else dict.fromkeys(problems, options.ahead)
+    for name, problem in problems.items():
+        check_forecast_size(problem, aheads[name], len(options.scenarios or {}))
+    records, posteriors = {}, {}
+    with progress(len(problems), "groups") if options.by else contextlib.nullcontext(lambda _: None) as advance:
+        for name, problem in problems.items():
+            posteriors[name] = _posterior(problem, options, saved)
+            records[name] = _forecast(problem, posteriors[name], options, aheads[name])
+            advance(len(records))
+    if hub and options.hub:
+        table, changes = hub_table(hub, records)
+        write_atomically(Path(options.hub), csv_text(table))
+        warnings += hub.warnings + changes
     found = {
-        name: _forecast(problem, _posterior(problem, options, saved), options) for name, problem in problems.items()
+        name: Forecast(dataclasses.replace(record, warnings=record.warnings + warnings), posteriors[name])
+        for name, record in records.items()
     }
-    if options.hub:
-        location = ", ".join(map(str, (options.where or (saved and saved.record.study.get("where")) or {}).values()))
-        rows = [row for name, each in found.items() for row in hub_rows(each._record, name or location or "all")]
-        write_atomically(Path(options.hub), csv_text(pd.DataFrame(rows, columns=HUB_COLUMNS)))
     return found[""] if options.by is None else Forecasts(found, skipped, options.by)
 
 
-def _check_hub(path: Path, overwrite: bool) -> None:
+def _check_output(options: ForecastOptions) -> None:
+    """Before any work is done."""
+    if options.out and Path(options.out).suffix.lower() == ".nc":
+        check_netcdf()
+    if not options.hub:
+        if options.reference_date is not None:
+            raise InputError(
+                f"reference_date is {options.reference_date}, but only a hub file has one. Add --hub FILE.csv, or "
+                "leave the date out."
+            )
+        return
+    path = Path(options.hub)
     if path.suffix.lower() != ".csv":
         raise InputError(f"hub is {str(path)!r}. Give a file that ends in .csv.")
-    check_free(path, overwrite)
+    if options.out and Path(options.out).resolve() == path.resolve():
+        raise InputError(f"hub and out are both {str(path)!r}. Give each a file of its own.")
+    check_free(path, options.overwrite)
 
 
-def _check_scenarios(problems: Iterable[Problem], options: ForecastOptions) -> None:
-    """Before any work is done."""
+def _idle_option_warnings(options: ForecastOptions) -> list[str]:
+    message = f"starts is {options.starts}, but a forecast rests on a posterior, which has no starts. Leave it out."
+    return [message] if options.starts != Fitting().starts else []
+
+
+def _with_possible_scenarios(
+    problems: Iterable[Problem], options: ForecastOptions, every_scenario: bool
+) -> tuple[ForecastOptions, list[str]]:
+    """Before any work is done: the options with the scenarios that a forecast can show, and warnings about them.
+
+    A study of the ODE also serves `ensemble`, so its scenarios that change the past are left out, and not refused.
+    """
+    scenarios, warnings = dict(options.scenarios or {}), []
     for problem, (name, changes) in itertools.product(problems, (options.scenarios or {}).items()):
-        if not problem.options.stochastic:
-            raise InputError(
-                "A forecast's scenarios need --stochastic. For the ODE's, use `ensemble` with a posterior."
-            )
-        branch_of(problem, name, changes)
+        try:
+            warnings += branch_warnings(problem, name, changes)
+        except CounterfactualError as error:
+            if every_scenario or problem.options.stochastic:
+                raise
+            if scenarios.pop(name, None) is not None:
+                warnings.append(f"{LEFT_OUT} {name!r}. {error}")
+    baseline = next(iter(options.scenarios or {}), None)
+    if scenarios and (len(scenarios) < 2 or baseline not in scenarios):
+        reason = "there is no other to compare it with" if baseline in scenarios else "their baseline is left out"
+        warnings.append(f"{LEFT_OUT} {listing(map(repr, scenarios))} too, since {reason}.")
+        scenarios = {}
+    return dataclasses.replace(options, scenarios=scenarios or None), list(dict.fromkeys(warnings))
 
 
 def _problems(options: ForecastOptions, saved: SavedFit | None) -> tuple[dict[str, Problem], dict[str, str]]:
@@ -109,8 +165,8 @@ def _problems(options: ForecastOptions, saved: SavedFit | None) -> tuple[dict[st
     problems = {name: problem for batch in found.batches for name, problem in batch.items()}
     if not problems:
         raise ComputationError(
-            f"No group has enough cases to forecast: {FEWEST_CASES} in all, in {FEWEST_PERIODS} periods or more. "
-            "--where forecasts one group, however few it has."
+            f"No group can be forecast, which takes {FEWEST_CASES} cases in all, in {FEWEST_PERIODS} periods or more. "
+            f"{' '.join(skipped_text(found.skipped))} --where forecasts one group, however few it has."
         )
     return {name: problems[name].until_last_count() for name in found.groups if name in problems}, found.skipped
 
@@ -126,7 +182,8 @@ def _testable(problems: dict[str, Problem], by: str | None) -> tuple[dict[str, P
     if errors and (by is None or len(errors) == len(problems)):
         raise next(iter(errors.values()))
     kept = {name: problem for name, problem in problems.items() if name not in errors}
-    return kept, dict.fromkeys(errors, "too few or too many periods for a back-test")
+    long = {name for name in errors if problems[name].counts.shape[1] > MOST_CUTS}
+    return kept, {name: f"too {'many' if name in long else 'few'} periods for a back-test" for name in errors}
 
 
 def _posterior(problem: Problem, options: ForecastOptions, saved: SavedFit | None) -> Posterior:
@@ -170,17 +227,21 @@ def _by_chance(extended: Problem, model: Model, present: Present, ahead: int) ->
     return futures, outlook_from(extended, present.values, futures.expected, futures.draws, futures.failed)
 
 
-def _branches(problem: Problem, present: Present, options: ForecastOptions) -> dict[str, BranchRecord] | None:
-    extended, records = problem.continued(options.ahead), {}
-    for name, changes in (options.scenarios or {}).items():
-        model, drawn = branch_of(problem, name, changes)
-        own = present._replace(values={key: each for key, each in present.values.items() if key in drawn})
-        records[name] = branch_record(extended, *_by_chance(extended, model, own, options.ahead))
-    return records or None
+def _branch(
+    problem: Problem, posterior: Posterior, name: str, changes: Mapping[str, object], ahead: int
+) -> tuple[Outlook, Futures | None]:
+    """A scenario's outlook, with the futures behind it if the model is stochastic."""
+    if not (present := _present(problem, posterior)):
+        switched, values = ode_branch_of(problem, name, changes, _values(posterior))
+        return outlook_of(switched.continued(ahead), values, ahead), None
+    model, drawn = branch_of(problem, name, changes)
+    own = present._replace(values={key: each for key, each in present.values.items() if key in drawn})
+    futures, outlook = _by_chance(problem.continued(ahead), model, own, ahead)
+    return outlook, futures
 
 
-def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions) -> Forecast:
-    ahead, present = options.ahead, _present(problem, posterior)
+def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions, ahead: int) -> ForecastRecord:
+    present = _present(problem, posterior)
     extended, elimination = problem.continued(ahead), None
     if present:
         futures, outlook = _by_chance(extended, problem.model, present, ahead)
@@ -189,24 +250,28 @@ def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions) 
         outlook = outlook_of(extended, _values(posterior), ahead)
     seen = {name: float(np.nansum(problem.counts[own])) for name, own in problem.summands.items()}
     totals = {name: TotalRecord(so_far, by_level(so_far + outlook.sums[name])) for name, so_far in seen.items()}
-    backtest = _backtest(problem, backtest_table(problem, ahead)) if options.backtest else None
-    record = ForecastRecord(
+    backtest = _backtest(problem, backtest_table(problem, options.ahead)) if options.backtest else None
+    branches = {
+        name: _branch(problem, posterior, name, each, ahead) for name, each in (options.scenarios or {}).items()
+    }
+    warnings = forecast_warnings(problem, outlook, backtest) + thinning_warnings(problem, len(posterior.draws), ahead)
+    warnings += late_campaign_warnings(extended)
+    warnings += scenario_warnings(problem, {name: each for name, (each, _) in branches.items()})
+    return ForecastRecord(
         periods=period_records(extended, outlook),
         all_labels=[row for pair in outlook.together.items() for row in future_records(extended, *pair)] or None,
         total=totals.get(problem.series[0].family),
         totals=totals,
         targets={
-            each.name: f"inc {data.name}" if each.summed else data.name
-            for each, data in zip(problem.series, problem.data, strict=True)
+            each.name: target_of(each, data.name) for each, data in zip(problem.series, problem.data, strict=True)
         },
         extinct=posterior.extinct,
         elimination=elimination,
-        scenarios=present and _branches(problem, present, options),
+        scenarios={name: branch_record(extended, *each) for name, each in branches.items()} or None,
         backtest=backtest,
         fit=posterior._record,
-        warnings=posterior.warnings + forecast_warnings(problem, outlook, backtest),
+        warnings=posterior.warnings + warnings,
     )
-    return Forecast(record, posterior)
 
 
 def _backtest(problem: Problem, rows: pd.DataFrame) -> BacktestRecord:
