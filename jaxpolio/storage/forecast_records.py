@@ -139,7 +139,7 @@ def _check_futures(field: str, rows: list[FutureRecord], series: int, ahead: int
     require(rows and horizons == [*range(1, ahead + 1)] * series, field, "has not each horizon once for each series")
     last = record.fit.periods[-1]
     for first in range(0, len(rows), ahead):
-        require_periods(field, [(row.start, row.end) for row in (last, *rows[first : first + ahead])])
+        require_periods(field, [(last.start, last.end), *((row.start, row.end) for row in rows[first:][:ahead])])
     for place, row in enumerate(rows):
         _check_quantiles(f"{field}[{place}].quantiles", row.quantiles)
 

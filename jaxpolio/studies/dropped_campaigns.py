@@ -23,7 +23,7 @@ def past_campaigns_left_out(fitted: ConfiguredModel, changed: Model, end: float)
     return listing(map(fitted.timeline.when, times), 4)
 
 
-def dropped_campaign_warnings(source: Source | None, setting: Setting) -> list[str]:
+def dropped_campaign_warnings(source: "Source | None", setting: Setting) -> list[str]:
     """A warning if the setting leaves out campaigns that took place during a fit's counts, or if there is no fit."""
     if setting.keep_campaigns:
         return []
