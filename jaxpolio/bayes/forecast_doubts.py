@@ -14,7 +14,6 @@ from jaxpolio.support.errors import listing
 
 MOST_ALIKE = 6  # warnings, where each of many labels would have one
 UNCOUNTED = "leaves out the past periods that have no count"
-LEFT_OUT = "The forecast leaves out the scenario"
 
 
 def forecast_warnings(problem: Problem, outlook: Outlook, backtest: BacktestRecord | None) -> list[str]:

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 
 from jaxpolio.plots.fits import draw_counts, label_periods, period_ends, places
 from jaxpolio.plots.hidden import label_chance
-from jaxpolio.plots.style import COLOURS, colour, legend, panels, text
+from jaxpolio.plots.style import colour, legend, panels, text
 
 BANDS = (("q0.025", "q0.975", 0.14, "95% interval"), ("q0.1", "q0.9", 0.24, "80%"), ("q0.25", "q0.75", 0.4, "50%"))
+SCENARIO_COLOURS = (2, 0, 6, 3, 5, 7)  # those that stand out from the fan
 MOST_CUTS = 12  # that are drawn
 
 
@@ -43,7 +44,7 @@ def draw_fan(axes: Axes, fan: Fan, foreseen: bool) -> None:
     for low, high, alpha, words in BANDS:
         axes.fill_between(x, rows[low], rows[high], color=colour(1), alpha=alpha, lw=0, label=words)
     axes.plot(places(future), future["q0.5"], "o-", color=colour(1), ms=4, label="Median forecast")
-    for index, (name, own) in enumerate(list(fan.scenarios.items())[: len(COLOURS) - 2], start=2):
+    for index, (name, own) in zip(SCENARIO_COLOURS, fan.scenarios.items(), strict=False):
         words = text(f"Median, {name}")
         axes.plot(places(own), own["q0.5"], "s--", color=colour(index), ms=3, lw=1.2, label=words)
 

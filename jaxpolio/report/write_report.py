@@ -17,6 +17,7 @@ from jaxpolio.report.chapters import chapters_of
 from jaxpolio.report.contents import contents_of
 from jaxpolio.report.page import Answer, Doubt, page
 from jaxpolio.report.questions import answers_of
+from jaxpolio.report.unused_options import unused_in_report
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
 from jaxpolio.support.documents import Document
@@ -57,7 +58,7 @@ class Report(Result):
         return next(filter(None, (result._failure() for result in self.results.values())), None)
 
 
-@verb(ReportOptions, saves_itself=True)
+@verb(ReportOptions, saves_itself=True, unused=lambda options, report: unused_in_report(options, report.results))
 def write_report(options: ReportOptions) -> Report:
     """Make one self-contained HTML page from a study, or from a model. Keywords override the study.
 

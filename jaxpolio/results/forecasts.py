@@ -233,7 +233,11 @@ class Forecasts(Result):
         fans = [
             Fan(*fan[:-1], None, branches)
             for name, each in self.forecasts.items()
-            for fan, branches in zip(each._fans(name), branches_by_series(each), strict=True)
+            for fan, branches in zip(
+                each._fans(name + " (does not fit)" * bool(misfits(each.warnings))),
+                branches_by_series(each),
+                strict=True,
+            )
         ]
         return forecast_figure(
             fans, first._time_label, f"{first._configured.title}: forecasts", bool(first._record.stochastic)

@@ -178,6 +178,7 @@ def _check_counts(record: FitRecord, document: Document) -> None:
     require(record.free and len(set(record.free)) == len(record.free), "free", "is empty, or has a name twice")
     require_keys("estimates", record.estimates, record.free)
     require({*record.estimates} <= {*record.free, "r0"}, "free", "lacks one of the `estimates`")
+    require(record.sampled_at in (None, "start", "end"), "sampled_at", "is neither start nor end")
     require_finite("until", [record.until])
     require(record.until > 0, "until", "is not above 0")
     require_finite("reporting", [record.reporting])

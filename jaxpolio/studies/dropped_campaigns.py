@@ -7,11 +7,6 @@ from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
 from jaxpolio.support.errors import listing
 
-NO_FIT = (
-    "keep_campaigns = false has no effect here, since it leaves out the campaigns of a saved fit, and there is none. "
-    "For a run with no campaigns, remove them, or give campaign = []."
-)
-
 
 def past_campaigns_left_out(fitted: ConfiguredModel, changed: Model, end: float) -> str:
     """The dates or times, listed, of the fitted model's campaigns before `end` that the changed model lacks."""
@@ -23,12 +18,10 @@ def past_campaigns_left_out(fitted: ConfiguredModel, changed: Model, end: float)
     return listing(map(fitted.timeline.when, times), 4)
 
 
-def dropped_campaign_warnings(source: "Source | None", setting: Setting) -> list[str]:
-    """A warning if the setting leaves out campaigns that took place during a fit's counts, or if there is no fit."""
-    if setting.keep_campaigns:
+def dropped_campaign_warnings(source: Source, setting: Setting) -> list[str]:
+    """A warning if the setting leaves out campaigns that took place during a saved fit's counts."""
+    if setting.keep_campaigns or not (saved := saved_fit(source, setting)):
         return []
-    if source is None or not (saved := saved_fit(source, setting)):
-        return [NO_FIT]
     fitted = as_fitted(source, setting, saved)
     changed = configure(source, setting.narrowed(Setting, set=_shares_set(setting), scale=None)).model
     message = (

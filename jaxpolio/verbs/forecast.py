@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,6 @@ import pandas as pd
 
 from jaxpolio.bayes.backtests import MOST_CUTS, backtest_table, cuts_of
 from jaxpolio.bayes.forecast_doubts import (
-    LEFT_OUT,
     forecast_warnings,
     late_campaign_warnings,
     scenario_warnings,
@@ -27,8 +26,8 @@ from jaxpolio.inference.posing import FEWEST_CASES, FEWEST_PERIODS, posed
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.recall import periods_of, saved_problem
 from jaxpolio.inference.refitting import is_unchanged, posed_again
-from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import ForecastOptions, OneForecastOptions
+from jaxpolio.options.unused import Unused
 from jaxpolio.results.fit_records import cell_names
 from jaxpolio.results.forecast_parts import branch_record, by_level, elimination_records, future_records, period_records
 from jaxpolio.results.forecasts import Forecast, Forecasts, scores_of
@@ -46,12 +45,19 @@ from jaxpolio.support.errors import ComputationError, InputError, listing
 from jaxpolio.support.files import check_free, write_atomically
 from jaxpolio.support.progress import progress
 from jaxpolio.verbs.calling import verb
-from jaxpolio.verbs.fit import posterior_of
+from jaxpolio.verbs.fit import STARTS_UNUSED, posterior_of
 from jaxpolio.verbs.overloads import returning
 
 
+def _unused(options: ForecastOptions, found: Forecast | Forecasts) -> Iterator[Unused]:
+    yield STARTS_UNUSED
+    saved = saved_fit(options.model, options) if options.device != "auto" else None
+    if saved and isinstance(found, Forecast) and found._record.fit.draws == saved.record.draws:
+        yield Unused(["device"], "only a posterior is drawn there, and the saved one is used.")
+
+
 @returning(Forecast, given_only=OneForecastOptions, otherwise=Forecasts)
-@verb(ForecastOptions)
+@verb(ForecastOptions, unused=_unused)
 def forecast(options: ForecastOptions) -> Forecast | Forecasts:
     """Forecast the next periods' counts from the posterior, with their noise, on the data's scale and calendar.
 
@@ -79,7 +85,7 @@ def run_forecast(options: ForecastOptions, every_scenario: bool = False) -> Fore
     saved = saved_fit(options.model, options)
     problems, skipped = _problems(options, saved)
     options, warnings = _with_possible_scenarios(problems.values(), options, every_scenario)
-    warnings += dropped_campaign_warnings(options.model, options) + _idle_option_warnings(options)
+    warnings += dropped_campaign_warnings(options.model, options)
     if options.backtest:
         problems, too_short = _testable(problems, options.by)
         skipped |= too_short
@@ -123,11 +129,6 @@ def _check_output(options: ForecastOptions) -> None:
     check_free(path, options.overwrite)
 
 
-def _idle_option_warnings(options: ForecastOptions) -> list[str]:
-    message = f"starts is {options.starts}, but a forecast rests on a posterior, which has no starts. Leave it out."
-    return [message] if options.starts != Fitting().starts else []
-
-
 def _with_possible_scenarios(
     problems: Iterable[Problem], options: ForecastOptions, every_scenario: bool
 ) -> tuple[ForecastOptions, list[str]]:
@@ -143,11 +144,13 @@ def _with_possible_scenarios(
             if every_scenario or problem.options.stochastic:
                 raise
             if scenarios.pop(name, None) is not None:
-                warnings.append(f"{LEFT_OUT} {name!r}. {error}")
+                warnings.append(f"{error} This forecast leaves it out.")
     baseline = next(iter(options.scenarios or {}), None)
     if scenarios and (len(scenarios) < 2 or baseline not in scenarios):
-        reason = "there is no other to compare it with" if baseline in scenarios else "their baseline is left out"
-        warnings.append(f"{LEFT_OUT} {listing(map(repr, scenarios))} too, since {reason}.")
+        reason = (
+            "there is no other scenario to compare it with" if baseline in scenarios else "their baseline is left out"
+        )
+        warnings.append(f"The forecast leaves out {listing(map(repr, scenarios))} too, since {reason}.")
         scenarios = {}
     return dataclasses.replace(options, scenarios=scenarios or None), list(dict.fromkeys(warnings))
 

@@ -1,4 +1,3 @@
-import itertools
 from pathlib import Path
 
 import numpy as np
@@ -6,20 +5,13 @@ import pandas as pd
 import pytest
 import scipy.stats
 from outbreaks import CASES, IN_BED, SCHOOL, STAN, WIDE, nigeria
+from steady import STEADY
 
 import jaxpolio as jp
 from jaxpolio.bayes.backtests import baseline_quantiles, interval_score
 from jaxpolio.bayes.predictive import LEVELS
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format-1"
-STEADY = jp.Model(
-    lambda t, y, p: {"arrival": jp.Inflow("A", p.rate)},
-    {"A": 0},
-    {"rate": jp.Parameter(1, prior="gamma(2,1)")},
-    observe="arrival",
-    free=["rate"],
-    time_unit="day",
-)
 QUICK = {"likelihood": "poisson", "draws": 4000}
 ENDS = ["q0.025", "q0.5", "q0.975"]
 pytestmark = pytest.mark.filterwarnings("ignore:The prior, and not the data")
@@ -91,12 +83,21 @@ def test_the_interval_score_is_the_hubs():
     assert interval_score(100 * np.array(LEVELS), 80) == pytest.approx(15.291739)
 
 
-def test_the_baseline_is_a_walk_of_past_differences():
-    found = baseline_quantiles(np.array([1.0, 4, 2, 9]), 2, np.random.default_rng(0))
-    walks = [9 + sum(steps) for steps in itertools.product([3, -2, 7, -3, 2, -7], repeat=2)]
-    right = np.maximum(np.quantile(walks, LEVELS, method="inverted_cdf"), 0)
-    assert (found[1] == right).mean() > 0.85  # a level that falls between two values may take either
-    assert found[0][[0, -1]].tolist() == [2, 16]
+def test_the_baseline_interpolates_past_differences_and_has_the_last_count_as_its_median():
+    found = baseline_quantiles(np.array([10.0, 40, 90, 160]), 4, np.random.default_rng(0))
+    assert found[:, LEVELS.index(0.5)].tolist() == [160] * 4
+    knots = [-70, -50, -30, 30, 50, 70]
+    np.testing.assert_allclose(found[0], 160 + np.quantile(knots, LEVELS), atol=0.01)
+    step = np.quantile(knots, (np.arange(600) + 0.5) / 600)
+    np.testing.assert_allclose(found[1], 160 + np.quantile(np.add.outer(step, step), LEVELS), atol=1.5)
+    assert found[3, 0] == 0
+
+
+def test_the_baseline_walks_through_missing_periods_and_is_cut_at_0_only_at_each_horizon():
+    counts, random = np.array([4.0, 0, 4, 0, np.nan]), np.random.default_rng(0)
+    step = np.quantile([-4, -4, -4, 4, 4, 4], (np.arange(600) + 0.5) / 600)
+    right = np.maximum(np.quantile(np.add.outer(step, step), LEVELS), 0)
+    np.testing.assert_allclose(baseline_quantiles(counts, 1, random)[0], right, atol=0.5)
 
 
 def test_a_backtest_repeats_each_earlier_forecast_and_says_when_it_loses():

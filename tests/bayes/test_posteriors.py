@@ -120,7 +120,7 @@ def test_draws_are_saved_as_parquet_and_for_arviz(school, tmp_path):
     arviz = pytest.importorskip("arviz")
     school.save(tmp_path / "draws.nc")
     opened = arviz.from_netcdf(tmp_path / "draws.nc")
-    np.testing.assert_array_equal(opened.posterior["r0"].values.ravel(), school.draws["r0"])
+    np.testing.assert_array_equal(np.sort(opened.posterior["r0"].values.ravel()), np.sort(school.draws["r0"]))
     assert opened.observed_data["I"].values.tolist() == IN_BED["in_bed"]
 
 

@@ -92,7 +92,6 @@ def test_scenarios_branch_from_the_last_date(forecast, exact):
         ({"set": {"I": 5}}, {}, "starts from the hidden state"),
         ({"scale": {"S": 2}}, {}, "starts from the hidden state"),
         ({"preset": "other"}, {}, "has a preset"),
-        ({}, {"stochastic": False}, "need --stochastic"),
         ({}, {"stochastic": False, "particles": 100}, "needs no filter"),
         ({}, {"device": "gpu"}, "filters run on the CPU"),
         ({}, {"scheme": "euler"}, "has its own"),

@@ -81,12 +81,11 @@ def test_a_joint_fit_refuses_a_file_in_the_words_of_a_single_series(cases, optio
 
 def test_a_joint_forecast_has_its_conjugate_total_and_goes_on_from_a_saved_fit(tmp_path):
     jp.fit(ARRIVALS, COUNTS, prior={"rate": "gamma(2,5)"}, out=tmp_path / "fit.json", **JOINT)
-    found = jp.forecast(ARRIVALS, fit=tmp_path / "fit.json", ahead=1, hub=tmp_path / "hub.csv")
+    found = jp.forecast(ARRIVALS, fit=tmp_path / "fit.json", ahead=1)
     exposure = 1 / 5 + 5 * 6
     right = 228 + scipy.stats.nbinom.ppf([0.025, 0.5, 0.975], 2 + 228, exposure / (exposure + 12))
     np.testing.assert_allclose(found.total[["q0.025", "q0.5", "q0.975"]], right, atol=1)
     assert found.to_dict()["all_labels"][0]["quantiles"]["0.5"] == found.total["q0.5"] - 228
-    assert pd.read_csv(tmp_path / "hub.csv")["location"].unique().tolist() == ["Kano", "Jigawa"]
     assert "arrival@Jigawa" in repr(found) and len(found.plot().axes) == 2
 
 

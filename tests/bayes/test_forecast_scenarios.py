@@ -1,0 +1,131 @@
+"""Scenarios in a forecast of the ODE, the campaigns that a scenario leaves out, and a forecast's limits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from outbreaks import nigeria
+from scipy.integrate import solve_ivp
+from steady import IN_PLACES, QUICK, STEADY, monthly
+
+import jaxpolio as jp
+from jaxpolio.bayes import predictive
+
+DECAY = jp.Model(
+    lambda t, y, p: {"loss": jp.Flow("S", None, p.rate)},
+    {"S": 1000, "V": 0},
+    {"rate": jp.Parameter(0.1, prior="lognormal(0.1,0.5)")},
+    campaign={"S": "V"},
+    observe="loss",
+    free=["rate"],
+    time_unit="day",
+)
+# Half are immunised on day 2.
+LOSSES, PAST = {"day": [1, 2, 3, 4], "cases": [95, 86, 39, 35]}, {2: 0.5}
+
+
+def loss_ahead(rate, later_rate=None, left=1.0):
+    """From day 4 to day 7, for each draw."""
+    return 500 * np.exp(-4 * rate) * left * -np.expm1(-3 * (rate if later_rate is None else later_rate))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jp.fit(DECAY, LOSSES, campaign=PAST, posterior=True, **QUICK)
+
+
+def test_each_scenario_acts_from_the_end_of_the_counts(fit):
+    scenarios = {
+        "as it is": {},
+        "a round": {"campaign": {4: 0.8}},
+        "twice": {"scale": {"rate": 2}},
+        "set": {"set": {"rate": 0.5}},
+        "a weaker round": {"campaign": {4: 0.8}, "campaign_effect": 0.5},
+        "seasons": {"scale": {"rate": "seasonal(1,0.5,0,12)"}},
+    }
+    found = jp.forecast(DECAY, fit=fit, scenarios=scenarios)
+    rate = fit.draws["rate"].to_numpy()
+    season = solve_ivp(lambda t, y: [1 + 0.5 * np.cos(2 * np.pi * t / 12)], (4, 7), [0], rtol=1e-9).y[0, -1] / 3
+    right = [(None, 1), (None, 0.2), (2 * rate, 1), (0.5, 1), (None, 0.6), (season * rate, 1)]
+    means = [loss_ahead(rate, *each).mean() for each in right]
+    assert found.scenarios["mean"].tolist() == pytest.approx(means, rel=1e-4)
+    assert found.scenarios["averted"]["a round"] == pytest.approx(0.8 * means[0], rel=1e-4)
+    assert list(found.to_dict()["scenarios"]) == list(scenarios) and "a weaker round" in repr(found)
+    assert "Median, twice" in [line.get_label() for line in found.plot().axes[0].lines]
+
+
+def test_a_scenario_changes_some_cells_of_values_that_were_fitted_by_cell():
+    cases = pd.concat([monthly([310, 280, 310], state="Kano"), monthly([62, 56, 62], state="Jigawa")])
+    scenarios = {"as it is": {}, "Kano": {"set": {"rate@Kano": 1}}}
+    options = {"observe": "arrival@state", "free": ["rate@state"], "ahead": 1, "scenarios": scenarios}
+    found = jp.forecast(IN_PLACES, cases, **options, **QUICK)
+    kano, jigawa = found.posterior.draws[["rate@Kano", "rate@Jigawa"]].mean()
+    assert found.scenarios["mean"].tolist() == pytest.approx([30 * (kano + jigawa), 30 * (1 + jigawa)])
+
+
+def test_a_studys_scenarios_are_shown_for_each_group_and_in_its_report(cli):
+    cases = pd.DataFrame(nigeria(9))
+    pd.concat([cases.assign(country="A"), cases.assign(country="B")]).to_csv("cases.csv", index=False)
+    with open("plans.toml", "w") as file:  # noqa: PTH123
+        file.write('model = "outbreak"\nfile = "cases.csv"\ndraws = 400\nby = "country"\nahead = 2\n')
+        file.write('[scenarios.nothing]\n[scenarios."a round"]\ncampaign = ["2021-10-01:0.9"]\n')
+    group = cli("report plans.toml --out page.html --json").json["forecast"]["groups"]["B"]
+    means = [each["mean"]["paralysis"] for each in group["scenarios"].values()]
+    assert means[1] < 0.6 * means[0]
+    with open("page.html", encoding="utf-8") as page:  # noqa: PTH123
+        assert "a round" in page.read().partition("Details, for modellers")[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words", "is_shown"),
+    [
+        ({"campaign": {3: 0.5}}, "are already seen.*leaves it out", False),
+        ({"set": {"S": 10}}, "changes the initial S.*leaves it out", False),
+        ({"keep_campaigns": False, "campaign": {5: 0.5}}, "past campaigns at day 2 stay", True),
+        ({"scale": {"rate": "steps(0:1, 3:2)"}}, "earlier changes of rate take effect only then", True),
+        ({"campaign": {50: 0.5}}, "expects the same counts as its baseline", True),
+    ],
+)
+def test_what_a_forecast_cannot_do_for_a_scenario_is_named(fit, changes, words, is_shown):
+    with pytest.warns(jp.JaxpolioWarning, match=f"'b'.*{words}"):
+        found = jp.forecast(DECAY, fit=fit, scenarios={"a": {}, "b": changes, "c": {"campaign": {4: 1}}})
+    assert list(found.scenarios.index) == ["a", *["b"] * is_shown, "c"]
+
+
+def test_leaving_out_a_fits_past_campaigns_is_a_warning(fit):
+    dropped = "past campaigns at day 2 are left out too"
+    with pytest.warns(jp.JaxpolioWarning, match=dropped):
+        jp.ensemble(DECAY, fit=fit, members=16, scenarios={"a": {}, "b": {"keep_campaigns": False}})
+    with pytest.warns(jp.JaxpolioWarning) as caught:
+        jp.forecast(DECAY, fit=fit, keep_campaigns=False, draws=400)
+    assert any(dropped in str(each.message) for each in caught)
+    assert not jp.ensemble(DECAY, fit=fit, members=16, keep_campaigns=False, campaign=PAST).warnings
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"campaign": {50: 0.5}}, "campaigns at day 50 come after the end"), ({"starts": 4}, "starts has no effect")],
+)
+def test_an_option_that_does_nothing_is_named(fit, options, words):
+    with pytest.warns(jp.JaxpolioWarning, match=words):
+        jp.forecast(DECAY, fit=fit, **options)
+
+
+def test_a_forecast_holds_a_bounded_number_of_counts(fit, monkeypatch):
+    with pytest.raises(jp.InputError, match="30 scenarios make 30,000 forecasts, and the limit is 25,000"):
+        jp.forecast(DECAY, fit=fit, ahead=1000, scenarios={str(place): {} for place in range(30)})
+    monkeypatch.setattr(predictive, "MOST_HELD", 600)
+    with pytest.warns(jp.JaxpolioWarning, match="uses 200 of the 400 draws"):
+        found = jp.forecast(DECAY, fit=fit, scenarios={"a": {}, "b": {"campaign": {4: 1}}})
+    assert found.scenarios["mean"]["a"] == pytest.approx(loss_ahead(fit.draws["rate"][:200]).mean(), rel=1e-4)
+
+
+def test_groups_give_the_true_reason_for_being_left_out_and_the_counts_to_come_apart():
+    groups = {"steady": [310, 280, 310, 300], "sudden": [0, 0, 60, 248], "few": [1, 1, 1, 0]}
+    found = jp.forecast(
+        STEADY, pd.concat(monthly(each, group=name) for name, each in groups.items()), by="group", **QUICK
+    )
+    assert found.to_dict()["skipped"] == {"sudden": "cases in fewer than 3 periods", "few": "too few cases"}
+    row = found.summary.loc["steady"]
+    assert (row["seen"], row["q0.5"] - row["ahead_q0.5"]) == (1200, 1200)
+    assert row["ahead_q0.5"] == pytest.approx(92 * 1202 / 121, abs=6)
+    assert " 910 (" in repr(found) or " 920 (" in repr(found)
