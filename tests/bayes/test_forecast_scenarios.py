@@ -1,10 +1,13 @@
 """Scenarios in a forecast of the ODE, the campaigns that a scenario leaves out, and a forecast's limits."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from outbreaks import nigeria
-from scipy.integrate import solve_ivp
 from steady import IN_PLACES, QUICK, STEADY, monthly
 
 import jaxpolio as jp
@@ -44,7 +47,7 @@ def test_each_scenario_acts_from_the_end_of_the_counts(fit):
     }
     found = jp.forecast(DECAY, fit=fit, scenarios=scenarios)
     rate = fit.draws["rate"].to_numpy()
-    season = solve_ivp(lambda t, y: [1 + 0.5 * np.cos(2 * np.pi * t / 12)], (4, 7), [0], rtol=1e-9).y[0, -1] / 3
+    season = 1 + (np.sin(7 * np.pi / 6) - np.sin(4 * np.pi / 6)) / np.pi  # the factor's mean from day 4 to day 7
     right = [(None, 1), (None, 0.2), (2 * rate, 1), (0.5, 1), (None, 0.6), (season * rate, 1)]
     means = [loss_ahead(rate, *each).mean() for each in right]
     assert found.scenarios["mean"].tolist() == pytest.approx(means, rel=1e-4)
@@ -65,14 +68,14 @@ def test_a_scenario_changes_some_cells_of_values_that_were_fitted_by_cell():
 def test_a_studys_scenarios_are_shown_for_each_group_and_in_its_report(cli):
     cases = pd.DataFrame(nigeria(9))
     pd.concat([cases.assign(country="A"), cases.assign(country="B")]).to_csv("cases.csv", index=False)
-    with open("plans.toml", "w") as file:  # noqa: PTH123
-        file.write('model = "outbreak"\nfile = "cases.csv"\ndraws = 400\nby = "country"\nahead = 2\n')
-        file.write('[scenarios.nothing]\n[scenarios."a round"]\ncampaign = ["2021-10-01:0.9"]\n')
+    Path("plans.toml").write_text(
+        'model = "outbreak"\nfile = "cases.csv"\ndraws = 400\nby = "country"\nahead = 2\n'
+        '[scenarios.nothing]\n[scenarios."a round"]\ncampaign = ["2021-10-01:0.9"]\n'
+    )
     group = cli("report plans.toml --out page.html --json").json["forecast"]["groups"]["B"]
     means = [each["mean"]["paralysis"] for each in group["scenarios"].values()]
     assert means[1] < 0.6 * means[0]
-    with open("page.html", encoding="utf-8") as page:  # noqa: PTH123
-        assert "a round" in page.read().partition("Details, for modellers")[0]
+    assert "a round" in Path("page.html").read_text("utf-8").partition("Details, for modellers")[0]
 
 
 @pytest.mark.parametrize(
@@ -120,12 +123,12 @@ def test_a_forecast_holds_a_bounded_number_of_counts(fit, monkeypatch):
 
 
 def test_groups_give_the_true_reason_for_being_left_out_and_the_counts_to_come_apart():
-    groups = {"steady": [310, 280, 310, 300], "sudden": [0, 0, 60, 248], "few": [1, 1, 1, 0]}
+    groups = {"steady": [31, 28, 31, 30], "sudden": [0, 0, 60, 248], "few": [1, 1, 1, 0]}
     found = jp.forecast(
         STEADY, pd.concat(monthly(each, group=name) for name, each in groups.items()), by="group", **QUICK
     )
     assert found.to_dict()["skipped"] == {"sudden": "cases in fewer than 3 periods", "few": "too few cases"}
     row = found.summary.loc["steady"]
-    assert (row["seen"], row["q0.5"] - row["ahead_q0.5"]) == (1200, 1200)
-    assert row["ahead_q0.5"] == pytest.approx(92 * 1202 / 121, abs=6)
-    assert " 910 (" in repr(found) or " 920 (" in repr(found)
+    assert (row["seen"], row["q0.5"] - row["ahead_q0.5"]) == (120, 120)
+    assert row["ahead_q0.5"] == pytest.approx(scipy.stats.nbinom.median(122, 121 / (121 + 92)), abs=2)
+    assert re.search(r"steady +2021-07-31 +120 +9\d \(", repr(found))

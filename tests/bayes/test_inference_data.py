@@ -12,14 +12,17 @@ import jaxpolio as jp
 from jaxpolio.bayes import draws
 
 arviz = pytest.importorskip("arviz")
-pytestmark = pytest.mark.filterwarnings("ignore:The total of", "ignore::FutureWarning", "ignore::DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The total of", "ignore:Variables .* look discrete", "ignore::FutureWarning", "ignore::DeprecationWarning"
+)
 COUNTS, DAYS = np.array([35, 24, np.nan, 27, 33]), np.array([31, 28, 31, 30, 31])
 SEEN = ~np.isnan(COUNTS)
 
 
 def opened(result, tmp_path):
-    result.save(tmp_path / "draws.nc", overwrite=True)
-    return arviz.from_netcdf(tmp_path / "draws.nc")
+    path = tmp_path / f"draws-{len(list(tmp_path.iterdir()))}.nc"  # a new one, since xarray keeps files open
+    result.save(path)
+    return arviz.from_netcdf(path)
 
 
 def check_plot(data):

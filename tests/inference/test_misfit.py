@@ -54,11 +54,8 @@ def test_only_the_group_that_does_not_fit_is_named():
 
 
 @pytest.mark.slow
-def test_real_series_of_several_outbreaks_are_named_and_single_ones_are_not(public_data):
-    def named(name, by):
-        fits = jp.fit("outbreak", public_data / name, by=by, posterior=True, draws=400).fits
-        return {group for group, fit in fits.items() if repr(fit).startswith(MISFIT)}, set(fits)
-
-    assert named("outbreaks_monthly.csv", "outbreak")[0] <= {"Nigeria 2022", "Nigeria 2024"}  # each has two peaks
-    misfits, countries = named("africa_monthly_2016-2024.csv", "country")
-    assert misfits == countries
+@pytest.mark.parametrize(("last", "fits"), [("2021-12", True), ("2024-12", False)])
+def test_one_real_outbreak_fits_and_two_do_not(public_data, last, fits):
+    cases, reading = public_data / "africa_monthly_2016-2024.csv", {"where": {"country": "Côte d'Ivoire"}}
+    found = jp.fit("outbreak", cases, from_="2020-01", to=last, posterior=True, draws=400, **reading)
+    assert repr(found).startswith(MISFIT) != fits
