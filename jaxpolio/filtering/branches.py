@@ -37,8 +37,8 @@ def branch_of(problem: Problem, name: str, changes: Mapping[str, object]) -> tup
     changed = own_keys(model, setting.set or {})
     if initial := [key for key in (*changed, *own_keys(model, setting.scale or {})) if role(key) in model.compartments]:
         raise CounterfactualError(
-            f"Scenario {name!r} changes the initial {listing(initial)}, but it starts from the state at the end of the "
-            "data. Change a parameter, or give it a campaign."
+            f"Scenario {name!r} changes the initial {listing(initial)}, but it starts from the hidden state at the end "
+            "of the data. Change a parameter, or give it a campaign."
         )
     _check_campaigns(problem, model, name, only_drops=changes == {"keep_campaigns": False})
     ours, theirs = (_rounds_by_key(each) for each in (model, problem.model))

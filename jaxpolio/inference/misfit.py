@@ -14,7 +14,8 @@ from jaxpolio.storage.saved_fits import FitRecord
 NO_OVERDISPERSION = "No overdispersion was found"  # which weakens no estimate
 MISFIT = "The model does not fit these counts"  # how every warning of a misfit begins
 WAVES_LEVEL, LATEST_LEVEL = 0.025, 0.01  # p-values below which there is a warning, shared among the series
-LEAST_MISS = 0.05  # of the counts' sum. A model that misses by less describes them well enough, whatever the pattern.
+# The share of the counts' sum by which a model must miss them for waves to matter. No real counts are free of pattern.
+LEAST_MISS = 0.3
 
 
 def misfits(warnings: Iterable[str]) -> list[str]:

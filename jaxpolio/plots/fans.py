@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpolio.plots.fits import draw_counts, label_periods, period_ends, places
+from jaxpolio.plots.fits import are_samples, draw_counts, label_periods, period_ends, places
 from jaxpolio.plots.hidden import label_chance
 from jaxpolio.plots.style import colour, legend, panels, text
 
@@ -41,6 +41,9 @@ def draw_fan(axes: Axes, fan: Fan, foreseen: bool) -> None:
     axes.axvline(line[0], color="0.2", lw=1, ls="--", label="End of the data")
     # The fan opens at the line, with the first period's own width.
     x, rows = np.concatenate([line, places(future)]), future.iloc[[0, *range(len(future))]]
+    if are_samples(past):  # a sample stands for one day, so nothing is known of the days before it
+        x, rows = places(future), future
+        axes.vlines(x, rows["q0.025"], rows["q0.975"], color=colour(1), alpha=0.3, lw=4)
     for low, high, alpha, words in BANDS:
         axes.fill_between(x, rows[low], rows[high], color=colour(1), alpha=alpha, lw=0, label=words)
     axes.plot(places(future), future["q0.5"], "o-", color=colour(1), ms=4, label="Median forecast")
