@@ -217,7 +217,7 @@ def _check_draws(record: FitRecord, document: Document) -> None:
     require_keys("draws", draws, record.estimates)
     require_keys("estimates", record.estimates, draws)
     # The commonest length is taken as right, so that the error names the column that was edited.
-    size = statistics.mode(len(each) for each in (*draws.values(), record.draw_order or []))
+    size = statistics.mode([*map(len, draws.values()), len(record.draw_order or [])])
     require(size > 1, "draws", "has too few values")
     for name, values in draws.items():
         require_finite(f"draws.{name}", values if name in record.free else [0] * len(values), size)
