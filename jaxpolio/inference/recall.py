@@ -10,7 +10,7 @@ from jaxpolio.data.samples import restored_samples
 from jaxpolio.inference.likelihoods import likelihood_name
 from jaxpolio.inference.observation import Observed, observed_of
 from jaxpolio.inference.problems import Problem
-from jaxpolio.inference.space import OBSERVATION, Space, make_space, role
+from jaxpolio.inference.space import OBSERVATION, make_space, role
 from jaxpolio.options.own import Fitting
 from jaxpolio.storage.saved_fits import FitRecord, PeriodRecord, damaged_fit
 from jaxpolio.studies.configuring import ConfiguredModel
@@ -51,14 +51,18 @@ def saved_problem(record: FitRecord, configured: ConfiguredModel) -> Problem:
     sizes = [(each.family, float(np.nanmean(periods.counts))) for each, periods in zip(series, data, strict=True)]
     free = [name for name in record.estimates if name != "r0"]
     space = make_space(configured.model, free, saved_observation(record), options.likelihood, sizes)
-    _check_values(record, space)
-    return Problem(configured, series, data, space, options)
+    problem = Problem(configured, series, data, space, options)
+    _check_values(record, problem)
+    return problem
 
 
-def _check_values(record: FitRecord, space: Space) -> None:
+def _check_values(record: FitRecord, problem: Problem) -> None:
     """Refuse draws that the model cannot take, and values that the fit lacks, as after an edit of its file."""
     if not record.series:
         return
+    space = problem.space
+    for name in problem.fixed.keys() - record.fixed.keys():
+        raise damaged_fit("The saved fit", f"`fixed.{name}` is missing")
     if set(space.names) != set(record.free):
         raise damaged_fit("The saved fit", f"`free` has {listing(record.free)} in place of {listing(space.names)}")
     for name, domain in zip(space.names, space.domains, strict=True) if record.draws else ():

@@ -38,9 +38,10 @@ def inference_data_bytes(record: FitRecord, problem: Problem, ahead: int = 0) ->
             f"{count:,} draws × {numbers:,} counts pass the limit of {MOST_NUMBERS:,} for a netCDF file. Give fewer "
             "--draws, or save the draws alone in a .parquet file."
         )
-    places = np.argsort(record.draw_order).reshape(POPULATIONS, -1) if record.draw_order else np.arange(count)[None]
+    order = record.draw_order if count % POPULATIONS == 0 else None
+    places = np.argsort(order).reshape(POPULATIONS, -1) if order else np.arange(count)[None]  # [chain, draw]
     axes = dict(zip(SAMPLES, map(np.arange, places.shape), strict=True))
-    about = {"chains": RUNS if record.draw_order else UNKNOWN_RUNS, "log_evidence": record.log_evidence or 0.0}
+    about = {"chains": RUNS if order else UNKNOWN_RUNS, "log_evidence": record.log_evidence or 0.0}
     random, present = np.random.default_rng([problem.options.seed, 1, 4]), ~np.isnan(problem.counts)
     with waiting("making the predictions"):
         expected = _expected(record, problem, values, random)

@@ -13,8 +13,9 @@ from jaxpolio.storage.field_checks import require, require_finite, require_keys,
 from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
 from jaxpolio.storage.study_files import Study
 from jaxpolio.support.documents import Document, Json
-from jaxpolio.support.errors import InputError
+from jaxpolio.support.errors import InputError, listing
 from jaxpolio.support.files import PathLike, read_bytes
+from jaxpolio.tables.dates import DAYS
 
 IN_FOLDER = "result.json"  # where any result's document lies, if it was saved as a folder
 
@@ -138,18 +139,9 @@ def fit_of_document(document: Json, path: Path) -> SavedFit:
     try:
         require_keys("", document, ["fit"] if is_forecast else [])
         own = document["fit"] if is_forecast else document
-        require(isinstance(own, dict), "fit", "is no object")
+        require(own and isinstance(own, dict), "fit", "holds no fit")
         check_version(path, own.get("format_version"))
-        # A fit of release 0.1.0 is a maximum with no `series`. Its other fields only informed, and may be edited.
-        strict = bool({"series", "fixed", "draws", "log_evidence"} & set(own))
-        record = decoded(FitRecord, own, strict)
-        _check_study(record.study)
-        if strict:
-            _check_counts(record, own)
-        if strict and "aic" not in own and not record.posterior:
-            _check_draws(record, own)
-        else:
-            _check_maximum(record, own, strict)
+        record = _checked_record(own)
     except FieldError as error:
         raise damaged_fit(path, error) from error
     return SavedFit(record, own, document if is_forecast else None)
@@ -159,10 +151,32 @@ def damaged_fit(name: object, fault: object) -> InputError:
     return InputError(f"{name} is damaged: {fault}. Restore it from a copy, or fit again.")
 
 
+def _checked_record(document: Document) -> FitRecord:
+    # A fit of release 0.1.0 is a maximum with none of these keys. Its lists only informed, and may have been edited.
+    is_old = not {"series", "fixed", "draws", "log_evidence"} & set(document)
+    edited = {key for key in ("notes", "periods", "free") if is_old and not isinstance(document.get(key), list)}
+    record = decoded(FitRecord, {key: each for key, each in document.items() if key not in edited}, strict=True)
+    _check_study(record.study)
+    for name, each in record.estimates.items():
+        require(len(each.interval) == 2, f"estimates.{name}.interval", "has not two ends")
+        require_finite(f"estimates.{name}.value", [each.value] * (name != "r0"))
+    if not is_old:
+        _check_problem(record, document)
+    if record.periods or not is_old:
+        _check_periods(record)
+    if is_old or "aic" in document or record.posterior:
+        _check_maximum(record, document)
+    else:
+        _check_draws(record, document)
+    return record
+
+
 def _check_study(study: Document) -> None:
     if not isinstance(study.get("set"), dict):
         raise FieldError("", "its study lacks `set`, which has the fitted values")
-    require(isinstance(study.get("model"), str | None), "study.model", "is no name of a model")
+    for key in ("model", "preset", "start", "time_unit"):
+        require(isinstance(study.get(key), str | None), f"study.{key}", "is no text")
+    require(study.get("time_unit") in (None, *DAYS), "study.time_unit", "is no unit of time")
     for key, value in study.items():
         try:
             if key in OPTIONS and value is not None:
@@ -171,38 +185,41 @@ def _check_study(study: Document) -> None:
             raise FieldError(f"study.{key}", f"cannot be used ({error})") from error
 
 
-def _check_counts(record: FitRecord, document: Document) -> None:
+def _check_problem(record: FitRecord, document: Document) -> None:
     """The fields from which the problem is posed again."""
     require_keys("", document, ["series", "likelihood", "until", "free", "fixed", "converged", "periods"])
     require(next(iter(record.series), None) == record.observe, "series", "does not begin with `observe`")
     require(record.free and len(set(record.free)) == len(record.free), "free", "is empty, or has a name twice")
-    require_keys("estimates", record.estimates, record.free)
-    require({*record.estimates} <= {*record.free, "r0"}, "free", "lacks one of the `estimates`")
+    unmatched = listing(({*record.estimates} ^ {*record.free}) - {"r0"})
+    require(not unmatched, "free", f"and `estimates` differ in {unmatched}")
+    require_keys("study", record.study, ["campaign", "start", "time_unit"])
     require(record.sampled_at in (None, "start", "end"), "sampled_at", "is neither start nor end")
-    require_finite("until", [record.until])
-    require(record.until > 0, "until", "is not above 0")
     require_finite("reporting", [record.reporting])
     for name, value in record.fixed.items():
         require_finite(f"fixed.{name}", [value])
-    for name, each in record.estimates.items():
-        require(len(each.interval) == 2, f"estimates.{name}.interval", "has not two ends")
-    spans: dict[str, list[tuple[float | str, float | str]]] = {name: [] for name in record.series}
+
+
+def _check_periods(record: FitRecord) -> None:
+    require(record.until > 0, "until", "is no time above 0")
+    spans: dict[str, list[tuple[float | str, float | str]]] = {name: [] for name in record.series or [record.observe]}
     for place, row in enumerate(record.periods):
         name = row.series or record.observe
         require(name in spans and (row.series or len(spans) == 1), f"periods[{place}].series", "is none of `series`")
         require(len(row.interval) == 2, f"periods[{place}].interval", "has not two ends")
+        require(record.likelihood == "normal" or not row.observed < 0, f"periods[{place}].observed", "is negative")
         spans[name].append((row.start, row.end))
     require_periods("periods", spans[record.observe])
     require(all(own == spans[record.observe] for own in spans.values()), "periods", "differ between the `series`")
     require(any(not math.isnan(row.observed) for row in record.periods), "periods", "has no count")
+    is_dated = isinstance(record.periods[0].end, str)
+    require(record.study.get("start") or not is_dated, "study.start", "is missing")
 
 
-def _check_maximum(record: FitRecord, document: Document, strict: bool) -> None:
-    require_keys("", document, ["posterior", "log_likelihood", "aic"] if strict else [])
-    normal = decoded(NormalRecord, document.get("posterior"), True, "posterior")
-    for name, each in record.estimates.items():
-        require_finite(f"estimates.{name}.value", [each.value] * (name != "r0"))
-    require_keys("estimates", record.estimates, normal.names)
+def _check_maximum(record: FitRecord, document: Document) -> None:
+    require_keys("", document, ["posterior", "log_likelihood", "aic"])
+    assert record.posterior is not None
+    normal = record.posterior
+    require({*normal.names} <= {*record.estimates}, "posterior.names", "has a name that `estimates` lacks")
     size = len(normal.names)
     require_finite("posterior.mean", normal.mean, size)
     require(len(normal.covariance) == size, "posterior.covariance", "has not a row for each of `posterior.names`")
@@ -213,6 +230,7 @@ def _check_maximum(record: FitRecord, document: Document, strict: bool) -> None:
 def _check_draws(record: FitRecord, document: Document) -> None:
     require_keys("", document, ["draws", "central_draw", "log_evidence", "log_evidence_error"])
     require_finite("log_evidence", [record.log_evidence])
+    require_finite("log_evidence_error", [record.log_evidence_error])
     draws = record.draws or {}
     require_keys("draws", draws, record.estimates)
     require_keys("estimates", record.estimates, draws)
@@ -222,8 +240,10 @@ def _check_draws(record: FitRecord, document: Document) -> None:
     for name, values in draws.items():
         require_finite(f"draws.{name}", values if name in record.free else [0] * len(values), size)
     for name in record.free:
-        require_finite(f"estimates.{name}.value", [record.estimates[name].value])
-        require(record.estimates[name].prior, f"estimates.{name}.prior", "is missing")
+        each = record.estimates[name]
+        require_finite(f"estimates.{name}.mean", [each.mean])
+        require_finite(f"estimates.{name}.interval", each.interval)
+        require(each.prior, f"estimates.{name}.prior", "is missing")
     require(record.central_draw in range(size), "central_draw", f"is none of the {size:,} `draws`")
     if record.draw_order is not None:
         require(sorted(record.draw_order) == list(range(size)), "draw_order", f"is no order of the {size:,} `draws`")
