@@ -33,8 +33,6 @@ def unused_in_report(options: ReportOptions, results: Mapping[str, Result]) -> I
         yield from unused_table_format(options.narrowed(EnsembleOptions))
     elif is_posterior:
         yield STARTS_UNUSED
-    else:
-        yield Unused(["draws"], "the fit is a maximum. Add --posterior, or leave it out.")
 
     if runs := cast(Ensemble | Scenarios | None, results.get("ensemble") or results.get("scenarios")):
         for each in unused_by_members(options.narrowed(EnsembleOptions), varied_in(runs)):
