@@ -16,6 +16,7 @@ class Unused(NamedTuple):
     reason: str  # completes "seed has no effect, since ...", for one option or several, with any remedy
     # A study serves several verbs. Its keys count only where ignoring them answers another question than it asks.
     also_in_study: bool = False
+    only_in_study: bool = False  # the same options do take effect if the call gives them
 
 
 def given_names(keywords: Mapping[str, object], options: Mapping[str, Option]) -> set[str]:
@@ -35,7 +36,9 @@ def unused_warnings(unused: Iterable[Unused], in_call: set[str], in_study: set[s
     """A warning for each reason that applies to something given. An option is named once, with its first reason."""
     messages, named = [], set[str]()
     for each in unused:
-        for owner, given in (("", in_call), ("The study's ", in_study if each.also_in_study else set())):
+        owners = [] if each.only_in_study else [("", in_call)]
+        owners += [("The study's ", in_study)] if each.also_in_study or each.only_in_study else []
+        for owner, given in owners:
             if names := [name for name in each.keywords if name in given - named]:
                 named.update(names)
                 verb = "have" if len(names) > 1 or names[0] in PLURALS else "has"

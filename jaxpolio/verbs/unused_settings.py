@@ -33,7 +33,7 @@ def unused_settings(source: Source, options: Setting, study: Study) -> Iterator[
         reason = "there is no campaign. Add --campaign or --campaigns, or leave out --campaign-effect."
         yield Unused(["campaign_effect"], reason, also_in_study=not options.named_shares)
     if options.fit is not None and is_fit(source):
-        yield Unused(["model"], f"it is a fit, {source}, and --fit takes its place. Give only one of the two.")
+        yield Unused(["model"], "it is itself a fit, and --fit takes its place. Give only one of the two.")
     if options.fit is None and not is_fit(source):
         yield from _unused_without_fit(options, scenarios)
     elif options.time_unit or "file" in study.keywords:
@@ -80,7 +80,7 @@ def _unused_beside_fit(source: Source, options: Setting, study: Study) -> Iterat
         # The study's values and campaigns give way to the fit's, so they need not be valid.
         with contextlib.suppress(InputError):
             reason = "the fit was made with other values, which take the study's place. Fit the study again."
-            yield Unused(_changed_since_fit(source, options, study, saved), reason, also_in_study=True)
+            yield Unused(_changed_since_fit(source, options, study, saved), reason, only_in_study=True)
 
 
 def _changed_since_fit(source: Source, options: Setting, study: Study, saved: SavedFit) -> list[str]:
@@ -92,6 +92,7 @@ def _changed_since_fit(source: Source, options: Setting, study: Study, saved: Sa
     values, before, free = values_of(model), values_of(fitted), saved.record.free
     changed = {Key.of(key).name for key in values if key not in free and values[key] != before.get(key)}
     typed = dict(zip(stated.set or {}, own_keys(model, stated.set or {}), strict=True))
+    changed -= set(own_keys(fitted, split_setting(options)[0].set or {}, options.named_shares))  # the call's own apply
     keys = [f"set.{name}" for name, key in typed.items() if Key.of(key).name in changed]
     ours, theirs = definition_of(model), definition_of(fitted)
     moved = [(each.time, each.aim) for each in ours.campaigns] != [(each.time, each.aim) for each in theirs.campaigns]

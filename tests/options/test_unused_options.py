@@ -161,6 +161,7 @@ def test_python_refuses_one_option_in_two_forms():
         slow("fit by-chance.toml --starts 2", "stochastic"),
         ("simulate restarted.toml --fit stochastic-fit.json", ""),
         ("simulate edited.toml --fit stochastic-fit.json", "set.infectious_period campaign"),
+        ("simulate edited.toml --fit stochastic-fit.json --set infectious_period=9 --campaign 3:0.5", ""),
     ],
 )
 def test_a_warning_names_each_option_that_has_no_effect_and_no_other(line, names, cli):
