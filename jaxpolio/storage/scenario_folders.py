@@ -42,14 +42,10 @@ def open_scenarios(out: Path) -> dict[str, FinishedEnsemble]:
     return {name: open_folder(scenario_folder(out, index)) for index, name in enumerate(scenario_names(out))}
 
 
-def claim_scenarios(out: Path, names: list[str], overwrite: bool) -> None:
+def claim_scenarios(out: Path, names: list[str]) -> None:
     if (out / SUMMARY).exists() or (out / UNFINISHED).is_dir():
         raise InputError(f"{out} holds the results of another study, without scenarios. Give another folder.")
-    if not (out / SCENARIO_INDEX).exists():
-        return
-    if overwrite:
-        (out / SCENARIO_INDEX).unlink()
-    elif scenario_names(out) != names:
+    if holds_scenarios(out) and scenario_names(out) != names:
         raise InputError(f"{out} holds the results of another study. Give another folder, or add --overwrite.")
 
 

@@ -15,7 +15,7 @@ from jaxpolio.options.signatures import OPTIONS, FitOptions, ReadCasesOptions
 from jaxpolio.options.unused import Unused, given_names, unused_warnings
 from jaxpolio.results.base import Result, check_out, figure_path
 from jaxpolio.support.errors import warn
-from jaxpolio.support.files import check_free
+from jaxpolio.support.files import check_free, written_together
 from jaxpolio.support.pinning import on_cpu
 from jaxpolio.support.waiting import waiting
 from jaxpolio.verbs.help_text import document
@@ -46,9 +46,11 @@ def verb(
                 given = _options_of(from_study or cls, checked)
                 output = given.narrowed(Output, **{"out": None} if saves_itself else {})
                 _check_output(output, _exports_of(given))
-                with waiting("working"):
-                    result = function(given)
-                _deliver(result, output)
+                # All of a call's files are written, or none. An ensemble's chunks cannot wait for its end.
+                with contextlib.nullcontext() if saves_itself else written_together():
+                    with waiting("working"):
+                        result = function(given)
+                    _deliver(result, output)
                 # After saving, so that whatever goes on from a saved fit does not repeat a remark on this call.
                 own = unused(given, result) if unused else ()
                 result.warnings = [*result.warnings, *_unused_warnings(given, checked, own)]

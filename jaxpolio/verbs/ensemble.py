@@ -20,9 +20,15 @@ from jaxpolio.options.unused import Unused
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.storage.ensemble_records import FinishedEnsemble
-from jaxpolio.storage.folder_layout import scenario_folder
+from jaxpolio.storage.folder_layout import REPLACEMENT, scenario_folder
 from jaxpolio.storage.lock import sole_writer
-from jaxpolio.storage.scenario_folders import claim_scenarios, finish_scenarios, scenarios_are_finished
+from jaxpolio.storage.scenario_folders import (
+    adopt_scenarios,
+    claim_scenarios,
+    finish_scenarios,
+    holds_scenarios,
+    scenarios_are_finished,
+)
 from jaxpolio.studies.layers import scenario_options
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.overloads import returning
@@ -81,7 +87,10 @@ def _in_folders(
     overwrite: bool,
 ) -> Scenarios:
     with sole_writer(out):
-        claim_scenarios(out, list(scenarios), overwrite)
+        if overwrite and holds_scenarios(out):  # they stay until the new ones are complete
+            _in_folders(out / REPLACEMENT, scenarios, run, overwrite)
+            return Scenarios(adopt_scenarios(out))
+        claim_scenarios(out, list(scenarios))
         was_finished = scenarios_are_finished(out, len(scenarios))
         finished = {
             name: run(dataclasses.replace(each, out=scenario_folder(out, index)))

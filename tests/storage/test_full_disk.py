@@ -45,7 +45,7 @@ def failures(cli, line):
         yield ran
 
 
-@pytest.mark.parametrize("outputs", ["--out runs/first"])
+@pytest.mark.parametrize("outputs", ["--out runs/first", "--out run.json --plot figures/run.svg"])
 def test_a_commands_files_are_all_written_or_none_is(outputs, cli, tmp_path):
     for _ in failures(cli, f"simulate sir {outputs}"):
         assert not contents(tmp_path)
@@ -72,6 +72,22 @@ def test_an_ensemble_stays_until_the_one_that_overwrites_it_is_complete(cli, tmp
     assert jp.load_result("out").members.equals(jp.ensemble("sir", seed=1, **SMALL).members)
     assert contents(tmp_path).keys() == before.keys()
     assert not (tmp_path / "out" / REPLACEMENT).exists()
+
+
+def test_scenarios_stay_until_all_that_overwrite_them_are_complete(tmp_path):
+    def run(*infected, **more):
+        return jp.ensemble("sir", scenarios={f"I = {n}": {"set": {"I": n}} for n in infected}, **SMALL, **more)
+
+    run(1, 2, out=tmp_path)
+    before = contents(tmp_path)
+    with room_for(12), pytest.raises(OSError, match="scenario-2"):
+        run(3, 4, 5, out=tmp_path, overwrite=True)
+    assert contents(tmp_path) == before
+    returned, right = run(3, 4, 5, out=tmp_path, overwrite=True), run(3, 4, 5)
+    for result in (returned, jp.load_result(tmp_path)):
+        assert result.differences.equals(right.differences)
+        assert result.scenarios["I = 3"].members.equals(right.scenarios["I = 3"].members)
+    assert not list(tmp_path.rglob("unfinished*"))
 
 
 @pytest.mark.parametrize("earlier", [False, True], ids=["new", "finished"])
