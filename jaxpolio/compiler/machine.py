@@ -136,7 +136,7 @@ def optimise(module: "ModuleRef", machine: "TargetMachine") -> None:
     builder = llvm.create_pass_builder(machine, tuning)
     passes = builder.getModulePassManager()
     passes.run(module, builder)
-    # llvmlite's own `close` does not free a pass manager, which holds a quarter of a megabyte.
+    # llvmlite's own `close` does not free a pass manager.
     llvm.ffi.lib.LLVMPY_DisposeNewModulePassManger(passes)
     passes.detach()
 

@@ -4,6 +4,7 @@ Each compartment's error is held relative to its own size, however small. An err
 trough between two epidemics, is still there in proportion at the next peak.
 """
 
+import inspect
 from typing import Any
 
 import diffrax
@@ -19,6 +20,8 @@ from jaxpolio.core.system import Rates
 from jaxpolio.core.underflow import lost_below, smallest_amount
 
 MOST_INNER_STEPS = 2**18
+# Without its own `jit`, whose cache would keep megabytes for every model. Our callers have one already.
+_diffeqsolve = inspect.unwrap(diffrax.diffeqsolve)
 
 
 class _Control(diffrax.PIDController):
@@ -57,7 +60,7 @@ def adaptive(name: str, tolerance: float, forward: bool) -> Advance:
         # Local errors add up, so each is held far below the tolerance.
         relative = max(tolerance / 1000, 20 * float(jnp.finfo(start.dtype).eps))
         control = _Control(relative, smallest_amount(jnp, sizes), norm=lambda e: jnp.max(jnp.abs(e[:size])))
-        solution = diffrax.diffeqsolve(
+        solution = _diffeqsolve(
             diffrax.ODETerm(field),  # type: ignore[arg-type]  # diffrax's time may be a float, but is traced here
             diffrax.Tsit5() if name == "tsit5" else Kvaerno5(size),
             # Time runs in shares of the length. With an end that is no constant, XLA takes several times as long.
