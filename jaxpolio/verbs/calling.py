@@ -11,7 +11,7 @@ from jaxpolio.options.declaring import Group, Options, check_same, checked_keywo
 from jaxpolio.options.groups import Output, Setting
 from jaxpolio.options.kinds import PAIRS
 from jaxpolio.options.own import About
-from jaxpolio.options.signatures import OPTIONS, FitOptions, ReadCasesOptions
+from jaxpolio.options.signatures import OPTIONS, FitOptions, ForecastOptions, ReadCasesOptions
 from jaxpolio.options.unused import Unused, given_names, unused_warnings
 from jaxpolio.results.base import Result, check_out, figure_path
 from jaxpolio.support.errors import warn
@@ -91,10 +91,10 @@ def _options_of(cls: type[Group], keywords: Mapping[str, object]) -> Group:
 
 def _exports_of(options: Options) -> tuple[str, ...]:
     """One posterior can write its draws."""
-    one_posterior = (
-        isinstance(options, FitOptions) and (options.wants_posterior or options.stochastic) and options.by is None
-    )
-    return (".parquet", ".nc") if one_posterior else ()
+    if not isinstance(options, FitOptions | ForecastOptions) or options.by is not None:
+        return ()
+    has_posterior = isinstance(options, ForecastOptions) or options.wants_posterior or options.stochastic
+    return (".parquet", ".nc") if has_posterior else ()
 
 
 def _check_output(output: Output, exports: tuple[str, ...]) -> None:

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 
+import pandas as pd
 import pytest
 import released
 
@@ -145,6 +146,14 @@ def test_python_refuses_one_option_in_two_forms():
         slow(f"{INDICES} --until 10 --every 2 --outcome final_I", "every"),
         slow("fit quiet.toml --posterior --draws 400 --starts 3", "starts"),
         ("filter quiet.toml --particles 1000 --campaign 99:0.5", "campaign"),
+        ("forecast posterior.json --starts 3", "starts"),
+        slow(
+            "report sir --until 10 --members 8 --seed 2 --outcome r0 --free I --check --out a.html",
+            "members seed outcome free",
+        ),
+        slow(
+            "report forecast.json --likelihood poisson --members 8 --sensitivity --out a.html", "likelihood sensitivity"
+        ),
         # A study's keys for other verbs are no fault, unless they change the question.
         ("simulate shared.toml", ""),
         ("ensemble shared.toml", ""),
@@ -180,6 +189,19 @@ def test_python_warns_too_and_gives_the_same_numbers():
 def test_a_saved_result_keeps_no_warning_about_the_call(cli, tmp_path):
     assert cli(f"simulate {SIR} --seed 3 --out run.json --json").json["warnings"]
     assert json.loads((tmp_path / "run.json").read_bytes())["warnings"] == []
+
+
+@pytest.mark.parametrize("verb", [jp.simulate, jp.describe])
+def test_any_verb_says_that_a_fits_past_campaigns_are_left_out(verb):
+    with pytest.warns(jp.JaxpolioWarning, match="past campaigns at 2021-05-01") as caught:
+        verb("posterior.json", keep_campaigns=False)
+    assert len(caught) == 1
+
+
+def test_a_forecast_writes_its_draws(cli, tmp_path):
+    assert cli("forecast posterior.json --out draws.parquet").code == 0
+    draws = json.loads((tmp_path / "posterior.json").read_bytes())["draws"]
+    assert pd.read_parquet("draws.parquet").to_dict("list") == draws
 
 
 def test_sensitivity_says_that_a_campaign_comes_after_the_end():
