@@ -50,10 +50,11 @@ def verb(
                 with contextlib.nullcontext() if saves_itself else written_together():
                     with waiting("working"):
                         result = function(given)
+                    result.warnings = [*result.warnings, *_dropped_campaign_warnings(given, result.warnings)]
+                    about_call = _unused_warnings(given, checked, unused(given, result) if unused else ())
                     _deliver(result, output)
-                # After saving, so that whatever goes on from a saved fit does not repeat a remark on this call.
-                own = unused(given, result) if unused else ()
-                result.warnings = [*result.warnings, *_unused_warnings(given, checked, own)]
+                # Added after saving, so that whatever goes on from a saved fit does not repeat them.
+                result.warnings += about_call
             for message in result.warnings:
                 warn(message)
             return result
@@ -110,6 +111,16 @@ def _deliver(result: Result, output: Output) -> None:
         result.save(output.out, overwrite=output.overwrite)
     if output.plot:
         result.plot(output.plot, overwrite=output.overwrite)
+
+
+def _dropped_campaign_warnings(options: Options, said: Sequence[str]) -> list[str]:
+    """Those that the result has not `said` itself, perhaps under a scenario's name."""
+    source = getattr(options, next(iter(declared(type(options)))))
+    if not isinstance(options, Setting) or source is None:
+        return []
+    from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings  # late, as `layered` is
+
+    return [message for message in dropped_campaign_warnings(source, options) if message not in " ".join(said)]
 
 
 def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iterable[Unused]) -> list[str]:

@@ -204,6 +204,10 @@ def test_a_forecast_writes_its_draws(cli, tmp_path):
     assert pd.read_parquet("draws.parquet").to_dict("list") == draws
 
 
+def test_a_result_may_replace_the_fit_that_it_came_from(cli):
+    assert cli("simulate posterior.json --time-unit day --out posterior.json --overwrite").code == 0
+
+
 def test_sensitivity_says_that_a_campaign_comes_after_the_end():
     with pytest.warns(jp.JaxpolioWarning, match="time 11 come after the end"):
         jp.sensitivity("sir", vary={"recovery": "5%"}, members=16, until=10, outcome="final_I", campaign={11: 0.5})
