@@ -17,7 +17,7 @@ from jaxpolio.report.chapters import chapters_of
 from jaxpolio.report.contents import contents_of
 from jaxpolio.report.page import Answer, Doubt, page
 from jaxpolio.report.questions import answers_of
-from jaxpolio.report.unused_options import unused_in_report
+from jaxpolio.report.unused_in_reports import unused_in_report
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
 from jaxpolio.support.documents import Document
