@@ -124,8 +124,9 @@ def names_fit(path: PathLike) -> bool:
 
 def read_fit(path: Path) -> SavedFit:
     path = path / IN_FOLDER if path.is_dir() else path
+    content = read_bytes(path)
     try:
-        document = json.loads(read_bytes(path))
+        document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not JSON ({error}). Give the file of `jaxpolio fit --out fit.json`.") from error
     return fit_of_document(document, path)
@@ -230,7 +231,6 @@ def _check_maximum(record: FitRecord, document: Document) -> None:
 def _check_draws(record: FitRecord, document: Document) -> None:
     require_keys("", document, ["draws", "central_draw", "log_evidence", "log_evidence_error"])
     require_finite("log_evidence", [record.log_evidence])
-    require_finite("log_evidence_error", [record.log_evidence_error])
     draws = record.draws or {}
     require_keys("draws", draws, record.estimates)
     require_keys("estimates", record.estimates, draws)

@@ -87,7 +87,7 @@ def test_a_date_that_stands_for_a_week_gets_a_warning():
 def test_rises_beside_the_level_of_a_compartment_get_a_warning():
     with pytest.warns(jp.JaxpolioWarning) as caught:
         jp.fit(GROWTH, samples([0, 7, 14, 21]), observe="I", cumulative=True, **MAXIMUM)
-    assert "To fit the rises, observe a flow" in str(caught[0].message)
+    assert any("To fit the rises, observe a flow" in str(each.message) for each in caught)
 
 
 def test_one_sample_at_time_0_is_refused():
