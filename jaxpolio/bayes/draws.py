@@ -12,7 +12,7 @@ import pandas as pd
 from jaxpolio.analysis.reproduction import r0_of
 from jaxpolio.bayes.mixtures import log_sum
 from jaxpolio.bayes.priors import Prior, values_at
-from jaxpolio.bayes.tempering import Population, temper
+from jaxpolio.bayes.tempering import Population, temper, with_sampled_evidence
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.elementwise import elementwise
@@ -25,11 +25,13 @@ from jaxpolio.support.threads import threaded
 from jaxpolio.support.waiting import waiting
 
 POPULATIONS = 4
+STEP_PILOT = 64  # particles, on which longer steps are tried after each stage
 EFFORTS = (1, 5)  # a narrow mode that few particles reach takes the second
 LEAST_DRAWS, MOST_DRAWS = 400, 1_000_000
 MOST_NUMBERS = 100_000_000  # draws × counts, which are held at once
 # Limits on the spread of the populations' means, in the posterior's sd; and on the log evidence's standard error.
 AGREEING_MEANS, AGREEING_EVIDENCE = 0.15, 0.5
+LOST_EVIDENCE = 4.0  # in its logarithm. An estimate without bias is that much too high in under 2% of runs.
 IMPOSSIBLE = (
     "Almost no values within the priors can give these counts. Check that the model starts with someone infected, try "
     "the priors' middle values with `simulate`, and widen or move the priors."
@@ -60,9 +62,12 @@ class Draws(NamedTuple):
         ]
 
     @property
+    def means_agree(self) -> bool:
+        return max(self.gaps.values()) < max(AGREEING_MEANS, 4 * math.sqrt(POPULATIONS / len(self.scores)))
+
+    @property
     def converged(self) -> bool:
-        allowed = max(AGREEING_MEANS, 4 * math.sqrt(POPULATIONS / len(self.scores)))
-        agreed = max(self.gaps.values()) < allowed and self.log_evidence_error < AGREEING_EVIDENCE
+        agreed = self.means_agree and self.log_evidence_error < AGREEING_EVIDENCE
         return self.mixed and agreed and not self.beyond_reach
 
 
@@ -75,13 +80,21 @@ def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, P
     """The result depends on the seed, and not on the number of threads."""
     count, predictor = population_size(problem), prior_predictor(problem, priors)
 
-    def log_likelihood(scores: np.ndarray) -> np.ndarray:
+    def log_likelihood(by: Predictor, scores: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return predictor.log_likelihood(values_at(priors, scores))
+            return by.log_likelihood(values_at(priors, scores))
 
     def population(effort: int, cancelled: threading.Event, index: int) -> Population | None:
-        random = np.random.default_rng([problem.options.seed, index])
-        return temper(log_likelihood, random, count, len(priors), cancelled, effort)
+        random, own = np.random.default_rng([problem.options.seed, index]), predictor
+
+        def suit_steps(scores: np.ndarray) -> None:
+            """The prior's wildest draws need short steps. Those draws are soon gone, and so the steps can grow."""
+            nonlocal own
+            own = own.suited_to(values_at(priors, scores[:: max(len(scores) // STEP_PILOT, 1)]))
+
+        return temper(
+            lambda scores: log_likelihood(own, scores), random, count, len(priors), cancelled, effort, suit_steps
+        )
 
     for effort in EFFORTS:
         cancelled = threading.Event()
@@ -92,7 +105,13 @@ def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, P
         populations = [each for each in found if each]
         if len(populations) < POPULATIONS:
             raise ComputationError(IMPOSSIBLE)
-        draws = pooled(priors, populations, np.random.default_rng([problem.options.seed, POPULATIONS]))
+        random = np.random.default_rng([problem.options.seed, POPULATIONS])
+        draws = pooled(priors, populations, random)
+        if draws.mixed and draws.means_agree and not draws.converged:
+            density = functools.partial(log_likelihood, predictor)
+            again = pooled(priors, [with_sampled_evidence(each, density, random) for each in populations], random)
+            # Far less evidence than tempering found would mean that a mode was lost on the way.
+            draws = again if again.log_evidence > draws.log_evidence - LOST_EVIDENCE else draws
         if draws.converged or draws.beyond_reach:
             break
     return draws, predictor

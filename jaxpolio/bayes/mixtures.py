@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_COMPONENTS, EM_STEPS = 8, 5
+MOST_COMPONENTS, NESTED_COMPONENTS, EM_STEPS = 8, 4, 5
 GUARD_WEIGHT, GUARD_WIDTH = 0.05, 2.0  # of one wide component, so that no particle is stranded in a tail
 
 
@@ -78,10 +78,15 @@ def _shares(parts: np.ndarray) -> np.ndarray:
     return scaled / scaled.sum(axis=0)
 
 
-def fit_mixture(random: np.random.Generator, points: np.ndarray) -> Mixture:
-    """By a few steps of EM. A poor fit only slows the moves: Metropolis's rule keeps them exact."""
+def fit_mixture(random: np.random.Generator, points: np.ndarray, heights: np.ndarray | None = None) -> Mixture:
+    """By a few steps of EM. A poor fit only slows the moves: Metropolis's rule keeps them exact.
+
+    The components start as clusters of nearby points, which suit separate modes. With `heights`, such as the points'
+    log-likelihoods, they start as groups of like height. Those suit a narrow peak within a wide one.
+    """
     # More points than this would fit it little better.
-    points = points[:, :: max(points.shape[1] // max(1000, 25 * len(points) ** 2), 1)]
+    stride = max(points.shape[1] // max(1000, 25 * len(points) ** 2), 1)
+    points = points[:, ::stride]
     size, count = points.shape
     centre = points.mean(axis=1, keepdims=True)
     offsets = points - centre
@@ -93,7 +98,11 @@ def fit_mixture(random: np.random.Generator, points: np.ndarray) -> Mixture:
     terms = _terms(white)
     # Each component needs several points for each of its numbers.
     wanted = min(max(count // (3 * size * (size + 3)), 1 + (count > 40 * size)), MOST_COMPONENTS)
-    found = _components(terms, _clusters(random, white, wanted))
+    if heights is not None and wanted > 1:
+        levels = heights[::stride].argsort().argsort() * NESTED_COMPONENTS // count
+        found = _components(terms, (levels == np.arange(NESTED_COMPONENTS)[:, None]).astype(float))
+    else:
+        found = _components(terms, _clusters(random, white, wanted))
     for _ in range(EM_STEPS if wanted > 1 else 0):
         found = _components(terms, _shares(found.coefficients() @ terms))
     guarded = Components(

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxpolio.bayes.mixtures import Mixture, fit_mixture
+from jaxpolio.bayes.mixtures import Mixture, fit_mixture, log_sum
 
 # From points [particle, coordinate] to their log-likelihoods, which are NaN where they cannot be computed.
 LogLikelihood: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -21,7 +21,7 @@ MOST_STAGES = 500
 CLIMBING = 2000  # particles, up to which every stage has them all
 FORGOTTEN, FORGOTTEN_AT_END = 0.3, 0.08  # correlations with the points before the moves
 REFIT = 6  # sweeps, between fits of the mixture
-GOOD_ACCEPTANCE = 0.3
+GOOD_ACCEPTANCE, POOR_ACCEPTANCE = 0.3, 0.15
 
 
 class Population(NamedTuple):
@@ -63,20 +63,34 @@ class Particles:
 
     def move(self, power: float, forgotten: float, most_sweeps: int) -> bool:
         """Until no coordinate, nor the likelihood, is correlated with its start by more than `forgotten`."""
-        before, leap = np.vstack([self.points, self.logs]), True
+        before, leap, nested = np.vstack([self.points, self.logs]), True, False
+        leaps = {
+            False: 1.0,
+            True: 1.0,
+        }  # the share of the last leaps that succeeded, without and with nested components
         for sweep in range(most_sweeps):
             if sweep % REFIT == 0:
-                # Each half moves by a mixture of the other, since one of its own would favour staying put.
-                mixtures = [fit_mixture(self._random, half) for half in np.hsplit(self.points, 2)][::-1]
+                nested = leaps[False] < min(POOR_ACCEPTANCE, leaps[True])
+                mixtures = self._mixtures(nested)
             accepted = self._sweep(power, mixtures, 0.0 if leap else math.sqrt(1 - self._step**2))
-            if not leap:
+            if leap:
+                leaps[nested] = accepted
+            else:
                 self._step = float(np.clip(self._step * math.exp(2 * (accepted - GOOD_ACCEPTANCE)), 1e-3, 0.99))
-            # Leaps cross between modes. Where few succeed, steps take every other turn.
-            leap = not leap or accepted > GOOD_ACCEPTANCE
+            # Leaps cross between modes. Where few succeed, steps take every other turn, or all but one for each fit.
+            if leaps[nested] < POOR_ACCEPTANCE / 3:
+                leap = (sweep + 1) % REFIT == 0
+            else:
+                leap = not leap or accepted > GOOD_ACCEPTANCE
             noise = 3 / math.sqrt(len(self.logs))
             if _correlation(before, np.vstack([self.points, self.logs])) < max(forgotten, noise):
                 return True
         return False
+
+    def _mixtures(self, nested: bool) -> list[Mixture]:
+        """Each half moves by a mixture of the other, since one of its own would favour staying put."""
+        halves = zip(np.hsplit(self.points, 2), np.split(self.logs, 2), strict=True)
+        return [fit_mixture(self._random, points, logs if nested else None) for points, logs in halves][::-1]
 
     def _sweep(self, power: float, mixtures: Sequence[Mixture], memory: float) -> float:
         """One move of Metropolis and Hastings for each particle. Gives the share accepted."""
@@ -124,10 +138,12 @@ def temper(
     size: int,
     cancelled: threading.Event,
     effort: int = 1,
+    on_stage: Callable[[np.ndarray], None] = lambda _: None,
 ) -> Population | None:
     """`count`, an even number of particles of `size` coordinates. None if too few of the prior's draws are possible.
 
     Only the last stage gives draws. Those before it have fewer particles where `count` is large, times `effort`.
+    `on_stage` is shown the points [particle, coordinate] after each resampling.
     """
     climbing = effort * min(count, 2 * round(math.sqrt(count * CLIMBING) / 2))
     particles = Particles(log_likelihood, random, climbing, size)
@@ -141,9 +157,25 @@ def temper(
         log_evidence += rise * top + math.log(weights.mean())
         power = 1.0 if last else power + rise
         particles.resample(weights, count if last else climbing)
+        on_stage(particles.points.T)
         if last:
             mixed = particles.move(power, FORGOTTEN_AT_END, 100 + 20 * size)
         if last or cancelled.is_set():
             break
         particles.move(power, FORGOTTEN, 20 + 5 * size)
     return Population(particles.points.T, particles.logs, log_evidence, mixed, particles.failed)
+
+
+def with_sampled_evidence(
+    population: Population, log_likelihood: LogLikelihood, random: np.random.Generator
+) -> Population:
+    """The population with the evidence of the region that it reached, by importance sampling from its own mixture.
+
+    Tempering's own estimate is noisy where the particles had to pass through a narrow neck on their way.
+    """
+    points = population.points.T
+    mixture = fit_mixture(random, points)
+    fresh, _ = mixture.proposal(random, points, memory=0.0)
+    logs = np.nan_to_num(log_likelihood(fresh.T), nan=-np.inf, neginf=-np.inf)
+    weights = logs - (fresh**2).sum(axis=0) / 2 - mixture.log_density(fresh)
+    return population._replace(log_evidence=float(log_sum(weights)) - math.log(len(weights)))

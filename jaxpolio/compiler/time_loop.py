@@ -81,10 +81,19 @@ class LoopWriter(abc.ABC):
         cells = code.cells_for(self._expressions.carry, code.emit(self._expressions.start, scope))
         return Lanes(first, column, scope, cells)
 
-    def _advance(self, group: list[Lanes], stage: Stage, table: str, row: str) -> list[list[str]]:
+    def _step_columns(self, stop: str, first: str, step: str) -> dict[Node, str]:
+        """For one of the steps that lead to a stop. Those begin with the step `first`."""
+        code, stage = self._code, self._expressions.step
+        if self._expressions.row_for_each_step:
+            return self._load_columns(stage, "%step_table", step)
+        columns, (time, length) = self._load_columns(stage, "%step_table", stop), stage.clock
+        taken = code.convert(code.splat(np.int64, code.let(f"sub i64 {step}, {first}")), np.int64, self._dtype)
+        elapsed = code.let(f"fmul {self._vector} {taken}, {columns[length]}")
+        return columns | {time: code.let(f"fadd {self._vector} {columns[time]}, {elapsed}")}
+
+    def _advance(self, group: list[Lanes], stage: Stage, columns: dict[Node, str]) -> list[list[str]]:
         """Update the carry of each vector, and return its other results."""
         code, carry = self._code, self._expressions.carry
-        columns = self._load_columns(stage, table, row)
         scopes = [self._load_carry(lanes).new_child(dict(columns)) for lanes in group]
         results = code.emit_together(stage.results, scopes)
         for lanes, values in zip(group, results, strict=True):
@@ -94,12 +103,13 @@ class LoopWriter(abc.ABC):
 
     def _run(self, group: list[Lanes]) -> None:
         """For each stop, the steps that lead to it and then the stop itself."""
-        code = self._code
+        code, at_stop = self._code, self._expressions.stop
         with code.count(0, "%stops") as stop:
-            with code.count(self._whole("%counts", stop), self._whole("%counts", stop, 1)) as step:
-                self._advance(group, self._expressions.step, "%step_table", step)
+            first = self._whole("%counts", stop)
+            with code.count(first, self._whole("%counts", stop, 1)) as step:
+                self._advance(group, self._expressions.step, self._step_columns(stop, first, step))
             slot = self._whole("%slots", stop)
-            self._save(group, slot, self._advance(group, self._expressions.stop, "%stop_table", stop))
+            self._save(group, slot, self._advance(group, at_stop, self._load_columns(at_stop, "%stop_table", stop)))
 
     def _save(self, group: list[Lanes], slot: str, saved: list[list[str]]) -> None:
         code = self._code

@@ -22,6 +22,8 @@ from jaxpolio.compiler.graph import (
 )
 from jaxpolio.compiler.loop import Carry, Interface, Program
 
+TABLE_BLOCK = 2**13  # rows that are computed at once, since every term on the way to a column is an array too
+
 
 class Stage(NamedTuple):
     """What a step or a stop does: from the carry and the `clock` inputs to the `results`."""
@@ -51,6 +53,12 @@ class Expressions(NamedTuple):
     step: Stage
     stop: Stage  # its results are the carry, and then the saved values
     outputs: list[Node]
+    # If not, the steps' table has a row for each stop, with the start and length of the first step that leads to it.
+    row_for_each_step: bool = True
+
+    def without_step_table(self) -> "Expressions":
+        """For a loop that computes time's terms itself. It is slower, but its memory does not grow with the steps."""
+        return self._replace(step=self.step._replace(columns=self.step.clock), row_for_each_step=False)
 
     @property
     def saved_count(self) -> int:
@@ -59,10 +67,12 @@ class Expressions(NamedTuple):
     def table(self, stage: Stage, fixed: np.ndarray, clock: Sequence[np.ndarray]) -> np.ndarray:
         """The bytes of the stage's columns, a row for each step or stop. `clock` has an array for each clock input."""
         inputs = dict(zip(self.fixed, fixed, strict=True))
-        inputs |= {node: column.astype(self.dtype) for node, column in zip(stage.clock, clock, strict=True)}
         table = np.empty(len(clock[0]), stage.row)
-        for place, column in enumerate(evaluate(stage.columns, inputs)):
-            table[str(place)] = column
+        for first in range(0, len(table), TABLE_BLOCK):
+            rows = slice(first, first + TABLE_BLOCK)
+            inputs |= {node: column[rows].astype(self.dtype) for node, column in zip(stage.clock, clock, strict=True)}
+            for place, column in enumerate(evaluate(stage.columns, inputs)):
+                table[str(place)][rows] = column
         return table.view(np.uint8) if stage.columns else np.zeros(0, np.uint8)
 
 

@@ -27,9 +27,13 @@ class Grid(NamedTuple):
 
     def steps(self) -> tuple[np.ndarray, np.ndarray]:
         """Every step's start and length."""
-        lengths = np.repeat(self.lengths / np.maximum(self.counts, 1), self.counts)
+        starts, lengths = (np.repeat(each, self.counts) for each in self.first_steps())
         places = np.arange(self.size) - np.repeat(np.cumsum(self.counts) - self.counts, self.counts)
-        return np.repeat(self.stops[:-1], self.counts[1:]) + places * lengths, lengths
+        return starts + places * lengths, lengths
+
+    def first_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each stop, the start and length of the first step that leads to it."""
+        return np.append(0.0, self.stops[:-1]), self.lengths / np.maximum(self.counts, 1)
 
     def refined(self, factor: int) -> "Grid":
         return self._replace(counts=self.counts * factor)

@@ -13,9 +13,9 @@ from jaxpolio.core.schemes import MOST_DENSE
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.batches import fill_functions
 from jaxpolio.engine.kernel import STATUS, Batch, BoundKernel, Kernel, KernelSpec
-from jaxpolio.engine.methods import Method, fixed_values
+from jaxpolio.engine.methods import Method, fastest_rate, fixed_values
 from jaxpolio.engine.sizing import is_large, may_jump, pilot_of, tile_for
-from jaxpolio.engine.steps import JUMP_OR_DT, choose_grid, estimate_error
+from jaxpolio.engine.steps import JUMP_OR_DT, choose_grid, coarsened, estimate_error
 from jaxpolio.support.waiting import waiting
 
 REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
@@ -84,6 +84,13 @@ class Solver:
             fill_functions(self.spec, self.tuning.fixed, varied, outputs)
         return batch
 
+    def suited_to(self, pilot: np.ndarray) -> "Solver":
+        """A solver on fewer steps, if these members allow it. Each member's error is watched as before."""
+        if not self.spec.controlled or self.spec.adaptive:
+            return self
+        grid = coarsened(self.spec, self.kernel, self.tuning.fixed, pilot, self.tuning.grid)
+        return self if grid is self.tuning.grid else Solver(self.spec, self.kernel, self.tuning._replace(grid=grid))
+
     def _may_improve(self, statuses: np.ndarray, factor: int) -> np.ndarray:
         """Finer steps can always cure an error. They can cure a negative or infinite state only if steps caused it."""
         futile = self.spec.adaptive or (self.tuning.some_always_fail and factor > 8)
@@ -118,7 +125,7 @@ def tuned(
         # The search for the fewest steps runs the pilot about 20 times, to save about a third.
         thin = not even and (not is_large(spec.system) or runs > 60 * pilot.shape[1])
         with waiting("choosing steps", _why_slow(spec)):
-            grid, some_always_fail = choose_grid(spec, kernel, fixed, pilot, grid, thin)
+            grid, some_always_fail = choose_grid(spec, kernel, fixed, pilot, grid, thin, lambda: fastest_rate(model))
         return Solver(spec, kernel, Tuning(fixed, grid, some_always_fail, error=None))
     error = method.bias if spec.stochastic else estimate_error(spec, kernel, fixed, pilot, grid)
     return Solver(spec, kernel, Tuning(fixed, grid, False, error))

@@ -42,13 +42,18 @@ def method_of(model: Model, span: float, stepping: Stepping, precision: str = "f
 
 def modest_step(model: Model, span: float, steps: int) -> float:
     """A step that is short against the span and against the fastest rate at the start."""
+    return float(span / np.clip(10 * fastest_rate(model) * span, steps, 100 * steps))
+
+
+def fastest_rate(model: Model) -> float:
+    """The highest rate at which people leave any compartment at time 0. It is 0 if one of them is NaN."""
     system = system_of(model)
     with jax.enable_x64(True):
         values = {name: np.float64(value) for name, value in values_of(model).items()}
         with np.errstate(all="ignore"):
             rates = system.network.rates(np.float64(0), system.initial(values), system.baseline(values))  # type: ignore[arg-type]
-        fastest = np.nan_to_num(np.max([np.max(np.asarray(loss)) for loss in system.network.losses(rates)]))
-    return float(span / np.clip(10 * fastest * span, steps, 100 * steps))
+        fastest = np.max([np.max(np.asarray(loss)) for loss in system.network.losses(rates)])
+    return float(np.nan_to_num(fastest, posinf=np.inf))
 
 
 def spec_of(

@@ -24,6 +24,7 @@ CALLS = NamedCalls(strict=("model_rates",), shared=("shared_binomial", "shared_e
 CACHE_LINE = 64  # bytes
 WHOLE_GROUPS = 32  # members, on any processor
 MOST_HASTY_STEPS = 2**15  # both compiling and running grow with the model, so this suits any
+MOST_TABLE_BYTES = 2**25  # of time's terms for all steps. Past that, the loop computes them as it goes.
 # Reads the varied values and writes the outputs, with no copy. They are the same columns, a multiple of
 # `WHOLE_GROUPS`, of two arrays of one width.
 InPlace: TypeAlias = Callable[[np.ndarray, np.ndarray], None]
@@ -45,7 +46,10 @@ def express(spec: KernelSpec, program: Program[Carry]) -> Expressions:
 
 def shared_arrays(expressions: Expressions, fixed: np.ndarray, grid: Grid, probe: bool) -> Shared[np.ndarray]:
     fixed = fixed.astype(expressions.dtype)
-    step_table = expressions.table(expressions.step, fixed, grid.steps())
+    step_table = np.zeros(0, np.uint8)
+    if expressions.step.columns:
+        clock = grid.steps() if expressions.row_for_each_step else grid.first_steps()
+        step_table = expressions.table(expressions.step, fixed, clock)
     stop_table = expressions.table(expressions.stop, fixed, list(stop_marks(grid, probe).T))
     return Shared(fixed, np.append(0, np.cumsum(grid.counts)), slots_of(grid), step_table, stop_table)
 
@@ -81,9 +85,16 @@ class NativeKernel:
     def _optimised(self) -> CpuLoop:
         return CpuLoop(self.expressions, machine.host(), self._tile) if self._first.hasty else self._first
 
+    @functools.cached_property
+    def _without_table(self) -> CpuLoop:
+        return CpuLoop(self.expressions.without_step_table(), machine.host(), self._tile)
+
     def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> BoundKernel:
         expressions, dtype = self.expressions, self.expressions.dtype
-        loop = self._optimised if grid.size > MOST_HASTY_STEPS else self._first
+        if grid.size * expressions.step.row.itemsize > MOST_TABLE_BYTES:
+            loop, expressions = self._without_table, expressions.without_step_table()
+        else:
+            loop = self._optimised if grid.size > MOST_HASTY_STEPS else self._first
         times, shared = len(grid.saved), shared_arrays(expressions, fixed, grid, probe)
 
         def run(varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.schemes import order_of
-from jaxpolio.core.status import INACCURATE, OK
+from jaxpolio.core.status import INACCURATE, NOT_FINITE, OK
 from jaxpolio.engine.kernel import ERROR, NEGLIGIBLE, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
 from jaxpolio.engine.sizing import FEW_CELLS, is_large, may_jump, uses_time
 from jaxpolio.support.errors import ComputationError
@@ -16,6 +16,7 @@ UNRELATED = 17  # a prime that divides no usual period or interval
 STRETCHES = 32  # at least this many stretches of time get a step length of their own
 MOST_CUTS = 24  # each in up to four parts
 PASSING = 0.97  # the share of the pilot that the grid suits; running the rest again costs less than finer steps
+PASSING_WHEN_HALVED = 0.75  # half the steps for all, and the former steps again for the rest, are then less work
 PATIENCE = 2**15  # double steps, before giving up on members that do not improve
 MOST_PILOT_STEPS = 2**22  # double steps, for a pilot of 16 members; a larger one gets fewer
 JUMP = (
@@ -52,21 +53,38 @@ def _passes(statuses: np.ndarray) -> bool:
 
 
 def choose_grid(
-    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid, thin: bool
+    spec: KernelSpec,
+    kernel: Kernel,
+    fixed: np.ndarray,
+    pilot: np.ndarray,
+    grid: Grid,
+    thin: bool,
+    fastest_rate: Callable[[], float],
 ) -> tuple[Grid, bool]:
     """The grid with the fewest steps that suits the pilot, and whether some of its members fail on every grid.
 
     Each step of this grid is two steps of the scheme, and one of the shadow that measures their error.
+    `fastest_rate` gives the model's, and is called only if no member is finite.
     """
     grid = grid.refined(2 * STRETCHES).split(grid.stops[-1] / STRETCHES)
     grid = grid._replace(counts=np.minimum(grid.counts, 1))
     if spec.adaptive:
         return _subdivided(spec, kernel, fixed, pilot[:, :8], grid), False
     while True:
-        grid, some_always_fail = _fitted(spec, kernel, fixed, pilot, grid, thin)
+        grid, some_always_fail = _fitted(spec, kernel, fixed, pilot, grid, thin, fastest_rate)
         if grid.size > PATIENCE or not _aliased(spec, kernel, fixed, pilot[:, :16], grid):
             return grid, some_always_fail
         grid = grid.refined(UNRELATED)
+
+
+def coarsened(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> Grid:
+    """The grid with its steps halved in number for as long as most of the pilot passes, or else the grid itself."""
+    best = grid
+    while (coarser := best._replace(counts=-(-best.counts // 2))).size < 0.8 * best.size:
+        if np.mean(kernel.bind(fixed, coarser)(pilot).outputs[STATUS] == OK) < PASSING_WHEN_HALVED:
+            break
+        best = coarser
+    return grid if best is grid or _aliased(spec, kernel, fixed, pilot[:, :16], best) else best
 
 
 def _subdivided(spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid) -> Grid:
@@ -111,18 +129,24 @@ def _may_have_short_cycle(spec: KernelSpec, fixed: np.ndarray, grid: Grid) -> bo
     known, system = dict(zip(spec.fixed, fixed, strict=True)), spec.system
     periods = [known.get(shape.keys[3], 0) for shape in system.shapes if shape.kind == "seasonal"]
     periods += [each.values[3] for _, each in system.factors if isinstance(each, Schedule) and each.kind == "seasonal"]
-    return uses_time(system) or min(periods, default=np.inf) < 4 * grid.steps()[1].max(initial=0)
+    return uses_time(system) or min(periods, default=np.inf) < 4 * grid.first_steps()[1].max(initial=0)
 
 
 def _fitted(
-    spec: KernelSpec, kernel: Kernel, fixed: np.ndarray, pilot: np.ndarray, grid: Grid, thin: bool
+    spec: KernelSpec,
+    kernel: Kernel,
+    fixed: np.ndarray,
+    pilot: np.ndarray,
+    grid: Grid,
+    thin: bool,
+    fastest_rate: Callable[[], float],
 ) -> tuple[Grid, bool]:
     """Double the steps until the pilot passes, then `thin` them where it can spare them."""
 
     def run(counts: np.ndarray, keep: bool = False, probe: bool = False) -> Batch:
         return kernel.bind(fixed, every_stop(grid)._replace(counts=counts), probe)(pilot, keep)
 
-    ladder = _doublings(spec, lambda factor: run(grid.counts * factor).outputs, grid.size, pilot.shape[1])
+    ladder = _doublings(spec, lambda factor: run(grid.counts * factor).outputs, grid, pilot.shape[1], fastest_rate)
     sound = ladder[-1][STATUS] == OK
     if not sound.any():
         # Nothing here is a result, so only show the failure: on accurate steps, if there are any.
@@ -138,13 +162,21 @@ def _fitted(
     return grid._replace(counts=safe), some_always_fail
 
 
-def _doublings(spec: KernelSpec, run: Callable[[int], np.ndarray], size: int, members: int) -> list[np.ndarray]:
+def _doublings(
+    spec: KernelSpec, run: Callable[[int], np.ndarray], grid: Grid, members: int, fastest_rate: Callable[[], float]
+) -> list[np.ndarray]:
     """The pilot's outputs on ever finer steps, until enough of it passes or more steps are no help."""
     most_steps = MOST_PILOT_STEPS // max(members // 16, 1) * _patience(spec) // PATIENCE
     ladder = [run(1)]
     while not _passes(ladder[-1][STATUS]):
-        steps = size << (len(ladder) - 1)
+        steps = grid.size << (len(ladder) - 1)
         out_of_patience = steps >= _patience(spec) and not _improving(ladder, spec.tolerance)
+        if out_of_patience and (ladder[-1][STATUS] == NOT_FINITE).all() and np.isfinite(rate := fastest_rate()):
+            # Over a long span, so many steps may still be too long to be stable.
+            span = float(grid.stops[-1])
+            if rate * span > 5 * most_steps:
+                raise _unstable(spec, span, rate)
+            out_of_patience = steps > 2 * rate * span
         if 2 * steps > most_steps or out_of_patience:
             if (ladder[-1][STATUS] == INACCURATE).all():
                 raise _out_of_reach(spec, 2 * steps, _errors(ladder[-1]).min())
@@ -174,6 +206,14 @@ def _out_of_reach(spec: KernelSpec, steps: int, error: float) -> ComputationErro
     )
     return ComputationError(
         f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {steps:,} steps (error {error:.1g}). {remedy}"
+    )
+
+
+def _unstable(spec: KernelSpec, span: float, rate: float) -> ComputationError:
+    return ComputationError(
+        f"The run ends at time {span:g}, and the fastest rate is {rate:.3g}. To stay stable for so long, "
+        f"{spec.scheme} would need more steps than it may take. Use scheme kvaerno5, which can take long steps, or "
+        "give a smaller until. `analyze` gives the equilibria."
     )
 
 

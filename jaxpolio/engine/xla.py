@@ -36,8 +36,7 @@ def grid_arrays(grid: Grid, dtype: DTypeLike, probe: bool = False, rows: int = 0
     def padded(column: np.ndarray) -> np.ndarray:
         return np.resize(column, (max(rows, len(column)), *column.shape[1:]))
 
-    starts = np.append(0.0, grid.stops[:-1])
-    lengths = grid.lengths / np.maximum(grid.counts, 1)
+    starts, lengths = grid.first_steps()
     return GridArrays(
         stops=np.int64(len(grid.stops)),
         starts=padded(starts.astype(dtype)),

@@ -1,5 +1,6 @@
 """The counts that a model expects, and their log-likelihood, for many sets of values at once."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -22,6 +23,7 @@ from jaxpolio.options.groups import Stepping
 from jaxpolio.sampling.sources import PILOT
 
 TOLERANCE = 1e-4  # unless one is given. It is far below the noise of counts, and of a posterior's draws.
+MANY_STEPS = 512  # below which looking for fewer costs more than it saves
 MOST_BYTES = 2**25  # of paths in one call of the kernel
 
 
@@ -51,6 +53,14 @@ class Predictor:
         self._solver = functools.cache(solver)
         self.solver, replaced = self._solver(False)
         self.notes = [f"The trajectories ran on the GPU. {note or replaced}".strip()] if platform == "gpu" else []
+
+    def suited_to(self, values: Mapping[str, np.ndarray]) -> "Predictor":
+        """One whose log-likelihood takes fewer steps, if these values need fewer than the first pilot did."""
+        if self.solver.steps < MANY_STEPS:
+            return self
+        suited = copy.copy(self)
+        suited.solver = self.solver.suited_to(_rows(values, self.solver.spec.varied))
+        return suited
 
     def expected(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """[series, period, member], after reporting. It is NaN where the trajectory fails.
