@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxpolio.core.model import Model
     from jaxpolio.core.schedules import linear, seasonal, steps
     from jaxpolio.core.transport import Ageing, Migration
-    from jaxpolio.inference.likelihoods import log_likelihood
+    from jaxpolio.inference.log_likelihood import log_likelihood
     from jaxpolio.models.loading import load_model
     from jaxpolio.papers.reproduce import reproduce
     from jaxpolio.pure.solve import solve
@@ -78,7 +78,7 @@ _MODULES = {
     "verbs.fit": ["fit"],
     "verbs.particle_filter": ["particle_filter"],
     "verbs.forecast": ["forecast"],
-    "inference.likelihoods": ["log_likelihood"],
+    "inference.log_likelihood": ["log_likelihood"],
     "core.domains": ["Parameter"],
     "support.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
     "core.flows": ["Flow", "Infection", "Inflow", "Share"],

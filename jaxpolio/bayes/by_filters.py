@@ -6,18 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.bayes.chains import run_chains
-from jaxpolio.bayes.draws import IMPOSSIBLE, POPULATIONS, Draws, pooled, population_size
+from jaxpolio.bayes.draws import IMPOSSIBLE, NO_VALUES, POPULATIONS, Draws, pooled, population_size
 from jaxpolio.bayes.predictive import banded
 from jaxpolio.bayes.priors import Prior, values_at
 from jaxpolio.bayes.scouting import Scouted, scout
 from jaxpolio.core.values import network_of
 from jaxpolio.engine.methods import Method, modest_step
 from jaxpolio.engine.whole_people import check_people, stochastic_method
+from jaxpolio.filtering.cautions import ending_text
 from jaxpolio.filtering.futures import Present
 from jaxpolio.filtering.marginal import Estimates, Filters
 from jaxpolio.filtering.swarm import check_particles, most_particles, new_keys
 from jaxpolio.inference.problems import Problem
 from jaxpolio.options.groups import Stepping
+from jaxpolio.sampling.sources import PILOT
 from jaxpolio.support.errors import ComputationError, InputError
 
 FEWEST_STEPS = 100
@@ -55,7 +57,7 @@ def draw_by_filters(problem: Problem, priors: dict[str, Prior]) -> Chanced:
         return _estimates(filters, priors, random, points, found.particles)
 
     if not (sampled := run_chains(estimator, random, found.points, draws, POPULATIONS)):
-        raise ComputationError(f"{IMPOSSIBLE} Or give more --particles than {found.particles:,}.")
+        raise _impossible(filters, values_at(priors, found.points.T), random, found.particles)
     whole = pooled(priors, sampled.populations, random)
     bias = _method(problem, whole.values, Stepping(dt=filters.dt)).bias or 0.0
     return Chanced(whole, filters, bias, found.particles, sampled.effective, sampled.accepted)
@@ -88,8 +90,17 @@ def _scouted(filters: Filters, priors: Mapping[str, Prior], random: np.random.Ge
 
     most = min(max(MOST_WORK // max(filters.steps, 1), 1000), most_particles(filters.propagator.cells), 100_000)
     if not (found := scout(noisy, random, len(priors), filters.problem.options.particles, most)):
-        raise ComputationError(IMPOSSIBLE)
+        from_priors = values_at(priors, random.standard_normal((PILOT, len(priors))))
+        raise _impossible(filters, from_priors, random, filters.problem.options.particles or min(most, 1000))
     return found
+
+
+def _impossible(
+    filters: Filters, values: Mapping[str, np.ndarray], random: np.random.Generator, particles: int
+) -> ComputationError:
+    """The error that names the count at which the filters end, from more filters at these values."""
+    ending = filters.last_ending(values, new_keys(random, len(next(iter(values.values())))), particles)
+    return ComputationError(f"{NO_VALUES} {ending_text(filters.problem, ending, particles)}" if ending else IMPOSSIBLE)
 
 
 def _method(problem: Problem, values: Mapping[str, np.ndarray], stepping: Stepping) -> Method:

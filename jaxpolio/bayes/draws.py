@@ -17,6 +17,7 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.elementwise import elementwise
 from jaxpolio.engine.platforms import choose_platform
+from jaxpolio.inference.impossible_counts import impossible_count
 from jaxpolio.inference.prediction import Predictor
 from jaxpolio.inference.problems import Problem
 from jaxpolio.sampling.sources import PILOT
@@ -32,10 +33,8 @@ MOST_NUMBERS = 100_000_000  # draws × counts, which are held at once
 # Limits on the spread of the populations' means, in the posterior's sd; and on the log evidence's standard error.
 AGREEING_MEANS, AGREEING_EVIDENCE = 0.15, 0.5
 LOST_EVIDENCE = 4.0  # in its logarithm. An estimate without bias is that much too high in under 2% of runs.
-IMPOSSIBLE = (
-    "Almost no values within the priors can give these counts. Check that the model starts with someone infected, try "
-    "the priors' middle values with `simulate`, and widen or move the priors."
-)
+NO_VALUES = "Almost no values within the priors can give these counts."
+IMPOSSIBLE = f"{NO_VALUES} Nearly every run fails. Try the priors' middle values with `simulate`, and move the priors."
 
 
 class Draws(NamedTuple):
@@ -107,7 +106,11 @@ def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, P
             raise ComputationError(IMPOSSIBLE)
         random = np.random.default_rng([problem.options.seed, POPULATIONS])
         draws = pooled(priors, populations, random)
-        if draws.mixed and draws.means_agree and not draws.converged:
+        sample = {name: each[:PILOT] for name, each in draws.values.items()}
+        if cause := impossible_count(problem, sample, predictor.expected(sample, even=False)):
+            raise ComputationError(f"{NO_VALUES} {cause}")
+        doubtful_evidence = draws.log_evidence_error >= AGREEING_EVIDENCE or any(each.stalled for each in populations)
+        if doubtful_evidence and draws.mixed and draws.means_agree:
             density = functools.partial(log_likelihood, predictor)
             again = pooled(priors, [with_sampled_evidence(each, density, random) for each in populations], random)
             # Far less evidence than tempering found would mean that a mode was lost on the way.

@@ -11,7 +11,7 @@ from jaxpolio.core.patches import widest_first
 from jaxpolio.core.values import levels_of, prior_of, values_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.problems import Problem
-from jaxpolio.inference.space import is_initial, keys_of, role
+from jaxpolio.inference.space import is_initial, keys_of, role, without_knot
 from jaxpolio.sampling.distributions import Distribution, parse_distribution
 from jaxpolio.support.errors import InputError
 
@@ -31,7 +31,8 @@ def priors_of(problem: Problem) -> dict[str, Prior]:
     values = {name: float(value) for name, value in space.values(space.centre).items()} | values_of(model, space.keys)
     priors = {}
     for name, domain in zip(space.names, space.domains, strict=True):
-        spec = given[name] if name in given else _declared(problem, name) or _wide(problem, name, domain)
+        key = name if name in given else without_knot(name)
+        spec = given[key] if key in given else _declared(problem, name) or _wide(problem, name, domain)
         distribution = parse_distribution(name, spec, values[name], domain, as_prior=True)
         if distribution.kind in ("uniform", "loguniform") and len(set(distribution.arguments)) == 1:
             raise InputError(f"The prior of {name} is {spec!r}, which is one number. Give a range, or use --set.")

@@ -20,6 +20,7 @@ EFFECTIVE_SHARE = 0.6  # of the particles, after each rise of the power
 MOST_STAGES = 500
 CLIMBING = 2000  # particles, up to which every stage has them all
 FORGOTTEN, FORGOTTEN_AT_END = 0.3, 0.08  # correlations with the points before the moves
+SHIFTED = 0.2  # standard deviations, by which a mean moves only if the particles were not from their target
 REFIT = 6  # sweeps, between fits of the mixture
 GOOD_ACCEPTANCE, POOR_ACCEPTANCE = 0.3, 0.15
 
@@ -31,6 +32,7 @@ class Population(NamedTuple):
     mixed: bool  # whether the power reached 1, and the last moves did their work
     failed: float  # the share of the last moves whose likelihood could not be computed
     states: np.ndarray | None = None  # [cell, particle], if the model has hidden ones
+    stalled: bool = False  # whether the moves of an earlier stage gave up, which makes the evidence too low
 
 
 class Particles:
@@ -62,29 +64,33 @@ class Particles:
         self.points, self.logs = self.points.take(parents, axis=1), self.logs[parents]
 
     def move(self, power: float, forgotten: float, most_sweeps: int) -> bool:
-        """Until no coordinate, nor the likelihood, is correlated with its start by more than `forgotten`."""
-        before, leap, nested = np.vstack([self.points, self.logs]), True, False
+        """Until no coordinate, nor the likelihood, is correlated with its start by more than `forgotten`.
+
+        If their means have shifted by then, the particles were not yet from their target, and the moves start again.
+        """
+        before, leap, nested, age = np.vstack([self.points, self.logs]), True, False, 0
         leaps = {
             False: 1.0,
             True: 1.0,
         }  # the share of the last leaps that succeeded, without and with nested components
-        for sweep in range(most_sweeps):
-            if sweep % REFIT == 0:
+        noise = 3 / math.sqrt(len(self.logs))
+        for _ in range(most_sweeps):
+            if age % REFIT == 0:
                 nested = leaps[False] < min(POOR_ACCEPTANCE, leaps[True])
                 mixtures = self._mixtures(nested)
             accepted = self._sweep(power, mixtures, 0.0 if leap else math.sqrt(1 - self._step**2))
+            age += 1
             if leap:
                 leaps[nested] = accepted
             else:
                 self._step = float(np.clip(self._step * math.exp(2 * (accepted - GOOD_ACCEPTANCE)), 1e-3, 0.99))
             # Leaps cross between modes. Where few succeed, steps take every other turn, or all but one for each fit.
-            if leaps[nested] < POOR_ACCEPTANCE / 3:
-                leap = (sweep + 1) % REFIT == 0
-            else:
-                leap = not leap or accepted > GOOD_ACCEPTANCE
-            noise = 3 / math.sqrt(len(self.logs))
-            if _correlation(before, np.vstack([self.points, self.logs])) < max(forgotten, noise):
-                return True
+            leap = age % REFIT == 0 if leaps[nested] < POOR_ACCEPTANCE / 3 else not leap or accepted > GOOD_ACCEPTANCE
+            after = np.vstack([self.points, self.logs])
+            if _correlation(before, after) < max(forgotten, noise):
+                if _shift(before, after) < max(SHIFTED, 2 * noise):
+                    return True
+                before, age = after, 0
         return False
 
     def _mixtures(self, nested: bool) -> list[Mixture]:
@@ -103,6 +109,11 @@ class Particles:
         accepted = -self._random.standard_exponential(len(gain)) < gain
         self.points, self.logs = np.where(accepted, proposed, self.points), np.where(accepted, logs, self.logs)
         return float(accepted.mean())
+
+
+def _shift(before: np.ndarray, after: np.ndarray) -> float:
+    """The largest change in any row's mean, in its standard deviations."""
+    return float((np.abs(after.mean(axis=1) - before.mean(axis=1)) / (before.std(axis=1) + 1e-9)).max())
 
 
 def _correlation(before: np.ndarray, after: np.ndarray) -> float:
@@ -149,7 +160,7 @@ def temper(
     particles = Particles(log_likelihood, random, climbing, size)
     if np.isfinite(particles.logs).sum() < 4 * (size + 1):
         return None
-    power, log_evidence, mixed = 0.0, 0.0, False
+    power, log_evidence, mixed, stalled = 0.0, 0.0, False, False
     for _ in range(MOST_STAGES):
         rise = next_rise(particles.logs, 1 - power)
         last, top = rise == 1 - power, particles.logs.max()
@@ -162,8 +173,8 @@ def temper(
             mixed = particles.move(power, FORGOTTEN_AT_END, 100 + 20 * size)
         if last or cancelled.is_set():
             break
-        particles.move(power, FORGOTTEN, 20 + 5 * size)
-    return Population(particles.points.T, particles.logs, log_evidence, mixed, particles.failed)
+        stalled |= not particles.move(power, FORGOTTEN, 20 + 5 * size)
+    return Population(particles.points.T, particles.logs, log_evidence, mixed, particles.failed, stalled=stalled)
 
 
 def with_sampled_evidence(

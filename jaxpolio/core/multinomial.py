@@ -43,7 +43,9 @@ def euler_multinomial(
         if source in continuous:
             fed = add([moved[i] for i in inflows if links[i].target == source])
             exposure = _mean_amount(people, fed, hazard)
-            remaining[source] = jnp.maximum(people - hazard * exposure, -fed)
+            # What is left of the start is a product, and so never cancels to 0. What is fed is added below.
+            fed_and_gone = hazard * _mean_amount(jnp.zeros_like(people), fed, hazard)
+            remaining[source] = people * jnp.exp(-hazard) - jnp.minimum(fed_and_gone, fed)
             shares = [reaching(index, length * per_capita[index] * exposure) for index in exits]
         else:
             gone = binomial(people, -jnp.expm1(-hazard))

@@ -45,15 +45,19 @@ def modest_step(model: Model, span: float, steps: int) -> float:
     return float(span / np.clip(10 * fastest_rate(model) * span, steps, 100 * steps))
 
 
-def fastest_rate(model: Model) -> float:
-    """The highest rate at which people leave any compartment at time 0. It is 0 if one of them is NaN."""
+def exit_rates(model: Model) -> np.ndarray:
+    """For each compartment, the rate at which people leave it at time 0. With strata, it is the highest of any cell."""
     system = system_of(model)
     with jax.enable_x64(True):
         values = {name: np.float64(value) for name, value in values_of(model).items()}
         with np.errstate(all="ignore"):
             rates = system.network.rates(np.float64(0), system.initial(values), system.baseline(values))  # type: ignore[arg-type]
-        fastest = np.max([np.max(np.asarray(loss)) for loss in system.network.losses(rates)])
-    return float(np.nan_to_num(fastest, posinf=np.inf))
+        return np.array([np.max(np.asarray(loss)) for loss in system.network.losses(rates)], float)
+
+
+def fastest_rate(model: Model) -> float:
+    """The highest of the `exit_rates`, or 0 if one of them is NaN."""
+    return float(np.nan_to_num(exit_rates(model).max(), posinf=np.inf))
 
 
 def spec_of(

@@ -107,8 +107,9 @@ def _fit_notes(fit: FitRecord, drawn: Sequence[str], keep_campaigns: bool) -> li
     if held := [name for name in _fitted_keys(fit, keep_campaigns) if name not in drawn]:
         notes.append(f"Set by hand in place of the fit's estimate, and so without its uncertainty: {listing(held)}.")
     if fit.reporting != 1:
+        share = "mean share" if fit.schedules else "share"
         notes.append(
-            f"{ALL_CASES}, of which the fit has a share of {fit.reporting:.3g} reported. "
+            f"{ALL_CASES}, of which the fit has a {share} of {fit.reporting:.3g} reported. "
             "`jaxpolio forecast` gives the reported ones."
         )
     return notes

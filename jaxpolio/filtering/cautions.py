@@ -8,6 +8,7 @@ from jaxpolio.analysis.mistakes import rounded_concentrations
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of
 from jaxpolio.engine.whole_people import LARGE_BIAS, share_warnings
+from jaxpolio.filtering.marginal import Ending
 from jaxpolio.filtering.tracking import Track
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.problems import Problem
@@ -50,6 +51,20 @@ def _wider_noise(problem: Problem) -> str:
     return f"a {'smaller' if LIKELIHOODS[problem.likelihood].whole else 'larger'} dispersion"
 
 
+def _why_ended(died_out: bool, particles: int) -> str:
+    more = f"Give --particles {10 * particles}, or values at which the model expects such counts."
+    cause = (
+        "By then the infection has died out in all of them. Start the model with someone infected or, if the case "
+        "follows a long silence, add importations. If it could have lasted by chance, more particles may find that."
+    )
+    return f"{cause} {more}" if died_out else more
+
+
+def ending_text(problem: Problem, ending: Ending, particles: int) -> str:
+    """For filters of so many particles, of which none gave all the counts."""
+    return f"No filter gets past {_period_text(problem, ending.period)}. {_why_ended(ending.died_out, particles)}"
+
+
 def collapse_warnings(problem: Problem, track: Track, particles: int) -> list[str]:
     effective = [each.effective for each in track.sightings]
     worst = int(np.argmin(effective))
@@ -64,8 +79,7 @@ def collapse_warnings(problem: Problem, track: Track, particles: int) -> list[st
     if not effective[worst]:
         return [
             f"The weights collapse in {where}: none of {particles:,} particles can give it, so the likelihood is 0 and "
-            f"later states are unknown. Give --particles {10 * particles}, or values at which the model expects such "
-            "counts, with someone infected at the start."
+            f"later states are unknown. {_why_ended(track.sightings[worst].died_out, particles)}"
         ]
     if effective[worst] < min(COLLAPSED, particles / 10):
         return [

@@ -6,6 +6,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxpolio.core.model import Model
+from jaxpolio.core.values import network_of
 from jaxpolio.engine.batches import on_cpu_in_float64
 from jaxpolio.filtering.legs import legs_of
 from jaxpolio.filtering.propagation import LOG_WEIGHT, Propagator
@@ -24,6 +26,17 @@ class Estimates(NamedTuple):
 
     log_likelihoods: np.ndarray  # NaN if a filter ended because its particles failed
     states: np.ndarray  # [cell, filter], at the end of the last period with a count
+
+
+class Ending(NamedTuple):
+    period: int  # whose count no particle could give
+    died_out: bool  # whether the infection was gone in all of them
+
+
+def has_died_out(model: Model, states: np.ndarray) -> bool:
+    """Whether the model has an infection, and none of the particles [cell, particle] carries it."""
+    by_compartment = states.reshape(len(model.compartments), -1)
+    return bool(model.infected) and not by_compartment[list(network_of(model).infected)].any()
 
 
 def highest_log_likelihood(problem: Problem, values: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -87,6 +100,22 @@ class Filters:
             return np.stack(periods, axis=1)
 
         return np.concatenate(self._in_swarms(run, values, keys, particles), axis=2)
+
+    def last_ending(self, values: Mapping[str, np.ndarray], keys: np.ndarray, particles: int) -> Ending | None:
+        """The latest period whose count ended one of these filters. None if no count did."""
+
+        def run(swarm: Swarm, filters: int, _: threading.Event) -> list[Ending]:
+            endings, alive = [], np.ones(filters, bool)
+            for leg, kernel in self._legs[: self._counted]:
+                possible = np.isfinite(swarm.advance(kernel).log_means)
+                sound = ~np.isnan(swarm.outputs[LOG_WEIGHT]).reshape(filters, -1).all(axis=1)
+                if leg.period is not None and (ended := alive & sound & ~possible).any():
+                    states = swarm.outputs[self.propagator.state][:, ended.repeat(particles)]
+                    endings.append(Ending(leg.period, has_died_out(self.problem.model, states)))
+                alive &= possible
+            return endings
+
+        return max((each for part in self._in_swarms(run, values, keys, particles) for each in part), default=None)
 
     def _in_swarms(
         self,

@@ -28,6 +28,7 @@ from jaxpolio.inference.observation import Observed, saved_terms
 from jaxpolio.inference.problems import Problem
 
 OPENS = "_opens"  # 1 if the state is that of the initial values, and not the one that is given
+WEIGHT_OF = "_weight_of_"  # before a key of a reporting
 # The rows of the outputs. Each series' expected count follows them, and then the state.
 LOG_WEIGHT, WEIGHT = 0, 1  # relative to the highest possible. Where a particle has failed, they are NaN and 0.
 
@@ -37,8 +38,8 @@ class Sight(NamedTuple):
 
     series: tuple[Observed, ...]
     likelihood: str
-    reporting: tuple[str, ...]  # the name of each series' own
-    dispersion: tuple[str, ...]
+    reporting: tuple[tuple[str, ...], ...]  # the keys of each series' own, each of which has a weight in a period
+    dispersion: tuple[str, ...]  # the name of each series' own
     read_at_start: tuple[bool, ...]  # of the leg, and not at its end
 
     @property
@@ -73,7 +74,8 @@ def _program(spec: KernelSpec, sight: Sight, native: bool) -> Program[Stochastic
         saved = {early: saved_in(start(values) if early else carry) for early in sorted(set(sight.read_at_start))}
         pairs = zip(sight.series, sight.read_at_start, strict=True)
         happened = jnp.stack([add([saved[early][rows.index(term)] for term in each.terms]) for each, early in pairs])
-        counts, expected = each_series(sight.counts), happened * each_series(sight.reporting)
+        shares = [add([values[key] * values[WEIGHT_OF + key] for key in keys]) for keys in sight.reporting]
+        counts, expected = each_series(sight.counts), happened * jnp.stack(shares)
         terms = LIKELIHOODS[sight.likelihood].relative(counts, expected, each_series(sight.dispersion))
         log_weight = jnp.where(counts == counts, terms, 0).sum()
         sound = (member.finish(values, carry)[0] == OK) & (log_weight == log_weight)
@@ -99,11 +101,12 @@ class Propagator:
 
     def __init__(self, problem: Problem, model: Model, free: Sequence[str]) -> None:
         space, system = problem.space, system_of(model)
-        reporting, dispersion = (tuple(space.of_series(kind)) for kind in ("reporting", "dispersion"))
+        reporting, dispersion = tuple(map(tuple, space.reporting_keys)), tuple(space.of_series("dispersion"))
+        self._weights = {WEIGHT_OF + key: weights for key, weights in problem.reporting_weights.items()}
         sight = Sight(problem.series, problem.likelihood, reporting, dispersion, problem.read_at_start)
         self._values, self._sight = values_of(model) | space.fixed, sight
         varied = (*free, *_cell_names(system.network.cells), KEY)
-        names = tuple(dict.fromkeys([*self._values, OPENS, *sight.counts, *varied]))
+        names = tuple(dict.fromkeys([*self._values, OPENS, *sight.counts, *self._weights, *varied]))
         saved = saved_terms(model, problem.series)
         spec = KernelSpec(system, names, varied, MULTINOMIAL, 1.0, False, saved, stochastic=True)
         self.kernel, self.note = _kernel(spec, sight)
@@ -120,6 +123,7 @@ class Propagator:
 
     def _fixed_in(self, leg: Leg) -> np.ndarray:
         values = self._values | {OPENS: float(leg.opens)} | dict(zip(self._sight.counts, leg.counts, strict=True))
+        values |= {name: weights[leg.period or 0] for name, weights in self._weights.items()}
         return np.array([values[name] for name in self._fixed])
 
 

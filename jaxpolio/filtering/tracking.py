@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.filtering.legs import legs_of
-from jaxpolio.filtering.marginal import highest_log_likelihood
+from jaxpolio.filtering.marginal import has_died_out, highest_log_likelihood
 from jaxpolio.filtering.propagation import LOG_WEIGHT, Propagator
 from jaxpolio.filtering.resampling import Ancestry, effective_size
 from jaxpolio.filtering.swarm import Swarm, new_keys
@@ -27,6 +27,7 @@ class Sighting(NamedTuple):
     totals: np.ndarray  # [compartment, sample]
     means: np.ndarray  # [cell], of that sample
     gone: float
+    died_out: bool  # whether no particle was possible, and the infection was gone in all
 
 
 class Track(NamedTuple):
@@ -89,4 +90,5 @@ def _sighting(
         totals=cells.reshape(len(model.compartments), -1, cells.shape[1]).sum(axis=1),
         means=cells.mean(axis=1),
         gone=np.nan if weights is None else share_gone(model, outputs[propagator.state], swarm.parents),
+        died_out=weights is None and has_died_out(model, outputs[propagator.state]),
     )

@@ -6,32 +6,35 @@ from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.values import system_of
 from jaxpolio.inference.diagnostics import Rival, Unidentified, rival, unidentified
 from jaxpolio.inference.estimation import Estimate
+from jaxpolio.inference.impossible_counts import impossible_count, unlikely_count_warnings
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.misfit import NO_OVERDISPERSION, count_warnings
 from jaxpolio.inference.objective import Objective
+from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.search import Search
 from jaxpolio.inference.space import role
 from jaxpolio.support.errors import listing
 
 
-def fit_warnings(objective: Objective, group: int, found: Search, estimate: Estimate) -> list[str]:
+def fit_warnings(problem: Problem, objective: Objective, group: int, found: Search, estimate: Estimate) -> list[str]:
     counts = objective.counts[group]
     return [
-        *_convergence_warnings(estimate, objective.method.tolerance),
+        *_convergence_warnings(problem, estimate, objective.method.tolerance),
         *model_warnings(system_of(objective.model)),
         *_boundary_warnings(estimate, objective.likelihood),
         *_identity_warnings(unidentified(estimate)),
         *_start_warnings(rival(estimate, found), estimate.starts_at_best, len(found.losses)),
+        *unlikely_count_warnings(problem, estimate.expected.reshape(problem.counts.shape)),
         *count_warnings(counts, estimate.expected, estimate.bands[1:], objective.likelihood),
     ]
 
 
-def _convergence_warnings(estimate: Estimate, tolerance: float) -> list[str]:
+def _convergence_warnings(problem: Problem, estimate: Estimate, tolerance: float) -> list[str]:
     warnings = []
     if not np.isfinite(estimate.log_likelihood):
-        warnings.append(
-            "The model expects no cases in a period that has some. Start it with someone infected, or free that value."
-        )
+        values = estimate.space.values(estimate.optimum.point[None])
+        cause = impossible_count(problem, values, estimate.expected.reshape(*problem.counts.shape, 1))
+        warnings.append(f"The log-likelihood is −∞, so do not quote the fit. {cause}".strip())
     elif not estimate.at_maximum:
         warnings.append(
             "The fit did not converge, so do not quote it. Free fewer values, or give better starting values with "

@@ -8,11 +8,13 @@ import scipy.special
 
 from jaxpolio.core.domains import DOMAINS, from_line
 from jaxpolio.core.numeric import Z
+from jaxpolio.core.underflow import SMALLEST_EXPECTED
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.objective import Objective, densities
 from jaxpolio.inference.search import ROUGH_STEPS, Optimum, Search, polish
 from jaxpolio.inference.space import Space
 from jaxpolio.inference.uncertainty import Laplace, Walk, laplace, profiles, targets_of
+from jaxpolio.support.progress import progress
 from jaxpolio.support.waiting import waiting
 
 FAST = (
@@ -78,8 +80,9 @@ def _explore(objective: Objective, group: int, starts: np.ndarray, profile: bool
     (levels,), (slopes,) = targets_of(objective)(optimum.point[None])
     spreads = np.sqrt(np.maximum(np.einsum("tc,cd,td->t", slopes, local.covariance, slopes), 0))
     wanted = _to_profile(objective.space, optimum, spreads, slopes, profile) if np.isfinite(optimum.loss) else []
-    with waiting("finding the intervals", FAST if objective.steps > 2 * ROUGH_STEPS else ""):
-        walks, better = profiles(objective, group, optimum, wanted, np.maximum(spreads, 1e-9))
+    advice = FAST if objective.steps > 2 * ROUGH_STEPS else ""
+    with progress(2 * len(wanted), "ends of intervals") as advance, waiting("finding the intervals", advice):
+        walks, better = profiles(objective, group, optimum, wanted, np.maximum(spreads, 1e-9), advance)
     return Neighbourhood(optimum, local, levels, spreads, walks, better)
 
 
@@ -93,8 +96,9 @@ def _to_profile(space: Space, optimum: Optimum, spreads: np.ndarray, slopes: np.
 
 
 def _log_likelihood(objective: Objective, group: int, optimum: Optimum, expected: np.ndarray) -> float:
-    """Unlike the loss, it has no floor under the expected counts."""
-    counts, dispersion = objective.counts[group], objective.by_count("dispersion", optimum.point)
+    """Unlike the loss, it has no floor under the expected counts: one too small to be accurate counts as 0."""
+    expected = np.where(expected < SMALLEST_EXPECTED, 0, expected)
+    counts, dispersion = objective.counts[group], objective.dispersions(optimum.point)
     present = ~np.isnan(counts)
     terms, _, _ = densities(objective.likelihood, counts[present], expected[present], dispersion[present])
     return float(terms.sum())
@@ -134,7 +138,7 @@ def _bands(objective: Objective, optimum: Optimum, local: Laplace, seed: int) ->
         relative = local.value.jacobian[0] / expected[:, None]
         spread = np.sqrt(np.einsum("pc,cd,pd->p", relative, local.covariance, relative))
     spread = np.minimum(np.nan_to_num(spread), 3)
-    draw, dispersions = LIKELIHOODS[objective.likelihood].draw, objective.by_count("dispersion", optimum.point)
+    draw, dispersions = LIKELIHOODS[objective.likelihood].draw, objective.dispersions(optimum.point)
     ends = []
     for mean, sd, dispersion in zip(expected, spread, dispersions, strict=True):
         means = mean * np.exp(sd * random.normal(size=DRAWS))

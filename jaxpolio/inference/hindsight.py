@@ -40,7 +40,7 @@ def changing_the_past(problem: Problem, samples: Mapping[str, np.ndarray]) -> li
     values = {name: np.full(1 + 2 * len(names), fitted[name]) for name in names}
     for place, name in enumerate(names):
         values[name][1 + 2 * place :][:2] = samples[name].min(), samples[name].max()
-    unreported = problem.space._replace(fixed=dict.fromkeys(problem.space.of_series("reporting"), 1.0))
+    unreported = problem.space._replace(fixed=dict.fromkeys(problem.space.of_series("reporting"), 1.0), schedules={})
     expected = Predictor(problem._replace(space=unreported), values).expected(values)
     scale = np.nanmax(expected[..., :1], axis=1, keepdims=True, initial=0)
     same = (np.abs(expected[..., 1:] - expected[..., :1]) <= 0.002 * scale).all(axis=(0, 1))

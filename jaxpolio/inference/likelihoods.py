@@ -1,25 +1,16 @@
 """How counts scatter about what the model expects. Log-likelihoods include all constants."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from numpy.typing import ArrayLike
 
-from jaxpolio.core.flows import Overrides
-from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Numbers
-from jaxpolio.core.precision import warn_of_rounded_constants
-from jaxpolio.core.scan import over_time
-from jaxpolio.core.values import checked_values, strata_of, system_of
-from jaxpolio.inference.observation import observed_of
-from jaxpolio.pure.solve import integrate
-from jaxpolio.support.errors import InputError, choose
+from jaxpolio.support.errors import choose
 
 
 def _log_power(count: Numbers, mean: Numbers) -> jax.Array:
@@ -131,51 +122,3 @@ OTHER_NAMES = dict.fromkeys(("negbin", "nb", "nbinom"), "negative-binomial") | {
 def likelihood_name(name: str) -> str:
     name = name.lower().replace("_", "-").replace(" ", "-")
     return choose("likelihood", OTHER_NAMES.get(name, name), LIKELIHOODS)
-
-
-def log_likelihood(
-    model: Model,
-    parameters: Overrides | None = None,
-    initial: Overrides | None = None,
-    *,
-    times: ArrayLike,
-    counts: ArrayLike,
-    observe: str | None = None,
-    likelihood: str = "negative-binomial",
-    dt: float | None = None,
-    scheme: str | None = None,
-    kernel: str = "auto",
-) -> jax.Array:
-    """The log-likelihood of counts, as a pure function. It is −∞ where the trajectory fails.
-
-    Args:
-        parameters: As for `solve`, with "reporting" (1 unless given) and "dispersion", which is the negative
-            binomial's k, the normal's standard deviation, or that of the lognormal's logarithm.
-        times: Each period's end. The first period starts at 0, and each other at the end before it.
-        counts: One for each period, NaN where it is missing.
-        observe: A flow, summed over each period, or a compartment, at the period's end; or a sum, as in "a+b".
-            With a stratum, as in "infection@place", `counts` has a further axis for its labels.
-        dt, scheme, kernel: As for `solve`.
-    """
-    name, observed = likelihood_name(likelihood), observed_of(model, observe)
-    values = cast(dict[str, Numbers], dict(parameters or {}))
-    reporting, dispersion = values.pop("reporting", 1.0), values.pop("dispersion", None)
-    if dispersion is None and LIKELIHOODS[name].dispersion:
-        raise InputError(f"The {name} likelihood needs a dispersion. Add one to the parameters, or use 'poisson'.")
-    seen = jnp.asarray(counts, float)
-    strata = strata_of(model)
-    labels = tuple(strata.shape[axis] for axis in strata.cells(observed.terms[0]).split)
-    if seen.shape != np.shape(times) + labels:
-        each = f"each time and label, in the shape {np.shape(times) + labels}" if labels else "each time"
-        raise InputError(f"counts has shape {seen.shape}, and times {np.shape(times)}. Give a count for {each}.")
-    solution = integrate(
-        model, checked_values(model, values, initial), times, dt, scheme, kernel=kernel, by_period=True
-    )
-    warn_of_rounded_constants(system_of(model), solution.states[model.compartments[0]].dtype)
-    paths = solution.flows if observed.summed else solution.states
-    expected = functools.reduce(jnp.add, [over_time(strata, paths, each) for each in observed.terms]).reshape(
-        seen.shape
-    )
-    present, means = ~jnp.isnan(seen), reporting * jnp.where(expected < 0, 0, expected)
-    terms = LIKELIHOODS[name].density(jnp.where(present, seen, 0), means, 1.0 if dispersion is None else dispersion)
-    return jnp.where(solution.status == 0, jnp.sum(jnp.where(present, terms, 0)), -jnp.inf)

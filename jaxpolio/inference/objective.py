@@ -81,6 +81,11 @@ class Objective:
         flags = positive_flags(self._series, spec.observed_rows, highest, self._places, len(times))
         self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles])).with_periods(*flags)
         self._bindings: dict[tuple[Kernel, int], BoundKernel] = {}
+        # By each key of a reporting: its weight in each count.
+        self._reporting = {
+            key: np.outer([key in keys for keys in space.reporting_keys], weights).ravel()
+            for key, weights in first.reporting_weights.items()
+        }
         self.factor = 1
 
     @property
@@ -113,15 +118,15 @@ class Objective:
                 return errors
             factor *= 2
 
-    def by_count(self, kind: str, points: np.ndarray) -> np.ndarray:
-        """The "reporting" or the "dispersion" of each count, [..., count]."""
+    def dispersions(self, points: np.ndarray) -> np.ndarray:
+        """The dispersion of each count, [..., count]."""
         values = self.space.values(points)
-        return np.stack([values[name] for name in self.space.of_series(kind)], axis=-1)[..., self.owners]
+        return np.stack([values[name] for name in self.space.of_series("dispersion")], axis=-1)[..., self.owners]
 
-    def _coordinates(self, kind: str) -> dict[int, np.ndarray]:
-        """For each free "reporting" or "dispersion": its coordinate, and which counts it belongs to."""
-        of_counts = np.array(self.space.of_series(kind))[self.owners]
-        return {place: of_counts == name for place, name in enumerate(self.space.names) if role(name) == kind}
+    def _free_dispersions(self) -> dict[int, np.ndarray]:
+        """By the coordinate of each: which counts it belongs to."""
+        of_counts = np.array(self.space.of_series("dispersion"))[self.owners]
+        return {place: of_counts == name for place, name in enumerate(self.space.names) if role(name) == "dispersion"}
 
     def expectation(self, points: np.ndarray) -> Expectation:
         space, keys = self.space, len(self.space.keys)
@@ -129,15 +134,16 @@ class Objective:
         # [time, saved value, (itself, and its derivative by each key), point]
         saved, slopes = np.split(batch.paths, [len(self._saved)], axis=1)
         paths = np.concatenate([saved[:, :, None], slopes.reshape(*saved.shape[:2], keys, len(points))], axis=2)
-        reporting = self.by_count("reporting", points)
+        values = space.values(points)
+        reporting = np.sum([np.outer(values[key], weights) for key, weights in self._reporting.items()], axis=0)
         with np.errstate(all="ignore"):
             found = in_periods(self._series, self._saved, paths, self._places)
             found = found.reshape(len(self.owners), 1 + keys, len(points)).transpose(2, 0, 1)
             happened, derivatives = found[..., 0], found[..., 1:]
             jacobian = np.zeros((*happened.shape, len(space.names)))
             jacobian[..., :keys] = reporting[..., None] * derivatives
-            for coordinate, own in self._coordinates("reporting").items():
-                jacobian[:, own, coordinate] = happened[:, own]
+            for key in self._reporting.keys() & space.names:
+                jacobian[..., space.names.index(key)] = happened * self._reporting[key]
             jacobian *= space.slopes(points)[:, None]
             return Expectation(reporting * np.maximum(happened, 0), jacobian, batch.outputs[STATUS] == OK)
 
@@ -149,8 +155,8 @@ class Objective:
                 value = _scored("negative-binomial", counts, expected, np.full((len(points), 1), 2.0), {})
             else:
                 slopes = self.space.slopes(points)
-                free = {place: slopes[:, place, None] * own for place, own in self._coordinates("dispersion").items()}
-                value = _scored(self.likelihood, counts, expected, self.by_count("dispersion", points), free)
+                free = {place: slopes[:, place, None] * own for place, own in self._free_dispersions().items()}
+                value = _scored(self.likelihood, counts, expected, self.dispersions(points), free)
             return _without_failures(value, expected.sound)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import OK
+from jaxpolio.core.underflow import SMALLEST_EXPECTED
 from jaxpolio.engine.error_control import Solver, tuned
 from jaxpolio.engine.kernel import STATUS
 from jaxpolio.engine.methods import method_of, spec_of
@@ -30,8 +31,14 @@ MOST_BYTES = 2**25  # of paths in one call of the kernel
 class Predictor:
     """Each member's error is under control, so what it expects depends on its own values alone."""
 
-    def __init__(self, problem: Problem, pilot: Mapping[str, np.ndarray], platform: str | None = None) -> None:
-        """`pilot` has typical values of all that will vary, by which the steps are chosen."""
+    def __init__(
+        self,
+        problem: Problem,
+        pilot: Mapping[str, np.ndarray],
+        platform: str | None = None,
+        also_saved: Sequence[str] = (),
+    ) -> None:
+        """`pilot` has typical values of all that will vary, by which the steps are chosen. See `paths` for the last."""
         model, times = problem.model, problem.edges
         self._problem, self._places = problem, problem.places
         stepping = problem.options.narrowed(Stepping)
@@ -40,7 +47,7 @@ class Predictor:
         method = method_of(model, times[-1], stepping)
         keys = [name for name in pilot if role(name) not in OBSERVATION]
         observed = saved_terms(model, problem.series)
-        saved = tuple(dict.fromkeys([*model.compartments, *observed]))
+        saved = tuple(dict.fromkeys([*model.compartments, *observed, *also_saved]))
         spec = spec_of(model, method, keys, saved=saved, observed=observed)
         kernel, note = pilot_kernel(spec, "auto", platform)
         self._saved, sample = spec.saved_rows, _rows(pilot, keys)[:, :PILOT]
@@ -62,12 +69,24 @@ class Predictor:
         suited.solver = self.solver.suited_to(_rows(values, self.solver.spec.varied))
         return suited
 
-    def expected(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    def expected(self, values: Mapping[str, np.ndarray], even: bool = True) -> np.ndarray:
         """[series, period, member], after reporting. It is NaN where the trajectory fails.
 
-        The steps are even, so that the small counts after the last case are accurate too.
+        On `even` steps, the small counts after the last case are accurate too. The likelihood has no need of that.
         """
-        return self._expected(self._solver(True)[0], values)
+        return self._expected(self._solver(True)[0] if even else self.solver, values)
+
+    def paths(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """[edge, member] for each compartment, each observed term and each name of `also_saved`."""
+        batch = self.solver(_rows(values, self.solver.spec.varied), keep=True)
+        return dict(zip(self._saved, batch.paths.swapaxes(0, 1), strict=True))
+
+    def error_on_given_steps(self, values: Mapping[str, np.ndarray]) -> float:
+        """The largest relative error in what is expected of a count above 0, from steps half as long as the given."""
+        solver, ratio = self.solver, 2 ** order_of(self.solver.spec.scheme)
+        halved = Solver(solver.spec, solver.kernel, solver.tuning._replace(grid=solver.tuning.grid.refined(2)))
+        coarse, fine = (self._expected(each, values)[self._problem.counts > 0] for each in (solver, halved))
+        return float(np.nanmax(np.abs(coarse - fine) / (fine + SMALLEST_EXPECTED), initial=0)) * ratio / (ratio - 1)
 
     def _expected(self, solver: Solver, values: Mapping[str, np.ndarray]) -> np.ndarray:
         spec, problem = solver.spec, self._problem
@@ -80,12 +99,16 @@ class Predictor:
                 found = in_periods(problem.series, self._saved, batch.paths, self._places)
                 found[..., batch.outputs[STATUS] != OK] = np.nan
                 parts.append(np.maximum(found, 0))
-            return np.concatenate(parts, axis=-1) * by_series(problem.space, "reporting", values)
+            return np.concatenate(parts, axis=-1) * reporting_of(problem, values)
 
     def log_likelihood(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """For each member. It is NaN where the trajectory fails."""
+        """For each member. It is NaN where the trajectory fails.
+
+        No expected count is taken to be below `SMALLEST_EXPECTED`. Whoever uses the best members must check theirs.
+        """
         problem = self._problem
         expected, dispersions = self._expected(self.solver, values), by_series(problem.space, "dispersion", values)
+        np.maximum(expected, SMALLEST_EXPECTED, out=expected)
         with jax.enable_x64(True):
             total = np.asarray(summed_density(problem.likelihood)(problem.counts[..., None], expected, dispersions))
         return np.where(np.isnan(expected[0, 0]), np.nan, np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
@@ -94,6 +117,19 @@ class Predictor:
 def _rows(values: Mapping[str, np.ndarray], keys: Sequence[str]) -> np.ndarray:
     members = len(next(iter(values.values())))
     return np.array([values[key] for key in keys]).reshape(len(keys), members)
+
+
+def reporting_of(problem: Problem, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The share that is reported, in a shape that broadcasts to [series, period, member]."""
+    space = problem.space
+    if not space.schedules:
+        return by_series(space, "reporting", values)
+    weights, known = problem.reporting_weights, space.fixed | dict(values)
+    shares = {
+        keys: functools.reduce(np.add, [np.outer(weights[key], known[key]) for key in keys])
+        for keys in map(tuple, space.reporting_keys)
+    }
+    return np.array(np.broadcast_arrays(*(shares[tuple(keys)] for keys in space.reporting_keys)))
 
 
 def by_series(space: Space, kind: str, values: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -18,10 +18,11 @@ from jaxpolio.inference.alignment import model_times, on_calendar
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.matching import rows_for
 from jaxpolio.inference.observation import Observed, by_label, series_of
-from jaxpolio.inference.space import OBSERVATION, Space, later_knots, make_space, role
+from jaxpolio.inference.reporting import level_weights
+from jaxpolio.inference.space import OBSERVATION, Space, make_space, role
 from jaxpolio.options.groups import Reading, Setting
 from jaxpolio.options.own import Fitting
-from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.studies.configuring import ConfiguredModel, value_on_calendar
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import DAYS
 
@@ -80,6 +81,20 @@ class Problem(NamedTuple):
         return tuple(each.sampled_at == "start" for each in self.data)
 
     @property
+    def reporting_weights(self) -> dict[str, np.ndarray]:
+        """By each key of a reporting: what that value is multiplied by in each period. A series adds up its own."""
+        space, weights = self.space, {}
+        for observed, name, keys, places in zip(
+            self.series, space.of_series("reporting"), space.reporting_keys, self.places, strict=True
+        ):
+            if name not in space.schedules:
+                weights[name] = np.ones(places.shape[1])
+            elif keys[0] not in weights:
+                starts, ends = self.edges[places if observed.summed else places[[1, 1]]]
+                weights |= dict(zip(keys, level_weights(space.schedules[name], starts, ends), strict=True))
+        return weights
+
+    @property
     def warnings(self) -> list[str]:
         """Those of reading the counts, each once."""
         return list(dict.fromkeys(message for periods in self.data for message in periods.warnings))
@@ -89,6 +104,11 @@ class Problem(NamedTuple):
         """Each reporting and dispersion that is not free, and that the likelihood has."""
         dispersed = LIKELIHOODS[self.likelihood].dispersion is not None
         return {name: value for name, value in self.space.fixed.items() if dispersed or role(name) != "dispersion"}
+
+    @property
+    def schedules(self) -> dict[str, str]:
+        """The text of each reporting that is a schedule, in model time."""
+        return {name: str(schedule) for name, schedule in self.space.schedules.items()}
 
     @property
     def until(self) -> float:
@@ -187,9 +207,10 @@ def problems_of(
     wanted = [*free, *(options.prior or {})] if estimated else None
     counted = ~np.isnan(counts).all(axis=(0, 1))
     end = model_times(configured, first, counted)[1, counted].max(initial=0)
-    space = make_space(
-        configured.model, wanted, observation, options.likelihood, sizes, later_knots(configured.model, end)
-    )
+    for name in [name for name in observation if role(name) == "reporting"]:
+        observation[name], remarks = value_on_calendar(name, observation[name], configured.calendar, is_share=True)
+        first.warnings.extend(remarks)
+    space = make_space(configured.model, wanted, observation, options.likelihood, sizes, end)
     check_reach(definition_of(configured.model), space.keys)
     return {name: Problem(configured, series, data, space, options) for name, data in groups.items()}
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpolio.core.schedules import parse_value
 from jaxpolio.data.periods import Periods
 from jaxpolio.data.samples import restored_samples
 from jaxpolio.inference.likelihoods import likelihood_name
@@ -50,7 +51,8 @@ def saved_problem(record: FitRecord, configured: ConfiguredModel) -> Problem:
     options = Fitting(likelihood=likelihood_name(record.likelihood or Fitting().likelihood))
     sizes = [(each.family, float(np.nanmean(periods.counts))) for each, periods in zip(series, data, strict=True)]
     free = [name for name in record.estimates if name != "r0"]
-    space = make_space(configured.model, free, saved_observation(record), options.likelihood, sizes)
+    schedules = {name: parse_value(name, text) for name, text in (record.schedules or {}).items()}
+    space = make_space(configured.model, free, schedules | saved_observation(record), options.likelihood, sizes)
     problem = Problem(configured, series, data, space, options)
     _check_values(record, problem)
     return problem

@@ -14,7 +14,7 @@ from jaxpolio.inference.observation import Observed, series_of
 from jaxpolio.inference.posing import Posed, checked_fitting, posed
 from jaxpolio.inference.problems import Problem, check_counts, problems_of, read_groups, split_setting
 from jaxpolio.inference.recall import saved_data, saved_fixed, saved_observation
-from jaxpolio.inference.space import keys_of, role
+from jaxpolio.inference.space import keys_of, role, without_knot
 from jaxpolio.options.groups import Reading, Setting, Stepping
 from jaxpolio.options.kinds import Campaign, parse_campaigns
 from jaxpolio.options.own import Fitting
@@ -82,8 +82,8 @@ def _observed_as_before(
     same = options.likelihood == saved.record.likelihood
     kept = {
         name: value
-        for name, value in before.items()
-        if (same or role(name) != "dispersion") and role(name) not in given
+        for name, value in {**(saved.record.schedules or {}), **before}.items()
+        if (same or role(name) != "dispersion") and role(name) not in given and without_knot(name) not in given
     }
     start = configured.calendar.start
     return Setting(set={**kept, **given}, start=start and start.isoformat())
@@ -119,14 +119,16 @@ def _as_before(options: Fitting, setting: Setting, model: Model, record: FitReco
         return [key for name in names for key in keys_of(model, name, record.families)]
 
     same = [name for name in record.free if role(name) != "dispersion" or options.likelihood == record.likelihood]
-    free = [name for name in same if name not in keys(setting.set or {})] if options.free is None else options.free
+    now_set = set(keys(setting.set or {}))
+    still_free = [name for name in same if not {name, without_knot(name)} & now_set]
+    free = still_free if options.free is None else options.free
     before = {
         name: each.prior
         for name, each in record.estimates.items()
-        if each.prior and name in keys(free) + list(free) and name in same
+        if each.prior and {name, without_knot(name)} & {*keys(free), *free} and name in same
     }
-    replaced = keys(options.prior or {})
-    kept = {name: spec for name, spec in before.items() if name not in replaced}
+    replaced = set(keys(options.prior or {}))
+    kept = {name: spec for name, spec in before.items() if not {name, without_knot(name)} & replaced}
     return dataclasses.replace(options, free=free, prior=kept | dict(options.prior or {}))
 
 
@@ -179,6 +181,7 @@ def is_unchanged(problem: Problem, options: Fitting, saved: SavedFit) -> bool:
         and problem.options.prior == {name: each.prior for name, each in record.estimates.items() if each.prior}
         and problem.likelihood == record.likelihood
         and record.fixed.items() <= problem.space.fixed.items()
+        and (record.schedules or {}) == problem.schedules
         and study.set == before.set
         and study.campaign_effect == before.campaign_effect
         and past(study) == past(before)

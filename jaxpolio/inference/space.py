@@ -1,6 +1,6 @@
 """The free values, and the transformed space in which a fit moves them."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from jaxpolio.core.domains import DOMAINS, Domain, from_line, to_line, within
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.patches import FACTOR, Key, widest_first
+from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.values import domain_of, levels_of, own_name, values_of
 from jaxpolio.inference.likelihoods import LIKELIHOODS
+from jaxpolio.inference.reporting import checked_reporting, levels
 from jaxpolio.support.errors import InputError, choose, listing
 
 OBSERVATION = {"reporting": DOMAINS["fraction"], "dispersion": DOMAINS["positive"]}
@@ -20,6 +22,17 @@ MOST_FREE = 50
 def role(name: str) -> str:
     """A name without its series, its knot or its cells, so that reporting.sewage is "reporting"."""
     return Key.of(name).name
+
+
+def without_knot(key: str) -> str:
+    """From reporting.1 or reporting.sewage.1 to the name of that schedule. Any other key stays as it is."""
+    name, _, knot = key.rpartition(".")
+    return name if role(key) == "reporting" and knot.isdecimal() else key
+
+
+def _with_knots(name: str, schedules: Mapping[str, Schedule]) -> list[str]:
+    """The keys of a reporting schedule's levels, or else the name alone."""
+    return [f"{name}.{knot}" for knot in range(len(levels(schedules[name])))] if name in schedules else [name]
 
 
 def _of_series(kind: str, series: Sequence[str]) -> list[str]:
@@ -33,6 +46,7 @@ class Space(NamedTuple):
     widths: np.ndarray  # a natural step in each coordinate
     fixed: dict[str, float]  # reporting and dispersion, if they are not free
     series: tuple[str, ...]  # the family of each
+    schedules: dict[str, Schedule]  # each reporting that changes in time. Its levels are among `names` or `fixed`.
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -46,6 +60,11 @@ class Space(NamedTuple):
     def of_series(self, kind: str) -> list[str]:
         """The name of each series' "reporting" or "dispersion"."""
         return _of_series(kind, self.series)
+
+    @property
+    def reporting_keys(self) -> list[list[str]]:
+        """For each series: the name of its reporting, or the keys of that schedule's levels."""
+        return [_with_knots(name, self.schedules) for name in self.of_series("reporting")]
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -77,25 +96,26 @@ def make_space(
     given: Mapping[str, object],
     likelihood: str,
     sizes: Sequence[tuple[str, float]],
-    held: Collection[str] = (),
+    end: float = np.inf,
 ) -> Space:
     """`given` has what was set of reporting and dispersion, and `sizes` each series' family and typical count.
 
-    The `held` keys are free only if they are named themselves. With None for `free`, not even a dispersion is.
+    A schedule's knots that act only after the `end` of the counts are free only if they are named themselves. With
+    None for `free`, not even a dispersion is.
     """
     series, dispersion = tuple(family for family, _ in sizes), LIKELIHOODS[likelihood].dispersion
-    stated = {
-        key: within(name, value, OBSERVATION[role(key)])
-        for name, value in widest_first(given)
-        for key in keys_of(model, name, series)
-    }
+    stated, schedules = _stated(model, given, series)
     _check_dispersion(likelihood, stated)
     names: list[str] = []
     if free is not None:
-        names = [key for key in _free_names(model, free, stated, likelihood, series) if key in free or key not in held]
+        wanted, held = (
+            _free_names(model, free, stated, likelihood, series, schedules),
+            _later_knots(model, schedules, end),
+        )
+        names = [key for key in wanted if key in free or key not in held]
     typical = {family: np.mean([size for own, size in sizes if own == family]) or 1.0 for family in set(series)}
     starts = [dispersion(float(typical[family])) if dispersion else 1.0 for family in series]
-    observation = dict.fromkeys(_of_series("reporting", series), 1.0)
+    observation = {name: 1.0 for name in _of_series("reporting", series) if name not in schedules}
     observation |= dict(zip(_of_series("dispersion", series), starts, strict=True)) | stated
     values = values_of(model, names) | observation
     domains = tuple(OBSERVATION.get(role(name)) or domain_of(model, name) for name in names)
@@ -103,16 +123,48 @@ def make_space(
     centre = np.array([_start(domain, values[name], is_initial(model, name)) for name, domain in pairs])
     widths = np.where([domain.low < 0 for domain in domains], np.maximum(np.abs(centre), 1), 1)
     fixed = {name: value for name, value in observation.items() if name not in names}
-    return Space(tuple(names), domains, centre, widths, fixed, series)
+    return Space(tuple(names), domains, centre, widths, fixed, series, schedules)
 
 
-def later_knots(model: Model, end: float) -> list[str]:
+def _stated(
+    model: Model, given: Mapping[str, object], series: Sequence[str]
+) -> tuple[dict[str, float], dict[str, Schedule]]:
+    """What was set of reporting and dispersion: every number by its key, and the schedules by their names."""
+    pairs = [(key, name, value) for name, value in widest_first(given) for key in keys_of(model, name, series)]
+    settings = {key: (name, value) for key, name, value in pairs}
+    schedules = {
+        key: checked_reporting(name, value)
+        for key, (name, value) in settings.items()
+        if isinstance(value, Schedule) and key in _of_series("reporting", series)
+    }
+    stated = {
+        key: level
+        for name, schedule in schedules.items()
+        for key, level in zip(_with_knots(name, schedules), levels(schedule), strict=True)
+    }
+    for key, (name, value) in settings.items():
+        if key not in schedules:
+            stated[_checked_key(key, series, schedules)] = within(name, value, OBSERVATION[role(key)])
+    return stated, schedules
+
+
+def _checked_key(key: str, series: Sequence[str], schedules: Mapping[str, Schedule]) -> str:
+    """The key, unless it names a knot that no reporting has."""
+    if role(key) != "reporting":
+        return key
+    known = [each for name in dict.fromkeys(_of_series("reporting", series)) for each in _with_knots(name, schedules)]
+    return choose("value of reporting", key, known)
+
+
+def _later_knots(model: Model, reporting: Mapping[str, Schedule], end: float) -> list[str]:
     """The schedules' values that act only after this time. Counts say nothing of them: they are plans."""
     definition = definition_of(model)
+    keyed = [(definition.keys(name), schedule) for name, schedule in definition.schedules.items()]
+    keyed += [(tuple(_with_knots(name, reporting)), schedule) for name, schedule in reporting.items()]
     return [
         key
-        for name, schedule in definition.schedules.items()
-        for key, begins in zip(definition.keys(name)[1:], schedule.times[schedule.kind == "steps" :], strict=False)
+        for keys, schedule in keyed
+        for key, begins in zip(keys[1:], schedule.times[schedule.kind == "steps" :], strict=False)
         if begins >= end
     ]
 
@@ -124,6 +176,8 @@ def keys_of(model: Model, typed: str, series: Sequence[str]) -> list[str]:
         for kind in OBSERVATION
         for name, key in zip(series, _of_series(kind, series), strict=True)
     }
+    if typed not in parts and (whole := without_knot(typed)) != typed:
+        return [key + typed.removeprefix(whole) for key in keys_of(model, whole, series)]
     name = typed if typed in parts else own_name(model, typed, ["all", *OBSERVATION, *parts])
     if name in OBSERVATION:
         return list(dict.fromkeys(_of_series(name, series)))
@@ -144,15 +198,21 @@ def _check_dispersion(likelihood: str, names: Iterable[str]) -> None:
 
 
 def _free_names(
-    model: Model, free: Sequence[str], stated: Mapping[str, float], likelihood: str, series: Sequence[str]
+    model: Model,
+    free: Sequence[str],
+    stated: Mapping[str, float],
+    likelihood: str,
+    series: Sequence[str],
+    schedules: Mapping[str, Schedule],
 ) -> list[str]:
     if not free:
         raise InputError(f"Say what to estimate with --free, from: {listing([*values_of(model), 'reporting'])}.")
-    wanted = list(dict.fromkeys(key for name in free for key in keys_of(model, name, series)))
+    wholes = [key for name in free for key in keys_of(model, name, series)]
+    wanted = [_checked_key(key, series, schedules) for whole in wholes for key in _with_knots(whole, schedules)]
     dispersed = LIKELIHOODS[likelihood].dispersion is not None
     _check_dispersion(likelihood, wanted)
     names = [key for key in wanted if role(key) not in OBSERVATION]
-    names += [key for key in _of_series("reporting", series) if key in wanted]
+    names += [key for name in _of_series("reporting", series) for key in _with_knots(name, schedules) if key in wanted]
     names += [key for key in _of_series("dispersion", series) if key in wanted or (dispersed and key not in stated)]
     names = list(dict.fromkeys(names))
     if len(names) > MOST_FREE:

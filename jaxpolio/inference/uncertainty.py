@@ -31,13 +31,23 @@ def targets_of(objective: Objective) -> Targets:
             return points, identity
         steps = 1e-5 * np.vstack([np.zeros(size), np.diag(space.widths), -np.diag(space.widths)])
         nearby = space.values((points[:, None] + steps).reshape(-1, size))
-        values = values_of(model) | {key: nearby[key] for key in (*space.keys, space.of_series("reporting")[0])}
+        values = values_of(model) | {key: nearby[key] for key in (*space.keys, space.reporting_keys[0][0])}
         with np.errstate(all="ignore"):
             logs = np.log(uncompiled(r0_of, system_of(model), values)["r0"]).reshape(len(points), -1)
             slopes = np.nan_to_num((logs[:, 1 : size + 1] - logs[:, size + 1 :]) / (2e-5 * space.widths))
         return np.hstack([points, logs[:, :1]]), np.concatenate([identity, slopes[:, None]], axis=1)
 
     return targets
+
+
+def _own_targets(targets: Targets, points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One target for each point, with its gradient. R0 is slow, so it is computed only where it is that target."""
+    size = points.shape[1]
+    of_r0, coordinates = which == size, np.minimum(which, size - 1)
+    levels, slopes = points[np.arange(len(points)), coordinates], np.eye(size)[coordinates]
+    if of_r0.any():
+        levels[of_r0], slopes[of_r0] = (each[:, size] for each in targets(points[of_r0]))
+    return levels, slopes
 
 
 class Laplace(NamedTuple):
@@ -99,9 +109,17 @@ class Walk:
 
 
 def profiles(
-    objective: Objective, group: int, optimum: Optimum, wanted: list[int], spreads: np.ndarray
+    objective: Objective,
+    group: int,
+    optimum: Optimum,
+    wanted: list[int],
+    spreads: np.ndarray,
+    on_round: Callable[[int], None],
 ) -> tuple[list[Walk], np.ndarray | None]:
-    """Both ends for each wanted target, all walked in one batch. Also a better point, if one turned up."""
+    """Both ends for each wanted target, all walked in one batch. Also a better point, if one turned up.
+
+    `on_round` is told how many ends have been found so far.
+    """
     space, targets = objective.space, targets_of(objective)
     centres = targets(optimum.point[None])[0][0]
     walks = [_walk(space, optimum, target, side, spreads[target]) for target in wanted for side in (-1, 1)]
@@ -117,10 +135,11 @@ def profiles(
         losses = np.where(accurate, objective(points, np.full(len(live), group)).loss, np.inf)
         if losses.min() < optimum.loss - 0.01:
             return walks, points[losses.argmin()]
-        for walk, loss, levels, point in zip(live, losses, targets(points)[0], points, strict=True):
-            level = levels[walk.target]
+        levels, _ = _own_targets(targets, points, np.array([walk.target for walk in live]))
+        for walk, loss, level, point in zip(live, losses, levels, points, strict=True):
             distance = walk.side * (level - centres[walk.target]) if np.isfinite(loss + level) else walk.distance
             walk.learn(distance, np.sqrt(2 * max(loss - optimum.loss, 0)), point)
+        on_round(sum(walk.end is not None for walk in walks))
     return walks, None
 
 
@@ -142,9 +161,8 @@ def _held(objective: Objective, group: int, walks: list[Walk], centres: np.ndarr
 
     def held(points: np.ndarray, rows: np.ndarray) -> Value:
         value = objective(points, np.full(len(rows), group))
-        levels, slopes = targets(points)
-        own = np.arange(len(rows)), which[rows]
-        gap, slope = levels[own] - goals[rows], slopes[own]
+        levels, slope = _own_targets(targets, points, which[rows])
+        gap = levels - goals[rows]
         force = np.nan_to_num(stiffness[rows] * gap, posinf=0, neginf=0)
         return value._replace(
             loss=np.nan_to_num(value.loss + stiffness[rows] * gap**2 / 2, nan=np.inf, posinf=np.inf),

@@ -60,6 +60,8 @@ def _assumed(contents: Contents) -> pd.DataFrame:
             }
     if (fit := contents.fitted) and fit._record.fixed.get("reporting", 1) != 1:
         rows["reporting"] = {"meaning": "share that is counted", "value": show(fit._record.reporting, 3)}
+    for name in (fit and fit._record.schedules) or {}:
+        rows[name] = {"meaning": "share that is counted", "value": "changes in time"}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("assumed")
     return table.loc[:, (table != "").any()]
 

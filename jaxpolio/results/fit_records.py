@@ -17,6 +17,7 @@ from jaxpolio.core.values import strata_of, with_keys
 from jaxpolio.data.reading import reading_keywords
 from jaxpolio.filtering.tracking import is_gone
 from jaxpolio.inference.hindsight import ode_expectation
+from jaxpolio.inference.prediction import reporting_of
 from jaxpolio.inference.problems import Problem
 from jaxpolio.sampling.distributions import factor_notes
 from jaxpolio.storage.saved_fits import ChanceRecord, EstimateRecord, FitRecord, NormalRecord, PeriodRecord
@@ -114,7 +115,7 @@ def _shared_record(
     space, start = problem.space, problem.configured.calendar.start
     reading = reading_keywords(problem.options) | ({"by": by} if by else {})
     study = problem.configured._replace(model=model).study()
-    values = space.fixed | {name: each.value for name, each in estimates.items()}
+    shares = reporting_of(problem, {name: np.array([each.value]) for name, each in estimates.items()})
     rows = problem.table().astype({"observed": float}).itertuples()
     return FitRecord(
         observe=problem.series[0].name,
@@ -125,7 +126,8 @@ def _shared_record(
         estimates=estimates,
         free=list(space.names),
         notes=(timing_notes(model, "R0") if "r0" in estimates else []) + factor_notes(space.keys),
-        reporting=values[space.of_series("reporting")[0]],
+        reporting=float(shares[0].mean()),
+        schedules=problem.schedules or None,
         fixed=problem.fixed,
         periods=[
             PeriodRecord(row.start, row.end, row.observed, expected, [low, high], getattr(row, "series", None))

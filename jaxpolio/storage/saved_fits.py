@@ -7,6 +7,7 @@ import statistics
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxpolio.core.schedules import split_call
 from jaxpolio.options.signatures import OPTIONS
 from jaxpolio.storage.codec import FieldError, decoded
 from jaxpolio.storage.field_checks import require, require_finite, require_keys, require_periods
@@ -84,7 +85,9 @@ class FitRecord:
     converged: bool = False
     extinct: float | None = None  # with `stochastic`: the chance that the infection is gone after the last count
     notes: list[str] = dataclasses.field(default_factory=list)
-    reporting: float = 1.0
+    reporting: float = 1.0  # of the first series. For a schedule, it is the mean over the periods.
+    # Each reporting that is a schedule, as it was given. Its levels, as reporting.0, are in `estimates` or `fixed`.
+    schedules: dict[str, str] | None = None
     fixed: dict[str, float] = dataclasses.field(default_factory=dict)  # each reporting and dispersion that is not free
     starts_at_best: int | None = None
     periods: list[PeriodRecord] = dataclasses.field(default_factory=list)
@@ -196,6 +199,8 @@ def _check_problem(record: FitRecord, document: Document) -> None:
     require_keys("study", record.study, ["campaign", "start", "time_unit"])
     require(record.sampled_at in (None, "start", "end"), "sampled_at", "is neither start nor end")
     require_finite("reporting", [record.reporting])
+    for name, text in (record.schedules or {}).items():
+        require(split_call(text), f"schedules.{name}", "is no schedule")
     for name, value in record.fixed.items():
         require_finite(f"fixed.{name}", [value])
 

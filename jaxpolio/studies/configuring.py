@@ -125,7 +125,9 @@ def _saving_interval(end: float, dt: float | None) -> float:
     return max(round_number, least)
 
 
-def _value(name: str, value: object, calendar: Calendar, is_share: bool = False) -> tuple[float | Schedule, list[str]]:
+def value_on_calendar(
+    name: str, value: object, calendar: Calendar, is_share: bool = False
+) -> tuple[float | Schedule, list[str]]:
     """A number or a schedule, and any warnings. Knots may be dates, or come from a file: steps(file=a.csv)."""
     if schedule := file_schedule(value):
         return schedule.read(calendar, is_share)
@@ -194,7 +196,7 @@ def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
     given = dict(values)
     for key, value in values.items():
         if not (is_array(value) or Key.of(key).part):
-            given[key], warnings = _value(key, value, calendar, _is_share(model, setting, key))
+            given[key], warnings = value_on_calendar(key, value, calendar, _is_share(model, setting, key))
             model = with_warnings(model, warnings)
     shares = {key: given.pop(key) for key in values if key.startswith("campaign.")}
     return _with_campaigns(model.replace(**given), setting, calendar).replace(**shares)
@@ -225,7 +227,7 @@ def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calenda
     definition, warnings = definition_of(model), []
     for name, factor in own_keys(model, factors).items():
         choose("parameter or compartment to scale", definition.strata.cut(name)[0], definition.declared)
-        value, own = _value(f"The scale of {name}", factor, calendar)
+        value, own = value_on_calendar(f"The scale of {name}", factor, calendar)
         definition = definition.with_factor(name, _from_one(name, value))
         warnings += own
     return with_warnings(redefined(model, definition), warnings)

@@ -12,6 +12,7 @@ from jaxpolio.bayes.verdicts import posterior_warnings
 from jaxpolio.engine.advice import error_warnings
 from jaxpolio.engine.whole_people import LARGE_BIAS
 from jaxpolio.filtering.cautions import bias_warnings, counting_warnings
+from jaxpolio.inference.impossible_counts import given_step_warnings, unlikely_count_warnings
 from jaxpolio.inference.misfit import count_warnings
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.posing import posed
@@ -104,7 +105,8 @@ def _maxima(problems: Mapping[str, Problem], by: str | None) -> dict[str, Fit]:
         objective = Objective([problems[name] for name in batch])
         for row, (name, ends) in enumerate(zip(batch, search(objective, options.starts, options.seed), strict=True)):
             estimated = estimate(objective, row, ends, options.profile, options.seed)
-            record, model = maximum_record(problems[name], estimated, by, fit_warnings(objective, row, ends, estimated))
+            warnings = fit_warnings(problems[name], objective, row, ends, estimated)
+            record, model = maximum_record(problems[name], estimated, by, warnings)
             fits[name] = Fit(record, model, problems[name])
     return fits
 
@@ -114,7 +116,9 @@ def posterior_of(problem: Problem, by: str | None) -> Posterior:
         return _stochastic_posterior(problem, by)
     draws, predictor = draw_posterior(problem, priors_of(problem))
     bands = replicated(problem, predictor, draws.values)
-    warnings = posterior_warnings(draws) + error_warnings(predictor.solver)
+    warnings = posterior_warnings(draws)
+    warnings += error_warnings(predictor.solver) or given_step_warnings(predictor, draws.values)
+    warnings += unlikely_count_warnings(problem, bands[0].reshape(problem.counts.shape))
     warnings += count_warnings(problem.counts.ravel(), bands[0], bands[1:], problem.likelihood)
     record, model = posterior_record(problem, draws, bands, by, warnings)
     return Posterior(dataclasses.replace(record, notes=record.notes + predictor.notes), model, problem)

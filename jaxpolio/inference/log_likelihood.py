@@ -1,0 +1,180 @@
+"""`jp.log_likelihood`: the log-likelihood of counts as a pure function, for the user's own JAX code."""
+
+import contextlib
+import functools
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxpolio.core.flows import Overrides
+from jaxpolio.core.grid import check_times
+from jaxpolio.core.meshes import on_any_mesh
+from jaxpolio.core.model import Model
+from jaxpolio.core.numeric import Numbers
+from jaxpolio.core.precision import warn_of_rounded_constants
+from jaxpolio.core.scan import over_time
+from jaxpolio.core.schedules import Schedule
+from jaxpolio.core.underflow import SMALLEST_EXPECTED
+from jaxpolio.core.values import USE_FLOAT64, checked_values, network_of, strata_of, system_of
+from jaxpolio.engine.methods import exit_rates
+from jaxpolio.inference.impossible_counts import NEW_INTRODUCTION
+from jaxpolio.inference.likelihoods import LIKELIHOODS, likelihood_name
+from jaxpolio.inference.observation import Observed, observed_of
+from jaxpolio.inference.reporting import checked_reporting, level_weights, levels
+from jaxpolio.pure.solve import Solution, integrate
+from jaxpolio.support.errors import InputError, warn
+from jaxpolio.support.threads import apart
+
+SMALL_IN_FLOAT32 = 1e-20  # an expected count below this may come from products that have underflowed
+FLOAT32_DECAY = 80  # an infection that falls by e to this power is lost in float32
+
+
+@on_any_mesh
+def log_likelihood(
+    model: Model,
+    parameters: Overrides | None = None,
+    initial: Overrides | None = None,
+    *,
+    times: ArrayLike,
+    counts: ArrayLike,
+    observe: str | None = None,
+    likelihood: str = "negative-binomial",
+    dt: float | None = None,
+    scheme: str | None = None,
+    kernel: str = "auto",
+) -> jax.Array:
+    """The log-likelihood of counts, as a pure function.
+
+    It is −∞ where the trajectory fails, or where the model cannot give a count. A negative count, reporting or
+    dispersion is an error, or gives NaN if it is traced.
+
+    Args:
+        parameters: As for `solve`, with "reporting" (a number or a schedule; 1 unless given) and "dispersion", which
+            is the negative binomial's k, the normal's standard deviation, or that of the lognormal's logarithm.
+        times: Each period's end. The first period starts at 0, and each other at the end before it.
+        counts: One for each period, NaN where it is missing.
+        observe: A flow, summed over each period, or a compartment, at the period's end; or a sum, as in "a+b".
+            With a stratum, as in "infection@place", `counts` has a further axis for its labels.
+        dt, scheme, kernel: As for `solve`.
+    """
+    name, observed, ends = likelihood_name(likelihood), observed_of(model, observe), check_times(times)
+    shape = _checked_shape(model, observed, ends, jnp.asarray(counts, float).shape)
+    values = dict(parameters or {})
+    reporting = _reporting(values.pop("reporting", 1.0), observed, ends, shape)
+    dispersion = _dispersion(values.pop("dispersion", None), name)
+    valid = _validity(name, counts, reporting, dispersion)
+
+    def computed() -> tuple[jax.Array, jax.Array, Solution]:
+        """In the present precision: the log-likelihood, each period's flow or compartment, and the solution."""
+        checked = checked_values(model, values, initial)
+        solution = integrate(model, checked, ends, dt, scheme, kernel=kernel, by_period=True)
+        paths, seen = solution.flows if observed.summed else solution.states, jnp.asarray(counts, float)
+        terms = [over_time(strata_of(model), paths, term) for term in observed.terms]
+        happened = functools.reduce(jnp.add, terms).reshape(shape)
+        present, means = ~jnp.isnan(seen), reporting * jnp.where(happened < 0, 0, happened)
+        densities = LIKELIHOODS[name].density(jnp.where(present, seen, 0), means, dispersion)
+        total = jnp.where(solution.status == 0, jnp.sum(jnp.where(present, densities, 0)), -jnp.inf)
+        return jnp.where(valid, total, jnp.nan), happened, solution
+
+    total, happened, solution = computed()
+    dtype = happened.dtype
+    warn_of_rounded_constants(system_of(model), dtype)
+    seen, known = _concrete(counts), _concrete(happened)
+    if name == "normal" or seen is None:
+        return total
+    if known is None or _concrete(total) is None:
+        if dtype == np.float32:
+            _warn_of_long_silence(model, ends, seen)
+        return total
+    if dtype == np.float32 and (known[seen > 0] < SMALL_IN_FLOAT32).any():
+        with jax.enable_x64(True):
+            total, happened, solution = computed()
+            total = total.astype(dtype)
+    _warn_of_underflow(model, solution, (seen > 0) & (np.asarray(happened, float) < SMALLEST_EXPECTED))
+    return total
+
+
+def _concrete(numbers: object) -> np.ndarray | None:
+    """The numbers, or None if they are traced."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(numbers))
+    return None if traced else np.asarray(cast(Any, numbers), float)
+
+
+def _checked_shape(model: Model, observed: Observed, ends: np.ndarray, shape: tuple[int, ...]) -> tuple[int, ...]:
+    strata = strata_of(model)
+    labels = tuple(strata.shape[axis] for axis in strata.cells(observed.terms[0]).split)
+    if shape != ends.shape + labels:
+        each = f"each time and label, in the shape {ends.shape + labels}" if labels else "each time"
+        raise InputError(f"counts has shape {shape}, and times {ends.shape}. Give a count for {each}.")
+    return shape
+
+
+def _reporting(given: object, observed: Observed, ends: np.ndarray, shape: tuple[int, ...]) -> Numbers:
+    """In a shape that broadcasts against the counts."""
+    if not isinstance(given, Schedule):
+        return cast(Numbers, given)
+    schedule, starts = checked_reporting("reporting", given), np.append(0, ends[:-1]) if observed.summed else ends
+    return (levels(schedule) @ level_weights(schedule, starts, ends)).reshape(-1, *[1] * (len(shape) - 1))
+
+
+def _dispersion(given: object, likelihood: str) -> Numbers:
+    if given is None and LIKELIHOODS[likelihood].dispersion:
+        raise InputError(
+            f"The {likelihood} likelihood needs a dispersion. Add one to the parameters, or use 'poisson'."
+        )
+    if given is not None and not LIKELIHOODS[likelihood].dispersion:
+        warn(f"dispersion is not used, since the {likelihood} likelihood has none. Leave it out.")
+        return 1.0
+    if isinstance(given, Schedule):
+        raise InputError(f"dispersion is {given}. Give a number.")
+    return 1.0 if given is None else cast(Numbers, given)
+
+
+def _validity(likelihood: str, counts: ArrayLike, reporting: Numbers, dispersion: Numbers) -> jax.Array | bool:
+    """Whether the traced inputs are in their ranges. One that is not traced raises InputError if it is not."""
+    signed, valid = likelihood == "normal", cast(jax.Array | bool, True)
+    usable = f"finite counts{'' if signed else ' from 0 up'}, with NaN for one that is missing"
+    for name, numbers, is_wrong, remedy in (
+        ("counts", counts, lambda x: (abs(x) == np.inf) | ((x < 0) & (not signed)), usable),
+        ("reporting", reporting, lambda x: ~(x >= 0), "the share that is reported"),
+        ("dispersion", dispersion, lambda x: ~(x > 0), "a number above 0"),
+    ):
+        if (known := _concrete(numbers)) is None:
+            valid &= ~is_wrong(jnp.asarray(numbers, float)).any()
+        elif len(places := np.argwhere(is_wrong(known))):
+            place = places[0].tolist()
+            raise InputError(f"{name}{place or ''} is {known[tuple(place)]:g}. Give {remedy}.")
+    return valid
+
+
+def _warn_of_underflow(model: Model, solution: Solution, unexpected: np.ndarray) -> None:
+    """`unexpected` [period, ...] marks the counts above 0 of which nothing is expected."""
+    if not (unexpected.any() and model.infected):
+        return
+    period, network = np.argwhere(unexpected)[0, 0], network_of(model)
+    paths = [np.asarray(solution.states[network.compartments[index]]) for index in network.infected]
+    infected = np.sum([path.reshape(len(path), -1).sum(axis=1) for path in paths], axis=0)
+    if infected[period] < SMALLEST_EXPECTED**0.9 and infected[: period + 1].any():
+        warn(
+            f"The log-likelihood is not accurate. By the count at time {np.asarray(solution.time)[period]:g}, the "
+            f"infection has fallen too low for a float to hold. {NEW_INTRODUCTION}"
+        )
+
+
+def _warn_of_long_silence(model: Model, ends: np.ndarray, counts: np.ndarray) -> None:
+    """For a traced call in float32, whose own numbers cannot be looked at. It goes by the model's own rates."""
+    cases = ends[(counts > 0).reshape(len(ends), -1).any(axis=1)]
+    if not (model.infected and cases.size):
+        return
+    silences = np.diff(cases, prepend=0)
+    with contextlib.suppress(jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
+        rates = apart(lambda: exit_rates(model))[list(network_of(model).infected)]
+        if rates.min() * silences.max() > FLOAT32_DECAY:
+            warn(
+                f"The count at time {cases[silences.argmax()]:g} follows a silence of {silences.max():g}, in which the "
+                f"infection could fall below the smallest number in float32. The log-likelihood would then be −∞. "
+                f"{USE_FLOAT64}"
+            )
