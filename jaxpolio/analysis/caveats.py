@@ -13,7 +13,6 @@ from jaxpolio.analysis.equilibria import MOST_EQUILIBRIA, Equilibrium, resident_
 from jaxpolio.analysis.field import Field
 from jaxpolio.analysis.invasion import seeding_flows
 from jaxpolio.analysis.timing import has_seasons, held_time, is_forced
-from jaxpolio.analysis.timing import has_trend as has_trend
 from jaxpolio.analysis.totals import conserved, flowing_links, population_sizes, sample_fluxes
 from jaxpolio.core.flows import Link, Network
 from jaxpolio.core.model import Model, definition_of

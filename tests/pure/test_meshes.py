@@ -8,6 +8,7 @@ from shell import output_of
 PROGRAM = """
 import jax, numpy as np, pytest
 from jax.sharding import NamedSharding, PartitionSpec as P
+from scipy.stats import poisson
 import jaxpolio as jp
 
 jax.config.update("jax_enable_x64", True)
@@ -21,6 +22,9 @@ sharded, left = jax.device_put(rates, NamedSharding(mesh, P("x"))), 10 * np.exp(
 
 def solve(rate, dt=0.01):
     return jp.solve(model, {"rate": rate}, times=[1], dt=dt).states["I"][0]
+
+def log_likelihood(rate):
+    return jp.log_likelihood(model, {"rate": rate}, times=[1], counts=[3], observe="I", likelihood="poisson", dt=0.01)
 
 def r0(rate):
     return jp.r0(model, {"rate": rate, "b": 0.02})
@@ -37,6 +41,7 @@ def check(function, values, slopes):
         np.testing.assert_allclose(jax.jit(total)(sharded), slopes, rtol=1e-7)
 
 check(solve, left, -left)
+check(log_likelihood, poisson.logpmf(3, left), left - 3)
 check(r0, 2.2 / rates, -2.2 / rates**2)  # b N / rate, among all 110 people
 
 with pytest.raises(jp.InputError, match="check_vma=False"):
