@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from jaxpolio.verbs.sensitivity import sensitivity
     from jaxpolio.verbs.simulate import simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Ageing",
     "ComputationError",

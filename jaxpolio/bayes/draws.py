@@ -22,7 +22,7 @@ from jaxpolio.inference.prediction import Predictor
 from jaxpolio.inference.problems import Problem
 from jaxpolio.sampling.sources import PILOT
 from jaxpolio.support.errors import ComputationError, InputError, whole
-from jaxpolio.support.threads import threaded
+from jaxpolio.support.threads import blas_on_one_thread, threaded
 from jaxpolio.support.waiting import waiting
 
 POPULATIONS = 4
@@ -86,10 +86,10 @@ def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, P
     def population(effort: int, cancelled: threading.Event, index: int) -> Population | None:
         random, own = np.random.default_rng([problem.options.seed, index]), predictor
 
-        def suit_steps(scores: np.ndarray) -> None:
+        def suit_steps(scores: np.ndarray, power: float) -> None:
             """The prior's wildest draws need short steps. Those draws are soon gone, and so the steps can grow."""
             nonlocal own
-            own = own.suited_to(values_at(priors, scores[:: max(len(scores) // STEP_PILOT, 1)]))
+            own = predictor.suited_to(values_at(priors, scores[:: max(len(scores) // STEP_PILOT, 1)]), power)
 
         return temper(
             lambda scores: log_likelihood(own, scores), random, count, len(priors), cancelled, effort, suit_steps
@@ -97,7 +97,7 @@ def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, P
 
     for effort in EFFORTS:
         cancelled = threading.Event()
-        with waiting("drawing from the posterior" + " again, with more particles" * (effort > 1)):
+        with waiting("drawing from the posterior" + " again, with more particles" * (effort > 1)), blas_on_one_thread():
             found = list(
                 threaded(functools.partial(population, effort, cancelled), range(POPULATIONS), cancelled, None)
             )

@@ -149,12 +149,12 @@ def temper(
     size: int,
     cancelled: threading.Event,
     effort: int = 1,
-    on_stage: Callable[[np.ndarray], None] = lambda _: None,
+    on_stage: Callable[[np.ndarray, float], None] = lambda points, power: None,
 ) -> Population | None:
     """`count`, an even number of particles of `size` coordinates. None if too few of the prior's draws are possible.
 
     Only the last stage gives draws. Those before it have fewer particles where `count` is large, times `effort`.
-    `on_stage` is shown the points [particle, coordinate] after each resampling.
+    `on_stage` is shown the points [particle, coordinate] and the power after each resampling.
     """
     climbing = effort * min(count, 2 * round(math.sqrt(count * CLIMBING) / 2))
     particles = Particles(log_likelihood, random, climbing, size)
@@ -168,7 +168,7 @@ def temper(
         log_evidence += rise * top + math.log(weights.mean())
         power = 1.0 if last else power + rise
         particles.resample(weights, count if last else climbing)
-        on_stage(particles.points.T)
+        on_stage(particles.points.T, power)
         if last:
             mixed = particles.move(power, FORGOTTEN_AT_END, 100 + 20 * size)
         if last or cancelled.is_set():

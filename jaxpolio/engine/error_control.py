@@ -12,7 +12,7 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import MOST_DENSE
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.batches import fill_functions
-from jaxpolio.engine.kernel import STATUS, Batch, BoundKernel, Kernel, KernelSpec
+from jaxpolio.engine.kernel import ERROR, STATUS, Batch, BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.methods import Method, fastest_rate, fixed_values
 from jaxpolio.engine.sizing import is_large, may_jump, pilot_of, tile_for
 from jaxpolio.engine.steps import JUMP_OR_DT, choose_grid, coarsened, estimate_error
@@ -37,6 +37,26 @@ class Tuning(NamedTuple):
     @property
     def end(self) -> float:
         return float(self.grid.stops[-1])
+
+
+@dataclasses.dataclass
+class _Lenient:
+    """A kernel that passes larger errors than it was compiled for. It gives no sums over the members."""
+
+    kernel: Kernel
+    tolerance: float
+    name: str
+
+    def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> BoundKernel:
+        bound = self.kernel.bind(fixed, grid, probe)
+
+        def run(varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
+            batch = bound(varied, keep)
+            statuses = batch.outputs[STATUS]
+            statuses[(statuses == INACCURATE) & (batch.outputs[ERROR] <= self.tolerance)] = OK
+            return batch
+
+        return run
 
 
 @dataclasses.dataclass
@@ -84,12 +104,14 @@ class Solver:
             fill_functions(self.spec, self.tuning.fixed, varied, outputs)
         return batch
 
-    def suited_to(self, pilot: np.ndarray) -> "Solver":
-        """A solver on fewer steps, if these members allow it. Each member's error is watched as before."""
+    def suited_to(self, pilot: np.ndarray, tolerance: float) -> "Solver":
+        """A solver on fewer steps, if these members allow it. It holds each member to this tolerance, or to its own."""
         if not self.spec.controlled or self.spec.adaptive:
             return self
-        grid = coarsened(self.spec, self.kernel, self.tuning.fixed, pilot, self.tuning.grid)
-        return self if grid is self.tuning.grid else Solver(self.spec, self.kernel, self.tuning._replace(grid=grid))
+        spec = dataclasses.replace(self.spec, tolerance=max(tolerance, self.spec.tolerance))
+        kernel = _Lenient(self.kernel, spec.tolerance, self.kernel.name)
+        grid = coarsened(spec, kernel, self.tuning.fixed, pilot, self.tuning.grid)
+        return Solver(spec, kernel, self.tuning._replace(grid=grid))
 
     def _may_improve(self, statuses: np.ndarray, factor: int) -> np.ndarray:
         """Finer steps can always cure an error. They can cure a negative or infinite state only if steps caused it."""

@@ -1,5 +1,6 @@
 """The stochastic model's likelihood for many sets of values, by a filter for each."""
 
+import functools
 import threading
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
@@ -12,7 +13,7 @@ from jaxpolio.engine.batches import on_cpu_in_float64
 from jaxpolio.filtering.legs import legs_of
 from jaxpolio.filtering.propagation import LOG_WEIGHT, Propagator
 from jaxpolio.filtering.swarm import Swarm
-from jaxpolio.inference.prediction import by_series, summed_density
+from jaxpolio.inference.prediction import by_series, distinct_counts, highest_total
 from jaxpolio.inference.problems import Problem
 from jaxpolio.support.threads import threaded
 
@@ -43,12 +44,10 @@ def highest_log_likelihood(problem: Problem, values: Mapping[str, np.ndarray]) -
     """For each set of values, if the model expected just the counts. Weights are relative to it."""
     dispersions = by_series(problem.space, "dispersion", values)
     distinct, places = np.unique(dispersions, axis=2, return_inverse=True)
-    density, seen = summed_density(problem.likelihood), problem.counts[..., None]
+    highest = functools.partial(highest_total, problem.likelihood, *distinct_counts(problem.counts))
     with on_cpu_in_float64():
         parts = [
-            density(
-                seen, np.nan_to_num(seen, nan=1), distinct.take(range(first, first + SIZE_OF_CALLS), 2, mode="clip")
-            )
+            highest(distinct.take(range(first, first + SIZE_OF_CALLS), 2, mode="clip"))
             for first in range(0, distinct.shape[2], SIZE_OF_CALLS)
         ]
         return np.concatenate([np.broadcast_to(part, SIZE_OF_CALLS) for part in parts])[places.ravel()]

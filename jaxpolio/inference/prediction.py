@@ -3,12 +3,13 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.core.numeric import Array
 from jaxpolio.core.schemes import order_of
 from jaxpolio.core.status import OK
 from jaxpolio.core.underflow import SMALLEST_EXPECTED
@@ -24,6 +25,7 @@ from jaxpolio.options.groups import Stepping
 from jaxpolio.sampling.sources import PILOT
 
 TOLERANCE = 1e-4  # unless one is given. It is far below the noise of counts, and of a posterior's draws.
+LOOSEST = 1e-2  # tolerance, past which the estimate of an error is no longer sound
 MANY_STEPS = 512  # below which looking for fewer costs more than it saves
 MOST_BYTES = 2**25  # of paths in one call of the kernel
 
@@ -41,6 +43,7 @@ class Predictor:
         """`pilot` has typical values of all that will vary, by which the steps are chosen. See `paths` for the last."""
         model, times = problem.model, problem.edges
         self._problem, self._places = problem, problem.places
+        self._counts, self._distinct = problem.counts[..., None], distinct_counts(problem.counts)
         stepping = problem.options.narrowed(Stepping)
         if stepping.dt is None and stepping.tolerance is None and order_of(stepping.scheme) > 1:
             stepping = dataclasses.replace(stepping, tolerance=TOLERANCE)
@@ -61,12 +64,15 @@ class Predictor:
         self.solver, replaced = self._solver(False)
         self.notes = [f"The trajectories ran on the GPU. {note or replaced}".strip()] if platform == "gpu" else []
 
-    def suited_to(self, values: Mapping[str, np.ndarray]) -> "Predictor":
-        """One whose log-likelihood takes fewer steps, if these values need fewer than the first pilot did."""
+    def suited_to(self, values: Mapping[str, np.ndarray], power: float) -> "Predictor":
+        """One whose log-likelihood takes fewer steps, if these values need fewer than the first pilot did.
+
+        The likelihood is to be raised to this `power`, which shrinks its errors, so the tolerance grows to match.
+        """
         if self.solver.steps < MANY_STEPS:
             return self
-        suited = copy.copy(self)
-        suited.solver = self.solver.suited_to(_rows(values, self.solver.spec.varied))
+        suited, spec = copy.copy(self), self.solver.spec
+        suited.solver = self.solver.suited_to(_rows(values, spec.varied), min(spec.tolerance / power, LOOSEST))
         return suited
 
     def expected(self, values: Mapping[str, np.ndarray], even: bool = True) -> np.ndarray:
@@ -108,9 +114,8 @@ class Predictor:
         """
         problem = self._problem
         expected, dispersions = self._expected(self.solver, values), by_series(problem.space, "dispersion", values)
-        np.maximum(expected, SMALLEST_EXPECTED, out=expected)
         with jax.enable_x64(True):
-            total = np.asarray(summed_density(problem.likelihood)(problem.counts[..., None], expected, dispersions))
+            total = np.asarray(_total(problem.likelihood, self._counts, *self._distinct, expected, dispersions))
         return np.where(np.isnan(expected[0, 0]), np.nan, np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
 
 
@@ -139,11 +144,28 @@ def by_series(space: Space, kind: str, values: Mapping[str, np.ndarray]) -> np.n
     return np.array(rows)[:, None]
 
 
-@functools.cache
-def summed_density(likelihood: str) -> Callable[[np.ndarray, np.ndarray, np.ndarray], jax.Array]:
-    def summed(counts: jax.Array, means: jax.Array, dispersions: jax.Array) -> jax.Array:
-        present = ~jnp.isnan(counts)
-        terms = LIKELIHOODS[likelihood].density(jnp.where(present, counts, 1), means, dispersions)
-        return jnp.where(present, terms, 0).sum(axis=(0, 1))
+def distinct_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' different counts, and how often each occurs, as [series, count, 1]. The rest is padding."""
+    found = [np.unique(row[~np.isnan(row)], return_counts=True) for row in counts]
+    # A power of 2, so that a back-test compiles no more often.
+    width = min(1 << max(len(numbers) for numbers, _ in found).bit_length(), counts.shape[1])
+    numbers, repeats = np.ones((len(counts), width, 1)), np.zeros((len(counts), width, 1))
+    for row, (own, times) in enumerate(found):
+        numbers[row, : len(own), 0], repeats[row, : len(own), 0] = own, times
+    return numbers, repeats
 
-    return jax.jit(summed)
+
+@functools.partial(jax.jit, static_argnums=0)
+def highest_total(likelihood: str, distinct: Array, repeats: Array, dispersions: Array) -> jax.Array:
+    """For each member, the log-likelihood if just the counts were expected. It takes those of `distinct_counts`."""
+    return jnp.sum(repeats * LIKELIHOODS[likelihood].density(distinct, distinct, dispersions), axis=(0, 1))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _total(
+    likelihood: str, counts: Array, distinct: Array, repeats: Array, means: Array, dispersions: Array
+) -> jax.Array:
+    """As the highest less a shortfall, so that the slow log-gammas are taken only of the distinct counts."""
+    present, means = ~jnp.isnan(counts), jnp.maximum(means, SMALLEST_EXPECTED)
+    terms = LIKELIHOODS[likelihood].relative(jnp.where(present, counts, 1), means, dispersions)
+    return jnp.where(present, terms, 0).sum(axis=(0, 1)) + highest_total(likelihood, distinct, repeats, dispersions)

@@ -9,9 +9,12 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from jaxpolio.support.pinning import on_cpu
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 1024
 Item = TypeVar("Item")
@@ -25,6 +28,18 @@ def usable_cores() -> int:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text("utf-8").split()
         cores = min(cores, math.ceil(int(quota) / int(period)))
     return cores
+
+
+def blas_on_one_thread() -> contextlib.AbstractContextManager[object]:
+    """For our own threads' small matrices. BLAS's threads would spin between them, and take the cores from ours."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> "ThreadpoolController":
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _thread_count(threads: int | None) -> int:
