@@ -137,8 +137,9 @@ def optimise(module: "ModuleRef", machine: "TargetMachine") -> None:
     passes = builder.getModulePassManager()
     passes.run(module, builder)
     # llvmlite's own `close` does not free a pass manager.
-    llvm.ffi.lib.LLVMPY_DisposeNewModulePassManger(passes)
-    passes.detach()
+    if dispose := getattr(llvm.ffi.lib, "LLVMPY_DisposeNewModulePassManger", None):
+        dispose(passes)
+        passes.detach()
 
 
 @functools.cache

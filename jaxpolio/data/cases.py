@@ -44,7 +44,8 @@ def case_records(source: object, reading: Reading, group_by: Sequence[str], samp
         raise InputError(
             f"{records.table.path} has a row a case, so no running totals. Drop --cumulative, or add --count."
         )
-    records = as_samples(source, reading, group_by, records) if samples else records
+    if samples:
+        records = as_samples(source, reading, group_by, records)
     return records._replace(warnings=records.warnings + unused_warnings(records, reading))
 
 

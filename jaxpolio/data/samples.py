@@ -38,9 +38,20 @@ def as_samples(source: object, reading: Reading, group_by: Sequence[str], record
     if records.times.kind == "span" and not isinstance(source, str | os.PathLike) and not length_of(column):
         # The frequency of a pandas index turns its dates into periods, unless date_marks is given.
         dated = read_records(source, dataclasses.replace(reading, date_marks="start"), True, group_by)
-    if dated.times.kind != "date" or (_are_daily(dated.times.starts) and not words(column) & SAMPLE_WORDS):
+    if dated.times.kind != "date":
         return records
+    if _are_daily(dated.times.starts) and not names_samples(column):
+        warning = (
+            f"{records.name!r} has a value for most days, so each is compared with the model at the end of its day, "
+            "and the first a day after time 0. If they are samples, of which the first is at time 0, name the column "
+            f"{column!r} sample_date. If not, add --date-marks end."
+        )
+        return records._replace(warnings=[*records.warnings, warning])
     return dated._replace(sampled=True)
+
+
+def names_samples(column: str) -> bool:
+    return bool(words(column) & SAMPLE_WORDS)
 
 
 def _are_daily(dates: np.ndarray) -> bool:

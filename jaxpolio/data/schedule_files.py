@@ -35,7 +35,9 @@ class FileSchedule:
         from jaxpolio.core.schedules import from_knots
         from jaxpolio.data.schedule_tables import read_knots
 
-        knots, warnings = read_knots(self.path, parse_pairs("where", self.settings, "COL=VALUE"), calendar, is_share)
+        pairs = parse_pairs("where", self.settings, "COL=VALUE").items()
+        settings = {_unquoted(key): _unquoted(str(value)) for key, value in pairs}
+        knots, warnings = read_knots(self.path, settings, calendar, is_share)
         return from_knots(self.kind, knots, calendar.time), warnings
 
 

@@ -16,7 +16,7 @@ from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing, number
 from jaxpolio.tables.column_roles import AGES, PLACES, is_note, is_unnamed
 from jaxpolio.tables.dates import MONTHS, Calendar, day_date
-from jaxpolio.tables.names import named_side, unit_of, words
+from jaxpolio.tables.names import named_side, side_of, unit_of, words
 from jaxpolio.tables.numbers import is_number
 from jaxpolio.tables.percentages import capped_shares, names_per_cent, read_marked_numbers
 
@@ -56,7 +56,19 @@ def read_knots(
     knots = [(times[place], float(values[place])) for place in known]
     begins_late = calendar.time(f"A time in {path.name}", knots[0][0]) > 0
     warnings += _missing_value_warnings(records, rows, values, begins_late)
+    warnings += _unused_end_warnings(records, rows)
     return knots, warnings + _unused_column_warnings(records, value is not None)
+
+
+def _unused_end_warnings(records: Records, rows: np.ndarray) -> list[str]:
+    """A knot has no end, which matters where the rows have ends of their own and do not follow each other."""
+    starts, ends = records.times.starts[rows], records.times.ends[rows]
+    if "end" not in map(side_of, records.columns[1:]) or (len(rows) > 1 and (starts[1:] <= ends[:-1]).all()):
+        return []
+    return [
+        f"{records.table.path.name}: the column {records.columns[-1]!r} is not used, so each value goes on past its "
+        "end, until the next row starts. To stop one, add a row with the value that follows it, such as 0."
+    ]
 
 
 def _missing_value_warnings(records: Records, rows: np.ndarray, values: np.ndarray, begins_late: bool) -> list[str]:

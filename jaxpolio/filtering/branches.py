@@ -9,7 +9,7 @@ from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.rounds import Round
 from jaxpolio.core.switching import switched
 from jaxpolio.core.values import own_keys
-from jaxpolio.inference.problems import Problem
+from jaxpolio.inference.problems import Problem, split_setting
 from jaxpolio.inference.space import role
 from jaxpolio.options.groups import Setting
 from jaxpolio.studies.dropped_campaigns import past_campaigns_left_out
@@ -27,6 +27,11 @@ def branch_of(problem: Problem, name: str, changes: Mapping[str, object]) -> tup
     if setting.preset:
         raise CounterfactualError(
             f"Scenario {name!r} has a preset, but it goes on from a fit. Change values with set or scale."
+        )
+    if observation := split_setting(setting)[1]:
+        raise CounterfactualError(
+            f"Scenario {name!r} sets {listing(observation)}, but a scenario changes only the model. For a reporting "
+            "that changes after the counts, set it to a schedule in the study itself."
         )
     start = base.calendar.start
     stored = dataclasses.replace(base.study().options(Setting), start=start and start.isoformat())

@@ -1,5 +1,7 @@
 """From a model, a case file and the options to a problem for each group that can be fitted."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,7 +15,7 @@ from jaxpolio.inference.problems import Problem, check_counts, problems_of, read
 from jaxpolio.models.loading import load_model
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.own import Fitting
-from jaxpolio.support.errors import InputError, listing
+from jaxpolio.support.errors import ComputationError, InputError, listing
 from jaxpolio.support.files import PathLike
 from jaxpolio.tables.numbers import is_number
 
@@ -101,3 +103,14 @@ def _unfit(problem: Problem, by: str | None, posterior: bool) -> str | None:
             "values. Choose other rows or a longer span, or free fewer values."
         )
     return reason
+
+
+@contextlib.contextmanager
+def naming_group(by: str | None, group: str) -> Iterator[None]:
+    """Among several groups, a failed computation says which one it was for."""
+    try:
+        yield
+    except ComputationError as error:
+        if by is None:
+            raise
+        raise ComputationError(f"For {by} = {group}: {error}") from error

@@ -39,6 +39,7 @@ from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
 from jaxpolio.studies.fitted import configure, saved_fit
 from jaxpolio.studies.layers import scenario_options
 from jaxpolio.support.errors import listing
+from jaxpolio.tables.dates import DAYS
 from jaxpolio.verbs.analyze import run_analyze
 from jaxpolio.verbs.ensemble import run_ensembles
 from jaxpolio.verbs.sensitivity import run_sensitivity
@@ -124,7 +125,11 @@ def contents_of(options: ReportOptions) -> Contents:
     if has_members or saved_fit(source, options):
         return _with_ensemble(source, options, evidence)
     configured = configure(source, options)
-    simulation = run_simulate(_settled(configured, options).narrowed(SimulateOptions))
+    simulating = _settled(configured, options).narrowed(SimulateOptions)
+    if configured.calendar.unit in DAYS and not configured.model.strata:
+        # The page reads its peak from the saved times, and an epidemic can pass between two years.
+        simulating = configured.with_finer_times(simulating, 1 / DAYS[configured.calendar.unit])
+    simulation = run_simulate(simulating)
     return Contents(configured, evidence, _analysis(configured, options), simulation)
 
 

@@ -7,7 +7,7 @@ from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.invasion import seeding_flows
 from jaxpolio.analysis.periodic import is_periodic, periodic_r0s
 from jaxpolio.analysis.stays import assumed_stays
-from jaxpolio.analysis.timing import USES_TIME, has_trend, is_forced, r0_name
+from jaxpolio.analysis.timing import has_trend, is_forced, r0_name
 from jaxpolio.bayes.draws import r0_draws
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, system_of, values_of
@@ -32,6 +32,7 @@ MEANING = (
     "R0 is the number of people whom one infected person infects, in the population as it would settle without the "
     "infection."
 )
+ONLY_THE_START = "The schedules change after the start, so the answer may differ later."
 PERIODIC_MEANING = "The periodic R0 allows for rates that repeat. The infection can invade only if it is above 1."
 # The members that are put in order of R0, and those among them whose periodic R0 is found; fewer for a large model.
 ORDERED, SOLVED = {False: 4000, True: 120}, {False: 200, True: 40}
@@ -76,7 +77,7 @@ def _periodic_r0s(contents: Contents, analysis: Analysis) -> np.ndarray:
     large = is_large(system_of(model))
     if not (values := _member_values(contents, ORDERED[large])):
         return np.zeros(0)
-    order = np.argsort(r0_draws(model, values), kind="stable")
+    order = np.lexsort([*values.values(), r0_draws(model, values)])  # R0 ties where only a season's shape varies
     count = min(SOLVED[large], len(order))
     chosen = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
     return periodic_r0s(model, analysis.period, {key: each[chosen] for key, each in values.items()}, 1e-4)
@@ -105,7 +106,8 @@ def _verdict(above: float, population: str) -> str:
 
 def _at_stated_values(model: Model, analysis: Analysis, seeding: list[str]) -> list[str]:
     sentences = []
-    if ((analysis.equilibria["kind"] == "endemic") & (analysis.equilibria["verdict"] == "stable")).any():
+    is_stable = (analysis.equilibria["kind"] == "endemic") & (analysis.equilibria["verdict"] == "stable")
+    if is_stable.any() and not has_trend(model):  # the equilibria of time 0 say nothing of the long run
         periodic = analysis.periodic_r0 or 0
         if max(analysis.r0, periodic) < 1:
             sentences.append(persistence_text(model, seeding, is_stable=True))
@@ -183,6 +185,7 @@ def r0_answer(contents: Contents) -> Answer | None:
         return Answer("Can the infection spread?", [*doubts_of(analysis)])
     seeding = seeding_flows(field_of(model), analysis._disease_free)
     sentences, own_doubts = _headline(contents, analysis, spread)
+    sentences += [ONLY_THE_START] if has_trend(model) else []
     sentences += _at_first(analysis)
     sentences += [] if spread else _at_stated_values(model, analysis, seeding)
     sentences += _groups(analysis) if not (contents.fitted or spread) else []
@@ -191,7 +194,6 @@ def r0_answer(contents: Contents) -> Answer | None:
         stated = f" Its value here is {show(now, 3)}, and all others are held still." if now is not None else ""
         sentences.append(threshold_text(analysis, 3) + stated)
     doubts = [each for each in doubts_of(contents.fitted, analysis) if TOO_LATE not in each.text]
-    doubts = [each for each in doubts if not (has_periodic_r0(analysis) and each.text == USES_TIME)]
     doubts = hypothetical(contents) + doubts + own_doubts
     limits = [MEANING, *[PERIODIC_MEANING] * has_periodic_r0(analysis), *timing_notes(model, names_periodic_r0=False)]
     limits += [f"It leaves out the flows that seed infection ({listing(seeding)})."] if seeding else []

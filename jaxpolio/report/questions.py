@@ -1,5 +1,6 @@
 """The answers, with what the study asked first."""
 
+from jaxpolio.analysis.timing import USES_TIME
 from jaxpolio.inference.misfit import MISFIT, misfits
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.signatures import ReportOptions
@@ -15,6 +16,7 @@ from jaxpolio.results.forecasts import Forecast, Forecasts
 from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.results.simulation import Simulation
+from jaxpolio.results.stability import has_periodic_r0
 
 
 def answers_of(contents: Contents, options: ReportOptions) -> list[Answer]:
@@ -28,9 +30,15 @@ def answers_of(contents: Contents, options: ReportOptions) -> list[Answer]:
     answers = list({answer.question: answer for answer in found if answer}.values())
     unsettled = of_counts.unsettled(contents.fitted)
     answers = [answer._replace(parts=[*unsettled, *answer.parts]) for answer in answers]
+    if contents.analysis and has_periodic_r0(contents.analysis):  # the page has what that warning asks for
+        answers = [each._replace(parts=[part for part in each.parts if not _asks_for_period(part)]) for each in answers]
     first, *others = _misfit_first(answers, contents.fitted) if contents.fitted else answers
     answers = [first._replace(parts=[*first.parts, *map(Doubt, contents.warnings)]), *others]
     return [*said_once(answers), assumptions_answer(contents)]
+
+
+def _asks_for_period(part: Part) -> bool:
+    return isinstance(part, Doubt) and USES_TIME in part.text
 
 
 def _misfit_first(answers: list[Answer], fit: Fitted) -> list[Answer]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxpolio.analysis.outcomes import STILL_RISING
+from jaxpolio.analysis.timing import USES_TIME
 from jaxpolio.ensembles.remarks import FROM_THE_FIT
 from jaxpolio.inference.misfit import misfit_first
 from jaxpolio.options.signatures import ReportOptions
@@ -93,12 +94,12 @@ def _page_path(out: Path, overwrite: bool) -> Path:
 
 
 def _warnings(results: Mapping[str, Result], answers: Sequence[Answer]) -> list[str]:
-    """Each one once, although an ensemble repeats those of its fit. One about peaks, only if an answer has them."""
+    """Each one once, although an ensemble repeats those of its fit. Some only if an answer has them."""
     cautions = {part.text for answer in answers for part in answer.parts if isinstance(part, Doubt)}
     messages = dict.fromkeys(message for result in results.values() for message in result.warnings)
     return [
         message
         for message in messages
         if not ("fit" in results and message.startswith(FROM_THE_FIT))
-        and (message in cautions or STILL_RISING not in message)
+        and (message in cautions or not (STILL_RISING in message or USES_TIME in message))
     ]

@@ -59,8 +59,8 @@ def hub_round(problems: Mapping[str, Problem], options: ForecastOptions) -> HubR
         if not (lattice.has_edges(own).all() and (np.diff(lattice.places(own)) == 1).all()):
             raise InputError(
                 f"A hub's horizons count equal periods, but the counts{name and f' of {name}'} end on {_day(own[0])}, "
-                f"and the periods after that on {listing(map(_day, own[1:4]))}. End the counts with a whole period by "
-                "--to, give every group the same periods, or leave out --hub."
+                f"and the periods after that on {listing(map(_day, own[1:4]))}. Use --to to end the counts with a "
+                "whole period or a sample that is on time, give every group the same periods, or leave out --hub."
             )
     now = int(lattice.places(edges[latest][:1])[0])
     ahead = {name: options.ahead + now - int(lattice.places(own[:1])[0]) for name, own in edges.items()}
@@ -98,6 +98,11 @@ def _edges_ahead(problem: Problem) -> np.ndarray:
         raise InputError(
             f"A hub file needs dates, but the counts end at {problem.when(float(problem.data[0].ends[-1]))}. Give a "
             "case file with dates, or save the forecast with --out in place of --hub."
+        )
+    if early := [each.name for each, at_start in zip(problem.series, problem.read_at_start, strict=True) if at_start]:
+        raise InputError(
+            f"A hub's targets are at the ends of periods, but {listing(early)} is sampled on the days that start them. "
+            "Forecast that series by itself, or save the forecast with --out in place of --hub."
         )
     ends = problem.data[0].continued(PROBED_PERIODS).table()["end"].iloc[-PROBED_PERIODS - 1 :]
     return np.array([day_number(parse_date("A period's end", end)) + 1 for end in ends])
@@ -182,6 +187,11 @@ def _locations(
         warnings.append(
             f"The hub file's locations are the values of {listing(unknown)}, which may be no places. A hub accepts "
             "only its own codes for them."
+        )
+    if named := [target for target, location in tasks if target.removeprefix("inc ") == location]:
+        warnings.append(
+            f"The hub file's targets, {listing(named, 4)}, are named after their places, but a hub has one target for "
+            "all. Give a case file with a column of places and one of counts, and observe NAME@STRATUM."
         )
     if any(location in (NO_PLACE, "(blank)") for _, location in tasks):
         warnings.append(

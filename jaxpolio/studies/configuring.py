@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from jaxpolio.core.values import own_keys, own_name, strata_of
 from jaxpolio.data.campaign_calendars import read_calendar
 from jaxpolio.data.schedule_files import file_schedule
 from jaxpolio.models.loading import load_model
-from jaxpolio.options.groups import Setting, Time
+from jaxpolio.options.groups import Setting, Solving, Time
 from jaxpolio.options.kinds import Campaign
 from jaxpolio.storage.study_files import Study
 from jaxpolio.support.errors import InputError, choose, listing, positive, respelled
@@ -29,6 +29,8 @@ from jaxpolio.tables.dates import DAYS, Calendar, parse_date
 from jaxpolio.tables.timeline import Timeline
 
 TOO_LATE = "come after the end"
+MOST_FINER_TIMES = 2100
+SolvingOptions = TypeVar("SolvingOptions", bound=Solving)
 
 
 class ConfiguredModel(NamedTuple):
@@ -71,6 +73,17 @@ class ConfiguredModel(NamedTuple):
         count = max(math.ceil(end / every - 1e-9), 1)
         # Rounded, so that 3 × 0.1 is saved as 0.3.
         return np.array([*(float(f"{index * every:.15g}") for index in range(count)), end])
+
+    def with_finer_times(self, options: SolvingOptions, wanted: float) -> SolvingOptions:
+        """The options, with the default interval between saved times cut into parts of at most `wanted`.
+
+        That is for results that must show a season or a peak. They stay as they are with an `every` or a `dt`.
+        """
+        if options.every or options.dt:
+            return options
+        times = self.times(options.until, None, None)
+        parts = min(math.ceil(times[1] / wanted - 1e-9), MOST_FINER_TIMES // len(times))
+        return dataclasses.replace(options, every=float(times[1]) / parts) if parts > 1 else options
 
     def study(self) -> Study:
         """The study that makes this model again, with every value written out but the model's own arrays."""

@@ -11,6 +11,7 @@ from jaxpolio.analysis.equilibria import Equilibrium, by_periodic_r0, by_thresho
 from jaxpolio.analysis.field import Field, field_of, state_values, totals_of
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.analysis.mistakes import likely_mistakes
+from jaxpolio.analysis.period import season_periods
 from jaxpolio.analysis.periodic import PeriodicR0, check_period, is_periodic, periodic_r0, periodic_warnings
 from jaxpolio.analysis.reproduction import effective_number, require_r0
 from jaxpolio.analysis.sweeps import parse_sweep, sweep_table, threshold_of
@@ -28,17 +29,22 @@ from jaxpolio.options.signatures import AnalyzeOptions
 from jaxpolio.options.unused import Unused
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.results.stability import Analysis
+from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import configure
+from jaxpolio.support.errors import ComputationError
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.simulate import simulation_of
 
 EFFECTIVE_TIMES = 11
 
 
-def _unused(_: AnalyzeOptions, result: Analysis) -> list[Unused]:
+TIMES_PER_PERIOD = 8  # at least, at which the effective reproduction number is given
+
+
+def _unused(options: AnalyzeOptions, result: Analysis) -> list[Unused]:
     reason = "the model has no time span, and so no trajectory for the effective reproduction number. Give --until."
     keywords = ["every", "dt", "scheme", "tolerance", "campaign", "campaigns", "campaign_effect"]
-    return [Unused(keywords, reason)] if result.effective is None else []
+    return [Unused(keywords, reason)] if options.until is None and result._configured.model.until is None else []
 
 
 @verb(AnalyzeOptions, unused=_unused)
@@ -81,9 +87,8 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
     warnings += _idle_period_warnings(model, options.period)
     effective = None
     if options.until is not None or model.until is not None:
-        run = simulation_of(configured, options.narrowed(Simulating))
-        effective = _effective(model, run)
-        warnings += [doubt for doubt in run.warnings if doubt not in warnings]
+        effective, remarks = _along_trajectory(configured, options)
+        warnings += [message for message in remarks if message not in warnings]
     return Analysis(
         r0=r0,
         rule=caveats.rule_of(field, found["state"]),
@@ -101,6 +106,19 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
         periodic_r0=None if periodic is None else periodic.value,
         period=None if periodic is None else periodic.period,
     )
+
+
+def _along_trajectory(configured: ConfiguredModel, options: AnalyzeOptions) -> tuple[pd.Series | None, list[str]]:
+    """The effective reproduction number, and any warnings. A run that fails leaves the rest of the analysis sound."""
+    model, simulating = configured.model, options.narrowed(Simulating)
+    periods = season_periods(system_of(model), values_of(model)) + ([options.period] if options.period else [])
+    if periods and is_forced(model) and not is_large(system_of(model)):
+        simulating = configured.with_finer_times(simulating, min(periods) / TIMES_PER_PERIOD)
+    try:
+        run = simulation_of(configured, simulating)
+    except ComputationError as error:
+        return None, [f"The effective reproduction number is left out, since the trajectory was not found. {error}"]
+    return _effective(model, run), run.warnings
 
 
 def _periodic(model: Model, period: float | None) -> PeriodicR0 | None:

@@ -11,7 +11,7 @@ from jaxpolio.options.declaring import Group, Options, check_same, checked_keywo
 from jaxpolio.options.groups import Output, Setting
 from jaxpolio.options.kinds import PAIRS
 from jaxpolio.options.own import About
-from jaxpolio.options.signatures import OPTIONS, FitOptions, ForecastOptions, ReadCasesOptions
+from jaxpolio.options.signatures import OPTIONS, FitOptions, ForecastOptions, ReadCasesOptions, ReportOptions
 from jaxpolio.options.unused import Unused, given_names, unused_warnings
 from jaxpolio.results.base import Result, check_out, figure_path
 from jaxpolio.support.errors import warn
@@ -50,7 +50,7 @@ def verb(
                 with contextlib.nullcontext() if saves_itself else written_together():
                     with waiting("working"):
                         result = function(given)
-                    result.warnings = [*result.warnings, *_dropped_campaign_warnings(given, result.warnings)]
+                    result.warnings = _with_warnings_of_fit(given, result.warnings)
                     about_call = _unused_warnings(given, checked, unused(given, result) if unused else ())
                     _deliver(result, output)
                 # Added after saving, so that whatever goes on from a saved fit does not repeat them.
@@ -113,14 +113,23 @@ def _deliver(result: Result, output: Output) -> None:
         result.plot(output.plot, overwrite=output.overwrite)
 
 
-def _dropped_campaign_warnings(options: Options, said: Sequence[str]) -> list[str]:
-    """Those that the result has not `said` itself, perhaps under a scenario's name."""
+def _with_warnings_of_fit(options: Options, said: Sequence[str]) -> list[str]:
+    """A result's warnings, with what any call that goes on from a saved fit must say of it. A misfit comes first."""
     source = getattr(options, next(iter(declared(type(options)))))
     if not isinstance(options, Setting) or source is None:
-        return []
-    from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings  # late, as `layered` is
+        return list(said)
+    # Late, as `layered` is.
+    from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings
+    from jaxpolio.studies.fitted import saved_fit
 
-    return [message for message in dropped_campaign_warnings(source, options) if message not in " ".join(said)]
+    if not (saved := saved_fit(source, options)):
+        return list(said)
+    from jaxpolio.inference.misfit import misfit_first, misfits
+
+    # A forecast and a report check the fit again, since they may have drawn another posterior.
+    inherited = [] if isinstance(options, ForecastOptions | ReportOptions) else saved.record.warnings
+    needed = [*misfits(inherited), *dropped_campaign_warnings(source, options)]
+    return misfit_first([*said, *(message for message in needed if message not in " ".join(said))])
 
 
 def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iterable[Unused]) -> list[str]:

@@ -15,7 +15,7 @@ from jaxpolio.filtering.cautions import bias_warnings, counting_warnings
 from jaxpolio.inference.impossible_counts import given_step_warnings, unlikely_count_warnings
 from jaxpolio.inference.misfit import count_warnings
 from jaxpolio.inference.objective import Objective
-from jaxpolio.inference.posing import posed
+from jaxpolio.inference.posing import naming_group, posed
 from jaxpolio.inference.problems import Problem
 from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import FitOptions, MaximumOptions, OneFitOptions
@@ -81,7 +81,10 @@ def run_fit(options: FitOptions) -> Fit | Posterior | Fits[Fit] | Fits[Posterior
     batches, groups, skipped = posed(options.model, options.file, options, options, options.by, options.wants_posterior)
     by = options.by
     if options.wants_posterior:
-        posteriors = {name: posterior_of(problem, by) for batch in batches for name, problem in batch.items()}
+        posteriors = {}
+        for name, problem in (pair for batch in batches for pair in batch.items()):
+            with naming_group(by, name):
+                posteriors[name] = posterior_of(problem, by)
         return posteriors[""] if by is None else Fits(_in_order(posteriors, groups), groups, skipped, by)
     maxima = {name: found for batch in batches for name, found in _maxima(batch, by).items()}
     return maxima[""] if by is None else Fits(_in_order(maxima, groups), groups, skipped, by)

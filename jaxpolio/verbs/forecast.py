@@ -22,7 +22,7 @@ from jaxpolio.engine.platforms import choose_platform
 from jaxpolio.filtering.branches import CounterfactualError, branch_of, branch_warnings, ode_branch_of
 from jaxpolio.filtering.futures import Futures, Present, futures_of, silence_of
 from jaxpolio.inference.hindsight import DRIFTED, has_drifted
-from jaxpolio.inference.posing import FEWEST_CASES, FEWEST_PERIODS, posed
+from jaxpolio.inference.posing import FEWEST_CASES, FEWEST_PERIODS, naming_group, posed
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.recall import periods_of, saved_problem
 from jaxpolio.inference.refitting import is_unchanged, posed_again
@@ -96,8 +96,9 @@ def run_forecast(options: ForecastOptions, every_scenario: bool = False) -> Fore
     records, posteriors = {}, {}
     with progress(len(problems), "groups") if options.by else contextlib.nullcontext(lambda _: None) as advance:
         for name, problem in problems.items():
-            posteriors[name] = _posterior(problem, options, saved)
-            records[name] = _forecast(problem, posteriors[name], options, aheads[name])
+            with naming_group(options.by, name):
+                posteriors[name] = _posterior(problem, options, saved)
+                records[name] = _forecast(problem, posteriors[name], options, aheads[name])
             advance(len(records))
     if hub and options.hub:
         table, changes = hub_table(hub, records)

@@ -1,6 +1,7 @@
 """`read_cases`, which is `data` on the command line: a case file as a fit would see it."""
 
-from jaxpolio.data.cases import read_periods
+from jaxpolio.data.cases import case_records, read_periods
+from jaxpolio.data.samples import names_samples
 from jaxpolio.options.signatures import ReadCasesOptions
 from jaxpolio.results.case_counts import Cases
 from jaxpolio.verbs.calling import verb
@@ -19,4 +20,15 @@ def read_cases(options: ReadCasesOptions) -> Cases:
         ['2021-01-31', '2021-02-28']
     """
     series = read_periods(options.file, options)[""]
-    return Cases(series.table(), series.warnings, series)
+    warnings = series.warnings + (_lost_sample_warnings(options) if options.out else [])
+    return Cases(series.table(), warnings, series)
+
+
+def _lost_sample_warnings(options: ReadCasesOptions) -> list[str]:
+    """A saved table has periods, at whose ends a fit would read a compartment."""
+    records = case_records(options.file, options, [], samples=True)
+    message = (
+        f"The dates in {records.columns[0]!r} are saved as periods. If {records.name!r} has samples of a compartment, "
+        "fit the original file, which reads each on its own day."
+    )
+    return [message] if records.sampled and names_samples(records.columns[0]) else []

@@ -132,3 +132,10 @@ def test_groups_give_the_true_reason_for_being_left_out_and_the_counts_to_come_a
     assert (row["seen"], row["q0.5"] - row["ahead_q0.5"]) == (120, 120)
     assert row["ahead_q0.5"] == pytest.approx(scipy.stats.nbinom.median(122, 121 / (121 + 92)), abs=2)
     assert re.search(r"steady +2021-07-31 +120 +9\d \(", repr(found))
+
+
+def test_a_scenario_that_sets_reporting_is_left_out_with_a_warning(fit):
+    scenarios = {"as it is": {}, "twice": {"scale": {"rate": 2}}, "unseen": {"set": {"reporting": 0.5}}}
+    with pytest.warns(jp.JaxpolioWarning, match="'unseen' sets reporting.*leaves it out"):
+        found = jp.forecast(DECAY, fit=fit, scenarios=scenarios)
+    assert found.scenarios.index.tolist() == ["as it is", "twice"]

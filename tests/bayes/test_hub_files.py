@@ -91,3 +91,10 @@ def test_what_no_hub_would_accept_is_refused_before_any_work(cases, options, wor
     with pytest.raises(jp.InputError, match=words):
         jp.forecast(STEADY, cases, **{"hub": "hub.csv"} | QUICK | options)
     assert not list(tmp_path.iterdir())
+
+
+def test_samples_at_the_starts_of_periods_are_no_targets(tmp_path):
+    cases = {"date": ["2024-01-01", "2024-01-08", "2024-01-15"], "new": [7, 7, 7], "level": [0, 7, 14]}
+    observe = {STEADY.flows[0]: "new", STEADY.compartments[0]: "level"}
+    with pytest.raises(jp.InputError, match="sampled on the days that start them"):
+        written(tmp_path, cases, observe=observe)

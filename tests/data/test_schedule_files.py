@@ -138,3 +138,14 @@ def test_a_season_takes_keywords():
 def test_a_sheet_of_a_text_file_gets_a_warning(tmp_path):
     (tmp_path / "s.csv").write_text("day,value\n0,1")
     assert "--sheet Chad has no effect" in read_table(tmp_path / "s.csv", "Chad").warnings[0]
+
+
+def test_ends_that_leave_a_gap_are_named_in_a_warning(read):
+    assert "'end_day' is not used" in read("start_day,end_day,v / 0,10,0.01 / 30,35,0.02")[1]
+    assert "'end' is not used" in read("start,end,v / 2020-01-01,2020-01-10,1 / 2020-02-01,2020-02-05,2")[1]
+    assert read("start,end,v / 2020-01-01,2020-01-31,1 / 2020-02-01,2020-02-29,2") == ({0: 1, 31: 2}, "")
+
+
+def test_a_value_that_chooses_rows_may_be_in_quotes(read):
+    knots, _ = read(WORLD_BANK, ', Country Name="Congo, Dem. Rep.", scale=0.01')
+    assert list(knots.values()) == pytest.approx([0.73, 0.7, 0.65])

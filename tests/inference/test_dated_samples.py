@@ -71,12 +71,23 @@ def test_a_start_and_limits_leave_each_sample_on_its_day():
         ("week_start", [0, 7, 14], {}, [7, 14, 21]),
         ("week_ending", [6, 13, 20], {}, [7, 14, 21]),
         ("date", [0, 7, 14], {"date_marks": "start"}, [7, 14, 21]),
-        ("date", [0, 1, 2, 3], {}, [1, 2, 3, 4]),
+        ("date", [0, 1, 2, 3], {"date_marks": "end"}, [1, 2, 3, 4]),
     ],
 )
 def test_a_period_or_a_day_of_a_daily_series_is_read_at_its_end(column, days, options, times):
     fit = jp.fit(GROWTH, {column: dates(days), "value": size(times).round()}, observe="I", **options, **MAXIMUM)
     assert growth_of(fit) == pytest.approx(0.1, rel=1e-3)
+
+
+def test_a_daily_series_that_may_be_of_samples_gets_a_warning():
+    with pytest.warns(jp.JaxpolioWarning, match="at the end of its day.*sample_date"):
+        fit = jp.fit(GROWTH, {"date": dates([0, 1, 2]), "value": size([1, 2, 3]).round()}, observe="I", **MAXIMUM)
+    assert growth_of(fit) == pytest.approx(0.1, rel=1e-2)
+
+
+def test_samples_that_are_saved_as_periods_get_a_warning(tmp_path):
+    with pytest.warns(jp.JaxpolioWarning, match="saved as periods"):
+        jp.read_cases({"sample_date": dates([0, 7, 14]), "value": [1, 2, 4]}, out=tmp_path / "periods.csv")
 
 
 def test_a_date_that_stands_for_a_week_gets_a_warning():

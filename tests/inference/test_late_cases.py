@@ -217,3 +217,9 @@ def test_numbers_out_of_range_are_an_error_or_nan_if_traced(values, counts, word
 def test_a_normal_measurement_may_be_negative():
     found = jp.log_likelihood(SIR, {"dispersion": 2}, times=[7], counts=[-1], dt=0.1, likelihood="normal")
     assert found == pytest.approx(scipy.stats.norm.logpdf(-1, exact(0.5, ends=[7])[0, 0], 2), rel=1e-5)
+
+
+def test_among_groups_the_error_names_the_one_with_the_impossible_count():
+    cases = {"place": ["A"] * 52 + ["B"] * 52, "week": [*range(1, 53)] * 2, "cases": [*COUNTS[:-1], 0, *COUNTS]}
+    with pytest.raises(jp.ComputationError, match="For place = B: .* week 52"):
+        jp.fit(SIR, cases, by="place", prior={"b": "uniform(0.5,0.7)"}, campaign={100: 1}, draws=400, **POISSON)

@@ -59,3 +59,9 @@ def test_one_real_outbreak_fits_and_two_do_not(public_data, last, fits):
     cases, reading = public_data / "africa_monthly_2016-2024.csv", {"where": {"country": "Côte d'Ivoire"}}
     found = jp.fit("outbreak", cases, from_="2020-01", to=last, posterior=True, draws=400, **reading)
     assert repr(found).startswith(MISFIT) != fits
+
+
+@pytest.mark.parametrize("verb", [jp.simulate, jp.describe])
+def test_whatever_goes_on_from_a_misfit_says_so(verb):
+    fit = jp.fit(STEADY, monthly([31, 25, 35, 28, 33, 27, 30, 34, 28, 33, 29, 70]), likelihood="poisson", starts=2)
+    assert verb(STEADY, fit=fit).warnings[0].startswith(MISFIT)
