@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from jaxpolio.core.model import Model
 from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.engine.checks import Check
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import KernelSpec
-from jaxpolio.engine.methods import LARGE_ERROR, TOLERANCES
+from jaxpolio.engine.methods import LARGE_ERROR, TOLERANCES, fastest_rate
 from jaxpolio.engine.sizing import may_jump
-from jaxpolio.engine.steps import JUMP, PATIENCE
+from jaxpolio.engine.steps import JUMP, MOST_PILOT_STEPS, PATIENCE
 from jaxpolio.support.errors import listing
 
 
@@ -73,6 +74,17 @@ def trough_warnings(spec: KernelSpec, lost: np.ndarray) -> list[str]:
         f"grow again. Any epidemic that the equations have after that is missing. {remedy} a small inflow of "
         "imported infections, or let the infection die out by chance with --stochastic."
     ]
+
+
+def long_run_warnings(spec: KernelSpec, model: Model, end: float) -> list[str]:
+    """For a run that is not finite, if no number of steps that it may take would be stable."""
+    rate = fastest_rate(model)
+    message = (
+        f"The run ends at time {end:g}, and the fastest rate is {rate:.3g}. To stay stable for so long, {spec.scheme} "
+        "would need more steps than it may take. Use scheme kvaerno5, which can take long steps, or give a smaller "
+        "until. `analyze` gives the equilibria."
+    )
+    return [message] if spec.controlled and not spec.adaptive and MOST_PILOT_STEPS <= rate * end < np.inf else []
 
 
 def remedy(spec: KernelSpec) -> str:

@@ -171,12 +171,9 @@ def _doublings(
     while not _passes(ladder[-1][STATUS]):
         steps = grid.size << (len(ladder) - 1)
         out_of_patience = steps >= _patience(spec) and not _improving(ladder, spec.tolerance)
-        if out_of_patience and (ladder[-1][STATUS] == NOT_FINITE).all() and np.isfinite(rate := fastest_rate()):
-            # Over a long span, so many steps may still be too long to be stable.
-            span = float(grid.stops[-1])
-            if rate * span > 5 * most_steps:
-                raise _unstable(spec, span, rate)
-            out_of_patience = steps > 2 * rate * span
+        if out_of_patience and (ladder[-1][STATUS] == NOT_FINITE).all():
+            # Over a long span, so many steps may still be too long to be stable. Go on if enough are within reach.
+            out_of_patience = not steps / 2 < fastest_rate() * grid.stops[-1] < most_steps
         if 2 * steps > most_steps or out_of_patience:
             if (ladder[-1][STATUS] == INACCURATE).all():
                 raise _out_of_reach(spec, 2 * steps, _errors(ladder[-1]).min())
@@ -206,14 +203,6 @@ def _out_of_reach(spec: KernelSpec, steps: int, error: float) -> ComputationErro
     )
     return ComputationError(
         f"{spec.scheme} misses tolerance {spec.tolerance:g} even with {steps:,} steps (error {error:.1g}). {remedy}"
-    )
-
-
-def _unstable(spec: KernelSpec, span: float, rate: float) -> ComputationError:
-    return ComputationError(
-        f"The run ends at time {span:g}, and the fastest rate is {rate:.3g}. To stay stable for so long, "
-        f"{spec.scheme} would need more steps than it may take. Use scheme kvaerno5, which can take long steps, or "
-        "give a smaller until. `analyze` gives the equilibria."
     )
 
 

@@ -7,7 +7,6 @@ import statistics
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxpolio.core.schedules import split_call
 from jaxpolio.options.signatures import OPTIONS
 from jaxpolio.storage.codec import FieldError, decoded
 from jaxpolio.storage.field_checks import require, require_finite, require_keys, require_periods
@@ -200,7 +199,7 @@ def _check_problem(record: FitRecord, document: Document) -> None:
     require(record.sampled_at in (None, "start", "end"), "sampled_at", "is neither start nor end")
     require_finite("reporting", [record.reporting])
     for name, text in (record.schedules or {}).items():
-        require(split_call(text), f"schedules.{name}", "is no schedule")
+        require(text.startswith(("steps(", "linear(", "seasonal(")), f"schedules.{name}", "is no schedule")
     for name, value in record.fixed.items():
         require_finite(f"fixed.{name}", [value])
 

@@ -9,9 +9,9 @@ from jaxpolio.analysis.derivatives import trajectory_sensitivity
 from jaxpolio.analysis.mistakes import rounded_concentrations, unstoppable_flows
 from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import ADAPTIVE
-from jaxpolio.core.status import INACCURATE, NEGATIVE, OK, STATUSES
+from jaxpolio.core.status import INACCURATE, NEGATIVE, NOT_FINITE, OK, STATUSES
 from jaxpolio.core.values import strata_of
-from jaxpolio.engine.advice import check_warnings, error_warnings, remedy, trough_warnings
+from jaxpolio.engine.advice import check_warnings, error_warnings, long_run_warnings, remedy, trough_warnings
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.checks import against_diffrax
 from jaxpolio.engine.error_control import tuned
@@ -97,6 +97,7 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
         warnings = error_warnings(solver) + trough_warnings(spec, lost)
     else:
         warnings = [_fault(status, states, spec), *unstoppable_flows(model)]
+        warnings += long_run_warnings(spec, model, times[-1]) if status == NOT_FINITE else []
     warnings += check_warnings(spec, check) if check else []
     warnings += doubts + late_campaign_warnings(configured, times[-1])
     if options.stochastic:

@@ -24,5 +24,6 @@ def test_a_long_run_reaches_the_equilibrium():
 
 
 def test_a_run_too_long_for_stable_steps_names_the_cause():
-    with pytest.raises(jp.ComputationError, match=r"ends at time 1e\+09, and the fastest rate is 3.*kvaerno5"):
-        jp.simulate(DECAY, until=1e9)
+    with pytest.warns(jp.JaxpolioWarning) as caught:
+        assert jp.simulate(DECAY, until=1e9).status == "non-finite"
+    assert any("ends at time 1e+09, and the fastest rate is 3" in str(each.message) for each in caught)
