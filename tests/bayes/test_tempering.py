@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jaxpolio.bayes.tempering import temper
+from jaxpolio.bayes.tempering import Particles, Population, temper, with_sampled_evidence
 
 
 def run(log_likelihood, size, seed=0, count=4000):
@@ -55,3 +55,20 @@ def test_what_is_impossible_or_fails_is_left_out_of_the_evidence():
     assert scipy.stats.kstest(found.points[:, 0], scipy.stats.truncnorm(1, np.inf).cdf).statistic < 0.04
     assert found.log_evidence == pytest.approx(scipy.stats.norm.logsf(1), abs=0.12)
     assert run(lambda points: np.full(len(points), -np.inf), 1) is None
+
+
+def test_particles_that_lag_behind_their_target_move_until_they_reach_it():
+    particles = Particles(lambda points: 4 * points[:, 0], np.random.default_rng(0), 2000, 1)
+    particles.points *= 0.5
+    particles.renew()
+    assert particles.move(1.0, 0.3, 200)
+    assert particles.points.mean() == pytest.approx(4, abs=0.25)
+
+
+def test_importance_sampling_gives_the_evidence_of_a_normal_likelihood():
+    random, sd = np.random.default_rng(0), 0.01
+    variance = 1 / (1 + sd**-2)
+    points = random.normal(variance / sd**2, variance**0.5, (2000, 3))
+    population = Population(points, np.zeros(2000), log_evidence=-50, mixed=True, failed=0)
+    found = with_sampled_evidence(population, lambda x: scipy.stats.norm.logpdf(1, x, sd).sum(axis=1), random)
+    assert found.log_evidence == pytest.approx(3 * scipy.stats.norm.logpdf(1, 0, np.hypot(1, sd)), abs=0.03)
