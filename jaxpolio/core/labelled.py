@@ -80,7 +80,7 @@ def _file_frame(
                 rows = summed_bands(rows, level, bands, f"{name} ({reference.path.name})")
         return rows
 
-    frame, warnings = labelled_frame(reference, name, word)
+    frame, warnings = labelled_frame(reference, name, word, is_count)
     frame = summed(summed(frame).T).T
     return frame.set_axis(frame.columns.get_level_values(0), axis=1), warnings
 
@@ -109,8 +109,9 @@ def _oriented(
     if len(pair) != 2 or np.array_equal(numbers, turned := numbers.swapaxes(*pair)):
         return numbers, []
     first, second = (str(headers[place] or "") for place in pair)
-    if is_wide and not second:
-        first, second = corner_names(first)
+    if is_wide:
+        first, from_corner = corner_names(first)
+        second = second or from_corner
     sides = matrix_side(first), matrix_side(second)
     if sides in ((0, 0), (1, 1)):
         raise InputError(f"{name} has labels under {first!r} and {second!r}. Name one `from` and the other `to`.")

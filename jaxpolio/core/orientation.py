@@ -99,14 +99,33 @@ def _proportional(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _mixed_matrices(system: System) -> list[Matrix]:
-    """The matrices that reach `jp.mix` as plain numbers, in a trial call with only the time and state traced."""
+    """The matrices that reach `jp.mix` at time 0, and do not depend on the state."""
+    strata, found = system.network.strata, _given_to_mix(system)
+    if any(_is_traced(matrix) for _, matrix in found):
+        # Computing a matrix that jax.numpy builds takes longer, so it is done only where there is one.
+        found = _given_to_mix(system, eagerly=True)
+    return [
+        (f"The matrix of jp.mix along {strata.axes[axis]}", axis, np.asarray(matrix, float))
+        for axis, matrix in found
+        if not _is_traced(matrix)
+    ]
+
+
+def _is_traced(matrix: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix))
+
+
+def _given_to_mix(system: System, eagerly: bool = False) -> list[tuple[int, object]]:
+    """Each matrix after its axis, from a trial call with a traced state. If `eagerly`, all else is computed."""
     network, strata = system.network, system.network.strata
     ones = {shape.name: np.float64(1) for shape in system.shapes}
     parameters = ones | {name: each.numbers for name, each in system.arrays if name not in network.compartments}
     found: list[tuple[int, object]] = []
 
     def probe(time: Scalar, cells: Scalar) -> None:
-        call_flows(network.flows, strata, time, dict.fromkeys(network.compartments, cells), parameters)  # type: ignore[arg-type]
+        state = dict.fromkeys(network.compartments, cells)
+        with jax.ensure_compile_time_eval() if eagerly else contextlib.nullcontext():
+            call_flows(network.flows, strata, np.float64(0) if eagerly else time, state, parameters)  # type: ignore[arg-type]
 
     # The flows may treat a parameter in a way that only JAX's arrays allow. What was found by then still counts.
     with (
@@ -115,11 +134,7 @@ def _mixed_matrices(system: System) -> list[Matrix]:
         contextlib.suppress(AttributeError, LookupError, TypeError, ValueError),
     ):
         jax.eval_shape(probe, 0.0, np.zeros(strata.shape))
-    return [
-        (f"The matrix of jp.mix along {strata.axes[axis]}", axis, np.asarray(matrix, float))
-        for axis, matrix in found
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix))
-    ]
+    return found
 
 
 def _text(name: str, people: np.ndarray, matrix: np.ndarray) -> str:

@@ -9,13 +9,16 @@ import pandas as pd
 
 from jaxpolio.core.strata import Strata
 from jaxpolio.data.frames import TIME_TYPES
+from jaxpolio.data.reading import without_flags
 from jaxpolio.data.records import source_table
 from jaxpolio.data.time_units import in_model_time
+from jaxpolio.data.times import read_times
 from jaxpolio.options.groups import Reading
 from jaxpolio.options.kinds import Campaign, parse_campaigns
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.column_roles import AGES, IDENTIFIERS, PLACES, is_note, is_unnamed
-from jaxpolio.tables.dates import Calendar, is_time, parse_span
+from jaxpolio.tables.dates import Calendar, day_date
+from jaxpolio.tables.formats import CHOOSE_SHEET
 from jaxpolio.tables.names import unit_of, words
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.numbers import is_number
@@ -26,8 +29,10 @@ MOST_ROWS = 100_000
 TIMES, SHARES = {"date", "when", "time", "day", "start"}, {"share", "coverage", "fraction", "proportion"}
 CHOICES = {"cells", "cell", "labels", "label", "where", "target"}
 NOT_CHOICES = {"except", "exclude", "excluded", "excluding", "not", "without", "min", "max", "from", "to"}
+NOT_REACHED = {"missed", "missing", "unvaccinated", "unreached", "unimmunised", "unimmunized", "refused", "not", "zero"}
+REMARKS = {"round", "vaccine", "source"}  # a column with one of these words may hold a label by chance
 # A column with one of these words may be left unused. With only those of the second set, it names a campaign.
-DETAILS = {"round", "name", "id", "source", "vaccine", "end", "doses"}
+DETAILS = {"name", "id", "end", "doses", *REMARKS}
 TITLES = {"round", "campaign", "sia", "activity", "source", "data", "of", *IDENTIFIERS}
 SERIAL = re.compile(r"[34]\d{4}|(19|20)\d{6}")  # as a spreadsheet counts days, or 20210313
 PERIOD_CODE = re.compile(r"(19|20)\d{4}")  # 202103
@@ -40,16 +45,24 @@ def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[l
     if isinstance(source, list | tuple) and all(isinstance(row, str) for row in source):
         return parse_campaigns(source), []
     # A campaign is on its own date, even if an index's frequency says that the date ends a period.
-    table = source_table(_with_named_index(source), Reading(date_marks="start"))[0]
+    try:
+        table = source_table(_with_named_index(source), Reading(date_marks="start"))[0]
+    except InputError as error:
+        raise InputError(str(error).replace(CHOOSE_SHEET, "Save the calendar's sheet in a file of its own.")) from error
     if len(table) > MOST_ROWS:
         raise InputError(f"{table.path} has {len(table):,} campaigns. The limit is {MOST_ROWS:,}. Give fewer.")
     for doubt in table.warnings:
         raise InputError(f"{doubt} Or delete the row.")
+    for label in filter(strata.place, table.below):
+        raise InputError(
+            f"{table.path} ends with a row that has only {label}. Give it a time and a share, or delete it."
+        )
     time = _column(table, "date", lambda name: bool(words(name) & TIMES or unit_of(name)) and "end" not in words(name))
     share = _column(table, "share", lambda name: bool(words(name) & SHARES))
     others = [name for name in table.columns if name not in (time, share)]
-    choices = [name for name in others if _chooses(table, name, strata)]
-    unused = [name for name in others if name not in choices and _may_matter(table, name, strata, bool(choices))]
+    choices = _choosing_columns(table, others, strata)
+    chosen = {axis for name in choices for axis in _axes_of(table, name, strata)}
+    unused = [name for name in others if name not in choices and _may_matter(table, name, strata, chosen)]
     aims = [[_aim(table, row, name, strata) for row in range(len(table))] for name in choices]
     times, time_warnings = _times(table, time, calendar)
     shares, share_warnings = _shares(table, share)
@@ -57,7 +70,8 @@ def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[l
         (when, f"{reached!r}{''.join(aim)}") for when, reached, *aim in zip(times, shares, *aims, strict=True)
     ]
     column_warnings = _column_warnings(table, choices, unused)
-    return campaigns, [*column_warnings, *time_warnings, *share_warnings, *table.hidden_row_warnings()]
+    hidden = [*table.hidden_row_warnings(), *table.hidden_days]
+    return campaigns, [*column_warnings, *time_warnings, *share_warnings, *hidden]
 
 
 def _with_named_index(source: object) -> object:
@@ -89,40 +103,63 @@ def _stratum_named(name: str, strata: Strata) -> str | None:
     return next((axis for axis in strata.axes if words(axis) <= own <= words(axis) | IDENTIFIERS | {"group"}), None)
 
 
-def _chooses(table: Table, name: str, strata: Strata) -> bool:
-    """Whether a column aims the campaigns at some cells."""
-    if _stratum_named(name, strata) or (strata and words(name) & CHOICES):
-        return True
-    values = table.distinct(name).values
-    labelled = any(strata.place(part) for value in values for part in _parts(value, strata) if not part.isdecimal())
-    if labelled and words(name) & NOT_CHOICES:
-        raise InputError(
-            f"{table.path} has a column {name!r}, but a calendar takes no ranges or exceptions. List every label that "
-            f"a campaign reaches, with ; between them, in a column named after its stratum ({listing(strata.axes)})."
-        )
-    return labelled
+def _axes_of(table: Table, name: str, strata: Strata) -> set[int]:
+    """The strata that a column is named after, or whose labels it holds. A bare number is not taken for a label."""
+    if axis := _stratum_named(name, strata):
+        return {strata.axis(axis)}
+    parts = (part for value in table.distinct(name).values for part in _parts(value, strata) if not part.isdecimal())
+    return {place[0] for place in map(strata.place, parts) if place}
 
 
-def _may_matter(table: Table, name: str, strata: Strata, aimed: bool) -> bool:
+def _choosing_columns(table: Table, columns: list[str], strata: Strata) -> list[str]:
+    """Those that aim the campaigns: by their names, or by holding the labels of a stratum that has no other column."""
+    choices = [name for name in columns if _stratum_named(name, strata) or (strata and words(name) & CHOICES)]
+    for name in columns:
+        if name in choices or is_note(name) or not (axes := _axes_of(table, name, strata)):
+            continue
+        if words(name) & NOT_CHOICES:
+            raise InputError(
+                f"{table.path} has a column {name!r}, but a calendar takes no ranges or exceptions. List every label "
+                "that a campaign reaches, with ; between them, in a column named after its stratum "
+                f"({listing(strata.axes)})."
+            )
+        rival = next((each for each in choices if axes & _axes_of(table, each, strata)), None)
+        if rival is None or table.cells(name) == table.cells(rival):
+            choices.append(name)
+        elif not words(name) & REMARKS:
+            raise InputError(
+                f"{table.path} has labels of {strata.axes[min(axes)]} in both {rival!r} and {name!r}. List all that a "
+                "campaign reaches in one column, with ; between them. Remove the other, or call it `note`."
+            )
+    return [name for name in columns if name in choices]
+
+
+def _may_matter(table: Table, name: str, strata: Strata, chosen: set[int]) -> bool:
     """Whether an unused column needs a warning. One that could be places or ages is refused.
 
-    `aimed` says whether any other column chooses cells.
+    `chosen` has the strata whose labels other columns choose.
     """
     values, own = table.distinct(name).values, words(name)
-    if not any(values) or is_note(name) or (is_unnamed(name) and _are_row_numbers(table.cells(name))):
+    if not any(values) or (is_unnamed(name) and _are_row_numbers(table.cells(name))):
         return False
     groups = own & AGES.union(PLACES, *map(words, strata.axes)) or ("country" in own and len(values) > 1)
+    if is_note(name):
+        return bool(groups or _axes_of(table, name, strata) - chosen)
     titles_only = own <= TITLES or is_unnamed(name)
     # woreda_id or hq_name: an identifier of something that we do not know.
     foreign = strata and own & {"id", "name"} and not (titles_only or own & {"vaccine", "country"})
-    if groups or (foreign and not aimed) or not (own & DETAILS or titles_only):
-        remedy = (
-            f"Name it after a stratum ({listing(strata.axes)})" if strata else "The model has no strata, so remove it"
-        )
-        raise InputError(f"{table.path} has a column {name!r}, with {listing(values, 3)}. {remedy}, or call it `note`.")
+    if groups or (foreign and not chosen) or not (own & DETAILS or titles_only):
+        if strata:
+            remedy = f"Name it after a stratum ({listing(strata.axes)}), or call it `note`."
+        elif groups and len(values) > 1:
+            remedy = "The model has no strata, so keep only the rows that apply to it, and then remove the column."
+        else:
+            remedy = "The model has no strata, so remove it, or call it `note`."
+        raise InputError(f"{table.path} has a column {name!r}, with {listing(values, 3)}. {remedy}")
     if titles_only:
-        return bool(strata) and not aimed and (own <= IDENTIFIERS or is_unnamed(name))
-    return "vaccine" not in own or "doses" in own or len(values) > 1
+        return len(chosen) < len(strata.axes) and (own <= IDENTIFIERS or is_unnamed(name))
+    is_one_vaccine = "vaccine" in own and len(values) == 1 and not is_number(values[0].removesuffix("%"))
+    return not is_one_vaccine
 
 
 def _are_row_numbers(cells: list[str]) -> bool:
@@ -134,7 +171,7 @@ def _column_warnings(table: Table, choices: list[str], unused: list[str]) -> lis
         f"{table.path.name}: the column {name!r} has labels of the model, so it chooses the cells that each campaign "
         "reaches. Name it after its stratum if that is meant, and remove it if not."
         for name in choices
-        if is_note(name) or words(name) & {"round", "vaccine", "source"}
+        if words(name) & REMARKS
     ]
     return warnings + [
         f"{table.path.name}: the column {name!r}, with {listing(table.distinct(name).values, 3)}, is not used. Each "
@@ -168,6 +205,8 @@ def _shares(table: Table, name: str) -> tuple[list[float], list[str]]:
     def describe(row: int) -> str:
         return f"{table.place(row, name)}: the share is {table.cell(row, name)!r}"
 
+    if words(name) & NOT_REACHED:
+        raise InputError(f"{table.path} has the column {name!r}, but a calendar needs the `share` that is reached.")
     remedy = "Give one such as 0.8 or 80%, or put % in the column's name if all of it is in per cent."
     values, marked = read_marked_numbers(table, name)
     for row in np.flatnonzero(~(values >= 0))[:1]:
@@ -186,10 +225,10 @@ def _shares(table: Table, name: str) -> tuple[list[float], list[str]]:
 def _times(table: Table, name: str, calendar: Calendar) -> tuple[list[str], list[str]]:
     """Each row's date or model time, and any warnings. Numbers are in the unit that the column's name gives."""
     cells = table.cells(name)
-    days = _dates(table, name)
+    days, date_warnings = _dates(table, name)
     numbered = np.flatnonzero([cell not in days for cell in cells])
     if not numbered.size:
-        return [days[cell] for cell in cells], []
+        return [days[cell] for cell in cells], date_warnings
     unit = unit_of(name)
     code = SERIAL if "date" in words(name) else PERIOD_CODE if unit in ("week", "month") else None
     for cell in filter(code.fullmatch, cells) if code else ():
@@ -201,23 +240,23 @@ def _times(table: Table, name: str, calendar: Calendar) -> tuple[list[str], list
     if unit == "year" and not counts_years and all(YEAR.fullmatch(cells[row]) for row in numbered):
         for cell in (cells[row] for row in numbered if float(cells[row]) % 1):
             raise InputError(f"{table.place(cells.index(cell), name)}: {cell} is within a year. Give it as a date.")
-        return [days.get(cell) or f"{cell[:4]}-01-01" for cell in cells], []
+        return [days.get(cell) or f"{cell[:4]}-01-01" for cell in cells], date_warnings
     times, warnings = in_model_time(read_numbers(table.take(numbered), name), table.path, name, calendar)
     numbers = iter(times.tolist())
-    return [days.get(cell) or repr(next(numbers)).removesuffix(".0") for cell in cells], warnings
+    return [days.get(cell) or repr(next(numbers)).removesuffix(".0") for cell in cells], date_warnings + warnings
 
 
-def _dates(table: Table, name: str) -> dict[str, str]:
-    """The first day of each time that is no number. The order of day and month must be shown by some date."""
-    column = table.distinct(name)
-    dated = [cell for cell in column.values if not is_number(cell)]
-    for cell in dated:
-        if not is_time(cell):
-            raise InputError(
-                f"{table.place(column.first_row(cell), name)}: {cell!r} is no time. Give a date or a number."
-            )
-    readings = [[parse_span(cell, day_first) for cell in dated] for day_first in (True, False)]
-    possible = {tuple(spans) for spans in readings if all(spans)}
-    if len(possible) != 1:
-        raise InputError(f"{table.path} does not show whether its dates start with the day. Write them as 2021-03-13.")
-    return {cell: span.first.isoformat() for cell, span in zip(dated, possible.pop(), strict=True) if span}
+def _dates(table: Table, name: str) -> tuple[dict[str, str], list[str]]:
+    """The first day of each time that is no number, read as in a case file; and any warnings."""
+    dated = table.take(np.flatnonzero(table.distinct(name).where(lambda cell: not is_number(cell))))
+    if not len(dated):
+        return {}, []
+    remedy = "Write it as 2021-03-13, or give a number."
+    try:
+        _, times = read_times(dated, [name], Reading())
+    except InputError as error:
+        raise InputError(f"{without_flags(str(error))} {remedy}") from error
+    if times.kind == "plain":
+        raise InputError(f"{dated.place(0, name)}: {dated.cell(0, name)!r} is no time. {remedy}")
+    days = {cell: str(day_date(day)) for cell, day in zip(dated.cells(name), times.starts, strict=True)}
+    return days, list(map(without_flags, times.warnings))

@@ -69,7 +69,7 @@ def is_numbered(table: Table, name: str, dates: str | None) -> bool:
 
 def stated_unit(table: Table) -> str | None:
     """The unit of plain times that a column named `unit` gives, as in the file of `data --out`."""
-    names = [name for name in table.columns if folded(name) == UNIT_COLUMN]
+    names = [name for name in table.columns if re.fullmatch(rf"(time ?)?{UNIT_COLUMN}s?", folded(name))]
     cells = table.distinct(names[0]).values if len(names) == 1 else []
     units = {cell.lower().removesuffix(".").removesuffix("s") for cell in cells}
     unit = units.pop() if len(units) == 1 else None

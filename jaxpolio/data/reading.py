@@ -1,5 +1,7 @@
 """What the options for reading a case file mean."""
 
+import re
+
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import choose
 from jaxpolio.tables.cells import cell_text
@@ -21,6 +23,11 @@ def check_choices(reading: Reading) -> None:
 
 def stated_week_start(reading: Reading) -> int | None:
     return WEEK_STARTS[reading.weeks] if reading.weeks else None
+
+
+def without_flags(message: str) -> str:
+    """A message about a case file, less the sentences about flags, which a calendar and a schedule do not have."""
+    return " ".join(each for each in re.split(r"(?<=\.) ", message) if " --" not in each)
 
 
 def reading_keywords(reading: Reading) -> dict[str, object]:

@@ -23,7 +23,7 @@ from jaxpolio.data.columns import (
 )
 from jaxpolio.data.frames import frame_table
 from jaxpolio.data.halves import half_column, halved
-from jaxpolio.data.times import Times, read_times
+from jaxpolio.data.times import Times, check_short_dates, read_times
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import UNCOMPUTED, folded, matching, text_array
@@ -91,6 +91,7 @@ def read_records(source: object, reading: Reading, counts: bool, group_by: Seque
             "To leave them out, delete them or choose rows with --where."
         )
     table, times = read_times(table, columns, reading)
+    check_short_dates(table, columns[0], times)
     if half and times.kind == "span" and (halves := halved(table, half, times.starts, times.ends)):
         columns, times = [*columns, half], times._replace(starts=halves[0], ends=halves[1])
     elif half in named:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpolio.data.clocks import stated_unit
 from jaxpolio.data.periods import Limits
+from jaxpolio.data.reading import without_flags
 from jaxpolio.data.records import Records, read_records
 from jaxpolio.data.series import placed
 from jaxpolio.data.time_units import in_model_time
@@ -16,15 +17,17 @@ from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing, number
 from jaxpolio.tables.column_roles import AGES, PLACES, is_note, is_unnamed
 from jaxpolio.tables.dates import MONTHS, Calendar, day_date
+from jaxpolio.tables.formats import CHOOSE_SHEET
 from jaxpolio.tables.names import named_side, side_of, unit_of, words
 from jaxpolio.tables.numbers import is_number
-from jaxpolio.tables.percentages import capped_shares, names_per_cent, read_marked_numbers
+from jaxpolio.tables.percentages import capped_shares, names_per_cent, read_marked_numbers, twice_scaled_warnings
 
 PER_CENT = "If the values are in per cent, add scale=0.01."
 # The reader of case files words its remedies as flags. A schedule has keys for three of them.
 KEYS = {
     r"(with )?--where \"?([^=]+=[^\"(]*?)\"? \(or fit each with --by\)": r"\1\2",
     r" or, if each row is one case, add --count rows": "",
+    CHOOSE_SHEET: "Save the schedule's sheet in a file of its own.",
     "--where": "COLUMN=VALUE",
     "--count|(?<=with )its name": "value=COLUMN",
     "--time": "time=COLUMN",
@@ -52,7 +55,8 @@ def read_knots(
     except InputError as error:
         raise InputError(_with_keys(str(error))) from error
     known = np.flatnonzero(~np.isnan(values))
-    warnings = [*filter(None, map(_without_flags, records.warnings)), *time_warnings, *value_warnings]
+    reading_warnings = filter(None, (without_flags(_with_keys(each)) for each in records.warnings))
+    warnings = [*reading_warnings, *records.table.hidden_days, *time_warnings, *value_warnings]
     knots = [(times[place], float(values[place])) for place in known]
     begins_late = calendar.time(f"A time in {path.name}", knots[0][0]) > 0
     warnings += _missing_value_warnings(records, rows, values, begins_late)
@@ -100,17 +104,14 @@ def _with_keys(message: str) -> str:
     return message
 
 
-def _without_flags(warning: str) -> str:
-    """A case file's warning, less the sentences about flags that a schedule does not have."""
-    return " ".join(each for each in re.split(r"(?<=\.) ", _with_keys(warning)) if " --" not in each)
-
-
 def _times(records: Records, reading: Reading, calendar: Calendar) -> tuple[np.ndarray, list[object], list[str]]:
     """The rows in rising time, the time from which each one holds, and any warnings."""
     table, name, plain = records.table, records.columns[0], records.times.kind == "plain"
     series = placed(records, np.arange(len(table)), reading, Limits(plain=plain))
     written = records.times.starts[series.rows]
     if plain:
+        # A value that holds until some time has its knot at the time before, as with dates.
+        written = np.append(0, written[:-1]) if named_side(name) == "end" else written
         times, warnings = in_model_time(written, table.path, name, calendar, records.times.unit or stated_unit(table))
         if (month := table.cell(series.rows[0], name)).lower() in MONTHS:
             warnings.append(f"{table.path.name}: {month} is taken as {written[0]:g} months after time 0. Give dates.")
@@ -124,6 +125,11 @@ def _times(records: Records, reading: Reading, calendar: Calendar) -> tuple[np.n
         for row in np.flatnonzero(starts != written)[:1]
         if named_side(name) != "end"
     ]
+    if words(name) <= {"time", "times", "t"} and re.fullmatch(r"\d{4}", first := table.cell(series.rows[0], name)):
+        warnings.append(
+            f"{table.path.name}: the times in {name!r}, such as {first}, are taken as years of the calendar. If they "
+            "are, name the column `year`. If they count days since time 0, name it `day`."
+        )
     return series.rows, [str(day_date(day)) for day in starts], warnings
 
 
@@ -146,23 +152,26 @@ def _values(records: Records, rows: np.ndarray, scale: float, is_share: bool) ->
             f"{describe(int(marked.argmax()))}. Give every value a %, or give none a % and add scale=0.01."
         )
     values = scale * np.where(marked, written / 100, written)
+    warnings = twice_scaled_warnings(table, written, scale)
     if not is_share:
-        return values, []
+        return values, warnings
     converted = marked | (scale != 1)
     if not converted.any() and np.nanmax(values) > 1 and any(map(names_per_cent, [name, *table.row(0)])):
         raise InputError(f"{describe(int(np.nanargmax(values)))}, but a share is from 0 to 1. {PER_CENT}")
-    return capped_shares(values, converted, describe, PER_CENT)
+    shares, capped = capped_shares(values, converted, describe, PER_CENT)
+    return shares, warnings + capped
 
 
 def _unused_column_warnings(records: Records, value_named: bool) -> list[str]:
     """A column that differs between the rows in use may part them into several series, or hold the values."""
     table, unused = records.table, []
     for name in table.columns:
-        if name == records.name or name in records.columns or unit_of(name) or is_note(name) or is_unnamed(name):
+        if name == records.name or name in records.columns or unit_of(name) or is_note(name):
             continue
         values = list(filter(None, table.arrays[table.columns.index(name)].unique().to_pylist()))
         other_values = value_named and all(map(is_number, values)) and not words(name) & (AGES | PLACES)
-        if len(values) > 1 and not other_values:
+        row_numbers = is_unnamed(name) and all(map(str.isdecimal, values))
+        if len(values) > 1 and not (other_values or row_numbers):
             unused.append(repr(name))
     if not unused:
         return []

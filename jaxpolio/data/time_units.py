@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpolio.data.halves import names_halves
 from jaxpolio.tables.dates import DAYS, Calendar
-from jaxpolio.tables.names import unit_of, words
+from jaxpolio.tables.names import has_unknown_unit, unit_of, words
 
 # Units that no model counts in, and abbreviations that could mean several things.
 OTHER_UNITS = {
@@ -29,7 +29,8 @@ def in_model_time(
         remedy = (
             "If they are in another unit, name the column `day`, `week`, `month` or `year`. If not, name it `time`."
         )
-        return times, [f"{taken}. {remedy}"] if words(column) & OTHER_UNITS or names_halves(column) else []
+        is_doubtful = words(column) & OTHER_UNITS or names_halves(column) or has_unknown_unit(column)
+        return times, [f"{taken}. {remedy}"] if is_doubtful else []
     if not calendar.unit:
         remedy = f"State it with --time-unit or the model's time_unit, and the {unit}s will be converted."
         return times, [f"{taken}, since {calendar.model} states no time unit. {remedy}"] if unit != "day" else []

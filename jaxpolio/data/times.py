@@ -18,7 +18,7 @@ from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import Distinct, matching
 from jaxpolio.tables.dates import CLOCK_TIME, DAYS, EPOCH, MONDAY, SUNDAY, full_year, is_time, parse_span
-from jaxpolio.tables.names import unit_of, week_start_of, words
+from jaxpolio.tables.names import has_unknown_unit, unit_of, week_start_of, words
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.table import Table
 
@@ -84,11 +84,14 @@ def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table,
     if len(columns) > 1:
         ends = _ends(table, names[-1], starts, days[1][1])
     kind = "date" if len(columns) == 1 and (ends - starts == 1).all() else "span"
-    # Jan-22 is a month of 2022 in a spreadsheet, and a day in a diary.
-    short = re.fullmatch(r"\d\d\W*[^\W\d]+\.?|[^\W\d]+\W*\d\d", table.cell(0, names[0]))
-    if short and np.ptp(starts) > 62 * len(np.unique(starts)):
-        raise InputError(f"{table.place(0, names[0])}: {short[0]!r} may be a day or a month. Write the year in full.")
     return table, Times(kind, starts, ends, doubts, "day", week_start, day_first, columns[0].coding.rewrite)
+
+
+def check_short_dates(table: Table, name: str, times: Times) -> None:
+    """Jan-22 is a month of 2022 in a spreadsheet, and a day in a diary. A series of months would have few gaps."""
+    short = re.fullmatch(r"\d\d\W*[^\W\d]+\.?|[^\W\d]+\W*\d\d", table.cell(0, name))
+    if short and times.kind != "plain" and np.ptp(times.starts) > 62 * len(np.unique(times.starts)):
+        raise InputError(f"{table.place(0, name)}: {short[0]!r} may be a day or a month. Write the year in full.")
 
 
 def _may_be_plain(table: Table, name: str, dates: str | None) -> bool:
@@ -329,7 +332,7 @@ def _short_year_doubt(table: Table, name: str, ends: np.ndarray) -> str | None:
 
 def _unit_doubt(name: str) -> str | None:
     """A column such as `biweek` or `period` counts something, which need not be the model's unit."""
-    if words(name) & {"t", "time", "times"} or words(name) <= {"column", "index"}:
+    if (words(name) & {"t", "time", "times"} and not has_unknown_unit(name)) or words(name) <= {"column", "index"}:
         return None
     return (
         f"The numbers in {name!r} are taken as the model's own time, since that name gives no unit. If they count "

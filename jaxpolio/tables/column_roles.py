@@ -45,7 +45,10 @@ def corner_names(corner: str) -> tuple[str, str]:
     parts = [part.strip() for part in re.split(r"[/\\|]", corner)]
     if len(parts) == 2 and None not in map(matrix_side, parts):
         return parts[0], parts[1]
-    is_title = corner.lower() == "contact" or not words(corner) <= ROW_SIDE.union(
-        COLUMN_SIDE, AGES, PLACES, {"of", "s"}
-    )
-    return "" if is_title else corner, ""
+    return corner if names_side(corner) else "", ""
+
+
+def names_side(cell: str) -> bool:
+    """Whether a cell says what a wide table's rows or columns are, as `destination_id` does and a title does not."""
+    known = ROW_SIDE.union(COLUMN_SIDE, AGES, PLACES, IDENTIFIERS, {"country", "of", "s"})
+    return matrix_side(cell) is not None and cell.lower() != "contact" and words(cell) <= known

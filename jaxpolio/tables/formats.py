@@ -14,6 +14,7 @@ from typing import IO
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.support.files import MOST_BYTES
 
+CHOOSE_SHEET = "Choose one with --sheet."
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 MOST_LAYERS = 3  # as in a gzip of a tar of a workbook
 COMPRESSIONS = {

@@ -48,9 +48,10 @@ def header_and_body(path: Path, rows: Rows, separator: str) -> tuple[list[str], 
     body = rows if first is None else rows.take(slice(first + 1, None))
     body = _without_headings(_without_notes(body, typical), header)
     if not any(holds_data(body.row(row)) for row in range(min(body.size, SAMPLED_ROWS))):
-        raise InputError(
-            f"{path} has no rows with numbers or dates. Give a header and a row for each record, with no # before it."
-        )
+        remedy = "Give a header and a row for each record, with no # before it."
+        if any(re.search(r"\d ?%", cell) for cells in head for cell in cells):
+            remedy = "Write each percentage as a share, such as 0.8 for 80%."
+        raise InputError(f"{path} has no rows with numbers or dates. {remedy}")
     if _has_row_names(header, body, separator):
         header = ["", *header]
     misfits = (body.reach > len(header)) | ((body.widths < len(header)) & (separator == " "))

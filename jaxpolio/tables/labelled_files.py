@@ -1,6 +1,7 @@
 """A file of populations, rates or a matrix, as a DataFrame whose labels are text and whose values are numbers."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,16 +11,23 @@ import pandas as pd
 
 from jaxpolio.support.errors import InputError, listing, number, unknown
 from jaxpolio.tables.cells import folded
-from jaxpolio.tables.column_roles import AGES, is_note, is_unnamed
+from jaxpolio.tables.column_roles import AGES, is_note, is_unnamed, names_side
 from jaxpolio.tables.names import unit_of, words
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.numbers import is_number
+from jaxpolio.tables.percentages import names_per_cent, twice_scaled_warnings
 from jaxpolio.tables.references import TableReference
 from jaxpolio.tables.table import Table, read_table
 
 Word = Callable[[str], str | None]  # the label or the stratum that a text is, if it is one
 # The UN's population tables are in thousands, and only their titles say so. Their own columns give them away.
-THOUSANDS = re.compile(r"(?i)thousands|[('’]000|\bPop(Total|Male|Female)\b|subregion, country or area")
+MULTIPLES: dict[tuple[str, float], re.Pattern[str]] = {
+    ("millions", 10**6): re.compile(r"(?i)millions"),
+    ("thousands", 1000): re.compile(
+        r"(?i)thousands|[('’]000|\b1,?000s|[x×] ?1,?000\b|\bPop(Total|Male|Female)\b|subregion, country or area"
+    ),
+}
+MEASURES = {"population", "pop", "people", "persons", "total", "count", "rate", "share", "coverage", "value"}
 
 
 class Selection(NamedTuple):
@@ -75,8 +83,8 @@ def _column_with(table: Table, value: str) -> str:
     return found[0]
 
 
-def labelled_frame(reference: TableReference, name: str, word: Word) -> tuple[pd.DataFrame, list[str]]:
-    """The numbers for the value `name`, and any warnings.
+def labelled_frame(reference: TableReference, name: str, word: Word, is_count: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The numbers for the value `name`, and any warnings. If it `is_count`, 280.500 may be a number of people.
 
     The index has a named level for each column of labels. With no such column, it has pandas' row numbers.
     """
@@ -99,24 +107,38 @@ def labelled_frame(reference: TableReference, name: str, word: Word) -> tuple[pd
             f"'{reference}:{likeliest}', or name each column by its label."
         )
     _check_one_row_each(reference, table, keys, [each for each in rest if each not in values])
-    frame = pd.DataFrame({each: _numbers(table, each) for each in values}) * (1 if scale is None else scale)
+    frame = pd.DataFrame({each: _numbers(table, each, is_count) for each in values})
+    # In a pivot table, the row above the header says what the columns are.
+    frame.columns.name = next(filter(names_side, table.above[-1][1:]), None) if wide and table.above else None
     if keys:
         frame.index = pd.MultiIndex.from_arrays([table.cells(key) for key in keys], names=keys)
-    warnings = [*table.warnings, *table.hidden_row_warnings()]
-    if not column and not fixed:
-        warnings += _unused_column_warnings(table, [each for each in rest if each not in numeric], name)
-    if scale is None and THOUSANDS.search(" ".join([table.title, *(values if keys and not wide else table.columns)])):
-        warnings.append(
-            f"{table.path.name} seems to count in thousands, but its numbers are taken as they are for {name}. "
-            f"Write '{reference}:scale=1000' to multiply them, or scale=1 to keep them."
-        )
-    return frame, warnings
+    unused = [each for each in rest if each not in numeric]
+    captions = [*(values if keys and not wide else table.columns), *itertools.chain(*table.above), *table.below]
+    captions += [cell for each in unused if len(cells := table.distinct(each).values) == 1 for cell in cells]
+    if column or fixed:
+        # Choices are made in larger tables, whose other columns matter only if they part the people in use.
+        unused = [each for each in unused if words(each) & AGES and len(table.distinct(each).values) > 1]
+    warnings = [*table.warnings, *table.hidden_row_warnings(), *_unused_column_warnings(table, unused, name)]
+    if scale is None:
+        return frame, warnings + _scale_warnings(reference, name, values, " ".join(captions))
+    return frame * scale, warnings + twice_scaled_warnings(table, frame.to_numpy(), scale)
 
 
-def _numbers(table: Table, column: str) -> np.ndarray:
+def _scale_warnings(reference: TableReference, name: str, columns: list[str], captions: str) -> list[str]:
+    """For a table that was given no scale. `captions` has its text, and `columns` the names of its values."""
+    found = [multiple for multiple, pattern in MULTIPLES.items() if pattern.search(captions)]
+    found += [("per cent", 0.01)] if any(map(names_per_cent, columns)) else []
+    return [
+        f"{reference.path.name} seems to count in {unit}, but its numbers are taken as they are for {name}. "
+        f"Write '{reference}:scale={scale}' to multiply them, or scale=1 to keep them."
+        for unit, scale in found[:1]
+    ]
+
+
+def _numbers(table: Table, column: str, is_count: bool) -> np.ndarray:
     # In a column of populations, 1,234 is a thousand and more.
     try:
-        return read_numbers(table, column, counts=_looks_counted(table, column))
+        return read_numbers(table, column, counts=_looks_counted(table, column, is_count))
     except InputError as error:
         advice = "Write it with no mark for thousands, and other than three decimals."
         raise InputError(re.sub("Name the decimal mark.*", advice, str(error))) from error
@@ -179,8 +201,10 @@ def _choice_of_first_row(table: Table, columns: list[str]) -> str:
 def _describes(table: Table, column: str) -> bool:
     """Whether a column of numbers only identifies the rows, as the UN's Index, Country code and Year do."""
     constant = len(table.distinct(column).values) == 1
-    identifies = words(column) & {"id", "code", "iso", "name"} or words(column) == {"index"} or is_note(column)
-    return bool(identifies or (constant and unit_of(column) in ("year", "date", "time")))
+    bare = re.sub(r"\(.*\)", "", column)  # as in `births (see notes)`
+    identifies = words(bare) & {"id", "code", "iso", "name"} or words(bare) == {"index"} or is_note(bare)
+    is_date = constant and unit_of(column) in ("year", "date", "time")
+    return is_date or bool(identifies and not words(bare) & MEASURES)
 
 
 def _unused_column_warnings(table: Table, unused: list[str], name: str) -> list[str]:
@@ -221,5 +245,7 @@ def _has_numbers(table: Table, column: str) -> bool:
     return any(map(is_number, table.distinct(column).values))
 
 
-def _looks_counted(table: Table, column: str) -> bool:
-    return any(cell.count(",") > 1 for cell in table.distinct(column).values) or table.separator == ","
+def _looks_counted(table: Table, column: str, is_count: bool) -> bool:
+    cells = table.distinct(column).values
+    beside_whole = is_count and table.separator == "\t" and any(map(str.isdecimal, cells))
+    return table.separator == "," or beside_whole or any(cell.count(",") > 1 for cell in cells)

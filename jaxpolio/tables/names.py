@@ -9,11 +9,14 @@ from jaxpolio.tables.dates import MONDAY, SUNDAY
 COUNT_WORDS = {"cases", "count", "counts", "incidence", "cas", "casos", "falle"}
 UNITS = {
     "date": {"date", "dates", "datum", "fecha", "onset", "timestamp"},
-    "day": {"day", "days", "jour", "dia", "tag"},
-    "week": {"week", "weeks", "wk", "wks", "yw", "yyyyww", "semaine", "semana", "woche", "ew", "kw"},
-    "month": {"month", "months", "mths", "yearmon", "ym", "yyyymm", "mois", "mes", "monat"},
+    "day": {"day", "days", "jour", "jours", "dia", "dias", "tag", "tage"},
+    "week": {
+        *("week", "weeks", "wk", "wks", "yw", "yyyyww", "ew", "kw"),
+        *("semaine", "semaines", "semana", "semanas", "woche", "wochen"),
+    },
+    "month": {"month", "months", "mth", "mths", "yearmon", "ym", "yyyymm", "mois", "mes", "meses", "monat", "monate"},
     "quarter": {"quarter", "qtr"},
-    "year": {"year", "years", "yr", "yrs", "annee", "ano", "jahr"},
+    "year": {"year", "years", "yr", "yrs", "annee", "annees", "ano", "anos", "jahr", "jahre"},
     "time": {"time", "times", "t", "period", "periode", "periodo", "pe"},
 }
 STARTS = {"start", "starts", "starting", "begin", "beginning", "commencing", "from", "debut", "inicio"}
@@ -22,6 +25,9 @@ WEEK_STARTS = {"iso": MONDAY, "mmwr": SUNDAY, "cdc": SUNDAY}
 # The other words that a column of times may have in its name.
 QUALIFIERS = {"epi", "calendar", "number", "num", "no", "of", "id", "code", "name", "description", *WEEK_STARTS}
 NOT_TIMES = COUNT_WORDS | {"age", "per", "olds", "rate", "total"}
+
+# What follows the unit in `weeks since onset`, `months from day 0` and `week (7 days)`.
+AFTER_UNIT = re.compile(r"(?i)[\W_](since|after|post|from)[\W_].*|[(\[]\s*\d.*")
 
 PIECES = {"week", "wk", "yw", "month", "quarter", "qtr", "year", "yr", "period", "date", "onset", "report"}
 PIECE = re.compile("|".join(sorted(PIECES | QUALIFIERS | STARTS | ENDS, key=lambda piece: (-len(piece), piece))))
@@ -54,7 +60,15 @@ def unit_of(name: str) -> str | None:
     """What the column holds. Cases a week are no weeks, and nor is an age in months."""
     if words(name) & NOT_TIMES:
         return None
-    return next((unit for unit, names in UNITS.items() if words(name) & names), None)
+    head = words(AFTER_UNIT.sub("", name))
+    units = [unit for own in (head - UNITS["time"], words(name)) for unit, names in UNITS.items() if own & names]
+    return next(iter(units), None)
+
+
+def has_unknown_unit(name: str) -> bool:
+    """Whether a column's name has a unit in brackets that we do not know, as `time (generations)` has."""
+    bracketed = words(" ".join(re.findall(r"[(\[](.*?)[)\]]", name)))
+    return unit_of(name) == "time" and bool(bracketed) and "model" not in bracketed
 
 
 def length_of(name: str) -> str | None:

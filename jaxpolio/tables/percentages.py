@@ -24,6 +24,16 @@ def read_marked_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray
     return read_numbers(bare, name), np.array([cell.endswith("%") for cell in cells])
 
 
+def twice_scaled_warnings(table: Table, written: np.ndarray, scale: float | None) -> list[str]:
+    """A workbook's cell that shows 80% holds 0.8, so it needs no scale."""
+    largest = np.nanmax(written, initial=0)
+    message = (
+        f"{table.path.name} holds no number above {largest:g}, which scale=0.01 makes {largest:g}%. If its cells show "
+        f"{100 * largest:g}%, leave out the scale."
+    )
+    return [message] if scale == 0.01 and not table.separator and 0 < largest <= 1 else []
+
+
 def capped_shares(
     shares: np.ndarray, from_per_cent: np.ndarray | bool, describe: Callable[[int], str], remedy: str
 ) -> tuple[np.ndarray, list[str]]:

@@ -16,7 +16,7 @@ from jaxpolio.tables.cells import UNCOMPUTED, Distinct, Row, Rows, folded, text_
 from jaxpolio.tables.dates import EXCEL_EPOCH
 from jaxpolio.tables.delimited import text_rows
 from jaxpolio.tables.formats import ZIP, check_bytes, check_text, unpacked
-from jaxpolio.tables.headers import header_and_body, remark_doubts, rows_named, without_remarks
+from jaxpolio.tables.headers import MOST_TITLE_ROWS, header_and_body, remark_doubts, rows_named, without_remarks
 from jaxpolio.tables.numbers import uncomputed
 
 
@@ -28,10 +28,12 @@ class Table:
     lines: np.ndarray  # each row's line in the file
     separator: str = ""  # of a text file
     warnings: tuple[str, ...] = ()
-    title: str = ""  # the text above the header
+    above: tuple[tuple[str, ...], ...] = ()  # the rows above the header, such as a title
+    below: tuple[str, ...] = ()  # the notes below the data
     # What a workbook knows of itself:
     epoch: datetime.date = EXCEL_EPOCH  # its day number 0
     hidden: tuple[int, ...] = ()  # lines
+    hidden_days: tuple[str, ...] = ()  # warnings about dates that are read as the months or years that they show as
     merged: Mapping[tuple[int, str], str] = dataclasses.field(default_factory=dict)  # ranges, by line and column
 
     def __len__(self) -> int:
@@ -122,8 +124,12 @@ def _table(path: Path, rows: Rows, separator: str, remarks: Iterable[Row] = ()) 
     header_line = int(rows.lines[rows.lines < body.lines[0]].max(initial=0))
     widths = range(body.reach.min(), len(header) + 1)
     doubts = remark_doubts(path, itertools.chain(remarks, other_remarks), header_line, widths)
-    title = " ".join(itertools.chain.from_iterable(rows.head(int((rows.lines < header_line).sum()))))
-    return Table(path, columns, [arrays[place] for place in used], body.lines, separator, tuple(doubts), title), used
+    above = tuple(map(tuple, rows.head(int((rows.lines < header_line).sum()))))
+    below = tuple(
+        cell for cells in rows.take(rows.lines > body.lines[-1]).head(MOST_TITLE_ROWS) for cell in cells if cell
+    )
+    cells = [arrays[place] for place in used]
+    return Table(path, columns, cells, body.lines, separator, tuple(doubts), above, below), used
 
 
 def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
@@ -138,4 +144,6 @@ def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
             raise uncomputed(str(path), cell)
     merged = {(line, names[place]): cells for (line, place), cells in sheet.merged.items() if place in names}
     doubts = (*table.warnings, *sheet.warnings)
-    return dataclasses.replace(table, warnings=doubts, epoch=sheet.epoch, hidden=sheet.hidden, merged=merged)
+    return dataclasses.replace(
+        table, warnings=doubts, epoch=sheet.epoch, hidden=sheet.hidden, hidden_days=(*sheet.hidden_days,), merged=merged
+    )

@@ -20,7 +20,7 @@ from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.cells import MERGED, UNCOMPUTED, Rows, cell_text
 from jaxpolio.tables.dates import is_time
-from jaxpolio.tables.formats import check_unpacked_size
+from jaxpolio.tables.formats import CHOOSE_SHEET, check_unpacked_size
 from jaxpolio.tables.headers import holds_data
 from jaxpolio.tables.names import length_of, side_of
 from jaxpolio.tables.numbers import is_number
@@ -37,6 +37,7 @@ class Sheet(NamedTuple):
     hidden: tuple[int, ...]  # lines
     merged: dict[Address, str]  # the range, for each cell that shows the value of one above it
     warnings: list[str]
+    hidden_days: list[str]  # warnings for a reader to whom the very day matters
 
 
 class Layout(NamedTuple):
@@ -57,7 +58,7 @@ def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             page = _chosen(path, {page.title: page for page in book.worksheets}, name)
             lines, dates = _lines(page)
-        doubts = _shorten(lines, dates)
+        doubts, hidden_days = _shorten(lines, dates)
         layout = _layout(archive.read(page._worksheet_path))  # noqa: SLF001
         for line, place in _uncomputed(layout.formulas, archive):
             _put(lines.setdefault(line, []), place, f"{UNCOMPUTED}{get_column_letter(place + 1)}{line}")
@@ -67,7 +68,7 @@ def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
     except Exception as error:
         raise InputError(f"{path} cannot be read as an xlsx workbook ({error}). Save it as CSV.") from error
     rows = Rows.of((lines[line], line) for line in sorted(lines))
-    return Sheet(rows, book.epoch.date(), tuple(layout.hidden), merged, doubts)
+    return Sheet(rows, book.epoch.date(), tuple(layout.hidden), merged, doubts, hidden_days)
 
 
 def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -> ReadOnlyWorksheet:
@@ -76,10 +77,13 @@ def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -
             raise InputError(f"{path}: {unknown('sheet', name, pages)}")
         return pages[name]
     starts = {title: list(_lines(page, SAMPLED_ROWS)[0].values()) for title, page in pages.items()}
-    filled = [title for title, rows in starts.items() if sum(map(holds_data, rows)) > 1]
+    sizes = {title: sum(map(holds_data, rows)) for title, rows in starts.items()}
+    # One row with a number may be a note, unless it has the header of another sheet.
+    headers = collections.Counter(tuple(rows[0]) for title, rows in starts.items() if sizes[title])
+    filled = [title for title, size in sizes.items() if size > 1 or (size and headers[tuple(starts[title][0])] > 1)]
     filled = [title for title in filled if pages[title].sheet_state == "visible"] or filled
     if len(filled) > 1:
-        raise InputError(f"{path} has data on the sheets {listing(filled)}. Choose one with --sheet.")
+        raise InputError(f"{path} has data on the sheets {listing(filled)}. {CHOOSE_SHEET}")
     return pages[filled[0] if filled else max(starts, key=lambda title: len(starts[title]))]
 
 
@@ -101,9 +105,12 @@ def _cell(lines: Lines, line: int, place: int) -> str:
     return "".join(lines.get(line, [])[place : place + 1])
 
 
-def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> list[str]:
-    """Write dates as the months or years that they show as, where that loses nothing. Return any warnings."""
-    doubts = []
+def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> tuple[list[str], list[str]]:
+    """Write dates as the months or years that they show as, where that loses nothing for counts by period.
+
+    Returns any warnings, and those about the dates that lost a day other than their period's first.
+    """
+    doubts, hidden_days = [], []
     for number_format, addresses in dates.items():
         top, left = addresses[0]
         unit = _unit_shown(number_format)
@@ -113,11 +120,16 @@ def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> list[str]:
             continue
         days = sorted({datetime.date.fromisoformat(lines[line][place]) for line, place in addresses})
         if _stand_for(unit, days, named=length_of(name) == unit):
+            if not lines[top][left].endswith("-01" if unit == "month" else "-01-01"):
+                hidden_days.append(
+                    f"Cell {get_column_letter(left + 1)}{top} holds {lines[top][left]}, but shows only its {unit}, so "
+                    f"it is read as the first day of that {unit}. To use the day, show the dates in full."
+                )
             for line, place in addresses:
                 lines[line][place] = lines[line][place][: WIDTHS[unit]]
         elif unit == "year" and len({day.year for day in days}) == len(days) and not _bound_years(days):
             doubts.append(_hidden_day_text(top, left, lines[top][left]))
-    return doubts
+    return doubts, hidden_days
 
 
 def _hidden_day_text(line: int, place: int, date: str) -> str:

@@ -29,6 +29,12 @@ def test_a_matrix_given_straight_to_mix_is_judged(form):
         model(lambda p, share: jp.mix(turned, share, "age"))
 
 
+def test_a_matrix_that_the_flows_compute_is_judged():
+    model(lambda p, share: jp.mix(p.beta * jnp.asarray(CONTACTS), share, "age"))
+    with pytest.warns(jp.JaxpolioWarning, match="The matrix of jp.mix along age looks transposed"):
+        model(lambda p, share: jp.mix(p.beta * jnp.asarray(CONTACTS.T), share, "age"))
+
+
 def test_a_matrix_is_judged_as_the_flows_use_it():
     model(lambda p, share: jp.mix(p.contacts.T, share, "age"), contacts=CONTACTS.T)
     model(lambda p, share: jp.mix(CONTACTS, jp.mix(CONTACTS.T, share, "age"), "age"))

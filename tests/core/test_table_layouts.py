@@ -168,3 +168,39 @@ def test_rates_of_movement_need_the_labels_of_their_own_stratum():
 
     with pytest.raises(jp.InputError, match="have no labels of age"):
         jp.Model(flows, {"S": 1}, strata={"age": ["young", "old"], "place": ["A", "B"]})
+
+
+@pytest.mark.parametrize(
+    "header", ["destination_name,A,B", "to_id,A,B", ",from,from / ,A,B", "Sum of rate,origin, / Row Labels,A,B"]
+)
+def test_a_wide_matrix_is_turned_by_any_name_of_its_sides(file, header):
+    with pytest.warns(jp.JaxpolioWarning, match="is transposed as it is read"):
+        assert numbers(PLACES, file(f"{header} / A,0,0 / B,0.1,0")) == A_TO_B
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("place,area,population (see notes) / A,119,1000 / B,122,2000", "Say which has x"),
+        ("place\tpopulation / A\t280.500 / B\t970", "may mark decimals or thousands"),
+        ("place,coverage / A,80% / B,60%", "Write each percentage as a share"),
+    ],
+)
+def test_a_doubtful_population_is_refused(file, text, words):
+    with pytest.raises(jp.InputError, match=words):
+        numbers(PLACES, file(text), is_count=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "choice", "words"),
+    [
+        ("place,population (millions) / A,1 / B,2", "", "scale=1000000"),
+        ("place,population / A,1 / B,2 / Figures in thousands", "", "scale=1000'"),
+        ("place,population,unit / A,1,thousands / B,2,thousands", ":population", "scale=1000'"),
+        ("place,prevalence (%) / A,1 / B,2", "", "scale=0.01"),
+        ("place,year,sex,n / A,2020,F,1 / B,2020,M,2 / A,2021,F,3 / B,2021,M,4", ":2020", "the column 'sex'"),
+    ],
+)
+def test_what_changes_the_meaning_of_the_numbers_is_named(file, text, choice, words):
+    with pytest.warns(jp.JaxpolioWarning, match=words):
+        assert numbers(PLACES, file(text) + choice) == [1, 2]

@@ -4,6 +4,7 @@ import datetime
 import io
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from stratified import STRATA, in_cells
@@ -51,10 +52,11 @@ def test_a_plain_model_takes_a_calendar():
         ("date,state,share\n5,Kanno,1", "has a column 'state', with Kanno"),
         ("date,place,share\n5,Kano,80", "the share is '80'. Give one such as 0.8 or 80%"),
         ("date,place,share\n5,Kano,", "the share is ''"),
-        ("date,place,share\n01/02/2021,Kano,1", "whether its dates start with the day"),
+        ("date,place,share\n01/02/2021,Kano,1", "may start with its day or its month. Write it as 2021-03-13"),
         ("date,place,share\n5,Kano,1\n5,all,1", "reaches some cells twice at time 5"),
         ("date,place,share\n5,Kano,1\n6,,1", "row 3, column 'place' is empty"),
         ("date,place,share\n44268,Kano,1", "44268 may be a date's code"),
+        ("date,place,share\n5,Kano,1\n,Jigawa,", "ends with a row that has only Jigawa"),
         ("date,place\n5,Kano", "needs one named share"),
     ],
 )
@@ -82,7 +84,8 @@ def test_week_4_is_day_28():
 @pytest.mark.parametrize(
     ("column", "unit", "time"),
     [("start_week", "day", 42), ("time (wks)", "day", 42), ("day", "week", 6 / 7), ("month", "year", 0.5),
-     ("years", "day", 2191.5), ("time", "week", 6), ("day", "", 6)],
+     ("years", "day", 2191.5), ("time", "week", 6), ("day", "", 6), ("weeks after onset", "day", 42),
+     ("week (7 days)", "day", 42), ("months from day 0", "year", 0.5), ("time (jours)", "week", 6 / 7)],
 )  # fmt: skip
 def test_times_are_in_the_unit_of_their_column(column, unit, time):
     [(when, _)], warnings = read({column: [6], "share": [0.5]}, unit=unit)
@@ -108,6 +111,8 @@ def test_a_column_that_may_be_places_or_ages_is_refused(column):
     ("text", "words"),
     [
         ("day,except,share / 5,A,0.5", "no ranges or exceptions"),
+        ("day,district,team_base,share / 5,A,B,0.5", "labels of district in both 'district' and 'team_base'"),
+        ("day,share missed / 5,0.1", "needs the `share` that is reached"),
         ("month,share / 202103,0.5", "202103 may be a date's code"),
         ("day,coverage / 5,104 / 6,1", "the share is '104'.* put % in the column's name"),
         ("day,coverage (%) / 5,8000", "That is 8000%"),
@@ -123,6 +128,7 @@ def test_other_doubtful_columns_are_refused(text, words):
     ("column", "cells", "warned"),
     [("notes", ["x", "y"], False), ("round_id", [7, 8], False), ("vaccine", ["nOPV2", "nOPV2"], False),
      ("vaccine", ["bOPV", "nOPV2"], True), ("doses", [100, 200], True), ("end", [8, 12], True),
+     ("vaccine_efficacy", [0.6, 0.6], True), ("district description", ["x", "x"], True),
      ("country_name", ["Chad", "Chad"], True)],
 )  # fmt: skip
 def test_a_harmless_column_is_named_if_it_could_matter(strata, column, cells, warned):
@@ -136,6 +142,45 @@ def test_places_may_be_numbers_or_an_index_with_no_name():
     assert read("day,district_id,share / 5,17,0.5", numbered) == ([("5", "0.5@17")], "")
     assert read(pd.DataFrame({"day": [5], "share": [0.5]}, ["B"])) == ([("5", "0.5@B")], "")
     assert "the column 'id'" in read("day,id,share / 5,17,0.5", numbered)[1]
+
+
+@pytest.mark.parametrize("column", ["id", "name", "iso3", "Unnamed: 1"])
+def test_an_identifier_is_named_while_any_stratum_has_no_column(column):
+    strata = Strata(("age", "district"), (("0-4", "5+"), ("A", "B")))
+    assert f"the column '{column}'" in read(f"day,{column},age,share / 5,17,0-4,0.5", strata)[1]
+    assert read(f"day,{column},age,district,share / 5,17,0-4,A,0.5", strata) == ([("5", "0.5@0-4@A")], "")
+
+
+def test_a_note_never_chooses_cells():
+    assert read('day,district,share,note / 5,A,0.5,"B, postponed"') == ([("5", "0.5@A")], "")
+    campaigns, warnings = read("day,share,note / 5,0.5,B")
+    assert campaigns == [("5", "0.5")] and "'note', with B, is not used" in warnings
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "first_day"),
+    [("week", "2021-09", datetime.date.fromisocalendar(2021, 9, 1)), ("month", "2021-09", "2021-09-01"),
+     ("mmwr_week", "2026-W09", "2026-03-01"), ("date", "2026-W09", datetime.date.fromisocalendar(2026, 9, 1))],
+)  # fmt: skip
+def test_a_code_is_a_week_or_a_month_by_its_columns_name(column, cell, first_day):
+    assert read(f"{column},share / {cell},0.5")[0] == [(str(first_day), "0.5")]
+
+
+def test_a_unit_that_is_not_known_gets_a_warning():
+    assert "taken as the model's own time" in read("time (generations),share / 4,0.5")[1]
+
+
+def test_nothing_in_a_workbook_is_passed_over(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "rounds.xlsx"
+    for row in (["date", "share"], [datetime.date(2021, 3, 25), 0.5]):
+        book.active.append(row)
+    book.active["A2"].number_format = "mmm-yy"
+    book.save(path)
+    assert "holds 2021-03-25, but shows only its month" in read(path)[1]
+    book.copy_worksheet(book.active)
+    book.save(path)
+    with pytest.raises(jp.InputError, match="has data on the sheets .* in a file of its own"):
+        read(path)
 
 
 def test_a_campaign_keeps_its_date_whatever_the_indexs_frequency():

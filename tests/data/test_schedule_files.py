@@ -1,6 +1,7 @@
 """Schedules whose knots come from a file."""
 
 import numpy as np
+import openpyxl
 import pytest
 
 import jaxpolio as jp
@@ -48,6 +49,9 @@ def test_weeks_are_converted_and_a_capped_share_is_in_the_results_warnings(tmp_p
     [
         ("week", "day", 14),
         ("Time (weeks)", "day", 14),
+        ("time (semaines)", "day", 14),
+        ("weeks since start date", "day", 14),
+        ("months from day 0", "year", 1 / 6),
         ("day", "week", 2 / 7),
         ("month", "year", 1 / 6),
         ("year", "month", 24),
@@ -149,3 +153,32 @@ def test_ends_that_leave_a_gap_are_named_in_a_warning(read):
 def test_a_value_that_chooses_rows_may_be_in_quotes(read):
     knots, _ = read(WORLD_BANK, ', Country Name="Congo, Dem. Rep.", scale=0.01')
     assert list(knots.values()) == pytest.approx([0.73, 0.7, 0.65])
+
+
+@pytest.mark.parametrize("column", ["units", "time_unit"])
+def test_the_column_of_the_unit_has_several_names(read, column):
+    assert read(f"time,{column},value / 0,weeks,1 / 2,weeks,3") == ({0: 1, 14: 3}, "")
+
+
+def test_a_value_that_holds_until_a_time_starts_at_the_time_before(read):
+    assert read("until_day,value / 30,1 / 60,3") == ({0: 1, 30: 3}, "")
+
+
+def test_times_that_may_be_years_or_days_get_a_warning(read):
+    assert "taken as years of the calendar" in read("time,value / 1825,1 / 2000,3")[1]
+    assert read("day,value / 1825,1 / 2000,3")[0] == {1825: 1, 2000: 3}
+
+
+def test_a_column_with_no_name_may_part_the_rows(read):
+    assert "they differ in 'column1'" in read(",day,value / Kano,0,1 / Jigawa,10,3")[1]
+    assert read(",day,value / 0,0,1 / 1,10,3") == ({0: 1, 10: 3}, "")
+
+
+def test_a_workbooks_percentages_need_no_scale(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["day", "coverage"], [0, 0.8], [9, 0.9]):
+        book.active.append(row)
+    book.save(tmp_path / "s.xlsx")
+    schedule = file_schedule(f"steps(file={tmp_path}/s.xlsx, scale=0.01)")
+    (warning,) = schedule.read(Calendar(None, "day", "model"), is_share=True)[1]
+    assert "If its cells show 90%, leave out the scale" in warning
