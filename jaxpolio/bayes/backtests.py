@@ -14,6 +14,7 @@ from jaxpolio.support.progress import progress
 
 FIRST_CUT, MOST_CUTS = 4, 500  # periods
 BASELINE_DRAWS = 40_000
+LIKE_LENGTHS = 0.11  # the share by which months differ
 LOW, MEDIAN, HIGH = (LEVELS.index(level) for level in (0.025, 0.5, 0.975))
 
 
@@ -41,6 +42,13 @@ def baseline_quantiles(counts: np.ndarray, ahead: int, random: np.random.Generat
     spreads = np.array(rows[-ahead:])
     # Measurements that have been negative are not cut.
     return np.maximum(counts[last] + (spreads - spreads[:, [MEDIAN]]), 0 if np.nanmin(counts) >= 0 else -np.inf)
+
+
+def _relative_lengths(problem: Problem) -> np.ndarray:
+    """Each period's length over the usual one, or 1 if they are alike. The baseline scales a flow's counts by it."""
+    lengths = problem.data[0].ends - problem.data[0].starts
+    ratios = lengths / np.median(lengths)
+    return np.where((np.abs(ratios - 1) <= LIKE_LENGTHS) | (ratios == 0), 1, ratios)
 
 
 def cuts_of(problem: Problem) -> list[int]:
@@ -85,7 +93,9 @@ def _rows(problem: Problem, cut: int, ahead: int) -> list[dict[str, object]]:
     ours, converged = _forecast(past, problem.until_period(cut + ahead), ahead)
     ends, rows = problem.data[0].table()["end"], []
     for observed, counts, quantiles in zip(problem.series, problem.counts, ours, strict=True):
-        flat = baseline_quantiles(counts[:cut], ahead, np.random.default_rng([problem.options.seed, 1, 3]))
+        lengths = _relative_lengths(problem) if observed.summed else np.ones(len(counts))
+        flat = baseline_quantiles((counts / lengths)[:cut], ahead, np.random.default_rng([problem.options.seed, 1, 3]))
+        flat *= lengths[cut : cut + ahead, None]
         for step in np.flatnonzero(~np.isnan(counts[cut : cut + ahead])):
             count, (low, median, high) = counts[cut + step], quantiles[step, [LOW, MEDIAN, HIGH]]
             rows.append(

@@ -1,9 +1,12 @@
 """A case file in any of its usual shapes, as periods with counts."""
 
+import contextlib
+import dataclasses
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from jaxpolio.data.columns import ROWS
 from jaxpolio.data.counts import listed_counts, own_counts, read_counts, rises, row_values, totals_hint
 from jaxpolio.data.part_periods import cut_to_limits, unfinished_warnings
 from jaxpolio.data.periods import Limits, Periods
@@ -44,6 +47,12 @@ def case_records(source: object, reading: Reading, group_by: Sequence[str], samp
         raise InputError(
             f"{records.table.path} has a row a case, so no running totals. Drop --cumulative, or add --count."
         )
+    if records.name is None and reading.where and (reading.from_, reading.to) != (None, None):
+        # The other rows show how far the list reaches. A fault in them blocks nothing.
+        with contextlib.suppress(InputError):
+            everyone = dataclasses.replace(reading, where=None, time=",".join(records.columns), count=ROWS)
+            dates = read_records(source, everyone, counts=True).times.starts
+            records = records._replace(file_dates=(dates.min(), dates.max()))
     if samples:
         records = as_samples(source, reading, group_by, records)
     return records._replace(warnings=records.warnings + unused_warnings(records, reading))

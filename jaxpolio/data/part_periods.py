@@ -21,9 +21,10 @@ def cut_to_limits(
     """
     cut, warnings = edges.copy(), []
     dates = records.times.starts
+    earliest, latest = records.file_dates or (dates.min(), dates.max())
     sides = (
-        ("--from", 0, edges[:2], limits.first, limits.first, dates < edges[0]),
-        ("--to", -1, edges[-2:], limits.last, limits.last - 1, dates >= edges[-1]),
+        ("--from", 0, edges[:2], limits.first, limits.first, earliest < edges[0]),
+        ("--to", -1, edges[-2:], limits.last, limits.last - 1, latest >= edges[-1]),
     )
     for option, side, (start, end), limit, day, beyond in sides:
         if not start < limit < end or np.isnan(counts[side]):
@@ -33,7 +34,7 @@ def cut_to_limits(
         names_period = records.times.kind == "date" and limits.lengths[side] == 1 and day in dates
         if records.name is None and not ((start <= dates) & (dates < end)).any():
             cut[side] = limit
-        elif records.name is None and not beyond.any() and not names_period:
+        elif records.name is None and not beyond and not names_period:
             cut[side] = limit
             warnings.append(
                 f"{inside}, and the list has no {'later' if side else 'earlier'} case. So that period is taken to "

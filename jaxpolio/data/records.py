@@ -42,6 +42,7 @@ class Records(NamedTuple):
     name: str | None
     warnings: list[str]
     sampled: bool = False  # whether each date is a sample's own day, which stands for no period
+    file_dates: tuple[float, float] | None = None  # a line list's first and last, if `where` left out other rows
 
     def time(self, row: int) -> str:
         return " ".join(self.table.cell(row, name) for name in self.columns)

@@ -17,18 +17,19 @@ from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.scan import over_time
 from jaxpolio.core.schedules import Schedule
-from jaxpolio.core.underflow import SMALLEST_EXPECTED
+from jaxpolio.core.underflow import SMALLEST_EXPECTED, lost_below
 from jaxpolio.core.values import USE_FLOAT64, checked_values, network_of, strata_of, system_of
 from jaxpolio.engine.methods import exit_rates
 from jaxpolio.inference.impossible_counts import NEW_INTRODUCTION
 from jaxpolio.inference.likelihoods import LIKELIHOODS, likelihood_name
 from jaxpolio.inference.observation import Observed, observed_of
-from jaxpolio.inference.reporting import checked_reporting, level_weights, levels
+from jaxpolio.inference.reporting import averaging_warnings, checked_reporting, level_weights, levels
 from jaxpolio.pure.solve import Solution, integrate
 from jaxpolio.support.errors import InputError, warn
 from jaxpolio.support.threads import apart
 
 SMALL_IN_FLOAT32 = 1e-20  # an expected count below this may come from products that have underflowed
+POISSON_DISPERSION = 1e20
 FLOAT32_DECAY = 80  # an infection that falls by e to this power is lost in float32
 
 
@@ -48,23 +49,26 @@ def log_likelihood(
 ) -> jax.Array:
     """The log-likelihood of counts, as a pure function.
 
-    It is −∞ where the trajectory fails, or where the model cannot give a count. A negative count, reporting or
-    dispersion is an error, or gives NaN if it is traced.
+    It is −∞, with a gradient of 0, where the trajectory fails, where the model cannot give a count, or where it
+    expects too little of one for a float to hold. A negative count, reporting or dispersion is an error, or gives NaN
+    if it is traced.
 
     Args:
         parameters: As for `solve`, with "reporting" (a number or a schedule; 1 unless given) and "dispersion", which
             is the negative binomial's k, the normal's standard deviation, or that of the lognormal's logarithm.
         times: Each period's end. The first period starts at 0, and each other at the end before it.
-        counts: One for each period, NaN where it is missing.
+        counts: One for each period, NaN or masked where it is missing.
         observe: A flow, summed over each period, or a compartment, at the period's end; or a sum, as in "a+b".
             With a stratum, as in "infection@place", `counts` has a further axis for its labels.
         dt, scheme, kernel: As for `solve`.
     """
     name, observed, ends = likelihood_name(likelihood), observed_of(model, observe), check_times(times)
+    counts = counts.astype(float).filled(np.nan) if isinstance(counts, np.ma.MaskedArray) else counts
     shape = _checked_shape(model, observed, ends, jnp.asarray(counts, float).shape)
     values = dict(parameters or {})
     reporting = _reporting(values.pop("reporting", 1.0), observed, ends, shape)
     dispersion = _dispersion(values.pop("dispersion", None), name)
+    _check_broadcast(shape, reporting=reporting, dispersion=dispersion)
     valid = _validity(name, counts, reporting, dispersion)
 
     def computed() -> tuple[jax.Array, jax.Array, Solution]:
@@ -76,7 +80,12 @@ def log_likelihood(
         happened = functools.reduce(jnp.add, terms).reshape(shape)
         present, means = ~jnp.isnan(seen), reporting * jnp.where(happened < 0, 0, happened)
         densities = LIKELIHOODS[name].density(jnp.where(present, seen, 0), means, dispersion)
-        total = jnp.where(solution.status == 0, jnp.sum(jnp.where(present, densities, 0)), -jnp.inf)
+        # A compartment stalls just above the smallest float, so what is expected below that is not to be trusted.
+        least = lost_below(jnp, [path[0].sum() for path in solution.states.values()])
+        lost = name != "normal" and ((seen > 0) & (happened < least)).any()
+        total = jnp.where(
+            (solution.status == 0) & ~jnp.asarray(lost), jnp.sum(jnp.where(present, densities, 0)), -jnp.inf
+        )
         return jnp.where(valid, total, jnp.nan), happened, solution
 
     total, happened, solution = computed()
@@ -112,11 +121,23 @@ def _checked_shape(model: Model, observed: Observed, ends: np.ndarray, shape: tu
     return shape
 
 
+def _check_broadcast(shape: tuple[int, ...], **arrays: Numbers) -> None:
+    """An array with an axis of its own would have each count taken several times."""
+    for name, array in arrays.items():
+        own = np.shape(array)
+        if len(own) > len(shape) or any(
+            size not in (1, whole) for size, whole in zip(own[::-1], shape[::-1], strict=False)
+        ):
+            raise InputError(f"{name} has shape {own}, and counts {shape}. Give one number, or one for each count.")
+
+
 def _reporting(given: object, observed: Observed, ends: np.ndarray, shape: tuple[int, ...]) -> Numbers:
     """In a shape that broadcasts against the counts."""
     if not isinstance(given, Schedule):
         return cast(Numbers, given)
     schedule, starts = checked_reporting("reporting", given), np.append(0, ends[:-1]) if observed.summed else ends
+    for message in averaging_warnings("reporting", schedule, starts, ends):
+        warn(message)
     return (levels(schedule) @ level_weights(schedule, starts, ends)).reshape(-1, *[1] * (len(shape) - 1))
 
 
@@ -130,6 +151,8 @@ def _dispersion(given: object, likelihood: str) -> Numbers:
         return 1.0
     if isinstance(given, Schedule):
         raise InputError(f"dispersion is {given}. Give a number.")
+    if likelihood == "negative-binomial" and isinstance(given, float):
+        return min(given, POISSON_DISPERSION)  # a fit gives infinity where the counts are not overdispersed
     return 1.0 if given is None else cast(Numbers, given)
 
 

@@ -18,7 +18,7 @@ from jaxpolio.inference.alignment import model_times, on_calendar
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.matching import rows_for
 from jaxpolio.inference.observation import Observed, by_label, series_of
-from jaxpolio.inference.reporting import level_weights
+from jaxpolio.inference.reporting import averaging_warnings, level_weights
 from jaxpolio.inference.space import OBSERVATION, Space, make_space, role
 from jaxpolio.options.groups import Reading, Setting
 from jaxpolio.options.own import Fitting
@@ -96,8 +96,12 @@ class Problem(NamedTuple):
 
     @property
     def warnings(self) -> list[str]:
-        """Those of reading the counts, each once."""
-        return list(dict.fromkeys(message for periods in self.data for message in periods.warnings))
+        """Those of reading the counts and of their reporting, each once."""
+        messages = [message for periods in self.data for message in periods.warnings]
+        for observed, name, counts in zip(self.series, self.space.of_series("reporting"), self.counts, strict=True):
+            if observed.summed and name in self.space.schedules:
+                messages += averaging_warnings(name, self.space.schedules[name], *self.times[:, ~np.isnan(counts)])
+        return list(dict.fromkeys(messages))
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -162,13 +166,22 @@ def read_groups(
     if (flow := next((place for place, each in enumerate(found) if each.summed), None)) is not None:
         groups = {name: tuple(on_periods_of(data[flow], each) for each in data) for name, data in groups.items()}
     for first, *others in groups.values():
-        for other in others:
+        for observed, other in zip(list(found)[1:], others, strict=True):
             if other.key != first.key:
-                raise InputError(
-                    f"The columns {first.name!r} and {other.name!r} give other periods. Choose with --from and --to "
-                    "a span that both have, and leave a cell empty where a count is missing."
-                )
+                raise _other_periods({next(iter(found)): first, observed: other}, options.cumulative)
     return tuple(found), groups
+
+
+def _other_periods(series: dict[Observed, Periods], cumulative: bool) -> InputError:
+    """The error for two series whose periods differ."""
+    first, second = series.values()
+    names = [repr(periods.name if first.name != second.name else each.name) for each, periods in series.items()]
+    unshared = sorted(set(first.table()["end"]) ^ set(second.table()["end"]))
+    place = f": only one has a period that ends at {unshared[0]}" if unshared else ""
+    remedy = "Choose with --from and --to a span that both have, and leave a cell empty where a count is missing."
+    if cumulative:
+        remedy = "A missing total joins two periods, so leave that time out of every series, or cut the span with --to."
+    return InputError(f"The series {' and '.join(names)} give other periods{place}. {remedy}")
 
 
 def _read_series(

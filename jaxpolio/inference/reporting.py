@@ -9,6 +9,8 @@ from jaxpolio.core.domains import DOMAINS, within
 from jaxpolio.core.schedules import Schedule, extremes
 from jaxpolio.support.errors import InputError
 
+LARGE_CHANGE = 0.5  # within one period, relative to the mean. A smooth change of that size matters little.
+
 
 def checked_reporting(name: str, schedule: Schedule) -> Schedule:
     """The schedule, if it always stays a share."""
@@ -38,6 +40,23 @@ def level_weights(schedule: Schedule, starts: np.ndarray, ends: np.ndarray) -> n
     sums = np.pad(areas.cumsum(axis=1), ((0, 0), (1, 0)))
     totals = sums[:, np.searchsorted(edges, ends)] - sums[:, np.searchsorted(edges, starts)]
     return np.divide(totals, ends - starts, out=_weights_at(schedule, ends), where=ends > starts)
+
+
+def averaging_warnings(name: str, schedule: Schedule, starts: np.ndarray, ends: np.ndarray) -> list[str]:
+    """A warning if the schedule jumps, or changes by much, within one of these periods of a flow."""
+    if schedule.kind == "steps":
+        knots = np.array(schedule.times[1:])[:, None]
+        changes = ((starts + 1e-9 < knots) & (knots < ends - 1e-9)).any(axis=0)
+    else:
+        moments = np.linspace(starts, ends, 9).ravel()
+        shares = (levels(schedule) @ level_weights(schedule, moments, moments)).reshape(9, -1)
+        changes = np.ptp(shares, axis=0) > LARGE_CHANGE * shares.mean(axis=0)
+    return [
+        f"{name} changes within the period from time {starts[period]:g} to {ends[period]:g}, whose cases all take its "
+        "mean. That is wrong unless they are spread evenly over the period. Give shorter periods, or let it change "
+        "only where one ends."
+        for period in np.flatnonzero(changes)[:1]
+    ]
 
 
 def _weights_at(schedule: Schedule, times: np.ndarray) -> np.ndarray:

@@ -40,6 +40,31 @@ def test_a_fit_finds_a_case_a_day():
     assert fit.estimates["value"]["rate"] == pytest.approx(1, rel=1e-5)
 
 
+def test_the_rows_that_where_leaves_out_show_that_the_list_goes_on():
+    months = case_a_day("month", "2023-03-01", "2023-05-31")["month"]
+    cases = {"month": [*months, "2023-06"], "place": ["B"] * len(months) + ["A"]}
+    periods = read(cases, count="rows", to="2023-05-15", where={"place": "B"})
+    assert rows(periods)[-1] == ("2023-05-01", "2023-05-31", 31)
+    assert "is kept whole" in periods.warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
+def test_a_back_tests_baseline_allows_for_a_part_period():
+    model = jp.Model(lambda t, y, p: {"case": jp.Inflow("A", p.rate)}, {"A": 0}, {"rate": 2}, time_unit="day")
+    options = {"observe": "case", "free": ["rate"], "likelihood": "poisson", "draws": 400, "ahead": 1}
+    cases = case_a_day("month", "2023-04-01", "2023-08-05")
+    (row,) = jp.forecast(model, cases, count="rows", to="2023-08-05", backtest=True, **options).backtest.itertuples()
+    # July's 31 cases make 5.2 in five days of a usual month. Unscaled, the baseline would miss by 26.
+    assert (row.observed, row.baseline_score) == (5, pytest.approx(0.1, abs=0.1))
+
+
+def test_running_totals_with_a_gap_in_one_series_name_its_time():
+    model = jp.Model(lambda t, y, p: dict.fromkeys("ab", jp.Inflow("A", p.rate)), {"A": 0}, {"rate": 2})
+    totals = {"day": [0, 10, 20, 30], "x": [0, 10, None, 30], "y": [0, 20, 40, 60]}
+    with pytest.raises(jp.InputError, match="only one has a period that ends at 20.*leave that time out"):
+        jp.fit(model, totals, cumulative=True, observe={"a": "x", "b": "y"}, free=["rate"])
+
+
 def test_a_period_with_no_case_is_cut_without_a_warning():
     periods = read({"month": ["2023-03", "2023-03"]}, count="rows", from_="2023-02-20", to="2023-04-10")
     assert rows(periods) == [

@@ -135,6 +135,28 @@ def test_float32_gives_the_right_number_or_a_warning_below_its_range():
         jax.eval_shape(log_likelihood, 0.6)
 
 
+@pytest.mark.parametrize("observe", ["I", "infection"])
+def test_a_traced_call_below_the_range_of_float32_gives_no_finite_value_or_direction(observe):
+    ends, counts = 7.0 * np.arange(1, 101), np.concatenate([COUNTS[:8], np.zeros(91), [1]])
+
+    def log_likelihood(b, counts):
+        return jp.log_likelihood(SIR, {"b": b}, times=ends, counts=counts, observe=observe, dt=0.25, **POISSON)
+
+    assert exact(0.6, ends=ends)[1, -1] < 1e-45
+    assert jax.jit(jax.value_and_grad(log_likelihood))(0.6, counts) == (-np.inf, 0)
+
+
+def test_masked_counts_an_infinite_dispersion_and_shapes(x64):
+    def log_likelihood(counts=COUNTS[:2], likelihood="poisson", **values):
+        return jp.log_likelihood(SIR, values, times=WEEKS[:2], counts=counts, dt=0.1, likelihood=likelihood)
+
+    terms = scipy.stats.poisson.logpmf(COUNTS[:2], exact(0.5)[0][:2])
+    assert log_likelihood(np.ma.array([999, COUNTS[1]], mask=[1, 0])) == pytest.approx(terms[1])
+    assert log_likelihood(likelihood="negative-binomial", dispersion=np.inf) == pytest.approx(terms.sum())
+    with pytest.raises(jp.InputError, match=r"reporting has shape \(2, 1\)"):
+        log_likelihood(reporting=np.ones((2, 1)))
+
+
 def test_a_count_below_the_range_of_float64_is_named(x64):
     cases = {"start": [0, 7, 14, 21, 28, 9000], "end": [7, 14, 21, 28, 9000, 9007], "cases": [*COUNTS[:4], 0, 1]}
     words = "count of 1 in the period that ends at .*9007.*too low for a float"

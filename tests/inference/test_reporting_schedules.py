@@ -23,6 +23,7 @@ STEPS = "steps(0:0.2, 40:0.6, 90:0.9)"
         (jp.seasonal(0.4, 0.5, 60, 75), lambda t: 0.4 * (1 + 0.5 * np.cos(2 * np.pi * (t - 60) / 75))),
     ],
 )
+@pytest.mark.filterwarnings("ignore:reporting changes within")
 def test_a_flow_takes_the_mean_share_and_a_compartment_the_present_one(schedule, share, x64):
     flows = [10 * scipy.integrate.quad(share, end - 10, end, points=[15, 35, 52])[0] for end in ENDS]
     for observe, means in {"arrival": flows, "A": [10 * end * share(end) for end in ENDS]}.items():
@@ -34,6 +35,16 @@ def test_a_flow_takes_the_mean_share_and_a_compartment_the_present_one(schedule,
 def test_a_fit_uses_the_schedule():
     fit = jp.fit(ARRIVALS, CASES, set={"reporting": STEPS}, free=["rate"], starts=2, **OPTIONS)
     assert fit.estimates["value"]["rate"] == pytest.approx(COUNTS.sum() / (40 * 0.2 + 40 * 0.6), rel=1e-5)
+
+
+@pytest.mark.parametrize("schedule", [jp.steps({0: 0.2, 35: 0.6}), jp.linear({32: 0.2, 38: 0.6})])
+def test_a_change_within_a_period_gets_a_warning(schedule):
+    words = "reporting changes within the period from time 30 to 40"
+    with pytest.warns(jp.JaxpolioWarning, match=words):
+        jp.log_likelihood(ARRIVALS, {"reporting": schedule}, times=ENDS, counts=COUNTS, dt=1, **OPTIONS)
+    cases = CASES | {"cases": np.where(ENDS == 40, 40, COUNTS)}
+    with pytest.warns(jp.JaxpolioWarning, match=words):
+        jp.fit(ARRIVALS, cases, set={"reporting": schedule}, free=["rate"], starts=2, **OPTIONS)
 
 
 def test_its_knots_are_free_but_for_one_after_the_counts():
