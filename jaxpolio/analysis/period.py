@@ -16,6 +16,7 @@ from jaxpolio.engine.sizing import uses_time
 
 MOST_CYCLES = 400  # of the shortest season in a common period, which allows a week beside a year of 365 days
 STEPS_PER_CYCLE, MOST_STEPS = 16, 2**16
+NEAR_CYCLES, FAR_CYCLES = 24, (101, 1009)  # that are compared with the first. The far ones are primes.
 MISMATCH = 1e-4  # between two successive periods, relative to how much a rate varies
 MESH_TOLERANCE = 1e-7  # of a step's part in the mean of a rate
 GAUSS_NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6  # as shares of a step
@@ -55,9 +56,12 @@ def _rates_at(system: System, values: Mapping[str, float], times: np.ndarray, wi
     return rates.reshape(*times.shape, -1)
 
 
-def flows_without_period(system: System, values: Mapping[str, float], period: float) -> list[str]:
-    """The flows whose own use of `t` does not repeat after `period`. The first cycle is compared with later ones."""
-    cycles = np.array([1, 2, 10, 100, 1000])
+def flows_without_period(system: System, values: Mapping[str, float], period: float, span: float = 0) -> list[str]:
+    """The flows whose own use of `t` does not repeat after `period`.
+
+    The first cycle is compared with the next ones, with those up to the time `span`, and with some far later.
+    """
+    cycles = np.union1d(np.arange(1, np.clip(span // period, NEAR_CYCLES, FAR_CYCLES[-1]) + 1), FAR_CYCLES)
     shares = (np.arange(512) + np.random.default_rng(0).random(512)) / 512
     first, *later = _rates_at(system, values, period * (np.append(0, cycles)[:, None] + shares), with_seasons=False)
     variation = np.abs(first - first.mean(axis=0)).mean(axis=0)

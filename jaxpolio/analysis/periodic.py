@@ -56,7 +56,7 @@ def check_period(model: Model, period: float) -> None:
     """Refuse a period that the model's rates do not have."""
     system, values = system_of(model), values_of(model)
     if uses_time(system):
-        if flows := flows_without_period(system, values, period):
+        if flows := flows_without_period(system, values, period, model.until or 0):
             raise InputError(
                 f"period is {period:.12g}, but the rate of {listing(flows, 6)} does not repeat after that time. Give "
                 "the exact period, in the model's unit of time. A rate that never repeats has no periodic R0."

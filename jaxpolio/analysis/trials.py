@@ -47,7 +47,7 @@ class Trial(NamedTuple):
     step: float
     positive: bool
     bounded: bool  # whether it stays in the invariant region
-    converged: bool | None  # whether it ends at the reference's equilibrium; None where there is none
+    converged: bool | None  # whether it ends at the reference's equilibrium; None if there is none, or if cut short
     error: float
     spectral_radius: float
     largest_total: float
@@ -106,17 +106,18 @@ def _trial(model: Model, scheme: str, length: float, radius: float, reference: R
     totals = np.abs(states).sum(axis=1)
     largest = float(np.nan_to_num(totals, nan=np.inf, posinf=np.inf).max())
     converged = _reached(states[-1], target.state) if target else None
+    cut_short = converged is False and sound and radius < 1 and count == MOST_RUN
     at_shown = states[np.isin(saved, shown)]
     return Trial(
         scheme=scheme,
         step=length,
         positive=sound,
         bounded=_is_bounded(model, saved, states, reference),
-        converged=converged,
+        converged=None if cut_short else converged,
         error=relative_gap(at_shown, reference.states[np.searchsorted(reference.times, shown)]),
         spectral_radius=radius,
         largest_total=largest,
-        cut_short=converged is False and sound and radius < 1 and count == MOST_RUN,
+        cut_short=cut_short,
         times=shown,
         states=at_shown,
     )

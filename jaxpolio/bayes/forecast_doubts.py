@@ -12,6 +12,10 @@ from jaxpolio.storage.forecast_records import BacktestRecord
 from jaxpolio.studies.configuring import TOO_LATE
 from jaxpolio.support.errors import listing
 
+HELD_STILL = (
+    "a forecast holds each value that it does not estimate at one number. Its intervals leave out the range that vary "
+    "gives. To include that, give the value a prior, or look at an ensemble from the fit."
+)
 MOST_ALIKE = 6  # warnings, where each of many labels would have one
 UNCOUNTED = "leaves out the past periods that have no count"
 
@@ -31,9 +35,14 @@ def late_campaign_warnings(extended: Problem) -> list[str]:
     return [message] if times else []
 
 
-def scenario_warnings(problem: Problem, outlooks: Mapping[str, Outlook]) -> list[str]:
-    """Of the scenarios in which some draws fail, and of those that come to the same as the first."""
+def scenario_warnings(problem: Problem, unchanged: Outlook, outlooks: Mapping[str, Outlook]) -> list[str]:
+    """Of a first scenario that is not the `unchanged` forecast, of others that equal it, and of failed draws."""
     warnings, first = [], next(iter(outlooks.values()), None)
+    if first and not _are_alike(first.means, unchanged.means, rtol=1e-3):
+        warnings.append(
+            "The forecast's own periods, total and files have no scenario's changes, not even those of the baseline "
+            f"{next(iter(outlooks))!r}. To include them, move them from that scenario to the study itself."
+        )
     for name, outlook in outlooks.items():
         warnings += [f"Scenario {name!r}: {message}" for message in _failure_warnings(problem, outlook.failed)]
         if first and outlook is not first and outlook.means and _are_alike(outlook.means, first.means):
@@ -44,8 +53,8 @@ def scenario_warnings(problem: Problem, outlooks: Mapping[str, Outlook]) -> list
     return warnings
 
 
-def _are_alike(ours: Mapping[str, float], theirs: Mapping[str, float]) -> bool:
-    return np.allclose(list(ours.values()), list(theirs.values()), rtol=1e-6, atol=0)
+def _are_alike(ours: Mapping[str, float], theirs: Mapping[str, float], rtol: float = 1e-6) -> bool:
+    return np.allclose(list(ours.values()), list(theirs.values()), rtol=rtol, atol=0)
 
 
 def thinning_warnings(problem: Problem, draws: int, ahead: int) -> list[str]:

@@ -1,5 +1,6 @@
 """One trial call of a flows function, to learn its network and to find mistakes before any run."""
 
+import contextlib
 import dataclasses
 import inspect
 import numbers
@@ -70,14 +71,18 @@ def trace_network(
         return np.broadcast_to(1.0, shape) if shape else 1.0
 
     _check_arguments(flows)
+    ones = 1.0, like(strata.shape), {name: like(shape) for name, shape in shapes.items()}
     try:
-        jax.eval_shape(probe, 1.0, like(strata.shape), {name: like(shape) for name, shape in shapes.items()})
+        jax.eval_shape(probe, *ones)
     except jax.errors.TracerBoolConversionError as error:
         raise InputError(
             f"The flows function uses a Python `if`, `and`, `or`, `min` or `max` on a traced value{_line(error, flows)}"
             ". Write jnp.where(condition, a, b), jnp.minimum or jnp.maximum, or use a schedule for a change in time."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        # A function that was written for SciPy ends so, with a NumPy array of derivatives. Plain numbers show that.
+        with contextlib.suppress(ArithmeticError, TypeError):
+            _check_result(call_flows(flows, strata, ones[0], dict.fromkeys(compartments, ones[1]), ones[2]))  # type: ignore[arg-type]
         raise InputError(
             f"The flows function passes a traced value to `math`, NumPy or float(){_line(error, flows)}. "
             "Use jax.numpy in their place, such as jnp.exp."

@@ -28,9 +28,9 @@ def branch_of(problem: Problem, name: str, changes: Mapping[str, object]) -> tup
         raise CounterfactualError(
             f"Scenario {name!r} has a preset, but it goes on from a fit. Change values with set or scale."
         )
-    if observation := split_setting(setting)[1]:
+    if observation := split_setting(Setting(set={**(setting.scale or {}), **(setting.set or {})}))[1]:
         raise CounterfactualError(
-            f"Scenario {name!r} sets {listing(observation)}, but a scenario changes only the model. For a reporting "
+            f"Scenario {name!r} changes {listing(observation)}, but a scenario changes only the model. For a reporting "
             "that changes after the counts, set it to a schedule in the study itself."
         )
     start = base.calendar.start

@@ -63,7 +63,7 @@ def log_likelihood(
         dt, scheme, kernel: As for `solve`.
     """
     name, observed, ends = likelihood_name(likelihood), observed_of(model, observe), check_times(times)
-    counts = counts.astype(float).filled(np.nan) if isinstance(counts, np.ma.MaskedArray) else counts
+    counts = np.ma.filled(counts.astype(float), np.nan) if isinstance(counts, np.ma.MaskedArray) else counts
     shape = _checked_shape(model, observed, ends, jnp.asarray(counts, float).shape)
     values = dict(parameters or {})
     reporting = _reporting(values.pop("reporting", 1.0), observed, ends, shape)

@@ -76,9 +76,9 @@ def _residual_warnings(
         worst = misses.argmax()
         end = problem.when(problem.data[0].table()["end"][latest[worst]])
         warnings.append(
-            f"{MISFIT}. {subject} leave its curve in the latest periods: {np.nansum(seen[:, worst]):.6g} in the one to "
-            f"{end}, where it expects {float(f'{expected[:, worst].sum():.2g}'):g}. Look for a new wave, an "
-            "importation or late reports, and leave out incomplete periods with --to."
+            f"{MISFIT}. {subject} leave its curve in the latest periods: the period that ends at {end} has "
+            f"{np.nansum(seen[:, worst]):.6g}, where it expects {float(f'{expected[:, worst].sum():.2g}'):g}. "
+            "Look for a new wave, an importation or late reports, and leave out incomplete periods with --to."
         )
     return warnings
 

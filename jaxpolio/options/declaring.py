@@ -101,8 +101,16 @@ def check_same(declaration: Option, values: Sequence[object]) -> None:
     """Refuse an option that takes one value, and was given several that differ. None stands for one left out."""
     given = [value for value in values if value is not None]
     for other in given[1:]:
-        ours, theirs = declaration.checked(given[0]), declaration.checked(other)
+        ours, theirs = (_as_number(declaration.checked(each)) for each in (given[0], other))
         if ours is not theirs and not (isinstance(ours, str | float | int | Path) and ours == theirs):
             raise InputError(
                 f"{declaration.key} is given twice, as {given[0]!r} and {other!r}. It takes one value, so keep one."
             )
+
+
+def _as_number(value: object) -> object:
+    """So that 5 and 5.0 are the same. Anything else stays as it is."""
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.bayes.draws import r0_draws
+from jaxpolio.bayes.forecast_doubts import HELD_STILL
 from jaxpolio.core.model import Model
 from jaxpolio.core.rounds import Round
 from jaxpolio.core.values import network_of, system_of
@@ -38,6 +39,7 @@ from jaxpolio.sampling.sources import Listed
 from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
 from jaxpolio.studies.fitted import configure, saved_fit
 from jaxpolio.studies.layers import scenario_options
+from jaxpolio.studies.shares import set_for_scenarios
 from jaxpolio.support.errors import listing
 from jaxpolio.tables.dates import DAYS
 from jaxpolio.verbs.analyze import run_analyze
@@ -114,7 +116,8 @@ def contents_of(options: ReportOptions) -> Contents:
     if isinstance(evidence.forecast, Forecasts) or isinstance(evidence.fit, Fits):
         return _of_groups(source, options, evidence)
     if evidence.has_setting:
-        source, options = cast(Source, evidence.fit), _without_setting(options)
+        source, shares = cast(Source, evidence.fit), set_for_scenarios(options)
+        options = dataclasses.replace(_without_setting(options), set=shares or None)
     if forecast := evidence.forecast:
         # For the ODE, an ensemble adds each scenario's whole course and the interval of its difference.
         unanswered = None if forecast.scenarios is not None and forecast._record.fit.stochastic else options.scenarios
@@ -180,7 +183,8 @@ def _with_ensemble(source: Source, options: ReportOptions, evidence: Evidence) -
     r0s = None if "r0" in baseline.summary.index else _r0s(first)
     differ = any({"set", "scale", "preset"} & set(changes) for changes in (options.scenarios or {}).values())
     analysis = _analysis(configured, options)
-    return Contents(configured, evidence, analysis, runs, sensitivity, first, r0s, models, differ)
+    held = [f"Only the ensemble uses vary, since {HELD_STILL}"] if evidence.forecast and options.vary else []
+    return Contents(configured, evidence, analysis, runs, sensitivity, first, r0s, models, differ, held)
 
 
 def _r0s(members: Members) -> np.ndarray | None:

@@ -17,6 +17,7 @@ from jaxpolio.results.posterior import Posterior
 from jaxpolio.storage.forecast_records import forecast_of_document
 from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
+from jaxpolio.studies.shares import all_shares, with_shares_in_scenarios, without_idle_shares
 from jaxpolio.support.errors import InputError
 from jaxpolio.verbs.fit import run_fit
 from jaxpolio.verbs.forecast import run_forecast
@@ -42,7 +43,8 @@ def _evidence(options: ReportOptions, saved: SavedFit | None) -> Evidence:
     if options.file is not None:
         if wants_forecast or (options.stochastic and options.wants_posterior):
             return _with_forecast(options)
-        return Evidence(run_fit(options.narrowed(FitOptions)), has_setting=True)
+        fitting = without_idle_shares(cast(Source, options.model), options.narrowed(FitOptions), all_shares(options))
+        return Evidence(run_fit(fitting), has_setting=True)
     if saved and wants_forecast:
         return _with_forecast(options)
     if wants_forecast:
@@ -85,6 +87,8 @@ def _with_forecast(options: ReportOptions) -> Evidence:
         hub=None,
         reference_date=None,
     )
+    if wanted.scenarios:  # a share that the report's ensemble varies is one number here
+        wanted = with_shares_in_scenarios(wanted.model, wanted)
     try:
         # Among groups there is no ensemble, so the forecast shows what it can, and names the rest.
         forecast = run_forecast(wanted, every_scenario=options.by is None)

@@ -104,15 +104,18 @@ def _verdict(above: float, population: str) -> str:
     return f", so an infection brought into the {population} population {'can spread' if above > 0.5 else 'dies out'}."
 
 
-def _at_stated_values(model: Model, analysis: Analysis, seeding: list[str]) -> list[str]:
-    sentences = []
+def _persistence(model: Model, analysis: Analysis, seeding: list[str], is_uncertain: bool) -> list[str]:
+    """Where R0 `is_uncertain`, only that an infection may outlast a verdict that it dies out."""
     is_stable = (analysis.equilibria["kind"] == "endemic") & (analysis.equilibria["verdict"] == "stable")
-    if is_stable.any() and not has_trend(model):  # the equilibria of time 0 say nothing of the long run
-        periodic = analysis.periodic_r0 or 0
-        if max(analysis.r0, periodic) < 1:
-            sentences.append(persistence_text(model, seeding, is_stable=True))
-        elif not is_forced(model):
-            sentences.append("Left alone, the infection can persist for good.")
+    if not is_stable.any() or has_trend(model):  # the equilibria of time 0 say nothing of the long run
+        return []
+    if max(analysis.r0, analysis.periodic_r0 or 0) < 1:
+        return ["At the central values: " * is_uncertain + persistence_text(model, seeding, is_stable=True)]
+    return [] if is_uncertain or is_forced(model) else ["Left alone, the infection can persist for good."]
+
+
+def _at_stated_values(model: Model, analysis: Analysis) -> list[str]:
+    sentences = []
     # That R0 is in proportion to the rate of transmission, or to its inverse, is no finding.
     elasticities = analysis.sensitivity["elasticity"].dropna()
     for name, each in elasticities[(abs(elasticities.abs() - 1) > 1e-6) & (elasticities.abs() > SLIGHT)][:1].items():
@@ -187,7 +190,8 @@ def r0_answer(contents: Contents) -> Answer | None:
     sentences, own_doubts = _headline(contents, analysis, spread)
     sentences += [ONLY_THE_START] if has_trend(model) else []
     sentences += _at_first(analysis)
-    sentences += [] if spread else _at_stated_values(model, analysis, seeding)
+    sentences += _persistence(model, analysis, seeding, spread is not None)
+    sentences += [] if spread else _at_stated_values(model, analysis)
     sentences += _groups(analysis) if not (contents.fitted or spread) else []
     if analysis.threshold:
         now = values_of(model).get(analysis.threshold["name"])

@@ -16,6 +16,11 @@ from jaxpolio.support.documents import Document
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+NO_TARGET = (
+    "No run is judged for convergence. That needs constant rates, and one stable equilibrium that the reference "
+    "solution approaches from nearby states too."
+)
+
 
 @dataclasses.dataclass(repr=False, eq=False)
 class Comparison(Result):
@@ -31,10 +36,12 @@ class Comparison(Result):
     _configured: ConfiguredModel
 
     def _sections(self) -> list[Section]:
-        target = "no equilibrium" if self._target is None else f"({', '.join(map(show, self._target.tolist()))})"
+        target = NO_TARGET
+        if self._target is not None:
+            target = f"The reference solution approaches ({', '.join(map(show, self._target.tolist()))})."
         table = self.runs.assign(**{name: self.runs[name].map(_rounded) for name in ("error", "largest_total")})
         return [
-            f"{self._configured.title}. The reference solution approaches {target}.",
+            f"{self._configured.title}. {target}",
             table,
             f"A run is bounded if {' and '.join(map(self._bound_text, self._region))}. It has converged if, run on "
             f"until the reference has settled, it ends within {CLOSE:.3%} of that equilibrium.",

@@ -17,7 +17,13 @@ from jaxpolio.options.own import ByScenario
 from jaxpolio.options.signatures import EnsembleOptions, FitOptions, Source, StudyOptions
 from jaxpolio.storage.study_files import Study, read_study, study_path
 from jaxpolio.studies.fitted import configure
-from jaxpolio.studies.shares import Layered, all_shares, with_shares_in_scenarios, without_idle_shares
+from jaxpolio.studies.shares import (
+    Layered,
+    all_shares,
+    set_for_scenarios,
+    with_shares_in_scenarios,
+    without_idle_shares,
+)
 from jaxpolio.support.errors import InputError, plainly, respelled
 
 CAMPAIGN_KEYS = {"campaign", "campaigns"}
@@ -71,7 +77,9 @@ def _for_verb(study: Study, path: Path, cls: type[Setting], keywords: Mapping[st
         return study
     if keywords.get("fit") or study.options(Setting).fit:
         # This is the study that was fitted: the fit has its values and campaigns, with estimates for the starts.
-        return study.without("set", *CAMPAIGN_KEYS, "campaign_effect", "file")
+        shares = set_for_scenarios(study.options(StudyOptions))
+        study = study.without("set", *CAMPAIGN_KEYS, "campaign_effect", "file")
+        return study.with_keywords(set=shares) if shares else study
     if "file" not in declared(cls):
         raise InputError(
             f"{path.name} holds only starting values for a fit to its case file. Run `jaxpolio fit` on it with "

@@ -25,6 +25,12 @@ def all_shares(setting: Setting) -> set[str]:
     return {name for each in settings for name in each.named_shares}
 
 
+def set_for_scenarios(setting: Setting) -> dict[str, object]:
+    """The values of the shares that only scenarios' campaigns have. A fit knows nothing of them."""
+    shares = all_shares(setting) - set(setting.named_shares)
+    return {name: value for name, value in (setting.set or {}).items() if name in shares}
+
+
 def _idle(source: Source, setting: Setting, shares: set[str]) -> list[str]:
     """Those that are set, although neither a campaign here nor the model has them."""
     unused = sorted((shares - set(setting.named_shares)) & set(setting.set or {}))

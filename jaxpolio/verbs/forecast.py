@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxpolio.bayes.backtests import MOST_CUTS, backtest_table, cuts_of
 from jaxpolio.bayes.forecast_doubts import (
+    HELD_STILL,
     forecast_warnings,
     late_campaign_warnings,
     scenario_warnings,
@@ -51,6 +52,8 @@ from jaxpolio.verbs.overloads import returning
 
 def _unused(options: ForecastOptions, found: Forecast | Forecasts) -> Iterator[Unused]:
     yield STARTS_UNUSED
+    yield Unused(["vary"], HELD_STILL, also_in_study=True)
+    yield Unused(["table"], "a forecast's members are its posterior's draws. Run `ensemble`.", also_in_study=True)
     saved = saved_fit(options.model, options) if options.device != "auto" else None
     if saved and isinstance(found, Forecast) and found._record.fit.draws == saved.record.draws:
         yield Unused(["device"], "only a posterior is drawn there, and the saved one is used.")
@@ -260,7 +263,7 @@ def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions, 
     }
     warnings = forecast_warnings(problem, outlook, backtest) + thinning_warnings(problem, len(posterior.draws), ahead)
     warnings += late_campaign_warnings(extended)
-    warnings += scenario_warnings(problem, {name: each for name, (each, _) in branches.items()})
+    warnings += scenario_warnings(problem, outlook, {name: each for name, (each, _) in branches.items()})
     return ForecastRecord(
         periods=period_records(extended, outlook),
         all_labels=[row for pair in outlook.together.items() for row in future_records(extended, *pair)] or None,

@@ -1,6 +1,7 @@
 """The usual mistakes of a first model get their cause and their remedy."""
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxpolio as jp
@@ -36,6 +37,7 @@ def unpacking(t, y, p):
         (lambda t, y, p: {"S": -p.beta * y.S, "I": p.beta * y.S, "R": 0}, "returns derivatives.*jp.Flow"),
         (lambda t, y, p: (-p.beta * y.S, p.beta * y.S, 0), "returns derivatives"),
         (lambda t, y, p: jnp.array([-p.beta * y.S, p.beta * y.S, 0]), "returns derivatives"),
+        (lambda t, y, p: np.array([-p.beta * y.S, p.beta * y.S, 0]), "returns derivatives"),
         (lambda t, y, p: [jp.Flow("I", "R", p.gamma)], "returned a list. Return a dict"),
         (lambda t, y, p: None, "returned None"),
         (unpacking, "by its name, as in y.S"),

@@ -210,6 +210,14 @@ def test_a_period_that_the_model_lacks_is_refused():
         jp.analyze(SEASONAL, period=1.5)
 
 
+@pytest.mark.parametrize(
+    "forcing", [lambda t: 1 + (t % 5 >= 4), lambda t: 1 + (t % 6 >= 5), lambda t: 1 + (t > 70) * (t < 72)]
+)
+def test_a_period_is_refused_although_only_some_cycles_differ(forcing):
+    with pytest.raises(jp.InputError, match="infection does not repeat"):
+        jp.analyze(seir(forcing, until=80), period=1)
+
+
 def test_a_period_that_changes_nothing_gets_a_warning():
     with pytest.warns(jp.JaxpolioWarning, match="nothing in model changes"):
         assert jp.analyze(SEIR, period=1).periodic_r0 == pytest.approx(0.76746, abs=1e-5)

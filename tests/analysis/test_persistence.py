@@ -55,4 +55,13 @@ def test_an_equilibrium_at_the_seasons_mean_is_no_persistence():
 
 @pytest.mark.slow
 def test_the_report_does_not_say_that_an_unstable_infection_persists():
-    assert "persist" not in " ".join(jp.write_report(TREATMENT, until=50).findings)
+    findings = " ".join(jp.write_report(TREATMENT, until=50).findings)
+    assert "persist" not in findings
+    assert f"on average {1 / (0.44 + 4.9 / 5):.1f} units of time in I" in findings  # with nobody else infected
+
+
+@pytest.mark.slow
+def test_the_report_says_that_a_stable_infection_persists_also_where_values_vary():
+    assert growth_at_upper_equilibrium(4.5, 5) < 0
+    report = jp.write_report(TREATMENT, set={"alpha": 4.5}, vary={"alpha": "0.2%"}, members=16, until=50)
+    assert "already established can persist" in " ".join(report.findings)

@@ -136,6 +136,34 @@ def test_groups_give_the_true_reason_for_being_left_out_and_the_counts_to_come_a
 
 def test_a_scenario_that_sets_reporting_is_left_out_with_a_warning(fit):
     scenarios = {"as it is": {}, "twice": {"scale": {"rate": 2}}, "unseen": {"set": {"reporting": 0.5}}}
-    with pytest.warns(jp.JaxpolioWarning, match="'unseen' sets reporting.*leaves it out"):
+    with pytest.warns(jp.JaxpolioWarning, match="'unseen' changes reporting.*leaves it out"):
         found = jp.forecast(DECAY, fit=fit, scenarios=scenarios)
     assert found.scenarios.index.tolist() == ["as it is", "twice"]
+
+
+def test_a_baseline_with_changes_is_told_from_the_forecast_itself(fit):
+    with pytest.warns(jp.JaxpolioWarning, match="no scenario's changes, not even those of the baseline 'plan'"):
+        found = jp.forecast(DECAY, fit=fit, scenarios={"plan": {"campaign": {4: 0.5}}, "none": {}})
+    assert found.total["q0.5"] - found.total["seen"] == pytest.approx(found.scenarios["q0.5"]["none"], abs=1)
+
+
+def test_a_share_that_only_a_scenario_has_may_vary_in_every_verb(cli, tmp_path):
+    (tmp_path / "decay.py").write_text(
+        "import jaxpolio as jp\n"
+        "flows = lambda t, y, p: {'loss': jp.Flow('S', None, p.rate)}\n"
+        "model = jp.Model(flows, {'S': 1000, 'V': 0}, {'rate': 0.1}, campaign={'S': 'V'}, observe='loss')\n"
+    )
+    (tmp_path / "losses.csv").write_text("day,cases\n1,95\n2,86\n3,78\n4,70\n")
+    (tmp_path / "plans.toml").write_text(
+        'model = "decay.py"\nfile = "losses.csv"\nfree = ["rate"]\nlikelihood = "poisson"\ndraws = 400\n'
+        'set = {effect = 0.5}\nvary = {effect = "uniform(0.1,0.9)"}\n'
+        '[scenarios.none]\n[scenarios.round]\ncampaign = ["4:effect"]\n'
+    )
+    assert "The study's vary has no effect" in cli("forecast plans.toml --out fit.json").err
+    assert cli("ensemble plans.toml --fit fit.json --until 7 --members 512 --outcomes final_V --out runs").code == 0
+    immunised = jp.load_result(tmp_path / "runs").scenarios["round"].members["final_V"]
+    assert immunised.quantile([0.25, 0.75]).tolist() == pytest.approx(
+        1000 * np.exp(-0.4) * np.array([0.3, 0.7]), rel=0.05
+    )
+    report = cli("report plans.toml --ahead 3 --members 16 --out page.html")
+    assert report.code == 0 and "Only the ensemble uses vary" in report.err

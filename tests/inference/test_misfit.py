@@ -43,7 +43,7 @@ def test_a_maximum_names_a_jump_in_the_latest_period():
     counts = [31, 25, 35, 28, 33, 27, 30, 34, 28, 33, 29, 70]
     fit = jp.fit(STEADY, monthly(counts), likelihood="poisson", starts=2)
     assert repr(fit).startswith(MISFIT)
-    assert "70 in the one to 2021-12-31, where it expects 34" in fit.warnings[0]
+    assert "ends at 2021-12-31 has 70, where it expects 34" in fit.warnings[0]
 
 
 def test_only_the_group_that_does_not_fit_is_named():
