@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from jaxpolio.papers.reproduce import reproduce
     from jaxpolio.pure.solve import solve
     from jaxpolio.report.write_report import write_report
-    from jaxpolio.support.errors import ComputationError, InputError, JaxpolioWarning
+    from jaxpolio.support.diagnostics import JaxpolioWarning
+    from jaxpolio.support.errors import ComputationError, InputError
     from jaxpolio.verbs.analyze import analyze
     from jaxpolio.verbs.compare import compare
     from jaxpolio.verbs.describe import describe
@@ -80,7 +81,8 @@ _MODULES = {
     "verbs.forecast": ["forecast"],
     "inference.log_likelihood": ["log_likelihood"],
     "core.domains": ["Parameter"],
-    "support.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
+    "support.diagnostics": ["JaxpolioWarning"],
+    "support.errors": ["ComputationError", "InputError"],
     "core.flows": ["Flow", "Infection", "Inflow", "Share"],
     "core.mixing": ["gravity", "mix", "total"],
     "core.model": ["Model"],

@@ -28,7 +28,8 @@ from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import checked_values, network_of, strata_of, system_of
-from jaxpolio.support.errors import InputError, warn
+from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.errors import InputError
 
 
 def has_r0(model: Model) -> bool:

@@ -15,8 +15,9 @@ from jaxpolio.options.declaring import Option, Options, check_same, checked_keyw
 from jaxpolio.options.kinds import CAMPAIGNS, FLAG, OBSERVED, PAIRS, TRUTH
 from jaxpolio.options.own import AHEAD
 from jaxpolio.options.unused import Unused, given_names, unused_warnings
+from jaxpolio.support.diagnostics import JaxpolioWarning
 from jaxpolio.support.documents import json_text
-from jaxpolio.support.errors import ComputationError, JaxpolioWarning
+from jaxpolio.support.errors import ComputationError
 
 if TYPE_CHECKING:
     from jaxpolio.results.base import Result

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.strata import Strata
-from jaxpolio.support.errors import InputError, listing, unknown, warn
+from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.column_roles import corner_names, matrix_side
 from jaxpolio.tables.references import TableReference, table_reference
 

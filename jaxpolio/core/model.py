@@ -32,7 +32,8 @@ from jaxpolio.core.spelling import known_key, overridden
 from jaxpolio.core.strata import checked_strata
 from jaxpolio.core.structure import find_residents
 from jaxpolio.core.wiring import trace_network
-from jaxpolio.support.errors import InputError, choose, positive, respelled, unknown, warn
+from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.errors import InputError, choose, positive, respelled, unknown
 
 
 class Model:

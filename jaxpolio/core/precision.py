@@ -16,7 +16,7 @@ from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.orientation import transposition_warnings
 from jaxpolio.core.patches import FACTOR
 from jaxpolio.core.system import System
-from jaxpolio.support.errors import warn
+from jaxpolio.support.diagnostics import warn
 
 DOUBLE = np.float64(0)
 ROUNDING = {"add", "sub", "mul", "div", "pow", "exp", "log", "sqrt", "sin", "cos", "dot_general"}

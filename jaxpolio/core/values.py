@@ -19,7 +19,8 @@ from jaxpolio.core.reach import check_ties, hidden_keys
 from jaxpolio.core.spelling import known_key, overridden, symbol_owner
 from jaxpolio.core.strata import Strata
 from jaxpolio.core.system import System
-from jaxpolio.support.errors import InputError, number, respelled, warn
+from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.errors import InputError, number, respelled
 
 USE_FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True)."
 Value = TypeVar("Value")

@@ -25,7 +25,8 @@ from jaxpolio.inference.likelihoods import LIKELIHOODS, likelihood_name
 from jaxpolio.inference.observation import Observed, observed_of
 from jaxpolio.inference.reporting import averaging_warnings, checked_reporting, level_weights, levels
 from jaxpolio.pure.solve import Solution, integrate
-from jaxpolio.support.errors import InputError, warn
+from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.errors import InputError
 from jaxpolio.support.threads import apart
 
 SMALL_IN_FLOAT32 = 1e-20  # an expected count below this may come from products that have underflowed

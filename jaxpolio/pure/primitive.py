@@ -25,7 +25,7 @@ from jaxpolio.engine.build import replacement_note
 from jaxpolio.pure.calls import by_kernel
 from jaxpolio.pure.jobs import Job, derivative_obstacle, runs_natively, sharding_obstacle
 from jaxpolio.pure.requests import GRID, Request, by_scan, members_of
-from jaxpolio.support.errors import warn
+from jaxpolio.support.diagnostics import warn
 
 Arrays = Sequence[jax.Array]
 Tangent = jax.Array | ad.Zero

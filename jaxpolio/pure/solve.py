@@ -22,7 +22,8 @@ from jaxpolio.core.underflow import is_lost
 from jaxpolio.core.values import USE_FLOAT64, checked_values, network_of, system_of
 from jaxpolio.engine.build import KERNELS
 from jaxpolio.pure.jobs import Example, Job, runs_natively, solving_obstacle
-from jaxpolio.support.errors import InputError, choose, positive, respelled, warn
+from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.errors import InputError, choose, positive, respelled
 
 FLOAT32_STEPS = 2**14
 

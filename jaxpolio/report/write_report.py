@@ -21,8 +21,9 @@ from jaxpolio.report.questions import answers_of
 from jaxpolio.report.unused_in_reports import unused_in_report
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
+from jaxpolio.support.diagnostics import JaxpolioWarning
 from jaxpolio.support.documents import Document
-from jaxpolio.support.errors import InputError, JaxpolioWarning
+from jaxpolio.support.errors import InputError
 from jaxpolio.support.files import check_free, write_atomically
 from jaxpolio.verbs.calling import verb
 

@@ -1,12 +1,10 @@
-"""The errors and the warning that users see. Nothing heavy is imported here."""
+"""The errors that users see. Nothing heavy is imported here."""
 
 import difflib
 import math
 import numbers
 import re
-import warnings
 from collections.abc import Iterable
-from pathlib import Path
 
 
 class InputError(ValueError):
@@ -15,20 +13,6 @@ class InputError(ValueError):
 
 class ComputationError(RuntimeError):
     """A computation that failed although its input was well formed."""
-
-
-class JaxpolioWarning(UserWarning):
-    """A result that needs care before it is quoted."""
-
-
-def warn(message: str) -> None:
-    import inspect
-
-    # Point at the user's own line, however deep in the package the warning arises.
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxpolioWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

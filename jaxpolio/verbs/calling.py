@@ -14,7 +14,7 @@ from jaxpolio.options.own import About
 from jaxpolio.options.signatures import OPTIONS, FitOptions, ForecastOptions, ReadCasesOptions, ReportOptions
 from jaxpolio.options.unused import Unused, given_names, unused_warnings
 from jaxpolio.results.base import Result, check_out, figure_path
-from jaxpolio.support.errors import warn
+from jaxpolio.support.diagnostics import warn
 from jaxpolio.support.files import check_free, written_together
 from jaxpolio.support.pinning import on_cpu
 from jaxpolio.support.waiting import waiting
