@@ -7,6 +7,7 @@ import hashlib
 import numpy as np
 
 from jaxpolio.core.strata import Cells, Strata
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 
 
@@ -16,7 +17,7 @@ class CellArray:
 
     numbers: np.ndarray  # in the shape that a flows function sees
     axes: tuple[int | None, ...]  # for each dimension its stratum, or None where that is not known
-    warnings: tuple[str, ...] = ()  # from reading its table
+    diagnostics: tuple[Diagnostic, ...] = ()  # from reading its table
 
     def __post_init__(self) -> None:
         self.numbers.flags.writeable = False

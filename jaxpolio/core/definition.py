@@ -19,6 +19,7 @@ from jaxpolio.core.rounds import Round, rounds_of
 from jaxpolio.core.schedules import Schedule, extremes, parse_value
 from jaxpolio.core.strata import Strata
 from jaxpolio.core.system import Move, Shape, System
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, number
 
 
@@ -43,7 +44,7 @@ class Definition:
     tables: tuple[tuple[str, Path], ...] = ()  # that the model's file read, by their paths from its folder
     factors: tuple[tuple[str, float | Schedule], ...] = ()  # by which a scenario scales values
     source: str | None = None  # the built-in name or file, for a study that repeats a run
-    warnings: tuple[str, ...] = ()  # from reading its calendar and its schedules. An array holds its own.
+    diagnostics: tuple[Diagnostic, ...] = ()  # from reading its calendar and its schedules. An array holds its own.
 
     @property
     def strata(self) -> Strata:
@@ -119,6 +120,7 @@ class Definition:
             each.share if isinstance(each.share, str) else f"campaign.{index}"
             for index, each in enumerate(self.campaigns)
         )
+        diagnostics = itertools.chain(self.diagnostics, *(each.diagnostics for each in self.arrays.values()))
         return System(
             self.network,
             shapes,
@@ -130,7 +132,7 @@ class Definition:
             aims=tuple(self.strata.cells(each.aim) for each in self.campaigns),
             rounds=rounds_of(self.strata, self.calendar) if self.calendar else None,
             effect=self.effect,
-            warnings=tuple(dict.fromkeys(itertools.chain(self.warnings, *(a.warnings for a in self.arrays.values())))),
+            diagnostics=tuple(dict.fromkeys(diagnostics)),
         )
 
     def keys(self, entry: str) -> tuple[str, ...]:

@@ -70,4 +70,4 @@ def _as_before(array: CellArray, before: CellArray) -> CellArray:
     """A labelled table in the place of a bare array along the same strata takes that one's shape."""
     ours, theirs = ([axis for axis in each.axes if axis is not None] for each in (array, before))
     alike = ours == theirs if ours else array.numbers.shape == before.numbers.shape
-    return CellArray(array.numbers.reshape(before.numbers.shape), before.axes, array.warnings) if alike else array
+    return CellArray(array.numbers.reshape(before.numbers.shape), before.axes, array.diagnostics) if alike else array

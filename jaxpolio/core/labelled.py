@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from jaxpolio.core.cell_arrays import CellArray
+from jaxpolio.core.diagnostics import matrix_row_order_assumed, matrix_sides_assumed, matrix_transposed_on_reading
 from jaxpolio.core.strata import Strata
-from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.diagnostics import Diagnostic, warn
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.column_roles import corner_names, matrix_side
 from jaxpolio.tables.references import TableReference, table_reference
@@ -38,7 +39,7 @@ def cell_array(
     Any warnings are given at once, and the array keeps them for the results of later runs.
     """
     axes = None if along is None else tuple(map(strata.axis, [along] if isinstance(along, str) else along))
-    warnings: list[str] = []
+    warnings: list[Diagnostic] = []
     if reference := table_reference(value):
         value, warnings = _file_frame(strata, name, reference, is_count)
         name = f"{name} ({reference.path.name})"
@@ -58,14 +59,13 @@ def cell_array(
     if reference and is_share:
         array, capped = _capped(strata, name, array, reference)
         warnings += capped
-    for message in warnings:
-        warn(message)
-    return dataclasses.replace(array, warnings=tuple(warnings))
+    warn(*warnings)
+    return dataclasses.replace(array, diagnostics=tuple(warnings))
 
 
 def _file_frame(
     strata: Strata, name: str, reference: TableReference, is_count: bool
-) -> tuple["pd.DataFrame", list[str]]:
+) -> tuple["pd.DataFrame", list[Diagnostic]]:
     from jaxpolio.tables.age_bands import band_around, summed_bands
     from jaxpolio.tables.labelled_files import labelled_frame
 
@@ -86,7 +86,9 @@ def _file_frame(
     return frame.set_axis(frame.columns.get_level_values(0), axis=1), warnings
 
 
-def _capped(strata: Strata, name: str, array: CellArray, reference: TableReference) -> tuple[CellArray, list[str]]:
+def _capped(
+    strata: Strata, name: str, array: CellArray, reference: TableReference
+) -> tuple[CellArray, list[Diagnostic]]:
     from jaxpolio.tables.percentages import capped_shares
 
     def describe(place: int) -> str:
@@ -101,7 +103,7 @@ def _capped(strata: Strata, name: str, array: CellArray, reference: TableReferen
 
 def _oriented(
     name: str, numbers: np.ndarray, axes: tuple[int, ...], headers: list[object], is_wide: bool
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[Diagnostic]]:
     """A matrix with the rows that its headers name, such as `from` or `participant`, and any warning.
 
     `axes` and `headers` give the stratum and the header of each dimension of `numbers`.
@@ -116,24 +118,17 @@ def _oriented(
     sides = matrix_side(first), matrix_side(second)
     if sides in ((0, 0), (1, 1)):
         raise InputError(f"{name} has labels under {first!r} and {second!r}. Name one `from` and the other `to`.")
-    meaning = "Row i is for the people who leave i, or for the contacts of one person in i."
     if sides[0] == 1 or sides[1] == 0:
         # Someone may have turned a wide table on purpose, so turning it back must not go unnoticed.
-        side = f"its rows are named {first!r}" if sides[0] == 1 else f"its columns are named {second!r}"
-        warning = (
-            f"{name} is transposed as it is read, since {side}. {meaning} To keep it as it is, remove its sides' names."
-        )
-        return turned, [warning] if is_wide else []
+        side, header = ("rows", first) if sides[0] == 1 else ("columns", second)
+        return turned, [matrix_transposed_on_reading(name, side, header)] if is_wide else []
     numbered_in_order = re.sub(r"[\W\d_]", "", first) == re.sub(r"[\W\d_]", "", second) and first <= second
     if is_wide or sides != (None, None) or numbered_in_order:
         return numbers, []
-    return numbers, [
-        f"In {name}, {first!r} is taken as the matrix's row and {second!r} as its column, only by their order. "
-        f"{meaning} Name them `from` and `to`, or `participant` and `contact`."
-    ]
+    return numbers, [matrix_sides_assumed(name, first, second)]
 
 
-def _row_order_warnings(strata: Strata, name: str, value: object) -> list[str]:
+def _row_order_warnings(strata: Strata, name: str, value: object) -> list[Diagnostic]:
     """Rows with no labels could follow the order of the columns or that of the model, if the two differ."""
     index, *columns = getattr(value, "axes", [None])
     if not (columns and len(index) > 1 and _is_numbered(index)) or all(strata.place(str(row)) for row in index):
@@ -141,10 +136,7 @@ def _row_order_warnings(strata: Strata, name: str, value: object) -> list[str]:
     places = [strata.place(str(column)) for column in columns[0]]
     if None in places or places == sorted(filter(None, places)):
         return []
-    return [
-        f"{name} has no labels for its rows, so they are taken in the order of its columns, {listing(columns[0], 5)}, "
-        "which is not the model's. Add a first column of labels."
-    ]
+    return [matrix_row_order_assumed(name, columns[0])]
 
 
 def _named(strata: Strata, axes: Sequence[int]) -> str:

@@ -126,8 +126,7 @@ class Model:
         self._definition = _replaced(self._definition, patches)
         for preset in self.presets:
             self.with_preset(preset)
-        for message in transposition_warnings(self._definition.system):
-            warn(message)
+        warn(*transposition_warnings(self._definition.system))
 
     @property
     def strata(self) -> dict[str, tuple[str, ...]]:

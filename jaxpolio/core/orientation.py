@@ -6,11 +6,13 @@ import functools
 import jax
 import numpy as np
 
+from jaxpolio.core.diagnostics import matrix_looks_transposed
 from jaxpolio.core.flows import call_flows
 from jaxpolio.core.mixing import recording_matrices
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.strata import Cells
 from jaxpolio.core.system import System
+from jaxpolio.support.diagnostics import Diagnostic
 
 NOTABLE = 0.05  # the least asymmetry that gets a warning
 # How many times better the transposed matrix must fit. Many groups give more evidence, so less is needed.
@@ -65,7 +67,7 @@ def looks_transposed(people: np.ndarray, matrix: np.ndarray) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def transposition_warnings(system: System) -> tuple[str, ...]:
+def transposition_warnings(system: System) -> tuple[Diagnostic, ...]:
     """A warning for each matrix, among the parameters or given to `jp.mix`, that looks transposed."""
     strata, arrays = system.network.strata, dict(system.arrays)
     counts = [name for index, name in enumerate(system.network.compartments) if index not in system.network.continuous]
@@ -77,7 +79,7 @@ def transposition_warnings(system: System) -> tuple[str, ...]:
         sizes = strata.summed(people, Cells(split=(axis,)))
         filled = sizes > 0
         sizes, matrix = sizes[filled], matrix[np.ix_(filled, filled)]
-        warnings += [_text(name, sizes, matrix)] if looks_transposed(sizes, matrix) else []
+        warnings += [_transposition_warning(name, sizes, matrix)] if looks_transposed(sizes, matrix) else []
     return tuple(dict.fromkeys(warnings))
 
 
@@ -137,13 +139,9 @@ def _given_to_mix(system: System, eagerly: bool = False) -> list[tuple[int, obje
     return found
 
 
-def _text(name: str, people: np.ndarray, matrix: np.ndarray) -> str:
-    given, turned, scope = asymmetry(people, matrix), asymmetry(people, matrix.T), "They"
-    if given < BETTER * turned:
+def _transposition_warning(name: str, people: np.ndarray, matrix: np.ndarray) -> Diagnostic:
+    """The warning, with the asymmetry between nearby groups where that of all groups shows too little."""
+    given, turned = asymmetry(people, matrix), asymmetry(people, matrix.T)
+    if nearby := given < BETTER * turned:
         given, turned = nearby_asymmetry(people, matrix), nearby_asymmetry(people, matrix.T)
-        scope = "Between nearby groups they"
-    return (
-        f"{name} looks transposed. Row i should be for one person in group i, so that the groups' sizes times their "
-        f"rows are nearly symmetric. {scope} differ from that by {given:.0%}, and by only {turned:.0%} if rows and "
-        "columns change places. Check its source, and transpose it unless the flows already allow for that."
-    )
+    return matrix_looks_transposed(name, given, turned, nearby)

@@ -10,21 +10,17 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from numpy.typing import DTypeLike
 
+from jaxpolio.core.diagnostics import FLOAT32_CONSTANTS
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.jaxprs import inner_jaxprs
 from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.orientation import transposition_warnings
 from jaxpolio.core.patches import FACTOR
 from jaxpolio.core.system import System
-from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.diagnostics import Diagnostic, warn
 
 DOUBLE = np.float64(0)
 ROUNDING = {"add", "sub", "mul", "div", "pow", "exp", "log", "sqrt", "sin", "cos", "dot_general"}
-MESSAGE = (
-    "The model's flows use numbers in float32, so results may be wrong from the seventh digit, whatever the "
-    "tolerance. That is JAX's default for a jnp.array made outside the flows function. Make it with NumPy, or call "
-    "jax.config.update('jax_enable_x64', True) first."
-)
 
 
 def _is_short(value: object) -> bool:
@@ -74,12 +70,12 @@ def traced_rates(system: System, number: float = DOUBLE) -> ClosedJaxpr:
         return jax.make_jaxpr(system.network.rates)(number, *abstract_inputs(system, number))
 
 
-def model_warnings(system: System, dtype: DTypeLike = "float64") -> list[str]:
+def model_warnings(system: System, dtype: DTypeLike = "float64") -> list[Diagnostic]:
     """What every run of a model should say of it."""
-    rounded = [MESSAGE] if np.dtype(dtype) == np.float64 and _uses_float32(system) else []
-    return [*system.warnings, *rounded, *transposition_warnings(system)]
+    rounded = [FLOAT32_CONSTANTS] if np.dtype(dtype) == np.float64 and _uses_float32(system) else []
+    return [*system.diagnostics, *rounded, *transposition_warnings(system)]
 
 
 def warn_of_rounded_constants(system: System, dtype: np.dtype) -> None:
     if dtype == np.float64 and _uses_float32(system):
-        warn(MESSAGE)
+        warn(FLOAT32_CONSTANTS)

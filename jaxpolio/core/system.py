@@ -16,6 +16,7 @@ from jaxpolio.core.patches import ALL_CELLS, FACTOR, Key, is_patch, new_patches,
 from jaxpolio.core.rounds import Rounds
 from jaxpolio.core.schedules import Schedule, value_at
 from jaxpolio.core.strata import Cells, Strata
+from jaxpolio.support.diagnostics import Diagnostic
 
 Rates = Callable[[Scalar, State], State]
 
@@ -49,7 +50,7 @@ class System:
     aims: tuple[Cells, ...] = ()  # of each campaign
     rounds: Rounds | None = None
     effect: float | str | None = None  # multiplies every campaign's share
-    warnings: tuple[str, ...] = ()  # from reading the model's tables, schedules and calendar; every run repeats them
+    diagnostics: tuple[Diagnostic, ...] = ()  # from reading its tables, schedules and calendar; every run repeats them
 
     @property
     def campaign_count(self) -> int:

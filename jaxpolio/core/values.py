@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpolio.core.cell_arrays import CellArray
+from jaxpolio.core.diagnostics import lost_in_float32
 from jaxpolio.core.domains import Domain, within
 from jaxpolio.core.flows import Network, Overrides
 from jaxpolio.core.labelled import is_array
@@ -22,7 +23,6 @@ from jaxpolio.core.system import System
 from jaxpolio.support.diagnostics import warn
 from jaxpolio.support.errors import InputError, number, respelled
 
-USE_FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True)."
 Value = TypeVar("Value")
 
 
@@ -152,7 +152,7 @@ def checked_values(model: Model, *overrides: Overrides | None) -> dict[str, Scal
         if not isinstance(value, jax.Array | jax.core.Tracer) and not is_array(value)
     }
     if next(iter(values.values())).dtype == np.float32 and (loss := float32_loss(model, plain)):
-        warn(f"{loss} {USE_FLOAT64}")
+        warn(lost_in_float32(loss))
     return dict(zip(values, vary_alike(list(values.values())), strict=True))
 
 

@@ -21,6 +21,7 @@ from jaxpolio.options.kinds import (
     Campaign,
     parse_campaigns,
 )
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 from jaxpolio.support.files import PathLike
 
@@ -36,7 +37,7 @@ Time: TypeAlias = float | str | datetime.date  # a model time or a date
 class FitResult(Protocol):
     """What `jp.fit` returns, as far as it can stand for a saved fit."""
 
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
     def to_dict(self) -> Document: ...
 

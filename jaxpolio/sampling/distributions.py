@@ -5,7 +5,7 @@ import functools
 import importlib
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import NamedTuple
 
@@ -15,11 +15,11 @@ from jaxpolio.core.call_arguments import bind_arguments
 from jaxpolio.core.domains import Domain
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.numeric import Array, Namespace
-from jaxpolio.core.patches import FACTOR, Key, widest_first
+from jaxpolio.core.patches import widest_first
 from jaxpolio.core.reach import check_reach, hidden_keys
 from jaxpolio.core.schedules import split_call
 from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
-from jaxpolio.support.errors import InputError, listing, number, unknown
+from jaxpolio.support.errors import InputError, number, unknown
 
 
 class Family(NamedTuple):
@@ -209,32 +209,3 @@ def parse_vary(model: Model, vary: Mapping[str, object]) -> dict[str, Distributi
     return {
         key: parse_distribution(key, specs[key], values[key], domain_of(model, key)) for key in values if key in specs
     }
-
-
-def vary_notes(distributions: Mapping[str, Distribution]) -> list[str]:
-    """What a reader would not expect from the text of `--vary`."""
-    notes = [
-        f"{name} is cut to its domain ({each.domain.words}), outside which {1 - each.window[1]:.1%} of it lay."
-        for name, each in distributions.items()
-        if each.window[1] < 0.999
-    ]
-    if still := [name for name, each in distributions.items() if each.arguments == (0, 0)]:
-        notes.append(f"A percentage of 0 is 0, so these do not vary: {listing(still)}.")
-    return notes + factor_notes(distributions)
-
-
-def factor_warnings(distributions: Mapping[str, Distribution]) -> list[str]:
-    """A range that was meant for the cells' own numbers lies far from 1."""
-    middles = {key: float(each.quantile(np, np.array(0.5))) for key, each in distributions.items()}
-    return [
-        f"{key} is about {middle:.3g}, and it multiplies the numbers that its cells have. If those numbers themselves "
-        "were meant, name single cells, or first give them all one number with --set."
-        for key, middle in middles.items()
-        if Key.of(key).part == FACTOR and not 0.2 <= middle <= 5
-    ][:3]
-
-
-def factor_notes(keys: Iterable[str]) -> list[str]:
-    factors = [key for key in keys if Key.of(key).part == FACTOR]
-    note = f"A factor multiplies all of its cells alike, and is 1 in the model as it stands: {listing(factors)}."
-    return [note] if factors else []

@@ -17,7 +17,15 @@ from jaxpolio.core.reach import check_reach
 from jaxpolio.core.spelling import symbol_owner
 from jaxpolio.core.values import domain_of, own_name, resolve, values_of
 from jaxpolio.options.groups import FileFormat
+from jaxpolio.sampling.diagnostics import (
+    PAIRED_BY_ORDER,
+    reading_notes,
+    skipped_column_notes,
+    skipped_index_notes,
+    unnamed_column_skipped,
+)
 from jaxpolio.sampling.sources import Listed
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.numbers import is_missing, is_number
@@ -32,10 +40,10 @@ ROW_NUMBERS = re.compile(r"Unnamed: 0(\.\d+)?")  # pandas' index, written to a f
 class Columns(NamedTuple):
     cells: list[tuple[str, ArrayLike]]  # with each one's header, which may repeat
     lines: Sequence[int] | None = None  # each row's line in the file
-    warnings: Sequence[str] = ()
+    diagnostics: Sequence[Diagnostic] = ()
 
 
-def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed, list[str]]:
+def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed, list[Diagnostic]]:
     """The members, and notes on any rows or columns that were skipped."""
     where = str(table) if isinstance(table, Path) else "table"
     columns = _read(model, table, file_format) if isinstance(table, Path) else _columns_of(model, table)
@@ -44,8 +52,8 @@ def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed
     for header, cells in columns.cells:
         if ROW_NUMBERS.fullmatch(header):
             continue
-        if _is_remark(model, header, cells):
-            skipped.append(repr(header))
+        if _is_text_column(model, header, cells):
+            skipped.append(header)
             continue
         try:
             name, values = resolve(model, own_name(model, header)), np.asarray(cells, float)
@@ -67,8 +75,8 @@ def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed
         )
     check_reach(definition_of(model), arrays)
     names = tuple(name for name in values_of(model, arrays) if name in arrays)
-    notes = [f"These columns of the table hold text or nothing, and were skipped: {listing(skipped)}."]
-    return Listed(names, np.stack([arrays[name] for name in names])), [*columns.warnings, *(notes if skipped else [])]
+    notes = [*columns.diagnostics, *skipped_column_notes(skipped)]
+    return Listed(names, np.stack([arrays[name] for name in names])), notes
 
 
 def _check_domain(model: Model, name: str, values: np.ndarray, where: str, lines: Sequence[int] | None) -> None:
@@ -84,7 +92,7 @@ def _is_named(model: Model, header: str) -> bool:
     return name in values_of(model) or Key.of(name).name in definition_of(model).declared
 
 
-def _is_remark(model: Model, header: str, cells: ArrayLike) -> bool:
+def _is_text_column(model: Model, header: str, cells: ArrayLike) -> bool:
     """Whether a column may be skipped. Numbers never are, nor what a header says is a value: either may be a slip."""
     if _is_named(model, header) or symbol_owner(definition_of(model), header):
         return False
@@ -102,11 +110,10 @@ def _columns_of(model: Model, table: object) -> Columns:
         names = [name for name in table.index.names if name is not None and name not in table]
         used = [name for name in names if _is_named(model, str(name))]
         cells += [(str(name), table.index.get_level_values(name)) for name in used]
-        skipped = [repr(name) for name in names if name not in used]
-        return Columns(cells, warnings=[f"The table's index, {listing(skipped)}, was skipped."] if skipped else [])
+        return Columns(cells, diagnostics=skipped_index_notes([name for name in names if name not in used]))
     indexes = [own.index for _, own in pairs if isinstance(own, pd.Series)]
     if any(not index.equals(indexes[0]) for index in indexes):
-        return Columns(cells, warnings=["The table's Series have different indexes, and were paired by their order."])
+        return Columns(cells, diagnostics=[PAIRED_BY_ORDER])
     return Columns(cells)
 
 
@@ -128,10 +135,10 @@ def _read(model: Model, path: Path, file_format: FileFormat) -> Columns:
         (header, read_numbers(table, header, decimal) if _is_named(model, header) else table.cells(header))
         for header in headers
     ]
-    warnings = [*table.warnings, *table.hidden_row_warnings()]
+    notes = reading_notes([*table.diagnostics, *table.hidden_row_warnings()])
     if numbered and not all(map(str.isdecimal, table.distinct("column1").values)):
-        warnings.append(f"The first column of {path.name} has no name, and was skipped.")
-    return Columns(cells, table.lines.tolist(), warnings)
+        notes.append(unnamed_column_skipped(path))
+    return Columns(cells, table.lines.tolist(), notes)
 
 
 def _read_parquet(model: Model, path: Path) -> Columns:

@@ -24,11 +24,12 @@ from jaxpolio.models.loading import load_model
 from jaxpolio.options.groups import Setting, Solving, Time
 from jaxpolio.options.kinds import Campaign
 from jaxpolio.storage.study_files import Study
+from jaxpolio.studies.diagnostics import late_campaigns
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, choose, listing, positive, respelled
 from jaxpolio.tables.dates import DAYS, Calendar, parse_date
 from jaxpolio.tables.timeline import Timeline
 
-TOO_LATE = "come after the end"
 MOST_FINER_TIMES = 2100
 SolvingOptions = TypeVar("SolvingOptions", bound=Solving)
 
@@ -121,11 +122,9 @@ def _written(values: Mapping[str, object]) -> dict[str, object]:
     return {name: str(value) if isinstance(value, Schedule) else value for name, value in values.items()}
 
 
-def late_campaign_warnings(configured: ConfiguredModel, end: float) -> list[str]:
-    times, stamp = dict.fromkeys(definition_of(configured.model).campaign_times), configured.timeline.stamp
-    late = listing(stamp(when) for when in times if when > end * (1 + 1e-12))
-    message = f"The campaigns at {late} {TOO_LATE}, {stamp(end)}, so they do nothing. Give a later --until."
-    return [message] if late else []
+def late_campaign_warnings(configured: ConfiguredModel, end: float) -> list[Diagnostic]:
+    late = [when for when in dict.fromkeys(definition_of(configured.model).campaign_times) if when > end * (1 + 1e-12)]
+    return [late_campaigns(configured.timeline, late, end)] if late else []
 
 
 def _saving_interval(end: float, dt: float | None) -> float:
@@ -140,7 +139,7 @@ def _saving_interval(end: float, dt: float | None) -> float:
 
 def value_on_calendar(
     name: str, value: object, calendar: Calendar, is_share: bool = False
-) -> tuple[float | Schedule, list[str]]:
+) -> tuple[float | Schedule, list[Diagnostic]]:
     """A number or a schedule, and any warnings. Knots may be dates, or come from a file: steps(file=a.csv)."""
     if schedule := file_schedule(value):
         return schedule.read(calendar, is_share)
@@ -158,10 +157,10 @@ def _is_share(model: Model, setting: Setting, key: str) -> bool:
     return in_campaigns or (declared is not None and declared.domain == "fraction")
 
 
-def with_warnings(model: Model, warnings: Sequence[str]) -> Model:
-    """A copy of the model, of which every result gives these warnings too."""
+def with_diagnostics(model: Model, more: Sequence[Diagnostic]) -> Model:
+    """A copy of the model, of which every result gives these diagnostics too."""
     definition = definition_of(model)
-    return redefined(model, dataclasses.replace(definition, warnings=(*definition.warnings, *warnings)))
+    return redefined(model, dataclasses.replace(definition, diagnostics=(*definition.diagnostics, *more)))
 
 
 def new_shares(model: Model, setting: Setting) -> list[str]:
@@ -210,7 +209,7 @@ def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
     for key, value in values.items():
         if not (is_array(value) or Key.of(key).part):
             given[key], warnings = value_on_calendar(key, value, calendar, _is_share(model, setting, key))
-            model = with_warnings(model, warnings)
+            model = with_diagnostics(model, warnings)
     shares = {key: given.pop(key) for key in values if key.startswith("campaign.")}
     return _with_campaigns(model.replace(**given), setting, calendar).replace(**shares)
 
@@ -225,7 +224,7 @@ def _with_campaigns(model: Model, setting: Setting, calendar: Calendar) -> Model
             raise InputError(f"The calendar has a campaign at {when}, before time 0. Remove it, or start earlier.")
         rounds = tuple(checked_round(model, *campaign_of(model, calendar, each)) for each in rows)
         check_calendar(definition.strata, rounds)
-        definition = dataclasses.replace(definition_of(with_warnings(model, warnings)), calendar=rounds)
+        definition = dataclasses.replace(definition_of(with_diagnostics(model, warnings)), calendar=rounds)
     if (effect := setting.campaign_effect) is not None:
         if str(effect).isidentifier():
             effect = own_name(model, str(effect))
@@ -243,7 +242,7 @@ def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calenda
         value, own = value_on_calendar(f"The scale of {name}", factor, calendar)
         definition = definition.with_factor(name, _from_one(name, value))
         warnings += own
-    return with_warnings(redefined(model, definition), warnings)
+    return with_diagnostics(redefined(model, definition), warnings)
 
 
 def _from_one(name: str, factor: float | Schedule) -> float | Schedule:

@@ -4,7 +4,9 @@ from jaxpolio.core.model import Model, definition_of
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.signatures import Source
 from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.studies.diagnostics import past_campaigns_dropped
 from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import listing
 
 
@@ -18,18 +20,14 @@ def past_campaigns_left_out(fitted: ConfiguredModel, changed: Model, end: float)
     return listing(map(fitted.timeline.when, times), 4)
 
 
-def dropped_campaign_warnings(source: Source, setting: Setting) -> list[str]:
+def dropped_campaign_warnings(source: Source, setting: Setting) -> list[Diagnostic]:
     """A warning if the setting leaves out campaigns that took place during a saved fit's counts."""
     if setting.keep_campaigns or not (saved := saved_fit(source, setting)):
         return []
     fitted = as_fitted(source, setting, saved)
     changed = configure(source, setting.narrowed(Setting, set=_shares_set(setting), scale=None)).model
-    message = (
-        "The fit's past campaigns at {} are left out too, by keep_campaigns = false or by a scenario's own campaigns. "
-        "So this changes the past, and not only the plans. To keep them, list them again, or set keep_campaigns = true."
-    )
     past = past_campaigns_left_out(fitted, changed, saved.record.until)
-    return [message.format(past)] if past else []
+    return [past_campaigns_dropped(past)] if past else []
 
 
 def _shares_set(setting: Setting) -> dict[str, object]:

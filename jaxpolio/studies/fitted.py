@@ -12,7 +12,7 @@ from jaxpolio.options.groups import FitResult, Setting, Span
 from jaxpolio.options.kinds import Campaign
 from jaxpolio.options.signatures import Source
 from jaxpolio.storage.saved_fits import SavedFit, fit_of_document, names_fit, read_fit
-from jaxpolio.studies.configuring import ConfiguredModel, apply_setting, campaign_of, new_shares, with_warnings
+from jaxpolio.studies.configuring import ConfiguredModel, apply_setting, campaign_of, new_shares, with_diagnostics
 from jaxpolio.support.errors import InputError, respelled
 from jaxpolio.support.files import PathLike
 
@@ -54,7 +54,7 @@ def over_fit(fitted: ConfiguredModel, stored: Setting, setting: Setting) -> Conf
     calendar = {"start": stored.start, "time_unit": stored.time_unit}
     merged = setting.narrowed(Setting, preset=None, set=values, campaign=campaigns, **calendar)
     merged = dataclasses.replace(merged, campaigns=[f"{when}:{share}" for when, share in rows])
-    return apply_setting(with_warnings(fitted.model, warnings), merged)._replace(preset=fitted.preset)
+    return apply_setting(with_diagnostics(fitted.model, warnings), merged)._replace(preset=fitted.preset)
 
 
 def as_fitted(source: Source, setting: Setting, saved: SavedFit) -> ConfiguredModel:

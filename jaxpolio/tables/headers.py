@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow.compute as pc
 
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import Distinct, Row, Rows, text_array
 from jaxpolio.tables.dates import MONTHS, is_time, is_week_code, parse_span
+from jaxpolio.tables.diagnostics import MOST_NAMED_ROWS, rows_read_as_comments
 from jaxpolio.tables.numbers import is_missing, is_number, is_unsolved
 
 SAMPLED_ROWS = 300
@@ -20,7 +22,6 @@ REMARK = r'#(?!N/A|[A-Z/0]+[!?]|[,;\t"]|$)'
 UNIT = re.compile(r"-?|[(\[]\D*[)\]]")
 YEAR = re.compile(r"(18|19|20)\d\d")
 NUMBERED_PART = re.compile(r"(?i)(w|wk|week|q)[ _.]?(\d\d?)")
-MOST_NAMED_REMARKS = 5
 
 
 def empty_file(path: Path) -> InputError:
@@ -88,7 +89,7 @@ def without_remarks(rows: Rows) -> tuple[Rows, Iterable[Row]]:
     return rows.take(~remarks) if skipped.size else rows, comments
 
 
-def remark_doubts(path: Path, remarks: Iterable[Row], header_line: int, widths: range) -> list[str]:
+def comment_warnings(path: Path, remarks: Iterable[Row], header_line: int, widths: range) -> list[Diagnostic]:
     """A warning if comments below the header look like rows of data, as when a case's number is #1."""
     alike = (
         line
@@ -97,14 +98,8 @@ def remark_doubts(path: Path, remarks: Iterable[Row], header_line: int, widths: 
         and max((place + 1 for place, cell in enumerate(cells) if cell), default=0) in widths
         and holds_data([cells[0].lstrip("# "), *cells[1:]])
     )
-    if not (lines := list(itertools.islice(alike, MOST_NAMED_REMARKS + 1))):
-        return []
-    named = rows_named(lines[:MOST_NAMED_REMARKS]) + " and more" * (len(lines) > MOST_NAMED_REMARKS)
-    return [f"{path}, {named}: a row that starts with # is skipped as a comment. If it is data, remove the #."]
-
-
-def rows_named(lines: list[int]) -> str:
-    return f"{'row' if len(lines) == 1 else 'rows'} {listing(lines, 5)}"
+    lines = list(itertools.islice(alike, MOST_NAMED_ROWS + 1))
+    return [rows_read_as_comments(path, lines)] if lines else []
 
 
 def part_number(cell: str) -> int | None:

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing, number, unknown
 from jaxpolio.tables.cells import folded
 from jaxpolio.tables.column_roles import AGES, is_note, is_unnamed, names_side
+from jaxpolio.tables.diagnostics import scale_not_given, unused_label_column
 from jaxpolio.tables.names import unit_of, words
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.numbers import is_number
@@ -83,7 +85,9 @@ def _column_with(table: Table, value: str) -> str:
     return found[0]
 
 
-def labelled_frame(reference: TableReference, name: str, word: Word, is_count: bool) -> tuple[pd.DataFrame, list[str]]:
+def labelled_frame(
+    reference: TableReference, name: str, word: Word, is_count: bool
+) -> tuple[pd.DataFrame, list[Diagnostic]]:
     """The numbers for the value `name`, and any warnings. If it `is_count`, 280.500 may be a number of people.
 
     The index has a named level for each column of labels. With no such column, it has pandas' row numbers.
@@ -118,21 +122,17 @@ def labelled_frame(reference: TableReference, name: str, word: Word, is_count: b
     if column or fixed:
         # Choices are made in larger tables, whose other columns matter only if they part the people in use.
         unused = [each for each in unused if words(each) & AGES and len(table.distinct(each).values) > 1]
-    warnings = [*table.warnings, *table.hidden_row_warnings(), *_unused_column_warnings(table, unused, name)]
+    warnings = [*table.diagnostics, *table.hidden_row_warnings(), *_unused_column_warnings(table, unused, name)]
     if scale is None:
         return frame, warnings + _scale_warnings(reference, name, values, " ".join(captions))
     return frame * scale, warnings + twice_scaled_warnings(table, frame.to_numpy(), scale)
 
 
-def _scale_warnings(reference: TableReference, name: str, columns: list[str], captions: str) -> list[str]:
+def _scale_warnings(reference: TableReference, name: str, columns: list[str], captions: str) -> list[Diagnostic]:
     """For a table that was given no scale. `captions` has its text, and `columns` the names of its values."""
     found = [multiple for multiple, pattern in MULTIPLES.items() if pattern.search(captions)]
     found += [("per cent", 0.01)] if any(map(names_per_cent, columns)) else []
-    return [
-        f"{reference.path.name} seems to count in {unit}, but its numbers are taken as they are for {name}. "
-        f"Write '{reference}:scale={scale}' to multiply them, or scale=1 to keep them."
-        for unit, scale in found[:1]
-    ]
+    return [scale_not_given(reference, name, unit, scale) for unit, scale in found[:1]]
 
 
 def _numbers(table: Table, column: str, is_count: bool) -> np.ndarray:
@@ -140,8 +140,8 @@ def _numbers(table: Table, column: str, is_count: bool) -> np.ndarray:
     try:
         return read_numbers(table, column, counts=_looks_counted(table, column, is_count))
     except InputError as error:
-        advice = "Write it with no mark for thousands, and other than three decimals."
-        raise InputError(re.sub("Name the decimal mark.*", advice, str(error))) from error
+        remedy = "Write it with no mark for thousands, and other than three decimals."
+        raise InputError(re.sub("Name the decimal mark.*", remedy, str(error))) from error
 
 
 def _with_header_of_labels(table: Table, word: Word) -> Table:
@@ -207,13 +207,9 @@ def _describes(table: Table, column: str) -> bool:
     return is_date or bool(identifies and not words(bare) & MEASURES)
 
 
-def _unused_column_warnings(table: Table, unused: list[str], name: str) -> list[str]:
+def _unused_column_warnings(table: Table, unused: list[str], name: str) -> list[Diagnostic]:
     named = [each for each in unused if any(table.distinct(each).values) and not _describes(table, each)]
-    return [
-        f"{table.path.name}: the column {each!r}, with {listing(table.distinct(each).values, 3)}, has no labels of the "
-        f"model, and is not used for {name}. If that is right, remove the column or call it `note`."
-        for each in named
-    ]
+    return [unused_label_column(table.path, each, table.distinct(each).values, name) for each in named]
 
 
 def _is_row_numbers(table: Table, column: str, word: Word) -> bool:

@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
+from jaxpolio.tables.diagnostics import percentages_scaled_twice, share_capped
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.table import Table
 
@@ -24,19 +26,16 @@ def read_marked_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray
     return read_numbers(bare, name), np.array([cell.endswith("%") for cell in cells])
 
 
-def twice_scaled_warnings(table: Table, written: np.ndarray, scale: float | None) -> list[str]:
+def twice_scaled_warnings(table: Table, written: np.ndarray, scale: float | None) -> list[Diagnostic]:
     """A workbook's cell that shows 80% holds 0.8, so it needs no scale."""
     largest = np.nanmax(written, initial=0)
-    message = (
-        f"{table.path.name} holds no number above {largest:g}, which scale=0.01 makes {largest:g}%. If its cells show "
-        f"{100 * largest:g}%, leave out the scale."
-    )
-    return [message] if scale == 0.01 and not table.separator and 0 < largest <= 1 else []
+    is_scaled_twice = scale == 0.01 and not table.separator and 0 < largest <= 1
+    return [percentages_scaled_twice(table.path, largest)] if is_scaled_twice else []
 
 
 def capped_shares(
     shares: np.ndarray, from_per_cent: np.ndarray | bool, describe: Callable[[int], str], remedy: str
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[Diagnostic]]:
     """The shares with none above 1, and a warning if any was.
 
     `from_per_cent` says which of them were converted from percentages. `describe` words the share with a given
@@ -44,11 +43,11 @@ def capped_shares(
     """
     converted = np.broadcast_to(from_per_cent, shares.shape)
     for row in np.flatnonzero(shares > np.where(converted, MOST_AS_PERCENTAGE, MOST_AS_FRACTION))[:1]:
-        advice = f"That is {shares[row]:.0%}. Correct it." if converted[row] else remedy
-        raise InputError(f"{describe(int(row))}. {advice}")
+        correction = f"That is {shares[row]:.0%}. Correct it." if converted[row] else remedy
+        raise InputError(f"{describe(int(row))}. {correction}")
     above = np.flatnonzero(shares > 1 + 1e-12)
     if not above.size:
         return np.minimum(shares, 1), []
-    more = f", as are {above.size - 1:,} more" if above.size > 1 else ""
-    warning = f"{describe(int(above[0]))}. That is read as {100 * shares[above[0]]:g}%, and is capped at 100%{more}."
-    return np.minimum(shares, 1), [warning if converted[above].all() else f"{warning} {remedy}"]
+    first = int(above[0])
+    capped = share_capped(describe(first), shares[first], above.size, None if converted[above].all() else remedy)
+    return np.minimum(shares, 1), [capped]

@@ -10,13 +10,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, unknown
 from jaxpolio.support.files import decode, read_bytes
 from jaxpolio.tables.cells import UNCOMPUTED, Distinct, Row, Rows, folded, text_array
 from jaxpolio.tables.dates import EXCEL_EPOCH
 from jaxpolio.tables.delimited import text_rows
+from jaxpolio.tables.diagnostics import hidden_rows, unused_file_option
 from jaxpolio.tables.formats import ZIP, check_bytes, check_text, unpacked
-from jaxpolio.tables.headers import MOST_TITLE_ROWS, header_and_body, remark_doubts, rows_named, without_remarks
+from jaxpolio.tables.headers import MOST_TITLE_ROWS, comment_warnings, header_and_body, without_remarks
 from jaxpolio.tables.numbers import uncomputed
 
 
@@ -27,13 +29,13 @@ class Table:
     arrays: list[pa.Array]  # each column's text
     lines: np.ndarray  # each row's line in the file
     separator: str = ""  # of a text file
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
     above: tuple[tuple[str, ...], ...] = ()  # the rows above the header, such as a title
     below: tuple[str, ...] = ()  # the notes below the data
     # What a workbook knows of itself:
     epoch: datetime.date = EXCEL_EPOCH  # its day number 0
     hidden: tuple[int, ...] = ()  # lines
-    hidden_days: tuple[str, ...] = ()  # warnings about dates that are read as the months or years that they show as
+    hidden_days: tuple[Diagnostic, ...] = ()  # about dates that are read as the months or years that they show as
     merged: Mapping[tuple[int, str], str] = dataclasses.field(default_factory=dict)  # ranges, by line and column
 
     def __len__(self) -> int:
@@ -80,10 +82,9 @@ class Table:
     def place(self, row: int, name: str) -> str:
         return f"{self.path}, row {self.lines[row]}, column {name!r}"
 
-    def hidden_row_warnings(self) -> list[str]:
-        if not (lines := np.intersect1d(self.lines, self.hidden).astype(int).tolist()):
-            return []
-        return [f"{self.path.name} hides or filters out {rows_named(lines)}. Hidden rows are read too, unless deleted."]
+    def hidden_row_warnings(self) -> list[Diagnostic]:
+        lines = np.intersect1d(self.lines, self.hidden).astype(int).tolist()
+        return [hidden_rows(self.path, lines)] if lines else []
 
     def check_computed(self, name: str) -> None:
         """Refuse a column in which a formula has no stored value."""
@@ -109,8 +110,10 @@ def read_table(path: Path, sheet: str | None = None, encoding: str | None = None
 
 def _ignoring(table: Table, option: str, value: str | None, kind: str) -> Table:
     """With a warning if the option was given. It is no error, since a saved fit passes options on to new files."""
-    warning = f"--{option} {value} has no effect, since {table.path.name} is {kind}. Leave it out."
-    return table if value is None else dataclasses.replace(table, warnings=(*table.warnings, warning))
+    if value is None:
+        return table
+    unused = unused_file_option(table.path, option, value, kind)
+    return dataclasses.replace(table, diagnostics=(*table.diagnostics, unused))
 
 
 def _table(path: Path, rows: Rows, separator: str, remarks: Iterable[Row] = ()) -> tuple[Table, list[int]]:
@@ -123,13 +126,13 @@ def _table(path: Path, rows: Rows, separator: str, remarks: Iterable[Row] = ()) 
     columns = [header[place] or f"column{index}" for index, place in enumerate(used, start=1)]
     header_line = int(rows.lines[rows.lines < body.lines[0]].max(initial=0))
     widths = range(body.reach.min(), len(header) + 1)
-    doubts = remark_doubts(path, itertools.chain(remarks, other_remarks), header_line, widths)
+    diagnostics = comment_warnings(path, itertools.chain(remarks, other_remarks), header_line, widths)
     above = tuple(map(tuple, rows.head(int((rows.lines < header_line).sum()))))
     below = tuple(
         cell for cells in rows.take(rows.lines > body.lines[-1]).head(MOST_TITLE_ROWS) for cell in cells if cell
     )
     cells = [arrays[place] for place in used]
-    return Table(path, columns, cells, body.lines, separator, tuple(doubts), above, below), used
+    return Table(path, columns, cells, body.lines, separator, tuple(diagnostics), above, below), used
 
 
 def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
@@ -143,7 +146,11 @@ def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
         for cell in filter(lambda cell: cell.startswith(UNCOMPUTED), table.row(0)):
             raise uncomputed(str(path), cell)
     merged = {(line, names[place]): cells for (line, place), cells in sheet.merged.items() if place in names}
-    doubts = (*table.warnings, *sheet.warnings)
     return dataclasses.replace(
-        table, warnings=doubts, epoch=sheet.epoch, hidden=sheet.hidden, hidden_days=(*sheet.hidden_days,), merged=merged
+        table,
+        diagnostics=(*table.diagnostics, *sheet.diagnostics),
+        epoch=sheet.epoch,
+        hidden=sheet.hidden,
+        hidden_days=(*sheet.hidden_days,),
+        merged=merged,
     )

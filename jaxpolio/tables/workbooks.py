@@ -17,9 +17,11 @@ import openpyxl
 from openpyxl.utils.cell import coordinate_to_tuple, get_column_letter, range_boundaries
 from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.cells import MERGED, UNCOMPUTED, Rows, cell_text
 from jaxpolio.tables.dates import is_time
+from jaxpolio.tables.diagnostics import hidden_day_dropped, hidden_day_used
 from jaxpolio.tables.formats import CHOOSE_SHEET, check_unpacked_size
 from jaxpolio.tables.headers import holds_data
 from jaxpolio.tables.names import length_of, side_of
@@ -36,8 +38,8 @@ class Sheet(NamedTuple):
     epoch: datetime.date
     hidden: tuple[int, ...]  # lines
     merged: dict[Address, str]  # the range, for each cell that shows the value of one above it
-    warnings: list[str]
-    hidden_days: list[str]  # warnings for a reader to whom the very day matters
+    diagnostics: list[Diagnostic]
+    hidden_days: list[Diagnostic]  # warnings for a reader to whom the very day matters
 
 
 class Layout(NamedTuple):
@@ -58,7 +60,7 @@ def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             page = _chosen(path, {page.title: page for page in book.worksheets}, name)
             lines, dates = _lines(page)
-        doubts, hidden_days = _shorten(lines, dates)
+        diagnostics, hidden_days = _shorten(lines, dates)
         layout = _layout(archive.read(page._worksheet_path))  # noqa: SLF001
         for line, place in _uncomputed(layout.formulas, archive):
             _put(lines.setdefault(line, []), place, f"{UNCOMPUTED}{get_column_letter(place + 1)}{line}")
@@ -68,7 +70,7 @@ def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
     except Exception as error:
         raise InputError(f"{path} cannot be read as an xlsx workbook ({error}). Save it as CSV.") from error
     rows = Rows.of((lines[line], line) for line in sorted(lines))
-    return Sheet(rows, book.epoch.date(), tuple(layout.hidden), merged, doubts, hidden_days)
+    return Sheet(rows, book.epoch.date(), tuple(layout.hidden), merged, diagnostics, hidden_days)
 
 
 def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -> ReadOnlyWorksheet:
@@ -105,12 +107,12 @@ def _cell(lines: Lines, line: int, place: int) -> str:
     return "".join(lines.get(line, [])[place : place + 1])
 
 
-def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> tuple[list[str], list[str]]:
+def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> tuple[list[Diagnostic], list[Diagnostic]]:
     """Write dates as the months or years that they show as, where that loses nothing for counts by period.
 
     Returns any warnings, and those about the dates that lost a day other than their period's first.
     """
-    doubts, hidden_days = [], []
+    diagnostics, hidden_days = [], []
     for number_format, addresses in dates.items():
         top, left = addresses[0]
         unit = _unit_shown(number_format)
@@ -119,24 +121,15 @@ def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> tuple[list[str], 
         if unit is None or side_of(name) or length_of(name) not in (None, unit):
             continue
         days = sorted({datetime.date.fromisoformat(lines[line][place]) for line, place in addresses})
+        cell, date = f"{get_column_letter(left + 1)}{top}", lines[top][left]
         if _stand_for(unit, days, named=length_of(name) == unit):
-            if not lines[top][left].endswith("-01" if unit == "month" else "-01-01"):
-                hidden_days.append(
-                    f"Cell {get_column_letter(left + 1)}{top} holds {lines[top][left]}, but shows only its {unit}, so "
-                    f"it is read as the first day of that {unit}. To use the day, show the dates in full."
-                )
+            if not date.endswith("-01" if unit == "month" else "-01-01"):
+                hidden_days.append(hidden_day_dropped(cell, date, unit))
             for line, place in addresses:
                 lines[line][place] = lines[line][place][: WIDTHS[unit]]
         elif unit == "year" and len({day.year for day in days}) == len(days) and not _bound_years(days):
-            doubts.append(_hidden_day_text(top, left, lines[top][left]))
-    return doubts, hidden_days
-
-
-def _hidden_day_text(line: int, place: int, date: str) -> str:
-    return (
-        f"Cell {get_column_letter(place + 1)}{line} shows only a year, but holds {date}. "
-        "Such dates are read in full. For calendar years, type the years as numbers."
-    )
+            diagnostics.append(hidden_day_used(cell, date))
+    return diagnostics, hidden_days
 
 
 def _bound_years(days: list[datetime.date]) -> bool:

@@ -71,7 +71,7 @@ def test_a_member_that_looks_like_a_comment_is_told_of(tmp_path):
     (tmp_path / "sets.csv").write_text("remarks,recovery\n#1 low,2\nmid,3\nTotal lockdown,4\n")
     members, notes = member_tables.listed(CLOSED_SIR, tmp_path / "sets.csv", UNTOLD)
     assert members.values.tolist() == [[3, 4]]
-    assert "row 2: a row that starts with #" in notes[0]
+    assert "row 2: a row that starts with #" in str(notes[0])
 
 
 def test_a_large_table_with_remarks_takes_the_fast_reader(tmp_path, monkeypatch):
@@ -85,6 +85,6 @@ def test_an_index_that_is_named_after_a_parameter_is_a_column():
     table = pd.DataFrame({"run": [7, 8], "transmission": [0.5, 0.6], "recovery": [0.1, 0.2]})
     members, notes = member_tables.listed(CLOSED_SIR, table.set_index(["run", "recovery"]), UNTOLD)
     assert members.values[members.names.index("recovery")].tolist() == [0.1, 0.2]
-    assert notes == ["The table's index, 'run', was skipped."]
+    assert list(map(str, notes)) == ["The table's index, 'run', was skipped."]
     series = {"transmission": table["transmission"], "recovery": table["recovery"][::-1]}
     assert "paired by their order" in member_tables.listed(CLOSED_SIR, series, UNTOLD)[1][0]

@@ -140,7 +140,7 @@ def test_formulas_that_are_not_used_do_no_harm(load):
     assert counts(load(workbook(lines))) == [3, None]
     unnamed = load(workbook([("month", "n", "share"), *lines[1:3]]))
     assert counts(unnamed) == [3, None]
-    assert "formulas in share have no values" in unnamed.warnings[0]
+    assert "formulas in share have no values" in str(unnamed.diagnostics[0])
     assert counts(load(workbook([*lines[:3], (None, "=SUM(B2:B3)")]))) == [3, None]
 
 
@@ -178,22 +178,22 @@ def test_a_date_shown_as_a_month_is_that_month(load, shown, days, expected):
 )
 def test_a_format_overrides_neither_name_nor_spacing(load, name, shown, days, first):
     periods = load(dated(name, shown, days.split()))
-    assert (spans(periods).split()[0], counts(periods), periods.warnings) == (first, [3] * len(days.split()), [])
+    assert (spans(periods).split()[0], counts(periods), periods.diagnostics) == (first, [3] * len(days.split()), [])
 
 
 def test_a_day_that_a_year_hides_is_told_of(load):
     periods = load(dated("year", "yyyy", ["2020-07-01", "2021-07-01"]))
     assert spans(periods) == "2020-07-01/2021-06-30 2021-07-01/2022-06-30"
-    assert "A2 shows only a year, but holds 2020-07-01" in periods.warnings[0]
+    assert "A2 shows only a year, but holds 2020-07-01" in str(periods.diagnostics[0])
 
 
 def test_merged_rows_of_a_line_list_are_told_of(load):
     lines = [("id", "onset", "stool"), (1, "2023-05-01", "a"), (None, None, "b"), (2, "2023-05-03", "a")]
     book = workbook(lines, "A2:A3", "B2:B3")
     assert counts(load(book, count="rows")) == [2, 0, 1]
-    assert "each of their rows counts as a case" in load(book, count="rows").warnings[0]
+    assert "each of their rows counts as a case" in str(load(book, count="rows").diagnostics[0])
     first = load(book, count="rows", where={"stool": "a"})
-    assert (counts(first), first.warnings) == ([1, 0, 1], [])
+    assert (counts(first), first.diagnostics) == ([1, 0, 1], [])
 
 
 def test_a_year_merged_over_months_is_theirs(load):
@@ -207,7 +207,7 @@ def test_hidden_rows_are_told_of_and_hidden_sheets_passed_over(load):
     old.title, old.sheet_state, old["B2"] = "old", "hidden", 1
     book.active.row_dimensions[3].hidden = True
     assert counts(load(book)) == [3, 5]
-    assert "hides or filters out rows 3" in load(book).warnings[0]
+    assert "hides or filters out rows 3" in str(load(book).diagnostics[0])
     assert counts(load(book, sheet="old")) == [1, 5]
 
 
