@@ -91,7 +91,7 @@ def _carry_out(command: Command, /, json: bool, **given: object) -> None:
         result = call(**keywords, **command.always)
     if not keywords.get("out"):
         unsaved = Unused(command.only_saved, "the command does not print what it asks for. Add --out, to save that.")
-        result.warnings += unused_warnings([unsaved], given_names(keywords, declared(command.options)), set())
+        result.diagnostics += unused_warnings([unsaved], given_names(keywords, declared(command.options)), set())
     _print(result, json)
 
 

@@ -13,6 +13,7 @@ from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.ensembles import worker
 from jaxpolio.ensembles.own_cluster import local_cluster
 from jaxpolio.ensembles.plan import BlockResult, Plan
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import ComputationError, InputError
 from jaxpolio.support.pickling import dumps_by_value
 from jaxpolio.support.threads import in_order
@@ -84,12 +85,12 @@ def _at_work(client: "Client") -> Iterator[None]:
         ) from error
 
 
-def tried_on_gpu(client: "Client", plan: Plan, choice: str) -> tuple[Plan, list[str]]:
+def tried_on_gpu(client: "Client", plan: Plan, choice: str) -> tuple[Plan, list[Diagnostic]]:
     """One worker checks the native kernel on its GPU. If that fails, all take XLA's loop, and a note says why."""
     key, task = f"jaxpolio-trial-{plan.token}", _task(worker.try_gpu, plan, _packed(plan), plan.token, choice)
     with _at_work(client):
-        note = client.get({key: task}, key)
-    return (dataclasses.replace(plan, kernel="xla", token=f"{plan.token}-xla"), [note]) if note else (plan, [])
+        notes = client.get({key: task}, key)
+    return (dataclasses.replace(plan, kernel="xla", token=f"{plan.token}-xla"), notes) if notes else (plan, [])
 
 
 def cluster_chunks(

@@ -8,16 +8,17 @@ import numpy as np
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.patches import FACTOR, Key
 from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
+from jaxpolio.ensembles.diagnostics import counterfactual_note, fit_notes
 from jaxpolio.inference.space import OBSERVATION, role
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.sampling.distributions import parse_vary, vary_notes
 from jaxpolio.sampling.member_tables import listed
 from jaxpolio.sampling.points import SAMPLERS, Points
 from jaxpolio.sampling.sources import Drawn, Joint, MemberSource, Sampled
-from jaxpolio.storage.ensemble_records import ALL_CASES
 from jaxpolio.storage.saved_fits import FitRecord, SavedFit
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, choose, listing
 
 DEFAULT_MEMBERS = 10_000
@@ -28,7 +29,7 @@ class Members(NamedTuple):
     fit: SavedFit | None
     source: MemberSource
     size: int
-    notes: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def members_of(options: EnsembleOptions) -> Members:
@@ -63,10 +64,7 @@ def _sampled(options: EnsembleOptions, configured: ConfiguredModel, fit: SavedFi
     )
     notes = (_fit_notes(fit.record, fitted, options.keep_campaigns) if fit else []) + vary_notes(distributions)
     if fit and (changed := _set_at_start(as_fitted(options.model, options, fit).model, model)):
-        notes.append(
-            f"Setting {listing(changed)} acts from time 0, with no refit. So these runs are a counterfactual, and need "
-            "not match the counts that were fitted."
-        )
+        notes.append(counterfactual_note(changed))
     return Members(configured, fit, Sampled(distributions, points, joint), options.members or DEFAULT_MEMBERS, notes)
 
 
@@ -102,17 +100,8 @@ def _value_in(fit: SavedFit, key: str) -> float:
     return fit.record.draws[key][fit.record.central_draw or 0] if fit.record.draws else fit.record.estimates[key].value
 
 
-def _fit_notes(fit: FitRecord, drawn: Sequence[str], keep_campaigns: bool) -> list[str]:
-    notes = [f"Drawn from the fit: {listing(drawn) or 'nothing'}."]
-    if held := [name for name in _fitted_keys(fit, keep_campaigns) if name not in drawn]:
-        notes.append(f"Set by hand in place of the fit's estimate, and so without its uncertainty: {listing(held)}.")
-    if fit.reporting != 1:
-        share = "mean share" if fit.schedules else "share"
-        notes.append(
-            f"{ALL_CASES}, of which the fit has a {share} of {fit.reporting:.3g} reported. "
-            "`jaxpolio forecast` gives the reported ones."
-        )
-    return notes
+def _fit_notes(fit: FitRecord, drawn: Sequence[str], keep_campaigns: bool) -> list[Diagnostic]:
+    return fit_notes(fit, drawn, [name for name in _fitted_keys(fit, keep_campaigns) if name not in drawn])
 
 
 def _listed(options: EnsembleOptions, configured: ConfiguredModel, fit: SavedFit | None) -> Members:

@@ -16,10 +16,12 @@ from jaxpolio.engine.methods import Method, fixed_values, method_of, spec_of
 from jaxpolio.engine.platforms import choose_platform, pilot_kernel, placed
 from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.whole_people import check_people, stochastic_method
+from jaxpolio.ensembles.diagnostics import total_bands_note
 from jaxpolio.ensembles.members import Members, members_of
 from jaxpolio.ensembles.plan import Plan, keyed, make_plan
 from jaxpolio.inference.observation import terms_of
 from jaxpolio.options.signatures import EnsembleOptions
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.stopwatch import Stopwatch
 
@@ -34,7 +36,7 @@ class Prepared(NamedTuple):
     plan: Plan
     solver: Solver
     pilot: Batch
-    notes: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> Prepared:
@@ -56,7 +58,7 @@ def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> Prepared:
     with stopwatch.compiling():
         method = _method(options, model, times, dict(zip(source.names, sample, strict=True)))
         spec = _spec(members, method, saved, outcomes, derivatives, options.stochastic)
-        kernel, note = pilot_kernel(spec, options.kernel, here)
+        kernel, kernel_notes = pilot_kernel(spec, options.kernel, here)
         kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
 
     solver = tuned(spec, kernel, model, method, times, sample, members.size)
@@ -65,7 +67,7 @@ def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> Prepared:
         solver, replaced = placed(solver, options.kernel, here, inputs, every_card=True)
     pilot = solver(inputs, keep=True)
     plan = make_plan(solver, pilot, source, members.size, options.seed, keep, platform)
-    return Prepared(members, plan, solver, pilot, notes + [each for each in (note, replaced) if each])
+    return Prepared(members, plan, solver, pilot, notes + kernel_notes + replaced)
 
 
 def holds_members(options: EnsembleOptions) -> bool:
@@ -83,7 +85,7 @@ def _counted(members: Members) -> tuple[str, ...]:
 
 def _saved(
     members: Members, outcomes: Sequence[Outcome], times: int, compared: bool
-) -> tuple[tuple[str, ...], list[str]]:
+) -> tuple[tuple[str, ...], list[Diagnostic]]:
     """What has bands: the totals, and the cells that outcomes choose. A note says if those are too many."""
     model, strata = members.configured.model, strata_of(members.configured.model)
     chosen = [
@@ -100,11 +102,7 @@ def _saved(
     totals = (*model.compartments, *(_counted(members) or observed), *(strata.cut(name)[0] for name in chosen))
     if (rows := times * sum(map(strata.count, chosen))) <= MOST_CELL_BANDS:
         return (*dict.fromkeys(totals), *chosen), []
-    note = (
-        f"Bands are of totals alone, since those by label would have {rows:,} rows, and their limit is "
-        f"{MOST_CELL_BANDS:,}. A larger --every gives them."
-    )
-    return tuple(dict.fromkeys(totals)), [note]
+    return tuple(dict.fromkeys(totals)), [total_bands_note(rows, MOST_CELL_BANDS)]
 
 
 def _outcomes(options: EnsembleOptions, members: Members) -> tuple[tuple[Outcome, ...], tuple[str, ...]]:

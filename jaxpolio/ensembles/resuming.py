@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jaxpolio.ensembles.diagnostics import other_origin_warning, reused_note
 from jaxpolio.ensembles.plan import run_block
 from jaxpolio.ensembles.preparation import Prepared
 from jaxpolio.ensembles.tabulating import members_table
@@ -51,15 +52,11 @@ def held_result(
             f"{path} holds results for the same options, made {maker}. But this run differs in {listing(changes)}, "
             f"so the model has changed or a result has been corrected. jp.load_result still opens them. {REPLACE}"
         )
-    warning = (
-        f"The result in {path} was made {maker}. It is of the same study, and its first members agree with this "
-        "run's, so it is returned as it is. Add --overwrite to compute it again."
-    )
-    return result.remarked(warnings=[warning])
+    return result.with_diagnostics([other_origin_warning(path, maker)])
 
 
 def _held(path: Path) -> FinishedEnsemble:
-    return open_folder(path).remarked(notes=[f"{path} already held this finished result, so nothing was run again."])
+    return open_folder(path).with_diagnostics([reused_note(path)])
 
 
 def _study_changes(path: Path, files: Mapping[str, bytes]) -> list[str]:

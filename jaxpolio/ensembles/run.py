@@ -10,23 +10,26 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.outcomes import rising_warning
 from jaxpolio.core.status import OK
+from jaxpolio.engine.advice import remedy
 from jaxpolio.ensembles import provenance
 from jaxpolio.ensembles.cluster import cluster_chunks, tried_on_gpu
+from jaxpolio.ensembles.diagnostics import failure_warnings, missing_outcome_warnings, plateau_notes
 from jaxpolio.ensembles.local import local_chunks
 from jaxpolio.ensembles.plan import BlockResult, Plan
 from jaxpolio.ensembles.preparation import Prepared, holds_members, prepare
-from jaxpolio.ensembles.remarks import Remarks, remarks_after, remarks_before
 from jaxpolio.ensembles.resuming import held_result
 from jaxpolio.ensembles.summaries import Summary
 from jaxpolio.ensembles.tabulating import (
     bands_table,
+    ending_counts,
     failure_counts,
     members_table,
     outcome_records,
     trajectories_table,
 )
-from jaxpolio.ensembles.vetting import vet
+from jaxpolio.ensembles.vetting import diagnostics_before, vet
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.storage.checkpoints import Checkpoint
 from jaxpolio.storage.codec import decoded, encoded
@@ -34,6 +37,7 @@ from jaxpolio.storage.ensemble_records import Account, EnsembleRecord, FinishedE
 from jaxpolio.storage.finished_folders import open_folder, stored_identity
 from jaxpolio.storage.folders import Folder, locked
 from jaxpolio.studies.accounts import account_of
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.progress import progress
 from jaxpolio.support.stopwatch import Stopwatch
@@ -53,10 +57,10 @@ def run_ensemble(options: EnsembleOptions, client: Callable[[], "Client"]) -> Fi
     vetting = vet(options, prepared, stopwatch)
     if options.cluster is not None and (prepared.plan.platform, prepared.plan.kernel) == ("gpu", "native"):
         tried, notes = tried_on_gpu(client(), prepared.plan, options.kernel)
-        prepared = prepared._replace(plan=tried, notes=prepared.notes + notes)
+        prepared = prepared._replace(plan=tried, diagnostics=prepared.diagnostics + notes)
     plan = prepared.plan
     with stopwatch.compiling():  # looking for mistakes in a model compiles its flows
-        remarks = remarks_before(prepared, vetting)
+        diagnostics = diagnostics_before(prepared, vetting)
     account = dataclasses.replace(
         account_of(prepared.solver, plan.platform or "cpu", vetting.check), kernel=plan.kernel
     )
@@ -70,7 +74,7 @@ def run_ensemble(options: EnsembleOptions, client: Callable[[], "Client"]) -> Fi
         whole = _gather(plan, runner, folder, holds_members(options))
         bands, trajectories = bands_table(plan, whole.summary), trajectories_table(plan, whole.paths)
         members = members_table(plan, whole.rows) if holds_members(options) else None
-        record = _record(prepared, whole.summary, account, remarks, stopwatch)
+        record = _record(prepared, whole.summary, account, diagnostics, stopwatch)
         # Through the stored form, so that a result in memory and one from a folder say the same.
         record = decoded(EnsembleRecord, encoded(record))
         return FinishedEnsemble(record, bands, trajectories, functools.partial(_kept, members))
@@ -125,11 +129,19 @@ def _restored(checkpoint: Checkpoint) -> BlockResult:
 
 
 def _record(
-    prepared: Prepared, summary: Summary, account: Account, before: Remarks, stopwatch: Stopwatch
+    prepared: Prepared, summary: Summary, account: Account, before: list[Diagnostic], stopwatch: Stopwatch
 ) -> EnsembleRecord:
     plan, configured = prepared.plan, prepared.members.configured
     outcomes, timeline = outcome_records(plan, summary), configured.timeline
-    after = remarks_after(plan, summary, outcomes, timeline)
+    sound, failures = int(summary.statuses[OK]), failure_counts(summary)
+    level, rising = ending_counts(plan, summary)
+    diagnostics = [
+        *before,
+        *missing_outcome_warnings(outcomes, sound),
+        *failure_warnings(failures, plan.members, remedy(plan.spec)),
+        *rising_warning(rising, sound, "members", timeline.stamp(plan.tuning.end)),
+        *plateau_notes(level, sound),
+    ]
     variables = {name: configured.label(name) for name in plan.spec.saved_rows}
     strata = {axis: list(labels) for axis, labels in configured.model.strata.items()} or None
     return EnsembleRecord(
@@ -138,12 +150,11 @@ def _record(
         varied=list(plan.source.names),
         account=account,
         members=plan.members,
-        failed=plan.members - int(summary.statuses[OK]),
-        failures=failure_counts(summary),
+        failed=plan.members - sound,
+        failures=failures,
         outcomes=outcomes,
         seconds=Seconds(stopwatch.compile, stopwatch.run),
-        warnings=before.warnings + after.warnings,
-        notes=before.notes + after.notes,
+        diagnostics=diagnostics,
         labels=Labels(timeline.label, configured.model.unit, variables, timeline.until(plan.tuning.end), strata),
         versions=recorded_versions(),
     )

@@ -14,7 +14,7 @@ from jaxpolio.storage.ensemble_records import QUANTILES, OutcomeRecord
 
 
 def outcome_rows(plan: Plan) -> dict[str, int]:
-    """The row of each outcome and derivative, by its name. The endings are left out, since they only serve a remark."""
+    """The row of each outcome and derivative, by its name. The endings are left out: only diagnostics use them."""
     spec = plan.spec
     rows = {each.name: row for row, each in enumerate(spec.outcome_rows) if each.kind != "ending"}
     derivatives = [f"d_{of}/d_{by}" for of in spec.differentiated_rows for by in spec.by]

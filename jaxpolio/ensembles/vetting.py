@@ -1,21 +1,47 @@
-"""Second looks at a prepared ensemble, before it runs. remarks.py puts what they find in order."""
+"""Second looks at a prepared ensemble, before it runs. `diagnostics_before` puts what they find in order."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.model import Model
-from jaxpolio.core.values import float32_loss, values_of
+from jaxpolio.analysis.caveats import timing_notes
+from jaxpolio.analysis.mistakes import likely_mistakes, rounded_concentrations, unstoppable_flows
+from jaxpolio.analysis.outcomes import default_outcomes
+from jaxpolio.analysis.timing import time_warnings
+from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.values import float32_loss, network_of, values_of
+from jaxpolio.engine.advice import (
+    check_warnings,
+    derivative_warnings,
+    error_warnings,
+    float32_warnings,
+    trough_warnings,
+)
 from jaxpolio.engine.checks import Check, against_diffrax, derivative_gap, float32_gap
-from jaxpolio.engine.sizing import pilot_of
+from jaxpolio.engine.kernel import EXTINCTION, STATUS
+from jaxpolio.engine.sizing import is_large, pilot_of
 from jaxpolio.engine.troughs import has_trough, lost_members
+from jaxpolio.engine.whole_people import rounding_notes, share_warnings
+from jaxpolio.ensembles.diagnostics import (
+    EXTINCTION_TIME_CONDITIONAL,
+    R0_NOT_DEFAULT,
+    fit_warnings,
+    float32_range_warning,
+    reservoir_note,
+)
 from jaxpolio.ensembles.members import Members
 from jaxpolio.ensembles.preparation import Prepared
+from jaxpolio.ensembles.tabulating import outcome_rows
 from jaxpolio.inference.hindsight import REPLAY, hindsight_warnings
+from jaxpolio.models.loading import BUILT_IN
 from jaxpolio.options.signatures import EnsembleOptions
+from jaxpolio.sampling.distributions import factor_warnings
 from jaxpolio.sampling.sources import Listed, Sampled
+from jaxpolio.studies.configuring import late_campaign_warnings
 from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings
 from jaxpolio.studies.fitted import as_fitted
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.stopwatch import Stopwatch
 
 CHECKED_FOR_TROUGHS, TROUGH_BATCH = 16_384, 512
@@ -30,7 +56,7 @@ class Vetting(NamedTuple):
     float32_loss: str | None  # names a value that float32 cannot hold
     float32_gap: float | None
     check: Check | None
-    hindsight: list[str]  # warnings, where members that start from a fit no longer agree with its counts
+    hindsight: list[Diagnostic]  # warnings, where members that start from a fit no longer agree with its counts
 
 
 def vet(options: EnsembleOptions, prepared: Prepared, stopwatch: Stopwatch) -> Vetting:
@@ -47,7 +73,47 @@ def vet(options: EnsembleOptions, prepared: Prepared, stopwatch: Stopwatch) -> V
     return Vetting(lost, moved, loss, gap, check, hindsight)
 
 
-def _hindsight(options: EnsembleOptions, members: Members) -> list[str]:
+def diagnostics_before(prepared: Prepared, vetting: Vetting) -> list[Diagnostic]:
+    """The warnings and notes that the model and the pilot call for, in the order in which they are shown."""
+    members, spec = prepared.members, prepared.plan.spec
+    model, outcomes = members.configured.model, list(outcome_rows(prepared.plan))
+    found = list(members.diagnostics)
+    if spec.stochastic:
+        sample = dict(zip(members.source.names, members.source.pilot(), strict=True))
+        found += share_warnings(model, sample)
+        found += rounding_notes(model, sample)
+    if definition_of(model).source not in BUILT_IN:
+        found += likely_mistakes(model) if "r0" in outcomes else []
+        found += rounded_concentrations(model) if spec.stochastic else []
+    found += time_warnings(model) if "r0" in outcomes else []
+    found += trough_warnings(spec, vetting.lost)
+    found += unstoppable_flows(model) if prepared.pilot.outputs[STATUS].any() else []
+    found += late_campaign_warnings(members.configured, prepared.plan.tuning.end)
+    found += error_warnings(prepared.solver)
+    found += [] if vetting.derivative_gap is None else derivative_warnings(spec, vetting.derivative_gap)
+    found += factor_warnings(members.source.distributions) if isinstance(members.source, Sampled) else []
+    found += vetting.hindsight
+    found += fit_warnings(members.fit.record) if members.fit else []
+    found += [float32_range_warning(vetting.float32_loss)] if vetting.float32_loss else []
+    found += [] if vetting.float32_gap is None else float32_warnings(spec, vetting.float32_gap)
+    found += check_warnings(spec, vetting.check) if vetting.check else []
+    found += prepared.diagnostics
+    if is_large(spec.system) and model.infected and outcomes == default_outcomes(model, (), spec.stochastic):
+        found.append(R0_NOT_DEFAULT)
+    return found + _outcome_notes(model, outcomes)
+
+
+def _outcome_notes(model: Model, outcomes: Sequence[str]) -> list[Diagnostic]:
+    notes, network = timing_notes(model, "R0") if "r0" in outcomes else [], network_of(model)
+    kinds = {network.strata.cut(name)[0] for name in outcomes}
+    if network.reservoirs and kinds & set(EXTINCTION):
+        notes.append(reservoir_note(network.reservoirs))
+    if "extinction_time" in kinds:
+        notes.append(EXTINCTION_TIME_CONDITIONAL)
+    return notes
+
+
+def _hindsight(options: EnsembleOptions, members: Members) -> list[Diagnostic]:
     source, fit = members.source, members.fit
     if fit is None or not isinstance(source, Sampled):
         return []

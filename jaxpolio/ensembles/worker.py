@@ -14,6 +14,7 @@ from jaxpolio.support.versions import version_of
 if TYPE_CHECKING:
     from jaxpolio.engine.kernel import Kernel
     from jaxpolio.ensembles.plan import BlockResult, Plan
+    from jaxpolio.support.diagnostics import Diagnostic
 
 # How many leading parts of each version must agree. The model travels as bytecode, which is each Python's own;
 # the libraries draw the members and compile them, and JAX changes its compiler even in a patch.
@@ -24,7 +25,7 @@ SIGNIFICANT |= {"numpy": 2, "scipy": 2, "llvmlite": 2, "diffrax": 2}
 class Unpacked(NamedTuple):
     plan: "Plan"
     kernel: "Kernel"
-    note: str
+    diagnostics: list["Diagnostic"]
 
 
 _plans: dict[str, Unpacked] = {}  # the latest few: unpacking one again would compile it again
@@ -72,13 +73,13 @@ def _with_kernel(packed: bytes, choice: str | None) -> Unpacked:
         kernel, _ = pilot_kernel(plan.spec, plan.kernel, plan.platform)
         pilot = keyed(np, plan.spec, plan.seed, 0, plan.source.pilot())
         solver = Solver(plan.spec, kernel, plan.tuning)
-        solver, note = placed(solver, choice or plan.kernel, plan.platform, pilot, every_card=True)
-    return Unpacked(plan, solver.kernel, note)
+        solver, notes = placed(solver, choice or plan.kernel, plan.platform, pilot, every_card=True)
+    return Unpacked(plan, solver.kernel, notes)
 
 
-def try_gpu(client: Mapping[str, str], packed: bytes, token: str, choice: str) -> str:
+def try_gpu(client: Mapping[str, str], packed: bytes, token: str, choice: str) -> list["Diagnostic"]:
     """A note, if XLA's loop must take the place of the plan's native kernel."""
-    return _unpacked(client, packed, token, choice).note
+    return _unpacked(client, packed, token, choice).diagnostics
 
 
 def run_chunk(client: Mapping[str, str], packed: bytes, token: str, chunk: int, rows: bool) -> "BlockResult":

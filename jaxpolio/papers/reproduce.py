@@ -11,6 +11,7 @@ from jaxpolio.papers import alrawajeh, angelika, bolarin, feng, rafiq
 from jaxpolio.papers.figures import ERRATUM, MISMATCH, REPRODUCED, UNCHECKABLE, Paper
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import choose
 from jaxpolio.support.files import PathLike, user_path, write_atomically, written_together
@@ -33,7 +34,7 @@ class Reproduction(Result):
     """`figures` has a row for each printed figure. A "mismatch" is one that did not come out as it should."""
 
     figures: pd.DataFrame
-    warnings: list[str] = dataclasses.field(default_factory=list)
+    diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)
 
     def _sections(self) -> list[Section]:
         sections: list[Section] = []

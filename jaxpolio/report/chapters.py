@@ -8,6 +8,7 @@ from jaxpolio.results.base import Result
 from jaxpolio.results.catalogue import Catalogue, flows_table
 from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.scenarios import Scenarios
+from jaxpolio.support.diagnostics import warnings_in
 
 HEADINGS = {
     "forecast": "The forecast",
@@ -23,7 +24,8 @@ EXACT = ("analysis", "simulation")  # which have no sampling error
 
 def _chapter(heading: str, result: Result, digits: int = 3, lead: Sequence[str] = ()) -> Chapter:
     figure = None if isinstance(result, Fits) and not result.fits else result._figure()
-    return Chapter(heading, [*lead, *result._sections(), *map(Doubt, result.warnings)], figure, digits=digits)
+    doubts = map(Doubt.of, warnings_in(result.diagnostics))
+    return Chapter(heading, [*lead, *result._sections(), *doubts], figure, digits=digits)
 
 
 def _leads(contents: Contents, name: str) -> list[str]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.bayes.draws import r0_draws
-from jaxpolio.bayes.forecast_doubts import HELD_STILL
 from jaxpolio.core.model import Model
 from jaxpolio.core.rounds import Round
 from jaxpolio.core.values import network_of, system_of
@@ -25,6 +24,7 @@ from jaxpolio.options.signatures import (
     Source,
 )
 from jaxpolio.report.changes import estimated_rounds
+from jaxpolio.report.diagnostics import UNTIL_LEFT_OUT, VARY_ONLY_IN_ENSEMBLE, grouped_report_warnings
 from jaxpolio.report.evidence import Evidence, evidence_of
 from jaxpolio.results.base import Result
 from jaxpolio.results.ensemble_summary import Ensemble
@@ -40,7 +40,7 @@ from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
 from jaxpolio.studies.fitted import configure, saved_fit
 from jaxpolio.studies.layers import scenario_options
 from jaxpolio.studies.shares import set_for_scenarios
-from jaxpolio.support.errors import listing
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.tables.dates import DAYS
 from jaxpolio.verbs.analyze import run_analyze
 from jaxpolio.verbs.ensemble import run_ensembles
@@ -66,7 +66,7 @@ class Contents:
     r0s: np.ndarray | None = None  # of some members, if values vary and their summary lacks R0
     scenarios: Mapping[str, Model] = dataclasses.field(default_factory=dict)  # each one's
     values_differ: bool = False  # between those, beyond their campaigns
-    warnings: Sequence[str] = ()  # of what the study asks for in vain
+    diagnostics: Sequence[Diagnostic] = ()  # warnings of what the study asks for in vain
 
     @property
     def results(self) -> dict[str, Result]:
@@ -136,8 +136,8 @@ def contents_of(options: ReportOptions) -> Contents:
     return Contents(configured, evidence, _analysis(configured, options), simulation)
 
 
-def _given(options: ReportOptions, *names: str) -> str:
-    return listing(name for name in names if getattr(options, name) is not None)
+def _given(options: ReportOptions, *names: str) -> list[str]:
+    return [name for name in names if getattr(options, name) is not None]
 
 
 def _of_groups(source: Source, options: ReportOptions, evidence: Evidence) -> Contents:
@@ -148,17 +148,17 @@ def _of_groups(source: Source, options: ReportOptions, evidence: Evidence) -> Co
         each.scenarios is not None for each in forecast.forecasts.values()
     )
     unmet = _given(options, "vary", "until", "threshold", "sweep", "period", *["scenarios"] * (not has_branches))
-    warning = f"With `by`, a report leaves out {unmet}. For those, choose one group with `where` in its place."
     configured = first._configured if first else apply_setting(source, Setting())
-    return Contents(configured, evidence, warnings=[warning] if unmet else [])
+    return Contents(configured, evidence, diagnostics=grouped_report_warnings(unmet))
 
 
 def _of_chance(configured: ConfiguredModel, options: ReportOptions, evidence: Evidence, forecast: Forecast) -> Contents:
     problem = forecast.posterior._problem.until_last_count()
     scenarios = {name: branch_of(problem, name, changes)[0] for name, changes in (options.scenarios or {}).items()}
-    warning = "until is left out, since a stochastic fit goes on only as far as its forecast. Give a larger --ahead."
     analysis = _analysis(configured, options)
-    return Contents(configured, evidence, analysis, scenarios=scenarios, warnings=[warning] * bool(options.until))
+    return Contents(
+        configured, evidence, analysis, scenarios=scenarios, diagnostics=[UNTIL_LEFT_OUT] * bool(options.until)
+    )
 
 
 def _without_setting(options: ReportOptions) -> ReportOptions:
@@ -183,7 +183,7 @@ def _with_ensemble(source: Source, options: ReportOptions, evidence: Evidence) -
     r0s = None if "r0" in baseline.summary.index else _r0s(first)
     differ = any({"set", "scale", "preset"} & set(changes) for changes in (options.scenarios or {}).values())
     analysis = _analysis(configured, options)
-    held = [f"Only the ensemble uses vary, since {HELD_STILL}"] if evidence.forecast and options.vary else []
+    held = [VARY_ONLY_IN_ENSEMBLE] if evidence.forecast and options.vary else []
     return Contents(configured, evidence, analysis, runs, sensitivity, first, r0s, models, differ, held)
 
 

@@ -6,7 +6,6 @@ import pandas as pd
 
 from jaxpolio.analysis.timing import r0_name
 from jaxpolio.core.model import definition_of
-from jaxpolio.inference.misfit import misfits
 from jaxpolio.inference.space import role
 from jaxpolio.plots import answers as figures
 from jaxpolio.plots.fans import Fan
@@ -22,6 +21,7 @@ from jaxpolio.results.grouped_fits import Fits, skipped_text
 from jaxpolio.results.posterior import Posterior
 from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.results.scenarios import Scenarios
+from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.errors import listing
 
 SHOWN, NEXT, DIFFERENCE = "What do the counts show?", "What comes next?", "What difference do the scenarios make?"
@@ -57,7 +57,7 @@ def fit_answer(fit: Fitted, more: list[Part]) -> Answer:
     band = "the range that the model foresaw from the counts before" if fit._record.stochastic else "the fit's range"
     agreement = f"{inside} of the {len(rows)} counts lie within {band}, which should hold 95% of them."
     parts: list[Part] = [*_counted(fit), agreement, *doubts_of(fit), *more, allowance(fit)]
-    if misfits(fit.warnings):  # its range then holds the counts only by being wide
+    if with_code(fit.diagnostics, "misfit"):  # its range then holds the counts only by being wide
         parts = [*_counted(fit), *doubts_of(fit)]
     figure = figures.fit_answer(fit._panels(), fit._time_label)
     return Answer(SHOWN, parts, figure, [_estimates(fit)] if estimated_names(fit) else [])

@@ -23,7 +23,7 @@ from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.results.stability import Analysis, has_periodic_r0, held_r0_name, threshold_text
 from jaxpolio.sampling.sources import Listed
-from jaxpolio.studies.configuring import TOO_LATE
+from jaxpolio.support.diagnostics import messages
 from jaxpolio.support.errors import listing
 
 SURE = 0.975
@@ -197,9 +197,10 @@ def r0_answer(contents: Contents) -> Answer | None:
         now = values_of(model).get(analysis.threshold["name"])
         stated = f" Its value here is {show(now, 3)}, and all others are held still." if now is not None else ""
         sentences.append(threshold_text(analysis, 3) + stated)
-    doubts = [each for each in doubts_of(contents.fitted, analysis) if TOO_LATE not in each.text]
+    doubts = [each for each in doubts_of(contents.fitted, analysis) if each.code != "late_campaign"]
     doubts = hypothetical(contents) + doubts + own_doubts
-    limits = [MEANING, *[PERIODIC_MEANING] * has_periodic_r0(analysis), *timing_notes(model, names_periodic_r0=False)]
+    limits = [MEANING, *[PERIODIC_MEANING] * has_periodic_r0(analysis)]
+    limits += messages(timing_notes(model, names_periodic_r0=False))
     limits += [f"It leaves out the flows that seed infection ({listing(seeding)})."] if seeding else []
     parts: list[Part] = [*sentences, _durations(contents), *doubts, Limit(" ".join(limits))]
     figure = None if analysis.sweep is None else figures.sweep_answer(analysis.sweep, model.unit)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from jaxpolio.plots.style import figure_bytes
 from jaxpolio.results.display import Section, section_html
+from jaxpolio.support.diagnostics import Diagnostic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,9 +20,14 @@ NARROW = 5.5  # inches of a figure that can stand beside text, and that a phone 
 
 
 class Doubt(NamedTuple):
-    """A warning."""
+    """A caution on the page. `code` is that of the warning that it shows, and is empty for the report's own prose."""
 
     text: str
+    code: str = ""
+
+    @classmethod
+    def of(cls, diagnostic: Diagnostic) -> "Doubt":
+        return cls(diagnostic.message, diagnostic.code)
 
 
 class Limit(NamedTuple):

@@ -1,7 +1,6 @@
 """The answers, with what the study asked first."""
 
-from jaxpolio.analysis.timing import USES_TIME
-from jaxpolio.inference.misfit import MISFIT, misfits
+from jaxpolio.inference.misfit import MISFIT
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report import of_counts, of_runs
@@ -17,6 +16,7 @@ from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.scenarios import Scenarios
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.results.stability import has_periodic_r0
+from jaxpolio.support.diagnostics import with_code
 
 
 def answers_of(contents: Contents, options: ReportOptions) -> list[Answer]:
@@ -33,17 +33,17 @@ def answers_of(contents: Contents, options: ReportOptions) -> list[Answer]:
     if contents.analysis and has_periodic_r0(contents.analysis):  # the page has what that warning asks for
         answers = [each._replace(parts=[part for part in each.parts if not _asks_for_period(part)]) for each in answers]
     first, *others = _misfit_first(answers, contents.fitted) if contents.fitted else answers
-    answers = [first._replace(parts=[*first.parts, *map(Doubt, contents.warnings)]), *others]
+    answers = [first._replace(parts=[*first.parts, *map(Doubt.of, contents.diagnostics)]), *others]
     return [*said_once(answers), assumptions_answer(contents)]
 
 
 def _asks_for_period(part: Part) -> bool:
-    return isinstance(part, Doubt) and USES_TIME in part.text
+    return isinstance(part, Doubt) and part.code == "r0_at_time_0"
 
 
 def _misfit_first(answers: list[Answer], fit: Fitted) -> list[Answer]:
     """If the model does not fit, the page opens with that and with the fit, and every other answer with a caution."""
-    if not (reasons := [Doubt(message) for message in misfits(fit.warnings)]):
+    if not (reasons := [Doubt.of(each) for each in with_code(fit.diagnostics, "misfit")]):
         return answers
     marked: list[Answer] = []
     for answer in sorted(answers, key=lambda each: each.question != of_counts.SHOWN):

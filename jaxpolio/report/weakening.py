@@ -2,21 +2,19 @@
 
 from collections.abc import Iterable
 
-from jaxpolio.analysis.outcomes import STILL_RISING
-from jaxpolio.bayes.forecast_doubts import UNCOUNTED
-from jaxpolio.ensembles.remarks import FROM_THE_FIT
-from jaxpolio.inference.misfit import NO_OVERDISPERSION
+from jaxpolio.ensembles.diagnostics import FROM_THE_FIT
 from jaxpolio.report.changes import changes_text, estimated_rounds
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Answer, Doubt, Limit, Part
 from jaxpolio.results.base import Result
+from jaxpolio.support.diagnostics import warnings_in, without_code
 
 
 def doubts_of(*results: Result | None, of_peaks: bool = False, of_total: bool = False) -> list[Doubt]:
     """The flags say whether the answer tells of a peak, and of the total of all counts."""
-    harmless = [NO_OVERDISPERSION] + [STILL_RISING] * (not of_peaks) + [UNCOUNTED] * (not of_total)
-    messages = (each.removeprefix(f"{FROM_THE_FIT}: ") for result in results if result for each in result.warnings)
-    return [Doubt(each) for each in dict.fromkeys(messages) if not any(words in each for words in harmless)]
+    harmless = ["no_overdispersion"] + ["still_rising"] * (not of_peaks) + ["total_omits_periods"] * (not of_total)
+    found = without_code((each for result in results if result for each in warnings_in(result.diagnostics)), *harmless)
+    return list(dict.fromkeys(Doubt(each.message.removeprefix(FROM_THE_FIT), each.code) for each in found))
 
 
 def said_once(answers: Iterable[Answer]) -> list[Answer]:

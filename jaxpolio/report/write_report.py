@@ -8,9 +8,6 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.analysis.outcomes import STILL_RISING
-from jaxpolio.analysis.timing import USES_TIME
-from jaxpolio.ensembles.remarks import FROM_THE_FIT
 from jaxpolio.inference.misfit import misfit_first
 from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report.appendix import repeating_chapters
@@ -21,7 +18,7 @@ from jaxpolio.report.questions import answers_of
 from jaxpolio.report.unused_in_reports import unused_in_report
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
-from jaxpolio.support.diagnostics import JaxpolioWarning
+from jaxpolio.support.diagnostics import Diagnostic, JaxpolioWarning, notes_in, warnings_in
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.files import check_free, write_atomically
@@ -36,7 +33,7 @@ class Report(Result):
     """`results` has the result behind each part of the page, and `html` the page itself."""
 
     findings: list[str]
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     results: dict[str, Result]
     html: str
     path: Path | None
@@ -83,8 +80,8 @@ def write_report(options: ReportOptions) -> Report:
     findings = [part for answer in answers for part in answer.parts if isinstance(part, str)]
     if out is not None:
         write_atomically(out, text.encode(errors="replace"))  # a file's name may have bytes that are no text
-    messages = misfit_first([*contents.warnings, *_warnings(contents.results, answers)])
-    return Report(findings, messages, contents.results, text, out)
+    diagnostics = misfit_first([*contents.diagnostics, *_diagnostics(contents.results, answers)])
+    return Report(findings, diagnostics, contents.results, text, out)
 
 
 def _page_path(out: Path, overwrite: bool) -> Path:
@@ -94,13 +91,19 @@ def _page_path(out: Path, overwrite: bool) -> Path:
     return out
 
 
-def _warnings(results: Mapping[str, Result], answers: Sequence[Answer]) -> list[str]:
-    """Each one once, although an ensemble repeats those of its fit. Some only if an answer has them."""
-    cautions = {part.text for answer in answers for part in answer.parts if isinstance(part, Doubt)}
-    messages = dict.fromkeys(message for result in results.values() for message in result.warnings)
-    return [
-        message
-        for message in messages
-        if not ("fit" in results and message.startswith(FROM_THE_FIT))
-        and (message in cautions or not (STILL_RISING in message or USES_TIME in message))
+def _diagnostics(results: Mapping[str, Result], answers: Sequence[Answer]) -> list[Diagnostic]:
+    """The results' warnings and then their notes, each once. Some warnings are kept only if an answer shows them."""
+    shown = {part for answer in answers for part in answer.parts if isinstance(part, Doubt)}
+    found = dict.fromkeys(each for result in results.values() for each in result.diagnostics)
+    kept = [
+        each
+        for each in warnings_in(found)
+        if not ("fit" in results and _repeats_fit(each))
+        and (Doubt.of(each) in shown or each.code not in ("still_rising", "r0_at_time_0"))
     ]
+    return kept + notes_in(found)
+
+
+def _repeats_fit(diagnostic: Diagnostic) -> bool:
+    """Whether an ensemble passed it on from its fit, and no scenario's name was put before it."""
+    return bool(diagnostic.data.get("from_fit")) and not {"group", "scenario"} & diagnostic.data.keys()

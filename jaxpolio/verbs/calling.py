@@ -14,7 +14,7 @@ from jaxpolio.options.own import About
 from jaxpolio.options.signatures import OPTIONS, FitOptions, ForecastOptions, ReadCasesOptions, ReportOptions
 from jaxpolio.options.unused import Unused, given_names, unused_warnings
 from jaxpolio.results.base import Result, check_out, figure_path
-from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.diagnostics import Diagnostic, warn, warnings_in, with_code
 from jaxpolio.support.files import check_free, written_together
 from jaxpolio.support.pinning import on_cpu
 from jaxpolio.support.waiting import waiting
@@ -50,13 +50,12 @@ def verb(
                 with contextlib.nullcontext() if saves_itself else written_together():
                     with waiting("working"):
                         result = function(given)
-                    result.warnings = _with_warnings_of_fit(given, result.warnings)
+                    result.diagnostics = _with_warnings_of_fit(given, result.diagnostics)
                     about_call = _unused_warnings(given, checked, unused(given, result) if unused else ())
                     _deliver(result, output)
                 # Added after saving, so that whatever goes on from a saved fit does not repeat them.
-                result.warnings += about_call
-            for message in result.warnings:
-                warn(message)
+                result.diagnostics += about_call
+            warn(*warnings_in(result.diagnostics))
             return result
 
         document(call, cls)
@@ -113,8 +112,8 @@ def _deliver(result: Result, output: Output) -> None:
         result.plot(output.plot, overwrite=output.overwrite)
 
 
-def _with_warnings_of_fit(options: Options, said: Sequence[str]) -> list[str]:
-    """A result's warnings, with what any call that goes on from a saved fit must say of it. A misfit comes first."""
+def _with_warnings_of_fit(options: Options, said: Sequence[Diagnostic]) -> list[Diagnostic]:
+    """A result's diagnostics, with what any call that goes on from a saved fit must say of it. A misfit is first."""
     source = getattr(options, next(iter(declared(type(options)))))
     if not isinstance(options, Setting) or source is None:
         return list(said)
@@ -124,15 +123,17 @@ def _with_warnings_of_fit(options: Options, said: Sequence[str]) -> list[str]:
 
     if not (saved := saved_fit(source, options)):
         return list(said)
-    from jaxpolio.inference.misfit import misfit_first, misfits
+    from jaxpolio.inference.misfit import misfit_first
 
     # A forecast and a report check the fit again, since they may have drawn another posterior.
-    inherited = [] if isinstance(options, ForecastOptions | ReportOptions) else saved.record.warnings
-    needed = [*misfits(inherited), *dropped_campaign_warnings(source, options)]
-    return misfit_first([*said, *(message for message in needed if message not in " ".join(said))])
+    inherited = [] if isinstance(options, ForecastOptions | ReportOptions) else saved.record.diagnostics
+    needed = [*with_code(inherited, "misfit"), *dropped_campaign_warnings(source, options)]
+    # The result may have passed one on already, behind a prefix.
+    missing = [each for each in needed if not any(other.message.endswith(each.message) for other in said)]
+    return misfit_first([*said, *missing])
 
 
-def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iterable[Unused]) -> list[str]:
+def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iterable[Unused]) -> list[Diagnostic]:
     """About the `keywords` of a call and the keys of its study. `own` are those that only the verb can judge."""
     known, unused = declared(type(options)), list(own)
     first = next(iter(known))

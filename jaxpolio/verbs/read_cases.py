@@ -4,7 +4,9 @@ from jaxpolio.data.cases import case_records, read_periods
 from jaxpolio.data.samples import names_samples
 from jaxpolio.options.signatures import ReadCasesOptions
 from jaxpolio.results.case_counts import Cases
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.verbs.calling import verb
+from jaxpolio.verbs.diagnostics import saved_samples_warning
 
 
 @verb(ReadCasesOptions)
@@ -20,15 +22,12 @@ def read_cases(options: ReadCasesOptions) -> Cases:
         ['2021-01-31', '2021-02-28']
     """
     series = read_periods(options.file, options)[""]
-    warnings = series.warnings + (_lost_sample_warnings(options) if options.out else [])
-    return Cases(series.table(), warnings, series)
+    diagnostics = series.diagnostics + (_lost_sample_warnings(options) if options.out else [])
+    return Cases(series.table(), diagnostics, series)
 
 
-def _lost_sample_warnings(options: ReadCasesOptions) -> list[str]:
+def _lost_sample_warnings(options: ReadCasesOptions) -> list[Diagnostic]:
     """A saved table has periods, at whose ends a fit would read a compartment."""
     records = case_records(options.file, options, [], samples=True)
-    message = (
-        f"The dates in {records.columns[0]!r} are saved as periods. If {records.name!r} has samples of a compartment, "
-        "fit the original file, which reads each on its own day."
-    )
-    return [message] if records.sampled and names_samples(records.columns[0]) else []
+    dates = records.columns[0]
+    return [saved_samples_warning(dates, records.name)] if records.sampled and names_samples(dates) else []

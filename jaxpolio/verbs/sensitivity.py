@@ -36,9 +36,16 @@ from jaxpolio.storage.ensemble_records import Seconds
 from jaxpolio.studies.accounts import account_of
 from jaxpolio.studies.configuring import late_campaign_warnings
 from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import ComputationError, InputError, whole
 from jaxpolio.support.stopwatch import Stopwatch
 from jaxpolio.verbs.calling import verb
+from jaxpolio.verbs.diagnostics import (
+    NO_PEAK_TIME_BOUND,
+    constant_outcome_warning,
+    failed_runs_text,
+    failed_runs_warning,
+)
 
 MOST_CELLS = 200_000  # saved times × varied values
 
@@ -81,33 +88,30 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
             f"{len(times):,} times × {size} values pass the limit of {MOST_CELLS:,}. Give a larger --every."
         )
     platform = choose_platform(options.device, options.kernel)
-    experiment, note = _experiment(options, model, times, source, outcome, platform, stopwatch)
+    experiment, kernel_notes = _experiment(options, model, times, source, outcome, platform, stopwatch)
     solver = experiment.solver
     merged = experiment.run(members, options.threads)
-    warnings = (
+    diagnostics = (
         error_warnings(solver)
         + factor_warnings(source.distributions)
         + _run_warnings(experiment, merged, members, configured.timeline.stamp(times[-1]))
     )
-    warnings += time_warnings(model) if outcome == "r0" else late_campaign_warnings(configured, times[-1])
+    diagnostics += time_warnings(model) if outcome == "r0" else late_campaign_warnings(configured, times[-1])
     found, sample = experiment.findings(merged), pilot_of(solver.spec.system, source.pilot())
-    warnings += trough_warnings(solver.spec, lost_members(solver, sample, solver(sample, keep=True)))
+    diagnostics += trough_warnings(solver.spec, lost_members(solver, sample, solver(sample, keep=True)))
     if saved := saved_fit(options.model, options):
         varied = dict(zip(source.names, sample, strict=True))
-        warnings += hindsight_warnings(as_fitted(options.model, options, saved), saved.record, {}, varied)
+        diagnostics += hindsight_warnings(as_fitted(options.model, options, saved), saved.record, {}, varied)
     if _is_still(found)[-1]:
-        warnings.append(
-            f"{outcome} does not vary: it is {found.mean[-1]:.6g} throughout, so it has no indices. Vary other values, "
-            "or name another --outcome."
-        )
+        diagnostics.append(constant_outcome_warning(outcome, found.mean[-1]))
 
     times = solver.tuning.times
     table = _indices_table(found, times if timed else times[-1:], source.names)
-    notes = vary_notes(source.distributions) + ([note] if note else [])
-    notes += timing_notes(model) if outcome == "r0" else []
+    diagnostics += vary_notes(source.distributions) + kernel_notes
+    diagnostics += timing_notes(model) if outcome == "r0" else []
     if not timed and solver.spec.outcomes[0].kind == "peak_time":
         table["bound"] = np.nan
-        notes.append("A peak's time can jump from one peak to another, so derivatives give no bound for it.")
+        diagnostics.append(NO_PEAK_TIME_BOUND)
     record = SensitivityRecord(
         outcome=outcome,
         members=members,
@@ -118,10 +122,10 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
         sd=math.sqrt(max(found.variance[-1], 0)),
         account=account_of(solver, platform),
         seconds=Seconds(stopwatch.compile, stopwatch.run),
-        notes=notes,
+        diagnostics=diagnostics,
     )
     ranked = table.loc[times[-1]].sort_values("total", ascending=False)
-    return Sensitivity(ranked, table.reset_index() if timed else None, warnings, record, configured)
+    return Sensitivity(ranked, table.reset_index() if timed else None, list(diagnostics), record, configured)
 
 
 def _is_course(model: Model, outcome: str) -> bool:
@@ -150,7 +154,7 @@ def _experiment(
     outcome: str,
     platform: str | None,
     stopwatch: Stopwatch,
-) -> tuple[Experiment, str]:
+) -> tuple[Experiment, list[Diagnostic]]:
     """With a note, if its kernel is not the fastest."""
     method, timed = method_of(model, times[-1], options), _is_course(model, outcome)
     if outcome == "r0":
@@ -165,13 +169,13 @@ def _experiment(
         saved=(outcome if timed else spec.saved[0],),
     )
     with stopwatch.compiling():
-        kernel, note = pilot_kernel(spec, options.kernel, platform)
+        kernel, notes = pilot_kernel(spec, options.kernel, platform)
         tangent_kernel, _ = build_kernel(tangent_spec, options.kernel)
     solver = tuned(spec, kernel, model, method, times, source.pilot())
     with stopwatch.compiling():
         solver, replaced = placed(solver, options.kernel, platform, source.pilot())
     tangent = Solver(tangent_spec, tangent_kernel, solver.tuning)  # on the CPU, since it runs few members
-    return Experiment(source, solver, tangent, saved.index(outcome) if timed else None), note or replaced
+    return Experiment(source, solver, tangent, saved.index(outcome) if timed else None), notes or replaced
 
 
 def _is_still(found: Findings) -> np.ndarray:
@@ -184,18 +188,13 @@ def _indices_table(found: Findings, times: np.ndarray, names: Sequence[str]) -> 
     return pd.DataFrame(columns, pd.MultiIndex.from_product([times, names], names=["time", "name"]))
 
 
-def _run_warnings(experiment: Experiment, merged: Block, members: int, end: str) -> list[str]:
+def _run_warnings(experiment: Experiment, merged: Block, members: int, end: str) -> list[Diagnostic]:
     """Of runs that failed or ended too soon. With too few left, it is an error."""
     totals, size = merged.totals, len(experiment.source.names)
     runs, ranges = members * (size + 2), experiment.failing_ranges(merged)
-    places = " and ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in ranges.items())
-    where = f"all with {places}" if places else "across the whole range of every value"
-    failures = f"{totals.failed:,} of {runs:,} runs failed or gave no finite value, {where}."
     if totals.whole < size + 3:
+        failures = failed_runs_text(totals.failed, runs, ranges)
         raise ComputationError(f"{failures} Too few base samples are left. Narrow the ranges.")
-    warning = (
-        f"{failures} The indices leave out the {members - totals.whole:,} base samples that hold them, so they do not "
-        "describe the ranges that were asked for. Narrow those before you quote them."
-    )
+    failed = [failed_runs_warning(totals.failed, runs, ranges, members - totals.whole)] if totals.failed else []
     rising = {ending.name: totals.rising for ending in experiment.solver.spec.outcomes[1:]}
-    return ([warning] if totals.failed else []) + rising_warning(rising, runs, "runs", end)
+    return failed + rising_warning(rising, runs, "runs", end)

@@ -30,9 +30,11 @@ from jaxpolio.results.simulation import Simulation
 from jaxpolio.studies.accounts import account_of
 from jaxpolio.studies.configuring import ConfiguredModel, late_campaign_warnings
 from jaxpolio.studies.fitted import configure, saved_fit
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.waiting import waiting
 from jaxpolio.verbs.calling import verb
+from jaxpolio.verbs.diagnostics import inaccurate_trajectory_warning, invalid_trajectory_warning, rounded_start_warning
 
 MOST_NUMBERS = 50_000_000
 NOTHING_VARIED = np.zeros((0, 1))  # the kernel's input for one member
@@ -63,7 +65,7 @@ def simulate(options: SimulateOptions) -> Simulation:
 
 def run_simulate(options: SimulateOptions) -> Simulation:
     simulation = simulation_of(configure(options.model, options), options)
-    simulation.warnings += [REPLAY] if options.stochastic and saved_fit(options.model, options) else []
+    simulation.diagnostics += [REPLAY] if options.stochastic and saved_fit(options.model, options) else []
     return simulation
 
 
@@ -79,7 +81,7 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
             f"Every cell at {len(times):,} times makes {size:,} numbers, and the limit is {MOST_NUMBERS:,}. Give a "
             "larger --every."
         )
-    kernel, note = build_kernel(spec, tile=1)
+    kernel, kernel_notes = build_kernel(spec, tile=1)
     solver = tuned(spec, kernel, model, method, times, member, runs=1)
     with waiting("solving"):
         batch = solver(member, keep=True)
@@ -90,27 +92,28 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
     status = int(batch.outputs[STATUS, 0])
     lost = lost_members(solver, member, batch)
     check = against_diffrax(solver, model, NOTHING_VARIED) if options.check else None
-    sensitivity, doubts = trajectory_sensitivity(model, solver) if options.sensitivity else (None, [])
+    sensitivity, of_derivatives = trajectory_sensitivity(model, solver) if options.sensitivity else (None, [])
     account = account_of(solver, check=check)
 
     if status == OK:
-        warnings = error_warnings(solver) + trough_warnings(spec, lost)
+        diagnostics = error_warnings(solver) + trough_warnings(spec, lost)
     else:
-        warnings = [_fault(status, states, spec), *unstoppable_flows(model)]
-        warnings += long_run_warnings(spec, model, times[-1]) if status == NOT_FINITE else []
-    warnings += check_warnings(spec, check) if check else []
-    warnings += doubts + late_campaign_warnings(configured, times[-1])
+        diagnostics = [_fault(status, states, spec), *unstoppable_flows(model)]
+        diagnostics += long_run_warnings(spec, model, times[-1]) if status == NOT_FINITE else []
+    diagnostics += check_warnings(spec, check) if check else []
+    diagnostics += of_derivatives + late_campaign_warnings(configured, times[-1])
     if options.stochastic:
-        warnings += rounding_notes(model, {}) + share_warnings(model, {}) + rounded_concentrations(model)
+        diagnostics += map(rounded_start_warning, rounding_notes(model, {}))
+        diagnostics += share_warnings(model, {}) + rounded_concentrations(model)
+    diagnostics += kernel_notes if method.scheme not in ADAPTIVE else []
     return Simulation(
         states=states,
         flows=flows,
         sensitivity=sensitivity,
         status=STATUSES[INACCURATE if lost.any() else status],
-        warnings=warnings,
+        diagnostics=diagnostics,
         _configured=configured,
         _account=account if status == OK else dataclasses.replace(account, estimated_error=None),
-        _notes=[note] if note and method.scheme not in ADAPTIVE else [],
         by_stratum=cells_table(strata, table.index, dict(zip(names, np.hsplit(cells, len(names)), strict=True)))
         if strata
         else None,
@@ -126,12 +129,11 @@ def _method(model: Model, times: np.ndarray, options: Simulating) -> Method:
     return stochastic_method(model, times, {}, options)
 
 
-def _fault(status: int, states: pd.DataFrame, spec: KernelSpec) -> str:
+def _fault(status: int, states: pd.DataFrame, spec: KernelSpec) -> Diagnostic:
     if status == INACCURATE:
-        stiff = "Give a larger one, or use scheme kvaerno5 if the model is stiff."
-        return f"The trajectory misses the tolerance. {JUMP_OR_DT if may_jump(spec.system) else stiff}"
+        return inaccurate_trajectory_warning(JUMP_OR_DT if may_jump(spec.system) else None)
     wrong = states < 0 if status == NEGATIVE else ~np.isfinite(states)
-    where = "between saved times"
+    first = None
     for row, column in np.argwhere(wrong.to_numpy())[:1]:
-        where = f"({states.columns[column]} = {states.iat[row, column]:.6g} at time {states.index[row]:g})"
-    return f"The trajectory becomes {STATUSES[status]} {where}, and nothing was clipped. {remedy(spec)}"
+        first = states.columns[column], states.iat[row, column], states.index[row]
+    return invalid_trajectory_warning(STATUSES[status], first, remedy(spec))
