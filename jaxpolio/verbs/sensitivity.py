@@ -125,7 +125,7 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
         diagnostics=diagnostics,
     )
     ranked = table.loc[times[-1]].sort_values("total", ascending=False)
-    return Sensitivity(ranked, table.reset_index() if timed else None, list(diagnostics), record, configured)
+    return Sensitivity(ranked, table.reset_index() if timed else None, record, configured)
 
 
 def _is_course(model: Model, outcome: str) -> bool:
