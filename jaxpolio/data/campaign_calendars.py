@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.core.strata import Strata
+from jaxpolio.data.diagnostics import column_chooses_cells, shares_below_one_per_cent, unused_calendar_column
 from jaxpolio.data.frames import TIME_TYPES
 from jaxpolio.data.reading import without_flags
 from jaxpolio.data.records import source_table
@@ -15,6 +16,7 @@ from jaxpolio.data.time_units import in_model_time
 from jaxpolio.data.times import read_times
 from jaxpolio.options.groups import Reading
 from jaxpolio.options.kinds import Campaign, parse_campaigns
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.column_roles import AGES, IDENTIFIERS, PLACES, is_note, is_unnamed
 from jaxpolio.tables.dates import Calendar, day_date
@@ -40,7 +42,7 @@ YEAR = re.compile(r"(18|19|20|21)\d\d(\.\d+)?")
 EVERYWHERE = ("all", "*")
 
 
-def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[list[Campaign], list[str]]:
+def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[list[Campaign], list[Diagnostic]]:
     """The campaigns and any warnings. Each campaign is a date or a model time, and a share with its aim."""
     if isinstance(source, list | tuple) and all(isinstance(row, str) for row in source):
         return parse_campaigns(source), []
@@ -51,8 +53,8 @@ def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[l
         raise InputError(str(error).replace(CHOOSE_SHEET, "Save the calendar's sheet in a file of its own.")) from error
     if len(table) > MOST_ROWS:
         raise InputError(f"{table.path} has {len(table):,} campaigns. The limit is {MOST_ROWS:,}. Give fewer.")
-    for doubt in table.warnings:
-        raise InputError(f"{doubt} Or delete the row.")
+    for diagnostic in table.diagnostics:
+        raise InputError(f"{diagnostic} Or delete the row.")
     for label in filter(strata.place, table.below):
         raise InputError(
             f"{table.path} ends with a row that has only {label}. Give it a time and a share, or delete it."
@@ -64,14 +66,14 @@ def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[l
     chosen = {axis for name in choices for axis in _axes_of(table, name, strata)}
     unused = [name for name in others if name not in choices and _may_matter(table, name, strata, chosen)]
     aims = [[_aim(table, row, name, strata) for row in range(len(table))] for name in choices]
-    times, time_warnings = _times(table, time, calendar)
-    shares, share_warnings = _shares(table, share)
+    times, time_diagnostics = _times(table, time, calendar)
+    shares, share_diagnostics = _shares(table, share)
     campaigns: list[Campaign] = [
         (when, f"{reached!r}{''.join(aim)}") for when, reached, *aim in zip(times, shares, *aims, strict=True)
     ]
-    column_warnings = _column_warnings(table, choices, unused)
+    column_diagnostics = _column_diagnostics(table, choices, unused)
     hidden = [*table.hidden_row_warnings(), *table.hidden_days]
-    return campaigns, [*column_warnings, *time_warnings, *share_warnings, *hidden]
+    return campaigns, [*column_diagnostics, *time_diagnostics, *share_diagnostics, *hidden]
 
 
 def _with_named_index(source: object) -> object:
@@ -166,18 +168,10 @@ def _are_row_numbers(cells: list[str]) -> bool:
     return cells in ([str(first + row) for row in range(len(cells))] for first in (0, 1))
 
 
-def _column_warnings(table: Table, choices: list[str], unused: list[str]) -> list[str]:
-    warnings = [
-        f"{table.path.name}: the column {name!r} has labels of the model, so it chooses the cells that each campaign "
-        "reaches. Name it after its stratum if that is meant, and remove it if not."
-        for name in choices
-        if words(name) & REMARKS
-    ]
-    return warnings + [
-        f"{table.path.name}: the column {name!r}, with {listing(table.distinct(name).values, 3)}, is not used. Each "
-        f"row is a campaign of the same kind, which reaches its share of {'its' if choices else 'all'} cells at one "
-        "time. If that is right, remove the column or call it `note`."
-        for name in unused
+def _column_diagnostics(table: Table, choices: list[str], unused: list[str]) -> list[Diagnostic]:
+    aiming = [column_chooses_cells(table.path, name) for name in choices if words(name) & REMARKS]
+    return aiming + [
+        unused_calendar_column(table.path, name, table.distinct(name).values, bool(choices)) for name in unused
     ]
 
 
@@ -201,7 +195,7 @@ def _aim(table: Table, row: int, name: str, strata: Strata) -> str:
     return "".join(f"@{strata.word(part)}" for part in parts)
 
 
-def _shares(table: Table, name: str) -> tuple[list[float], list[str]]:
+def _shares(table: Table, name: str) -> tuple[list[float], list[Diagnostic]]:
     def describe(row: int) -> str:
         return f"{table.place(row, name)}: the share is {table.cell(row, name)!r}"
 
@@ -212,23 +206,20 @@ def _shares(table: Table, name: str) -> tuple[list[float], list[str]]:
     for row in np.flatnonzero(~(values >= 0))[:1]:
         raise InputError(f"{describe(int(row))}. Give one such as 0.8 or 80%.")
     in_per_cent = marked | names_per_cent(name)
-    shares, warnings = capped_shares(np.where(in_per_cent, values / 100, values), in_per_cent, describe, remedy)
+    shares, diagnostics = capped_shares(np.where(in_per_cent, values / 100, values), in_per_cent, describe, remedy)
     if names_per_cent(name) and not marked.any() and 0 < values.max() <= 1:
         # A spreadsheet that shows 80% holds 0.8.
-        warnings.append(
-            f"{table.path.name}: the column {name!r} is in per cent by its name, so its largest share is "
-            f"{values.max():g}%. If that means {100 * values.max():g}%, name the column `share`."
-        )
-    return shares.tolist(), warnings
+        diagnostics.append(shares_below_one_per_cent(table.path, name, values.max()))
+    return shares.tolist(), diagnostics
 
 
-def _times(table: Table, name: str, calendar: Calendar) -> tuple[list[str], list[str]]:
+def _times(table: Table, name: str, calendar: Calendar) -> tuple[list[str], list[Diagnostic]]:
     """Each row's date or model time, and any warnings. Numbers are in the unit that the column's name gives."""
     cells = table.cells(name)
-    days, date_warnings = _dates(table, name)
+    days, date_diagnostics = _dates(table, name)
     numbered = np.flatnonzero([cell not in days for cell in cells])
     if not numbered.size:
-        return [days[cell] for cell in cells], date_warnings
+        return [days[cell] for cell in cells], date_diagnostics
     unit = unit_of(name)
     code = SERIAL if "date" in words(name) else PERIOD_CODE if unit in ("week", "month") else None
     for cell in filter(code.fullmatch, cells) if code else ():
@@ -240,13 +231,13 @@ def _times(table: Table, name: str, calendar: Calendar) -> tuple[list[str], list
     if unit == "year" and not counts_years and all(YEAR.fullmatch(cells[row]) for row in numbered):
         for cell in (cells[row] for row in numbered if float(cells[row]) % 1):
             raise InputError(f"{table.place(cells.index(cell), name)}: {cell} is within a year. Give it as a date.")
-        return [days.get(cell) or f"{cell[:4]}-01-01" for cell in cells], date_warnings
-    times, warnings = in_model_time(read_numbers(table.take(numbered), name), table.path, name, calendar)
+        return [days.get(cell) or f"{cell[:4]}-01-01" for cell in cells], date_diagnostics
+    times, diagnostics = in_model_time(read_numbers(table.take(numbered), name), table.path, name, calendar)
     numbers = iter(times.tolist())
-    return [days.get(cell) or repr(next(numbers)).removesuffix(".0") for cell in cells], date_warnings + warnings
+    return [days.get(cell) or repr(next(numbers)).removesuffix(".0") for cell in cells], date_diagnostics + diagnostics
 
 
-def _dates(table: Table, name: str) -> tuple[dict[str, str], list[str]]:
+def _dates(table: Table, name: str) -> tuple[dict[str, str], list[Diagnostic]]:
     """The first day of each time that is no number, read as in a case file; and any warnings."""
     dated = table.take(np.flatnonzero(table.distinct(name).where(lambda cell: not is_number(cell))))
     if not len(dated):
@@ -259,4 +250,4 @@ def _dates(table: Table, name: str) -> tuple[dict[str, str], list[str]]:
     if times.kind == "plain":
         raise InputError(f"{dated.place(0, name)}: {dated.cell(0, name)!r} is no time. {remedy}")
     days = {cell: str(day_date(day)) for cell, day in zip(dated.cells(name), times.starts, strict=True)}
-    return days, list(map(without_flags, times.warnings))
+    return days, [each.reworded(without_flags(each.message)) for each in times.diagnostics]

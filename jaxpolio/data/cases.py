@@ -7,14 +7,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jaxpolio.data.columns import ROWS
-from jaxpolio.data.counts import listed_counts, own_counts, read_counts, rises, row_values, totals_hint
-from jaxpolio.data.part_periods import cut_to_limits, unfinished_warnings
+from jaxpolio.data.counts import listed_counts, own_counts, read_counts, rises, row_values, running_total_diagnostics
+from jaxpolio.data.part_periods import cut_to_limits, unfinished_diagnostics
 from jaxpolio.data.periods import Limits, Periods
 from jaxpolio.data.reading import check_choices
 from jaxpolio.data.records import Records, read_records
 from jaxpolio.data.samples import as_samples, sample_periods
 from jaxpolio.data.series import Series, placed, read_limits
-from jaxpolio.data.unused_options import unused_warnings
+from jaxpolio.data.unused_options import unused_option_diagnostics
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import day_date
@@ -55,7 +55,7 @@ def case_records(source: object, reading: Reading, group_by: Sequence[str], samp
             records = records._replace(file_dates=(dates.min(), dates.max()))
     if samples:
         records = as_samples(source, reading, group_by, records)
-    return records._replace(warnings=records.warnings + unused_warnings(records, reading))
+    return records._replace(diagnostics=records.diagnostics + unused_option_diagnostics(records, reading))
 
 
 def check_counted(records: Records, reading: Reading, found: Collection[Periods]) -> None:
@@ -84,7 +84,7 @@ def periods_in(
 ) -> Periods | None:
     if records.sampled:
         return sample_periods(records, series, values)
-    edges, warnings = series.edges, records.warnings + series.warnings
+    edges, diagnostics = series.edges, records.diagnostics + series.diagnostics
     if reading.cumulative:
         edges, counts = rises(records, series, row_values(series, values), limits)
     elif len(edges) < 2:
@@ -94,17 +94,17 @@ def periods_in(
     else:
         own = row_values(series, values)
         counts, gaps = own_counts(series, own, limits)
-        warnings += gaps + totals_hint(records.name, series, own)
+        diagnostics += gaps + running_total_diagnostics(records.name, series, own)
     kept = limits.admit(edges[:-1], edges[1:])
     if not kept.any():
         return None
     edges, counts = np.append(edges[:-1][kept], edges[1:][kept][-1]).astype(float), counts[kept]
     if not limits.plain:
         edges, parts = cut_to_limits(records, edges, counts, limits)
-        warnings += parts + unfinished_warnings(records, edges, counts, limits)
+        diagnostics += parts + unfinished_diagnostics(records, edges, counts, limits)
     origin, first_day = (0, None) if limits.plain else (edges[0], day_date(edges[0]))
     unit, name = records.times.unit, records.name or "cases"
-    return Periods(edges[:-1] - origin, edges[1:] - origin, counts, first_day, unit, name, warnings)
+    return Periods(edges[:-1] - origin, edges[1:] - origin, counts, first_day, unit, name, diagnostics)
 
 
 def _nothing_within(records: Records, reading: Reading) -> InputError:

@@ -5,9 +5,11 @@ import re
 
 from jaxpolio.data.codings import DECIMAL_YEAR, coding_of
 from jaxpolio.data.columns import has_short_years, mostly, sample, sampled_rows
+from jaxpolio.data.diagnostics import two_week_calendars
 from jaxpolio.data.halves import names_halves
 from jaxpolio.data.reading import stated_week_start
 from jaxpolio.options.groups import Reading
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import folded
 from jaxpolio.tables.dates import DAYS, INTERVAL, MONDAY, MONTHS, SUNDAY, Span, parse_span
@@ -108,7 +110,7 @@ def _years(table: Table, dated: list[str]) -> list[str]:
     return [name for name in numeric if not _has_decimal_years(table, name)]
 
 
-def find_time(table: Table, taken: set[str], reading: Reading) -> tuple[list[str], list[str]]:
+def find_time(table: Table, taken: set[str], reading: Reading) -> tuple[list[str], list[Diagnostic]]:
     """The columns that tell the time (one, a start and an end, or a year and its parts), and any warning."""
     free, dates = [name for name in table.columns if name not in taken], reading.dates
     if reading.time is not None:
@@ -125,10 +127,8 @@ def find_time(table: Table, taken: set[str], reading: Reading) -> tuple[list[str
     # FluNet gives each row's week in both calendars.
     wanted = stated_week_start(reading) or MONDAY
     names = _found(table, [name for name in free if week_start_of(name) in (wanted, None)], dates)
-    doubtful = reading.weeks is None and any(week_start_of(name) == MONDAY for name in names)
-    return names, [
-        f"{table.path} has both ISO and MMWR weeks. ISO's are taken; for the others, add --weeks mmwr."
-    ] * doubtful
+    assumed = reading.weeks is None and any(week_start_of(name) == MONDAY for name in names)
+    return names, [two_week_calendars(table.path)] if assumed else []
 
 
 def _found(table: Table, free: list[str], dates: str | None) -> list[str]:

@@ -2,12 +2,24 @@
 
 import datetime
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxpolio.data.columns import mostly
 from jaxpolio.data.decimal_years import decimal_years
+from jaxpolio.data.diagnostics import (
+    day_numbers_assumed,
+    decimal_years_assumed,
+    financial_year_assumed,
+    middle_month_assumed,
+    months_not_weeks,
+    months_out_of_step,
+    short_code_assumed,
+    times_resemble_dates,
+    utc_timestamps,
+)
 from jaxpolio.options.groups import Reading
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.tables.dates import EPOCH, EXCEL_EPOCH, MONTHS, full_year, month_span, parse_span
 from jaxpolio.tables.names import length_of, named_side, side_of, unit_of, words
 from jaxpolio.tables.numbers import is_number, plain_number
@@ -37,7 +49,7 @@ SHORT_YEAR_FORMS = (
 
 class Coding(NamedTuple):
     rewrite: Callable[[str], str]
-    doubt: str | None = None  # a warning, if the column has another plausible reading
+    diagnostics: Sequence[Diagnostic] = ()  # if the column has another plausible reading
     bare_weeks: bool = False  # week numbers that name no calendar
 
 
@@ -73,20 +85,12 @@ def _of_numbers(name: str, cells: list[str], reading: Reading, epoch: datetime.d
     return coding or _timestamps(name, cells) or _decimal_years(name, cells, reading) or _whole(name, cells)
 
 
-def plain_doubt(name: str, cells: list[str]) -> str | None:
+def plain_time_diagnostics(name: str, cells: list[str]) -> list[Diagnostic]:
     """A warning for plain times that start where no model's time would, and a calendar's might."""
-    remedies = {
-        DECIMAL_YEAR: "If they are years, add --dates years.",
-        SERIAL: "If they are day numbers, add --dates excel or --dates r.",
-        LONG_CODE: "If they are codes, write them like 2021-03-31, 2021-03 or 2021-W09.",
-    }
-    for pattern, remedy in remedies.items():
+    for resembled, pattern in {"years": DECIMAL_YEAR, "day numbers": SERIAL, "codes": LONG_CODE}.items():
         if all(pattern.fullmatch(plain_number(cell)) for cell in cells):
-            return (
-                f"The times in {name!r}, such as {plain_number(cells[0])}, are taken as model time. "
-                f"{remedy} Confirm model time with --dates plain."
-            )
-    return None
+            return [times_resemble_dates(name, plain_number(cells[0]), resembled)]
+    return []
 
 
 def _is_year(cell: str) -> bool:
@@ -119,8 +123,7 @@ def _short_codes(name: str, cells: list[str]) -> Coding | None:
         found = SHORT_CODE.fullmatch(cell)
         return f"{full_year(found[1])}-{'W' * (unit == 'week')}{found[2]}" if found else _as_written(cell)
 
-    taken = f"In {name!r}, {cells[0]} is taken as {rewrite(cells[0])}."
-    return Coding(rewrite, f"{taken} If it is model time, add --dates plain.", bare_weeks=unit == "week")
+    return Coding(rewrite, [short_code_assumed(name, cells[0], rewrite(cells[0]))], bare_weeks=unit == "week")
 
 
 def _short_years(name: str, cells: list[str]) -> Coding | None:
@@ -180,8 +183,7 @@ def _numbered(name: str, cells: list[str], weeks: str | None) -> Coding | None:
         return f"{code[0]}-{'W' * weekly}{code[1]:02}" if code else _as_written(cell)
 
     unnamed = unit_of(name) is None and is_number(cells[0]) and one_year
-    doubt = f"The times in {name!r}, such as {cells[0]}, are taken as months. If they are weeks, add --weeks."
-    return Coding(rewrite, doubt if unnamed and not weekly else None, bare_weeks=weekly)
+    return Coding(rewrite, [months_not_weeks(name, cells[0])] if unnamed and not weekly else [], bare_weeks=weekly)
 
 
 def _are_unpadded(cells: list[str]) -> bool:
@@ -203,9 +205,8 @@ def _financial_years(name: str, cells: list[str]) -> Coding | None:
         found = pattern.fullmatch(cell)
         return "{}/{}".format(*month_span(int(found[1]), MONTHS[found[2].lower()], 12)) if found else cell
 
-    taken = f"{cells[0]!r} is taken as the year from {rewrite(cells[0])[:10]}."
-    doubtful = month == "Nov" or (len(set(cells)) == 1 and unit_of(name) != "time")
-    return Coding(rewrite, f"{taken} If it is another period, give columns for start and end." if doubtful else None)
+    ambiguous = month == "Nov" or (len(set(cells)) == 1 and unit_of(name) != "time")
+    return Coding(rewrite, [financial_year_assumed(name, cells[0], rewrite(cells[0])[:10])] if ambiguous else [])
 
 
 def widened(name: str, cells: list[str], coding: Coding, date_marks: str | None) -> Coding:
@@ -222,7 +223,7 @@ def widened(name: str, cells: list[str], coding: Coding, date_marks: str | None)
         return coding
     places = {month % size for month in map(month_of, cells) if month}
     if len(places) > 1:
-        return coding._replace(doubt=f"The times in {name!r} are not a {length} apart, and are taken as months.")
+        return coding._replace(diagnostics=[months_out_of_step(name, length)])
     before = {"start": 0, "end": size - 1}.get(side or "", min(places))
 
     def rewrite(cell: str) -> str:
@@ -232,8 +233,9 @@ def widened(name: str, cells: list[str], coding: Coding, date_marks: str | None)
         return "{}/{}".format(*month_span(year, first + 1, size))
 
     # A quarter's middle month may as well start or end a fiscal one.
-    doubt = f"In {name!r}, {cells[0]} is taken as {rewrite(cells[0])}. Otherwise add --date-marks start or end."
-    return Coding(rewrite, doubt if before == 1 else coding.doubt)
+    if before == 1:
+        return Coding(rewrite, [middle_month_assumed(name, cells[0], rewrite(cells[0]))])
+    return Coding(rewrite, coding.diagnostics)
 
 
 def are_split_years(name: str, cells: list[str], weeks: str | None) -> bool:
@@ -263,11 +265,7 @@ def _serials(name: str, cells: list[str], dates: str | None, epoch: datetime.dat
     if told or max(days) > LAST_R_DAY:
         return Coding(rewrite)
     as_excel, as_r = (each + datetime.timedelta(days[0]) for each in (origin, EPOCH))
-    return Coding(
-        rewrite,
-        f"In {name!r}, {days[0]:g} is taken as a spreadsheet's day number, {as_excel}. If it counts days since 1970, "
-        f"as R does, it is {as_r}: add --dates r. Confirm the first with --dates excel.",
-    )
+    return Coding(rewrite, [day_numbers_assumed(name, days[0], as_excel, as_r)])
 
 
 def _timestamps(name: str, cells: list[str]) -> Coding | None:
@@ -285,7 +283,7 @@ def _timestamps(name: str, cells: list[str]) -> Coding | None:
 
     if not any((seconds(cell) or 0) % SECONDS_A_DAY for cell in cells):
         return Coding(rewrite)
-    return Coding(rewrite, f"The times in {name!r} are taken as moments since 1970 in UTC. For local days, give dates.")
+    return Coding(rewrite, [utc_timestamps(name)])
 
 
 def _decimal_years(name: str, cells: list[str], reading: Reading) -> Coding | None:
@@ -313,8 +311,7 @@ def _decimal_years(name: str, cells: list[str], reading: Reading) -> Coding | No
         return times[nearest] if abs(nearest - year) < 1e-3 else decimal_years([year], 9, None)[0][year]
 
     example = next(cell for cell, year in years.items() if year % 1)
-    taken = f"The times in {name!r} are taken as decimal years: {example} is {rewrite(example)}."
-    if kind in ("weeks", "fortnights", "nearest days"):
-        return Coding(rewrite, f"{taken} Such years fix no exact days; for those, give dates.", kind == "weeks")
-    clear = named or kind == "months"
-    return Coding(rewrite, None if clear else f"{taken} If they are model time, add --dates plain.")
+    exact = kind not in ("weeks", "fortnights", "nearest days")
+    if exact and (named or kind == "months"):
+        return Coding(rewrite)
+    return Coding(rewrite, [decimal_years_assumed(name, example, rewrite(example), exact)], kind == "weeks")

@@ -8,11 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxpolio.data.diagnostics import rows_without_label
 from jaxpolio.data.frames import value_text
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.cells import folded, matching, text_array
 from jaxpolio.tables.dates import MONTHS, is_time, is_week_code
-from jaxpolio.tables.headers import YEAR, check_one_year, part_number, rows_named
+from jaxpolio.tables.headers import YEAR, check_one_year, part_number
 from jaxpolio.tables.names import COUNT_WORDS, only_tells_time, unit_of, words
 from jaxpolio.tables.numbers import is_missing, is_number, is_unsolved
 from jaxpolio.tables.table import Table
@@ -63,8 +65,8 @@ def selected(table: Table, where: Mapping[str, object]) -> Table:
         return chosen
     under = np.all([_is_or_is_under(table, name, chosen.cell(0, name)) for name in where], axis=0)
     left_out = table.take(np.flatnonzero(under & ~np.isin(table.lines, chosen.lines)))
-    doubts = [doubt for name in blank for doubt in blank_doubts(left_out, name, "is left out")]
-    return dataclasses.replace(chosen, warnings=(*chosen.warnings, *doubts))
+    unlabelled = [each for name in blank for each in blank_label_diagnostics(left_out, name, left_out=True)]
+    return dataclasses.replace(chosen, diagnostics=(*chosen.diagnostics, *unlabelled))
 
 
 def _blank(table: Table, name: str) -> np.ndarray:
@@ -77,16 +79,13 @@ def _is_or_is_under(table: Table, name: str, label: str) -> np.ndarray:
     return np.asarray(table.distinct(name).where(lambda cell: folded(cell) == folded(label))[labelled])
 
 
-def blank_doubts(table: Table, name: str, fate: str) -> list[str]:
+def blank_label_diagnostics(table: Table, name: str, left_out: bool) -> list[Diagnostic]:
     """A warning about the rows that have nothing in a column of labels. A total needs none."""
     blank = table.take(np.flatnonzero(_blank(table, name)))
     totals = np.any([matching(cells, TOTAL.pattern) for cells in blank.arrays], axis=0)
     if not (lines := np.unique(blank.lines[~totals]).tolist()):
         return []
-    return [
-        f"{table.path}, {rows_named(lines)}: a row with no {name} {fate}. "
-        "If it belongs to the label above it, repeat that label in each row."
-    ]
+    return [rows_without_label(table.path, lines, name, left_out)]
 
 
 def _heading(name: str) -> tuple[str, str] | None:

@@ -3,9 +3,11 @@
 import numpy as np
 
 from jaxpolio.data.columns import RUNNING, is_yearly
+from jaxpolio.data.diagnostics import counts_named_year_to_date, counts_never_fall, periods_without_rows
 from jaxpolio.data.periods import Limits, first_days, months_of
 from jaxpolio.data.records import Records
 from jaxpolio.data.series import Series
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.names import length_of, words
 from jaxpolio.tables.number_columns import decimal_mark, not_a_number, parse_numbers
@@ -55,27 +57,26 @@ def listed_counts(series: Series, limits: Limits) -> np.ndarray:
     return np.bincount(_places(series, limits)[1], minlength=len(series.edges) - 1).astype(float)
 
 
-def own_counts(series: Series, values: np.ndarray, limits: Limits) -> tuple[np.ndarray, list[str]]:
+def own_counts(series: Series, values: np.ndarray, limits: Limits) -> tuple[np.ndarray, list[Diagnostic]]:
     """The count of each period, and a warning if some have no row."""
     inside, places = _places(series, limits)
     counts = np.full(len(series.edges) - 1, np.nan)
     counts[places] = values[inside]
     periods = int(limits.admit(series.edges[:-1], series.edges[1:]).sum())
     absent = periods - np.count_nonzero(np.bincount(places))
-    warning = f"{absent:,} of the {periods:,} periods have no row, and count as missing, not as zero."
-    return counts, [warning] if absent > 0 else []
+    return counts, [periods_without_rows(absent, periods)] if absent > 0 else []
 
 
-def totals_hint(name: str, series: Series, values: np.ndarray) -> list[str]:
+def running_total_diagnostics(name: str, series: Series, values: np.ndarray) -> list[Diagnostic]:
     """A warning if counts look like running totals, in the whole file or within the limits."""
     if is_yearly(name):
-        return [f"The counts in {name!r} are read as new cases. If they are totals for the year, add --cumulative."]
+        return [counts_named_year_to_date(name)]
     named = words(name) & RUNNING
     for counts in (values, values[series.asked]):
         rises = np.diff(counts := counts[~np.isnan(counts)])
         climbing = len(counts) >= LONG_SERIES and (rises > 0).sum() >= 3 and np.median(counts) > 0
         if (rises >= 0).all() and (named or climbing):
-            return [f"The counts in {name!r} never fall. If they are running totals, add --cumulative."]
+            return [counts_never_fall(name)]
     return []
 
 

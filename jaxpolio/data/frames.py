@@ -8,7 +8,9 @@ import pandas as pd
 import pyarrow as pa
 from pandas import offsets
 
+from jaxpolio.data.diagnostics import date_marks_from_frequency
 from jaxpolio.options.groups import Reading
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.cells import cell_text, text_array
 from jaxpolio.tables.names import named_side
@@ -21,7 +23,7 @@ MONTHS_ENDED = {"ME": 1, "BME": 1, "QE": 3, "BQE": 3, "YE": 12, "BYE": 12}
 MONTHS_STARTED = {"MS": 1, "BMS": 1, "QS": 3, "BQS": 3, "YS": 12, "BYS": 12}
 
 
-def frame_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
+def frame_table(source: object, reading: Reading) -> tuple[Table, list[Diagnostic]]:
     """The table, and any warning about how its index was read."""
     try:
         frame = pd.DataFrame(source)
@@ -33,7 +35,7 @@ def frame_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
     # With --weeks, 2023-01 is a week, so pandas' months are spelled out. `where` seeks them as pandas writes them.
     spelled = [bool(reading.weeks) and name not in (reading.where or {}) for name in names]
     arrays = [_texts(frame.iloc[:, place], spelled[place]) for place in range(len(names))]
-    warnings = []
+    diagnostics = []
     for level in reversed(range(frame.index.nlevels)):
         labels = frame.index.get_level_values(level)
         timed = getattr(labels, "categories", labels).inferred_type in TIME_TYPES
@@ -49,10 +51,10 @@ def frame_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
         frequency = own.freq if isinstance(own, pd.DatetimeIndex) and not reading.date_marks else None
         periods = _periods(labels, frequency, named_side(name)) if frequency else None
         if frequency and periods is not None and not named_side(name):
-            warnings += _side_doubts(frequency, reading.cumulative)
+            diagnostics += _side_diagnostics(frequency, reading.cumulative)
         names.insert(0, name)
         arrays.insert(0, _texts(labels, bool(reading.weeks)) if periods is None else periods)
-    return Table(Path("The table"), names, arrays, np.arange(1, len(frame) + 1)), warnings
+    return Table(Path("The table"), names, arrays, np.arange(1, len(frame) + 1)), diagnostics
 
 
 def value_text(value: object) -> str:
@@ -72,18 +74,12 @@ def _texts(values: pd.Series | pd.Index, spell_months: bool) -> pa.Array:
     return text_array(["", *map(value_text, distinct.tolist())]).take(codes + 1)
 
 
-def _side_doubts(frequency: offsets.BaseOffset, totals: bool) -> list[str]:
+def _side_diagnostics(frequency: offsets.BaseOffset, totals: bool) -> list[Diagnostic]:
     """An index does not record `resample`'s label, nor whether totals were summed or picked from daily ones."""
-    if isinstance(frequency, offsets.Week):
-        taken, other = "end", "start"
-    elif totals and frequency.rule_code == "D":
-        taken, other = "start", "end"
-    else:
-        return []
-    return [
-        f"The index has the frequency {frequency.freqstr}, so each date is taken to {taken} its period, as in "
-        f'resample. If it {other}s it, add date_marks="{other}".'
-    ]
+    weekly = isinstance(frequency, offsets.Week)
+    if weekly or (totals and frequency.rule_code == "D"):
+        return [date_marks_from_frequency(frequency.freqstr, ending=weekly)]
+    return []
 
 
 def _periods(labels: pd.Index, frequency: offsets.BaseOffset, side: str | None) -> pa.Array | None:

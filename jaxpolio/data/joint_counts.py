@@ -8,11 +8,12 @@ import numpy as np
 from jaxpolio.core.strata import Strata
 from jaxpolio.data.cases import MOST_GROUPS, case_records, check_counted, periods_in
 from jaxpolio.data.counts import read_counts
+from jaxpolio.data.diagnostics import labels_without_rows
 from jaxpolio.data.periods import Periods
 from jaxpolio.data.records import check_apart
 from jaxpolio.data.series import placed, read_limits
 from jaxpolio.options.groups import Reading
-from jaxpolio.support.errors import InputError, listing, unknown
+from jaxpolio.support.errors import InputError, unknown
 from jaxpolio.tables.table import Table
 
 
@@ -40,8 +41,8 @@ def read_jointly(
     kept = {names: each for names, each in found.items() if each and not np.isnan(each.counts).all()}
     if len(kept) > MOST_GROUPS:
         raise InputError(f"The counts make {len(kept):,} series, and the limit is {MOST_GROUPS:,}. Sum over a stratum.")
-    lacking = f"{records.table.path} has no row for {listing(absent, 5)}, whose counts are missing, not zero."
-    next(iter(kept.values())).warnings.extend([lacking] if absent else [])
+    if absent:
+        next(iter(kept.values())).diagnostics.append(labels_without_rows(records.table.path, absent))
     return kept
 
 

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import FIRST_HALF, day_number
 
@@ -26,7 +27,7 @@ class Periods(NamedTuple):
     first_day: datetime.date | None
     unit: str | None
     name: str
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     sampled_at: Literal["start", "end"] | None = None  # of each period, if the counts are dated samples
 
     @property

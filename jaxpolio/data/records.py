@@ -14,20 +14,29 @@ from jaxpolio.data.clocks import find_time, is_clock
 from jaxpolio.data.columns import (
     ROWS,
     TOTAL,
-    blank_doubts,
+    blank_label_diagnostics,
     find_count,
     is_yearly,
     lengthened,
     selected,
     unsolved_columns,
 )
+from jaxpolio.data.diagnostics import (
+    cases_without_time,
+    count_column_beside_formulas,
+    count_column_beside_identifiers,
+    hidden_rows,
+    line_list_assumed,
+    merged_rows,
+    unused_file_option,
+)
 from jaxpolio.data.frames import frame_table
 from jaxpolio.data.halves import half_column, halved
 from jaxpolio.data.times import Times, check_short_dates, read_times
 from jaxpolio.options.groups import Reading
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import UNCOMPUTED, folded, matching, text_array
-from jaxpolio.tables.headers import rows_named
 from jaxpolio.tables.names import COUNT_WORDS, unit_of, words
 from jaxpolio.tables.numbers import MISSING, is_number
 from jaxpolio.tables.table import Table, read_table
@@ -40,7 +49,7 @@ class Records(NamedTuple):
     columns: list[str]  # of the time
     times: Times
     name: str | None
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     sampled: bool = False  # whether each date is a sample's own day, which stands for no period
     file_dates: tuple[float, float] | None = None  # a line list's first and last, if `where` left out other rows
 
@@ -48,18 +57,18 @@ class Records(NamedTuple):
         return " ".join(self.table.cell(row, name) for name in self.columns)
 
 
-def source_table(source: object, reading: Reading) -> tuple[Table, list[str]]:
+def source_table(source: object, reading: Reading) -> tuple[Table, list[Diagnostic]]:
     """From a path or from columns, with any warnings."""
     if isinstance(source, str | os.PathLike):
         return read_table(Path(source), reading.sheet, reading.encoding), []
-    table, warnings = frame_table(source, reading)
+    table, diagnostics = frame_table(source, reading)
     unused = [option for option in ("sheet", "encoding") if getattr(reading, option) is not None]
-    return table, warnings + [f"{each} has no effect, since the table is no file. Leave it out." for each in unused]
+    return table, diagnostics + list(map(unused_file_option, unused))
 
 
 def read_records(source: object, reading: Reading, counts: bool, group_by: Sequence[str] = ()) -> Records:
     """`counts` says that the values are cases, and not some other quantity."""
-    whole, warnings = source_table(source, reading)
+    whole, of_source = source_table(source, reading)
     listed = reading.count == ROWS and ROWS not in whole.columns
     table = selected(whole, reading.where or {})
     by = set(map(table.spelling, group_by))
@@ -71,26 +80,22 @@ def read_records(source: object, reading: Reading, counts: bool, group_by: Seque
     taken = by | ({name} if name else set())
     half = _half_beside_time(table, taken, reading)
     taken |= {half} if half else set()
-    named, doubts = find_time(table, taken, reading)
+    named, diagnostics = find_time(table, taken, reading)
     columns = [each for each in named if each != half]
     if reading.count is None:
         name = _count_column(table, {*taken, *columns}, reading, counts)
-        doubts += _count_doubts(table, name, counts)
+        diagnostics += _count_diagnostics(table, name, counts)
     for each in (*columns, *by):
         table.check_computed(each)
     table, undated = _timed(table, columns, name)
     if undated:
-        cases = "1 case has no time and is" if len(undated) == 1 else f"{len(undated):,} cases have no time and are"
-        doubts.append(f"{cases} left out: {rows_named(undated)}.")
+        diagnostics.append(cases_without_time(undated))
     for each in by:
-        doubts += blank_doubts(table, each, "is put in the group (blank)")
+        diagnostics += blank_label_diagnostics(table, each, left_out=False)
     if name is None:
-        doubts += _merged_doubts(table, columns[-1])
+        diagnostics += _merged_diagnostics(table, columns[-1])
     if hidden := list(dict.fromkeys(table.lines[np.isin(table.lines, table.hidden)].tolist())):
-        doubts.append(
-            f"{table.path} hides or filters out rows {listing(hidden, 5)}, and they are read too. "
-            "To leave them out, delete them or choose rows with --where."
-        )
+        diagnostics.append(hidden_rows(table.path, hidden))
     table, times = read_times(table, columns, reading)
     check_short_dates(table, columns[0], times)
     if half and times.kind == "span" and (halves := halved(table, half, times.starts, times.ends)):
@@ -99,7 +104,7 @@ def read_records(source: object, reading: Reading, counts: bool, group_by: Seque
         raise InputError(f"--time names {half!r}, but {listing(columns)} gives no months or years to halve.")
     if counts and name is None and not listed:
         _check_line_list(table, times)
-    return Records(table, columns, times, name, [*warnings, *table.warnings, *doubts, *times.warnings])
+    return Records(table, columns, times, name, [*of_source, *table.diagnostics, *diagnostics, *times.diagnostics])
 
 
 def _half_beside_time(table: Table, taken: set[str], reading: Reading) -> str | None:
@@ -125,19 +130,13 @@ def _count_column(table: Table, taken: set[str], reading: Reading, counts: bool)
     return find_count(table, taken | fixed | clocks, "--count" if counts else "its name", reading.cumulative)
 
 
-def _count_doubts(table: Table, name: str | None, counts: bool) -> list[str]:
+def _count_diagnostics(table: Table, name: str | None, counts: bool) -> list[Diagnostic]:
     if name is None:
-        return [
-            f"{table.path} has no column of counts, so each row counts as one case. "
-            f"Confirm that with --count {ROWS}, or name the column."
-        ]
+        return [line_list_assumed(table.path)]
     if not words(name) & COUNT_WORDS and (unsolved := [each for each in unsolved_columns(table) if each != name]):
-        return [
-            f"The counts are taken from {name!r}, since the formulas in {listing(unsolved)} have no values. "
-            "Confirm that with --count."
-        ]
+        return [count_column_beside_formulas(name, unsolved)]
     if counts and any(map(_is_identifier, table.columns)) and not words(name) & COUNT_WORDS:
-        return [f"The counts are taken from {name!r}. If each row is one case, add --count {ROWS}."]
+        return [count_column_beside_identifiers(name)]
     return []
 
 
@@ -145,7 +144,7 @@ def _is_identifier(name: str) -> bool:
     return bool(words(name) & {"id", "epid"}) and not unit_of(name)
 
 
-def _merged_doubts(table: Table, time: str) -> list[str]:
+def _merged_diagnostics(table: Table, time: str) -> list[Diagnostic]:
     """Rows of a line list that share a merged time or identifier may be one case, with a row for each specimen."""
     ranges = {line: cells for (line, name), cells in table.merged.items() if name == time or _is_identifier(name)}
     if not ranges:
@@ -154,10 +153,7 @@ def _merged_doubts(table: Table, time: str) -> list[str]:
     seen = set()
     for line in table.lines.tolist():
         if (top := tops.get(line, line)) in seen and line in ranges:
-            return [
-                f"{table.path} has merged cells, such as {ranges[line]}, and each of their rows counts as a case. "
-                "If they are one case, keep one row for it, or choose one with --where."
-            ]
+            return [merged_rows(table.path, ranges[line])]
         seen.add(top)
     return []
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpolio.data.diagnostics import level_at_end_of_day, level_at_end_of_period, rises_compared_with_level
 from jaxpolio.data.periods import Periods
 from jaxpolio.data.records import Records, read_records
 from jaxpolio.data.series import Series
@@ -20,20 +21,13 @@ def as_samples(source: object, reading: Reading, group_by: Sequence[str], record
     """The `records` of a compartment, marked as samples unless something says that their dates stand for periods."""
     column = records.columns[0]
     if reading.cumulative:
-        warning = (
-            f"With --cumulative, the rises of {records.name!r} are compared with the level of a compartment. To "
-            "compare the totals themselves, leave it out. To fit the rises, observe a flow."
-        )
-        return records._replace(warnings=[*records.warnings, warning])
+        return records._replace(diagnostics=[*records.diagnostics, rises_compared_with_level(records.name)])
     if records.name is None or reading.date_marks or named_side(column):
         return records
     if records.times.kind == "date" and len(records.columns) == 1 and (length := length_of(column)):
-        warning = (
-            f"Each date in {column!r} stands for a {length}, so {records.name!r} is compared with the model at that "
-            f"{length}'s end. If the dates are the days of samples, name the column sample_date. If not, add "
-            "--date-marks start or end."
+        return records._replace(
+            diagnostics=[*records.diagnostics, level_at_end_of_period(records.name, column, length)]
         )
-        return records._replace(warnings=[*records.warnings, warning])
     dated = records
     if records.times.kind == "span" and not isinstance(source, str | os.PathLike) and not length_of(column):
         # The frequency of a pandas index turns its dates into periods, unless date_marks is given.
@@ -41,12 +35,7 @@ def as_samples(source: object, reading: Reading, group_by: Sequence[str], record
     if dated.times.kind != "date":
         return records
     if _are_daily(dated.times.starts) and not names_samples(column):
-        warning = (
-            f"{records.name!r} has a value for most days, so each is compared with the model at the end of its day, "
-            "and the first a day after time 0. If they are samples, of which the first is at time 0, name the column "
-            f"{column!r} sample_date. If not, add --date-marks end."
-        )
-        return records._replace(warnings=[*records.warnings, warning])
+        return records._replace(diagnostics=[*records.diagnostics, level_at_end_of_day(records.name, column)])
     return dated._replace(sampled=True)
 
 
@@ -68,7 +57,7 @@ def sample_periods(records: Records, series: Series, values: np.ndarray) -> Peri
     counts = np.full(len(days), np.nan)
     counts[np.searchsorted(days, series.starts[series.asked])] = values[series.rows[series.asked]]
     ends, name = (days - days[0]).astype(float), records.name or "cases"
-    return Periods(np.append(0, ends[:-1]), ends, counts, day_date(days[0]), "day", name, [*records.warnings], "end")
+    return Periods(np.append(0, ends[:-1]), ends, counts, day_date(days[0]), "day", name, [*records.diagnostics], "end")
 
 
 def on_periods_of(flow: Periods, samples: Periods) -> Periods:
@@ -85,7 +74,7 @@ def on_periods_of(flow: Periods, samples: Periods) -> Periods:
     counts = np.full(len(flow.counts), np.nan)
     counts[np.searchsorted(flow.ends, days, "right")] = samples.counts
     return flow._replace(
-        counts=counts, name=samples.name, warnings=samples.warnings, sampled_at="start" if at_starts else None
+        counts=counts, name=samples.name, diagnostics=samples.diagnostics, sampled_at="start" if at_starts else None
     )
 
 

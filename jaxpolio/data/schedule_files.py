@@ -11,6 +11,7 @@ from jaxpolio.support.files import user_path
 
 if TYPE_CHECKING:
     from jaxpolio.core.schedules import Schedule
+    from jaxpolio.support.diagnostics import Diagnostic
     from jaxpolio.tables.dates import Calendar
 
 CALL = re.compile(r"\s*(steps|linear)\s*\(\s*file\s*=(.*)\)\s*", re.DOTALL | re.IGNORECASE)
@@ -29,7 +30,7 @@ class FileSchedule:
         name = f'"{self.path.name}"' if "," in self.path.name else self.path.name
         return f"{self.kind}({', '.join([f'file={name}', *self.settings])})"
 
-    def read(self, calendar: "Calendar", is_share: bool) -> tuple["Schedule", list[str]]:
+    def read(self, calendar: "Calendar", is_share: bool) -> tuple["Schedule", list["Diagnostic"]]:
         """The schedule in model time, and any warnings. If it `is_share`, coverage above 100% is capped."""
         # Imported late, since reading a study needs neither JAX nor pandas.
         from jaxpolio.core.schedules import from_knots
@@ -37,8 +38,8 @@ class FileSchedule:
 
         pairs = parse_pairs("where", self.settings, "COL=VALUE").items()
         settings = {_unquoted(key): _unquoted(str(value)) for key, value in pairs}
-        knots, warnings = read_knots(self.path, settings, calendar, is_share)
-        return from_knots(self.kind, knots, calendar.time), warnings
+        knots, diagnostics = read_knots(self.path, settings, calendar, is_share)
+        return from_knots(self.kind, knots, calendar.time), diagnostics
 
 
 def file_schedule(value: object, folder: Path = Path()) -> FileSchedule | None:

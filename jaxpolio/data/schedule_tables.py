@@ -8,12 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from jaxpolio.data.clocks import stated_unit
+from jaxpolio.data.diagnostics import (
+    calendar_years_assumed,
+    knots_at_period_starts,
+    month_name_as_number,
+    schedule_ends_unused,
+    schedule_rows_differ,
+    schedule_values_missing,
+)
 from jaxpolio.data.periods import Limits
 from jaxpolio.data.reading import without_flags
 from jaxpolio.data.records import Records, read_records
 from jaxpolio.data.series import placed
 from jaxpolio.data.time_units import in_model_time
 from jaxpolio.options.groups import Reading
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing, number
 from jaxpolio.tables.column_roles import AGES, PLACES, is_note, is_unnamed
 from jaxpolio.tables.dates import MONTHS, Calendar, day_date
@@ -38,7 +47,7 @@ KEYS = {
 
 def read_knots(
     path: Path, settings: Mapping[str, object], calendar: Calendar, is_share: bool
-) -> tuple[list[tuple[object, float]], list[str]]:
+) -> tuple[list[tuple[object, float]], list[Diagnostic]]:
     """The knots in rising time, each a date or a model time with its value, and any warnings.
 
     `settings` has `time`, `value` and `scale`, if they are given. Its other keys choose rows. If the schedule
@@ -50,32 +59,33 @@ def read_knots(
     reading = Reading(time=time, count=value, where=where)
     try:
         records = _records(path, reading)
-        rows, times, time_warnings = _times(records, reading, calendar)
-        values, value_warnings = _values(records, rows, scale, is_share)
+        rows, times, time_diagnostics = _times(records, reading, calendar)
+        values, value_diagnostics = _values(records, rows, scale, is_share)
     except InputError as error:
         raise InputError(_with_keys(str(error))) from error
     known = np.flatnonzero(~np.isnan(values))
-    reading_warnings = filter(None, (without_flags(_with_keys(each)) for each in records.warnings))
-    warnings = [*reading_warnings, *records.table.hidden_days, *time_warnings, *value_warnings]
+    reading_diagnostics = [
+        each.reworded(text) for each in records.diagnostics if (text := without_flags(_with_keys(each.message)))
+    ]
+    diagnostics = [*reading_diagnostics, *records.table.hidden_days, *time_diagnostics, *value_diagnostics]
     knots = [(times[place], float(values[place])) for place in known]
     begins_late = calendar.time(f"A time in {path.name}", knots[0][0]) > 0
-    warnings += _missing_value_warnings(records, rows, values, begins_late)
-    warnings += _unused_end_warnings(records, rows)
-    return knots, warnings + _unused_column_warnings(records, value is not None)
+    diagnostics += _missing_value_diagnostics(records, rows, values, begins_late)
+    diagnostics += _unused_end_diagnostics(records, rows)
+    return knots, diagnostics + _unused_column_diagnostics(records, value is not None)
 
 
-def _unused_end_warnings(records: Records, rows: np.ndarray) -> list[str]:
+def _unused_end_diagnostics(records: Records, rows: np.ndarray) -> list[Diagnostic]:
     """A knot has no end, which matters where the rows have ends of their own and do not follow each other."""
     starts, ends = records.times.starts[rows], records.times.ends[rows]
     if "end" not in map(side_of, records.columns[1:]) or (len(rows) > 1 and (starts[1:] <= ends[:-1]).all()):
         return []
-    return [
-        f"{records.table.path.name}: the column {records.columns[-1]!r} is not used, so each value goes on past its "
-        "end, until the next row starts. To stop one, add a row with the value that follows it, such as 0."
-    ]
+    return [schedule_ends_unused(records.table.path, records.columns[-1])]
 
 
-def _missing_value_warnings(records: Records, rows: np.ndarray, values: np.ndarray, begins_late: bool) -> list[str]:
+def _missing_value_diagnostics(
+    records: Records, rows: np.ndarray, values: np.ndarray, begins_late: bool
+) -> list[Diagnostic]:
     """Missing values before the first knot matter only if that comes after time 0, which `begins_late` says.
 
     A table with years across has a column for every year, so its empty last ones are no gap.
@@ -84,7 +94,7 @@ def _missing_value_warnings(records: Records, rows: np.ndarray, values: np.ndarr
     span = slice(0 if begins_late else known[0], known[-1] if is_wide else None)
     if not (gaps := [records.time(row) for row in rows[span][np.isnan(values[span])]]):
         return []
-    return [f"{records.table.path.name} has no value at {listing(gaps, 5)}, so the neighbouring knots apply there."]
+    return [schedule_values_missing(records.table.path, gaps)]
 
 
 def _records(path: Path, reading: Reading) -> Records:
@@ -104,7 +114,7 @@ def _with_keys(message: str) -> str:
     return message
 
 
-def _times(records: Records, reading: Reading, calendar: Calendar) -> tuple[np.ndarray, list[object], list[str]]:
+def _times(records: Records, reading: Reading, calendar: Calendar) -> tuple[np.ndarray, list[object], list[Diagnostic]]:
     """The rows in rising time, the time from which each one holds, and any warnings."""
     table, name, plain = records.table, records.columns[0], records.times.kind == "plain"
     series = placed(records, np.arange(len(table)), reading, Limits(plain=plain))
@@ -112,28 +122,26 @@ def _times(records: Records, reading: Reading, calendar: Calendar) -> tuple[np.n
     if plain:
         # A value that holds until some time has its knot at the time before, as with dates.
         written = np.append(0, written[:-1]) if named_side(name) == "end" else written
-        times, warnings = in_model_time(written, table.path, name, calendar, records.times.unit or stated_unit(table))
+        times, diagnostics = in_model_time(
+            written, table.path, name, calendar, records.times.unit or stated_unit(table)
+        )
         if (month := table.cell(series.rows[0], name)).lower() in MONTHS:
-            warnings.append(f"{table.path.name}: {month} is taken as {written[0]:g} months after time 0. Give dates.")
+            diagnostics.append(month_name_as_number(table.path, name, month, written[0]))
         # The reader has already warned of a name that it finds no unit in.
-        warned = any(repr(name) in each for each in records.warnings)
-        return series.rows, times.tolist(), [] if warned else warnings
+        warned = any(each.data.get("column") == name for each in records.diagnostics)
+        return series.rows, times.tolist(), [] if warned else diagnostics
     starts = written if named_side(name) == "start" else series.starts
-    warnings = [
-        f"{table.path.name}: each date in {name!r} is taken to end a period, so the value at {day_date(written[row])} "
-        f"has its knot at {day_date(starts[row])}. If the dates are the knots, name the column `start`."
+    diagnostics = [
+        knots_at_period_starts(table.path, name, written[row], starts[row])
         for row in np.flatnonzero(starts != written)[:1]
         if named_side(name) != "end"
     ]
     if words(name) <= {"time", "times", "t"} and re.fullmatch(r"\d{4}", first := table.cell(series.rows[0], name)):
-        warnings.append(
-            f"{table.path.name}: the times in {name!r}, such as {first}, are taken as years of the calendar. If they "
-            "are, name the column `year`. If they count days since time 0, name it `day`."
-        )
-    return series.rows, [str(day_date(day)) for day in starts], warnings
+        diagnostics.append(calendar_years_assumed(table.path, name, first))
+    return series.rows, [str(day_date(day)) for day in starts], diagnostics
 
 
-def _values(records: Records, rows: np.ndarray, scale: float, is_share: bool) -> tuple[np.ndarray, list[str]]:
+def _values(records: Records, rows: np.ndarray, scale: float, is_share: bool) -> tuple[np.ndarray, list[Diagnostic]]:
     """The scaled values of these rows, with NaN where one is missing, and any warnings."""
     table, name = records.table.take(rows), records.name
     if name is None:
@@ -152,17 +160,17 @@ def _values(records: Records, rows: np.ndarray, scale: float, is_share: bool) ->
             f"{describe(int(marked.argmax()))}. Give every value a %, or give none a % and add scale=0.01."
         )
     values = scale * np.where(marked, written / 100, written)
-    warnings = twice_scaled_warnings(table, written, scale)
+    diagnostics = twice_scaled_warnings(table, written, scale)
     if not is_share:
-        return values, warnings
+        return values, diagnostics
     converted = marked | (scale != 1)
     if not converted.any() and np.nanmax(values) > 1 and any(map(names_per_cent, [name, *table.row(0)])):
         raise InputError(f"{describe(int(np.nanargmax(values)))}, but a share is from 0 to 1. {PER_CENT}")
     shares, capped = capped_shares(values, converted, describe, PER_CENT)
-    return shares, warnings + capped
+    return shares, diagnostics + capped
 
 
-def _unused_column_warnings(records: Records, value_named: bool) -> list[str]:
+def _unused_column_diagnostics(records: Records, value_named: bool) -> list[Diagnostic]:
     """A column that differs between the rows in use may part them into several series, or hold the values."""
     table, unused = records.table, []
     for name in table.columns:
@@ -172,10 +180,5 @@ def _unused_column_warnings(records: Records, value_named: bool) -> list[str]:
         other_values = value_named and all(map(is_number, values)) and not words(name) & (AGES | PLACES)
         row_numbers = is_unnamed(name) and all(map(str.isdecimal, values))
         if len(values) > 1 and not (other_values or row_numbers):
-            unused.append(repr(name))
-    if not unused:
-        return []
-    return [
-        f"{table.path.name}: all rows make one schedule, of the values in {records.name!r}, although they differ in "
-        f"{listing(unused, 5)}. If that is wrong, choose rows with COLUMN=VALUE, or other values with value=COLUMN."
-    ]
+            unused.append(name)
+    return [schedule_rows_differ(table.path, records.name, unused)] if unused else []

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpolio.data.diagnostics import uneven_times
 from jaxpolio.data.periods import Limits, check_size, plain_edges, span_edges
 from jaxpolio.data.reading import stated_week_start
 from jaxpolio.data.records import Records, check_apart
@@ -12,12 +13,13 @@ from jaxpolio.data.spacing import (
     Clues,
     date_spacing,
     date_spans,
-    length_doubt,
+    length_diagnostics,
     named_months,
     plain_step,
     shared_weekday,
 )
 from jaxpolio.options.groups import Reading
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, number
 from jaxpolio.tables.dates import MONDAY, SUNDAY, day_number, is_time, parse_span
 from jaxpolio.tables.names import length_of, named_side, week_start_of
@@ -32,7 +34,7 @@ class Series(NamedTuple):
     ends: np.ndarray
     asked: np.ndarray  # whether the row's time or its period is within the limits. A fault in any other blocks nothing.
     edges: np.ndarray  # for samples: their days
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
     def of_rows(self, chosen: np.ndarray) -> "Series":
         """On the same periods."""
@@ -100,10 +102,10 @@ def placed(records: Records, rows: np.ndarray, reading: Reading, limits: Limits,
     times, listed = records.times, records.name is None
     rows = rows[np.lexsort((times.ends[rows], times.starts[rows]))]
     starts, ends = times.starts[rows], times.ends[rows]
-    warnings: list[str] = []
+    diagnostics: list[Diagnostic] = []
     asked = limits.admit(starts, ends)
     if times.kind == "date" and not records.sampled:
-        starts, ends, warnings = _date_periods(records, starts, _clues(records, reading), limits)
+        starts, ends, diagnostics = _date_periods(records, starts, _clues(records, reading), limits)
         asked |= limits.admit(starts, ends)
     if reading.cumulative and not limits.plain:
         asked |= _closing_totals(records, rows, ends, limits)
@@ -111,16 +113,16 @@ def placed(records: Records, rows: np.ndarray, reading: Reading, limits: Limits,
     distinct = np.append(True, (np.diff(times.starts[rows]) != 0) | (np.diff(times.ends[rows]) != 0))
     check_apart(records, rows[asked & distinct] if shared else rows[asked])
     if records.sampled:
-        return Series(rows, starts, ends, asked, np.unique(starts[asked]), warnings)
+        return Series(rows, starts, ends, asked, np.unique(starts[asked]), diagnostics)
     if times.kind == "plain" and (starts == ends).all():
-        starts, edges, warnings = _plain_periods(ends, reading, limits, listed)
-        return Series(rows, starts, ends, asked, edges, warnings)
+        starts, edges, diagnostics = _plain_periods(ends, reading, limits, listed)
+        return Series(rows, starts, ends, asked, edges, diagnostics)
     # A line list has many rows for each period, and a date that is out of step has no period.
     new = np.append(True, (np.diff(starts) != 0) | (np.diff(ends) != 0)) & (ends > starts)
     edges = span_edges(starts[new], ends[new], limits, padded=listed) if new.any() else np.array([])
     if times.kind == "plain" and (asked & (ends == 0)).any():
         edges = np.append(0, np.union1d(0, edges))  # a reading at time 0 has a period of no length
-    return Series(rows, starts, ends, asked, edges, warnings)
+    return Series(rows, starts, ends, asked, edges, diagnostics)
 
 
 def _closing_totals(records: Records, rows: np.ndarray, ends: np.ndarray, limits: Limits) -> np.ndarray:
@@ -132,7 +134,7 @@ def _closing_totals(records: Records, rows: np.ndarray, ends: np.ndarray, limits
 
 def _plain_periods(
     ends: np.ndarray, reading: Reading, limits: Limits, listed: bool
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
+) -> tuple[np.ndarray, np.ndarray, list[Diagnostic]]:
     """Each row's start, the edges, and any warning."""
     if reading.date_marks == "start":
         raise InputError("date_marks is 'start', but the file has plain times, which end their periods. Leave it out.")
@@ -142,17 +144,16 @@ def _plain_periods(
     edges, inside = np.append(0.0, times), np.flatnonzero(limits.admit(times, times))
     check_size(len(inside))
     # Among times one apart, a longer gap may well be a lost row.
-    doubtful = (np.diff(times[inside]) == 1).any() and not reading.cumulative
-    warning = "The times are unevenly spaced. Each ends a period that reaches to its neighbour."
+    has_gap = (np.diff(times[inside]) == 1).any() and not reading.cumulative
     kept = edges[inside[0] : inside[-1] + 2] if len(inside) else edges[:0]
     if listed and len(inside) and kept[-1] < limits.last < np.inf:
         kept = np.append(kept, limits.last)
-    return edges[places], kept, [warning] * bool(doubtful)
+    return edges[places], kept, [uneven_times(ending=True, side_assumed=False)] if has_gap else []
 
 
 def _date_periods(
     records: Records, dates: np.ndarray, clues: Clues, limits: Limits
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
+) -> tuple[np.ndarray, np.ndarray, list[Diagnostic]]:
     """Each row's start and end, and any warning."""
     days, places = np.unique(dates, return_inverse=True)
     # One date shows no spacing, nor do a few cases. The other groups of the file may.
@@ -162,9 +163,7 @@ def _date_periods(
         days, telling = months[np.searchsorted(telling, days)], months
     spacing = date_spacing(telling, clues, limits)
     starts, ends = date_spans(days, spacing)
-    warnings = list(filter(None, (spacing.doubt, length_doubt(telling, spacing, clues))))
+    diagnostics = [*spacing.diagnostics, *length_diagnostics(telling, spacing, clues)]
     if spacing.lattice is None and not clues.totals:
-        side, other = ("ends", "start") if spacing.ending else ("starts", "end")
-        warnings = [f"The times are unevenly spaced. Each {side} a period that reaches to its neighbour."]
-        warnings[0] += f" If it {other}s one, add --date-marks {other}." if spacing.doubt else ""
-    return starts[places], ends[places], warnings
+        diagnostics = [uneven_times(spacing.ending, side_assumed=bool(spacing.diagnostics))]
+    return starts[places], ends[places], diagnostics

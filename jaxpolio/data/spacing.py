@@ -1,9 +1,11 @@
 """The period that a lone date or a plain time stands for, as its column's name and its neighbours show."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpolio.data.diagnostics import date_marks_assumed, only_date_taken_as_day, periods_longer_than_named
 from jaxpolio.data.periods import (
     HALF_MONTHS,
     HALF_MONTHS_FROM_15TH,
@@ -15,7 +17,8 @@ from jaxpolio.data.periods import (
     months_of,
     shared_day_of_month,
 )
-from jaxpolio.tables.dates import EPOCH, MONDAY, day_date
+from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.tables.dates import EPOCH, MONDAY
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 FEWEST_TELLING = 5  # times that show a spacing of their own, whatever lies outside the limits
@@ -36,7 +39,7 @@ class Clues(NamedTuple):
 class Spacing(NamedTuple):
     ending: bool  # a date is its period's last day
     lattice: Lattice | None
-    doubt: str | None = None
+    diagnostics: Sequence[Diagnostic] = ()  # if `ending` is a guess
 
 
 def shared_weekday(days: np.ndarray) -> int | None:
@@ -113,12 +116,7 @@ def _spacing(days: np.ndarray, clues: Clues) -> Spacing:
     lattice = _lattice(days + ending, clues)
     if clear or (lattice and lattice.step == 1 and lattice.day_of_month is None):
         return Spacing(ending, lattice)
-    taken, other = ("end", "start") if ending else ("start", "end")
-    doubt = (
-        f"Each date in {clues.name!r}, such as {day_date(days[0]):%A %Y-%m-%d}, is taken to {taken} its period. "
-        f"If it {other}s it, add --date-marks {other}."
-    )
-    return Spacing(ending, lattice, doubt)
+    return Spacing(ending, lattice, [date_marks_assumed(clues.name, days[0], ending)])
 
 
 def date_spacing(days: np.ndarray, clues: Clues, limits: Limits) -> Spacing:
@@ -134,24 +132,17 @@ def date_spacing(days: np.ndarray, clues: Clues, limits: Limits) -> Spacing:
     return own if telling else whole
 
 
-def length_doubt(days: np.ndarray, spacing: Spacing, clues: Clues) -> str | None:
+def length_diagnostics(days: np.ndarray, spacing: Spacing, clues: Clues) -> list[Diagnostic]:
     """A warning if the periods' length is a guess: that of a lone date, or a multiple of what the name says."""
     edges, lattice = days + spacing.ending, spacing.lattice
     if not lattice or clues.listed:
-        return None
+        return []
     named = _named_lattice(edges[lattice.has_edges(edges)], clues.length)
     if named and lattice.step > named.step:
-        multiple = lattice.step // named.step
-        return (
-            f"The dates in {clues.name!r} are {multiple} {clues.length}s apart, and each period is taken to be that "
-            f"long. If each is one {clues.length}, give columns for start and end."
-        )
+        return [periods_longer_than_named(clues.name, lattice.step // named.step, clues.length)]
     if len(days) == 1 and not named:
-        return (
-            f"The only date in {clues.name!r}, {day_date(days[0])}, is taken as one day. If its period is longer, "
-            "name the column for it, such as week_start or month, or give columns for start and end."
-        )
-    return None
+        return [only_date_taken_as_day(clues.name, days[0])]
+    return []
 
 
 def date_spans(days: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:

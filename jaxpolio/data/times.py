@@ -9,12 +9,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxpolio.data.clocks import holds_dates, is_numbered, is_plain_range, ordinal, plain_interval, stated_unit
-from jaxpolio.data.codings import NUMBERED, WRITTEN, Coding, are_split_years, coding_of, plain_doubt, widened
+from jaxpolio.data.codings import NUMBERED, WRITTEN, Coding, are_split_years, coding_of, plain_time_diagnostics, widened
 from jaxpolio.data.columns import SHORT_YEAR, has_short_years
+from jaxpolio.data.diagnostics import (
+    CALENDARS,
+    century_assumed,
+    ranges_without_unit,
+    times_resemble_short_years,
+    times_without_unit,
+    utc_evenings,
+    week_calendar_assumed,
+)
 from jaxpolio.data.halves import names_halves
 from jaxpolio.data.periods import months_of
 from jaxpolio.data.reading import stated_week_start
 from jaxpolio.options.groups import Reading
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import Distinct, matching
 from jaxpolio.tables.dates import CLOCK_TIME, DAYS, EPOCH, MONDAY, SUNDAY, full_year, is_time, parse_span
@@ -22,7 +32,6 @@ from jaxpolio.tables.names import has_unknown_unit, unit_of, week_start_of, word
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.table import Table
 
-CALENDARS = {MONDAY: ("ISO weeks, Monday to Sunday", "iso"), SUNDAY: ("MMWR weeks, Sunday to Saturday", "mmwr")}
 YEAR = re.compile(r"(?<!\d)(?:18|19|20)\d\d(?!\d)")
 YEAR_AND_PARTS = {"year", "quarter", "month", "week", "day"}
 EITHER_ORDER = re.compile(r"\D*\d\d?\W+\d\d?\W+\d")
@@ -35,7 +44,7 @@ class Times(NamedTuple):
     kind: str  # span, date or plain
     starts: np.ndarray
     ends: np.ndarray
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     unit: str | None = "day"
     week_start: int | None = None  # the weekday, if the file numbers its weeks
     day_first: bool | None = None  # if it is told, or some date shows it
@@ -72,8 +81,8 @@ def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table,
     else:
         columns = [_column(table, name, reading, len(names) == 1) for name in dict.fromkeys((names[0], names[-1]))]
     day_first = _day_first(table, columns, dates)
-    week_start, doubts = _week_start(columns[0], reading)
-    doubts += [column.coding.doubt for column in columns[:1] if column.coding.doubt] + _zone_doubts(table, names[0])
+    week_start, diagnostics = _week_start(columns[0], reading)
+    diagnostics += [*columns[0].coding.diagnostics, *_zone_diagnostics(table, names[0])]
     days = [_days(table, column, day_first, week_start or MONDAY, reading) for column in columns]
     possible = np.all([starts < ends for starts, ends in days], axis=0)
     if not possible.all():
@@ -84,7 +93,7 @@ def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table,
     if len(columns) > 1:
         ends = _ends(table, names[-1], starts, days[1][1])
     kind = "date" if len(columns) == 1 and (ends - starts == 1).all() else "span"
-    return table, Times(kind, starts, ends, doubts, "day", week_start, day_first, columns[0].coding.rewrite)
+    return table, Times(kind, starts, ends, diagnostics, "day", week_start, day_first, columns[0].coding.rewrite)
 
 
 def check_short_dates(table: Table, name: str, times: Times) -> None:
@@ -118,7 +127,7 @@ def _composed(table: Table, names: list[str]) -> Column:
     units = list(map(unit_of, names))
     forms = {"day": "{year}-{month}-{day}", "week": "{year}-W{week}", "month": "{year}-{month}"}
     form = next((form for unit, form in forms.items() if unit in units), "{year}-Q{quarter}")
-    years, doubt = _full_years(table, names[units.index("year")])
+    years, diagnostics = _full_years(table, names[units.index("year")])
 
     def rewrite(joined: str) -> str:
         cells = dict(zip(units, joined.split("\n"), strict=True))
@@ -128,20 +137,22 @@ def _composed(table: Table, names: list[str]) -> Column:
 
     separator = pa.scalar("\n", pa.large_string())
     cells, codes = Distinct.of(pc.binary_join_element_wise(*map(table.array, names), separator))
-    return Column(names, list(map(rewrite, cells)), codes, WRITTEN._replace(doubt=doubt, bare_weeks="week" in units))
+    return Column(
+        names, list(map(rewrite, cells)), codes, WRITTEN._replace(diagnostics=diagnostics, bare_weeks="week" in units)
+    )
 
 
-def _full_years(table: Table, name: str) -> tuple[dict[str, int], str | None]:
+def _full_years(table: Table, name: str) -> tuple[dict[str, int], list[Diagnostic]]:
     """The year that each cell of two digits stands for, and a warning that says so."""
     if not has_short_years(table, name):
-        return {}, None
+        return {}, []
     found = filter(None, map(SHORT_YEAR.fullmatch, table.distinct(name).values))
     years = {each[0]: full_year(each[1].zfill(2)) for each in found}
     # 48 to 52 are five years in a row, and not the two ends of a century.
     earlier = {cell: 1900 + year % 100 for cell, year in years.items()}
     years = min(years, earlier, key=lambda each: max(each.values()) - min(each.values()))
     cell, year = next(iter(years.items()))
-    return years, f"In {name!r}, {cell} is taken as {year}. For other years, write them in full."
+    return years, [century_assumed(name, cell, year)]
 
 
 def _check_weeks_of_year(table: Table, week: str, names: list[str], starts: np.ndarray) -> None:
@@ -166,7 +177,7 @@ def _day_first(table: Table, columns: list[Column], dates: str | None) -> bool |
     """The order of day and month: as told, or as some date shows it."""
     if dates in ("day-first", "month-first"):
         return dates == "day-first"
-    doubtful = None
+    ambiguous = None
     for column in columns:
         for place, text in enumerate(column.texts):
             if not EITHER_ORDER.match(text):
@@ -174,14 +185,14 @@ def _day_first(table: Table, columns: list[Column], dates: str | None) -> bool |
             day_first, month_first = parse_span(text, True), parse_span(text, False)
             if bool(day_first) != bool(month_first):
                 return bool(day_first)
-            if day_first != month_first and not doubtful:
-                doubtful = f"{table.place(column.first_row(place), column.names[0])}: {text!r}"
-    if doubtful:
-        raise InputError(f"{doubtful} may start with its day or its month. Add --dates day-first or month-first.")
+            if day_first != month_first and not ambiguous:
+                ambiguous = f"{table.place(column.first_row(place), column.names[0])}: {text!r}"
+    if ambiguous:
+        raise InputError(f"{ambiguous} may start with its day or its month. Add --dates day-first or month-first.")
     return None
 
 
-def _week_start(column: Column, reading: Reading) -> tuple[int | None, list[str]]:
+def _week_start(column: Column, reading: Reading) -> tuple[int | None, list[Diagnostic]]:
     """The first weekday of numbered weeks: as told, as named, as a week 53 shows, or else with a warning."""
     weeks = [text for text in column.texts if "w" in text or "W" in text]
     weeks = [text for text in weeks if parse_span(text, None, MONDAY) != parse_span(text, None, SUNDAY)]
@@ -198,21 +209,16 @@ def _week_start(column: Column, reading: Reading) -> tuple[int | None, list[str]
     possible = [day for day in (likelier, other) if all(parse_span(text, None, day) for text in weeks)]
     if possible == [likelier]:
         return likelier, []
-    taken = f"The weeks in {column.names[-1]!r} are taken as"
-    if possible == [other]:
-        described, option = CALENDARS[other]
-        return other, [f"{taken} {described}, since only these have its week 53. Confirm that with --weeks {option}."]
-    return likelier, [f"{taken} {CALENDARS[likelier][0]}. For {', add --weeks '.join(CALENDARS[other])}."]
+    by_week_53 = possible == [other]
+    week_start = other if by_week_53 else likelier
+    return week_start, [week_calendar_assumed(column.names[-1], week_start, by_week_53)]
 
 
-def _zone_doubts(table: Table, name: str) -> list[str]:
+def _zone_diagnostics(table: Table, name: str) -> list[Diagnostic]:
     """Midnight east of Greenwich is the evening before in UTC."""
     if not matching(table.array(name)[:1000], UTC_EVENING).all():
         return []
-    return [
-        f"The times in {name!r}, such as {table.cell(0, name)}, are in UTC, and their dates are taken as written. "
-        "If they are local midnights, each is a day early: give local dates."
-    ]
+    return [utc_evenings(name, table.cell(0, name))]
 
 
 def _days(
@@ -285,8 +291,10 @@ def _plain(table: Table, name: str, reading: Reading) -> Times:
             raise InputError(f"{table.place(row, name)}: the times start again at 1. Add a column of years.")
     unit = unit_of(name) if unit_of(name) in DAYS and not names_halves(name) else None
     counts_periods = unit is None and starts is ends
-    doubt = plain_doubt(name, cells) or (_unit_doubt(name) if counts_periods else _short_year_doubt(table, name, ends))
-    return Times("plain", starts, ends, [doubt] if doubt and reading.dates != "plain" else [], unit)
+    diagnostics = plain_time_diagnostics(name, cells) or (
+        _unit_diagnostics(name) if counts_periods else _short_year_diagnostics(table, name, ends)
+    )
+    return Times("plain", starts, ends, diagnostics if reading.dates != "plain" else [], unit)
 
 
 def _check_plain(table: Table, name: str, starts: np.ndarray, ends: np.ndarray) -> None:
@@ -312,29 +320,19 @@ def _plain_range(table: Table, names: list[str], reading: Reading) -> Times:
     if len(units) > 1:
         raise InputError(f"{table.path}: the columns {listing(names)} have different units. Give both in one.")
     unit = units.pop()
-    doubt = (
-        f"The numbers in {listing(names)} are taken as the model's own time. If they count days, weeks, months or "
-        "years, add a column `unit` that says so. If not, add --dates plain."
-    )
-    doubts = [doubt] if unit is None and reading.dates != "plain" else []
-    return Times("plain", starts, ends, doubts, unit if unit in DAYS else None)
+    diagnostics = [ranges_without_unit(names)] if unit is None and reading.dates != "plain" else []
+    return Times("plain", starts, ends, diagnostics, unit if unit in DAYS else None)
 
 
-def _short_year_doubt(table: Table, name: str, ends: np.ndarray) -> str | None:
+def _short_year_diagnostics(table: Table, name: str, ends: np.ndarray) -> list[Diagnostic]:
     """Years in a row that start at 21 are more likely a calendar's than a model's."""
     if not has_short_years(table, name) or ends.min() < 10 or 1 not in np.diff(np.unique(ends)):
-        return None
-    return (
-        f"The times in {name!r}, such as {ends[0]:g}, are taken as years since time 0. If they are calendar years, "
-        "write them in full. If not, add --dates plain."
-    )
+        return []
+    return [times_resemble_short_years(name, ends[0])]
 
 
-def _unit_doubt(name: str) -> str | None:
+def _unit_diagnostics(name: str) -> list[Diagnostic]:
     """A column such as `biweek` or `period` counts something, which need not be the model's unit."""
     if (words(name) & {"t", "time", "times"} and not has_unknown_unit(name)) or words(name) <= {"column", "index"}:
-        return None
-    return (
-        f"The numbers in {name!r} are taken as the model's own time, since that name gives no unit. If they count "
-        "other periods, turn them into days and name the column `day`. If not, add --dates plain."
-    )
+        return []
+    return [times_without_unit(name)]

@@ -1,33 +1,30 @@
-"""Warnings for the options of reading that have nothing to act on in a case file."""
+"""Find the options of reading that have nothing to act on in a case file."""
 
 import numpy as np
 
 from jaxpolio.data.codings import DECIMAL_YEAR, EPOCHS
 from jaxpolio.data.columns import sample
+from jaxpolio.data.diagnostics import unused_reading_option
 from jaxpolio.data.reading import stated_week_start
 from jaxpolio.data.records import Records
 from jaxpolio.data.spacing import shared_weekday
 from jaxpolio.data.times import EITHER_ORDER
 from jaxpolio.options.groups import Reading
-from jaxpolio.support.errors import listing
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.tables.dates import is_time
 from jaxpolio.tables.names import length_of, week_start_of
 from jaxpolio.tables.numbers import is_number, plain_number
 
 
-def unused_warnings(records: Records, reading: Reading) -> list[str]:
-    """One for each such option. An option that only confirms what the file shows gets none."""
-    times = f"the times in {listing(records.columns)}"
-    reasons = {}
-    if reading.weeks and not _uses_weeks(records, reading):
-        reasons[f"--weeks {reading.weeks}"] = f"{times} are not weeks of that calendar"
-    if reading.date_marks and not _uses_date_marks(records, reading):
-        reasons[f"--date-marks {reading.date_marks}"] = f"{times} already give whole periods"
-    if reading.dates and not _uses_dates(records, reading):
-        reasons[f"--dates {reading.dates}"] = f"{times} are not written in that way"
-    if reading.decimal and records.name is None and records.times.kind != "plain":
-        reasons[f"--decimal {reading.decimal}"] = "each row is one case, and no number is read"
-    return [f"{option} has no effect, since {reason}. Leave it out." for option, reason in reasons.items()]
+def unused_option_diagnostics(records: Records, reading: Reading) -> list[Diagnostic]:
+    """A warning for each such option. An option that only confirms what the file shows gets none."""
+    unused = {
+        "weeks": reading.weeks and not _uses_weeks(records, reading),
+        "date_marks": reading.date_marks and not _uses_date_marks(records, reading),
+        "dates": reading.dates and not _uses_dates(records, reading),
+        "decimal": reading.decimal and records.name is None and records.times.kind != "plain",
+    }
+    return [unused_reading_option(name, getattr(reading, name), records.columns) for name in unused if unused[name]]
 
 
 def _limit_texts(reading: Reading) -> list[str]:

@@ -12,6 +12,7 @@ from stratified import STRATA, in_cells
 import jaxpolio as jp
 from jaxpolio.core.strata import Strata
 from jaxpolio.data.campaign_calendars import read_calendar
+from jaxpolio.support.diagnostics import messages
 from jaxpolio.tables.dates import Calendar
 
 STILL = jp.Model(
@@ -73,7 +74,7 @@ def read(table, strata=DISTRICTS, unit="day", start=None):
     if isinstance(table, str):
         table = pd.read_csv(io.StringIO(table.replace(" / ", "\n")), dtype=str)
     campaigns, warnings = read_calendar(table, strata, Calendar(start, unit, "model"))
-    return campaigns, " ".join(warnings)
+    return campaigns, " ".join(messages(warnings))
 
 
 def test_week_4_is_day_28():

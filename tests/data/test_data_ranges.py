@@ -7,6 +7,7 @@ from case_files import counts, read, read_groups, rows, spans, write
 from helpers import CLOSED_SIR, exact
 
 import jaxpolio as jp
+from jaxpolio.support.diagnostics import messages
 
 
 def test_a_totals_date_ends_its_period(tmp_path):
@@ -16,7 +17,7 @@ def test_a_totals_date_ends_its_period(tmp_path):
         ("2022-03-07", "2022-03-13", 20),
         ("2022-03-14", "2022-03-20", 40),
     ]
-    assert not periods.warnings
+    assert not periods.diagnostics
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ def test_a_totals_date_ends_its_period(tmp_path):
 )
 def test_a_total_of_a_named_period_is_that_at_its_end(tmp_path, text, last, warned):
     periods = read(write(tmp_path, text), cumulative=True)
-    assert (spans(periods).split()[-1], counts(periods)[-1], bool(periods.warnings)) == (last, 20, warned)
+    assert (spans(periods).split()[-1], counts(periods)[-1], bool(periods.diagnostics)) == (last, 20, warned)
 
 
 def test_the_column_named_for_totals_is_taken(tmp_path):
@@ -55,7 +56,7 @@ def test_the_column_named_for_totals_is_taken(tmp_path):
 )
 def test_totals_for_the_year_to_date_start_again_each_year(tmp_path, text, start, expected):
     assert counts(read(write(tmp_path, text), cumulative=True, from_=start)) == expected
-    assert any("add --cumulative" in warning for warning in read(write(tmp_path, text)).warnings)
+    assert any("add --cumulative" in warning for warning in messages(read(write(tmp_path, text)).diagnostics))
 
 
 def test_a_fall_at_a_new_year_names_the_remedy(tmp_path):
@@ -134,7 +135,7 @@ def test_rows_outside_the_range_never_block_it(tmp_path, outside):
         ("1952-01-06", "1952-01-12", 3),
         ("1952-01-13", "1952-01-19", 5),
     ]
-    assert not periods.warnings
+    assert not periods.diagnostics
 
 
 def test_overlapping_and_plain_rows_outside_the_range_do_not_block_it(tmp_path):

@@ -8,6 +8,7 @@ import pytest
 from case_files import MONTHS, counts, read, rows, spans, write
 
 import jaxpolio as jp
+from jaxpolio.support.diagnostics import messages
 from jaxpolio.tables.dates import MONDAY, SUNDAY, week_span
 
 MMWR = "2023-01-01/2023-01-07 2023-01-08/2023-01-14"
@@ -29,7 +30,7 @@ def table(header, times):
 )
 def test_a_name_that_says_end_ends_the_week(tmp_path, name):
     periods = read(write(tmp_path, table(name, "2023-01-07;2023-01-14")))
-    assert (spans(periods), periods.warnings) == (MMWR, [])
+    assert (spans(periods), messages(periods.diagnostics)) == (MMWR, [])
 
 
 @pytest.mark.parametrize(
@@ -114,7 +115,7 @@ def test_a_name_that_says_end_ends_the_week(tmp_path, name):
 )
 def test_a_clear_time_is_read_in_silence(tmp_path, header, times, expected):
     periods = read(write(tmp_path, table(header, times)))
-    assert (spans(periods), periods.warnings) == (expected, [])
+    assert (spans(periods), messages(periods.diagnostics)) == (expected, [])
 
 
 @pytest.mark.parametrize(
@@ -153,8 +154,8 @@ def test_a_doubtful_time_names_the_option_for_the_other_reading(tmp_path, header
     path = write(tmp_path, table(header, times))
     first, second = read(path), read(path, **{option: value.upper()})
     assert spans(first) == taken
-    assert f"--{option.replace('_', '-')} {value}" in first.warnings[0]
-    assert (spans(second), second.warnings) == (other, [])
+    assert f"--{option.replace('_', '-')} {value}" in first.diagnostics[0].message
+    assert (spans(second), messages(second.diagnostics)) == (other, [])
 
 
 @pytest.mark.parametrize(
@@ -262,9 +263,9 @@ def test_sparse_rows_keep_the_length_that_the_name_gives(tmp_path, header, times
 def test_a_guessed_length_gets_a_warning(tmp_path):
     periods = read({"week_ending": pd.date_range("2023-01-14", periods=6, freq="14D"), "cases": 1})
     assert spans(periods).startswith("2023-01-01/2023-01-14")
-    assert "2 weeks apart" in periods.warnings[0]
+    assert "2 weeks apart" in periods.diagnostics[0].message
     path = write(tmp_path, "district,date,cases | A,2023-01-02,1 | A,2023-01-09,1 | A,2023-01-16,1 | B,2023-01-09,2")
-    assert "one day" in read(path, where={"district": "B"}).warnings[0]
+    assert "one day" in read(path, where={"district": "B"}).diagnostics[0].message
 
 
 @pytest.mark.parametrize(
@@ -293,8 +294,8 @@ def test_a_guessed_length_gets_a_warning(tmp_path):
 )
 def test_a_name_or_an_option_settles_a_code(tmp_path, text, options, expected):
     periods = read(write(tmp_path, text), **options)
-    doubts = [each for each in periods.warnings if not each.startswith("--weeks mmwr has no effect")]
-    assert (spans(periods), doubts) == (expected, [])
+    others = [each for each in messages(periods.diagnostics) if not each.startswith("--weeks mmwr has no effect")]
+    assert (spans(periods), others) == (expected, [])
 
 
 @pytest.mark.parametrize(
@@ -311,7 +312,7 @@ def test_a_name_or_an_option_settles_a_code(tmp_path, text, options, expected):
 def test_a_likely_code_is_read_with_a_warning(header, times, first, warning):
     periods = read({header: times.split(";"), "cases": 1})
     assert spans(periods).startswith(first)
-    assert warning in periods.warnings[0]
+    assert warning in periods.diagnostics[0].message
 
 
 @pytest.mark.parametrize(
@@ -344,7 +345,7 @@ def test_an_unclear_time_or_a_fault_in_a_kept_period_is_refused(tmp_path, text, 
 
 def test_a_calendars_first_weekday_starts_the_week_of_a_total(tmp_path):
     periods = read(write(tmp_path, "iso_week,total | 2022-01-03,1 | 2022-01-10,5 | 2022-01-17,9"), cumulative=True)
-    assert (rows(periods)[1], periods.warnings) == (("2022-01-10", "2022-01-16", 4), [])
+    assert (rows(periods)[1], messages(periods.diagnostics)) == (("2022-01-10", "2022-01-16", 4), [])
 
 
 def test_months_that_start_and_end_a_quarter_are_not_widened(tmp_path):
@@ -366,5 +367,5 @@ def test_a_wide_table_keeps_its_weeks_past_12(code, first, tmp_path):
 def test_numbers_under_a_name_with_no_unit_are_doubted(name, doubted):
     """Biweeks that are taken for days give an R0 of 39 in place of 1.8."""
     columns = {name: [1, 2, 3], "cases": [2, 7, 4]}
-    assert any("gives no unit" in each for each in read(columns, time=name).warnings) == doubted
-    assert not read(columns, time=name, dates="plain").warnings
+    assert any("gives no unit" in each for each in messages(read(columns, time=name).diagnostics)) == doubted
+    assert not read(columns, time=name, dates="plain").diagnostics

@@ -5,6 +5,7 @@ import pytest
 from case_files import counts, read, read_groups, rows, spans, write
 
 import jaxpolio as jp
+from jaxpolio.support.diagnostics import messages
 
 CODES = {"month": "%Y-%m", "iso_week": "%G-W%V", "year": "%Y", "onset": "%Y-%m-%d"}
 
@@ -28,8 +29,8 @@ def test_a_case_a_day_is_a_case_a_day_in_every_period(column, first, last):
 def test_a_list_that_stops_at_the_limit_says_so():
     periods = read(case_a_day("month", "2023-03-01", "2023-05-15"), count="rows", to="2023-05-15")
     assert rows(periods)[-1] == ("2023-05-01", "2023-05-15", 15)
-    assert len(periods.warnings) == 1
-    assert "end on 2023-05-15" in periods.warnings[0]
+    assert len(periods.diagnostics) == 1
+    assert "end on 2023-05-15" in periods.diagnostics[0].message
 
 
 def test_a_fit_finds_a_case_a_day():
@@ -45,7 +46,7 @@ def test_the_rows_that_where_leaves_out_show_that_the_list_goes_on():
     cases = {"month": [*months, "2023-06"], "place": ["B"] * len(months) + ["A"]}
     periods = read(cases, count="rows", to="2023-05-15", where={"place": "B"})
     assert rows(periods)[-1] == ("2023-05-01", "2023-05-31", 31)
-    assert "is kept whole" in periods.warnings[0]
+    assert "is kept whole" in periods.diagnostics[0].message
 
 
 @pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
@@ -72,7 +73,7 @@ def test_a_period_with_no_case_is_cut_without_a_warning():
         ("2023-03-01", "2023-03-31", 2),
         ("2023-04-01", "2023-04-10", 0),
     ]
-    assert not periods.warnings
+    assert not periods.diagnostics
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_a_period_with_no_case_is_cut_without_a_warning():
 def test_a_count_that_cannot_be_split_keeps_its_whole_period(table, options):
     periods = read(table, from_="2023-04-10", to="2023-05-15", **options)
     assert rows(periods) == [("2023-04-01", "2023-04-30", 30), ("2023-05-01", "2023-05-31", 31)]
-    first, last = periods.warnings
+    first, last = messages(periods.diagnostics)
     assert "give --from 2023-05-01" in first
     assert "give --to 2023-04-30" in last
 
@@ -96,7 +97,7 @@ def test_a_limit_that_is_a_periods_own_date_means_that_period():
     table = read({"week_start": mondays, "cases": [7, 7]}, to="2023-05-15")
     listed = read({"week_start": mondays * 7}, count="rows", to="2023-05-15")
     assert rows(table)[-1] == rows(listed)[-1] == ("2023-05-15", "2023-05-21", 7)
-    assert not table.warnings
+    assert not table.diagnostics
 
 
 def test_all_groups_are_cut_alike():
@@ -107,8 +108,8 @@ def test_all_groups_are_cut_alike():
 
 def test_a_list_that_may_stop_within_its_last_period_asks_for_its_last_day():
     cases = case_a_day("month", "2023-03-01", "2023-05-15")
-    assert "fall from 30 to 15" in read(cases, count="rows").warnings[0]
-    assert not read(cases, count="rows", to="2023-05").warnings
+    assert "fall from 30 to 15" in read(cases, count="rows").diagnostics[0].message
+    assert not read(cases, count="rows", to="2023-05").diagnostics
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 import jaxpolio as jp
 from jaxpolio.core.schedules import parse_value
 from jaxpolio.data.schedule_files import file_schedule
+from jaxpolio.support.diagnostics import messages
 from jaxpolio.tables.dates import Calendar, parse_date
 from jaxpolio.tables.table import read_table
 
@@ -25,7 +26,7 @@ def read(tmp_path):
         (tmp_path / "s.csv").write_text(text.replace(" / ", "\n"), encoding="utf-8")
         calendar = Calendar(parse_date("start", "2020-01-01"), unit, "model")
         schedule, warnings = file_schedule(f"steps(file={tmp_path}/s.csv{settings})").read(calendar, is_share)
-        return dict(zip(schedule.times, schedule.values, strict=True)), " ".join(warnings)
+        return dict(zip(schedule.times, schedule.values, strict=True)), " ".join(messages(warnings))
 
     return knots
 
@@ -141,7 +142,7 @@ def test_a_season_takes_keywords():
 
 def test_a_sheet_of_a_text_file_gets_a_warning(tmp_path):
     (tmp_path / "s.csv").write_text("day,value\n0,1")
-    assert "--sheet Chad has no effect" in read_table(tmp_path / "s.csv", "Chad").warnings[0]
+    assert "--sheet Chad has no effect" in read_table(tmp_path / "s.csv", "Chad").diagnostics[0].message
 
 
 def test_ends_that_leave_a_gap_are_named_in_a_warning(read):
