@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpolio.analysis import diagnostics
 from jaxpolio.analysis.field import Field, field_of, initial_cells, state_values
 from jaxpolio.analysis.periodic_state import initial_without_infection
 from jaxpolio.analysis.totals import flowing_links, population_sizes, sample_fluxes
@@ -14,17 +15,10 @@ from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.engine.sizing import is_large
-from jaxpolio.support.errors import listing
+from jaxpolio.support.diagnostics import Diagnostic
 
 FAR = 1e6  # the factor by which a population must grow or shrink to count as doing so for good
 MOST_STEPS = 2000
-NEVER_SETTLES = "Without infection the population never settles. Check births and deaths."
-STEEP = (
-    "Some flow has no finite derivative where nobody is infected, as with a root of I. Make the force of infection "
-    "proportional to the infected when they are few."
-)
-NEVER_ENDS = "Some infections never end. Give each infected compartment a way out."
-STEADY = "R0 needs a steady population: make births equal deaths, or give a constant number of births and a death rate."
 
 
 def _rates(system: System, values: Values) -> dict[str, jax.Array]:
@@ -33,36 +27,21 @@ def _rates(system: System, values: Values) -> dict[str, jax.Array]:
     return {"rates": jnp.stack(rates[: len(network.links)]).reshape(len(network.links), -1)}
 
 
-def _bad_rates(model: Model, cells: np.ndarray) -> str:
+def _bad_rates(model: Model, cells: np.ndarray) -> list[Diagnostic]:
     """What is wrong with the flows' rates in this state, if one is negative or has no value."""
     network, strata = network_of(model), strata_of(model)
     if not network.links:
-        return ""
+        return []
     with np.errstate(all="ignore"):
         rates = uncompiled(_rates, system_of(model), values_of(model) | state_values(network, cells[None]))["rates"][0]
     undefined = ~np.isfinite(rates)
-    flows = listing((repr(link.name) for link, each in zip(network.links, undefined, strict=True) if each.any()), 4)
-    empty = undefined.any(axis=0) & (cells.reshape(len(model.compartments), -1).sum(axis=0) == 0)
-    if empty.any() and strata:
-        groups = [name.removeprefix("@") for name in np.array(strata.expanded(strata.every))[empty]]
-        return (
-            f"The group {listing(groups, 6)} is empty, so the rate of {flows} divides by 0. Give it some people, leave "
-            "it out, or divide by jnp.maximum(N, 1e-9) in place of its size N."
-        )
-    if empty.any():
-        return f"Every compartment is empty, so the rate of {flows} divides by 0. Give the initial numbers of people."
-    if flows:
-        return (
-            f"The rate of {flows} has no value, as when it divides by a parameter that is 0 or by the size N of an "
-            "empty group. Change that value, or divide by jnp.maximum(N, 1e-9)."
-        )
+    if flows := [link.name for link, each in zip(network.links, undefined, strict=True) if each.any()]:
+        empty = undefined.any(axis=0) & (cells.reshape(len(model.compartments), -1).sum(axis=0) == 0)
+        groups = np.array(strata.expanded(strata.every))[empty].tolist() if empty.any() and strata else []
+        return [diagnostics.undefined_rate(flows, [name.removeprefix("@") for name in groups], bool(empty.any()))]
     pairs = zip(network.links, rates, strict=True)
-    negative = listing((repr(link.name) for link, each in pairs if link.source is not None and (each < 0).any()), 4)
-    message = (
-        f"The rate of {negative} is negative. A flow already takes people from its source, so leave out the minus "
-        "sign of the equation."
-    )
-    return message if negative else ""
+    negative = [link.name for link, each in pairs if link.source is not None and (each < 0).any()]
+    return [diagnostics.negative_rate(negative)] if negative else []
 
 
 def _long_run(field: Field, start: np.ndarray) -> tuple[np.ndarray, float]:
@@ -97,16 +76,13 @@ def _unsteady(model: Model, only_exponential: bool = False) -> str:
     network, start = field.network, np.where(field.invaders, 0, field.initial)
     end, rate = _long_run(field, start)
     fluxes = dict(zip(network.links, field(end[None])["fluxes"][0], strict=True))
-    arrivals = listing(dict.fromkeys(link.name for link, flux in fluxes.items() if link.source is None and flux > 0), 4)
+    arrivals = list(dict.fromkeys(link.name for link, flux in fluxes.items() if link.source is None and flux > 0))
     if rate > 0:
-        return (
-            f"Without infection the population grows without limit, at {rate:.3g} per "
-            f"{model.time_unit or 'unit of time'}, so it never settles: its arrivals ({arrivals}) outrun its deaths."
-        )
+        return diagnostics.exponential_growth_text(rate, model.time_unit, arrivals)
     if only_exponential:
         return ""
     if end.sum() < 1e-3 * start.sum():
-        return "Without infection the population dies out, since its deaths outrun its births."
+        return diagnostics.DIES_OUT
     flowing = flowing_links(network, sample_fluxes(field, ~field.invaders, population_sizes(field, start)))
     exits = {link.source for link in flowing if link.target is None}
     closed = [
@@ -115,11 +91,8 @@ def _unsteady(model: Model, only_exponential: bool = False) -> str:
         if exits.isdisjoint(downstream(flowing, [index]))
     ]
     if closed and end.sum() > 10 * start.sum():
-        names = listing(dict.fromkeys(network.compartments[index].partition("@")[0] for index in closed), 6)
-        return (
-            f"Without infection the population grows without limit, so it never settles: people arrive ({arrivals}), "
-            f"and nobody leaves {names}."
-        )
+        names = list(dict.fromkeys(network.compartments[index].partition("@")[0] for index in closed))
+        return diagnostics.no_exit_text(arrivals, names)
     return ""
 
 
@@ -128,19 +101,22 @@ def has_died_out(field: Field, state: np.ndarray) -> bool:
     return not np.isfinite(state).all() or state.sum() < 1e-9 * field.initial.sum()
 
 
-def undefined_r0_text(model: Model, r0: float, state: np.ndarray) -> str:
+def undefined_r0_warnings(model: Model, r0: float, state: np.ndarray) -> list[Diagnostic]:
     """The warning for an R0 that is not finite. `state` has the disease-free cells, as `invasion` gives them."""
     initial = initial_without_infection(system_of(model), values_of(model))
-    if not has_died_out(field_of(model, by_cell=True), state):
-        cause = _bad_rates(model, state) or (STEEP if np.isinf(r0) else NEVER_ENDS)
-    elif not (cause := _bad_rates(model, initial)):
-        cause = f"{unsteady} {STEADY}" if (unsteady := _unsteady(model)) else NEVER_SETTLES
-    return f"R0 is undefined. {cause}"
+    has_state = not has_died_out(field_of(model, by_cell=True), state)
+    if bad_rates := _bad_rates(model, state if has_state else initial):
+        cause = bad_rates[0].message
+    elif has_state:
+        cause = diagnostics.STEEP if np.isinf(r0) else diagnostics.NEVER_ENDS
+    else:
+        cause = f"{unsteady} {diagnostics.STEADY}" if (unsteady := _unsteady(model)) else diagnostics.NEVER_SETTLES
+    return [diagnostics.r0_undefined(cause)]
 
 
-def failure_causes(model: Model) -> list[str]:
+def failure_causes(model: Model) -> list[Diagnostic]:
     """For a run that failed: a warning if the model's rates are wrong at the start, or its population explodes."""
-    if cause := _bad_rates(model, uncompiled(initial_cells, system_of(model), values_of(model))["cells"][0]):
-        return [cause]
+    if bad_rates := _bad_rates(model, uncompiled(initial_cells, system_of(model), values_of(model))["cells"][0]):
+        return bad_rates
     growth = _unsteady(model, only_exponential=True) if model.infected else ""
-    return [f"{growth} That may be why the run failed. Check that all rates have one unit of time."] if growth else []
+    return [diagnostics.population_explodes(growth)] if growth else []

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.diagnostics import DERIVATIVES_NOT_FINITE, derivatives_inaccurate
 from jaxpolio.core.grid import MOST_STEPS
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import values_of
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Solver
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 
 MOST_ROWS, MOST_HALVINGS = 10_000_000, 8
@@ -22,7 +24,7 @@ class _Derivatives(NamedTuple):
     gap: float  # how much the last halving of the steps changed the slopes, relative to their size
 
 
-def trajectory_sensitivity(model: Model, solver: Solver) -> tuple[pd.DataFrame, list[str]]:
+def trajectory_sensitivity(model: Model, solver: Solver) -> tuple[pd.DataFrame, list[Diagnostic]]:
     """The table, and a warning if it misses the tolerance. With a given step, these are that step's derivatives."""
     grid = solver.tuning.grid
     times = grid.stops[grid.saved]
@@ -71,9 +73,7 @@ def _table(model: Model, times: np.ndarray, found: _Derivatives) -> pd.DataFrame
     return pd.DataFrame(columns, index).reset_index()
 
 
-def _warnings(found: _Derivatives, tolerance: float) -> list[str]:
+def _warnings(found: _Derivatives, tolerance: float) -> list[Diagnostic]:
     if not np.isfinite(found.slopes).all():
-        return ["Some derivatives are not finite: the flows have no slope there, as a square root has none at 0."]
-    if found.gap <= tolerance:
-        return []
-    return [f"The derivatives still change by {found.gap:.2g} of their size on halving the steps, above the tolerance."]
+        return [DERIVATIVES_NOT_FINITE]
+    return [] if found.gap <= tolerance else [derivatives_inaccurate(found.gap)]

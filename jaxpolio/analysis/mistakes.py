@@ -1,37 +1,37 @@
-"""Warnings for flows that are probably not what their writer meant."""
+"""Finding flows that are probably not what their writer meant."""
 
 import itertools
 
 import numpy as np
 
+from jaxpolio.analysis import diagnostics
 from jaxpolio.analysis.causes import failure_causes
 from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.totals import populations_without_hosts
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of
+from jaxpolio.support.diagnostics import Diagnostic
 
 TRACE = 1e-8  # of a compartment's usual value
 FEWEST_PEOPLE_MOVED = 0.01  # by one unit of a compartment, for its rounding to matter
-NO_TRANSMISSION = (
-    "No force of infection depends on the infected, so R0 is 0. Write it with them, as in p.transmission * y.I / N."
-)
 
 
-def likely_mistakes(model: Model) -> list[str]:
+def likely_mistakes(model: Model) -> list[Diagnostic]:
     """Those that make R0 wrong."""
-    unlisted = [_unlisted_text(flow, carrier) for carrier, flow in _unlisted_carriers(model).items()]
-    squared = [_counted_twice_text(flow, source) for flow, source in _counted_twice(model).items()]
-    return unlisted + squared + ([NO_TRANSMISSION] if not unlisted and _has_no_transmission(model) else [])
+    unlisted = [diagnostics.unlisted_carrier(flow, carrier) for carrier, flow in _unlisted_carriers(model).items()]
+    squared = [diagnostics.source_counted_twice(flow, source) for flow, source in _counted_twice(model).items()]
+    return unlisted + squared + ([diagnostics.NO_TRANSMISSION] if not unlisted and _has_no_transmission(model) else [])
 
 
-def unstoppable_flows(model: Model) -> list[str]:
+def unstoppable_flows(model: Model) -> list[Diagnostic]:
     """For a run that failed: a warning for each flow that drains an empty compartment, or else for another cause."""
-    return [_drained_text(flow, source) for flow, source in _drained(model).items()] or failure_causes(model)
+    drained = [diagnostics.drains_empty_compartment(flow, source) for flow, source in _drained(model).items()]
+    return drained or failure_causes(model)
 
 
-def rounded_concentrations(model: Model) -> list[str]:
+def rounded_concentrations(model: Model) -> list[Diagnostic]:
     """For a stochastic run: a warning for each compartment that holds no hosts, yet moves them by its units."""
-    return [_concentration_text(name) for name in _likely_concentrations(model)]
+    return [diagnostics.concentration_rounded(name) for name in _likely_concentrations(model)]
 
 
 def _population(model: Model) -> float:
@@ -113,32 +113,3 @@ def _likely_concentrations(model: Model) -> list[str]:
     decay = now["losses"][1:][np.arange(len(apart)), apart]
     matters = effects > FEWEST_PEOPLE_MOVED * decay
     return [model.compartments[index] for index in itertools.compress(apart, matters)]
-
-
-def _counted_twice_text(flow: str, source: str) -> str:
-    return (
-        f"The rate of {flow!r} is in proportion to its source, {source}. A rate is per "
-        "capita, and jaxpolio multiplies it by the source itself: leave that factor out, unless you mean the square."
-    )
-
-
-def _unlisted_text(flow: str, name: str) -> str:
-    return (
-        f"Flow {flow!r} is driven by {name}, which is not listed as infected, so R0 leaves it out. Add it to "
-        "`infected`."
-    )
-
-
-def _drained_text(flow: str, name: str) -> str:
-    return (
-        f"Flow {flow!r} goes on taking people from {name} when nobody is left. For a fixed number in a unit of time, "
-        f"use a jp.Flow from {name} with the rate jnp.minimum(NUMBER / jnp.maximum(y.{name}, 1), 10), which stops at 0."
-    )
-
-
-def _concentration_text(name: str) -> str:
-    return (
-        f"{name} was counted in whole units, and one unit changes the flows of people a great deal. If it is a "
-        f"concentration, the result is wrong: give the model continuous=[{name!r}]. If it is a count, give it "
-        "continuous=[]."
-    )

@@ -8,9 +8,7 @@ from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, own_name, strata_of, system_of
 from jaxpolio.engine.kernel import EXTINCTION, Outcome
 from jaxpolio.engine.sizing import is_large
-from jaxpolio.support.errors import InputError, choose, listing
-
-STILL_RISING = "Some compartments are still rising"
+from jaxpolio.support.errors import InputError, choose
 
 
 def default_outcomes(model: Model, counted: Sequence[str] = (), stochastic: bool = False) -> list[str]:
@@ -83,13 +81,3 @@ def _check_distinct(rows: Sequence[str]) -> None:
     for row, count in collections.Counter(rows).most_common(1):
         if count > 1:
             raise InputError(f"The outcomes give {row} twice: by its label, and by its stratum. Keep one.")
-
-
-def rising_warning(counts: dict[str, int], total: int, runs: str, end: str) -> list[str]:
-    """`counts` has, for each compartment, the number of runs in which it is still rising."""
-    rising = [f"{name} in {count:,}" for name, count in counts.items() if count]
-    message = (
-        f"{STILL_RISING} when the run ends at {end}: {listing(rising, 12)} of {total:,} "
-        f"{runs}. There, the peak and its time are only the highest so far. Give a later --until."
-    )
-    return [message] if rising else []

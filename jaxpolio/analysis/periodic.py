@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis import floquet
+from jaxpolio.analysis import diagnostics, floquet
 from jaxpolio.analysis.equilibria import PERIODIC_TOLERANCE
 from jaxpolio.analysis.invasion import crossings, crossings_among, invasion
 from jaxpolio.analysis.period import (
@@ -29,15 +29,13 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.system import System
 from jaxpolio.core.values import domain_of, system_of, values_of
 from jaxpolio.engine.sizing import is_large, uses_time
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.support.progress import progress
 
 MOST_DENSE = 64  # infected cells, up to which matrices are formed
 MOST_ENTRIES = 2**24  # of one kind of matrix, over all steps
 WIDEST = 64  # the farthest that log R0 is sought from its first guess
-NO_STATE = "without infection, the population settles into no cycle of that period"
-NO_ROOT = "some infections never end, or some rates have no value"
-TOO_LARGE = "the model has too many cells that act on each other, or rates too fast for so many"
 
 
 class PeriodicR0(NamedTuple):
@@ -114,7 +112,7 @@ def _refined(
     while fastest * np.diff(edges).max() > 1 and len(edges) <= most_steps:
         edges = halved(edges)
     if 2 * (len(edges) - 1) > most_steps:
-        return PeriodicR0(np.nan, period, obstacle=TOO_LARGE)
+        return PeriodicR0(np.nan, period, obstacle=diagnostics.TOO_LARGE)
 
     states: np.ndarray | None = np.tile(start, (1, 2, 1))
     root, error = _Root(math.log(r0) if 0 < r0 < np.inf else 0.0, np.nan), np.inf
@@ -123,11 +121,13 @@ def _refined(
         if halvings:
             edges, states = halved(edges), states if is_constant else np.repeat(states.reshape(-1, 1, len(start)), 2, 1)
         if not is_constant and (states := periodic_state(system, values, edges, start, states)) is None:
-            return PeriodicR0(np.nan, period, obstacle=NO_STATE)
+            return PeriodicR0(np.nan, period, obstacle=diagnostics.NO_STATE)
         method = floquet.by_matrices if is_dense else floquet.by_products
         before, root = root, _root(method(system, values, edges, states), root)
         if not np.isfinite(root.log_r0):
-            return PeriodicR0(0.0, period) if root.log_r0 < 0 else PeriodicR0(np.nan, period, obstacle=NO_ROOT)
+            return (
+                PeriodicR0(0.0, period) if root.log_r0 < 0 else PeriodicR0(np.nan, period, obstacle=diagnostics.NO_ROOT)
+            )
         if halvings and (error := abs(root.log_r0 - before.log_r0)) <= tolerance:
             break
     return PeriodicR0(math.exp(root.log_r0), period, error)
@@ -139,14 +139,10 @@ def _member(
     periods = season_periods(system, values)
     if period is not None and uses_time(system):
         if flows_without_period(system, values, period):
-            return PeriodicR0(np.nan, obstacle=f"the flows do not repeat after {period:g}")
+            return PeriodicR0(np.nan, obstacle=diagnostics.no_repeat_obstacle(period))
         periods.append(period)
     if (common := common_period(periods)) is None:
-        obstacle = (
-            f"the periods {listing(f'{each:.12g}' for each in periods)} have no common multiple within {MOST_CYCLES} "
-            "of the shortest. Round them so that they have one"
-        )
-        return PeriodicR0(np.nan, obstacle=obstacle)
+        return PeriodicR0(np.nan, obstacle=diagnostics.no_common_period_obstacle(periods, MOST_CYCLES))
     with np.errstate(all="ignore"):
         edges = period_mesh(system, values, common, round(common / min(periods)))
         return _refined(system, values, edges, r0, state, tolerance)
@@ -189,12 +185,7 @@ def periodic_crossings(model: Model, period: float | None, name: str) -> list[fl
     return crossings_among(lambda each: periodic_r0s(model, period, {name: each}), points, present, is_cheap=False)
 
 
-def periodic_warnings(found: PeriodicR0) -> list[str]:
+def periodic_warnings(found: PeriodicR0) -> list[Diagnostic]:
     if found.obstacle:
-        return [
-            f"The periodic R0 was not found: {found.obstacle}. No other R0 says whether the infection can invade, so "
-            "simulate a few cases over many periods."
-        ]
-    if found.error > PERIODIC_TOLERANCE:
-        return [f"The periodic R0 may be wrong by {found.error:.1g} of its size, since its steps reached their limit."]
-    return []
+        return [diagnostics.periodic_r0_not_found(found.obstacle)]
+    return [diagnostics.periodic_r0_inaccurate(found.error)] if found.error > PERIODIC_TOLERANCE else []

@@ -16,8 +16,8 @@ from jaxpolio.analysis.cell_reproduction import (
     present_scales,
     with_carriers,
 )
+from jaxpolio.analysis.diagnostics import time_warnings
 from jaxpolio.analysis.disease_free import disease_free
-from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.core.flows import Network, Overrides, State, Values
 from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.matrices import invert, product
@@ -82,8 +82,7 @@ def r0(model: Model, parameters: Overrides | None = None, initial: Overrides | N
     if system.network.strata:
         refuse_varying(values, "R0 of a model with strata")
     warn_of_rounded_constants(system, next(iter(values.values())).dtype)
-    for message in time_warnings(model):
-        warn(message)
+    warn(*time_warnings(model))
     return _compiled(system, values)
 
 

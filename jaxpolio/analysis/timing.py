@@ -5,11 +5,6 @@ from jaxpolio.core.schedules import extremes
 from jaxpolio.core.values import system_of
 from jaxpolio.engine.sizing import uses_time
 
-USES_TIME = (
-    "The flows use `t`, and R0 is taken at t = 0, so it does not say whether the infection can invade. If the flows "
-    "repeat, `analyze --period T` gives the periodic R0, which does."
-)
-
 
 def has_trend(model: Model) -> bool:
     """Whether some schedule is no season, so that R0 is that of time 0."""
@@ -36,8 +31,3 @@ def held_time(model: Model) -> str:
 def r0_name(model: Model) -> str:
     """R0 with the time at which it is taken, for a title or a heading."""
     return f"R0 {held_time(model)}".rstrip()
-
-
-def time_warnings(model: Model) -> list[str]:
-    """The warning that goes with every R0 of a model whose flows use `t`."""
-    return [USES_TIME] if uses_time(system_of(model)) else []

@@ -14,12 +14,14 @@ from jaxpolio.core.flows import Values
 from jaxpolio.core.schemes import MULTINOMIAL, check_scheme
 from jaxpolio.core.system import System
 from jaxpolio.engine.deterministic import deterministic
+from jaxpolio.engine.diagnostics import xla_kernel_used
 from jaxpolio.engine.kernel import Kernel, KernelSpec
 from jaxpolio.engine.native import NativeKernel, scheme_obstacle
 from jaxpolio.engine.sizing import MOST_FORCED, slope_operations, suits_native, tile_for
 from jaxpolio.engine.stochastic import stochastic
 from jaxpolio.engine.tangents import differentiated
 from jaxpolio.engine.xla import XlaKernel
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, choose
 from jaxpolio.support.pinning import host_device
 
@@ -39,8 +41,11 @@ def program_of(spec: KernelSpec, native: bool = False) -> Program[Any]:
 @functools.lru_cache(maxsize=64)
 def build_kernel(
     spec: KernelSpec, choice: str = "auto", device: jax.Device | None = None, tile: int = CPU_TILE
-) -> tuple[Kernel, str]:
-    """The kernel, and a note if it is not the fastest that the device has. With no device it runs on the CPU."""
+) -> tuple[Kernel, list[Diagnostic]]:
+    """The kernel, and a note if it is not the fastest that the device has. With no device it runs on the CPU.
+
+    The result is cached, so copy the list before changing it.
+    """
     choice = choose("kernel", choice, KERNELS)
     check_scheme(spec.system.network, MULTINOMIAL if spec.stochastic else spec.scheme)
     if spec.strata:
@@ -67,22 +72,22 @@ def _left_out(system: System, values: Values) -> jax.Array:
 
 def compile_program(
     spec: KernelSpec, program: Callable[[bool], Program[Carry]], choice: str, device: jax.Device | None, tile: int
-) -> tuple[Kernel, str]:
+) -> tuple[Kernel, list[Diagnostic]]:
     """`program` is told whether it is for the native kernel."""
-    note = ""
+    notes = []
     if choice != "xla" and device is None:
         try:
-            return _native_kernel(spec, program(True), tile), ""
+            return _native_kernel(spec, program(True), tile), []
         except Unsupported as reason:
-            note = replacement_note(choice, reason)
-    return _xla_kernel(spec, program(False), device, tile), note
+            notes = [replacement_note(choice, reason)]
+    return _xla_kernel(spec, program(False), device, tile), notes
 
 
-def replacement_note(choice: str, reason: Unsupported) -> str:
+def replacement_note(choice: str, reason: Unsupported) -> Diagnostic:
     """It is an error for a caller who insisted on the native kernel."""
     if choice == "native":
         raise InputError(f"The native kernel cannot run, because {reason}. Use kernel xla.") from reason
-    return f"The xla kernel ran in place of the faster native one, because {reason}."
+    return xla_kernel_used(str(reason))
 
 
 def _native_kernel(spec: KernelSpec, program: Program[Carry], tile: int) -> Kernel:

@@ -1,8 +1,7 @@
-"""Second opinions on a solver: from diffrax, from finer steps and from float64. advice.py puts them into words."""
+"""Second opinions on a solver: from diffrax, from finer steps and from float64. diagnostics.py words them."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +15,13 @@ from jaxpolio.core.spelling import overridden
 from jaxpolio.core.status import OK
 from jaxpolio.core.values import network_of, strata_of, system_of
 from jaxpolio.engine.build import build_kernel
-from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.error_control import Check, Solver
 from jaxpolio.engine.kernel import NEGLIGIBLE, OUTCOMES, STATUS
 from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.steps import relative_gap, states_of
 from jaxpolio.support.waiting import waiting
 
 CHECKED_MEMBERS = 32
-
-
-class Check(NamedTuple):
-    """What `--check` found. diffrax shares the model's equations with our schemes, and nothing else."""
-
-    members: int  # that were compared
-    error: float  # the largest relative difference
-    sound: int  # the members of the sample that could have been compared
 
 
 def reference_paths(

@@ -59,6 +59,14 @@ class _Lenient:
         return run
 
 
+class Check(NamedTuple):
+    """What `--check` found. diffrax shares the model's equations with our schemes, and nothing else."""
+
+    members: int  # that were compared
+    error: float  # the largest relative difference
+    sound: int  # the members of the sample that could have been compared
+
+
 @dataclasses.dataclass
 class Solver:
     spec: KernelSpec

@@ -12,6 +12,7 @@ from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import ERROR, BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.native import NativeKernel
 from jaxpolio.engine.on_gpu import GpuKernel
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, choose
 
 GPU_TILE = 1024
@@ -39,10 +40,10 @@ def devices_of(platform: str | None) -> list[jax.Device]:
         ) from error
 
 
-def pilot_kernel(spec: KernelSpec, choice: str, platform: str | None) -> tuple[Kernel, str]:
-    """The kernel that chooses the steps, with a note. A native one does so on the CPU, so a GPU takes the same."""
-    kernel, note = build_kernel(spec, choice)
-    return (_xla_kernel(spec, platform) if platform and kernel.name == "xla" else kernel), note
+def pilot_kernel(spec: KernelSpec, choice: str, platform: str | None) -> tuple[Kernel, list[Diagnostic]]:
+    """The kernel that chooses the steps, with any note. A native one does so on the CPU, so a GPU takes the same."""
+    kernel, notes = build_kernel(spec, choice)
+    return (_xla_kernel(spec, platform) if platform and kernel.name == "xla" else kernel), list(notes)
 
 
 def _xla_kernel(spec: KernelSpec, platform: str) -> Kernel:
@@ -51,20 +52,21 @@ def _xla_kernel(spec: KernelSpec, platform: str) -> Kernel:
 
 def placed(
     solver: Solver, choice: str, platform: str | None, pilot: np.ndarray, every_card: bool = False
-) -> tuple[Solver, str]:
+) -> tuple[Solver, list[Diagnostic]]:
     """From the solver of `pilot_kernel` to the platform's, with a note if that had to take XLA's loop.
 
     It runs on the first card. Others are left alone unless they are to be used, since JAX takes most of their memory.
     """
-    native, note = solver.kernel, ""
+    native, notes = solver.kernel, list[Diagnostic]()
     if platform != "gpu" or not isinstance(native, NativeKernel):
-        return solver, note
+        return solver, notes
     cards = devices_of(platform)[: None if every_card else 1]
     try:
         kernel, *_ = [_checked(solver, _gpu_kernel(native, card), pilot) for card in cards]
     except Unsupported as reason:
-        kernel, note = _xla_kernel(solver.spec, platform), replacement_note(choose("kernel", choice, KERNELS), reason)
-    return Solver(solver.spec, kernel, solver.tuning), note
+        kernel = _xla_kernel(solver.spec, platform)
+        notes = [replacement_note(choose("kernel", choice, KERNELS), reason)]
+    return Solver(solver.spec, kernel, solver.tuning), notes
 
 
 @functools.lru_cache(maxsize=64)

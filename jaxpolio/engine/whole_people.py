@@ -16,11 +16,13 @@ from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.core.structure import populations
 from jaxpolio.core.values import network_of, strata_of, with_keys
 from jaxpolio.engine.build import build_kernel
+from jaxpolio.engine.diagnostics import INITIAL_VALUES_ROUNDED, shares_counted
 from jaxpolio.engine.methods import Method, fixed_values, modest_step, spec_of
 from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.steps import estimate_error
 from jaxpolio.options.groups import Stepping
-from jaxpolio.support.errors import InputError, listing
+from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.support.errors import InputError
 
 FEWEST_PEOPLE, MOST_PEOPLE = 20, 2**50  # fewer, unless they are whole, are shares of a population
 AIMED_BIAS, LARGE_BIAS = 0.01, 0.1
@@ -45,14 +47,14 @@ def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> None:
         raise _not_people({model.compartments[index]: initial[index, :, 0].sum() for index in counts})
 
 
-def rounding_notes(model: Model, varied: Mapping[str, np.ndarray]) -> list[str]:
+def rounding_notes(model: Model, varied: Mapping[str, np.ndarray]) -> list[Diagnostic]:
     people = _initial_values(model, varied)[_counts(model)]
-    return ["Initial values were rounded to whole people."] if (people % 1).any() else []
+    return [INITIAL_VALUES_ROUNDED] if (people % 1).any() else []
 
 
-def share_warnings(model: Model, varied: Mapping[str, np.ndarray]) -> list[str]:
+def share_warnings(model: Model, varied: Mapping[str, np.ndarray]) -> list[Diagnostic]:
     groups = _hosts_in_shares(network_of(model), _initial_values(model, varied), _counts(model))
-    return [_shares_warning([model.compartments[index] for index in group]) for group in groups]
+    return [shares_counted([model.compartments[index] for index in group]) for group in groups]
 
 
 def _counts(model: Model) -> list[int]:
@@ -95,13 +97,6 @@ def _not_people(initial: Mapping[str, float]) -> InputError:
         f"A stochastic run counts whole people, at most {MOST_PEOPLE:.0e}, not fractions of a population "
         f"({values}). Set the compartments in people, with rates to match, or choose such a preset. List any "
         "that are no counts in the model's `continuous`."
-    )
-
-
-def _shares_warning(names: list[str]) -> str:
-    return (
-        f"The initial values of {listing(names)} look like shares, but were counted in whole numbers. Set them "
-        f"as counts, or give the model continuous={names}."
     )
 
 

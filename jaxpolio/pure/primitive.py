@@ -21,8 +21,8 @@ from jaxpolio.compiler.graph import Unsupported
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.scan import Segments
-from jaxpolio.engine.build import replacement_note
 from jaxpolio.pure.calls import by_kernel
+from jaxpolio.pure.diagnostics import gpu_kernel_replaced
 from jaxpolio.pure.jobs import Job, derivative_obstacle, runs_natively, sharding_obstacle
 from jaxpolio.pure.requests import GRID, Request, by_scan, members_of
 from jaxpolio.support.diagnostics import warn
@@ -140,7 +140,7 @@ def _lowered(context: mlir.LoweringRuleContext, *operands: object, request: Requ
             except Unsupported as reason:
                 runs_natively(request.job, str(reason))
                 if on_gpu:
-                    warn(f"{replacement_note('auto', reason)} Give kernel='xla' to ask for it.")
+                    warn(gpu_kernel_replaced(str(reason)))
         return by_scan(request, *arrays)
 
     with jax.enable_x64(request.job.dtype == "float64"):

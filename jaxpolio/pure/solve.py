@@ -19,8 +19,9 @@ from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, check_scheme
 from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.core.system import System
 from jaxpolio.core.underflow import is_lost
-from jaxpolio.core.values import USE_FLOAT64, checked_values, network_of, system_of
+from jaxpolio.core.values import checked_values, network_of, system_of
 from jaxpolio.engine.build import KERNELS
+from jaxpolio.pure.diagnostics import many_float32_steps
 from jaxpolio.pure.jobs import Example, Job, runs_natively, solving_obstacle
 from jaxpolio.support.diagnostics import warn
 from jaxpolio.support.errors import InputError, choose, positive, respelled
@@ -119,10 +120,7 @@ def integrate(
     grid = grid.with_periods() if by_period else grid
     dtype = next(iter(values.values())).dtype
     if grid.size > FLOAT32_STEPS and dtype == np.float32:
-        warn(
-            f"Over {grid.size:,} steps, float32's rounding can reach the third digit, and slow flows are "
-            f"lost. {USE_FLOAT64}"
-        )
+        warn(many_float32_steps(grid.size))
     tolerance = positive("tolerance", tolerance)
     segments, width = segments_of(grid)
     kernel = choose("kernel", kernel, KERNELS)

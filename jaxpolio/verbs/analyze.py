@@ -5,17 +5,27 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis import caveats
-from jaxpolio.analysis.causes import undefined_r0_text
+from jaxpolio.analysis.causes import undefined_r0_warnings
+from jaxpolio.analysis.diagnostics import (
+    HELD,
+    NO_PERSISTENCE_SEARCH,
+    SEARCH_IN_CELLS,
+    effective_number_left_out,
+    search_limit,
+    time_warnings,
+    timing_notes,
+    unused_period_warnings,
+)
 from jaxpolio.analysis.equilibria import Equilibrium, by_periodic_r0, by_threshold, find_equilibria, resident_can_invade
 from jaxpolio.analysis.field import Field, field_of, state_values, totals_of
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.analysis.mistakes import likely_mistakes
 from jaxpolio.analysis.period import season_periods
 from jaxpolio.analysis.periodic import PeriodicR0, check_period, is_periodic, periodic_r0, periodic_warnings
+from jaxpolio.analysis.r0_checks import equilibrium_caveats, kink_warnings, rule_of, seeding_warnings, state_notes
 from jaxpolio.analysis.reproduction import effective_number, require_r0
 from jaxpolio.analysis.sweeps import parse_sweep, sweep_table, threshold_of
-from jaxpolio.analysis.timing import has_seasons, has_trend, is_forced, time_warnings
+from jaxpolio.analysis.timing import has_trend, is_forced
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
 from jaxpolio.core.precision import model_warnings
@@ -23,7 +33,7 @@ from jaxpolio.core.strata import Cells
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import uncompiled
-from jaxpolio.engine.sizing import is_large, uses_time
+from jaxpolio.engine.sizing import is_large
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import AnalyzeOptions
 from jaxpolio.options.unused import Unused
@@ -31,6 +41,7 @@ from jaxpolio.results.simulation import Simulation
 from jaxpolio.results.stability import Analysis
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import configure
+from jaxpolio.support.diagnostics import Diagnostic, warnings_in
 from jaxpolio.support.errors import ComputationError
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.simulate import simulation_of
@@ -74,31 +85,30 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
     follows = bool(np.isfinite(number)) and is_periodic(model, options.period)
     threshold = threshold_of(model, options.threshold, follows, options.period) if options.threshold else None
     found = {name: array[0] for name, array in invasion(model).items()}
-    r0, state, limit = float(found["r0"]), found["state"], caveats.search_limit(model)
+    r0, state, limit = float(found["r0"]), found["state"], search_limit(model)
     field = field_of(model, by_cell=not limit)
     equilibria = by_threshold(r0, state) if limit else find_equilibria(field, state)
     equilibria = by_periodic_r0(field, equilibria, state, r0, number) if is_forced(model) else equilibria
     found["state"] = totals_of(network_of(model), state) if limit else state
-    notes, warnings = _caveats(model, field, found, number, equilibria)
+    diagnostics = _diagnostics(model, field, found, number, equilibria)
     if not np.isfinite(r0):  # at time 0, births can outrun deaths that they balance over the period
-        warnings += [] if follows else [undefined_r0_text(model, r0, state)]
-    notes += [caveats.NO_PERSISTENCE_SEARCH] if threshold and is_forced(model) else []
-    warnings += time_warnings(model) if periodic is None else periodic_warnings(periodic)
-    warnings += _idle_period_warnings(model, options.period)
+        diagnostics += [] if follows else undefined_r0_warnings(model, r0, state)
+    diagnostics += [NO_PERSISTENCE_SEARCH] if threshold and is_forced(model) else []
+    diagnostics += time_warnings(model) if periodic is None else periodic_warnings(periodic)
+    diagnostics += unused_period_warnings(model, options.period)
     effective = None
     if options.until is not None or model.until is not None:
-        effective, remarks = _along_trajectory(configured, options)
-        warnings += [message for message in remarks if message not in warnings]
+        effective, of_run = _along_trajectory(configured, options)
+        diagnostics += [each for each in of_run if each not in diagnostics]
     return Analysis(
         r0=r0,
-        rule=caveats.rule_of(field, found["state"]),
+        rule=rule_of(field, found["state"]),
         shares=_shares(model, r0, found["parts"]),
         sensitivity=_ranked(field, r0, _slopes(field, found)),
         effective=effective,
         threshold=threshold,
         sweep=sweep_table(model, *sweep, follows, options.period) if sweep else None,
-        warnings=warnings,
-        _notes=notes,
+        diagnostics=diagnostics,
         _disease_free=totals_of(network_of(model), state),
         _equilibria=equilibria,
         _configured=configured,
@@ -108,7 +118,9 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
     )
 
 
-def _along_trajectory(configured: ConfiguredModel, options: AnalyzeOptions) -> tuple[pd.Series | None, list[str]]:
+def _along_trajectory(
+    configured: ConfiguredModel, options: AnalyzeOptions
+) -> tuple[pd.Series | None, list[Diagnostic]]:
     """The effective reproduction number, and any warnings. A run that fails leaves the rest of the analysis sound."""
     model, simulating = configured.model, options.narrowed(Simulating)
     periods = season_periods(system_of(model), values_of(model)) + ([options.period] if options.period else [])
@@ -117,8 +129,8 @@ def _along_trajectory(configured: ConfiguredModel, options: AnalyzeOptions) -> t
     try:
         run = simulation_of(configured, simulating)
     except ComputationError as error:
-        return None, [f"The effective reproduction number is left out, since the trajectory was not found. {error}"]
-    return _effective(model, run), run.warnings
+        return None, [effective_number_left_out(error)]
+    return _effective(model, run), warnings_in(run.diagnostics)
 
 
 def _periodic(model: Model, period: float | None) -> PeriodicR0 | None:
@@ -132,30 +144,19 @@ def _periodic(model: Model, period: float | None) -> PeriodicR0 | None:
     return PeriodicR0(float(invasion(model)["r0"][0]), period)
 
 
-def _idle_period_warnings(model: Model, period: float | None) -> list[str]:
-    if period is None or uses_time(system_of(model)) or has_seasons(model):
-        return []
-    if has_trend(model):
-        return [
-            f"period is {period:g}, but it is not used: steps and linear schedules do not repeat, and are taken at "
-            "time 0. For a periodic R0, use seasonal(), or write the cycle in the flows with `t`."
-        ]
-    return [f"period is {period:g}, but nothing in {model.name} changes in time, so its periodic R0 is its R0."]
-
-
-def _caveats(
+def _diagnostics(
     model: Model, field: Field, found: dict[str, np.ndarray], periodic: float, equilibria: list[Equilibrium]
-) -> tuple[list[str], list[str]]:
+) -> list[Diagnostic]:
     """The notes and the warnings. The `periodic` R0 is NaN if there is none."""
-    state, timing = found["state"], caveats.timing_notes(model, "R0 and the equilibria", names_periodic_r0=False)
-    timing += [caveats.HELD] if found.get("held") and caveats.HELD not in timing else []
-    if limit := caveats.search_limit(model):
-        notes, warnings = [limit, *timing], list[str]()
+    state, timing = found["state"], timing_notes(model, "R0 and the equilibria", names_periodic_r0=False)
+    timing += [HELD] if found.get("held") and HELD not in timing else []
+    if limit := search_limit(model):
+        diagnostics = limit + timing
     else:
-        notes, warnings = caveats.equilibrium_caveats(model, field, float(found["r0"]), periodic, state, equilibria)
-        notes += timing + caveats.state_notes(field, state) + ([caveats.SEARCH_IN_CELLS] if model.strata else [])
-    warnings += likely_mistakes(model) + caveats.kink_warnings(found) + caveats.seeding_warnings(field, state)
-    return notes, warnings + model_warnings(field.system)
+        diagnostics = equilibrium_caveats(model, field, float(found["r0"]), periodic, state, equilibria)
+        diagnostics += timing + state_notes(field, state) + ([SEARCH_IN_CELLS] if model.strata else [])
+    diagnostics += likely_mistakes(model) + kink_warnings(found) + seeding_warnings(field, state)
+    return diagnostics + model_warnings(field.system)
 
 
 def _shares(model: Model, r0: float, parts: np.ndarray) -> pd.DataFrame | None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxpolio.analysis.diagnostics import REFERENCE_FAILED, trial_cut_short
 from jaxpolio.analysis.field import totals_of
 from jaxpolio.analysis.trials import MOST_RUN, Reference, Trial, limits_of, reference_of, trials_of
 from jaxpolio.core.precision import model_warnings
@@ -16,6 +17,7 @@ from jaxpolio.options.signatures import CompareOptions
 from jaxpolio.results.comparison import Comparison
 from jaxpolio.studies.configuring import late_campaign_warnings
 from jaxpolio.studies.fitted import configure
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, choose, positive
 from jaxpolio.verbs.calling import verb
 
@@ -55,7 +57,7 @@ def compare(options: CompareOptions) -> Comparison:
         )
     return Comparison(
         runs=pd.DataFrame([[getattr(trial, name) for name in COLUMNS] for trial in trials], columns=COLUMNS),
-        warnings=model_warnings(system_of(model))
+        diagnostics=model_warnings(system_of(model))
         + _warnings(trials, reference)
         + late_campaign_warnings(configured, span),
         _target=totals(reference.target.state) if reference.target else None,
@@ -78,12 +80,6 @@ def _lengths(steps: Sequence[float], span: float) -> list[float]:
     return lengths
 
 
-def _warnings(trials: Sequence[Trial], reference: Reference) -> list[str]:
-    warnings = [
-        f"{trial.scheme} at step {trial.step:g} may only need more than {MOST_RUN:,} steps to reach the equilibrium."
-        for trial in trials
-        if trial.cut_short
-    ]
-    if not np.isfinite(reference.states).all():
-        warnings.append("diffrax could not solve the model over the whole span, so some errors are infinite.")
-    return warnings
+def _warnings(trials: Sequence[Trial], reference: Reference) -> list[Diagnostic]:
+    cut_short = [trial_cut_short(trial.scheme, trial.step, MOST_RUN) for trial in trials if trial.cut_short]
+    return cut_short + ([] if np.isfinite(reference.states).all() else [REFERENCE_FAILED])
