@@ -13,7 +13,7 @@ from jaxpolio.bayes.scouting import Scouted, scout
 from jaxpolio.core.values import network_of
 from jaxpolio.engine.methods import Method, modest_step
 from jaxpolio.engine.whole_people import check_people, stochastic_method
-from jaxpolio.filtering.cautions import ending_text
+from jaxpolio.filtering.diagnostics import ending_text
 from jaxpolio.filtering.futures import Present
 from jaxpolio.filtering.marginal import Estimates, Filters
 from jaxpolio.filtering.swarm import check_particles, most_particles, new_keys

@@ -1,15 +1,11 @@
-"""What a reader must know of a posterior, in plain words: whether it is settled, and what the priors decide in it."""
-
-import math
+"""What fixes each value of a posterior: the data, its own prior, or the priors together."""
 
 import numpy as np
 import scipy.special
 
-from jaxpolio.bayes.draws import POPULATIONS, Draws
+from jaxpolio.bayes.draws import Draws
 from jaxpolio.bayes.priors import Prior
-from jaxpolio.filtering.cautions import failure_warnings
 from jaxpolio.inference.space import role
-from jaxpolio.support.errors import listing
 
 TAIL = 1.645  # the normal score beyond which a prior has 5% of itself
 IN_TAIL = 0.015  # a share of the draws out there that moves the end of their 95% interval
@@ -60,58 +56,3 @@ def _is_pressed(scores: np.ndarray, prior: Prior) -> bool:
     movable = high < distribution.domain.high if middle > 0 else low > distribution.domain.low
     nearest, usual = scipy.special.ndtr(np.quantile(-np.sign(middle) * scores, [0.05, 0.5]))
     return bool(movable and usual < 0.05 and nearest < 0.15 * usual)
-
-
-def posterior_warnings(draws: Draws) -> list[str]:
-    verdicts, warnings = fixed_by(draws), [] if draws.converged else [_unsettled(draws)]
-    for name, verdict in verdicts.items():
-        if verdict == CONFLICT:
-            side = "upper" if np.median(draws.scores[:, list(verdicts).index(name)]) > 0 else "lower"
-            advice = (
-                ". Compare the fit with the counts before you widen that, since what a model misses passes for noise."
-                if role(name) == "dispersion"
-                else ", so the prior holds the answer back. Widen it, or check the model and the units."
-            )
-            warnings.append(
-                f"The data press {name} against the {side} end of its prior, {draws.priors[name].text}{advice}"
-            )
-    modelled = {name: verdict for name, verdict in verdicts.items() if role(name) != "dispersion"}
-    if names := [name for name, verdict in modelled.items() if verdict == PRIOR]:
-        warnings.append(
-            f"The prior, and not the data, fixes {listing(names)}: the posterior is much the same as the prior. Quote "
-            "that as an assumption."
-        )
-    if names := [name for name, verdict in modelled.items() if verdict == PRIORS]:
-        warnings.append(
-            f"The data fix {listing(names)} only in combination with other values, and the priors decide the rest. Try "
-            "other priors, or set one of the values from other evidence."
-        )
-    for verdict, side in ((PRIOR_ABOVE, "upper"), (PRIOR_BELOW, "lower")):
-        if names := [name for name, each in modelled.items() if each == verdict]:
-            warnings.append(
-                f"The prior, and not the data, fixes the {side} end of {listing(names)}. Try another prior, to see "
-                "what depends on it."
-            )
-    if draws.failed > 0.01 and draws.states is not None:
-        warnings += failure_warnings(draws.failed, "filters near the posterior")
-    elif draws.failed > 0.01:
-        warnings.append(
-            f"The trajectory fails for {draws.failed:.0%} of the values near the posterior, and those were ruled out. "
-            "If the model is stiff there, use scheme kvaerno5; with a dt, give a smaller one."
-        )
-    return warnings
-
-
-def _unsettled(draws: Draws) -> str:
-    worst = max(draws.gaps, key=draws.gaps.__getitem__)
-    if draws.beyond_reach:
-        cause, remedy = f"the data lie too far outside the prior of {listing(draws.beyond_reach)}", "Widen that"
-    else:
-        cause = (
-            f"its {POPULATIONS} independent runs differ by {draws.gaps[worst]:.2g} standard deviations in {worst}, "
-            f"and by {draws.log_evidence_error * math.sqrt(POPULATIONS):.2g} in the log evidence"
-        )
-        cause += "" if draws.mixed else ", and its draws hardly move"
-        remedy = f"Give --draws {4 * len(draws.scores)}, narrow the priors, or free fewer values"
-        remedy += "" if draws.states is None else "; or give more --particles"
-    return f"The posterior did not converge, so do not quote it: {cause}. {remedy}."

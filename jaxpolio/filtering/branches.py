@@ -12,7 +12,6 @@ from jaxpolio.core.values import own_keys
 from jaxpolio.inference.problems import Problem, split_setting
 from jaxpolio.inference.space import role
 from jaxpolio.options.groups import Setting
-from jaxpolio.studies.dropped_campaigns import past_campaigns_left_out
 from jaxpolio.studies.fitted import over_fit
 from jaxpolio.support.errors import InputError, listing
 
@@ -62,23 +61,6 @@ def ode_branch_of(
     model, earlier = switched(problem.model, later, problem.until, problem.reads_campaigns, fitted)
     own = {key: each for key, each in values.items() if key in drawn}
     return problem._replace(configured=problem.configured._replace(model=model)), own | earlier
-
-
-def branch_warnings(problem: Problem, name: str, changes: Mapping[str, object]) -> list[str]:
-    """Of what the scenario asks for before the end of the data, which a forecast leaves as it was."""
-    model, _ = branch_of(problem, name, changes)
-    unmet = []
-    if past := past_campaigns_left_out(problem.configured, model, problem.until):
-        unmet.append(f"the fit's past campaigns at {past} stay in it")
-    fitted = definition_of(problem.model).timed
-    new = [(key, each) for key, each in definition_of(model).timed if (key, each) not in fitted]
-    if early := [key for key, each in new if any(0 < time < problem.until for time in each.times)]:
-        unmet.append(f"its earlier changes of {listing(early)} take effect only then")
-    message = (
-        f"Scenario {name!r} acts from the end of the data, so {', and '.join(unmet)}. To ask what would have been, use "
-        "`ensemble` with a fit."
-    )
-    return [message] if unmet else []
 
 
 def _rounds_by_key(model: Model) -> dict[str, Round]:

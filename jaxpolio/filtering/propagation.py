@@ -26,6 +26,7 @@ from jaxpolio.filtering.legs import Leg
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.observation import Observed, saved_terms
 from jaxpolio.inference.problems import Problem
+from jaxpolio.support.diagnostics import Diagnostic
 
 OPENS = "_opens"  # 1 if the state is that of the initial values, and not the one that is given
 WEIGHT_OF = "_weight_of_"  # before a key of a reporting
@@ -86,7 +87,7 @@ def _program(spec: KernelSpec, sight: Sight, native: bool) -> Program[Stochastic
 
 
 @functools.lru_cache(maxsize=32)
-def _kernel(spec: KernelSpec, sight: Sight) -> tuple[Kernel, str]:
+def _kernel(spec: KernelSpec, sight: Sight) -> tuple[Kernel, list[Diagnostic]]:
     check_scheme(spec.system.network, MULTINOMIAL)
     choice, pathless = "auto" if suits_native(spec) else "xla", dataclasses.replace(spec, saved=("nothing",))
     program = functools.partial(_program, spec, sight)
@@ -109,7 +110,7 @@ class Propagator:
         names = tuple(dict.fromkeys([*self._values, OPENS, *sight.counts, *self._weights, *varied]))
         saved = saved_terms(model, problem.series)
         spec = KernelSpec(system, names, varied, MULTINOMIAL, 1.0, False, saved, stochastic=True)
-        self.kernel, self.note = _kernel(spec, sight)
+        self.kernel, self.diagnostics = _kernel(spec, sight)
         self._fixed = spec.fixed
         self.free, self.cells = tuple(free), system.network.cells
         self.expected = slice(WEIGHT + 1, WEIGHT + 1 + len(problem.series))

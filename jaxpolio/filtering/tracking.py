@@ -11,6 +11,7 @@ from jaxpolio.filtering.propagation import LOG_WEIGHT, Propagator
 from jaxpolio.filtering.resampling import Ancestry, effective_size
 from jaxpolio.filtering.swarm import Swarm, new_keys
 from jaxpolio.inference.problems import Problem
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.progress import progress
 from jaxpolio.support.threads import team_of
 
@@ -36,7 +37,7 @@ class Track(NamedTuple):
     sightings: list[Sighting]  # up to the first period that no particle could give
     steps: int
     kernel: str
-    note: str
+    diagnostics: list[Diagnostic]  # of the kernel
 
 
 def is_gone(model: Model, states: np.ndarray) -> np.ndarray:
@@ -75,7 +76,7 @@ def track(problem: Problem, dt: float, particles: int, threads: int | None) -> T
                 break
             advance(done)
     error, steps = ancestry.standard_error if np.isfinite(total) else np.nan, sum(leg.grid.size for leg in legs)
-    return Track(total, error, sightings, steps, propagator.kernel.name, propagator.note)
+    return Track(total, error, sightings, steps, propagator.kernel.name, propagator.diagnostics)
 
 
 def _sighting(

@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxpolio.core.model import Model
 from jaxpolio.data.periods import Periods
+from jaxpolio.inference.diagnostics import days_assumed
 from jaxpolio.options.groups import Setting
 from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import days_in
 
@@ -22,7 +24,7 @@ def sharing_periods(groups: Mapping[str, tuple[Periods, ...]]) -> list[dict[str,
     return list(gathered.values())
 
 
-def on_calendar(model: Model, setting: Setting, periods: Periods) -> tuple[ConfiguredModel, list[str]]:
+def on_calendar(model: Model, setting: Setting, periods: Periods) -> tuple[ConfiguredModel, list[Diagnostic]]:
     """Time 0 is the first period's first day, unless the setting has a start. A warning says if days were assumed."""
     warnings = []
     if periods.first_day and setting.start is None:
@@ -30,7 +32,7 @@ def on_calendar(model: Model, setting: Setting, periods: Periods) -> tuple[Confi
     if periods.first_day and not model.time_unit and not setting.time_unit:
         setting = dataclasses.replace(setting, time_unit="day")
         if (periods.ends - periods.starts).max() > 1:
-            warnings.append(f"{model.name} states no time unit, so its rates are taken per day. See --time-unit.")
+            warnings.append(days_assumed(model.name))
     return apply_setting(model, setting), warnings
 
 

@@ -1,72 +1,244 @@
-"""What may be wrong with an estimate: values that the data do not fix, and a rival optimum."""
+"""The wording of every warning and note about a likelihood, a fit, or a run from a saved fit.
 
-from typing import NamedTuple
+The checks that need a model or an estimate are in their own modules, and pass plain names and numbers to this one.
+"""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxpolio.core.domains import Domain
-from jaxpolio.inference.estimation import Estimate
-from jaxpolio.inference.search import Search
-from jaxpolio.inference.space import role
-from jaxpolio.inference.uncertainty import Walk
+from jaxpolio.core.values import USE_FLOAT64
+from jaxpolio.inference.likelihoods import LIKELIHOODS
+from jaxpolio.support.diagnostics import Diagnostic, messages, note, warning
+from jaxpolio.support.errors import listing
 
-RIVAL = 4.0  # another optimum within this much log-likelihood of the best is a real alternative
-
-
-class Unidentified(NamedTuple):
-    names: list[str]
-    partners: list[str]  # other values, which change to match
+MISFIT = "The model does not fit these counts"  # how every warning of a misfit begins
+NEW_INTRODUCTION = (
+    "A case after so long a silence points to a new introduction, or to circulation that the model lacks. Add "
+    "importations to the model, or fit each outbreak by itself."
+)
 
 
-class Rival(NamedTuple):
-    shortfall: float  # in log-likelihood
-    values: dict[str, float]  # those outside the estimate's intervals
+# Setting a model beside counts
 
 
-def unidentified(estimate: Estimate) -> Unidentified:
-    space = estimate.space
-    loose: list[str] = []
-    partners: set[str] = set()
-    for index, name in enumerate(space.names):
-        walks = [walk for walk in estimate.walks if walk.target == index]
-        if role(name) == "dispersion" or not walks:
-            continue
-        moved = _moved(estimate, walks) - {name, *space.of_series("dispersion")}
-        open_ends = sum(walk.end in (None, np.inf) for walk in walks)
-        low, high = estimate.table.loc[name, ["low", "high"]]
-        wide = _is_wide(space.domains[index], low, high, open_ends)
-        # An interval from a boundary is always wide, which matters only if other values move with it.
-        if open_ends == 2 or (wide and (not estimate.optimum.sides[index] or moved)):
-            loose.append(name)
-            partners |= moved
-    return Unidentified(loose, [name for name in space.names if name in partners and name not in loose])
+def days_assumed(model: str) -> Diagnostic:
+    message = f"{model} states no time unit, so its rates are taken per day. See --time-unit."
+    return warning("rates_assumed_per_day", message, model=model)
 
 
-def _moved(estimate: Estimate, walks: list[Walk]) -> set[str]:
-    """The values that differ from the estimate by a third or more at the far end of a walk."""
-    space = estimate.space
-    here, ends = space.values(estimate.optimum.point), [space.values(walk.point) for walk in walks]
-    return {
-        name
-        for end in ends
-        for name in space.names
-        if abs(end[name] - here[name]) > 0.33 * np.maximum(end[name], here[name])
-    }
+def overruled_setting_warnings(names: Sequence[str]) -> list[Diagnostic]:
+    message = (
+        f"Setting {listing(names)} has no effect, since the model frees it and gives it a prior. To hold it, list only "
+        "the others in --free. To move it, give it a --prior."
+    )
+    return [warning("unused_option", message, option="set", names=names)] if names else []
 
 
-def _is_wide(domain: Domain, low: float, high: float, open_ends: int) -> bool:
-    if domain.high == 1:
-        return high - low > 0.9
-    return open_ends > 0 or (domain.low >= 0 and high > 30 * low)
+def unused_dispersion(likelihood: str) -> Diagnostic:
+    message = f"dispersion is not used, since the {likelihood} likelihood has none. Leave it out."
+    return warning("unused_dispersion", message, likelihood=likelihood)
 
 
-def rival(estimate: Estimate, found: Search) -> Rival | None:
-    """The best other optimum that fits nearly as well, and lies outside the intervals."""
-    space, table = estimate.space, estimate.table
-    names = [name for name in space.names if role(name) != "dispersion"]
-    for point, loss, rested in zip(*found, strict=True):
-        values = space.values(point)
-        apart = [name for name in names if not table["low"][name] <= values[name] <= table["high"][name]]
-        if rested and apart and loss < found.losses[0] + RIVAL:
-            return Rival(loss - found.losses[0], {name: float(values[name]) for name in apart})
-    return None
+def reporting_averaged(name: str, start: float, end: float) -> Diagnostic:
+    message = (
+        f"{name} changes within the period from time {start:g} to {end:g}, whose cases all take its mean. That is "
+        "wrong unless they are spread evenly over the period. Give shorter periods, or let it change only where one "
+        "ends."
+    )
+    return warning("reporting_changes_within_period", message, name=name, start=start, end=end)
+
+
+def fraction_warnings(counts: np.ndarray, likelihood: str) -> list[Diagnostic]:
+    if not (LIKELIHOODS[likelihood].whole and np.nan_to_num(counts % 1).any()):
+        return []
+    message = "Some counts are not whole numbers. For rates or shares, use --likelihood normal."
+    return [warning("fractional_counts", message, likelihood=likelihood)]
+
+
+# The accuracy of a likelihood
+
+
+def likelihood_underflow(time: float) -> Diagnostic:
+    message = (
+        f"The log-likelihood is not accurate. By the count at time {time:g}, the infection has fallen too low for a "
+        f"float to hold. {NEW_INTRODUCTION}"
+    )
+    return warning("likelihood_underflow", message, time=time)
+
+
+def long_silence_in_float32(time: float, silence: float) -> Diagnostic:
+    message = (
+        f"The count at time {time:g} follows a silence of {silence:g}, in which the infection could fall below the "
+        f"smallest number in float32. The log-likelihood would then be −∞. {USE_FLOAT64}"
+    )
+    return warning("long_silence_in_float32", message, time=time, silence=silence)
+
+
+def inaccurate_trajectory(error: float) -> Diagnostic:
+    message = f"The fitted trajectory's error is about {error:.1g} of its size. Give a smaller dt, or none."
+    return warning("inaccurate_fitted_trajectory", message, error=error)
+
+
+def inaccurate_counts(error: float) -> Diagnostic:
+    message = f"On these steps, the expected counts are wrong by up to {error:.0%}. Give a smaller dt, or none."
+    return warning("inaccurate_expected_counts", message, error=error)
+
+
+def ran_on_gpu(kernel_notes: Sequence[Diagnostic]) -> Diagnostic:
+    """One note, which also says why a slower kernel ran, if one did."""
+    message = " ".join(["The trajectories ran on the GPU.", *messages(kernel_notes)])
+    return note("posterior_on_gpu", message, kernel_replaced=bool(kernel_notes))
+
+
+# The maximum of the likelihood
+
+NOT_CONVERGED = warning(
+    "fit_not_converged",
+    "The fit did not converge, so do not quote it. Free fewer values, or give better starting values with --set.",
+)
+
+
+def zero_likelihood(cause: str) -> Diagnostic:
+    return warning("zero_likelihood", f"The log-likelihood is −∞, so do not quote the fit. {cause}".strip())
+
+
+def on_boundary(name: str, value: float, limit: float) -> Diagnostic:
+    shown = f"{round(limit, 9):g}".replace("inf", "infinity")
+    message = (
+        f"{name} is on its boundary: the fit is best as it tends to {shown}, and {value:.3g} only stands for that."
+    )
+    return warning("estimate_on_boundary", message, name=name, value=value, limit=limit)
+
+
+def dispersion_on_boundary(name: str, side: int, likelihood: str) -> Diagnostic:
+    """`side` is −1 for the lower boundary, and 1 for the upper."""
+    if side > 0 and LIKELIHOODS[likelihood].whole:
+        message = f"No overdispersion was found: {name} is at its boundary, and the fit is Poisson's."
+        return warning("no_overdispersion", message, name=name)
+    message = f"{name} is at its boundary: the model passes through every count, so no noise is left to measure."
+    return warning("no_residual_noise", message, name=name)
+
+
+def unidentified_warnings(names: Sequence[str], partners: Sequence[str]) -> list[Diagnostic]:
+    matching = f", with matching changes in {listing(partners)}" if partners else ""
+    message = (
+        f"The data cannot identify {listing(names)}: values far apart fit about as well{matching}. Fix one from other "
+        "evidence, or add data."
+    )
+    return [warning("not_identifiable", message, names=names, partners=partners)] if names else []
+
+
+def rival_optimum(shortfall: float, values: Mapping[str, float]) -> Diagnostic:
+    there = listing(f"{name} = {value:.4g}" for name, value in values.items())
+    message = f"Starts ended at different optima. Another, only {shortfall:.2g} lower in log-likelihood, has {there}."
+    return warning("rival_optimum", message, shortfall=shortfall, values=dict(values))
+
+
+def optimum_found_once(starts: int) -> Diagnostic:
+    message = (
+        "Starts ended at different optima, and only one found the best. A better one may exist: try more --starts."
+    )
+    return warning("optimum_found_once", message, starts=starts)
+
+
+# Whether the model describes the counts
+
+
+def unlikely_count(count: str, expected: float, is_late: bool) -> Diagnostic:
+    """`count` says which it is. It `is_late` if the model expected more in an earlier period."""
+    remedy = NEW_INTRODUCTION if is_late else "Start the model with more infected, or earlier, or add importations."
+    message = (
+        f"The model can hardly give {count}: it expects {expected:.1g} there. The estimates lean towards values that "
+        f"make it likelier. {remedy}"
+    )
+    return warning("unlikely_count", message, expected=expected, after_silence=is_late)
+
+
+def count_warnings(counts: np.ndarray, expected: np.ndarray, band: np.ndarray, likelihood: str) -> list[Diagnostic]:
+    """`band` has the low and the high end for each count."""
+    present, found = ~np.isnan(counts), []
+    counts, expected, (low, high) = counts[present], expected[present], band[:, present]
+    if counts.any() and not 1 / 3 < (ratio := expected.sum() / counts.sum()) < 3:
+        message = (
+            f"{MISFIT}. It expects {ratio:.2g} times the counts that were seen. Set or free `reporting`, or free more "
+            "values."
+        )
+        found.append(warning("misfit", message, check="total", ratio=ratio))
+    by_chance = 0.05 + 0.7 / len(counts) ** 0.5
+    if (outside := np.mean((counts < low) | (counts > high))) > by_chance:
+        message = f"{MISFIT}. {outside:.0%} of the counts lie outside their 95% band, so the intervals are too narrow."
+        found.append(warning("misfit", message, check="coverage", outside=outside))
+    return found + fraction_warnings(counts, likelihood)
+
+
+def _counts_of(series: str | None) -> str:
+    return "They" if series is None else f"The counts of {series}"
+
+
+def misfit_in_waves(series: str | None, p_value: float) -> Diagnostic:
+    """`series` is None if the fit has no other."""
+    message = (
+        f"{MISFIT}. {_counts_of(series)} stay above or below its curve for several periods on end, as with a wave that "
+        "it lacks, and it takes that for noise. Fit the latest wave alone with --from, let a value change in time, or "
+        "use another model."
+    )
+    return warning("misfit", message, check="waves", series=series, p_value=p_value)
+
+
+def misfit_in_latest(series: str | None, p_value: float, end: str, observed: float, expected: float) -> Diagnostic:
+    """The last three arguments are of the period that the model misses most."""
+    message = (
+        f"{MISFIT}. {_counts_of(series)} leave its curve in the latest periods: the period that ends at {end} has "
+        f"{observed:.6g}, where it expects {float(f'{expected:.2g}'):g}. Look for a new wave, an importation or late "
+        "reports, and leave out incomplete periods with --to."
+    )
+    return warning(
+        "misfit", message, check="latest", series=series, p_value=p_value, end=end, observed=observed, expected=expected
+    )
+
+
+# Runs from a saved fit
+
+REPLAY = warning(
+    "stochastic_run_ignores_counts",
+    "A stochastic run replays the past from time 0, and takes no notice of the counts that were seen: some members die "
+    "out or take off where the data say otherwise. Its totals and its chance of extinction are not given the data. For "
+    "the counts to come, use `jaxpolio forecast --stochastic`.",
+)
+OF_CHANCE = warning(
+    "hidden_states_unused",
+    "This fit is of the stochastic model, in which chance explains part of the counts. These runs have its values but "
+    "not that chance, so they need not follow the counts. `jaxpolio forecast` goes on from the fit's hidden states, "
+    "with scenarios too.",
+)
+
+
+def model_changed(refitted: bool) -> Diagnostic:
+    outcome = "So its posterior was drawn again." if refitted else "So these runs contradict the counts. Fit again."
+    message = (
+        "The model no longer gives the counts that it expected when it was fitted: its file has changed, or the fit "
+        f"had long steps of its own. {outcome}"
+    )
+    return warning("model_changed_since_fit", message, refitted=refitted)
+
+
+def normal_curve_warnings(held: Sequence[str], ruled_out: float) -> list[Diagnostic]:
+    """For draws about a maximum: the values that they hold still, and the share of them that the counts rule out."""
+    faults = [f"hold {listing(held)} at a boundary, although the counts allow other values"] if held else []
+    faults += [f"contradict the counts in {ruled_out:.0%} of a sample"] if ruled_out > 0.03 else []
+    message = (
+        f"The members come from a normal curve about the fit's maximum. Here they {', and '.join(faults)}, so do not "
+        "quote their range. For a forecast use `jaxpolio forecast`, and for scenarios a posterior, from "
+        "`fit --posterior`."
+    )
+    return [warning("poor_normal_approximation", message, names=held, ruled_out=ruled_out)] if faults else []
+
+
+def varied_warnings(names: Sequence[str]) -> list[Diagnostic]:
+    message = (
+        f"Varying {listing(names)} changes the past, with no refit, so these runs contradict the counts that were "
+        "fitted. To carry that uncertainty into a forecast, give it as a prior: `jaxpolio forecast` or `fit`, with "
+        f"--prior {next(iter(names), 'NAME')}=SPEC."
+    )
+    return [warning("varying_changes_past", message, names=names)] if names else []

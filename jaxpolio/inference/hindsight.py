@@ -1,12 +1,13 @@
 """Whether runs that start from a saved fit still agree with the counts that it was fitted to."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import scipy.special
 
 from jaxpolio.core.model import definition_of
 from jaxpolio.core.values import values_of
+from jaxpolio.inference.diagnostics import OF_CHANCE, model_changed, normal_curve_warnings, varied_warnings
 from jaxpolio.inference.prediction import Predictor
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.recall import saved_observation, saved_problem
@@ -14,10 +15,9 @@ from jaxpolio.models.loading import BUILT_IN
 from jaxpolio.options.own import Fitting
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.studies.configuring import ConfiguredModel
-from jaxpolio.support.errors import listing
+from jaxpolio.support.diagnostics import Diagnostic
 
 RULED_OUT = 0.999  # the level of χ² past which the counts rule a draw out
-FORECAST = "For a forecast use `jaxpolio forecast`, and for scenarios a posterior, from `fit --posterior`."
 
 
 def ruled_out_share(problem: Problem, record: FitRecord, draws: Mapping[str, np.ndarray]) -> float:
@@ -71,60 +71,27 @@ def ode_expectation(problem: Problem, values: Mapping[str, np.ndarray]) -> np.nd
     return np.median(np.nan_to_num(predictor.expected(few)), axis=-1)
 
 
-DRIFTED = (
-    "The model no longer gives the counts that it expected when it was fitted: its file has changed, or the fit had "
-    "long steps of its own."
-)
-
-
-def normal_curve_warnings(record: FitRecord, drawn: Collection[str], ruled_out: float) -> list[str]:
-    """For draws of some values from a maximum."""
+def _held_on_boundary(record: FitRecord, drawn: Collection[str]) -> list[str]:
+    """Of the values that are drawn about a maximum, those to which its normal curve gives no variance."""
     assert record.posterior is not None
     variances = np.diag(np.array(record.posterior.covariance, float).reshape(len(record.posterior.names), -1))
     pairs = zip(record.posterior.names, variances, strict=True)
-    still = [name for name, variance in pairs if name in drawn and not variance > 0]
-    faults = [f"hold {listing(still)} at a boundary, although the counts allow other values"] if still else []
-    faults += [f"contradict the counts in {ruled_out:.0%} of a sample"] if ruled_out > 0.03 else []
-    message = (
-        f"The members come from a normal curve about the fit's maximum. Here they {', and '.join(faults)}, so do not "
-        f"quote their range. {FORECAST}"
-    )
-    return [message] if faults else []
-
-
-def varied_warnings(names: Sequence[str]) -> list[str]:
-    message = (
-        f"Varying {listing(names)} changes the past, with no refit, so these runs contradict the counts that were "
-        "fitted. To carry that uncertainty into a forecast, give it as a prior: `jaxpolio forecast` or `fit`, with "
-        f"--prior {next(iter(names), 'NAME')}=SPEC."
-    )
-    return [message] if names else []
-
-
-REPLAY = (
-    "A stochastic run replays the past from time 0, and takes no notice of the counts that were seen: some members die "
-    "out or take off where the data say otherwise. Its totals and its chance of extinction are not given the data. For "
-    "the counts to come, use `jaxpolio forecast --stochastic`."
-)
-OF_CHANCE = (
-    "This fit is of the stochastic model, in which chance explains part of the counts. These runs have its values but "
-    "not that chance, so they need not follow the counts. `jaxpolio forecast` goes on from the fit's hidden states, "
-    "with scenarios too."
-)
+    return [name for name, variance in pairs if name in drawn and not variance > 0]
 
 
 def hindsight_warnings(
     fitted: ConfiguredModel, record: FitRecord, drawn: Mapping[str, np.ndarray], varied: Mapping[str, np.ndarray]
-) -> list[str]:
+) -> list[Diagnostic]:
     """`drawn` and `varied` are samples of the values that come from the fit, and of those that a user varies."""
     if not record.periods:
         return []
     problem = saved_problem(record, fitted)
     if has_drifted(problem, record):
-        return [f"{DRIFTED} So these runs contradict the counts. Fit again."]
+        return [model_changed(refitted=False)]
     warnings = [OF_CHANCE] if record.stochastic else []
     if record.posterior and drawn:
         # With a value set by hand, the members are a counterfactual, which the counts cannot rule out.
         whole = set(record.posterior.names) <= set(drawn)
-        warnings = normal_curve_warnings(record, drawn, ruled_out_share(problem, record, drawn) if whole else 0)
+        ruled_out = ruled_out_share(problem, record, drawn) if whole else 0
+        warnings = normal_curve_warnings(_held_on_boundary(record, drawn), ruled_out)
     return warnings + varied_warnings(changing_the_past(problem, varied))

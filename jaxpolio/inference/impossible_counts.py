@@ -6,16 +6,14 @@ import numpy as np
 
 from jaxpolio.core.underflow import SMALLEST_EXPECTED
 from jaxpolio.core.values import network_of, strata_of
+from jaxpolio.inference.diagnostics import NEW_INTRODUCTION, inaccurate_counts, unlikely_count
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.prediction import Predictor, reporting_of
 from jaxpolio.inference.problems import Problem
+from jaxpolio.support.diagnostics import Diagnostic
 
 UNLIKELY = 1e-5  # an expected count, below which a case is worth a warning
 LARGE_COUNT_ERROR = 0.01  # relative, which changes the log-likelihood by as much for each case
-NEW_INTRODUCTION = (
-    "A case after so long a silence points to a new introduction, or to circulation that the model lacks. Add "
-    "importations to the model, or fit each outbreak by itself."
-)
 
 
 def count_text(problem: Problem, series: int, period: int) -> str:
@@ -70,25 +68,20 @@ def _cause(problem: Problem, values: Mapping[str, np.ndarray], series: int, peri
     return f"Nothing has flowed into {observed.name} by then. Check its initial value, and the rates of its inflows."
 
 
-def unlikely_count_warnings(problem: Problem, expected: np.ndarray) -> list[str]:
+def unlikely_count_warnings(problem: Problem, expected: np.ndarray) -> list[Diagnostic]:
     """For what a fit expects [series, period]. One such case can move the estimates more than all other counts."""
     unlikely = (problem.counts > 0) & (expected >= SMALLEST_EXPECTED) & (expected < UNLIKELY)
     if not (LIKELIHOODS[problem.likelihood].whole and unlikely.any()):
         return []
     series, period = np.unravel_index(np.where(unlikely, expected, np.inf).argmin(), expected.shape)
     is_late = expected[series, :period].max(initial=0) > UNLIKELY
-    remedy = NEW_INTRODUCTION if is_late else "Start the model with more infected, or earlier, or add importations."
-    return [
-        f"The model can hardly give {count_text(problem, int(series), int(period))}: it expects "
-        f"{expected[series, period]:.1g} there. The estimates lean towards values that make it likelier. {remedy}"
-    ]
+    return [unlikely_count(count_text(problem, int(series), int(period)), expected[series, period], is_late)]
 
 
-def given_step_warnings(predictor: Predictor, draws: Mapping[str, np.ndarray]) -> list[str]:
+def given_step_warnings(predictor: Predictor, draws: Mapping[str, np.ndarray]) -> list[Diagnostic]:
     """Steps that suit an outbreak's peak may still be too long for the small counts that follow it."""
     spec = predictor.solver.spec
     if spec.controlled or spec.adaptive:
         return []
     error = predictor.error_on_given_steps({name: each[:16] for name, each in draws.items()})
-    message = f"On these steps, the expected counts are wrong by up to {error:.0%}. Give a smaller dt, or none."
-    return [message] if error > max(LARGE_COUNT_ERROR, spec.tolerance) else []
+    return [inaccurate_counts(error)] if error > max(LARGE_COUNT_ERROR, spec.tolerance) else []

@@ -18,9 +18,9 @@ from jaxpolio.core.precision import warn_of_rounded_constants
 from jaxpolio.core.scan import over_time
 from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.underflow import SMALLEST_EXPECTED, lost_below
-from jaxpolio.core.values import USE_FLOAT64, checked_values, network_of, strata_of, system_of
+from jaxpolio.core.values import checked_values, network_of, strata_of, system_of
 from jaxpolio.engine.methods import exit_rates
-from jaxpolio.inference.impossible_counts import NEW_INTRODUCTION
+from jaxpolio.inference.diagnostics import likelihood_underflow, long_silence_in_float32, unused_dispersion
 from jaxpolio.inference.likelihoods import LIKELIHOODS, likelihood_name
 from jaxpolio.inference.observation import Observed, observed_of
 from jaxpolio.inference.reporting import averaging_warnings, checked_reporting, level_weights, levels
@@ -137,8 +137,7 @@ def _reporting(given: object, observed: Observed, ends: np.ndarray, shape: tuple
     if not isinstance(given, Schedule):
         return cast(Numbers, given)
     schedule, starts = checked_reporting("reporting", given), np.append(0, ends[:-1]) if observed.summed else ends
-    for message in averaging_warnings("reporting", schedule, starts, ends):
-        warn(message)
+    warn(*averaging_warnings("reporting", schedule, starts, ends))
     return (levels(schedule) @ level_weights(schedule, starts, ends)).reshape(-1, *[1] * (len(shape) - 1))
 
 
@@ -148,7 +147,7 @@ def _dispersion(given: object, likelihood: str) -> Numbers:
             f"The {likelihood} likelihood needs a dispersion. Add one to the parameters, or use 'poisson'."
         )
     if given is not None and not LIKELIHOODS[likelihood].dispersion:
-        warn(f"dispersion is not used, since the {likelihood} likelihood has none. Leave it out.")
+        warn(unused_dispersion(likelihood))
         return 1.0
     if isinstance(given, Schedule):
         raise InputError(f"dispersion is {given}. Give a number.")
@@ -182,10 +181,7 @@ def _warn_of_underflow(model: Model, solution: Solution, unexpected: np.ndarray)
     paths = [np.asarray(solution.states[network.compartments[index]]) for index in network.infected]
     infected = np.sum([path.reshape(len(path), -1).sum(axis=1) for path in paths], axis=0)
     if infected[period] < SMALLEST_EXPECTED**0.9 and infected[: period + 1].any():
-        warn(
-            f"The log-likelihood is not accurate. By the count at time {np.asarray(solution.time)[period]:g}, the "
-            f"infection has fallen too low for a float to hold. {NEW_INTRODUCTION}"
-        )
+        warn(likelihood_underflow(np.asarray(solution.time)[period]))
 
 
 def _warn_of_long_silence(model: Model, ends: np.ndarray, counts: np.ndarray) -> None:
@@ -197,8 +193,4 @@ def _warn_of_long_silence(model: Model, ends: np.ndarray, counts: np.ndarray) ->
     with contextlib.suppress(jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
         rates = apart(lambda: exit_rates(model))[list(network_of(model).infected)]
         if rates.min() * silences.max() > FLOAT32_DECAY:
-            warn(
-                f"The count at time {cases[silences.argmax()]:g} follows a silence of {silences.max():g}, in which the "
-                f"infection could fall below the smallest number in float32. The log-likelihood would then be −∞. "
-                f"{USE_FLOAT64}"
-            )
+            warn(long_silence_in_float32(cases[silences.argmax()], silences.max()))

@@ -6,28 +6,24 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxpolio.core.numeric import Z
+from jaxpolio.inference.diagnostics import misfit_in_latest, misfit_in_waves
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.residuals import LATEST, residual_p_values
 from jaxpolio.storage.saved_fits import FitRecord
+from jaxpolio.support.diagnostics import Diagnostic, messages
 
-NO_OVERDISPERSION = "No overdispersion was found"  # which weakens no estimate
-MISFIT = "The model does not fit these counts"  # how every warning of a misfit begins
 WAVES_LEVEL, LATEST_LEVEL = 0.025, 0.01  # p-values below which there is a warning, shared among the series
 # The share of the counts' sum by which a model must miss them for waves to matter. No real counts are free of pattern.
 LEAST_MISS = 0.3
 
 
-def misfits(warnings: Iterable[str]) -> list[str]:
-    return [message for message in warnings if MISFIT in message]
-
-
-def misfit_first(warnings: Iterable[str]) -> list[str]:
-    return sorted(warnings, key=lambda message: MISFIT not in message)
+def misfit_first(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    return sorted(diagnostics, key=lambda each: each.code != "misfit")
 
 
 def with_residual_checks(record: FitRecord, problem: Problem) -> FitRecord:
-    """The record with the warnings of those checks, if it lacks them, and with any warning of a misfit first."""
+    """The record with the warnings of its residuals, if it lacks them, and with any warning of a misfit first."""
     shape, families = problem.counts.shape, np.array([each.family for each in problem.series])
     bands = np.array([[row.expected, *row.interval] for row in record.periods], float).T.reshape(3, *shape)
     values = problem.space.fixed | {name: each.value for name, each in record.estimates.items()}
@@ -39,8 +35,9 @@ def with_residual_checks(record: FitRecord, problem: Problem) -> FitRecord:
     for family in dict.fromkeys(families):
         own = families == family
         found += _residual_warnings(problem, own, likelihood, bands[:, own], dispersions[own])
-    new = [message for message in found if message not in record.warnings]
-    return dataclasses.replace(record, warnings=misfit_first([*new, *record.warnings]))
+    # By message, since a fit of an earlier release saved only those.
+    new = [each for each in found if each.message not in messages(record.diagnostics)]
+    return dataclasses.replace(record, diagnostics=misfit_first([*new, *record.diagnostics]))
 
 
 def _noise_of_bands(likelihood: str, means: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[str, np.ndarray]:
@@ -56,19 +53,15 @@ def _noise_of_bands(likelihood: str, means: np.ndarray, low: np.ndarray, high: n
 
 def _residual_warnings(
     problem: Problem, own: np.ndarray, likelihood: str, bands: np.ndarray, dispersions: np.ndarray
-) -> list[str]:
+) -> list[Diagnostic]:
     """For the series of one family, which `own` marks. `bands` is [(expected, low, high), series, period]."""
     counts, (means, low, high) = problem.counts[own], bands
     families = len({each.family for each in problem.series})
-    subject = f"The counts of {problem.data[own.argmax()].name}" if families > 1 else "They"
+    series = problem.data[own.argmax()].name if families > 1 else None
     p_values = residual_p_values(likelihood, counts, means, dispersions)
     warnings = []
     if p_values.waves < WAVES_LEVEL / families and np.nansum(abs(counts - means)) > LEAST_MISS * np.nansum(abs(counts)):
-        warnings.append(
-            f"{MISFIT}. {subject} stay above or below its curve for several periods on end, as with a wave that it "
-            "lacks, and it takes that for noise. Fit the latest wave alone with --from, let a value change in time, or "
-            "use another model."
-        )
+        warnings.append(misfit_in_waves(series, p_values.waves))
     latest = np.flatnonzero(~np.isnan(counts).all(axis=0))[-LATEST:]
     if p_values.latest < LATEST_LEVEL / families and ((counts < low) | (counts > high))[:, latest].any():
         seen, expected = counts[:, latest], np.where(np.isnan(counts), 0, means)[:, latest]
@@ -76,30 +69,6 @@ def _residual_warnings(
         worst = misses.argmax()
         end = problem.when(problem.data[0].table()["end"][latest[worst]])
         warnings.append(
-            f"{MISFIT}. {subject} leave its curve in the latest periods: the period that ends at {end} has "
-            f"{np.nansum(seen[:, worst]):.6g}, where it expects {float(f'{expected[:, worst].sum():.2g}'):g}. "
-            "Look for a new wave, an importation or late reports, and leave out incomplete periods with --to."
+            misfit_in_latest(series, p_values.latest, end, np.nansum(seen[:, worst]), expected[:, worst].sum())
         )
     return warnings
-
-
-def count_warnings(counts: np.ndarray, expected: np.ndarray, band: np.ndarray, likelihood: str) -> list[str]:
-    """`band` has the low and the high end for each count."""
-    present, warnings = ~np.isnan(counts), []
-    counts, expected, (low, high) = counts[present], expected[present], band[:, present]
-    if counts.any() and not 1 / 3 < (ratio := expected.sum() / counts.sum()) < 3:
-        warnings.append(
-            f"{MISFIT}. It expects {ratio:.2g} times the counts that were seen. Set or free `reporting`, or free more "
-            "values."
-        )
-    by_chance = 0.05 + 0.7 / len(counts) ** 0.5
-    if (outside := np.mean((counts < low) | (counts > high))) > by_chance:
-        warnings.append(
-            f"{MISFIT}. {outside:.0%} of the counts lie outside their 95% band, so the intervals are too narrow."
-        )
-    return warnings + fraction_warnings(counts, likelihood)
-
-
-def fraction_warnings(counts: np.ndarray, likelihood: str) -> list[str]:
-    message = "Some counts are not whole numbers. For rates or shares, use --likelihood normal."
-    return [message] if LIKELIHOODS[likelihood].whole and np.nan_to_num(counts % 1).any() else []

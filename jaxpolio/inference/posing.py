@@ -10,12 +10,14 @@ from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import own_name
 from jaxpolio.data.periods import Periods
 from jaxpolio.inference.alignment import sharing_periods
+from jaxpolio.inference.diagnostics import overruled_setting_warnings
 from jaxpolio.inference.likelihoods import LIKELIHOODS, likelihood_name
 from jaxpolio.inference.problems import Problem, check_counts, problems_of, read_groups
 from jaxpolio.models.loading import load_model
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.own import Fitting
-from jaxpolio.support.errors import ComputationError, InputError, listing
+from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.support.errors import ComputationError, InputError
 from jaxpolio.support.files import PathLike
 from jaxpolio.tables.numbers import is_number
 
@@ -34,7 +36,7 @@ def posed(source: object, file: object, setting: Setting, options: Fitting, by: 
     series, groups = read_groups(model, file, options, by)
     if posterior and options.free is None:
         for data in groups.values():
-            data[0].warnings.extend(_overruled(model, setting, options))
+            data[0].diagnostics.extend(_overruled(model, setting, options))
     batches = []
     skipped: dict[str, str] = {}
     for alike in sharing_periods(groups):
@@ -55,7 +57,7 @@ def at_values(source: object, file: object, setting: Setting, options: Fitting) 
     return problems_of(model, setting, series, groups, options, estimated=False)[""]
 
 
-def _overruled(model: Model, setting: Setting, options: Fitting) -> list[str]:
+def _overruled(model: Model, setting: Setting, options: Fitting) -> list[Diagnostic]:
     """A value that is set only starts a search, and a prior that the model declares takes no notice of it."""
     definition = definition_of(model)
     numbers = {own_name(model, name) for name, value in (setting.set or {}).items() if is_number(str(value))}
@@ -63,11 +65,7 @@ def _overruled(model: Model, setting: Setting, options: Fitting) -> list[str]:
     names = [
         name for name in definition.free if name in numbers and getattr(definition.declared.get(name), "prior", None)
     ]
-    message = (
-        f"Setting {listing(names)} has no effect, since the model frees it and gives it a prior. To hold it, list only "
-        "the others in --free. To move it, give it a --prior."
-    )
-    return [message] if names else []
+    return overruled_setting_warnings(names)
 
 
 def checked_fitting(setting: Setting, options: Fitting, posterior: bool) -> Fitting:

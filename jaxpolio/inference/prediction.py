@@ -17,12 +17,14 @@ from jaxpolio.engine.error_control import Solver, tuned
 from jaxpolio.engine.kernel import STATUS
 from jaxpolio.engine.methods import method_of, spec_of
 from jaxpolio.engine.platforms import pilot_kernel, placed
+from jaxpolio.inference.diagnostics import ran_on_gpu
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.observation import in_periods, positive_flags, saved_terms
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.space import OBSERVATION, Space, role
 from jaxpolio.options.groups import Stepping
 from jaxpolio.sampling.sources import PILOT
+from jaxpolio.support.diagnostics import Diagnostic
 
 TOLERANCE = 1e-4  # unless one is given. It is far below the noise of counts, and of a posterior's draws.
 LOOSEST = 1e-2  # tolerance, past which the estimate of an error is no longer sound
@@ -52,17 +54,17 @@ class Predictor:
         observed = saved_terms(model, problem.series)
         saved = tuple(dict.fromkeys([*model.compartments, *observed, *also_saved]))
         spec = spec_of(model, method, keys, saved=saved, observed=observed)
-        kernel, note = pilot_kernel(spec, "auto", platform)
+        kernel, kernel_notes = pilot_kernel(spec, "auto", platform)
         self._saved, sample = spec.saved_rows, _rows(pilot, keys)[:, :PILOT]
         flags = positive_flags(problem.series, spec.observed_rows, problem.counts, self._places, len(times))
 
-        def solver(even: bool) -> tuple[Solver, str]:
+        def solver(even: bool) -> tuple[Solver, list[Diagnostic]]:
             on_cpu = tuned(spec, kernel, model, method, times, sample, flags=flags, even=even)
             return placed(on_cpu, "auto", platform, sample)
 
         self._solver = functools.cache(solver)
         self.solver, replaced = self._solver(False)
-        self.notes = [f"The trajectories ran on the GPU. {note or replaced}".strip()] if platform == "gpu" else []
+        self.diagnostics = [ran_on_gpu(kernel_notes or replaced)] if platform == "gpu" else []
 
     def suited_to(self, values: Mapping[str, np.ndarray], power: float) -> "Predictor":
         """One whose log-likelihood takes fewer steps, if these values need fewer than the first pilot did.

@@ -23,6 +23,7 @@ from jaxpolio.inference.space import OBSERVATION, Space, make_space, role
 from jaxpolio.options.groups import Reading, Setting
 from jaxpolio.options.own import Fitting
 from jaxpolio.studies.configuring import ConfiguredModel, value_on_calendar
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import DAYS
 
@@ -95,13 +96,13 @@ class Problem(NamedTuple):
         return weights
 
     @property
-    def warnings(self) -> list[str]:
+    def diagnostics(self) -> list[Diagnostic]:
         """Those of reading the counts and of their reporting, each once."""
-        messages = [message for periods in self.data for message in periods.warnings]
+        found = [each for periods in self.data for each in periods.diagnostics]
         for observed, name, counts in zip(self.series, self.space.of_series("reporting"), self.counts, strict=True):
             if observed.summed and name in self.space.schedules:
-                messages += averaging_warnings(name, self.space.schedules[name], *self.times[:, ~np.isnan(counts)])
-        return list(dict.fromkeys(messages))
+                found += averaging_warnings(name, self.space.schedules[name], *self.times[:, ~np.isnan(counts)])
+        return list(dict.fromkeys(found))
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -213,7 +214,7 @@ def problems_of(
     first = next(iter(groups.values()))[0]
     setting, observation = split_setting(setting)
     configured, assumptions = on_calendar(model, setting, first)
-    first.warnings.extend(assumptions)
+    first.diagnostics.extend(assumptions)
     counts = np.array([[each.counts for each in data] for data in groups.values()])
     sizes = [(each.family, np.nansum(counts[:, place]) / counts[:, place].size) for place, each in enumerate(series)]
     free = _default_free(configured.model, options) if options.free is None else options.free
@@ -221,8 +222,8 @@ def problems_of(
     counted = ~np.isnan(counts).all(axis=(0, 1))
     end = model_times(configured, first, counted)[1, counted].max(initial=0)
     for name in [name for name in observation if role(name) == "reporting"]:
-        observation[name], remarks = value_on_calendar(name, observation[name], configured.calendar, is_share=True)
-        first.warnings.extend(remarks)
+        observation[name], diagnostics = value_on_calendar(name, observation[name], configured.calendar, is_share=True)
+        first.diagnostics.extend(diagnostics)
     space = make_space(configured.model, wanted, observation, options.likelihood, sizes, end)
     check_reach(definition_of(configured.model), space.keys)
     return {name: Problem(configured, series, data, space, options) for name, data in groups.items()}

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxpolio.core.domains import DOMAINS, within
 from jaxpolio.core.schedules import Schedule, extremes
+from jaxpolio.inference.diagnostics import reporting_averaged
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 
 LARGE_CHANGE = 0.5  # within one period, relative to the mean. A smooth change of that size matters little.
@@ -42,7 +44,7 @@ def level_weights(schedule: Schedule, starts: np.ndarray, ends: np.ndarray) -> n
     return np.divide(totals, ends - starts, out=_weights_at(schedule, ends), where=ends > starts)
 
 
-def averaging_warnings(name: str, schedule: Schedule, starts: np.ndarray, ends: np.ndarray) -> list[str]:
+def averaging_warnings(name: str, schedule: Schedule, starts: np.ndarray, ends: np.ndarray) -> list[Diagnostic]:
     """A warning if the schedule jumps, or changes by much, within one of these periods of a flow."""
     if schedule.kind == "steps":
         knots = np.array(schedule.times[1:])[:, None]
@@ -51,12 +53,7 @@ def averaging_warnings(name: str, schedule: Schedule, starts: np.ndarray, ends: 
         moments = np.linspace(starts, ends, 9).ravel()
         shares = (levels(schedule) @ level_weights(schedule, moments, moments)).reshape(9, -1)
         changes = np.ptp(shares, axis=0) > LARGE_CHANGE * shares.mean(axis=0)
-    return [
-        f"{name} changes within the period from time {starts[period]:g} to {ends[period]:g}, whose cases all take its "
-        "mean. That is wrong unless they are spread evenly over the period. Give shorter periods, or let it change "
-        "only where one ends."
-        for period in np.flatnonzero(changes)[:1]
-    ]
+    return [reporting_averaged(name, starts[period], ends[period]) for period in np.flatnonzero(changes)[:1]]
 
 
 def _weights_at(schedule: Schedule, times: np.ndarray) -> np.ndarray:

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from jaxpolio.bayes.by_filters import draw_by_filters, foreseen
+from jaxpolio.bayes.diagnostics import posterior_warnings
 from jaxpolio.bayes.draws import draw_posterior
 from jaxpolio.bayes.predictive import replicated
 from jaxpolio.bayes.priors import priors_of
-from jaxpolio.bayes.verdicts import posterior_warnings
 from jaxpolio.engine.advice import error_warnings
 from jaxpolio.engine.whole_people import LARGE_BIAS
-from jaxpolio.filtering.cautions import bias_warnings, counting_warnings
+from jaxpolio.filtering.diagnostics import bias_warnings, counting_warnings
+from jaxpolio.inference.diagnostics import count_warnings
 from jaxpolio.inference.impossible_counts import given_step_warnings, unlikely_count_warnings
-from jaxpolio.inference.misfit import count_warnings
 from jaxpolio.inference.objective import Objective
 from jaxpolio.inference.posing import naming_group, posed
 from jaxpolio.inference.problems import Problem
@@ -97,8 +97,8 @@ def _in_order(found: Mapping[str, Each], names: Iterable[str]) -> dict[str, Each
 def _maxima(problems: Mapping[str, Problem], by: str | None) -> dict[str, Fit]:
     """For groups with the same periods."""
     # Late, since optax takes long to import and a posterior does without it.
-    from jaxpolio.inference.doubts import fit_warnings
     from jaxpolio.inference.estimation import estimate
+    from jaxpolio.inference.fit_checks import fit_warnings
     from jaxpolio.inference.search import search
 
     names, first, fits = list(problems), next(iter(problems.values())), {}
@@ -124,15 +124,17 @@ def posterior_of(problem: Problem, by: str | None) -> Posterior:
     warnings += unlikely_count_warnings(problem, bands[0].reshape(problem.counts.shape))
     warnings += count_warnings(problem.counts.ravel(), bands[0], bands[1:], problem.likelihood)
     record, model = posterior_record(problem, draws, bands, by, warnings)
-    return Posterior(dataclasses.replace(record, notes=record.notes + predictor.notes), model, problem)
+    record = dataclasses.replace(record, diagnostics=record.diagnostics + predictor.diagnostics)
+    return Posterior(record, model, problem)
 
 
 def _stochastic_posterior(problem: Problem, by: str | None) -> Posterior:
     chanced = draw_by_filters(problem, priors_of(problem))
-    bands, note = foreseen(chanced), chanced.filters.propagator.note
+    bands = foreseen(chanced)
     warnings = posterior_warnings(chanced.draws) + counting_warnings(problem.model)
     warnings += bias_warnings(chanced.filters.dt, chanced.bias, True, problem.options.tolerance or LARGE_BIAS)
     warnings += count_warnings(problem.counts.ravel(), bands[0], bands[1:], problem.likelihood)
     record, model = posterior_record(problem, chanced.draws, bands, by, warnings)
-    record = dataclasses.replace(with_chance(record, problem, chanced), notes=record.notes + [note] * bool(note))
+    record = with_chance(record, problem, chanced)
+    record = dataclasses.replace(record, diagnostics=record.diagnostics + chanced.filters.propagator.diagnostics)
     return Posterior(record, model, problem)

@@ -10,19 +10,24 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.bayes.backtests import MOST_CUTS, backtest_table, cuts_of
-from jaxpolio.bayes.forecast_doubts import (
+from jaxpolio.bayes.diagnostics import (
     HELD_STILL,
+    comparison_left_out,
+    counterfactual_left_out,
     forecast_warnings,
     late_campaign_warnings,
+    posterior_redrawn,
     scenario_warnings,
     thinning_warnings,
 )
 from jaxpolio.bayes.predictive import Outlook, check_forecast_size, outlook_from, outlook_of
 from jaxpolio.core.model import Model
 from jaxpolio.engine.platforms import choose_platform
-from jaxpolio.filtering.branches import CounterfactualError, branch_of, branch_warnings, ode_branch_of
+from jaxpolio.filtering.branches import CounterfactualError, branch_of, ode_branch_of
+from jaxpolio.filtering.diagnostics import branch_warnings
 from jaxpolio.filtering.futures import Futures, Present, futures_of, silence_of
-from jaxpolio.inference.hindsight import DRIFTED, has_drifted
+from jaxpolio.inference.diagnostics import model_changed
+from jaxpolio.inference.hindsight import has_drifted
 from jaxpolio.inference.posing import FEWEST_CASES, FEWEST_PERIODS, naming_group, posed
 from jaxpolio.inference.problems import Problem
 from jaxpolio.inference.recall import periods_of, saved_problem
@@ -41,6 +46,7 @@ from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings
 from jaxpolio.studies.fitted import saved_fit
 from jaxpolio.studies.layers import CAMPAIGN_KEYS
+from jaxpolio.support.diagnostics import Diagnostic, warnings_in
 from jaxpolio.support.documents import csv_text
 from jaxpolio.support.errors import ComputationError, InputError, listing
 from jaxpolio.support.files import check_free, write_atomically
@@ -106,9 +112,9 @@ def run_forecast(options: ForecastOptions, every_scenario: bool = False) -> Fore
     if hub and options.hub:
         table, changes = hub_table(hub, records)
         write_atomically(Path(options.hub), csv_text(table))
-        warnings += hub.warnings + changes
+        warnings += hub.diagnostics + changes
     found = {
-        name: Forecast(dataclasses.replace(record, warnings=record.warnings + warnings), posteriors[name])
+        name: Forecast(dataclasses.replace(record, diagnostics=record.diagnostics + warnings), posteriors[name])
         for name, record in records.items()
     }
     return found[""] if options.by is None else Forecasts(found, skipped, options.by)
@@ -135,7 +141,7 @@ def _check_output(options: ForecastOptions) -> None:
 
 def _with_possible_scenarios(
     problems: Iterable[Problem], options: ForecastOptions, every_scenario: bool
-) -> tuple[ForecastOptions, list[str]]:
+) -> tuple[ForecastOptions, list[Diagnostic]]:
     """Before any work is done: the options with the scenarios that a forecast can show, and warnings about them.
 
     A study of the ODE also serves `ensemble`, so its scenarios that change the past are left out, and not refused.
@@ -148,13 +154,10 @@ def _with_possible_scenarios(
             if every_scenario or problem.options.stochastic:
                 raise
             if scenarios.pop(name, None) is not None:
-                warnings.append(f"{error} This forecast leaves it out.")
+                warnings.append(counterfactual_left_out(name, str(error)))
     baseline = next(iter(options.scenarios or {}), None)
     if scenarios and (len(scenarios) < 2 or baseline not in scenarios):
-        reason = (
-            "there is no other scenario to compare it with" if baseline in scenarios else "their baseline is left out"
-        )
-        warnings.append(f"The forecast leaves out {listing(map(repr, scenarios))} too, since {reason}.")
+        warnings.append(comparison_left_out(list(scenarios), baseline in scenarios))
         scenarios = {}
     return dataclasses.replace(options, scenarios=scenarios or None), list(dict.fromkeys(warnings))
 
@@ -198,14 +201,11 @@ def _posterior(problem: Problem, options: ForecastOptions, saved: SavedFit | Non
         return posterior_of(problem, options.by)
     if not is_unchanged(problem, options, saved):
         again = posterior_of(problem, options.by)
-        note = (
-            "The options change what was fitted, so the posterior was drawn again. The counts end at model time "
-            f"{problem.until:g}, and a value or an earlier campaign acts on them too."
-        )
-        return Posterior(dataclasses.replace(again._record, notes=[*again._record.notes, note]), again.model, problem)
+        diagnostics = [*again._record.diagnostics, posterior_redrawn(problem.until)]
+        return Posterior(dataclasses.replace(again._record, diagnostics=diagnostics), again.model, problem)
     record, size = saved.record, len(problem.data[0].counts)
     if has_drifted(saved_problem(record, problem.configured), record):
-        problem.data[0].warnings.append(f"{DRIFTED} So its posterior was drawn again.")
+        problem.data[0].diagnostics.append(model_changed(refitted=True))
         return posterior_of(problem, options.by)
     until_last_count = [row for name in record.series for row in periods_of(record, name)[:size]]
     # With the campaigns that are still to come, so that whatever goes on from this forecast has them too.
@@ -277,7 +277,7 @@ def _forecast(problem: Problem, posterior: Posterior, options: ForecastOptions, 
         scenarios={name: branch_record(extended, *each) for name, each in branches.items()} or None,
         backtest=backtest,
         fit=posterior._record,
-        warnings=posterior.warnings + warnings,
+        diagnostics=warnings_in(posterior.diagnostics) + warnings,
     )
 
 

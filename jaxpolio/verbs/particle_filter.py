@@ -8,11 +8,17 @@ from jaxpolio.core.model import definition_of
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.core.values import network_of, strata_of
 from jaxpolio.engine.whole_people import check_people, rounding_notes, stochastic_method
-from jaxpolio.filtering.cautions import bias_warnings, collapse_warnings, counting_warnings, failure_warnings
+from jaxpolio.filtering.diagnostics import (
+    assumed_dispersion_warnings,
+    bias_warnings,
+    collapse_warnings,
+    counting_warnings,
+    failure_warnings,
+)
 from jaxpolio.filtering.swarm import check_particles, most_particles
 from jaxpolio.filtering.tracking import Sighting, track
+from jaxpolio.inference.diagnostics import fraction_warnings
 from jaxpolio.inference.likelihoods import LIKELIHOODS
-from jaxpolio.inference.misfit import fraction_warnings
 from jaxpolio.inference.posing import at_values
 from jaxpolio.inference.problems import Problem, check_counts
 from jaxpolio.inference.refitting import at_estimates
@@ -27,7 +33,8 @@ from jaxpolio.storage.ensemble_records import Account
 from jaxpolio.storage.filter_records import FilterRecord
 from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.studies.fitted import saved_fit
-from jaxpolio.support.errors import InputError, listing
+from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.support.errors import InputError
 from jaxpolio.verbs.calling import verb
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
@@ -70,9 +77,8 @@ def particle_filter(options: FilterOptions) -> Filtered:
     particles = options.particles or min(affordable, most_particles(cells))
     found = track(problem, dt, particles, options.threads)
 
-    warnings = (
-        problem.warnings + collapse_warnings(problem, found, particles) + _assumed_dispersions(problem, options, saved)
-    )
+    warnings = problem.diagnostics + collapse_warnings(problem, found, particles)
+    warnings += _assumed_dispersions(problem, options, saved)
     warnings += failure_warnings(max(each.failed for each in found.sightings), "particles of a period")
     warnings += bias_warnings(dt, bias, estimated=False) + counting_warnings(model)
     warnings += fraction_warnings(problem.counts, problem.likelihood)
@@ -89,9 +95,9 @@ def particle_filter(options: FilterOptions) -> Filtered:
         account=Account(MULTINOMIAL, found.steps, None, bias, found.kernel, "float64"),
         periods=_periods_table(problem, found.sightings).to_dict("records"),
         states=_states_table(problem, found.sightings).to_dict("records"),
-        notes=rounding_notes(model, {}) + [found.note] * bool(found.note),
+        diagnostics=warnings + rounding_notes(model, {}) + found.diagnostics,
     )
-    return Filtered(record, problem, _cells_table(problem, found.sightings), warnings)
+    return Filtered(record, problem, _cells_table(problem, found.sightings))
 
 
 def _problem(options: FilterOptions, saved: SavedFit | None) -> Problem:
@@ -109,18 +115,13 @@ def _problem(options: FilterOptions, saved: SavedFit | None) -> Problem:
     return problem
 
 
-def _assumed_dispersions(problem: Problem, options: FilterOptions, saved: SavedFit | None) -> list[str]:
+def _assumed_dispersions(problem: Problem, options: FilterOptions, saved: SavedFit | None) -> list[Diagnostic]:
     if not LIKELIHOODS[problem.likelihood].dispersion or (saved and saved.record.likelihood == problem.likelihood):
         return []
     names = [name for name in options.set or {} if role(name) == "dispersion"]
     given = {key for name in names for key in keys_of(problem.model, name, problem.space.series)}
-    assumed = [
-        f"{name} = {problem.space.fixed[name]:.3g}"
-        for name in dict.fromkeys(problem.space.of_series("dispersion"))
-        if name not in given
-    ]
-    message = f"The results assume {listing(assumed)}. Give it with --set, or use --likelihood poisson."
-    return [message] if assumed else []
+    assumed = [name for name in problem.space.of_series("dispersion") if name not in given]
+    return assumed_dispersion_warnings({name: problem.space.fixed[name] for name in assumed})
 
 
 def _over_periods(problem: Problem, rows: list[np.ndarray] | list[float]) -> np.ndarray:

@@ -7,7 +7,7 @@ import scipy.stats
 from steady import QUICK, STEADY, monthly
 
 import jaxpolio as jp
-from jaxpolio.inference.misfit import MISFIT
+from jaxpolio.inference.diagnostics import MISFIT
 from jaxpolio.inference.residuals import deviance_residuals, residual_p_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")

@@ -1,6 +1,7 @@
-"""What a reader must know before quoting a filter, in plain words."""
+"""The wording of every warning about a particle filter, and about a scenario that goes on from the data's end."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,35 +9,39 @@ from jaxpolio.analysis.mistakes import rounded_concentrations
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of
 from jaxpolio.engine.whole_people import LARGE_BIAS, share_warnings
+from jaxpolio.filtering.branches import branch_of
 from jaxpolio.filtering.marginal import Ending
 from jaxpolio.filtering.tracking import Track
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.inference.problems import Problem
 from jaxpolio.models.loading import BUILT_IN
+from jaxpolio.studies.dropped_campaigns import past_campaigns_left_out
+from jaxpolio.support.diagnostics import Diagnostic, warning
 from jaxpolio.support.errors import listing
 
 COLLAPSED, ENOUGH = 10, 100  # effective particles
 LARGE_ERROR = 1.0  # of the log-likelihood, above which its bias matters and its standard error is too small
 
 
-def counting_warnings(model: Model) -> list[str]:
+def counting_warnings(model: Model) -> list[Diagnostic]:
     definition, network = definition_of(model), network_of(model)
     warnings = share_warnings(model, {}) + ([] if definition.source in BUILT_IN else rounded_concentrations(model))
     if lingering := [name for name in network.reservoirs if model.compartments.index(name) not in definition.eliminate]:
-        warnings.append(
+        message = (
             f"The infection counts as gone when nobody carries it. But {listing(lingering)} may still hold some, and "
             "can infect again, so look at how that chance changes in the periods ahead."
         )
+        warnings.append(warning("reservoir_outlasts_extinction", message, compartments=lingering))
     return warnings
 
 
-def bias_warnings(dt: float, bias: float, estimated: bool, limit: float = LARGE_BIAS) -> list[str]:
+def bias_warnings(dt: float, bias: float, estimated: bool, limit: float = LARGE_BIAS) -> list[Diagnostic]:
     effect = "The estimates make up for that, and so are biased" if estimated else "The results are those of such steps"
     message = (
         f"Steps of {dt:.3g} have a large bias: {bias:.2g} of a compartment's largest value. {effect}. Unless the "
         "model is meant to move in them, give a smaller --dt, and see what changes."
     )
-    return [message] if bias > limit else []
+    return [warning("biased_filter_steps", message, dt=dt, bias=bias)] if bias > limit else []
 
 
 def _period_text(problem: Problem, period: int) -> str:
@@ -65,33 +70,38 @@ def ending_text(problem: Problem, ending: Ending, particles: int) -> str:
     return f"No filter gets past {_period_text(problem, ending.period)}. {_why_ended(ending.died_out, particles)}"
 
 
-def collapse_warnings(problem: Problem, track: Track, particles: int) -> list[str]:
+def collapse_warnings(problem: Problem, track: Track, particles: int) -> list[Diagnostic]:
     effective = [each.effective for each in track.sightings]
     worst = int(np.argmin(effective))
     where, check = (
         _period_text(problem, worst),
         f"Check that count and the values, or allow more noise with {_wider_noise(problem)}.",
     )
+    data = {"end": problem.when(problem.data[0].table()["end"][worst]), "particles": particles}
     if track.sightings[worst].failed == 1:
-        return [
+        message = (
             f"Every particle meets a negative or an infinite rate by {where}. Look at one with `simulate --stochastic`."
-        ]
+        )
+        return [warning("all_particles_failed", message, **data)]
     if not effective[worst]:
-        return [
+        message = (
             f"The weights collapse in {where}: none of {particles:,} particles can give it, so the likelihood is 0 and "
             f"later states are unknown. {_why_ended(track.sightings[worst].died_out, particles)}"
-        ]
+        )
+        return [warning("weights_collapsed", message, effective=0, **data)]
     if effective[worst] < min(COLLAPSED, particles / 10):
-        return [
+        message = (
             f"The weights collapse in {where}: {effective[worst]:.2g} of {particles:,} particles are effective. So the "
             "log-likelihood is probably too low and its error too small, and the states after it rest on those few. "
             f"Give --particles {_rounded_up(particles * ENOUGH / effective[worst])}. {check}"
-        ]
+        )
+        return [warning("weights_collapsed", message, effective=effective[worst], **data)]
     message = (
         f"The log-likelihood is noisy, and probably too low. Its weights are most uneven in {where}. Give "
         f"--particles {_rounded_up(10 * particles * track.standard_error**2)}."
     )
-    return [message] if track.standard_error > LARGE_ERROR else []
+    noisy = warning("noisy_log_likelihood", message, standard_error=track.standard_error, **data)
+    return [noisy] if track.standard_error > LARGE_ERROR else []
 
 
 def _rounded_up(number: float) -> int:
@@ -100,9 +110,32 @@ def _rounded_up(number: float) -> int:
     return int(math.ceil(number / unit) * unit)
 
 
-def failure_warnings(share: float, what: str) -> list[str]:
+def failure_warnings(share: float, what: str) -> list[Diagnostic]:
     message = (
         f"Up to {share:.2%} of the {what} met a negative or an infinite rate, or a share above 1, and were left out. "
         "Mend the model's flows, so that none can."
     )
-    return [message] if 0 < share < 1 else []
+    return [warning("particles_failed", message, share=share)] if 0 < share < 1 else []
+
+
+def assumed_dispersion_warnings(assumed: Mapping[str, float]) -> list[Diagnostic]:
+    shown = listing(f"{name} = {value:.3g}" for name, value in assumed.items())
+    message = f"The results assume {shown}. Give it with --set, or use --likelihood poisson."
+    return [warning("dispersion_assumed", message, values=dict(assumed))] if assumed else []
+
+
+def branch_warnings(problem: Problem, name: str, changes: Mapping[str, object]) -> list[Diagnostic]:
+    """Of what the scenario asks for before the end of the data, which a forecast leaves as it was."""
+    model, _ = branch_of(problem, name, changes)
+    unmet = []
+    if past := past_campaigns_left_out(problem.configured, model, problem.until):
+        unmet.append(f"the fit's past campaigns at {past} stay in it")
+    fitted = definition_of(problem.model).timed
+    new = [(key, each) for key, each in definition_of(model).timed if (key, each) not in fitted]
+    if early := [key for key, each in new if any(0 < time < problem.until for time in each.times)]:
+        unmet.append(f"its earlier changes of {listing(early)} take effect only then")
+    message = (
+        f"Scenario {name!r} acts from the end of the data, so {', and '.join(unmet)}. To ask what would have been, use "
+        "`ensemble` with a fit."
+    )
+    return [warning("scenario_cannot_change_past", message, scenario=name)] if unmet else []
