@@ -1,6 +1,6 @@
 """The wording of the pure solver's warnings."""
 
-from jaxpolio.core.values import USE_FLOAT64
+from jaxpolio.core.diagnostics import USE_FLOAT64
 from jaxpolio.engine.diagnostics import xla_kernel_used
 from jaxpolio.support.diagnostics import Diagnostic, warning
 
