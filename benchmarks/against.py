@@ -4,6 +4,7 @@ Each has a process of its own, with the same libraries and the same program. The
 """
 
 import argparse
+import contextlib
 import multiprocessing
 import statistics
 import subprocess
@@ -28,17 +29,17 @@ WORKLOADS = {
 
 def use_tree(tree):
     sys.path.insert(0, str(tree))
-    import jax
-
     import jaxpolio
 
     assert Path(jaxpolio.__file__).is_relative_to(tree), jaxpolio.__file__
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
 
 
 @cache
 def ready(name):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
     import ours
 
     return WORKLOADS[name](ours)
@@ -48,6 +49,18 @@ def turn(name):
     return ready(name)()
 
 
+@contextlib.contextmanager
+def processes_beside(commit):
+    """Two pools of one process: the first imports this tree, and the second that of the commit."""
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        spawn = multiprocessing.get_context("spawn")
+        new, old = (ProcessPoolExecutor(1, spawn, use_tree, (tree,)) for tree in (ROOT, earlier))
+        with new, old:
+            yield new, old
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
@@ -55,16 +68,11 @@ def main():
     parser.add_argument("--turns", type=int, default=5)
     options = parsed(parser)
     print(f"| Workload | Members a second | At {options.commit} | Ratio |\n| --- | --: | --: | --: |")
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(["git", "archive", options.commit], cwd=ROOT, capture_output=True, check=True).stdout
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        spawn = multiprocessing.get_context("spawn")
-        new, old = (ProcessPoolExecutor(1, spawn, use_tree, (tree,)) for tree in (ROOT, earlier))
-        with new, old:
-            for name in options.only.split(","):
-                rounds = [[each.submit(turn, name).result() for each in (new, old)] for _ in range(options.turns)]
-                now, then, ratio = map(statistics.median, zip(*((a, b, a / b) for a, b in rounds), strict=True))
-                print(f"| {name} | {now:,.0f} | {then:,.0f} | {ratio:.3g} |", flush=True)
+    with processes_beside(options.commit) as processes:
+        for name in options.only.split(","):
+            rounds = [[each.submit(turn, name).result() for each in processes] for _ in range(options.turns)]
+            now, then, ratio = map(statistics.median, zip(*((a, b, a / b) for a, b in rounds), strict=True))
+            print(f"| {name} | {now:,.0f} | {then:,.0f} | {ratio:.3g} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,9 +12,10 @@ import click
 
 import jaxpolio
 from jaxpolio.options.declaring import Option, Options, check_same, checked_keywords, declared
+from jaxpolio.options.diagnostics import unused_warnings
 from jaxpolio.options.kinds import CAMPAIGNS, FLAG, OBSERVED, PAIRS, TRUTH
 from jaxpolio.options.own import AHEAD
-from jaxpolio.options.unused import Unused, given_names, unused_warnings
+from jaxpolio.options.unused import Unused, given_names
 from jaxpolio.support.diagnostics import JaxpolioWarning
 from jaxpolio.support.documents import json_text
 from jaxpolio.support.errors import ComputationError

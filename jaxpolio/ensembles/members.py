@@ -11,7 +11,8 @@ from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
 from jaxpolio.ensembles.diagnostics import counterfactual_note, fit_notes
 from jaxpolio.inference.space import OBSERVATION, role
 from jaxpolio.options.signatures import EnsembleOptions
-from jaxpolio.sampling.distributions import parse_vary, vary_notes
+from jaxpolio.sampling.diagnostics import vary_notes
+from jaxpolio.sampling.distributions import parse_vary
 from jaxpolio.sampling.member_tables import listed
 from jaxpolio.sampling.points import SAMPLERS, Points
 from jaxpolio.sampling.sources import Drawn, Joint, MemberSource, Sampled

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.outcomes import rising_warning
+from jaxpolio.analysis.diagnostics import rising_warning
 from jaxpolio.core.status import OK
-from jaxpolio.engine.advice import remedy
+from jaxpolio.engine.diagnostics import remedy
 from jaxpolio.ensembles import provenance
 from jaxpolio.ensembles.cluster import cluster_chunks, tried_on_gpu
 from jaxpolio.ensembles.diagnostics import failure_warnings, missing_outcome_warnings, plateau_notes

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis.caveats import timing_notes
+from jaxpolio.analysis.diagnostics import time_warnings, timing_notes
 from jaxpolio.analysis.mistakes import likely_mistakes, rounded_concentrations, unstoppable_flows
 from jaxpolio.analysis.outcomes import default_outcomes
-from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import float32_loss, network_of, values_of
-from jaxpolio.engine.advice import (
+from jaxpolio.engine.checks import against_diffrax, derivative_gap, float32_gap
+from jaxpolio.engine.diagnostics import (
     check_warnings,
     derivative_warnings,
     error_warnings,
     float32_warnings,
     trough_warnings,
 )
-from jaxpolio.engine.checks import Check, against_diffrax, derivative_gap, float32_gap
+from jaxpolio.engine.error_control import Check
 from jaxpolio.engine.kernel import EXTINCTION, STATUS
 from jaxpolio.engine.sizing import is_large, pilot_of
 from jaxpolio.engine.troughs import has_trough, lost_members
@@ -33,10 +33,11 @@ from jaxpolio.ensembles.diagnostics import (
 from jaxpolio.ensembles.members import Members
 from jaxpolio.ensembles.preparation import Prepared
 from jaxpolio.ensembles.tabulating import outcome_rows
-from jaxpolio.inference.hindsight import REPLAY, hindsight_warnings
+from jaxpolio.inference.diagnostics import REPLAY
+from jaxpolio.inference.hindsight import hindsight_warnings
 from jaxpolio.models.loading import BUILT_IN
 from jaxpolio.options.signatures import EnsembleOptions
-from jaxpolio.sampling.distributions import factor_warnings
+from jaxpolio.sampling.diagnostics import factor_warnings
 from jaxpolio.sampling.sources import Listed, Sampled
 from jaxpolio.studies.configuring import late_campaign_warnings
 from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings

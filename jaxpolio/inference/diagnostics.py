@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxpolio.core.values import USE_FLOAT64
+from jaxpolio.core.diagnostics import USE_FLOAT64
 from jaxpolio.inference.likelihoods import LIKELIHOODS
 from jaxpolio.support.diagnostics import Diagnostic, messages, note, warning
 from jaxpolio.support.errors import listing

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxpolio.bayes.forecast_doubts import HELD_STILL
+from jaxpolio.bayes.diagnostics import HELD_STILL
 from jaxpolio.support.diagnostics import Diagnostic, warning
 from jaxpolio.support.errors import listing
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpolio.analysis.caveats import persistence_text, timing_notes
+from jaxpolio.analysis.diagnostics import persistence_text, timing_notes
 from jaxpolio.analysis.field import field_of
 from jaxpolio.analysis.invasion import seeding_flows
 from jaxpolio.analysis.periodic import is_periodic, periodic_r0s

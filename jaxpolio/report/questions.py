@@ -1,6 +1,6 @@
 """The answers, with what the study asked first."""
 
-from jaxpolio.inference.misfit import MISFIT
+from jaxpolio.inference.diagnostics import MISFIT
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report import of_counts, of_runs

@@ -1,14 +1,17 @@
 """The shape that all results share: sections to read, a JSON document, tables to save and a figure."""
 
 import textwrap
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxpolio.results.display import Section, line_width, section_html, table_text
+from jaxpolio.storage.codec import encoded_diagnostics
+from jaxpolio.storage.diagnostics import restored
 from jaxpolio.storage.saved_fits import IN_FOLDER
+from jaxpolio.support.diagnostics import Diagnostic, messages, notes_in, warnings_in
 from jaxpolio.support.documents import Document, csv_text, json_text, plain
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.files import PathLike, check_free, user_path, write_atomically, written_together
@@ -42,9 +45,18 @@ def check_out(path: Path, overwrite: bool, exports: Collection[str] = ()) -> Non
 
 
 class Result:
-    """What a verb returns. `warnings` lists whatever needs care before a figure is quoted."""
+    """What a verb returns. `diagnostics` has its warnings and notes as records, each with a `code` and a `message`."""
 
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Whatever needs care before a figure is quoted."""
+        return messages(warnings_in(self.diagnostics))
+
+    @warnings.setter
+    def warnings(self, texts: Sequence[str]) -> None:
+        self.diagnostics = restored("warning", texts, self.diagnostics) + notes_in(self.diagnostics)
 
     def _sections(self) -> list[Section]:
         raise NotImplementedError
@@ -69,7 +81,7 @@ class Result:
 
     def to_dict(self) -> Document:
         """The document that `--json` prints."""
-        return dict(plain(self._document() | {"warnings": self.warnings}))
+        return dict(plain(self._document() | encoded_diagnostics(self.diagnostics)))
 
     def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """The Matplotlib figure, which is also saved if there is a path."""
@@ -107,11 +119,3 @@ class Result:
 
     def _repr_html_(self) -> str:
         return "\n".join(map(section_html, self._sections() + [f"Warning: {message}" for message in self.warnings]))
-
-
-def named_warnings(results: Mapping[str, Result]) -> list[str]:
-    """Each with the name of its result, but only once if all of several have it."""
-    first, *others = [each.warnings for each in results.values()] or [[]]
-    shared = [message for message in first if others and all(message in each for each in others)]
-    own = [f"{name}: {message}" for name, each in results.items() for message in each.warnings if message not in shared]
-    return shared + own

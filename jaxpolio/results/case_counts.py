@@ -10,6 +10,7 @@ from jaxpolio.data.clocks import MODEL_TIME, UNIT_COLUMN
 from jaxpolio.data.periods import Periods, whole_or_not
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class Cases(Result):
     """`periods` has each period's start, end and count. Dates are inclusive, and a missing count is NaN."""
 
     periods: pd.DataFrame
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     _series: Periods
 
     def _rows(self, chosen: slice | list[int] = slice(None)) -> list[Document]:

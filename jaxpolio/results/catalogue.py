@@ -18,6 +18,7 @@ from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, show
 from jaxpolio.results.study_description import StudyDescription
 from jaxpolio.storage.study_files import built_in_studies, read_study
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document, plain
 from jaxpolio.support.errors import InputError, listing
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 @dataclasses.dataclass(repr=False, eq=False)
 class Catalogue(Result):
     models: dict[str, Model]
-    warnings: list[str] = dataclasses.field(default_factory=list)
+    diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)
     _study: StudyDescription | None = None  # what a study, a saved fit or the keywords add to the one model
 
     def _sections(self) -> list[Section]:

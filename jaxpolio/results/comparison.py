@@ -11,6 +11,7 @@ from jaxpolio.analysis.trials import CLOSE, LEEWAY
 from jaxpolio.results.base import Result
 from jaxpolio.results.display import Section, show
 from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class Comparison(Result):
     """`runs` has a row for each scheme and step. What needs an equilibrium is missing where none is approached."""
 
     runs: pd.DataFrame
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     _target: np.ndarray | None
     _bound: float  # on the total of all compartments
     _region: list[Bound]

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.analysis.caveats import NO_THRESHOLD
-from jaxpolio.analysis.timing import USES_TIME
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.results.base import Result
 from jaxpolio.results.by_stratum import totals_first, with_strata
+from jaxpolio.results.diagnostics import (
+    note_texts,
+)
 from jaxpolio.results.display import Section, chance_text
 from jaxpolio.results.rounding import known
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import EnsembleRecord, FinishedEnsemble
 from jaxpolio.studies.accounts import account_text
+from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.documents import Document
 from jaxpolio.tables.timeline import Timeline
 
@@ -34,7 +36,7 @@ class Ensemble(Result):
     def __init__(self, finished: FinishedEnsemble) -> None:
         self.bands = finished.bands
         self.trajectories = finished.trajectories
-        self.warnings = finished.record.warnings
+        self.diagnostics = list(finished.record.diagnostics)
         self._record = finished.record
         self._read_members = finished.read_members
 
@@ -94,7 +96,7 @@ class Ensemble(Result):
             *totals_first(table, "mean", bool(record.labels.strata)),
             *_r0_findings(record),
             *_extinction_findings(record),
-            *record.notes,
+            *note_texts(record.diagnostics),
         ]
 
     def _document(self) -> Document:
@@ -136,7 +138,7 @@ def _r0_findings(record: EnsembleRecord) -> list[str]:
     r0 = record.outcomes.get("r0")
     if r0 is None or r0.share_above_1 is None or not r0.count:
         return []
-    is_held = NO_THRESHOLD in record.notes or USES_TIME in record.warnings
+    is_held = bool(with_code(record.diagnostics, "r0_at_seasons_mean", "r0_at_time_0"))
     return [f"{'With the rates held still, ' * is_held}R0 is above 1 in {chance_text(r0.share_above_1)} of members."]
 
 

@@ -8,13 +8,18 @@ import pandas as pd
 
 from jaxpolio.analysis.timing import r0_name
 from jaxpolio.core.model import Model
-from jaxpolio.inference.misfit import MISFIT, misfits, with_residual_checks
+from jaxpolio.inference.diagnostics import MISFIT
+from jaxpolio.inference.misfit import with_residual_checks
 from jaxpolio.inference.problems import Problem
 from jaxpolio.results.base import Result
+from jaxpolio.results.diagnostics import (
+    note_texts,
+)
 from jaxpolio.results.display import Section, thinned
 from jaxpolio.results.rounding import estimate_of, known, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.saved_fits import FitRecord
+from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import listing
 from jaxpolio.tables.timeline import Timeline
@@ -33,7 +38,7 @@ class Fitted(Result):
 
     def __init__(self, record: FitRecord, model: Model, problem: Problem) -> None:
         record = with_residual_checks(record, problem)  # here, so that a fit of an earlier release is checked too
-        self.free, self.converged, self.warnings = record.free, record.converged, record.warnings
+        self.free, self.converged, self.diagnostics = record.free, record.converged, list(record.diagnostics)
         self.estimates = _estimates_table(record)
         self.periods = _periods_table(record, problem)
         self._record, self._model, self._problem = record, model, problem
@@ -81,21 +86,25 @@ class Fitted(Result):
         return series_panels(self._problem, self.periods, heading)
 
 
+def is_misfit(result: Result) -> bool:
+    return bool(with_code(result.diagnostics, "misfit"))
+
+
 def misfit_lead(fit: Fitted) -> list[str]:
     """What must be said before anything else, if the model does not fit."""
-    return [f"{MISFIT}, so do not rely on its estimates or on a forecast from it."] if misfits(fit.warnings) else []
+    return [f"{MISFIT}, so do not rely on its estimates or on a forecast from it."] if is_misfit(fit) else []
 
 
 def grouped_misfit_lead(fits: Mapping[str, Fitted]) -> list[str]:
     """The same, with the names of the groups that it does not fit."""
-    names = listing(name for name, fit in fits.items() if misfits(fit.warnings))
+    names = listing(name for name, fit in fits.items() if is_misfit(fit))
     lead = f"The model does not fit the counts of {names}, so do not rely on its estimates or forecasts there."
     return [lead] if names else []
 
 
 def with_misfit_line(title: str, fit: Fitted) -> str:
     """A figure's title, which says so if the model does not fit."""
-    return f"{title}\n{MISFIT}" if misfits(fit.warnings) else title
+    return f"{title}\n{MISFIT}" if is_misfit(fit) else title
 
 
 def subject_text(problem: Problem, relation: str) -> str:
@@ -158,7 +167,13 @@ class Fit(Fitted):
             f"{'Converged' if self.converged else 'NOT CONVERGED'}; "
             f"{self._record.starts_at_best} of {self._record.starts} starts reached this optimum."
         )
-        return [*misfit_lead(self), heading, self._shown_estimates(), *self._shown_periods(), *self._record.notes]
+        return [
+            *misfit_lead(self),
+            heading,
+            self._shown_estimates(),
+            *self._shown_periods(),
+            *note_texts(self.diagnostics),
+        ]
 
     def _figure(self) -> "Figure":
         from jaxpolio.plots.fits import fits

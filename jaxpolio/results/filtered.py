@@ -7,6 +7,9 @@ import pandas as pd
 
 from jaxpolio.inference.problems import Problem
 from jaxpolio.results.base import Result
+from jaxpolio.results.diagnostics import (
+    note_texts,
+)
 from jaxpolio.results.display import Section, chance_text, show, thinned
 from jaxpolio.results.estimates import FORESEEN, periods_to_read, series_panels, subject_text, time_label_of
 from jaxpolio.storage.codec import encoded
@@ -30,11 +33,9 @@ class Filtered(Result):
     given the counts until then, and `by_stratum` each cell's mean.
     """
 
-    def __init__(
-        self, record: FilterRecord, problem: Problem, by_stratum: pd.DataFrame | None, warnings: list[str]
-    ) -> None:
+    def __init__(self, record: FilterRecord, problem: Problem, by_stratum: pd.DataFrame | None) -> None:
         self.log_likelihood, self.standard_error = record.log_likelihood, record.standard_error
-        self.extinct, self.by_stratum, self.warnings = record.extinct, by_stratum, warnings
+        self.extinct, self.by_stratum, self.diagnostics = record.extinct, by_stratum, list(record.diagnostics)
         self.periods, self.states = pd.DataFrame(record.periods), pd.DataFrame(record.states)
         self._record, self._problem = record, problem
 
@@ -76,7 +77,7 @@ class Filtered(Result):
             *thinned(periods),
             f"{FORESEEN} {COLUMNS}",
             *(ending if math.isfinite(self.log_likelihood) else []),
-            *self._record.notes,
+            *note_texts(self.diagnostics),
         ]
 
     def _document(self) -> Document:

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpolio.analysis.caveats import timing_notes
+from jaxpolio.analysis.diagnostics import time_warnings, timing_notes
 from jaxpolio.analysis.reproduction import has_r0
-from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.bayes.by_filters import Chanced
 from jaxpolio.bayes.draws import Draws, central_draw, r0_draws
 from jaxpolio.bayes.verdicts import fixed_by
@@ -19,22 +18,23 @@ from jaxpolio.filtering.tracking import is_gone
 from jaxpolio.inference.hindsight import ode_expectation
 from jaxpolio.inference.prediction import reporting_of
 from jaxpolio.inference.problems import Problem
-from jaxpolio.sampling.distributions import factor_notes
+from jaxpolio.sampling.diagnostics import factor_notes
 from jaxpolio.storage.saved_fits import ChanceRecord, EstimateRecord, FitRecord, NormalRecord, PeriodRecord
+from jaxpolio.support.diagnostics import Diagnostic, notes_in, warnings_in
 
 if TYPE_CHECKING:
     from jaxpolio.inference.estimation import Estimate  # or else every forecast would wait for optax
 
 
 def maximum_record(
-    problem: Problem, estimate: "Estimate", by: str | None, warnings: list[str]
+    problem: Problem, estimate: "Estimate", by: str | None, diagnostics: list[Diagnostic]
 ) -> tuple[FitRecord, Model]:
     space, point, size = problem.space, estimate.optimum.point, len(problem.space.keys)
     rows = estimate.table.itertuples()
     estimates = {row.Index: EstimateRecord(row.value, row.method, [row.low, row.high]) for row in rows}
     model = _model_at(problem, {name: each.value for name, each in estimates.items()})
     record = dataclasses.replace(
-        _shared_record(problem, model, estimates, estimate.bands, by, warnings),
+        _shared_record(problem, model, estimates, estimate.bands, by, diagnostics),
         starts=problem.options.starts,
         log_likelihood=estimate.log_likelihood,
         aic=2 * len(space.names) - 2 * estimate.log_likelihood,
@@ -46,7 +46,7 @@ def maximum_record(
 
 
 def posterior_record(
-    problem: Problem, draws: Draws, bands: np.ndarray, by: str | None, warnings: list[str]
+    problem: Problem, draws: Draws, bands: np.ndarray, by: str | None, diagnostics: list[Diagnostic]
 ) -> tuple[FitRecord, Model]:
     verdicts, values = fixed_by(draws), dict(draws.values)
     if has_r0(problem.model):
@@ -56,7 +56,7 @@ def posterior_record(
     central = central_draw(draws)
     model = _model_at(problem, {name: float(each[central]) for name, each in values.items()})
     record = dataclasses.replace(
-        _shared_record(problem, model, estimates, bands, by, warnings),
+        _shared_record(problem, model, estimates, bands, by, diagnostics),
         log_evidence=draws.log_evidence,
         log_evidence_error=draws.log_evidence_error,
         converged=draws.converged,
@@ -110,13 +110,14 @@ def _shared_record(
     estimates: dict[str, EstimateRecord],
     bands: np.ndarray,
     by: str | None,
-    warnings: list[str],
+    diagnostics: list[Diagnostic],
 ) -> FitRecord:
     space, start = problem.space, problem.configured.calendar.start
     reading = reading_keywords(problem.options) | ({"by": by} if by else {})
     study = problem.configured._replace(model=model).study()
     shares = reporting_of(problem, {name: np.array([each.value]) for name, each in estimates.items()})
     rows = problem.table().astype({"observed": float}).itertuples()
+    of_r0 = time_warnings(model) + timing_notes(model, "R0") if "r0" in estimates else []
     return FitRecord(
         observe=problem.series[0].name,
         series={observed.name: periods.name for observed, periods in zip(problem.series, problem.data, strict=True)},
@@ -125,7 +126,6 @@ def _shared_record(
         until=problem.until,
         estimates=estimates,
         free=list(space.names),
-        notes=(timing_notes(model, "R0") if "r0" in estimates else []) + factor_notes(space.keys),
         reporting=float(shares[0].mean()),
         schedules=problem.schedules or None,
         fixed=problem.fixed,
@@ -135,5 +135,11 @@ def _shared_record(
         ],
         sampled_at=next((each.sampled_at for each in problem.data if each.sampled_at), None),
         study=study.with_keywords(start=start and start.isoformat(), until=problem.until, **reading).document(),
-        warnings=problem.warnings + warnings + (time_warnings(model) if "r0" in estimates else []),
+        diagnostics=[
+            *problem.diagnostics,
+            *warnings_in(diagnostics),
+            *of_r0,
+            *factor_notes(space.keys),
+            *notes_in(diagnostics),
+        ],
     )

@@ -7,11 +7,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxpolio.core.model import Model
-from jaxpolio.inference.misfit import misfit_first, misfits
-from jaxpolio.results.base import Result, named_warnings
+from jaxpolio.inference.misfit import misfit_first
+from jaxpolio.results.base import Result
+from jaxpolio.results.diagnostics import (
+    by_group,
+    note_texts,
+)
 from jaxpolio.results.display import Section, count_text, largest, show, thinned
 from jaxpolio.results.elimination import elimination_curves, elimination_sections, scenario_sections, scenarios_table
-from jaxpolio.results.estimates import grouped_misfit_lead, misfit_lead, with_misfit_line
+from jaxpolio.results.estimates import grouped_misfit_lead, is_misfit, misfit_lead, with_misfit_line
 from jaxpolio.results.grouped_fits import skipped_text
 from jaxpolio.results.inference_data import inference_data_bytes
 from jaxpolio.results.posterior import Posterior
@@ -19,6 +23,7 @@ from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.folder_layout import parquet_bytes
 from jaxpolio.storage.forecast_records import ForecastRecord, FutureRecord, ScoreRecord, TotalRecord
+from jaxpolio.support.diagnostics import notes_in, warnings_in
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -38,7 +43,8 @@ class Forecast(Result):
     """
 
     def __init__(self, record: ForecastRecord, posterior: Posterior) -> None:
-        self.posterior, self.warnings, self._record = posterior, record.warnings, record
+        self.posterior, self._record = posterior, record
+        self.diagnostics = warnings_in(record.diagnostics) + notes_in(record.fit.diagnostics)
         self.periods = _periods_table(record.periods)
         self.total = pd.Series({"seen": record.total.seen} | _columns(record.total.quantiles)) if record.total else None
         self.backtest = pd.DataFrame(record.backtest.rows) if record.backtest else None
@@ -67,9 +73,7 @@ class Forecast(Result):
         """Of the totals."""
         record, sentences = self._record, []
         columns = record.fit.columns
-        source = (
-            "the forecast of this model, which does not fit," if misfits(self.posterior.warnings) else "the forecast"
-        )
+        source = "the forecast of this model, which does not fit," if is_misfit(self.posterior) else "the forecast"
         for name, total in ((name, total) for name, total in record.totals.items() if name in columns):
             median, low, high = (total.quantiles[level] for level in ("0.5", "0.025", "0.975"))
             more = with_interval(known(median - total.seen, low - total.seen, high - total.seen, True), noun="more")
@@ -111,7 +115,7 @@ class Forecast(Result):
             sections += scenario_sections(self.scenarios, self._then)
         if self.backtest is not None:
             sections += thinned(_by_cut(self.backtest), 60)
-        return [*sections, self.posterior._heading(), self.posterior._shown_estimates(), *self._record.fit.notes]
+        return [*sections, self.posterior._heading(), self.posterior._shown_estimates(), *note_texts(self.diagnostics)]
 
     def _by_label(self) -> list[Section]:
         """Each one's counts seen, and the quantiles of those to come. --json and --out have each one's periods."""
@@ -162,7 +166,7 @@ class Forecasts(Result):
 
     def __init__(self, forecasts: dict[str, Forecast], skipped: dict[str, str], by: str) -> None:
         self.forecasts, self._skipped, self._by = forecasts, skipped, by
-        self.warnings = misfit_first(named_warnings(forecasts))
+        self.diagnostics = misfit_first(by_group(forecasts))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -234,7 +238,7 @@ class Forecasts(Result):
             Fan(*fan[:-1], None, branches)
             for name, each in self.forecasts.items()
             for fan, branches in zip(
-                each._fans(name + " (does not fit)" * bool(misfits(each.warnings))),
+                each._fans(name + " (does not fit)" * is_misfit(each)),
                 branches_by_series(each),
                 strict=True,
             )

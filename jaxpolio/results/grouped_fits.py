@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.caveats import timing_notes
+from jaxpolio.analysis.diagnostics import timing_notes
 from jaxpolio.data.periods import Periods
 from jaxpolio.inference.misfit import misfit_first
-from jaxpolio.results.base import Result, named_warnings
+from jaxpolio.results.base import Result
+from jaxpolio.results.diagnostics import (
+    by_group,
+    note_texts,
+)
 from jaxpolio.results.display import Section
 from jaxpolio.results.estimates import Fitted, grouped_misfit_lead
 from jaxpolio.support.documents import Document
@@ -32,7 +36,7 @@ class Fits(Result, Generic[Each]):
     _by: str
 
     def __post_init__(self) -> None:
-        self.warnings = misfit_first(named_warnings(self.fits))
+        self.diagnostics = misfit_first(by_group(self.fits))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -57,7 +61,7 @@ class Fits(Result, Generic[Each]):
         wanted = ["cases", "r0", "r0_low", "r0_high", "log_likelihood", "log_evidence", "converged", "warnings"]
         if self.fits:
             sections.append(fitted.filter(wanted) if "r0" in fitted else fitted.drop(columns="status"))
-            sections += timing_notes(next(iter(self.fits.values())).model) if "r0" in fitted else []
+            sections += note_texts(timing_notes(next(iter(self.fits.values())).model)) if "r0" in fitted else []
         return sections + skipped_text(self._skipped)
 
     def _document(self) -> Document:

@@ -19,7 +19,14 @@ from jaxpolio.inference.observation import Observed
 from jaxpolio.inference.problems import Problem
 from jaxpolio.options.own import MOST_AHEAD
 from jaxpolio.options.signatures import ForecastOptions
+from jaxpolio.results.diagnostics import (
+    HUB_VALUES_CHANGED,
+    hub_groups_end_early,
+    hub_location_warnings,
+    hub_uses_later_counts,
+)
 from jaxpolio.storage.forecast_records import ForecastRecord
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.dates import day_date, day_number, parse_date
 from jaxpolio.tables.names import words
@@ -40,7 +47,7 @@ class HubRound(NamedTuple):
     horizons: dict[str, int]  # by the last day of each period that the file has
     ahead: dict[str, int]  # by group: the periods from the end of its counts to the last of those
     locations: dict[str, dict[str, str]]  # by group and series
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def target_of(observed: Observed, column: str) -> str:
@@ -74,15 +81,9 @@ def hub_round(problems: Mapping[str, Problem], options: ForecastOptions) -> HubR
     date = _day(lattice.edges(np.array(reference)))
     locations, warnings = _locations(problems, options)
     if early := [name for name, periods in ahead.items() if periods > options.ahead]:
-        warnings.append(
-            f"The counts of {listing(early)} end before {_day(edges[latest][0])}. They are forecast further ahead, so "
-            "that the hub file has the same periods for every location."
-        )
+        warnings.append(hub_groups_end_early(early, _day(edges[latest][0])))
     if reference < now:
-        warnings.append(
-            f"The forecast rests on counts up to {_day(edges[latest][0])}, which the round of {date} could not know. "
-            "For a fair score, end the counts with --to."
-        )
+        warnings.append(hub_uses_later_counts(_day(edges[latest][0]), date))
     horizons = dict(zip(map(_day, lattice.edges(targets)), (targets - reference).tolist(), strict=True))
     return HubRound(date, horizons, ahead, locations, warnings)
 
@@ -160,7 +161,7 @@ def _labels_of(problem: Problem, observed: Observed) -> dict[str, str]:
 
 def _locations(
     problems: Mapping[str, Problem], options: ForecastOptions
-) -> tuple[dict[str, dict[str, str]], list[str]]:
+) -> tuple[dict[str, dict[str, str]], list[Diagnostic]]:
     """Each group's and series' location, and a warning if they may be no places."""
     place = "" if options.by else _place_of_counts(next(iter(problems.values())), options)
     locations: dict[str, dict[str, str]] = {}
@@ -182,26 +183,12 @@ def _locations(
                 f"Two series would have the target {task[0]!r} at the location {task[1]!r} in the hub file. Give each "
                 "series a column of its own."
             )
-    warnings = []
-    if unknown := [name for name in dict.fromkeys(sources) if not _names_places(name)]:
-        warnings.append(
-            f"The hub file's locations are the values of {listing(unknown)}, which may be no places. A hub accepts "
-            "only its own codes for them."
-        )
-    if named := [target for target, location in tasks if target.removeprefix("inc ") == location]:
-        warnings.append(
-            f"The hub file's targets, {listing(named, 4)}, are named after their places, but a hub has one target for "
-            "all. Give a case file with a column of places and one of counts, and observe NAME@STRATUM."
-        )
-    if any(location in (NO_PLACE, "(blank)") for _, location in tasks):
-        warnings.append(
-            "Some counts name no place, so the hub file has a location that no hub lists. Put the hub's code for the "
-            "place in a column `location` of the case file, and choose it with --where."
-        )
-    return locations, warnings
+    unknown = [name for name in dict.fromkeys(sources) if not _names_places(name)]
+    named = [target for target, location in tasks if target.removeprefix("inc ") == location]
+    return locations, hub_location_warnings(unknown, named, any(place in (NO_PLACE, "(blank)") for _, place in tasks))
 
 
-def hub_table(hub: HubRound, forecasts: Mapping[str, ForecastRecord]) -> tuple[pd.DataFrame, list[str]]:
+def hub_table(hub: HubRound, forecasts: Mapping[str, ForecastRecord]) -> tuple[pd.DataFrame, list[Diagnostic]]:
     """The file's rows for these groups' forecasts, and a warning if their quantiles had to be rounded or cut at 0."""
     rows, values, changed = [], [], False
     for group, record in forecasts.items():
@@ -216,8 +203,9 @@ def hub_table(hub: HubRound, forecasts: Mapping[str, ForecastRecord]) -> tuple[p
             rows += [(*task, "quantile", level) for level in period.quantiles]
             values += written
             changed |= written != quantiles
-    message = "The likelihood gives values that the counts cannot have, so the hub file's are rounded or cut at 0."
-    return pd.DataFrame(rows, columns=COLUMNS).assign(value=pd.Series(values, dtype=object)), [message] * changed
+    return pd.DataFrame(rows, columns=COLUMNS).assign(value=pd.Series(values, dtype=object)), [
+        HUB_VALUES_CHANGED
+    ] * changed
 
 
 def _like_counts(quantiles: np.ndarray, seen: np.ndarray) -> list[float]:

@@ -7,6 +7,9 @@ import pandas as pd
 
 from jaxpolio.core.model import Model
 from jaxpolio.inference.problems import Problem
+from jaxpolio.results.diagnostics import (
+    note_texts,
+)
 from jaxpolio.results.display import Section, chance_text, show
 from jaxpolio.results.estimates import FORESEEN, Fitted, misfit_lead, with_misfit_line
 from jaxpolio.results.inference_data import inference_data_bytes
@@ -57,7 +60,7 @@ class Posterior(Fitted):
     def _sections(self) -> list[Section]:
         periods = self._shown_periods() + [FORESEEN] * bool(self._record.stochastic)
         lead = [*misfit_lead(self), self._heading(), *self._findings()]
-        return [*lead, self._shown_estimates(), EXPLANATION, *periods, *self._record.notes]
+        return [*lead, self._shown_estimates(), EXPLANATION, *periods, *note_texts(self.diagnostics)]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return super()._tables() | {"draws": self.draws}

@@ -7,23 +7,28 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxpolio.results.base import Result, named_warnings
+from jaxpolio.results.base import Result
 from jaxpolio.results.by_stratum import totals_first, with_strata
+from jaxpolio.results.diagnostics import (
+    by_group,
+    cases_delayed,
+    note_texts,
+    scenario_without_effect,
+)
 from jaxpolio.results.differences import LEVELS, difference_text, is_catching_up, paired_differences
 from jaxpolio.results.display import Section, chance_text
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.rounding import known, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import (
-    ALL_CASES,
     DifferenceRecord,
     EnsembleRecord,
     FinishedEnsemble,
     ScenariosRecord,
 )
 from jaxpolio.studies.accounts import account_text
+from jaxpolio.support.diagnostics import Diagnostic, with_code
 from jaxpolio.support.documents import Document
-from jaxpolio.support.errors import listing
 from jaxpolio.tables.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -42,15 +47,12 @@ class Scenarios(Result):
 
     def __init__(self, finished: Mapping[str, FinishedEnsemble]) -> None:
         self.scenarios = {name: Ensemble(each) for name, each in finished.items()}
-        self.warnings = named_warnings(self.scenarios)
         self.differences, unchanged = paired_differences(finished)
-        self.warnings += [
-            f"Scenario {name!r} equals its baseline in every member, so it shows nothing. Check that it changes "
-            "something before the end. With a fit, a scenario's campaigns are added: keep_campaigns = false leaves "
-            "out the fit's."
-            for name in unchanged
+        self.diagnostics = [
+            *by_group(self.scenarios),
+            *map(scenario_without_effect, unchanged),
+            *self._delay_warnings(),
         ]
-        self.warnings += self._delay_warnings()
 
     @property
     def _record(self) -> ScenariosRecord:
@@ -64,7 +66,7 @@ class Scenarios(Result):
             scenarios={name: each._record for name, each in self.scenarios.items()},
             differences=differences,
             findings=self._findings(),
-            warnings=self.warnings,
+            diagnostics=self.diagnostics,
         )
 
     @property
@@ -114,7 +116,7 @@ class Scenarios(Result):
         (outcome, noun), sentences = self._counted, []
         noun += " on average" * self.scenarios[baseline]._by_chance
         span = self._baseline.labels.end or f"by time {self.scenarios[baseline].bands['time'].max():g}"
-        span += ", counted or not" * any(note.startswith(ALL_CASES) for note in self._baseline.notes)
+        span += ", counted or not" * bool(with_code(self._baseline.diagnostics, "all_cases"))
         for name in others:
             sign, size = self._change(name, outcome)
             if not math.isnan(sign):
@@ -123,7 +125,7 @@ class Scenarios(Result):
                 sentences[-1] += " It may also do the opposite." * size[1].startswith("-")
         return sentences
 
-    def _delay_warnings(self) -> list[str]:
+    def _delay_warnings(self) -> list[Diagnostic]:
         flow = self._counted[0].removeprefix("total_") if self._counted else None
         totals = {name: each.bands["mean"][each.bands["variable"] == flow] for name, each in self.scenarios.items()}
         (baseline, first), *others = totals.items()
@@ -136,11 +138,7 @@ class Scenarios(Result):
             for name, own in others
             if is_catching_up(first.to_numpy(), own.to_numpy(), least)
         ]
-        message = (
-            f"At the end, the cases of {listing(map(repr, dict.fromkeys(behind)))} are still rising, or catching up. "
-            "So some that seem averted may only be put off. Give a later --until, and see what remains."
-        )
-        return [message] if behind else []
+        return [cases_delayed(list(dict.fromkeys(behind)))] if behind else []
 
     def _overview(self) -> pd.DataFrame:
         """A row a scenario: what it comes to, and how far that is from the baseline."""
@@ -173,7 +171,7 @@ class Scenarios(Result):
             "differ, and the mean's 95% interval only the simulation's noise:",
             pd.DataFrame(shown, table.index, ["median", "2.5%", "97.5%", "mean"]),
             *self._by_label(),
-            *base.notes,
+            *note_texts(base.diagnostics),
         ]
 
     def _by_label(self) -> list[Section]:

@@ -10,11 +10,15 @@ from jaxpolio.analysis.outcomes import headline_flows
 from jaxpolio.core.status import NOT_FINITE, STATUSES
 from jaxpolio.results.base import Result
 from jaxpolio.results.by_stratum import along
+from jaxpolio.results.diagnostics import (
+    note_texts,
+)
 from jaxpolio.results.display import Section, largest, thinned
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import Account
 from jaxpolio.studies.accounts import account_text
 from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -33,10 +37,9 @@ class Simulation(Result):
     flows: pd.DataFrame
     sensitivity: pd.DataFrame | None
     status: str
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
     _configured: ConfiguredModel
     _account: Account
-    _notes: list[str]
     by_stratum: pd.DataFrame | None = None
 
     @property
@@ -46,7 +49,14 @@ class Simulation(Result):
     def _sections(self) -> list[Section]:
         totals = self.flows.iloc[-1].rename_axis("flow").to_frame("total")
         heading = f"{self._configured.title}. {self._configured.timeline.label}. {account_text(self._account)}"
-        return [heading, *thinned(self.states), totals, *self._groups(), *self._elasticities(), *self._notes]
+        return [
+            heading,
+            *thinned(self.states),
+            totals,
+            *self._groups(),
+            *self._elasticities(),
+            *note_texts(self.diagnostics),
+        ]
 
     def _groups(self) -> list[Section]:
         if self.by_stratum is None:
@@ -90,7 +100,7 @@ class Simulation(Result):
             "model": self._configured.model.name,
             "status": self.status,
             **encoded(self._account),
-            "notes": self._notes,
+            "notes": note_texts(self.diagnostics),
             "time": self.time,
             **columns,
         }

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.caveats import search_limit
+from jaxpolio.analysis.diagnostics import search_limit
 from jaxpolio.analysis.equilibria import PERIODIC_TOLERANCE, VERDICTS, Equilibrium, is_below_1, routh_hurwitz
 from jaxpolio.analysis.field import totals_of
 from jaxpolio.analysis.sweeps import SWEEP_POINTS, Threshold
@@ -15,8 +15,12 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, strata_of
 from jaxpolio.results.base import Result
 from jaxpolio.results.by_stratum import cells_table
+from jaxpolio.results.diagnostics import (
+    note_texts,
+)
 from jaxpolio.results.display import Section, largest, show
 from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import listing
 
@@ -48,8 +52,7 @@ class Analysis(Result):
     effective: pd.Series | None
     threshold: Threshold | None
     sweep: pd.DataFrame | None
-    warnings: list[str]
-    _notes: list[str]
+    diagnostics: list[Diagnostic]
     _disease_free: np.ndarray
     _equilibria: list[Equilibrium]
     _configured: ConfiguredModel
@@ -129,7 +132,7 @@ class Analysis(Result):
             values = self.sweep.iloc[:, 0].unique()[:: SWEEP_POINTS // 8]
             shown = self.sweep[self.sweep.iloc[:, 0].isin(values)]
             sections.append(pd.concat([shown.iloc[:, :2], shown.filter(["periodic_r0"]), shown.iloc[:, 2:5]], axis=1))
-        return sections + self._notes
+        return sections + note_texts(self.diagnostics)
 
     def _document(self) -> Document:
         equilibria = [
@@ -159,7 +162,7 @@ class Analysis(Result):
             "effective": None if self.effective is None else self.effective.reset_index().to_dict("list"),
             "threshold": self.threshold,
             "sweep": None if self.sweep is None else self.sweep.to_dict("records"),
-            "notes": self._notes,
+            "notes": note_texts(self.diagnostics),
             **by_stratum,
         }
 

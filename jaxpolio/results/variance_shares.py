@@ -6,11 +6,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxpolio.results.base import Result
+from jaxpolio.results.diagnostics import (
+    note_texts,
+)
 from jaxpolio.results.display import Section
-from jaxpolio.storage.codec import INLINE, encoded
+from jaxpolio.storage.codec import INLINE, WITH_NOTES, encoded
 from jaxpolio.storage.ensemble_records import Account, Seconds
 from jaxpolio.studies.accounts import account_text
 from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -28,7 +32,7 @@ class SensitivityRecord:
     sd: float
     account: Account = dataclasses.field(metadata=INLINE)
     seconds: Seconds
-    notes: list[str]
+    diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_NOTES)
 
 
 @dataclasses.dataclass(repr=False, eq=False)
@@ -37,9 +41,11 @@ class Sensitivity(Result):
 
     indices: pd.DataFrame
     over_time: pd.DataFrame | None
-    warnings: list[str]
     _record: SensitivityRecord
     _configured: ConfiguredModel
+
+    def __post_init__(self) -> None:
+        self.diagnostics = list(self._record.diagnostics)
 
     def _sections(self) -> list[Section]:
         record, table = self._record, self.indices.round(4)
@@ -56,7 +62,7 @@ class Sensitivity(Result):
             shown,
             "Sobol indices are shares of the variance, with 95% margins: a value's own (first), and with its "
             "interactions (total). PRCC gives the direction. The bound on the total comes from exact derivatives.",
-            *record.notes,
+            *note_texts(self.diagnostics),
         ]
 
     def _document(self) -> Document:

@@ -6,8 +6,11 @@ import math
 import sys
 import types
 import typing
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+from jaxpolio.storage.diagnostics import restored
+from jaxpolio.support.diagnostics import Diagnostic, messages, notes_in, warnings_in
 from jaxpolio.support.documents import Document, Json, plain
 
 if TYPE_CHECKING:
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
 Record = TypeVar("Record", bound="DataclassInstance")
 
 INLINE = {"inline": True}  # a field's metadata: the keys of its record stand among those of its owner
+# The metadata of a record's `diagnostics`. Their texts are also written under these keys.
+WITH_WARNINGS, WITH_NOTES = {"texts": ("warnings",)}, {"texts": ("warnings", "notes")}
 NOUNS = {
     dict: "an object",
     list: "a list",
@@ -40,9 +45,36 @@ def encoded(record: "DataclassInstance") -> Document:
         value = getattr(record, field.name)
         if field.metadata == INLINE:
             document |= encoded(value)
+        elif "texts" in field.metadata:
+            document |= encoded_diagnostics(value, "notes" in field.metadata["texts"])
         elif value is not None or field.default is not None:
             document[field.name] = _encoded_value(value)
     return document
+
+
+def encoded_diagnostics(diagnostics: Sequence[Diagnostic], with_notes: bool = False) -> Document:
+    """The keys `warnings` and `diagnostics`, and `notes` if it is wanted. The warnings come first."""
+    warnings, notes = warnings_in(diagnostics), notes_in(diagnostics)
+    document = {"warnings": messages(warnings), "diagnostics": list(map(encoded, warnings + notes))}
+    return document | ({"notes": messages(notes)} if with_notes else {})
+
+
+def _decoded_diagnostics(document: Document, strict: bool, path: str) -> list[Diagnostic]:
+    """The texts decide, since earlier releases stored no records, and a user may have edited them."""
+
+    def listed(key: str, kind: object) -> list[Any]:
+        try:
+            return cast(list[Any], _decoded_value(kind, document.get(key, []), True, f"{path}.{key}".lstrip(".")))
+        except FieldError:
+            if strict or key == "warnings":
+                raise
+            return []
+
+    if "warnings" not in document:
+        raise FieldError(f"{path}.warnings".lstrip("."), "is missing")
+    saved = listed("diagnostics", list[Diagnostic])
+    notes = restored("note", listed("notes", list[str]), saved) if "notes" in document else notes_in(saved)
+    return restored("warning", listed("warnings", list[str]), saved) + notes
 
 
 def _encoded_value(value: object) -> Json:
@@ -65,6 +97,8 @@ def decoded(cls: type[Record], document: Json, strict: bool = False, path: str =
         required = field.default is field.default_factory is dataclasses.MISSING
         if field.metadata == INLINE:
             values[field.name] = _decoded_value(field.type, document, strict, path)
+        elif "texts" in field.metadata:
+            values[field.name] = _decoded_diagnostics(document, strict, path)
         elif field.name in document:
             # An optional key that is there has a value, so its null is a number that was not finite.
             kind = _without_none(field.type) if field.default is None else field.type

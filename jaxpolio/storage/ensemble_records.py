@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxpolio.storage.codec import INLINE
+from jaxpolio.storage.codec import INLINE, WITH_NOTES, WITH_WARNINGS
 from jaxpolio.storage.format_version import FORMAT_VERSION
+from jaxpolio.support.diagnostics import Diagnostic
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-ALL_CASES = "These are all cases"  # begins the note of an ensemble whose fit has only a share of them counted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,8 +70,7 @@ class EnsembleRecord:
     failures: dict[str, int]  # by status
     outcomes: dict[str, OutcomeRecord]
     seconds: Seconds
-    warnings: list[str]
-    notes: list[str] = dataclasses.field(default_factory=list)
+    diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_NOTES)
     labels: Labels
     versions: dict[str, str] = dataclasses.field(default_factory=dict)
 
@@ -84,11 +83,8 @@ class FinishedEnsemble(NamedTuple):
     trajectories: pd.DataFrame | None
     read_members: Callable[[], pd.DataFrame]
 
-    def remarked(self, warnings: Sequence[str] = (), notes: Sequence[str] = ()) -> "FinishedEnsemble":
-        record = self.record
-        return self._replace(
-            record=dataclasses.replace(record, warnings=[*record.warnings, *warnings], notes=[*record.notes, *notes])
-        )
+    def with_diagnostics(self, more: Sequence[Diagnostic]) -> "FinishedEnsemble":
+        return self._replace(record=dataclasses.replace(self.record, diagnostics=[*self.record.diagnostics, *more]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,4 +104,4 @@ class ScenariosRecord:
     scenarios: dict[str, EnsembleRecord]
     differences: dict[str, dict[str, DifferenceRecord]]  # by scenario and outcome
     findings: list[str] = dataclasses.field(default_factory=list)
-    warnings: list[str]
+    diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_WARNINGS)

@@ -2,8 +2,10 @@
 
 import dataclasses
 
+from jaxpolio.storage.codec import WITH_NOTES
 from jaxpolio.storage.ensemble_records import Account
 from jaxpolio.storage.format_version import FORMAT_VERSION
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 
 
@@ -22,4 +24,4 @@ class FilterRecord:
     account: Account
     periods: list[Document]
     states: list[Document]
-    notes: list[str]
+    diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_NOTES)

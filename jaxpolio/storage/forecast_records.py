@@ -2,10 +2,11 @@
 
 import dataclasses
 
-from jaxpolio.storage.codec import INLINE, FieldError, decoded
+from jaxpolio.storage.codec import INLINE, WITH_WARNINGS, FieldError, decoded
 from jaxpolio.storage.field_checks import require, require_finite, require_keys, require_periods
 from jaxpolio.storage.format_version import FORMAT_VERSION
 from jaxpolio.storage.saved_fits import FitRecord
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import InputError
 
@@ -75,7 +76,7 @@ class ForecastRecord:
     scenarios: dict[str, BranchRecord] | None = None
     backtest: BacktestRecord | None = None
     fit: FitRecord
-    warnings: list[str]
+    diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_WARNINGS)
 
 
 LEVELS_SHOWN = ("0.025", "0.1", "0.25", "0.5", "0.75", "0.9", "0.975")

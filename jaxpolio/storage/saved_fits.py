@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxpolio.options.signatures import OPTIONS
-from jaxpolio.storage.codec import FieldError, decoded
+from jaxpolio.storage.codec import WITH_NOTES, FieldError, decoded
 from jaxpolio.storage.field_checks import require, require_finite, require_keys, require_periods
 from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
 from jaxpolio.storage.study_files import Study
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document, Json
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.support.files import PathLike, read_bytes
@@ -83,7 +84,6 @@ class FitRecord:
     log_evidence_error: float | None = None
     converged: bool = False
     extinct: float | None = None  # with `stochastic`: the chance that the infection is gone after the last count
-    notes: list[str] = dataclasses.field(default_factory=list)
     reporting: float = 1.0  # of the first series. For a schedule, it is the mean over the periods.
     # Each reporting that is a schedule, as it was given. Its levels, as reporting.0, are in `estimates` or `fixed`.
     schedules: dict[str, str] | None = None
@@ -97,7 +97,7 @@ class FitRecord:
     draws: dict[str, list[float]] | None = None
     draw_order: list[int] | None = None  # each draw's place among those of the independent runs, one run after another
     stochastic: ChanceRecord | None = None
-    warnings: list[str]
+    diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_NOTES)
 
     @property
     def families(self) -> list[str]:

@@ -3,8 +3,7 @@
 import math
 
 from jaxpolio.core.schemes import ADAPTIVE
-from jaxpolio.engine.checks import Check
-from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.error_control import Check, Solver
 from jaxpolio.storage.ensemble_records import Account, CheckRecord
 
 

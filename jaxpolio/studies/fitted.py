@@ -13,6 +13,7 @@ from jaxpolio.options.kinds import Campaign
 from jaxpolio.options.signatures import Source
 from jaxpolio.storage.saved_fits import SavedFit, fit_of_document, names_fit, read_fit
 from jaxpolio.studies.configuring import ConfiguredModel, apply_setting, campaign_of, new_shares, with_diagnostics
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, respelled
 from jaxpolio.support.files import PathLike
 
@@ -86,7 +87,7 @@ def _check_same_start(fitted: ConfiguredModel, setting: Setting) -> None:
         raise InputError("A fit has its own preset and start. Leave those out, and change values with `set`.")
 
 
-def _calendar_rows(fitted: ConfiguredModel, setting: Setting) -> tuple[list[Campaign], list[str]]:
+def _calendar_rows(fitted: ConfiguredModel, setting: Setting) -> tuple[list[Campaign], list[Diagnostic]]:
     source = [] if setting.campaigns is None else setting.campaigns
     return read_calendar(source, strata_of(fitted.model), fitted.calendar)
 

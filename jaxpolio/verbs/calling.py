@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 from jaxpolio.options.declaring import Group, Options, check_same, checked_keywords, declared
+from jaxpolio.options.diagnostics import unused_warnings
 from jaxpolio.options.groups import Output, Setting
 from jaxpolio.options.kinds import PAIRS
 from jaxpolio.options.own import About
 from jaxpolio.options.signatures import OPTIONS, FitOptions, ForecastOptions, ReadCasesOptions, ReportOptions
-from jaxpolio.options.unused import Unused, given_names, unused_warnings
+from jaxpolio.options.unused import Unused, given_names
 from jaxpolio.results.base import Result, check_out, figure_path
 from jaxpolio.support.diagnostics import Diagnostic, warn, warnings_in, with_code
 from jaxpolio.support.files import check_free, written_together

@@ -9,7 +9,7 @@ from jaxpolio.bayes.diagnostics import posterior_warnings
 from jaxpolio.bayes.draws import draw_posterior
 from jaxpolio.bayes.predictive import replicated
 from jaxpolio.bayes.priors import priors_of
-from jaxpolio.engine.advice import error_warnings
+from jaxpolio.engine.diagnostics import error_warnings
 from jaxpolio.engine.whole_people import LARGE_BIAS
 from jaxpolio.filtering.diagnostics import bias_warnings, counting_warnings
 from jaxpolio.inference.diagnostics import count_warnings

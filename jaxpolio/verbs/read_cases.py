@@ -30,4 +30,4 @@ def _lost_sample_warnings(options: ReadCasesOptions) -> list[Diagnostic]:
     """A saved table has periods, at whose ends a fit would read a compartment."""
     records = case_records(options.file, options, [], samples=True)
     dates = records.columns[0]
-    return [saved_samples_warning(dates, records.name)] if records.sampled and names_samples(dates) else []
+    return [saved_samples_warning(dates, records.name or "cases")] if records.sampled and names_samples(dates) else []

@@ -7,15 +7,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.caveats import timing_notes
-from jaxpolio.analysis.outcomes import own_outcome, parse_outcomes, rising_warning
+from jaxpolio.analysis.diagnostics import rising_warning, time_warnings, timing_notes
+from jaxpolio.analysis.outcomes import own_outcome, parse_outcomes
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.analysis.saltelli import Block, Experiment, Findings
-from jaxpolio.analysis.timing import time_warnings
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import strata_of
-from jaxpolio.engine.advice import error_warnings, trough_warnings
 from jaxpolio.engine.build import build_kernel
+from jaxpolio.engine.diagnostics import error_warnings, trough_warnings
 from jaxpolio.engine.error_control import Solver, tuned
 from jaxpolio.engine.methods import method_of, spec_of
 from jaxpolio.engine.platforms import choose_platform, pilot_kernel, placed
@@ -29,7 +28,8 @@ from jaxpolio.options.kinds import MOST_MEMBERS
 from jaxpolio.options.signatures import SensitivityOptions
 from jaxpolio.options.unused import Unused
 from jaxpolio.results.variance_shares import Sensitivity, SensitivityRecord
-from jaxpolio.sampling.distributions import factor_warnings, parse_vary, vary_notes
+from jaxpolio.sampling.diagnostics import factor_warnings, vary_notes
+from jaxpolio.sampling.distributions import parse_vary
 from jaxpolio.sampling.points import Points
 from jaxpolio.sampling.sources import Sampled
 from jaxpolio.storage.ensemble_records import Seconds

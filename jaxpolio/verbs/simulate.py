@@ -11,9 +11,9 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.core.status import INACCURATE, NEGATIVE, NOT_FINITE, OK, STATUSES
 from jaxpolio.core.values import strata_of
-from jaxpolio.engine.advice import check_warnings, error_warnings, long_run_warnings, remedy, trough_warnings
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.checks import against_diffrax
+from jaxpolio.engine.diagnostics import check_warnings, error_warnings, long_run_warnings, remedy, trough_warnings
 from jaxpolio.engine.error_control import tuned
 from jaxpolio.engine.kernel import STATUS, KernelSpec
 from jaxpolio.engine.methods import Method, method_of, spec_of
@@ -21,7 +21,7 @@ from jaxpolio.engine.sizing import may_jump
 from jaxpolio.engine.steps import JUMP_OR_DT
 from jaxpolio.engine.troughs import lost_members
 from jaxpolio.engine.whole_people import check_people, member_keys, rounding_notes, share_warnings, stochastic_method
-from jaxpolio.inference.hindsight import REPLAY
+from jaxpolio.inference.diagnostics import REPLAY
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import SimulateOptions
 from jaxpolio.options.unused import Unused
