@@ -52,7 +52,7 @@ def checked(name, options):
     theirs, own = (each.members.drop(columns="status").to_numpy(float) for each in (right, found))
     allowed = SLACK[options.get("precision", "float64")] * np.nan_to_num(np.abs(theirs)).max(axis=0)
     share = np.isclose(own, theirs, rtol=0, atol=allowed + 1e-18, equal_nan=True).all(axis=1).mean()
-    reason = "".join(note.partition("because ")[2] for note in found.to_dict()["notes"] if "xla kernel" in note)
+    reason = "".join(f"{each.data['reason']}." for each in found.diagnostics if each.code == "xla_kernel_used")
     if share < LEAST_AGREEING:
         verdict = "DIFFERS"
     elif "on the GPU" in reason:

@@ -1,6 +1,9 @@
 """Small models, and oracles that share no code with the package."""
 
+import contextlib
+
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import jaxpolio as jp
@@ -80,3 +83,23 @@ def random_model(seed, closed=True):
 
     initial = {name: 10 ** random.uniform(-3, 3) * (index != 1) for index, name in enumerate(names)}
     return jp.Model(flows, initial, {f"k{i}": 10 ** random.uniform(-3, 1) for i in range(len(ends))})
+
+
+@contextlib.contextmanager
+def warns(*codes, **data):
+    """Like `pytest.warns`, by code: just these must be issued, and the first of them with this data.
+
+    It gives a list that then holds the records of all of the package's warnings.
+    """
+    found = []
+    with pytest.warns(jp.JaxpolioWarning) as caught:
+        yield found
+    found += [each.message.diagnostic for each in caught if isinstance(each.message, jp.JaxpolioWarning)]
+    assert set(codes) == {each.code for each in found}, found
+    assert any(data.items() <= each.data.items() for each in found if each.code == codes[0]), found
+
+
+def codes_of(result, severity="warning"):
+    """Those of a result's diagnostics, or of a JSON document's."""
+    records = result["diagnostics"] if isinstance(result, dict) else map(vars, result.diagnostics)
+    return [each["code"] for each in records if each["severity"] == severity]

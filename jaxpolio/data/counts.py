@@ -63,7 +63,7 @@ def own_counts(series: Series, values: np.ndarray, limits: Limits) -> tuple[np.n
     counts = np.full(len(series.edges) - 1, np.nan)
     counts[places] = values[inside]
     periods = int(limits.admit(series.edges[:-1], series.edges[1:]).sum())
-    absent = periods - np.count_nonzero(np.bincount(places))
+    absent = periods - int(np.count_nonzero(np.bincount(places)))
     return counts, [periods_without_rows(absent, periods)] if absent > 0 else []
 
 
