@@ -1,6 +1,5 @@
 """Second opinions on a solver: from diffrax, from finer steps and from float64. diagnostics.py words them."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -14,10 +13,10 @@ from jaxpolio.core.schemes import MOST_DENSE
 from jaxpolio.core.spelling import overridden
 from jaxpolio.core.status import OK
 from jaxpolio.core.values import network_of, strata_of, system_of
-from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Check, Solver
 from jaxpolio.engine.kernel import NEGLIGIBLE, OUTCOMES, STATUS
 from jaxpolio.engine.sizing import pilot_of
+from jaxpolio.engine.solve import derive_solver
 from jaxpolio.engine.steps import relative_gap, states_of
 from jaxpolio.support.waiting import waiting
 
@@ -81,8 +80,8 @@ def derivative_gap(solver: Solver, pilot: np.ndarray) -> float:
 
 def float32_gap(solver: Solver, pilot: np.ndarray) -> float:
     """How far the pilot's paths are from those in float64, on the same steps."""
-    exact = dataclasses.replace(solver.spec, dtype="float64", outcomes=(), by=(), differentiated=())
+    exact = derive_solver(solver, dtype="float64", outcomes=(), by=(), differentiated=())
     single = solver.on(1)(pilot, keep=True)
-    double = Solver(exact, build_kernel(exact)[0], solver.tuning).on(1)(pilot, keep=True)
+    double = exact.on(1)(pilot, keep=True)
     sound = single.outputs[STATUS] == OK
     return relative_gap(single.paths[..., sound], double.paths[..., sound])

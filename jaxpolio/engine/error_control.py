@@ -16,6 +16,7 @@ from jaxpolio.engine.kernel import ERROR, STATUS, Batch, BoundKernel, Kernel, Ke
 from jaxpolio.engine.methods import Method, fastest_rate, fixed_values
 from jaxpolio.engine.sizing import is_large, may_jump, pilot_of, tile_for
 from jaxpolio.engine.steps import JUMP_OR_DT, choose_grid, coarsened, estimate_error
+from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.waiting import waiting
 
 REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
@@ -72,6 +73,7 @@ class Solver:
     spec: KernelSpec
     kernel: Kernel
     tuning: Tuning
+    diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list)  # a note, if its kernel is not the fastest
     cancelled: threading.Event = dataclasses.field(default_factory=threading.Event)
     _bound: dict[int, BoundKernel] = dataclasses.field(default_factory=dict)
 

@@ -40,9 +40,9 @@ def devices_of(platform: str | None) -> list[jax.Device]:
         ) from error
 
 
-def pilot_kernel(spec: KernelSpec, choice: str, platform: str | None) -> tuple[Kernel, list[Diagnostic]]:
+def pilot_kernel(spec: KernelSpec, choice: str, platform: str | None, tile: int) -> tuple[Kernel, list[Diagnostic]]:
     """The kernel that chooses the steps, with any note. A native one does so on the CPU, so a GPU takes the same."""
-    kernel, notes = build_kernel(spec, choice)
+    kernel, notes = build_kernel(spec, choice, tile=tile)
     return (_xla_kernel(spec, platform) if platform and kernel.name == "xla" else kernel), list(notes)
 
 
