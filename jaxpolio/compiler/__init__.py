@@ -1,6 +1,6 @@
-"""From JAX functions of scalars to machine code, by way of expressions and LLVM.
+"""A compiler from JAX functions of scalars to machine code, by way of an expression graph and LLVM.
 
-`loop` says what a program is, and `tracing` turns one into the expressions of `graph`. Neither knows the target.
-`time_loop` writes those as a loop, with `emit`. For a CPU, `cpu_loop` gives it vectors and `machine` compiles it. For
-a GPU, `gpu_loop` gives it threads and `ptx` compiles it.
+The front end knows no target: `program` defines the input, and `tracing` and `flatten` turn its jaxprs into the nodes
+of `graph`, by the rules of `operations`. `time_loop` and `emit` write those as LLVM IR. For a CPU, `cpu_loop`
+vectorises the loop and `machine` compiles it. For a GPU, `gpu_loop` gives each instance a thread and `ptx` compiles it.
 """

@@ -1,4 +1,4 @@
-"""Expressions over scalars: the form in which the compiler sees a function."""
+"""The compiler's intermediate representation: a graph of scalar expressions, with constant folding and traversals."""
 
 import contextlib
 import itertools
@@ -13,9 +13,9 @@ from jaxpolio.compiler.instructions import COMPARISONS, compute
 # What a node's value depends on, as bits.
 INSTANCE, TIME, FIXED = 1, 2, 4
 
-BOOL, FLOAT, BITS = np.dtype(bool), np.dtype(np.float64), np.dtype(np.int64)
-LOGIC = {"add": "or", "max": "or", "mul": "and", "min": "and"}  # what arithmetic means for booleans
-TAME = ("add", "sub", "mul", "neg", "abs", "max", "min", "select", "rare_select")  # give no infinity of their own
+BOOL, FLOAT64, INT64 = np.dtype(bool), np.dtype(np.float64), np.dtype(np.int64)
+BOOLEAN_ARITHMETIC = {"add": "or", "max": "or", "mul": "and", "min": "and"}  # what arithmetic means for booleans
+NON_SINGULAR = ("add", "sub", "mul", "neg", "abs", "max", "min", "select", "rare_select")  # make no infinity themselves
 
 Nodes: TypeAlias = np.ndarray  # of Node objects
 Number: TypeAlias = float | np.generic
@@ -28,7 +28,7 @@ class Unsupported(Exception):
 
 
 class NamedCalls(NamedTuple):
-    """The jitted functions that are treated apart, by name. Inside a strict call no name means anything."""
+    """The names of the jitted functions that `flatten` treats specially. Inside a strict call none is special."""
 
     strict: tuple[str, ...] = ()  # a user's code: it must compute just what XLA would, and its size is limited
     shared: tuple[str, ...] = ()  # written once and called, since a copy for each use would be slow to compile
@@ -36,7 +36,7 @@ class NamedCalls(NamedTuple):
 
 
 class Function(NamedTuple):
-    """A shared function, from scalars to one scalar."""
+    """A function from scalars to one scalar, which is emitted once and called from each use."""
 
     name: str
     inputs: list["Node"]
@@ -44,7 +44,10 @@ class Function(NamedTuple):
 
 
 class Node:
-    """One value. `detail` is a constant's number, a loop's inputs, an item's index, a function or a matrix."""
+    """One scalar value: an operation on earlier nodes. `node("max", other)` applies an instruction to it.
+
+    `detail` is a constant's number, a loop's inputs, an item's index, a call's function or a product's matrix.
+    """
 
     __slots__ = ("arguments", "depends", "depth", "detail", "dtype", "graph", "operation", "order")
 
@@ -92,7 +95,7 @@ class Graph:
         self.counter = itertools.count()
         self.strict = False
         self.tangents: set[Node] = set()
-        self._steep: set[Node] = set()  # what the present strict call may have made infinite
+        self._singular: set[Node] = set()  # what the present strict call may have made infinite
         self._known: dict[Hashable, Node] = {}
         self._functions: dict[str, Function] = {}
         self._products: dict[Hashable, list[Node]] = {}
@@ -102,17 +105,17 @@ class Graph:
         return len(self._known)
 
     @contextlib.contextmanager
-    def strictly(self) -> Iterator[None]:
+    def strict_mode(self) -> Iterator[None]:
         """While a strict call is applied, only the zeros from `absent` fold."""
         self.strict = True
         try:
             yield
         finally:
             self.strict = False
-            self._steep.clear()
+            self._singular.clear()
 
     def absent(self, dtype: np.dtype) -> Node:
-        """The zero that folds everywhere."""
+        """Return the structural zero, which stands for an absent term and folds even in a strict call."""
         if ("absent", dtype) not in self._known:
             self._known["absent", dtype] = Node(self, "constant", (), dtype)
             self._known["absent", dtype].detail = dtype.type(0)
@@ -136,13 +139,13 @@ class Graph:
         return self._known[key]
 
     def apply(self, operation: str, *operands: Operand, dtype: np.dtype | None = None) -> Node:
-        """The node for an operation. Plain numbers among the operands take the type of the last node."""
+        """Return the node for an operation. Plain numbers among the operands take the type of the last node."""
         like = next(operand.dtype for operand in reversed(operands) if isinstance(operand, Node))
         arguments = tuple(x if isinstance(x, Node) else self.constant(x, like) for x in operands)
         dtype = dtype or (BOOL if operation in COMPARISONS else like)
         if like == BOOL:
-            operation = LOGIC.get(operation, operation)
-        if simpler := self._simplified(operation, arguments):
+            operation = BOOLEAN_ARITHMETIC.get(operation, operation)
+        if simpler := self._simplify(operation, arguments):
             return simpler
         key = (operation, arguments, dtype)
         if key not in self._known:
@@ -150,21 +153,21 @@ class Graph:
         node = self._known[key]
         if self.strict and node.equals(0) and any(map(self.is_absent, arguments)):
             return self.absent(dtype)
-        return self._guarded(node) if self.tangents and node.dtype.kind == "f" else node
+        return self._guard_zero_tangent(node) if self.tangents and node.dtype.kind == "f" else node
 
-    def _guarded(self, node: Node) -> Node:
-        """Notes whether it is a derivative, or steep. Where one of each meet, the product is 0 if the derivative is."""
+    def _guard_zero_tangent(self, node: Node) -> Node:
+        """Track which nodes are tangents and which may be infinite, and make a zero tangent times the latter 0."""
         own = [argument for argument in node.arguments if argument in self.tangents]
         if not own:
-            if self.strict and (node.operation not in TAME or not self._steep.isdisjoint(node.arguments)):
-                self._steep.add(node)
+            if self.strict and (node.operation not in NON_SINGULAR or not self._singular.isdisjoint(node.arguments)):
+                self._singular.add(node)
             return node
         self.tangents.add(node)
         if node.operation == "div":
-            in_danger = own == [node.arguments[0]] and node.arguments[1].depends
+            needs_guard = own == [node.arguments[0]] and node.arguments[1].depends
         else:
-            in_danger = node.operation == "mul" and not self._steep.isdisjoint(node.arguments)
-        return own[0]("eq", 0)("select", own[0], node) if self.strict and in_danger else node
+            needs_guard = node.operation == "mul" and not self._singular.isdisjoint(node.arguments)
+        return own[0]("eq", 0)("select", own[0], node) if self.strict and needs_guard else node
 
     def _make(self, operation: str, arguments: tuple[Node, ...], dtype: np.dtype) -> Node:
         node = Node(self, operation, arguments, dtype)
@@ -172,10 +175,11 @@ class Graph:
             return node
         return self.constant(compute(operation, [argument.detail for argument in arguments], dtype), dtype)
 
-    def _simplified(self, operation: str, arguments: tuple[Node, ...]) -> Node | None:
+    def _simplify(self, operation: str, arguments: tuple[Node, ...]) -> Node | None:
+        """Return an existing node that equals the operation by an identity such as x · 1 = x, or None."""
         first, last = arguments[0], arguments[-1]
         if operation in ("select", "rare_select"):
-            return self._settled_choice(*arguments)
+            return self._fold_select(*arguments)
         if first.depends and last.depends:
             return None
         if operation in ("mul", "div") and (self.is_absent(first) or last.equals(1)):
@@ -193,7 +197,7 @@ class Graph:
             return first.arguments[0]
         return None
 
-    def _settled_choice(self, condition: Node, chosen: Node, other: Node) -> Node | None:
+    def _fold_select(self, condition: Node, chosen: Node, other: Node) -> Node | None:
         if condition.operation == "constant":
             return chosen if condition.detail else other
         if self.strict and chosen.equals(0) and other.equals(0):
@@ -237,8 +241,8 @@ class Graph:
         return item
 
 
-def each(function: Callable[..., Node], *arrays: np.ndarray) -> Nodes:
-    """The function of each element, with NumPy's broadcasting."""
+def map_nodes(function: Callable[..., Node], *arrays: np.ndarray) -> Nodes:
+    """Apply a function to each element of arrays of nodes, with NumPy's broadcasting."""
     with np.errstate(all="ignore"):  # a constant may be NaN
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
@@ -253,12 +257,12 @@ def nodes_of(arrays: Sequence[Nodes]) -> list[Node]:
     return [node for array in arrays for node in array.flat]
 
 
-def time_only(node: Node) -> bool:
+def depends_only_on_time(node: Node) -> bool:
     return node.depends & (INSTANCE | TIME) == TIME
 
 
 def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]] = lambda n: n.arguments) -> list[Node]:
-    """The roots and all that they need, each after its arguments."""
+    """Return the roots and all nodes that they depend on, in topological order."""
     seen, waiting = set(), list(roots)
     while waiting:
         if (node := waiting.pop()) not in seen:
@@ -282,7 +286,7 @@ def depth_first(roots: Sequence[Node], follow: Callable[[Node], Iterable[Node]])
 
 
 def evaluate(roots: Sequence[Node], inputs: Mapping[Node, Value]) -> list[Value]:
-    """The roots' values in NumPy."""
+    """Compute the roots' values with NumPy, from the values of the input nodes."""
     known = dict(inputs)
     for node in reachable(roots):
         if node not in known:

@@ -1,7 +1,7 @@
 """What each instruction computes, in NumPy. This folds constants and tabulates time's terms.
 
-As in LLVM, three things are undefined: a shift by a type's width or more, a whole division by 0 or with overflow, and
-a float that its new whole type cannot hold. `scalars.py` keeps them from any result.
+As in LLVM, three things are undefined: a shift by a type's width or more, an integer division by 0 or with overflow,
+and a float that its new integer type cannot hold. `scalars.py` keeps them from any result.
 """
 
 import math
@@ -26,7 +26,7 @@ LIBRARY: dict[str, Callable[..., np.ndarray]] = {
 
 
 def _maximum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """In which 0 is above −0."""
+    """The maximum, in which 0 is above −0."""
     return np.where(a == b, np.where(np.signbit(a), b, a), np.maximum(a, b))
 
 
@@ -35,7 +35,7 @@ def _minimum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Of whole numbers, rounded towards 0."""
+    """Divide integers, rounding towards 0."""
     return (a - np.fmod(a, b)) // b
 
 
@@ -55,16 +55,17 @@ BITWISE: dict[str, Callable[..., np.ndarray]] = {
 
 
 def compute(instruction: str, arguments: Sequence[np.ndarray | np.generic], dtype: np.dtype) -> np.ndarray:
+    """Apply an instruction to NumPy values, and return a result of `dtype`."""
     arrays = [np.asarray(argument) for argument in arguments]
     if instruction == "bitcast":
         return arrays[0].view(dtype)
     with np.errstate(all="ignore"):
         if instruction in BITWISE:
             return np.asarray(BITWISE[instruction](*arrays), dtype)
-        return np.asarray(ARITHMETIC[instruction](*map(_flushed, arrays))).astype(dtype, copy=False)
+        return np.asarray(ARITHMETIC[instruction](*map(_flush_denormals, arrays))).astype(dtype, copy=False)
 
 
-def _flushed(array: np.ndarray) -> np.ndarray:
+def _flush_denormals(array: np.ndarray) -> np.ndarray:
     """The compiled code reads a denormal number as 0, as XLA does."""
     if array.dtype.kind != "f":
         return array

@@ -54,7 +54,7 @@ def _llvm() -> ModuleType:
 
 
 def host() -> Processor:
-    """What every loop is compiled for. Any width runs on any processor: LLVM splits a vector that is too long."""
+    """Describe this processor. Any vector width runs on any processor, since LLVM splits a vector that is too long."""
     llvm = _llvm()
     triple = llvm.get_process_triple()
     if not triple.startswith(("x86_64", "aarch64", "arm64")):
@@ -99,7 +99,7 @@ def module_text(processor: Processor, signature: str, body: str, declarations: s
 
 
 @contextlib.contextmanager
-def refusals() -> Iterator[None]:
+def llvm_errors_as_unsupported() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
@@ -107,7 +107,10 @@ def refusals() -> Iterator[None]:
 
 
 def parsed(processor: Processor, text: str, level: int, library: bytes = b"") -> tuple["ModuleRef", "TargetMachine"]:
-    """A `library` is bitcode. Optimising keeps only those of its functions that the text calls."""
+    """Parse and verify a module, and return it with its target machine at this optimisation level.
+
+    A `library` is bitcode to link in. Optimising keeps only those of its functions that the text calls.
+    """
     llvm = _llvm()
     target = llvm.Target.from_triple(processor.triple)
     machine = target.create_target_machine(cpu=processor.name, features=processor.features, opt=level, jit=True)
@@ -130,6 +133,7 @@ def _link(module: "ModuleRef", library: "ModuleRef") -> None:
 
 
 def optimise(module: "ModuleRef", machine: "TargetMachine") -> None:
+    """Run LLVM's -O1 pipeline on the module in place, with no unrolling or automatic vectorisation."""
     llvm = _llvm()
     tuning = llvm.create_pipeline_tuning_options(speed_level=1)
     tuning.loop_unrolling = tuning.loop_vectorization = tuning.slp_vectorization = False
@@ -144,7 +148,7 @@ def optimise(module: "ModuleRef", machine: "TargetMachine") -> None:
 
 @functools.cache
 def _address(name: str) -> int:
-    """Of a function of the C library. LLVM would end the process over one that it cannot find."""
+    """Find a function of the C library. LLVM would end the process over one that it cannot find."""
     if WINDOWS and name == "sched_yield":
         return _address_in(ctypes.CDLL("kernel32"), "SwitchToThread")  # the same job and the same signature
     library = ctypes.CDLL("ucrtbase" if WINDOWS else None)
@@ -159,11 +163,11 @@ def _address_in(library: ctypes.CDLL, name: str) -> int:
     return ctypes.cast(library[name], ctypes.c_void_p).value or 0
 
 
-def _prepared(processor: Processor, text: str, hasty: bool) -> "ModuleRef":
-    """The module, optimised unless it is `hasty`, with all that it needs of the C library made known to LLVM."""
-    with refusals():
-        module, machine = parsed(processor, text, level=0 if hasty else 2)
-        if not hasty:
+def _prepare_module(processor: Processor, text: str, unoptimised: bool) -> "ModuleRef":
+    """Parse the module, optimise it unless told not to, and resolve the C library's symbols that it needs."""
+    with llvm_errors_as_unsupported():
+        module, machine = parsed(processor, text, level=0 if unoptimised else 2)
+        if not unoptimised:
             optimise(module, machine)
     for needed in module.functions:
         if needed.is_declaration and not needed.name.startswith("llvm."):
@@ -179,7 +183,7 @@ def _new_engine(processor: Processor, level: int) -> "ExecutionEngine":
 
 
 def _load(engine: "ExecutionEngine", module: "ModuleRef", name: str, argument_types: Sequence[type]) -> Compiled:
-    """The engine keeps the machine code alone. The module and its context are far larger."""
+    """Compile the module and return a function of it. The engine keeps only the machine code, which is far smaller."""
     engine.add_module(module)
     engine.finalize_object()
     address = engine.get_function_address(name)
@@ -187,13 +191,15 @@ def _load(engine: "ExecutionEngine", module: "ModuleRef", name: str, argument_ty
     return Compiled(ctypes.CFUNCTYPE(None, *argument_types)(address), engine)
 
 
-def compile_function(processor: Processor, text: str, argument_types: Sequence[type], hasty: bool = False) -> Compiled:
-    """The module's function `run`, which takes arguments of these ctypes. A `hasty` one is not optimised.
+def compile_function(
+    processor: Processor, text: str, argument_types: Sequence[type], unoptimised: bool = False
+) -> Compiled:
+    """Compile the module's function `run`, which takes arguments of these ctypes.
 
     Its code is freed when the result is dropped.
     """
-    module = _prepared(processor, text, hasty)
-    return _load(_new_engine(processor, level=0 if hasty else 2), module, "run", argument_types)
+    module = _prepare_module(processor, text, unoptimised)
+    return _load(_new_engine(processor, level=0 if unoptimised else 2), module, "run", argument_types)
 
 
 @functools.cache
@@ -202,11 +208,11 @@ def _permanent_engine(processor: Processor) -> "ExecutionEngine":
 
 
 def compile_permanently(processor: Processor, text: str, name: str, argument_types: Sequence[type]) -> Compiled:
-    """The module's function `name`, as code that is never freed. Only one thread at a time may call this.
+    """Compile the module's function `name` to code that is never freed. Only one thread at a time may call this.
 
     An engine takes far more memory than a model's code, so all such functions share one.
     """
-    module = _prepared(processor, text, hasty=False)
+    module = _prepare_module(processor, text, unoptimised=False)
     for function in module.functions:
         if not function.is_declaration and function.name != name:
             function.linkage = "internal"

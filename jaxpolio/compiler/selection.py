@@ -1,4 +1,4 @@
-"""Two small loops that NumPy does several times as slowly: systematic selection, and gathering columns."""
+"""Two compiled loops that NumPy does several times as slowly: systematic resampling, and gathering columns."""
 
 import ctypes
 import functools
@@ -7,24 +7,25 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpolio.compiler import machine
-from jaxpolio.compiler.assembly import Code
 from jaxpolio.compiler.graph import Unsupported
+from jaxpolio.compiler.ir_builder import IRBuilder
 
-WHOLE, ADDRESS = ctypes.c_int64, ctypes.c_void_p
+C_INT64, C_POINTER = ctypes.c_int64, ctypes.c_void_p
 
 
 def select(weights: np.ndarray, scales: np.ndarray, offsets: np.ndarray, chosen: np.ndarray) -> None:
-    """For each row of contiguous weights: lay them end to end, times its scale, from its offset on.
+    """Resample each row of contiguous `weights` [row, particle] systematically, and write the indices to `chosen`.
 
-    Each whole number from 1 then lies on one weight, whose index in all rows goes to that row of `chosen`. A row's
-    scaled weights must sum to its length, and an offset lie well within (0, 1). `chosen` needs one spare item.
+    A row's weights are laid end to end, times its scale, from its offset on. Each integer from 1 then lies on one
+    weight, whose flat index goes to that row of `chosen`. A row's scaled weights must sum to its length, and an
+    offset lie well within (0, 1). `chosen` needs one spare item.
     """
     rows, size = weights.shape
     if compiled := _compiled(_select_code):
         compiled.run(rows, size, *(each.ctypes.data for each in (weights, scales, offsets, chosen)))
         return
-    rungs = (weights.cumsum(axis=1) * scales[:, None] + offsets[:, None]).astype(np.int64)
-    chosen[: weights.size] = np.bincount((rungs + size * np.arange(rows)[:, None]).ravel())[:-1].cumsum()
+    bins = (weights.cumsum(axis=1) * scales[:, None] + offsets[:, None]).astype(np.int64)
+    chosen[: weights.size] = np.bincount((bins + size * np.arange(rows)[:, None]).ravel())[:-1].cumsum()
 
 
 def gather(source: np.ndarray, columns: np.ndarray, target: np.ndarray) -> None:
@@ -37,9 +38,10 @@ def gather(source: np.ndarray, columns: np.ndarray, target: np.ndarray) -> None:
 
 
 @functools.cache
-def _compiled(write: Callable[[Code], dict[str, type]]) -> machine.Compiled | None:
-    arguments = write(code := Code(1))
-    signature = ", ".join(f"{'i64' if kind is WHOLE else 'ptr noalias'} %{name}" for name, kind in arguments.items())
+def _compiled(write: Callable[[IRBuilder], dict[str, type]]) -> machine.Compiled | None:
+    """Compile the function that `write` emits, or return None where LLVM cannot run."""
+    arguments = write(code := IRBuilder(1))
+    signature = ", ".join(f"{'i64' if kind is C_INT64 else 'ptr noalias'} %{name}" for name, kind in arguments.items())
     try:
         processor = machine.host()
         text = machine.module_text(processor, signature, code.body(), code.declarations)
@@ -48,34 +50,36 @@ def _compiled(write: Callable[[Code], dict[str, type]]) -> machine.Compiled | No
         return None
 
 
-def _select_code(code: Code) -> dict[str, type]:
-    """With no branch on the weights. Each marks the first of its places, and the marks are then carried on."""
-    with code.count(0, "%rows") as row:
-        scale, offset = (code.load("double", code.at(float, name, row)) for name in ("%scales", "%offsets"))
+def _select_code(code: IRBuilder) -> dict[str, type]:
+    """Emit `select` with no branch on the weights: each marks its first slot, and a running maximum fills in."""
+    with code.for_range(0, "%rows") as row:
+        scale, offset = (code.load("double", code.gep(float, name, row)) for name in ("%scales", "%offsets"))
         first = code.let(f"mul i64 {row}, %size")
-        end, places = code.let(f"add i64 {first}, %size"), code.at(np.int64, "%chosen", first)
-        with code.count(0, "%size") as place:
-            code.store("i64", "0", code.at(np.int64, places, place))
-        total, rung = code.cell("double", "0.0"), code.cell("i64", "0")
-        with code.count(first, end) as index:
-            code.store("i64", index, code.at(np.int64, places, code.load("i64", rung)))
-            weight = code.load("double", code.at(float, "%weights", index))
+        end, places = code.let(f"add i64 {first}, %size"), code.gep(np.int64, "%chosen", first)
+        with code.for_range(0, "%size") as place:
+            code.store("i64", "0", code.gep(np.int64, places, place))
+        total, next_slot = code.alloca("double", "0.0"), code.alloca("i64", "0")
+        with code.for_range(first, end) as index:
+            code.store("i64", index, code.gep(np.int64, places, code.load("i64", next_slot)))
+            weight = code.load("double", code.gep(float, "%weights", index))
             code.store("double", so_far := code.let(f"fadd double {code.load('double', total)}, {weight}"), total)
             height = code.let(f"fadd double {code.let(f'fmul double {so_far}, {scale}')}, {offset}")
-            code.store("i64", code.let(f"fptosi double {height} to i64"), rung)
-        latest = code.cell("i64", "0")
-        with code.count(0, "%size") as place:
-            marks = [code.load("i64", address := code.at(np.int64, places, place)), code.load("i64", latest)]
-            carried = code.external("llvm.smax.i64", "i64", marks)
+            code.store("i64", code.let(f"fptosi double {height} to i64"), next_slot)
+        latest = code.alloca("i64", "0")
+        with code.for_range(0, "%size") as place:
+            marks = [code.load("i64", address := code.gep(np.int64, places, place)), code.load("i64", latest)]
+            carried = code.call_external("llvm.smax.i64", "i64", marks)
             code.store("i64", carried, address)
             code.store("i64", carried, latest)
-    return dict.fromkeys(["rows", "size"], WHOLE) | dict.fromkeys(["weights", "scales", "offsets", "chosen"], ADDRESS)
+    return dict.fromkeys(["rows", "size"], C_INT64) | dict.fromkeys(
+        ["weights", "scales", "offsets", "chosen"], C_POINTER
+    )
 
 
-def _gather_code(code: Code) -> dict[str, type]:
-    with code.count(0, "%rows") as row, code.count(0, "%size") as place:
-        column = code.load("i64", code.at(np.int64, "%columns", place))
-        value = code.load("double", code.at(float, "%source", row, "%source_stride", column))
-        code.store("double", value, code.at(float, "%target", row, "%target_stride", place))
-    sizes = dict.fromkeys(["rows", "size", "source_stride", "target_stride"], WHOLE)
-    return sizes | dict.fromkeys(["source", "columns", "target"], ADDRESS)
+def _gather_code(code: IRBuilder) -> dict[str, type]:
+    with code.for_range(0, "%rows") as row, code.for_range(0, "%size") as place:
+        column = code.load("i64", code.gep(np.int64, "%columns", place))
+        value = code.load("double", code.gep(float, "%source", row, "%source_stride", column))
+        code.store("double", value, code.gep(float, "%target", row, "%target_stride", place))
+    sizes = dict.fromkeys(["rows", "size", "source_stride", "target_stride"], C_INT64)
+    return sizes | dict.fromkeys(["source", "columns", "target"], C_POINTER)

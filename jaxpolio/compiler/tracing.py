@@ -1,4 +1,4 @@
-"""From a program to its expressions, which are the same for every target."""
+"""Tracing of a `Program` into `Expressions`: the graph of its start, step, stop and outputs, for any target."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -15,12 +15,12 @@ from jaxpolio.compiler.graph import (
     Graph,
     NamedCalls,
     Node,
+    depends_only_on_time,
     evaluate,
     nodes_of,
     reachable,
-    time_only,
 )
-from jaxpolio.compiler.loop import Carry, Interface, Program
+from jaxpolio.compiler.program import Carry, Interface, Program
 
 TABLE_BLOCK = 2**13  # rows that are computed at once, since every term on the way to a column is an array too
 
@@ -34,17 +34,19 @@ class Stage(NamedTuple):
 
     @property
     def row(self) -> np.dtype:
-        """Of the table. Each term keeps its own type, and so every bit, whatever the run's precision."""
-        cells = [np.dtype(np.int32) if node.dtype == BOOL else node.dtype for node in self.columns]
-        return np.dtype([(str(place), cell) for place, cell in enumerate(cells)], align=True)
+        """The structured dtype of a table's row. Each term keeps its own type, whatever the run's precision."""
+        column_layout = [np.dtype(np.int32) if node.dtype == BOOL else node.dtype for node in self.columns]
+        return np.dtype([(str(place), cell) for place, cell in enumerate(column_layout)], align=True)
 
     @property
-    def cells(self) -> list[tuple[np.dtype, int]]:
+    def column_layout(self) -> list[tuple[np.dtype, int]]:
         """Each column's type and offset in a row."""
         return [(cell[0], cell[1]) for cell in (self.row.fields or {}).values()]
 
 
 class Expressions(NamedTuple):
+    """A traced program: its input and carry nodes, and the nodes that each of its four functions returns."""
+
     dtype: np.dtype
     varied: list[Node]
     fixed: list[Node]
@@ -57,7 +59,7 @@ class Expressions(NamedTuple):
     row_for_each_step: bool = True
 
     def without_step_table(self) -> "Expressions":
-        """For a loop that computes time's terms itself. It is slower, but its memory does not grow with the steps."""
+        """Return a variant that computes time's terms in the loop: slower, but with memory that does not grow."""
         return self._replace(step=self.step._replace(columns=self.step.clock), row_for_each_step=False)
 
     @property
@@ -77,7 +79,7 @@ class Expressions(NamedTuple):
 
 
 def trace(program: Program[Carry], interface: Interface, calls: NamedCalls) -> Expressions:
-    """The program's expressions, without the part of its carry that no result needs."""
+    """Trace a program into expressions, and drop the part of its carry that no result needs."""
     graph = Graph(calls)
     scalar = jax.ShapeDtypeStruct((), interface.dtype)
     marks = jax.ShapeDtypeStruct((interface.marks,), interface.dtype)
@@ -85,7 +87,7 @@ def trace(program: Program[Carry], interface: Interface, calls: NamedCalls) -> E
         name: inputs_like(graph, scalar, INSTANCE if name in interface.varied else FIXED) for name in interface.names
     }
     input_shapes = dict.fromkeys(inputs, scalar)
-    opening, carry_shapes = jax.make_jaxpr(program.start, return_shape=True)(input_shapes)
+    start_jaxpr, carry_shapes = jax.make_jaxpr(program.start, return_shape=True)(input_shapes)
     carry = jax.tree.map(lambda like: inputs_like(graph, like), carry_shapes)
 
     def apply(function: Callable[..., object], *clock_shapes: jax.ShapeDtypeStruct) -> tuple[list[Node], list[Node]]:
@@ -95,7 +97,7 @@ def trace(program: Program[Carry], interface: Interface, calls: NamedCalls) -> E
         results = flatten(graph, jaxpr, jax.tree.leaves((inputs, carry, clock)))
         return nodes_of(clock), nodes_of(results)
 
-    started = nodes_of(flatten(graph, opening, jax.tree.leaves(inputs)))
+    started = nodes_of(flatten(graph, start_jaxpr, jax.tree.leaves(inputs)))
     step_clock, stepped = apply(program.step, scalar, scalar)
     stop_clock, stop_results = apply(program.stop, marks)
     _, finished = apply(program.finish)
@@ -104,26 +106,28 @@ def trace(program: Program[Carry], interface: Interface, calls: NamedCalls) -> E
     stopped = stop_results[: len(carried)]
     outputs = [node.to(interface.dtype) for node in finished]
     saved = [node.to(interface.dtype) for node in stop_results[len(carried) :]]
-    live = _live_places(carried, stepped, stopped, outputs + saved)
+    live = _live_carry_indices(carried, stepped, stopped, outputs + saved)
     return Expressions(
         dtype=np.dtype(interface.dtype),
         varied=nodes_of([inputs[name] for name in interface.varied]),
         fixed=nodes_of([inputs[name] for name in interface.fixed]),
         carry=[carried[place] for place in live],
         start=[started[place] for place in live],
-        step=_stage(step_clock, [stepped[place] for place in live]),
-        stop=_stage(stop_clock, [stopped[place] for place in live] + saved),
+        step=_build_stage(step_clock, [stepped[place] for place in live]),
+        stop=_build_stage(stop_clock, [stopped[place] for place in live] + saved),
         outputs=outputs,
     )
 
 
-def _live_places(carried: list[Node], stepped: list[Node], stopped: list[Node], results: list[Node]) -> list[int]:
-    """The places in the carry on which the results depend, through any number of steps and stops."""
+def _live_carry_indices(
+    carried: list[Node], stepped: list[Node], stopped: list[Node], results: list[Node]
+) -> list[int]:
+    """Return the indices of the carry that the results depend on, through any number of steps and stops."""
     updates = {node: pair for node, *pair in zip(carried, stepped, stopped, strict=True)}
     needed = set(reachable(results, lambda node: updates.get(node, node.arguments)))
     return [place for place, node in enumerate(carried) if node in needed]
 
 
-def _stage(clock: list[Node], results: list[Node]) -> Stage:
-    used = reachable(results, lambda node: () if time_only(node) else node.arguments)
-    return Stage(clock, results, [node for node in used if time_only(node)])
+def _build_stage(clock: list[Node], results: list[Node]) -> Stage:
+    used = reachable(results, lambda node: () if depends_only_on_time(node) else node.arguments)
+    return Stage(clock, results, [node for node in used if depends_only_on_time(node)])

@@ -12,7 +12,7 @@ import jax
 
 from jaxpolio.compiler import ffi, machine
 from jaxpolio.compiler.flatten import flatten, inputs_like
-from jaxpolio.compiler.gpu_loop import MOST_WORDS
+from jaxpolio.compiler.gpu_loop import MAX_REGISTERS
 from jaxpolio.compiler.graph import FIXED, INSTANCE, Graph, Node, Unsupported, nodes_of, reachable
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.meshes import varying_axes
@@ -25,9 +25,9 @@ from jaxpolio.engine.native import CALLS, scheme_obstacle
 from jaxpolio.engine.sizing import MOST_FORCED, fits_native, slope_operations
 from jaxpolio.support.errors import InputError
 
-MOST_STEPS = 2**22  # each has a row in a table
+MAX_STEPS = 2**22  # each has a row in a table
 # The kernel's cost grows with the inputs that it differentiates by, and that of the scan's reverse mode does not.
-MOST_INPUTS, MOST_INPUTS_IN_CELLS = 24, 4
+MAX_FORWARD_INPUTS, MAX_FORWARD_INPUTS_WITH_STRATA = 24, 4
 
 
 class Example(NamedTuple):
@@ -39,7 +39,7 @@ class Example(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """All of a call but its numbers."""
+    """The static part of a call of `jp.solve`: everything but its numbers."""
 
     system: System
     scheme: str
@@ -64,10 +64,11 @@ def runs_natively(job: Job, obstacle: str) -> bool:
 
 
 def solving_obstacle(job: Job, values: Values, steps: int) -> str:
+    """Return why the native kernel cannot solve this job, or an empty text."""
     if arrays := [name for name, value in values.items() if value.ndim]:
         return f"{arrays[0].removesuffix(ALL_CELLS)} is given as an array"
-    if steps > MOST_STEPS:
-        return f"there are {steps:,} steps, and its limit is {MOST_STEPS:,}"
+    if steps > MAX_STEPS:
+        return f"there are {steps:,} steps, and its limit is {MAX_STEPS:,}"
     if jax.config.values["jax_disable_jit"]:
         return "jit is disabled"
     return (
@@ -79,24 +80,27 @@ def solving_obstacle(job: Job, values: Values, steps: int) -> str:
 
 
 def derivative_obstacle(job: Job, inputs: int) -> str:
-    """Once the kernel has taken the derivatives on, they are in forward mode, also if the scan must run them."""
-    most = MOST_INPUTS_IN_CELLS if job.system.network.strata else MOST_INPUTS
+    """Return why the native kernel should not differentiate by so many inputs, or an empty text.
+
+    Once the kernel has taken the derivatives on, they are in forward mode, also if the scan must run them.
+    """
+    most = MAX_FORWARD_INPUTS_WITH_STRATA if job.system.network.strata else MAX_FORWARD_INPUTS
     obstacle = _size_obstacle(job, copies=3) or _flows_obstacle(job.system, job.dtype, differentiated=True)
     if obstacle or job.kernel == "native":
         return obstacle
     backend = jax.default_backend()
-    has_kernel = backend == "cpu" or (backend == "gpu" and suits_thread(job, copies=2))
+    has_kernel = backend == "cpu" or (backend == "gpu" and fits_gpu_thread(job, copies=2))
     reverse_suits = inputs > most or not has_kernel or _has_root(job.system, job.dtype)
     return "reverse mode suits it better" * reverse_suits
 
 
-def suits_thread(job: Job, copies: int) -> bool:
+def fits_gpu_thread(job: Job, copies: int) -> bool:
     """Whether so many copies of the state leave half of a GPU thread's registers for a step's own work."""
-    return copies * job.system.network.cells * jax.numpy.dtype(job.dtype).itemsize // 4 <= MOST_WORDS // 2
+    return copies * job.system.network.cells * jax.numpy.dtype(job.dtype).itemsize // 4 <= MAX_REGISTERS // 2
 
 
 def sharding_obstacle(arrays: Sequence[jax.Array]) -> str:
-    """JAX would need rules for how the results are spread over the devices."""
+    """Refuse sharded arrays, for which JAX would need rules on how the results are spread over the devices."""
     return "the values are sharded" if varying_axes(arrays) or jax.sharding.get_abstract_mesh().explicit_axes else ""
 
 
@@ -109,8 +113,8 @@ def _size_obstacle(job: Job, copies: int) -> str:
     return f"it would write out {operations:,} operations for each slope, and its limit is {MOST_FORCED:,}"
 
 
-def _expressed(function: Callable[..., object], system: System, dtype: str) -> list[Node]:
-    """A function of time, state and parameters. Only the state counts as an instance's own."""
+def _flatten_flows(function: Callable[..., object], system: System, dtype: str) -> list[Node]:
+    """Return the result nodes of a function of time, state and parameters. Only the state varies by instance."""
     zero = jax.numpy.dtype(dtype).type(0)
     state, parameters = abstract_inputs(system, zero)
     traced, graph = jax.make_jaxpr(function)(zero, state, parameters), Graph(CALLS)
@@ -121,20 +125,20 @@ def _expressed(function: Callable[..., object], system: System, dtype: str) -> l
 
 @functools.lru_cache(maxsize=64)
 def _has_root(system: System, dtype: str) -> bool:
-    """The root of an empty compartment has an infinite slope, which makes all of XLA's forward derivatives NaN."""
+    """Whether a rate takes a root of the state. Its infinite slope at 0 makes XLA's forward derivatives NaN."""
 
     def is_root(node: Node) -> bool:
         exponent = node.arguments[-1]
         return node.operation != "pow" or exponent.operation != "constant" or exponent.detail < 1
 
-    nodes = reachable(_expressed(system.network.rates, system, dtype))
+    nodes = reachable(_flatten_flows(system.network.rates, system, dtype))
     powers = [node for node in nodes if node.operation in ("pow", "sqrt", "cbrt")]
     return any(node.arguments[0].depends & INSTANCE and is_root(node) for node in powers)
 
 
 @functools.lru_cache(maxsize=64)
 def _flows_obstacle(system: System, dtype: str, differentiated: bool) -> str:
-    """The flows are tried alone and at once. JAX must know of their prints and traced constants before it compiles."""
+    """Try to compile the flows alone, now: JAX must know of their prints and traced constants before it lowers."""
 
     def tangents(*inputs: object) -> tuple[State, State]:
         return jax.jvp(system.network.rates, inputs, inputs)
@@ -142,7 +146,7 @@ def _flows_obstacle(system: System, dtype: str, differentiated: bool) -> str:
     try:
         machine.host()
         ffi.known_version()
-        _expressed(tangents if differentiated else system.network.rates, system, dtype)
+        _flatten_flows(tangents if differentiated else system.network.rates, system, dtype)
     except Unsupported as reason:
         return str(reason).replace("'custom_lin'", "'custom_vjp'")
     except jax.errors.TracerArrayConversionError:

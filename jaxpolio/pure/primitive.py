@@ -1,7 +1,7 @@
-"""The solver as one operation of JAX, with its rules for vmap, derivatives, unused results and compiling.
+"""The solver as a JAX primitive, with its rules for batching, JVP, dead-code elimination and lowering.
 
-Nothing is compiled until JAX has applied them all. So the kernel knows which values differ between members, which are
-differentiated, and which results are used; and any rule can still hand the work to the scan.
+Nothing is compiled until JAX has applied them all. So the kernel knows which values differ between members, which
+are differentiated, and which results are used; and any rule can still hand the work to the scan.
 """
 
 import dataclasses
@@ -21,10 +21,9 @@ from jaxpolio.compiler.graph import Unsupported
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.scan import Segments
-from jaxpolio.pure.calls import by_kernel
+from jaxpolio.pure.calls import GRID_OPERANDS, Request, member_shape, solve_by_kernel, solve_by_scan
 from jaxpolio.pure.diagnostics import gpu_kernel_replaced
 from jaxpolio.pure.jobs import Job, derivative_obstacle, runs_natively, sharding_obstacle
-from jaxpolio.pure.requests import GRID, Request, by_scan, members_of
 from jaxpolio.support.diagnostics import warn
 
 Arrays = Sequence[jax.Array]
@@ -35,31 +34,35 @@ SOLVE.multiple_results = True
 
 
 @bounded_jit(1)
-def solved(job: Job, values: Values, segments: Segments) -> tuple[State, jax.Array]:
-    """What `scan` gives."""
+def bind_solve(job: Job, values: Values, segments: Segments) -> tuple[State, jax.Array]:
+    """Bind the primitive, and return the paths and the status as `scan` does."""
     request = Request(job, paths=tuple(range(job.path_count)))
     *paths, status = SOLVE.bind(*segments, *(values[name] for name in job.names), request=request)
     return tuple(paths), status
 
 
-def _shapes(*operands: Any, request: Request) -> list[ShapedArray]:
-    members, times, dtype = members_of(operands[GRID:]), operands[GRID - 1].size, np.dtype(request.job.dtype)
+def _abstract_eval(*operands: Any, request: Request) -> list[ShapedArray]:
+    members, times, dtype = (
+        member_shape(operands[GRID_OPERANDS:]),
+        operands[GRID_OPERANDS - 1].size,
+        np.dtype(request.job.dtype),
+    )
     results = [ShapedArray(members + shape, dtype) for shape in request.shapes(times)]
     return results + [ShapedArray(members, np.dtype(f"i{dtype.itemsize}"), weak_type=True)] * request.status
 
 
-def _batched(operands: Arrays, axes: Sequence[int | None], *, request: Request) -> tuple[Arrays, list[int]]:
-    """The members of every `vmap` share one axis."""
+def _batching_rule(operands: Arrays, axes: Sequence[int | None], *, request: Request) -> tuple[Arrays, list[int]]:
+    """Fold the new batch axis into the members' axis, so that nested `vmap`s make one call."""
     # Under vmap, a `lax.cond` copies all that its branches use.
-    copied = any(axis is not None for axis in axes[:GRID])
+    copied = any(axis is not None for axis in axes[:GRID_OPERANDS])
     if not runs_natively(
         request.job, "the call is inside a cond under vmap" if copied else sharding_obstacle(operands)
     ):
-        results = jax.vmap(functools.partial(by_scan, request), tuple(axes))(*operands)
+        results = jax.vmap(functools.partial(solve_by_scan, request), tuple(axes))(*operands)
         return results, [0] * len(results)
     values = [
         value[None] if axis is None else jnp.moveaxis(value, axis, 0)
-        for value, axis in zip(operands[GRID:], axes[GRID:], strict=True)
+        for value, axis in zip(operands[GRID_OPERANDS:], axes[GRID_OPERANDS:], strict=True)
     ]
     size = next(value.shape[axis] for value, axis in zip(operands, axes, strict=True) if axis is not None)
     shape = (size, *max(value.shape[1:] for value in values))
@@ -69,51 +72,53 @@ def _batched(operands: Arrays, axes: Sequence[int | None], *, request: Request) 
             return value[0]
         return jnp.broadcast_to(value if value.ndim == len(shape) else value[:, None], shape).ravel()
 
-    results = SOLVE.bind(*operands[:GRID], *map(flat, values, axes[GRID:]), request=request)
+    results = SOLVE.bind(*operands[:GRID_OPERANDS], *map(flat, values, axes[GRID_OPERANDS:]), request=request)
     return [result.reshape(shape + result.shape[1:]) for result in results], [0] * len(results)
 
 
-def _jvp(operands: Arrays, tangents: Sequence[Tangent], *, request: Request) -> tuple[Arrays, Sequence[Tangent]]:
-    """The kernel's Jacobian times the tangents. JAX can transpose that product, and so it serves `grad` too."""
+def _jvp_rule(operands: Arrays, tangents: Sequence[Tangent], *, request: Request) -> tuple[Arrays, Sequence[Tangent]]:
+    """Multiply the kernel's Jacobian by the tangents. JAX can transpose that product, so it serves `grad` too."""
     job = request.job
-    moving = {place: each for place, each in enumerate(tangents) if place >= GRID and not isinstance(each, ad.Zero)}
-    if not moving:
+    nonzero = {
+        place: each for place, each in enumerate(tangents) if place >= GRID_OPERANDS and not isinstance(each, ad.Zero)
+    }
+    if not nonzero:
         results = SOLVE.bind(*operands, request=request)
         return results, list(map(_zero_for, results))
-    if not runs_natively(job, "it has no second derivatives" if request.by else derivative_obstacle(job, len(moving))):
-        return _jvp_by_scan(request, operands, moving)
-    by = tuple(job.names[place - GRID] for place in moving)
-    results = SOLVE.bind(*operands, request=dataclasses.replace(request, slopes=request.paths, by=by))
+    if not runs_natively(job, "it has no second derivatives" if request.by else derivative_obstacle(job, len(nonzero))):
+        return _jvp_by_scan(request, operands, nonzero)
+    by = tuple(job.names[place - GRID_OPERANDS] for place in nonzero)
+    results = SOLVE.bind(*operands, request=dataclasses.replace(request, jacobians=request.paths, by=by))
     count = len(request.paths)
-    paths, slopes, status = results[:count], results[count : 2 * count], results[2 * count :]
-    members, cells = members_of(operands[GRID:]), job.system.network.strata.shape
-    direction = jnp.stack([jnp.broadcast_to(each, members) for each in moving.values()], axis=-1)
+    paths, jacobians, status = results[:count], results[count : 2 * count], results[2 * count :]
+    members, cells = member_shape(operands[GRID_OPERANDS:]), job.system.network.strata.shape
+    direction = jnp.stack([jnp.broadcast_to(each, members) for each in nonzero.values()], axis=-1)
     direction = direction.reshape(*members, 1, len(by), *(1 for _ in cells))
-    changes = [jnp.sum(each * direction, axis=len(members) + 1) for each in slopes]
-    return [*paths, *status], [*changes, *map(_zero_for, status)]
+    tangents_out = [jnp.sum(each * direction, axis=len(members) + 1) for each in jacobians]
+    return [*paths, *status], [*tangents_out, *map(_zero_for, status)]
 
 
 def _zero_for(result: jax.Array) -> ad.Zero:
     return ad.Zero(jax.typeof(result).to_tangent_aval())
 
 
-def _jvp_by_scan(request: Request, operands: Arrays, moving: dict[int, jax.Array]) -> tuple[Arrays, list[Tangent]]:
+def _jvp_by_scan(request: Request, operands: Arrays, nonzero: dict[int, jax.Array]) -> tuple[Arrays, list[Tangent]]:
     def solve(*inputs: jax.Array) -> tuple[Arrays, Arrays]:
-        changed = dict(zip(moving, inputs, strict=True))
-        results = by_scan(request, *(changed.get(place, each) for place, each in enumerate(operands)))
+        changed = dict(zip(nonzero, inputs, strict=True))
+        results = solve_by_scan(request, *(changed.get(place, each) for place, each in enumerate(operands)))
         count = len(results) - request.status
         return results[:count], results[count:]
 
-    results, changes, status = jax.jvp(solve, [operands[place] for place in moving], list(moving.values()), True)
-    return [*results, *status], [*changes, *map(_zero_for, status)]
+    results, tangents_out, status = jax.jvp(solve, [operands[place] for place in nonzero], list(nonzero.values()), True)
+    return [*results, *status], [*tangents_out, *map(_zero_for, status)]
 
 
-def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
-    """The totals of the flows double a step's cost, so those that nobody reads are left out."""
+def _dce_rule(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    """Drop the results that nobody reads. The totals of the flows, for one, double a step's cost."""
     equation: JaxprEqn = rest[-1]  # what comes before it depends on the release of JAX
     if not any(used):
         return [False] * len(equation.invars), None
-    kept, request = list(itertools.compress(equation.outvars, used)), equation.params["request"].cut_to(used)
+    kept, request = list(itertools.compress(equation.outvars, used)), equation.params["request"].keep_results(used)
     return [True] * len(equation.invars), equation.replace(outvars=kept, params={"request": request})
 
 
@@ -130,26 +135,27 @@ def _is_for_gpu(context: mlir.LoweringRuleContext) -> bool:
     return "cuda" in context.module_context.platforms
 
 
-def _lowered(context: mlir.LoweringRuleContext, *operands: object, request: Request) -> Any:
+def _lowering_rule(context: mlir.LoweringRuleContext, *operands: object, request: Request) -> Any:
+    """Lower to the native kernel where it can run, and to the scan otherwise."""
     on_gpu = _is_for_gpu(context)
 
     def answer(*arrays: jax.Array) -> list[jax.Array]:
-        if runs_natively(request.job, _placement_obstacle(context)) and 0 not in members_of(arrays[GRID:]):
+        if runs_natively(request.job, _placement_obstacle(context)) and 0 not in member_shape(arrays[GRID_OPERANDS:]):
             try:
-                return by_kernel(request, on_gpu, *arrays)
+                return solve_by_kernel(request, on_gpu, *arrays)
             except Unsupported as reason:
                 runs_natively(request.job, str(reason))
                 if on_gpu:
                     warn(gpu_kernel_replaced(str(reason)))
-        return by_scan(request, *arrays)
+        return solve_by_scan(request, *arrays)
 
     with jax.enable_x64(request.job.dtype == "float64"):
         return mlir.lower_fun(answer)(context, *operands)
 
 
-SOLVE.def_impl(lambda *operands, request: by_scan(request, *operands))
-SOLVE.def_abstract_eval(_shapes)
-batching.primitive_batchers[SOLVE] = _batched
-ad.primitive_jvps[SOLVE] = _jvp
-partial_eval.dce_rules[SOLVE] = _pruned
-mlir.register_lowering(SOLVE, _lowered)
+SOLVE.def_impl(lambda *operands, request: solve_by_scan(request, *operands))
+SOLVE.def_abstract_eval(_abstract_eval)
+batching.primitive_batchers[SOLVE] = _batching_rule
+ad.primitive_jvps[SOLVE] = _jvp_rule
+partial_eval.dce_rules[SOLVE] = _dce_rule
+mlir.register_lowering(SOLVE, _lowering_rule)

@@ -1,4 +1,4 @@
-"""The pure solver: its input, its choice of a kernel, and its watch for an infection that was lost."""
+"""`jp.solve`: the checks of its input, its choice of a kernel, and its test for an infection lost to underflow."""
 
 from typing import NamedTuple
 
@@ -73,23 +73,26 @@ def solve(
         return solution
     values = jax.lax.stop_gradient(values)
     paths = jax.lax.stop_gradient(tuple(solution.states.values()))
-    status = _watched(system_of(model), values, solution.time, paths, solution.status)
+    status = _flag_underflow(system_of(model), values, solution.time, paths, solution.status)
     return solution._replace(status=status)
 
 
 @bounded_jit(1)
-def _watched(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
-    """Every member pays for each look, so there are few: some saved times, and the end in each season."""
+def _flag_underflow(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
+    """Return the status, changed to INACCURATE if an infection that could return was lost to underflow.
+
+    Every member pays for each check, so there are few: some saved times, and the end in each season.
+    """
     whole_paths = tuple(map(after, system.initial(values), paths))
     last = len(times) - 1
-    looks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
+    checks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
     if periods := [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"]:
-        looks += [(last, times[last] - share * periods[0]) for share in (0.25, 0.5, 0.75)]
+        checks += [(last, times[last] - share * periods[0]) for share in (0.25, 0.5, 0.75)]
 
     def lost_at(place: jax.Array, time: jax.Array) -> Array:
         return is_lost(system.network, system.rates(values, time), time, whole_paths, place + 1)
 
-    places, moments = zip(*looks, strict=True)
+    places, moments = zip(*checks, strict=True)
     lost = jax.vmap(lost_at)(jnp.array(places), jnp.array(moments)).any()
     return jnp.where((status == OK) & lost, INACCURATE, status)
 
@@ -104,7 +107,7 @@ def integrate(
     kernel: str = "auto",
     by_period: bool = False,
 ) -> Solution:
-    """`solve` for values by their keys, without its watch for a lost infection or for rounded constants.
+    """Do as `solve` for values by their keys, without its checks for a lost infection or for rounded constants.
 
     With `by_period`, each flow is summed from the saved time before, and not from time 0.
     """
@@ -128,9 +131,9 @@ def integrate(
     job = Job(system_of(model), scheme, width, grid.due.shape[1], tuple(values), dtype.name, kernel, example)
     if job.kernel != "xla" and runs_natively(job, solving_obstacle(job, values, grid.size)):
         # Only now, since it extends JAX in ways that a release which we do not know may lack.
-        from jaxpolio.pure.primitive import solved
+        from jaxpolio.pure.primitive import bind_solve
 
-        paths, status = solved(job, values, segments)
+        paths, status = bind_solve(job, values, segments)
     else:
         paths, status = scan(job.system, scheme, tolerance, width, values, segments)
     count = len(model.compartments)

@@ -15,7 +15,7 @@ from cases import FLOATS, TYPES, Case
 from jax import lax
 
 from jaxpolio.compiler import cpu_loop, machine
-from jaxpolio.compiler.loop import Program
+from jaxpolio.compiler.program import Program
 from jaxpolio.core.flows import model_rates
 from jaxpolio.core.grid import Grid
 from jaxpolio.core.system import System
@@ -32,7 +32,7 @@ def compiled(function, dtype, count, vectors=1):
     """`function(member, fixed, time)`, of `count` numbers each, as a model's code in a kernel.
 
     What is returned takes arrays [row, count], [count] and [stop, count], and gives one of [stop, row, result].
-    With no `vectors` it is the hasty kernel, and with "gpu" that of a GPU.
+    With no `vectors` it is the unoptimised kernel, and with "gpu" that of a GPU.
     """
 
     def model(*arguments):
@@ -47,8 +47,8 @@ def compiled(function, dtype, count, vectors=1):
     spec = KernelSpec(System(None, (), (), ("",) * count), varied + fixed, varied, "", 0, False, (), dtype=dtype)
     zero = np.zeros((), dtype)
     group = cpu_loop.Group(machine.host().lanes_for(zero.dtype), 1 if vectors == "gpu" else vectors)
-    hasty = None if vectors in (1, 2) else group._replace(lanes=2, vectors=1)
-    with mock.patch.multiple(cpu_loop, group_for=lambda *_: group, hasty_group_for=lambda *_: hasty):
+    unoptimised = None if vectors in (1, 2) else group._replace(lanes=2, vectors=1)
+    with mock.patch.multiple(cpu_loop, group_for=lambda *_: group, unoptimised_group_for=lambda *_: unoptimised):
         kernel = NativeKernel(spec, Program(lambda _: zero, lambda _, carry, *__: carry, stop, lambda *_: [zero]), 1)
     if vectors == "gpu":
         kernel = GpuKernel(kernel.expressions, jax.devices()[0])

@@ -15,10 +15,9 @@ from jax.extend.mlir import ir
 
 import jaxpolio as jp
 from jaxpolio.compiler import gpu_loop, ptx
-from jaxpolio.compiler.arrays import LOOPED_FROM
+from jaxpolio.compiler.arrays import MIN_LOOPED_MATRIX
 from jaxpolio.compiler.graph import Unsupported
-from jaxpolio.compiler.launches import TARGET
-from jaxpolio.compiler.one_thread import DEVICE_LIBRARY
+from jaxpolio.compiler.ptx import DEVICE_LIBRARY, TARGET
 
 pytestmark = pytest.mark.usefixtures("x64")
 needs_cuda_tools = pytest.mark.skipif(not ptx.libdevice(), reason="NVIDIA has no compiler for this system")
@@ -84,7 +83,7 @@ def test_the_denormal_numbers_that_a_gpu_keeps_have_the_logarithm_of_zero():
 
 @needs_cuda_tools
 def test_a_matrix_product_that_is_a_loop():
-    random, size = np.random.default_rng(0), LOOPED_FROM + 1
+    random, size = np.random.default_rng(0), MIN_LOOPED_MATRIX + 1
     matrix, points = random.normal(size=(size, size)), random.normal(size=(5, size))
     with emulated_gpu() as launched:
         found = compiled(lambda x, *_: matrix @ x, "float64", size, "gpu")(points, np.ones(size), np.ones((1, size)))
@@ -94,7 +93,7 @@ def test_a_matrix_product_that_is_a_loop():
 
 
 def test_too_many_members_in_one_call_are_refused(monkeypatch):
-    monkeypatch.setattr(gpu_loop, "MOST_INSTANCES", 100)
+    monkeypatch.setattr(gpu_loop, "MAX_INSTANCES", 100)
     with emulated_gpu(), pytest.raises(Unsupported, match="its limit is 100"):
         compiled(lambda x, *_: x, "float64", 1, "gpu")(np.ones((101, 1)), np.ones(1), np.ones((1, 1)))
 

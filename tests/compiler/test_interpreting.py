@@ -14,7 +14,7 @@ from jax.extend.core import subjaxprs
 import jaxpolio as jp
 from jaxpolio.analysis.reproduction import r0_of
 from jaxpolio.compiler.graph import Unsupported
-from jaxpolio.compiler.interpreting import RULES, interpret
+from jaxpolio.compiler.interpreter import RULES, interpret
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine import elementwise
 

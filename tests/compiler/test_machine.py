@@ -63,8 +63,8 @@ def test_a_callers_compiled_solve_outlives_every_cache():
     model = jp.Model(lambda t, y, p: {"out": jp.Flow("A", None, 1.25 * p.rate)}, {"A": 1}, {"rate": 1})
     left = jax.jit(lambda rate: jp.solve(model, {"rate": rate}, times=[1], dt=0.01, kernel="native").states["A"][0])
     compiled = left.lower(1.0).compile()
-    calls._handler.cache_clear()
-    calls._expressed.cache_clear()
+    calls._cpu_handler.cache_clear()
+    calls._trace_request.cache_clear()
     gc.collect()
     assert compiled(2.0) == pytest.approx(np.exp(-2.5), rel=1e-5)
 

@@ -29,7 +29,7 @@ NEWER = {"log2": "log2", "one_minus_square": "one_minus_square", "polynomial": "
 NEWER |= {"stack": "stack", "unstack": "unstack", "call_hi_primitive": "polynomial"}
 
 
-@pytest.mark.parametrize("vectors", [1, pytest.param(0, id="hasty")])
+@pytest.mark.parametrize("vectors", [1, pytest.param(0, id="unoptimised")])
 def test_a_sample_of_random_expressions_agrees_with_jax(vectors):
     random, sample = np.random.default_rng(0), []
     for family, count in {"elementwise": 24, "moving": 1, "indexing": 4, "combining": 8, "control": 3}.items():
@@ -55,12 +55,12 @@ def test_so_do_they_without_optimisation(family):
 
 def flattened(function, *likes):
     graph = Graph(NamedCalls())
-    with graph.strictly():
+    with graph.strict_mode():
         return flatten.flatten(graph, jax.make_jaxpr(function)(*likes), [flatten.inputs_like(graph, x) for x in likes])
 
 
 def test_the_random_expressions_hold_every_operation_option_and_type_that_is_accepted(monkeypatch):
-    types, values, accepted = collections.defaultdict(set), collections.defaultdict(list), flatten._accepted
+    types, values, accepted = collections.defaultdict(set), collections.defaultdict(list), flatten._lookup_operation
 
     def noted(graph, equation):
         name, operation = equation.primitive.name, accepted(graph, equation)
@@ -69,7 +69,7 @@ def test_the_random_expressions_hold_every_operation_option_and_type_that_is_acc
             values[name, option].append(value)
         return operation
 
-    monkeypatch.setattr(flatten, "_accepted", noted)
+    monkeypatch.setattr(flatten, "_lookup_operation", noted)
     for case in itertools.chain(*(cases_of(family, SEEDS[0]) for family in FAMILIES)):
         flattened(case.function, *likes_of(case))
     missing = []
