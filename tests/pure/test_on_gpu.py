@@ -1,5 +1,6 @@
 """`jp.solve` on a GPU, with the CPU in its place: see emulator.py."""
 
+import contextlib
 import functools
 from types import SimpleNamespace
 
@@ -9,11 +10,18 @@ import numpy as np
 import pytest
 from emulator import emulated_gpu, on_host
 from gpu_runs import SEASONAL, needs_cuda_tools, refusing, slightly_wrong
-from helpers import DECAY
+from helpers import DECAY, warns
 
 import jaxpolio as jp
-from jaxpolio.compiler.gpu_handler import TABLE_ARRAYS
+from jaxpolio.compiler.gpu_loop import TABLE_ARRAYS
 from jaxpolio.compiler.ptx import BLOCK
+
+
+@contextlib.contextmanager
+def warns_of_fallback(reason):
+    with warns("gpu_kernel_replaced") as found:
+        yield
+    assert any(reason in each.data["reason"] for each in found)
 
 
 def infected(values, **options):
@@ -21,7 +29,7 @@ def infected(values, **options):
 
 
 @needs_cuda_tools
-@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize("double", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("transform", "members"), [(lambda f: f, BLOCK + 3), (jax.grad, BLOCK + 3), (jax.grad, 3), (jax.grad, ())]
 )
@@ -45,7 +53,7 @@ def test_the_pure_solver_warns_when_the_scan_takes_over(launch, reason, x64):
 
     rates = np.linspace(0.5, 2, 5)
     with emulated_gpu(launch):
-        with pytest.warns(jp.JaxpolioWarning, match=reason):
+        with warns_of_fallback(reason):
             np.testing.assert_allclose(jax.jit(jax.vmap(left))(rates), np.exp(-rates), rtol=1e-8)
         with pytest.raises(jp.InputError, match=reason):
             jax.jit(jax.vmap(functools.partial(left, kernel="native")))(rates)
@@ -66,13 +74,13 @@ def test_the_pure_solvers_trial_tells_members_apart_where_a_value_is_0_and_comes
     feeds = np.linspace(0.5, 2, 5)
     with emulated_gpu(all_alike):
         np.testing.assert_array_equal(jax.vmap(functools.partial(fed, times=[0]))(feeds), 0)
-        with pytest.warns(jp.JaxpolioWarning, match="differed"):
+        with warns_of_fallback("differed"):
             found = jax.vmap(functools.partial(fed, times=[1]))(feeds)
     np.testing.assert_allclose(found, feeds * -np.expm1(-3) / 3, rtol=1e-7)
 
 
 def test_with_no_cpu_to_try_it_beside_the_pure_solver_takes_the_scan(monkeypatch, x64):
-    monkeypatch.setattr("jaxpolio.pure.first_use.host_device", lambda: SimpleNamespace(platform="gpu"))
-    with emulated_gpu() as launched, pytest.warns(jp.JaxpolioWarning, match="JAX_PLATFORMS"):
+    monkeypatch.setattr("jaxpolio.pure.calls.host_device", lambda: SimpleNamespace(platform="gpu"))
+    with emulated_gpu() as launched, warns_of_fallback("JAX_PLATFORMS"):
         assert jp.solve(DECAY, times=[1], dt=0.01).states["A"][0] == pytest.approx(np.exp(-3))
     assert not launched

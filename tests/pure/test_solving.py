@@ -72,7 +72,11 @@ TRANSFORMED = {
 }
 
 
-@pytest.mark.parametrize("name", TRANSFORMED)
+def slow_for(names, *slow):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+
+
+@pytest.mark.parametrize("name", slow_for(TRANSFORMED, "grad of grad", "third"))
 def test_every_transformation_gives_the_closed_form_and_only_higher_derivatives_need_the_scan(name):
     transform, order = TRANSFORMED[name]
     np.testing.assert_allclose(transform(left)(RATES), (-1) ** order * np.exp(-RATES), rtol=1e-9)
@@ -202,7 +206,7 @@ def steep_model(name):
     return jp.Model(flows, {"S": 990, "E": 10, "I": 0}, {"b": 0.4, "g": 0.1, "z": 0}, ["E", "I"], until=20)
 
 
-@pytest.mark.parametrize("name", STEEP)
+@pytest.mark.parametrize("name", slow_for(STEEP, "root", "logarithm"))
 def test_an_infinite_slope_at_an_empty_compartment_spoils_no_derivative(name):
     model, values = steep_model(name), {"b": 0.4, "g": 0.1, "z": 0.0}
 
@@ -302,6 +306,7 @@ for found in [
 """
 
 
+@pytest.mark.slow
 def test_several_devices():
     paths = os.pathsep.join(os.path.dirname(path) for path in (__file__, sys.modules["helpers"].__file__))  # noqa: PTH120
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": paths}
