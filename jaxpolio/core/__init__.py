@@ -1,1 +1,1 @@
-"""Models, schedules, schemes and the scan loop. Pure JAX, once a model's values are read and checked."""
+"""The model: its flows, values, strata, schedules and campaigns. Pure JAX, once its values are read and checked."""

@@ -10,24 +10,25 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxpolio.core.cell_arrays import CellArray, mask_in
-from jaxpolio.core.domains import DOMAINS, Domain, Parameter, within
+from jaxpolio.core.campaigns import Move, Round, calendar_table
+from jaxpolio.core.domains import DOMAINS, Domain, Parameter, check_in_domain
 from jaxpolio.core.flows import Network
-from jaxpolio.core.given import parsed_value
-from jaxpolio.core.patches import FACTOR, Key, covers, patched
-from jaxpolio.core.rounds import Round, rounds_of
+from jaxpolio.core.labelled import parse_declared_value
+from jaxpolio.core.patches import FACTOR, Key, apply_patches, covers
 from jaxpolio.core.schedules import Schedule, extremes, parse_value
-from jaxpolio.core.strata import Strata
-from jaxpolio.core.system import Move, Shape, System
+from jaxpolio.core.strata import CellArray, Strata, cell_mask
+from jaxpolio.core.system import ParameterLayout, System
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, number
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Definition:
-    """A value's **key** is a constant parameter's name, `NAME.0`, `NAME.1`, ... for a schedule's values,
-    `campaign.0`, ... for the campaigns' shares, or a compartment's name for its initial value. An array's only key
-    is `NAME.factor`. With strata, a run may add keys for chosen cells, which patches.py explains.
+    """All that a model says: its network, its declarations, its present values and its campaigns.
+
+    Each number has a **key**: a constant parameter's name, `NAME.0`, `NAME.1`, ... for a schedule's values,
+    `campaign.0`, ... for the campaigns' shares, or a compartment's name for its initial value. An array's only key is
+    `NAME.factor`. With strata, a run may add keys for chosen cells, which patches.py explains.
     """
 
     network: Network
@@ -66,18 +67,18 @@ class Definition:
         return isinstance(self.current[name], CellArray) or any(Key.of(each).name == name for each in self.patches)
 
     def in_cells(self, name: str) -> np.ndarray:
-        """A value after its patches, with each schedule at its first value."""
+        """The numbers of a parameter or a compartment after its patches, with each schedule at its first value."""
 
         def first(entry: str) -> np.ndarray:
             value = self.current[entry]
             return value.numbers if isinstance(value, CellArray) else np.asarray(getattr(value, "values", [value])[0])
 
         patches = [(entry, first(entry)) for entry in self.patches if Key.of(entry).name == name]
-        return np.array(patched(np, self.strata, self.arrays.get(name), first(name), patches))
+        return np.array(apply_patches(np, self.strata, self.arrays.get(name), first(name), patches))
 
     @property
     def campaign_times(self) -> list[float]:
-        """In the order of the system's campaigns."""
+        """The time of each campaign and then of each date of the calendar, which is the system's order."""
         return [each.time for each in self.campaigns] + sorted({each.time for each in self.calendar})
 
     @property
@@ -113,7 +114,7 @@ class Definition:
     @functools.cached_property
     def system(self) -> System:
         shapes = tuple(
-            Shape(entry, getattr(value, "kind", None), getattr(value, "times", ()), self.keys(entry))
+            ParameterLayout(entry, getattr(value, "kind", None), getattr(value, "times", ()), self.keys(entry))
             for entry, value in self._entries(set(self.parameter_names)).items()
         )
         shares = tuple(
@@ -130,18 +131,19 @@ class Definition:
             arrays=tuple(self.arrays.items()),
             patches=tuple(self.patches),
             aims=tuple(self.strata.cells(each.aim) for each in self.campaigns),
-            rounds=rounds_of(self.strata, self.calendar) if self.calendar else None,
+            rounds=calendar_table(self.strata, self.calendar) if self.calendar else None,
             effect=self.effect,
             diagnostics=tuple(dict.fromkeys(diagnostics)),
         )
 
     def keys(self, entry: str) -> tuple[str, ...]:
-        """Of a parameter, a compartment or a patch."""
+        """The keys of a parameter, a compartment or a patch: one for each value of a schedule, or else its own name."""
         if not isinstance(value := self.current.get(entry), Schedule):
             return (entry,)
         return tuple(str(Key.of(entry)._replace(part=str(index))) for index in range(len(value.values)))
 
     def domain(self, key: str) -> Domain:
+        """The range in which the number with this key must lie."""
         name, part, _ = parts = Key.of(key)
         if name not in self.declared:  # a campaign's share
             return DOMAINS["fraction"]
@@ -153,7 +155,7 @@ class Definition:
         return domain
 
     def _factor_domain(self, key: str, domain: Domain) -> Domain:
-        """The factors that keep every cell in its own."""
+        """The range of the factors that keep every chosen cell within `domain`."""
         if domain.high == math.inf:
             return DOMAINS["positive" if domain.low > 0 else "non-negative"]
         without = dataclasses.replace(self, current={**self.current, key: 1.0})
@@ -163,24 +165,26 @@ class Definition:
     def chosen(self, key: str) -> np.ndarray:
         """The present numbers of the cells that a key chooses."""
         name = Key.of(key).name
-        numbers, mask = np.broadcast_arrays(self.in_cells(name), mask_in(self.strata, self.arrays.get(name), key))
+        numbers, mask = np.broadcast_arrays(self.in_cells(name), cell_mask(self.strata, self.arrays.get(name), key))
         return np.asarray(numbers[mask])
 
     def with_value(self, name: str, value: object) -> "Definition":
-        """With all of a parameter or a compartment, which is held to its domain. Its patches go."""
+        """A copy with a new value for all of a parameter or a compartment, whose patches are dropped."""
         if isinstance(value, jax.core.Tracer):
             raise InputError(f"{name} is traced. Under jit, vmap or grad, pass it in a dict to jp.solve or jp.r0.")
         is_compartment = name in self.network.compartments
-        parsed = parsed_value(self.strata, name, value, self.declared[name], is_compartment, self.arrays.get(name))
+        parsed = parse_declared_value(
+            self.strata, name, value, self.declared[name], is_compartment, self.arrays.get(name)
+        )
         kept = {entry: each for entry, each in self.current.items() if entry == name or Key.of(entry).name != name}
         changed = dataclasses.replace(self, current=kept | {name: parsed})
         changed._check(name)
         return changed
 
     def with_patch(self, entry: str, value: object) -> "Definition":
-        """One that is there keeps its place. A new one comes last, and those that it hides go."""
+        """A copy with this patch. An existing one keeps its place. A new one comes last, and drops those it hides."""
         array, kept = self.arrays.get(Key.of(entry).name), dict(self.current)
-        mask_in(self.strata, array, entry)
+        cell_mask(self.strata, array, entry)
         if entry not in kept:
             hidden = {each for each in self.patches if covers(self.strata, array, entry, each)}
             kept = {each: before for each, before in kept.items() if each not in hidden}
@@ -190,7 +194,7 @@ class Definition:
         return changed
 
     def with_part(self, key: str, value: object) -> "Definition":
-        """With one value of a schedule, or one campaign's share."""
+        """A copy with a new number for one value of a schedule, or for one campaign's share."""
         entry, index = Key.of(key).entry, int(Key.of(key).part)
         if entry in self.current:
             schedule = self.schedules[entry]
@@ -201,11 +205,11 @@ class Definition:
             result._check(entry)
             return result
         campaigns = list(self.campaigns)
-        campaigns[index] = campaigns[index]._replace(share=within(key, value, DOMAINS["fraction"]))
+        campaigns[index] = campaigns[index]._replace(share=check_in_domain(key, value, DOMAINS["fraction"]))
         return dataclasses.replace(self, campaigns=tuple(campaigns))
 
     def with_declared(self, name: str, declared: Parameter) -> "Definition":
-        """A parameter that is there keeps its value, which is held to its new domain."""
+        """A copy with this declaration. An existing parameter keeps its value, which must lie in the new domain."""
         current = {**self.current, name: self.current.get(name, 0.0)}
         changed = dataclasses.replace(self, declared={**self.declared, name: declared}, current=current)
         for entry in current:
@@ -214,33 +218,37 @@ class Definition:
         return changed
 
     def with_factor(self, entry: str, factor: float | Schedule) -> "Definition":
+        """A copy in which a parameter or an initial value is scaled by a scenario's `factor`."""
         name = Key.of(entry).name
         if isinstance(factor, Schedule) and name in self.network.compartments:
             raise InputError(f"{name} is a compartment, so its scale cannot follow {factor}. Give a number.")
         least, _ = extremes(factor)
-        within(f"The scale of {entry}", least, DOMAINS["non-negative"])
+        check_in_domain(f"The scale of {entry}", least, DOMAINS["non-negative"])
         changed = dataclasses.replace(self, factors=tuple((dict(self.factors) | {entry: factor}).items()))
         value, chosen = self.current[name], self.chosen(entry)
         changed.check_scaled(entry, extremes(value) if isinstance(value, Schedule) else (chosen.min(), chosen.max()))
         return changed
 
     def check_scaled(self, entry: str, values: Iterable[float]) -> None:
-        """That these values of a parameter or a compartment stay in its domain, with its factor."""
+        """Check that these values of a parameter or a compartment, times its factor, stay in its domain."""
         for value, factor in itertools.product(values, extremes(dict(self.factors).get(entry, 1.0))):
-            within(f"{entry}, {value:g} scaled by {factor:g},", value * factor, self.domain(entry))
+            check_in_domain(f"{entry}, {value:g} scaled by {factor:g},", value * factor, self.domain(entry))
 
     def _check(self, entry: str) -> None:
+        """Check that an entry of `current` lies in its domain, in every cell and at every time."""
         value, domain = self.current[entry], self.domain(entry)
         if isinstance(value, CellArray):
             for index in np.argwhere(~(np.isfinite(value.numbers) & domain.holds(value.numbers)))[:1]:
-                within(entry + value.cell_text(self.strata, tuple(index)), value.numbers[tuple(index)].item(), domain)
+                check_in_domain(
+                    entry + value.cell_text(self.strata, tuple(index)), value.numbers[tuple(index)].item(), domain
+                )
             return
         if not isinstance(value, Schedule):
-            within(entry, value, domain)
+            check_in_domain(entry, value, domain)
             return
         if Key.of(entry).name in self.network.compartments:
             raise InputError(f"{entry} is a compartment, so it cannot follow {value}. Give its initial value.")
         for key, part in zip(self.keys(entry), value.values, strict=True):
-            within(f"{key} in {value}", part, self.domain(key))
+            check_in_domain(f"{key} in {value}", part, self.domain(key))
         if value.kind == "seasonal":
-            within(f"The peak of {entry}", value.values[0] * (1 + value.values[1]), domain)
+            check_in_domain(f"The peak of {entry}", value.values[0] * (1 + value.values[1]), domain)

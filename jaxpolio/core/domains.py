@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar, overload
 
 import numpy as np
 
-from jaxpolio.core.numeric import Array, Namespace
+from jaxpolio.numerics.arrays import Array, Namespace
 from jaxpolio.support.errors import InputError, number
 from jaxpolio.support.pickling import portable
 
@@ -15,6 +15,8 @@ Points = TypeVar("Points", bound=Array)
 
 
 class Domain(NamedTuple):
+    """A closed interval of allowed values, with its description for error messages."""
+
     low: float
     high: float
     words: str
@@ -61,21 +63,23 @@ class Parameter:
         return dataclasses.replace(self)  # and not from the state, which is for pickles
 
 
-def within(name: str, value: object, domain: Domain) -> float:
+def check_in_domain(name: str, value: object, domain: Domain) -> float:
+    """`value` as a float. It is an error, which mentions `name`, if that lies outside the domain."""
     result = number(name, value)
     if not domain.holds(result):
         raise InputError(f"{name} is {result:g}. Give a value that is {domain.words}.")
     return result
 
 
-def to_line(domain: Domain, value: float) -> float:
-    """The value on the whole real line, where fits work: its logit, its logarithm, or itself."""
+def to_unconstrained(domain: Domain, value: float) -> float:
+    """Map a value to the whole real line, where fits work: by the logit, the logarithm or the identity."""
     if domain.high < math.inf:
         return math.log(value / (domain.high - value))
     return math.log(value) if domain.low >= 0 else value
 
 
-def from_line(xp: Namespace, domain: Domain, point: Points) -> Points:
+def from_unconstrained(xp: Namespace, domain: Domain, point: Points) -> Points:
+    """Map points of the real line back into the domain. It is the inverse of `to_unconstrained`."""
     if domain.high < math.inf:
         return domain.high / (1 + xp.exp(-point))
     return xp.exp(point) if domain.low >= 0 else point

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.labelled import cell_array
 from jaxpolio.core.mixing import within_strata
-from jaxpolio.core.numeric import Numbers, Scalar
 from jaxpolio.core.strata import Strata
-from jaxpolio.core.transport import Movement, Transport, arriving, leaving, transport_rate
+from jaxpolio.core.transport import Movement, Transport, arrival_flux, departure_rate, transport_rate
+from jaxpolio.numerics.arrays import Numbers, Scalar, sum_terms
+from jaxpolio.numerics.transforms import bounded_jit
 from jaxpolio.support.errors import InputError, unknown
 from jaxpolio.support.pickling import portable
 
@@ -98,7 +98,7 @@ FlowsFunction = Callable[[Scalar, Names, Names], Mapping[str, Flow | Movement]] 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
-    """What stays the same when a model's values change. Compiled code is cached by its identity.
+    """A model's compartments and flows, with none of its values. Compiled code is cached by its identity.
 
     Rates and fluxes have an item for each link, and then one for each transport.
     """
@@ -118,7 +118,7 @@ class Network:
 
     @property
     def cells(self) -> int:
-        """Of all compartments together."""
+        """The number of cells in all compartments together."""
         return len(self.compartments) * self.strata.size
 
     @property
@@ -128,12 +128,12 @@ class Network:
 
     @property
     def infections(self) -> list[str]:
-        """The names of the flows that are."""
+        """The names of the flows that count as new infections."""
         return [link.name for link in self.links if link.infection]
 
     @property
     def reservoirs(self) -> list[str]:
-        """The compartments that hold the infection, and are no counts."""
+        """The names of the continuous compartments that hold the infection, such as virus in water."""
         return [self.compartments[index] for index in self.continuous if index in self.invaders]
 
     @property
@@ -148,32 +148,38 @@ class Network:
         return function(self, tuple(parameters), time, tuple(state), tuple(parameters.values()))
 
     def fluxes(self, state: State, rates: State) -> State:
-        """People moving along each link in a unit of time."""
+        """The number of people who move along each flow in a unit of time."""
         pairs = zip(self.links, rates, strict=False)
         local = (rate if link.source is None else rate * state[link.source] for link, rate in pairs)
-        movers = [add([state[index] for index in each.compartments]) for each in self.transports]
+        movers = [sum_terms([state[index] for index in each.compartments]) for each in self.transports]
         return (*local, *(rate * people for rate, people in zip(self.departures(rates), movers, strict=True)))
 
     def flux_of(self, links: Sequence[int], state: State, rates: Sequence[Scalar]) -> Scalar:
         """People moving along these links together, in a unit of time."""
         sources = [(rates[index], self.links[index].source) for index in links]
-        return add([rate if source is None else rate * state[source] for rate, source in sources])
+        return sum_terms([rate if source is None else rate * state[source] for rate, source in sources])
 
-    def transported(self, rates: State) -> list[tuple[Transport, Scalar]]:
+    def transport_rates(self, rates: State) -> list[tuple[Transport, Scalar]]:
+        """Each transport, with its item of `rates`."""
         return list(zip(self.transports, rates[len(self.links) :], strict=True))
 
     def departures(self, rates: State) -> State:
         """Each transport's rate of leaving a cell, per capita."""
-        return tuple(leaving(each, self.strata, rate) for each, rate in self.transported(rates))
+        return tuple(departure_rate(each, self.strata, rate) for each, rate in self.transport_rates(rates))
 
     def arrivals(self, state: State, rates: State) -> list[tuple[int, Scalar]]:
-        """From other cells in a unit of time, each with its compartment."""
+        """The people who arrive from other cells in a unit of time, each after their compartment's index."""
         return [
-            (i, arriving(each, rate, state[i])) for each, rate in self.transported(rates) for i in each.compartments
+            (i, arrival_flux(each, rate, state[i]))
+            for each, rate in self.transport_rates(rates)
+            for i in each.compartments
         ]
 
     def gains(self, fluxes: State, arrivals: Sequence[tuple[int, Scalar]] = ()) -> State:
-        return self._summed([*((link.target, flux) for link, flux in zip(self.links, fluxes, strict=False)), *arrivals])
+        """Each compartment's total inflow, from the links' `fluxes` and the transports' `arrivals`."""
+        return self._sum_by_compartment(
+            [*((link.target, flux) for link, flux in zip(self.links, fluxes, strict=False)), *arrivals]
+        )
 
     def losses(self, rates: State, infection: tuple[bool, ...] = (False, True)) -> State:
         """Each compartment's total rate of loss per capita, by the flows that are infections, are not, or both."""
@@ -183,14 +189,15 @@ class Network:
         if False in infection:
             pairs = zip(self.transports, self.departures(rates), strict=True)
             terms += [(index, rate) for each, rate in pairs for index in each.compartments]
-        return self._summed(terms)
+        return self._sum_by_compartment(terms)
 
-    def _summed(self, terms: Sequence[tuple[int | None, Scalar]]) -> State:
+    def _sum_by_compartment(self, terms: Sequence[tuple[int | None, Scalar]]) -> State:
         """For each compartment, the sum of the terms that bear its index."""
         indices = range(len(self.compartments))
-        return tuple(add([term for place, term in terms if place == index]) for index in indices)
+        return tuple(sum_terms([term for place, term in terms if place == index]) for index in indices)
 
     def slopes(self, state: State, rates: State) -> State:
+        """The ODE's right-hand side: each compartment's derivative in time, at these rates."""
         # Infection comes apart and last. The other rates are mostly constant, so their sum leaves the time loop.
         gains = self.gains(self.fluxes(state, rates), self.arrivals(state, rates))
         losses = self.losses(rates, infection=(False,))
@@ -201,7 +208,10 @@ class Network:
 
 
 def model_rates(network: Network, names: tuple[str, ...], time: Scalar, state: State, values: State) -> State:
-    """The native kernel knows this function by its name."""
+    """Call the flows function with the parameters `names` at `values`, and return every flow's rate.
+
+    The native kernel knows this function by its name.
+    """
     compartments = dict(zip(network.compartments, state, strict=True))
     parameters = dict(zip(names, values, strict=True))
     flows: Mapping[str, Any] = call_flows(network.flows, network.strata, time, compartments, parameters)
@@ -218,12 +228,13 @@ def model_rates(network: Network, names: tuple[str, ...], time: Scalar, state: S
 def call_flows(
     flows: FlowsFunction, strata: Strata, time: Scalar, state: Values, parameters: Values
 ) -> Mapping[str, Flow | Movement]:
+    """Call a user's flows function, with the state and the parameters as its `y` and `p`."""
     with within_strata(strata):
         return flows(time, Names("compartment", state, strata), Names("parameter", parameters, strata))
 
 
 def link_rate(name: str, flow: Flow, strata: Strata, dtype: np.dtype) -> Scalar:
-    """In a compartment's shape. It is 0 outside the cells that the flow's ends choose, as in Inflow("S@0-4", …)."""
+    """A flow's rate in a compartment's shape. It is 0 outside the cells that its ends choose, as in S@0-4."""
     if not strata:
         return jnp.asarray(flow.rate, dtype)
     labelled = hasattr(flow.rate, "iloc") or isinstance(flow.rate, dict)
@@ -243,11 +254,6 @@ def link_rate(name: str, flow: Flow, strata: Strata, dtype: np.dtype) -> Scalar:
 _traced_rates = bounded_jit(2)(model_rates)
 
 
-def add(terms: Sequence[Scalar]) -> Scalar:
-    """A sum with no leading zero, which a compiler may not drop."""
-    return sum(terms[1:], terms[0]) if terms else 0.0  # type: ignore[return-value]  # a plain 0 is never traced
-
-
-def unflattened(network: Network, cells: jax.Array) -> State:
-    """From one row with every cell of the first compartment, then of the second, and so on."""
+def unflatten_state(network: Network, cells: jax.Array) -> State:
+    """The state, from one row with every cell of the first compartment, then of the second, and so on."""
     return tuple(cells.reshape(-1, *network.strata.shape))

@@ -1,4 +1,4 @@
-"""From the arrays, pandas tables and files that people have to a model's cells. Labels are matched, never places."""
+"""Matching users' arrays, pandas tables and files to a model's cells, by their labels wherever they have some."""
 
 import dataclasses
 import os
@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.diagnostics import matrix_row_order_assumed, matrix_sides_assumed, matrix_transposed_on_reading
-from jaxpolio.core.strata import Strata
+from jaxpolio.core.domains import Parameter
+from jaxpolio.core.schedules import Schedule, parse_value
+from jaxpolio.core.strata import CellArray, Strata
 from jaxpolio.support.diagnostics import Diagnostic, warn
 from jaxpolio.support.errors import InputError, listing, unknown
 from jaxpolio.tables.column_roles import corner_names, matrix_side
@@ -19,12 +20,13 @@ from jaxpolio.tables.references import TableReference, table_reference
 if TYPE_CHECKING:
     import pandas as pd
 
+
 MOST_ENTRIES = 25_000_000
 Along = str | Sequence[str] | None
 
 
 def is_array(value: object) -> bool:
-    """Whether it is more than one number or a schedule."""
+    """Whether a value is an array, a table or a table's file, as opposed to one number or a schedule."""
     if isinstance(value, str | os.PathLike):
         return table_reference(value) is not None
     return isinstance(value, list | tuple | Mapping) or len(getattr(value, "shape", ())) > 0
@@ -33,39 +35,44 @@ def is_array(value: object) -> bool:
 def cell_array(
     strata: Strata, name: str, value: object, along: Along = None, is_count: bool = False, is_share: bool = False
 ) -> CellArray:
-    """An array stays in its own shape, unless `along` or its labels say where it lies. Then it broadcasts.
+    """Match an array, a dict, a pandas table or a table's file to the model's strata. `name` is for messages.
 
-    In a file, the narrow age bands of a value that `is_count` are summed, and one that `is_share` is capped at 1.
-    Any warnings are given at once, and the array keeps them for the results of later runs.
+    An array stays in its own shape, unless `along` or its labels say where it lies. Then it broadcasts. In a file, the
+    narrow age bands of a value that `is_count` are summed, and one that `is_share` is capped at 1. Any warnings are
+    given at once, and the array keeps them for the results of later runs.
     """
     axes = None if along is None else tuple(map(strata.axis, [along] if isinstance(along, str) else along))
     warnings: list[Diagnostic] = []
     if reference := table_reference(value):
-        value, warnings = _file_frame(strata, name, reference, is_count)
+        value, warnings = _read_frame(strata, name, reference, is_count)
         name = f"{name} ({reference.path.name})"
     if has_labels(strata, value):
-        series, is_wide = _long(strata, name, value)
+        series, is_wide = _long_form(strata, name, value)
         numbers, found = _by_label(strata, name, series)
         if axes is not None and sorted(axes) != sorted(found):
             raise InputError(
-                f"{name} is declared along {along}, but has labels of {_named(strata, found)}. Mend one of them."
+                f"{name} is declared along {along}, but has labels of {_axes_text(strata, found)}. Mend one of them."
             )
-        numbers, turned = _oriented(name, numbers, found, list(series.index.names), is_wide)
-        array, warnings = _placed(strata, numbers, found), warnings + turned + _row_order_warnings(strata, name, value)
+        numbers, turned = _orient_matrix(name, numbers, found, list(series.index.names), is_wide)
+        array, warnings = (
+            _align_to_strata(strata, numbers, found),
+            warnings + turned + _row_order_warnings(strata, name, value),
+        )
     elif reference and is_count:
         raise InputError(f"{name} has no labels. Add a header, and a first column of labels.")
     else:
-        array = _by_position(strata, name, numbers_of(name, value), axes)
+        array = _by_position(strata, name, _numbers_of(name, value), axes)
     if reference and is_share:
-        array, capped = _capped(strata, name, array, reference)
+        array, capped = _cap_shares(strata, name, array, reference)
         warnings += capped
     warn(*warnings)
     return dataclasses.replace(array, diagnostics=tuple(warnings))
 
 
-def _file_frame(
+def _read_frame(
     strata: Strata, name: str, reference: TableReference, is_count: bool
 ) -> tuple["pd.DataFrame", list[Diagnostic]]:
+    """Read a file as a labelled table, with its warnings. A count's narrow age bands are summed into the model's."""
     from jaxpolio.tables.age_bands import band_around, summed_bands
     from jaxpolio.tables.labelled_files import labelled_frame
 
@@ -86,7 +93,7 @@ def _file_frame(
     return frame.set_axis(frame.columns.get_level_values(0), axis=1), warnings
 
 
-def _capped(
+def _cap_shares(
     strata: Strata, name: str, array: CellArray, reference: TableReference
 ) -> tuple[CellArray, list[Diagnostic]]:
     from jaxpolio.tables.percentages import capped_shares
@@ -101,7 +108,7 @@ def _capped(
     return CellArray(shares.reshape(array.numbers.shape), array.axes), warnings
 
 
-def _oriented(
+def _orient_matrix(
     name: str, numbers: np.ndarray, axes: tuple[int, ...], headers: list[object], is_wide: bool
 ) -> tuple[np.ndarray, list[Diagnostic]]:
     """A matrix with the rows that its headers name, such as `from` or `participant`, and any warning.
@@ -129,7 +136,7 @@ def _oriented(
 
 
 def _row_order_warnings(strata: Strata, name: str, value: object) -> list[Diagnostic]:
-    """Rows with no labels could follow the order of the columns or that of the model, if the two differ."""
+    """A warning if a matrix's rows have no labels, and its columns are in another order than the model's."""
     index, *columns = getattr(value, "axes", [None])
     if not (columns and len(index) > 1 and _is_numbered(index)) or all(strata.place(str(row)) for row in index):
         return []
@@ -139,12 +146,12 @@ def _row_order_warnings(strata: Strata, name: str, value: object) -> list[Diagno
     return [matrix_row_order_assumed(name, columns[0])]
 
 
-def _named(strata: Strata, axes: Sequence[int]) -> str:
+def _axes_text(strata: Strata, axes: Sequence[int]) -> str:
     return " × ".join(strata.axes[axis] for axis in axes)
 
 
 def has_labels(strata: Strata, value: object) -> bool:
-    """pandas' own row numbers are none, so a bare column of a table is taken in its order."""
+    """Whether a value is matched by labels. pandas' own row numbers are none, so a bare column is taken in order."""
     if isinstance(value, Mapping) or table_reference(value):
         return True
     if not hasattr(value, "iloc"):
@@ -159,13 +166,13 @@ def _is_numbered(labels: "pd.Index") -> bool:
 
 
 def _has_default_names(strata: Strata, columns: "pd.Index") -> bool:
-    """X1, X2, … as in the workbooks of Prem et al. (2017), or the like from R or from a file with no header."""
+    """Whether the columns are X1, X2, … as in Prem et al. (2017), or the like from R or a file with no header."""
     names = list(map(str, columns))
     counted = any(names == [f"{prefix}{place + 1}" for place in range(len(names))] for prefix in ("X", "V", "column"))
     return counted and len(names) > 1 and not any(map(strata.place, names))
 
 
-def numbers_of(name: str, value: object) -> np.ndarray:
+def _numbers_of(name: str, value: object) -> np.ndarray:
     try:
         return np.array(value, float)
     except (TypeError, ValueError) as error:
@@ -173,15 +180,16 @@ def numbers_of(name: str, value: object) -> np.ndarray:
 
 
 def _by_position(strata: Strata, name: str, numbers: np.ndarray, axes: tuple[int, ...] | None) -> CellArray:
+    """An array with no labels, along the given `axes` or else along the strata whose sizes match its own."""
     if axes is not None:
         wanted = tuple(strata.shape[axis] for axis in axes)
         if numbers.shape == wanted:
-            return _placed(strata, numbers, axes)
-        placed = _placed(strata, np.zeros(wanted), axes)
+            return _align_to_strata(strata, numbers, axes)
+        placed = _align_to_strata(strata, np.zeros(wanted), axes)
         if numbers.shape == placed.numbers.shape:
             return CellArray(numbers, placed.axes)
         hint = " Transpose it." if numbers.shape == wanted[::-1] else " Give a number for each label."
-        raise InputError(f"{name} has the shape {numbers.shape}, but {_named(strata, axes)} needs {wanted}.{hint}")
+        raise InputError(f"{name} has the shape {numbers.shape}, but {_axes_text(strata, axes)} needs {wanted}.{hint}")
     owners = [[axis for axis, own in enumerate(strata.shape) if own == size] for size in numbers.shape]
     if any(not own and size != 1 for own, size in zip(owners, numbers.shape, strict=True)):
         raise InputError(
@@ -191,8 +199,8 @@ def _by_position(strata: Strata, name: str, numbers: np.ndarray, axes: tuple[int
     return CellArray(numbers, tuple(own[0] if len(own) == 1 else None for own in owners))
 
 
-def _placed(strata: Strata, numbers: np.ndarray, axes: Sequence[int]) -> CellArray:
-    """In the strata's order, with a dimension of 1 for each later one that it lacks. A matrix stays as it is."""
+def _align_to_strata(strata: Strata, numbers: np.ndarray, axes: Sequence[int]) -> CellArray:
+    """Arrange numbers along `axes` in the strata's order, so that they broadcast. A matrix stays as it is."""
     if len(set(axes)) < len(axes):
         return CellArray(numbers, tuple(axes))
     own = tuple(axis if axis in axes else None for axis in range(min(axes), len(strata.axes)))
@@ -200,8 +208,8 @@ def _placed(strata: Strata, numbers: np.ndarray, axes: Sequence[int]) -> CellArr
     return CellArray(numbers.transpose(np.argsort(axes)).reshape(shape).copy(), own)
 
 
-def _long(strata: Strata, name: str, value: object) -> tuple["pd.Series", bool]:
-    """One number for each combination of labels, which are the levels of its index; and whether the table was wide."""
+def _long_form(strata: Strata, name: str, value: object) -> tuple["pd.Series", bool]:
+    """A table in long form, with a level of the index for each kind of label; and whether the table was wide."""
     import pandas as pd
 
     if isinstance(value, Mapping):
@@ -247,14 +255,15 @@ def _holds_labels(strata: Strata, column: "pd.Series") -> bool:
 
 
 def _by_label(strata: Strata, name: str, values: "pd.Series") -> tuple[np.ndarray, tuple[int, ...]]:
-    levels = [_level(strata, name, values.index.get_level_values(level)) for level in range(values.index.nlevels)]
+    """An array in the model's order of labels, from a table in long form; and the stratum of each dimension."""
+    levels = [_match_level(strata, name, values.index.get_level_values(level)) for level in range(values.index.nlevels)]
     axes, places = tuple(axis for axis, _ in levels), tuple(indices for _, indices in levels)
     shape = tuple(strata.shape[axis] for axis in axes)
     if np.prod(shape, dtype=float) > MOST_ENTRIES:
-        raise InputError(f"{name} lies along {_named(strata, axes)}, past the limit of {MOST_ENTRIES:,} numbers.")
+        raise InputError(f"{name} lies along {_axes_text(strata, axes)}, past the limit of {MOST_ENTRIES:,} numbers.")
     counts, numbers = np.zeros(shape, int), np.full(shape, np.nan)
     np.add.at(counts, places, 1)
-    numbers[places] = numbers_of(name, values.astype(object).where(values.notna(), np.nan))
+    numbers[places] = _numbers_of(name, values.astype(object).where(values.notna(), np.nan))
     for wrong, fault, remedy in (
         (counts > 1, "several numbers", "Keep one row for each, or sum them."),
         (np.isnan(numbers), "no number", "Give one for each, with 0 where there are none."),
@@ -268,7 +277,7 @@ def _by_label(strata: Strata, name: str, values: "pd.Series") -> tuple[np.ndarra
     return numbers, axes
 
 
-def _level(strata: Strata, name: str, labels: "pd.Index") -> tuple[int, np.ndarray]:
+def _match_level(strata: Strata, name: str, labels: "pd.Index") -> tuple[int, np.ndarray]:
     """The stratum that most of these labels belong to, and each one's index in it."""
     codes, distinct = labels.factorize(use_na_sentinel=False)
     places = [strata.place(str(label)) for label in distinct]
@@ -287,3 +296,71 @@ def _level(strata: Strata, name: str, labels: "pd.Index") -> tuple[int, np.ndarr
     if lacking := [repr(strata.labels[axis][index]) for index in np.setdiff1d(range(strata.shape[axis]), indices)]:
         raise InputError(f"{name} lacks {listing(lacking, 5)}, of the stratum {strata.axes[axis]}. Give every label.")
     return axis, indices[codes]
+
+
+def parse_declared_value(
+    strata: Strata, name: str, value: object, declared: Parameter, is_compartment: bool, before: CellArray | None = None
+) -> float | Schedule | CellArray:
+    """A value as a modeller gives it, as the number, the schedule or the array that a model holds.
+
+    `before` is the array that it replaces, if any. One number then fills every cell, so that the flows still see the
+    same shape.
+    """
+    if isinstance(value, CellArray):
+        return value
+    if not (strata and is_array(value)):
+        parsed = parse_value(name, value)
+        if before is None or is_compartment:
+            return parsed
+        if isinstance(parsed, Schedule):
+            raise InputError(
+                f"{name} is an array, so it cannot follow {parsed}. Multiply it in the flows by a parameter that does."
+            )
+        return CellArray(np.full(before.numbers.shape, parsed), before.axes)
+    along = declared.along or (None if is_compartment else _inherited_axes(strata, name, value, before))
+    array = cell_array(strata, name, value, along, is_count=is_compartment, is_share=declared.domain == "fraction")
+    if is_compartment:
+        return _fit_to_compartment(strata, name, array, spreads=declared.along is not None)
+    if before is None:
+        return array
+    if before.is_matrix and array.axes != before.axes and has_labels(strata, value):
+        axis = strata.axes[before.axes[0] or 0]
+        raise InputError(f"{name} is a matrix along {axis}, but this table has other labels. Give it those of {axis}.")
+    return _match_shape(array, before) if not array.is_matrix and before.numbers.size == array.numbers.size else array
+
+
+def _inherited_axes(strata: Strata, name: str, value: object, before: CellArray | None) -> list[str] | None:
+    """The strata of the array `before`, if `value` is a bare array with a number for each of their labels."""
+    axes = [axis for axis in before.axes if axis is not None] if before else []
+    if (
+        not axes
+        or has_labels(strata, value)
+        or _numbers_of(name, value).shape != tuple(strata.shape[axis] for axis in axes)
+    ):
+        return None
+    return [strata.axes[axis] for axis in axes]
+
+
+def _fit_to_compartment(strata: Strata, name: str, array: CellArray, spreads: bool) -> CellArray:
+    """Check that an array fits a compartment, and return it with its axes.
+
+    A population that lacks a stratum would be counted once for each of its labels, so `spreads` has to allow that.
+    """
+    if array.numbers.shape == strata.shape and not array.is_matrix:
+        return dataclasses.replace(array, axes=tuple(range(len(strata.axes))))
+    if array.broadcasts(strata) and (spreads or array.numbers.size == strata.size):
+        return array
+    lacking = [axis for place, axis in enumerate(strata.axes) if place not in array.axes]
+    remedy = "Give a number for each cell."
+    if array.numbers.shape == strata.shape[::-1] and not array.is_matrix:
+        remedy = "Transpose it."
+    elif array.broadcasts(strata) and len(lacking) < len(strata.axes):
+        remedy = f"Share it out by {listing(lacking)}. Or, to repeat each number in every one, declare it with `along`."
+    raise InputError(f"{name} has the shape {array.numbers.shape}, but a compartment has {strata.shape_text}. {remedy}")
+
+
+def _match_shape(array: CellArray, before: CellArray) -> CellArray:
+    """`array` in the shape of the one that it replaces, if both lie along the same strata."""
+    ours, theirs = ([axis for axis in each.axes if axis is not None] for each in (array, before))
+    alike = ours == theirs if ours else array.numbers.shape == before.numbers.shape
+    return CellArray(array.numbers.reshape(before.numbers.shape), before.axes, array.diagnostics) if alike else array

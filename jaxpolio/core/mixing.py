@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpolio.core.labelled import cell_array
-from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.strata import Strata
+from jaxpolio.numerics.arrays import Numbers
 from jaxpolio.support.errors import InputError, listing, number
 
 if TYPE_CHECKING:
     import pandas as pd
+
 
 MOST_PLACES = 5000
 _strata: contextvars.ContextVar[Strata | None] = contextvars.ContextVar("strata", default=None)
@@ -26,7 +27,7 @@ Held = TypeVar("Held")
 
 
 @contextlib.contextmanager
-def _holding(variable: contextvars.ContextVar[Held], value: Held) -> Iterator[None]:
+def _set_variable(variable: contextvars.ContextVar[Held], value: Held) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -35,20 +36,20 @@ def _holding(variable: contextvars.ContextVar[Held], value: Held) -> Iterator[No
 
 
 def within_strata(strata: Strata) -> contextlib.AbstractContextManager[None]:
-    """While a flows function runs."""
-    return _holding(_strata, strata)
+    """A context for a call of a flows function, in which `jp.mix` and `jp.total` know the strata."""
+    return _set_variable(_strata, strata)
 
 
-def knowing_matrices(
+def checking_matrix_axes(
     parameters: Mapping[str, object], axes: Mapping[str, int]
 ) -> contextlib.AbstractContextManager[None]:
-    """For a trial call: the stratum along which each of these parameters lies."""
-    return _holding(_matrices, {id(parameters[name]): (name, axis) for name, axis in axes.items()})
+    """A context for a trial call, in which `jp.mix` checks that a parameter is used along its stratum in `axes`."""
+    return _set_variable(_matrices, {id(parameters[name]): (name, axis) for name, axis in axes.items()})
 
 
 def recording_matrices(found: list[tuple[int, object]]) -> contextlib.AbstractContextManager[None]:
     """For a trial call: `jp.mix` adds each matrix that it is given to `found`, after its axis."""
-    return _holding(_mixed, found)
+    return _set_variable(_mixed, found)
 
 
 def _by_cell(function: str, values: Numbers) -> tuple[Strata, jax.Array]:
@@ -141,6 +142,6 @@ def _check_places(people: np.ndarray, north: np.ndarray, east: np.ndarray, names
 
 
 def _angles(north: np.ndarray, east: np.ndarray) -> np.ndarray:
-    """Between each two points on a sphere, by the haversine formula."""
+    """The angle between each two points on a sphere, by the haversine formula. All are in radians."""
     across = np.outer(np.cos(north), np.cos(north)) * np.sin((east[:, None] - east) / 2) ** 2
     return np.asarray(2 * np.arcsin(np.sqrt(np.minimum(np.sin((north[:, None] - north) / 2) ** 2 + across, 1))))

@@ -1,4 +1,4 @@
-"""The model: flows, values and what they mean. Input is checked here, once."""
+"""The `Model` class, and the checks of its arguments."""
 
 import copy
 import dataclasses
@@ -8,32 +8,24 @@ from typing import Any, cast
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.cell_arrays import CellArray
-from jaxpolio.core.declarations import (
-    as_parameter,
-    campaign_move,
-    check_continuous,
-    check_declared,
-    check_flow_names,
-    check_strata_names,
-    compartment_places,
-    with_array,
-    without_patches,
-)
+from jaxpolio.core.campaigns import MOST_CAMPAIGNS, Move, Round
+from jaxpolio.core.checks import transposition_warnings
 from jaxpolio.core.definition import Definition
-from jaxpolio.core.domains import DOMAINS, within
-from jaxpolio.core.flows import FlowsFunction, Overrides
-from jaxpolio.core.numeric import Numbers, Scalar
-from jaxpolio.core.orientation import transposition_warnings
+from jaxpolio.core.domains import DOMAINS, Parameter, check_in_domain
+from jaxpolio.core.flows import FlowsFunction, Network, Overrides
+from jaxpolio.core.keys import known_key, override_values
+from jaxpolio.core.labelled import is_array, parse_declared_value
 from jaxpolio.core.patches import FACTOR, Key, is_patch, widest_cells_first
-from jaxpolio.core.rounds import MOST_CAMPAIGNS, Round
 from jaxpolio.core.schedules import Time
-from jaxpolio.core.spelling import known_key, overridden
-from jaxpolio.core.strata import checked_strata
+from jaxpolio.core.strata import CellArray, Strata, checked_strata
 from jaxpolio.core.structure import find_residents
-from jaxpolio.core.wiring import trace_network
+from jaxpolio.core.tracing import trace_network
+from jaxpolio.numerics.arrays import Numbers, Scalar
 from jaxpolio.support.diagnostics import warn
 from jaxpolio.support.errors import InputError, choose, positive, respelled, unknown
+
+RESERVED = ("all", "r0", "status", "time", "reporting", "dispersion")
+MOST_COMPARTMENTS, MOST_PARAMETERS = 200, 1000
 
 
 class Model:
@@ -81,31 +73,31 @@ class Model:
         name: str = "model",
         description: str = "",
     ) -> None:
-        (initial, parameters), patches = without_patches(initial, parameters or {}, bool(strata))
-        check_declared(initial, parameters)
+        (initial, parameters), patches = _split_patches(initial, parameters or {}, bool(strata))
+        _check_declared(initial, parameters)
         groups = checked_strata(strata, len(initial))
         self.compartments = tuple(initial)
         infected = [infected] if isinstance(infected, str) else infected
         self.infected = tuple(dict.fromkeys(choose("infected compartment", each, initial) for each in infected))
-        declared = {key: as_parameter(each) for key, each in {**parameters, **initial}.items()}
-        declared = {key: with_array(groups, key, each, key in initial) for key, each in declared.items()}
+        declared = {key: _as_parameter(each) for key, each in {**parameters, **initial}.items()}
+        declared = {key: _read_array(groups, key, each, key in initial) for key, each in declared.items()}
         arrays = {key: each.value for key, each in declared.items() if isinstance(each.value, CellArray)}
         shapes = {key: arrays[key].numbers.shape if key in arrays else () for key in parameters}
         network = trace_network(cast(FlowsFunction, flows), groups, self.compartments, shapes, self.infected, arrays)
-        check_flow_names(network.flow_names, initial)
-        check_strata_names(groups, [*initial, *network.flow_names])
+        _check_flow_names(network.flow_names, initial)
+        _check_strata_names(groups, [*initial, *network.flow_names])
         if campaign and not isinstance(campaign, Mapping):
             raise InputError(f"campaign is {campaign!r}. Give a dict from source to target, such as {{'S': 'V'}}.")
         if presets and not isinstance(presets, Mapping):
             raise InputError(f"presets is {presets!r}. Give a dict of dicts, such as {{'mild': {{'recovery': 0.2}}}}.")
-        moves = tuple(campaign_move(self.compartments, declared, *ends) for ends in (campaign or {}).items())
-        eliminated = compartment_places(self.compartments, "compartment", eliminate or self.infected)
+        moves = tuple(_campaign_move(self.compartments, declared, *ends) for ends in (campaign or {}).items())
+        eliminated = _compartment_indices(self.compartments, "compartment", eliminate or self.infected)
         network = dataclasses.replace(
             network,
             residents=find_residents(network, shapes, eliminated, [move.target for move in moves]),
-            continuous=compartment_places(self.compartments, "continuous compartment", continuous or ()),
+            continuous=_compartment_indices(self.compartments, "continuous compartment", continuous or ()),
         )
-        check_continuous(network, moves, eliminated if eliminate else ())
+        _check_continuous(network, moves, eliminated if eliminate else ())
         self._definition = Definition(
             network=network,
             declared=declared,
@@ -123,7 +115,7 @@ class Model:
         for key, each in declared.items():
             choose(f"domain of {key}", each.domain, DOMAINS)
             self._definition = self._definition.with_value(key, each.value)
-        self._definition = _replaced(self._definition, patches)
+        self._definition = _replace_values(self._definition, patches)
         for preset in self.presets:
             self.with_preset(preset)
         warn(*transposition_warnings(self._definition.system))
@@ -159,7 +151,7 @@ class Model:
 
         With strata, `replace(**{"I@Kano": 10})` gives that number to each of those cells.
         """
-        return redefined(self, _replaced(self._definition, values))
+        return with_definition(self, _replace_values(self._definition, values))
 
     def with_preset(self, name: str) -> "Model":
         """A new model with a preset's values and time span."""
@@ -182,15 +174,15 @@ class Model:
         definition, rounds = self._definition, tuple(checked_round(self, *pair) for pair in pairs)
         for each in rounds:
             if isinstance(each.share, str):
-                definition = as_share(definition, each.share)
-        return redefined(self, dataclasses.replace(definition, campaigns=rounds, calendar=()))
+                definition = declare_as_share(definition, each.share)
+        return with_definition(self, dataclasses.replace(definition, campaigns=rounds, calendar=()))
 
     def vector_field(self, t: Numbers, state: Overrides, parameters: Overrides | None = None) -> dict[str, Scalar]:
         """The ODE's right-hand side, from dict to dict. Campaigns are jumps, so they are no part of it."""
         for name in self.compartments:
             if name not in state:
                 raise InputError(f"The state lacks {name!r}. Give every compartment: {', '.join(self.compartments)}.")
-        values = overridden(self._definition, parameters, state)
+        values = override_values(self._definition, parameters, state)
         system, time = self._definition.system, jnp.asarray(t, float)
         current = system.state(values)
         slopes = system.network.slopes(current, system.rates(values, time)(time, current))
@@ -208,7 +200,7 @@ def definition_of(model: Model) -> Definition:
     return model._definition
 
 
-def redefined(model: Model, definition: Definition) -> Model:
+def with_definition(model: Model, definition: Definition) -> Model:
     """A copy of the model, with this definition of the same compartments."""
     result = copy.copy(model)
     result._definition = definition
@@ -216,21 +208,25 @@ def redefined(model: Model, definition: Definition) -> Model:
 
 
 def checked_round(model: Model, when: object, share: object) -> Round:
+    """A campaign of this model, from a user's time and share. The share may choose cells, or name a parameter."""
     definition = definition_of(model)
     if not definition.moves:
         raise InputError(f"{model.name} does not say what a campaign does. Give it, say, campaign={{'S': 'V'}}.")
-    time, aim = within("A campaign's time", when, DOMAINS["non-negative"]), ""
+    time, aim = check_in_domain("A campaign's time", when, DOMAINS["non-negative"]), ""
     if isinstance(share, str) and "@" in share:
         if not definition.strata:
             raise InputError(f"The campaign's share {share} chooses cells, but {model.name} has no strata. Drop the @.")
         share, aim = definition.strata.cut(share)[0], definition.strata.aim(share)
     if isinstance(share, str) and share.isidentifier():
         return Round(time, share, aim)
-    return Round(time, within("A campaign's share", share, DOMAINS["fraction"]), aim)
+    return Round(time, check_in_domain("A campaign's share", share, DOMAINS["fraction"]), aim)
 
 
-def _replaced(before: Definition, values: Mapping[str, object]) -> Definition:
-    """Whole values come first, since they wipe their patches, and a schedule before its parts."""
+def _replace_values(before: Definition, values: Mapping[str, object]) -> Definition:
+    """The definition with these values, by name or key.
+
+    Whole values are set first, since they wipe their patches, and a schedule is set before its parts.
+    """
     definition, patches = before, {}
     for name, value in values.items():
         if name in definition.declared:
@@ -244,20 +240,117 @@ def _replaced(before: Definition, values: Mapping[str, object]) -> Definition:
     for name, value in values.items():
         if name not in definition.declared and not (is_patch(name) and Key.of(name).part in ("", FACTOR)):
             definition = definition.with_part(known_key(definition, name), value)
-    if definition.strata and (_shapes(definition) != _shapes(before) or definition.arrays != before.arrays):
+    if definition.strata and (
+        _parameter_shapes(definition) != _parameter_shapes(before) or definition.arrays != before.arrays
+    ):
         network = definition.network
-        trace_network(network.flows, network.strata, network.compartments, _shapes(definition), (), definition.arrays)
+        trace_network(
+            network.flows, network.strata, network.compartments, _parameter_shapes(definition), (), definition.arrays
+        )
     return definition
 
 
-def _shapes(definition: Definition) -> dict[str, tuple[int, ...]]:
+def _parameter_shapes(definition: Definition) -> dict[str, tuple[int, ...]]:
     return {name: definition.in_cells(name).shape for name in definition.parameter_names}
 
 
-def as_share(definition: Definition, name: str) -> Definition:
-    """A parameter that is a campaign's share is a fraction, whatever it was declared to be."""
+def declare_as_share(definition: Definition, name: str) -> Definition:
+    """The definition with this parameter declared a fraction, as a campaign's share must be."""
     if name not in definition.parameter_names:
         error = unknown("parameter for a campaign's share", name, definition.parameter_names)
         raise InputError(f"{error} Or make it a new one, with --set {name}=0.5.")
     fraction = dataclasses.replace(definition.declared[name], domain="fraction")
     return definition.with_declared(name, fraction)
+
+
+def _split_patches(
+    initial: Mapping[str, object], parameters: Mapping[str, object], stratified: bool
+) -> tuple[list[Mapping[str, object]], dict[str, object]]:
+    """`initial` and `parameters` without their entries for chosen cells, such as I@Kano; and those entries."""
+    tables = [initial, parameters]
+    if not stratified or not all(isinstance(table, Mapping) for table in tables):
+        return tables, {}
+    patches = {name: value for table in tables for name, value in table.items() if "@" in str(name)}
+    return [{name: value for name, value in table.items() if name not in patches} for table in tables], patches
+
+
+def _check_declared(initial: Mapping[str, object], parameters: Mapping[str, object]) -> None:
+    if not isinstance(initial, Mapping) or not isinstance(parameters, Mapping):
+        raise InputError("`initial` and `parameters` are dicts from name to value, such as {'S': 762, 'I': 1}.")
+    if not 0 < len(initial) <= MOST_COMPARTMENTS or len(parameters) > MOST_PARAMETERS:
+        raise InputError(
+            f"The model has {len(initial)} compartments and {len(parameters)} parameters. "
+            f"Give 1 to {MOST_COMPARTMENTS} compartments and at most {MOST_PARAMETERS} parameters."
+        )
+    for name in (*initial, *parameters):
+        _check_name(name)
+        if name in initial and name in parameters:
+            raise InputError(f"{name!r} is both a compartment and a parameter. Rename one of them.")
+
+
+def _check_name(name: object) -> None:
+    if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+        raise InputError(f"{name!r} cannot be a name. Start with a letter, and use letters, digits and underscores.")
+    if name in RESERVED:
+        raise InputError(f"{name!r} is a reserved name. Choose one that is not among {', '.join(RESERVED)}.")
+
+
+def _check_flow_names(names: Sequence[str], initial: Mapping[str, object]) -> None:
+    for name in names:
+        if not isinstance(name, str) or name in initial or name in RESERVED:
+            raise InputError(f"A flow is named {name!r}. Give it a text that is no compartment and is not reserved.")
+
+
+def _check_strata_names(strata: Strata, taken: Sequence[str]) -> None:
+    for axis in strata.axes:
+        _check_name(axis)
+        if axis in taken:
+            raise InputError(f"{axis!r} is a stratum, and also a compartment or a flow. Rename one of them.")
+    for name in taken if strata else ():
+        if "@" in name:
+            raise InputError(f"A flow is named {name!r}. In a model with strata, @ chooses cells, so leave it out.")
+
+
+def _as_parameter(given: object) -> Parameter:
+    """Wrap a bare value in a `Parameter`. The value is checked later, by `Definition.with_value`."""
+    return given if isinstance(given, Parameter) else Parameter(given)
+
+
+def _read_array(strata: Strata, name: str, declared: Parameter, is_compartment: bool) -> Parameter:
+    """The declaration with any table or array as a `CellArray`, so that it is read and matched only once."""
+    if not is_array(declared.value):
+        return declared
+    if not strata:
+        raise InputError(f"{name} is {str(declared.value)[:40]}. Give a finite number, or give the model strata.")
+    return dataclasses.replace(
+        declared, value=parse_declared_value(strata, name, declared.value, declared, is_compartment)
+    )
+
+
+def _compartment_indices(compartments: tuple[str, ...], kind: str, names: Sequence[str]) -> tuple[int, ...]:
+    names = [names] if isinstance(names, str) and names in compartments else names
+    return tuple(compartments.index(choose(kind, name, compartments)) for name in names)
+
+
+def _campaign_move(
+    compartments: tuple[str, ...], declared: Mapping[str, Parameter], source: str, rest: str | Sequence[str]
+) -> Move:
+    """Parse one entry of `Model`'s `campaign`. `rest` is the target, alone or followed by parameters' names."""
+    target, *factors = [rest] if isinstance(rest, str) else rest
+    for factor in factors:
+        if declared[choose("parameter", factor, declared)].domain != "fraction":
+            raise InputError(f"{factor} scales a campaign's share. Declare it with domain='fraction'.")
+    first, second = _compartment_indices(compartments, "campaign compartment", [source, target])
+    return Move(first, second, tuple(factors))
+
+
+def _check_continuous(network: Network, moves: Sequence[Move], eliminate: tuple[int, ...]) -> None:
+    names, continuous = network.compartments, network.continuous
+    for index in set(continuous) & set(eliminate):
+        raise InputError(f"{names[index]} is continuous, so it never empties. Take it out of `eliminate`.")
+    for source, target, _ in moves:
+        if source in continuous and target not in continuous:
+            raise InputError(
+                f"A campaign moves part of the continuous {names[source]} to the count "
+                f"{names[target]}. Make both continuous, or neither."
+            )

@@ -1,4 +1,4 @@
-"""Values for chosen cells. A **patch** is a number, or a factor, that is laid over part of a value.
+"""The keys of a model's values, and patches. A **patch** is a number, or a factor, for some cells of a value.
 
 `I@Kano` gives those cells a number. `S.factor` multiplies every cell of S, and `S.factor@Kano` some of them.
 """
@@ -9,9 +9,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxpolio.core.cell_arrays import CellArray, mask_in
-from jaxpolio.core.numeric import Namespace
-from jaxpolio.core.strata import Strata
+from jaxpolio.core.strata import CellArray, Strata, cell_mask
+from jaxpolio.numerics.arrays import Namespace
 
 FACTOR = "factor"
 ALL_CELLS = "[]"  # after a name, the key of all its cells as one finished array
@@ -20,7 +19,7 @@ Value = TypeVar("Value")
 
 
 class Key(NamedTuple):
-    """The three parts of transmission.0@Kano."""
+    """A key in its three parts: transmission.0@Kano has the name transmission, the part 0 and the aim @Kano."""
 
     name: str
     part: str  # a schedule's knot, "factor", or nothing
@@ -37,7 +36,7 @@ class Key(NamedTuple):
 
     @property
     def entry(self) -> str:
-        """What it is a value of: the key without a schedule's knot."""
+        """The key without a schedule's knot, under which a definition holds the whole schedule."""
         return str(self if self.part == FACTOR else self._replace(part=""))
 
 
@@ -46,17 +45,17 @@ def is_patch(key: str) -> bool:
 
 
 def covers(strata: Strata, array: CellArray | None, wide: str, narrow: str) -> bool:
-    """Whether the first patch leaves nothing of the second."""
+    """Whether the patch `wide` overwrites every cell of the patch `narrow`."""
     ours, theirs = Key.of(wide), Key.of(narrow)
     if ours.name != theirs.name or ours.part == FACTOR:
         return False
     if array is not None and array.is_matrix:
-        return not (mask_in(strata, array, narrow) & ~mask_in(strata, array, wide)).any()
+        return not (cell_mask(strata, array, narrow) & ~cell_mask(strata, array, wide)).any()
     return strata.cells(wide).covers(strata.cells(narrow))
 
 
 def widest_cells_first(strata: Strata, arrays: Mapping[str, CellArray], keys: Iterable[str]) -> list[str]:
-    """In their own order, except that none comes after one whose cells it would hide."""
+    """The patches' keys in their own order, except that none comes after one whose cells it would hide."""
     ordered: list[str] = []
     for key in keys:
         array = arrays.get(Key.of(key).name)
@@ -67,18 +66,19 @@ def widest_cells_first(strata: Strata, arrays: Mapping[str, CellArray], keys: It
     return ordered
 
 
-def new_patches(strata: Strata, arrays: Mapping[str, CellArray], keys: Iterable[str]) -> list[str]:
-    """The order for patches that a run adds. Factors come first, so a cell that is named has its own number."""
+def sort_new_patches(strata: Strata, arrays: Mapping[str, CellArray], keys: Iterable[str]) -> list[str]:
+    """Sort the patches that a run adds. Factors come first, so that a cell that is named has its own number."""
     factors_first = sorted(keys, key=lambda key: (Key.of(key).part != FACTOR, key))
     factors = [key for key in factors_first if Key.of(key).part == FACTOR]
     return factors + widest_cells_first(strata, arrays, factors_first[len(factors) :])
 
 
-def patched(
+def apply_patches(
     xp: Namespace, strata: Strata, array: CellArray | None, value: Number, patches: Iterable[tuple[str, Number]]
 ) -> Number:
+    """`value` after each patch in turn, which is a key with its number. `array` gives the value's layout."""
     for key, number in patches:
-        mask = mask_in(strata, array, key)
+        mask = cell_mask(strata, array, key)
         if Key.of(key).part == FACTOR:
             value = value * (xp.where(mask, number, 1) if np.ndim(mask) else number)
         else:
@@ -87,5 +87,5 @@ def patched(
 
 
 def widest_first(table: Mapping[str, Value]) -> list[tuple[str, Value]]:
-    """So that a name overrides `all`, a part overrides its whole, and some cells the rest."""
+    """A table's items, sorted so that a name overrides `all`, a part its whole, and some cells the rest."""
     return sorted(table.items(), key=lambda pair: (pair[0] != "all", "." in str(pair[0]), str(pair[0]).count("@")))

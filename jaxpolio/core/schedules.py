@@ -1,4 +1,4 @@
-"""Parameters that change in time: steps, straight lines between knots, and seasons."""
+"""Parameters that change in time (steps, straight lines between knots, and seasons), and the parsing of their text."""
 
 import dataclasses
 import itertools
@@ -10,9 +10,8 @@ from typing import TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.call_arguments import bind_arguments
-from jaxpolio.core.numeric import Scalar
-from jaxpolio.support.errors import InputError, number
+from jaxpolio.numerics.arrays import Scalar
+from jaxpolio.support.errors import InputError, listing, number
 
 MOST_KNOTS = 1000
 Clock = Callable[[str, object], float]  # (what it is, a time as the user wrote it) to model time
@@ -35,7 +34,7 @@ class Schedule:
 
 
 def extremes(value: float | Schedule) -> tuple[float, float]:
-    """The least and the greatest that it ever is."""
+    """The least and the greatest value that a number or a schedule ever has."""
     if not isinstance(value, Schedule):
         return value, value
     reached = value.values
@@ -45,6 +44,7 @@ def extremes(value: float | Schedule) -> tuple[float, float]:
 
 
 def exact_text(value: float) -> str:
+    """The shortest text that is read back as the same number."""
     return repr(value).removesuffix(".0")
 
 
@@ -70,6 +70,7 @@ def _from_dict(kind: str, knots: Mapping[Time, float]) -> Schedule:
 
 
 def from_knots(kind: str, knots: Sequence[Sequence[object]], clock: Clock = number) -> Schedule:
+    """A "steps" or "linear" schedule from pairs of a time and a value. `clock` turns each time into model time."""
     if not 0 < len(knots) <= MOST_KNOTS:
         raise InputError(f"{kind}() has {len(knots)} knots. Give 1 to {MOST_KNOTS}.")
     times = tuple(clock(f"A time of {kind}()", time) for time, _ in knots)
@@ -123,3 +124,31 @@ def value_at(kind: str, times: Sequence[float], values: Sequence[Scalar], time: 
     # Weights that depend on time alone, which a kernel computes once for all members.
     weights = -jnp.diff(jnp.concatenate([np.ones(1, knots.dtype), passed, np.zeros(1, knots.dtype)]))
     return jnp.sum(weights * jnp.stack(values))
+
+
+def bind_arguments(
+    parts: Sequence[str], keywords: Sequence[Sequence[str]], subject: str, usage: str
+) -> list[tuple[str, str]]:
+    """Put the `parts` of a call in the order of its parameters, each as its keyword and its text.
+
+    `keywords` has the keywords that each parameter accepts. An argument given by position gets the first of them.
+    An error starts with `subject`, a sentence that quotes the call, and ends with `usage`.
+    """
+    places = {keyword: place for place, own in enumerate(keywords) for keyword in own}
+    bound: dict[int, tuple[str, str]] = {}
+    named = False
+    for position, part in enumerate(parts):
+        keyword, equals, text = (each.strip() for each in part.rpartition("="))
+        named, keyword = named or bool(equals), keyword.lower()
+        if equals and keyword not in places:
+            raise InputError(f"{subject} It has no argument {keyword!r}, only {listing(places)}. {usage}")
+        if not equals and (named or position >= len(keywords)):
+            problem = "follows a named argument, but has no name" if named else "is one argument too many"
+            raise InputError(f"{subject} {part!r} {problem}. {usage}")
+        place = places[keyword] if equals else position
+        if place in bound:
+            raise InputError(f"{subject} It gives both {bound[place][0]} and {keyword}. Keep one of them.")
+        bound[place] = keyword or keywords[place][0], text
+    if missing := [own[0] for place, own in enumerate(keywords) if place not in bound]:
+        raise InputError(f"{subject} It lacks {listing(missing)}. {usage}")
+    return [bound[place] for place in range(len(keywords))]

@@ -1,4 +1,4 @@
-"""What follows from the ends of the flows alone, and so never turns on a rate's size or on rounding."""
+"""The graph of a model's flows: separate populations, what lies downstream, and a live vaccine's compartments."""
 
 import dataclasses
 import functools
@@ -30,8 +30,8 @@ def populations(links: Sequence[Link], among: Iterable[int]) -> list[list[int]]:
     return [group for index, group in groups.items() if index == group[0]]
 
 
-def incidence(network: Network) -> np.ndarray:
-    """[link, compartment]: 1 where the link arrives, and −1 where it leaves."""
+def incidence_matrix(network: Network) -> np.ndarray:
+    """The incidence matrix [link, compartment]: 1 where the link arrives, and −1 where it leaves."""
     places = range(len(network.compartments))
     return np.array([[(link.target == i) - (link.source == i) for i in places] for link in network.links], float)
 
@@ -77,7 +77,7 @@ def _reservoirs(network: Network, parameters: Mapping[str, tuple[int, ...]], wil
 def _rates_with(
     network: Network, parameters: Mapping[str, tuple[int, ...]], carriers: Collection[Place]
 ) -> dict[Link, float]:
-    """With someone in each uninfected compartment, and in these `carriers`. `parameters` has their shapes."""
+    """Each link's rate, with someone in each uninfected compartment and in `carriers`. `parameters` has shapes."""
     filled = [i in carriers or i not in network.infected for i in range(len(network.compartments))]
     state = tuple(np.full(network.strata.shape, float(each))[()] for each in filled)
     values = {name: np.full(shape, 0.5)[()] for name, shape in parameters.items()}
@@ -87,7 +87,7 @@ def _rates_with(
 
 
 @functools.lru_cache(maxsize=64)
-def invaded(network: Network) -> Network:
+def invasion_network(network: Network) -> Network:
     """The network as R0 sees it, in which the residents count as uninfected.
 
     A flow from a resident to an invader, such as reversion, seeds the invader. It leads instead to where that
@@ -98,13 +98,13 @@ def invaded(network: Network) -> Network:
 
     def seen(link: Link) -> Link:
         if link.source in network.residents and link.target in network.invaders and not link.infection:
-            return link._replace(target=_way_out(network, link.target))
+            return link._replace(target=_first_uninfected(network, link.target))
         return link._replace(infection=link.infection and link.target in network.invaders)
 
     return dataclasses.replace(network, links=tuple(map(seen, network.links)), infected=network.invaders)
 
 
-def _way_out(network: Network, start: Place) -> Place:
+def _first_uninfected(network: Network, start: Place) -> Place:
     """The first uninfected compartment to which an infection leads, or the world outside."""
     onward = [link for link in network.links if link.source in network.invaders and link.target is not None]
     route = downstream(onward, [start])

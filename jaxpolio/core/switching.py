@@ -9,23 +9,25 @@ import jax.numpy as jnp
 
 from jaxpolio.core.definition import Definition
 from jaxpolio.core.flows import State, Values
-from jaxpolio.core.model import Model, definition_of, redefined
-from jaxpolio.core.numeric import Array, Scalar
+from jaxpolio.core.model import Model, definition_of, with_definition
 from jaxpolio.core.schedules import Schedule, steps
 from jaxpolio.core.system import System
 from jaxpolio.core.values import values_of
+from jaxpolio.numerics.arrays import Array, Scalar
 
 Value = TypeVar("Value")
 
 
 class Switch(NamedTuple):
+    """The time at which the later model takes over from the earlier one."""
+
     time: float
     closing: bool  # whether a campaign at that very time is the earlier model's
     keys: tuple[str, ...]  # of the earlier model's values
 
     @property
     def aliases(self) -> dict[str, str]:
-        """The name under which each of those stands among the later model's values."""
+        """For each key of the earlier model, the name under which it stands among the later model's values."""
         return {key: f"_earlier{place}" for place, key in enumerate(self.keys)}
 
 
@@ -95,7 +97,7 @@ class SwitchedDefinition(Definition):
         return SwitchedSystem(**_fields_of(later), earlier=self.earlier.system, later=later, switch=self.switch)
 
 
-def switched(
+def switching_model(
     earlier: Model, later: Model, time: float, closing: bool, varied: Mapping[str, Value]
 ) -> tuple[Model, dict[str, Value]]:
     """The model that is `earlier` before `time` and `later` after it, for solving only. Both have the same flows.
@@ -113,7 +115,7 @@ def switched(
         switch=switch,
         earlier_values={aliases[key]: value for key, value in values.items()},
     )
-    return redefined(later, definition), {aliases[key]: each for key, each in varied.items()}
+    return with_definition(later, definition), {aliases[key]: each for key, each in varied.items()}
 
 
 def _fields_of(record: System | Definition) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from jaxpolio.support.errors import InputError, choose
 
 @dataclasses.dataclass(frozen=True)
 class Movement:
+    """What `Ageing` and `Migration` have in common."""
+
     along: str
     rates: object
     compartments: Sequence[str] | None = None
@@ -44,6 +46,7 @@ class Transport(NamedTuple):
 
 
 def transport_of(name: str, movement: Movement, strata: Strata, compartments: Sequence[str]) -> Transport:
+    """Check a user's `Ageing` or `Migration`, and return it without its rates."""
     chosen = compartments if movement.compartments is None else movement.compartments
     chosen = [chosen] if isinstance(chosen, str) else chosen
     places = {compartments.index(choose(f"compartment of {name!r}", each, compartments)) for each in chosen}
@@ -55,7 +58,7 @@ def transport_of(name: str, movement: Movement, strata: Strata, compartments: Se
 
 
 def transport_rate(transport: Transport, strata: Strata, given: object, dtype: np.dtype) -> jax.Array:
-    """For ageing, in a compartment's shape. For migration, a matrix with no diagonal."""
+    """The `given` rates as an array: in a compartment's shape for ageing, or a matrix with no diagonal."""
     axis, size = strata.axes[transport.axis], strata.shape[transport.axis]
     if hasattr(given, "iloc") or isinstance(given, dict):
         array = cell_array(strata, f"The rates of {transport.name!r}", given)
@@ -72,8 +75,8 @@ def transport_rate(transport: Transport, strata: Strata, given: object, dtype: n
                 f"with a row for each {axis} that people leave and a column for each that they reach."
             )
         return jnp.where(np.eye(size, dtype=bool), 0, rate)
-    rate = rate.reshape(strata.lying(transport.axis)) if rate.shape == (size,) else rate
-    if rate.ndim and rate.shape not in (strata.shape, strata.lying(transport.axis)):
+    rate = rate.reshape(strata.broadcast_shape_along(transport.axis)) if rate.shape == (size,) else rate
+    if rate.ndim and rate.shape not in (strata.shape, strata.broadcast_shape_along(transport.axis)):
         raise InputError(
             f"The rates of {transport.name!r} have the shape {rate.shape}. Give one for each of the {size} labels of "
             f"{axis}. The last is the rate of leaving the model, and may be 0."
@@ -81,21 +84,21 @@ def transport_rate(transport: Transport, strata: Strata, given: object, dtype: n
     return jnp.broadcast_to(rate, strata.shape)
 
 
-def leaving(transport: Transport, strata: Strata, rate: jax.Array) -> jax.Array:
+def departure_rate(transport: Transport, strata: Strata, rate: jax.Array) -> jax.Array:
     """Each cell's rate of leaving, per capita."""
     if transport.ageing:
         return rate
-    return jnp.broadcast_to(rate.sum(axis=1).reshape(strata.lying(transport.axis)), strata.shape)
+    return jnp.broadcast_to(rate.sum(axis=1).reshape(strata.broadcast_shape_along(transport.axis)), strata.shape)
 
 
-def aged(transport: Transport, people: jax.Array) -> jax.Array:
-    """Each cell's people, in the next."""
+def shift_to_next_label(transport: Transport, people: jax.Array) -> jax.Array:
+    """Move each cell's people to the next label. Those of the last label leave."""
     edges = [(1, -1, 0) if axis == transport.axis else (0, 0, 0) for axis in range(people.ndim)]
     return jax.lax.pad(people, jnp.zeros((), people.dtype), edges)
 
 
-def arriving(transport: Transport, rate: jax.Array, people: jax.Array) -> jax.Array:
-    """Into each cell in a unit of time."""
+def arrival_flux(transport: Transport, rate: jax.Array, people: jax.Array) -> jax.Array:
+    """The number of people who arrive in each cell in a unit of time."""
     if transport.ageing:
-        return aged(transport, rate * people)
+        return shift_to_next_label(transport, rate * people)
     return jnp.moveaxis(jnp.tensordot(people, rate, (transport.axis, 0)), -1, transport.axis)

@@ -7,19 +7,17 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.diagnostics import lost_in_float32
-from jaxpolio.core.domains import Domain, within
+from jaxpolio.core.domains import Domain, check_in_domain
 from jaxpolio.core.flows import Network, Overrides
+from jaxpolio.core.keys import check_overlaps, hidden_keys, known_key, override_values, symbol_owner
 from jaxpolio.core.labelled import is_array
-from jaxpolio.core.meshes import vary_alike
-from jaxpolio.core.model import Model, definition_of, redefined
-from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.patches import FACTOR, Key, is_patch, new_patches
-from jaxpolio.core.reach import check_ties, hidden_keys
-from jaxpolio.core.spelling import known_key, overridden, symbol_owner
-from jaxpolio.core.strata import Strata
+from jaxpolio.core.model import Model, definition_of, with_definition
+from jaxpolio.core.patches import FACTOR, Key, is_patch, sort_new_patches
+from jaxpolio.core.strata import CellArray, Strata
 from jaxpolio.core.system import System
+from jaxpolio.numerics.arrays import Scalar
+from jaxpolio.numerics.transforms import vary_alike
 from jaxpolio.support.diagnostics import warn
 from jaxpolio.support.errors import InputError, number, respelled
 
@@ -27,7 +25,10 @@ Value = TypeVar("Value")
 
 
 def values_of(model: Model, also: Iterable[str] = ()) -> dict[str, float]:
-    """With those keys in `also` that choose cells, at the value that those cells have."""
+    """Every number of a model, by its key.
+
+    Keys in `also` that choose cells are added: a factor at 1, and any other at the mean of its cells.
+    """
     definition = definition_of(model)
     values = definition.values
     added = [key for key in also if is_patch(key) and key not in values and Key.of(key).name in definition.declared]
@@ -35,7 +36,7 @@ def values_of(model: Model, also: Iterable[str] = ()) -> dict[str, float]:
 
 
 def with_keys(model: Model, values: Mapping[str, float]) -> Model:
-    """The model that a member with these values is."""
+    """The model with these numbers by key, which is what an ensemble's member with these values runs."""
     definition = definition_of(model)
     added = [
         key for key in values if is_patch(key) and key not in definition.current and Key.of(key).part in ("", FACTOR)
@@ -46,9 +47,9 @@ def with_keys(model: Model, values: Mapping[str, float]) -> Model:
             definition = dataclasses.replace(definition, current={**definition.current, key: number(key, value)})
         elif key not in added:
             definition = definition.with_part(key, value)
-    for key in new_patches(definition.strata, definition.arrays, added):
+    for key in sort_new_patches(definition.strata, definition.arrays, added):
         definition = definition.with_patch(key, values[key])
-    return redefined(model, definition)
+    return with_definition(model, definition)
 
 
 def strata_of(model: Model) -> Strata:
@@ -73,36 +74,40 @@ def prior_of(model: Model, name: str) -> str | None:
     return prior(values_of(model)) if callable(prior) else prior
 
 
-def resolve(model: Model, name: str) -> str:
+def resolve_key(model: Model, name: str) -> str:
+    """The key that `name` is in this model. Any other name raises a helpful error."""
     return known_key(definition_of(model), name)
 
 
-def levels_of(model: Model, name: str) -> tuple[str, ...]:
-    """The values that set a parameter's size: itself, a schedule's knots, a season's mean, or an array's factor."""
+def level_keys(model: Model, name: str) -> tuple[str, ...]:
+    """The keys that set a parameter's size: its own, a schedule's knots, a season's mean, or an array's factor."""
     definition, key = definition_of(model), Key.of(name)
     if definition.strata and key.name in definition.declared and key.aim:
-        return tuple(level for each in definition.strata.expanded(name) for level in _levels_of_cells(model, each))
+        return tuple(level for each in definition.strata.expanded(name) for level in _level_keys_of_cells(model, each))
     if name not in definition.declared:
-        return (resolve(model, name),)
+        return (resolve_key(model, name),)
     # Cells that were set apart keep their numbers, unless the others are 0 or there are none.
     value = definition.current[name]
     by_factor = isinstance(value, CellArray) or (
         definition.differs_by_cell(name) and (value == 0 or hidden_keys(definition, [name]))
     )
-    return (f"{name}.{FACTOR}",) if by_factor else _knots(model, name)
+    return (f"{name}.{FACTOR}",) if by_factor else _knot_keys(model, name)
 
 
-def _knots(model: Model, entry: str) -> tuple[str, ...]:
+def _knot_keys(model: Model, entry: str) -> tuple[str, ...]:
     keys = definition_of(model).keys(entry)
     return keys[:1] if getattr(definition_of(model).current[entry], "kind", None) == "seasonal" else keys
 
 
-def _levels_of_cells(model: Model, name: str) -> tuple[str, ...]:
-    """Cells that have one number are given another. Those that differ, or change in time, keep their proportions."""
+def _level_keys_of_cells(model: Model, name: str) -> tuple[str, ...]:
+    """The keys that set the size of chosen cells.
+
+    Cells that have one number are given another. Those that differ, or change in time, get a factor.
+    """
     definition, key = definition_of(model), Key.of(name)
     if name in definition.current:
-        return _knots(model, name)
-    name = resolve(model, name)
+        return _knot_keys(model, name)
+    name = resolve_key(model, name)
     timed = any(Key.of(entry).name == key.name for entry in definition.schedules)
     if key.part or not (timed or np.ptp(definition.chosen(name))):
         return (name,)
@@ -142,12 +147,12 @@ def own_keys(model: Model, given: Mapping[str, Value], also: Iterable[str] = ())
 
 
 def checked_values(model: Model, *overrides: Overrides | None) -> dict[str, Scalar]:
-    """As `overridden`, but plain numbers are held to their domains and to the caller's precision."""
-    values = overridden(definition_of(model), *overrides, checked=True)
+    """As `override_values`, but a plain number must lie in its domain, and one that float32 loses gets a warning."""
+    values = override_values(definition_of(model), *overrides, checked=True)
     given = {name: value for override in overrides if override is not None for name, value in override.items()}
-    check_ties(definition_of(model), [resolve(model, name) for name in given if is_patch(name)])
+    check_overlaps(definition_of(model), [resolve_key(model, name) for name in given if is_patch(name)])
     plain = {
-        name: within(name, value, domain_of(model, name))
+        name: check_in_domain(name, value, domain_of(model, name))
         for name, value in (values_of(model) | given).items()
         if not isinstance(value, jax.Array | jax.core.Tracer) and not is_array(value)
     }
@@ -157,12 +162,12 @@ def checked_values(model: Model, *overrides: Overrides | None) -> dict[str, Scal
 
 
 def float32_loss(model: Model, values: dict[str, float]) -> str | None:
-    """Why float32 cannot hold these values, if it cannot."""
+    """A sentence on why float32 cannot hold these values, or None if it can."""
     limits = np.finfo(np.float32)
     for name, value in values.items():
         if value and not float(limits.tiny) <= abs(value) <= float(limits.max):
             return f"float32 cannot hold {name} = {value:g}."
-    sizes = {name: value for name, value in _extreme_cells(model, values).items() if value > 0}
+    sizes = {name: value for name, value in _largest_cells(model, values).items() if value > 0}
     if sizes:
         small, large = min(sizes, key=sizes.__getitem__), max(sizes, key=sizes.__getitem__)
         if sizes[small] < 8 * float(limits.eps) * sizes[large] or sizes[large] > 2**24:
@@ -173,7 +178,7 @@ def float32_loss(model: Model, values: dict[str, float]) -> str | None:
     return None
 
 
-def _extreme_cells(model: Model, values: Mapping[str, float]) -> dict[str, float]:
+def _largest_cells(model: Model, values: Mapping[str, float]) -> dict[str, float]:
     """Each compartment's initial value or, where its cells differ, its largest."""
     definition = definition_of(model)
     return {

@@ -7,7 +7,7 @@ docs/programmes.md gives each default's source, and what the model leaves out.
 
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter, Share, seasonal
 from jaxpolio.core.flows import Names
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.numerics.arrays import Scalar
 
 GROUPS = ("", "_under")
 

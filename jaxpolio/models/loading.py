@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from jaxpolio.core.model import Model, definition_of, redefined
+from jaxpolio.core.model import Model, definition_of, with_definition
 from jaxpolio.support.errors import InputError, respelled, unknown
 from jaxpolio.support.files import model_file
 from jaxpolio.tables.references import tables_beside
@@ -36,7 +36,7 @@ def load_model(name: str | os.PathLike[str], preset: str | None = None) -> Model
 
 def _from_source(model: Model, source: str, tables: Mapping[str, Path] | None = None) -> Model:
     definition = dataclasses.replace(definition_of(model), source=source, tables=tuple((tables or {}).items()))
-    return redefined(model, definition)
+    return with_definition(model, definition)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxpolio as jp
 from jaxpolio.core.flows import Names
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.numerics.arrays import Scalar
 
 places = pd.read_csv(Path(__file__).with_name("nigeria_north.csv"), comment="#", index_col="place")
 susceptible = places["children"] * places["susceptible"]

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from jaxpolio import Flow, Infection, Model, Parameter, Share
 from jaxpolio.core.flows import Names
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.numerics.arrays import Scalar
 
 
 def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:

@@ -2,7 +2,7 @@
 
 from jaxpolio import Flow, Infection, Inflow, Model, Parameter
 from jaxpolio.core.flows import Names
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.numerics.arrays import Scalar
 
 
 def flows(t: Scalar, y: Names, p: Names) -> dict[str, Flow]:

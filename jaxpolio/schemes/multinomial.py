@@ -1,12 +1,12 @@
-"""One step of whole people, with the draws left to the caller."""
+"""The Euler-multinomial step, which moves whole people. The caller supplies the random draws."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxpolio.core.flows import Network, State, add
-from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.transport import Transport, aged
+from jaxpolio.core.flows import Network, State
+from jaxpolio.core.transport import Transport, shift_to_next_label
+from jaxpolio.numerics.arrays import Scalar, sum_terms
 
 Binomial = Callable[[Scalar, Scalar], Scalar]  # a draw for each cell, from the people and their chance
 Poisson = Callable[[Scalar], Scalar]  # a draw for each cell, from its mean
@@ -20,9 +20,10 @@ def euler_multinomial(
     binomial: Binomial,
     poisson: Poisson,
 ) -> tuple[State, State]:
-    """The next state and what moved (Bretó et al. 2009). Some leave each compartment, and share out by the rates.
+    """One Euler-multinomial step (Bretó et al. 2009). Returns the next state, and who moved along each flow.
 
-    A continuous compartment follows its ODE, with the rates held for the step.
+    A binomial number leave each compartment, and are shared among its exits in proportion to the rates. Inflows are
+    Poisson. A continuous compartment follows its ODE, with the rates held for the step.
     """
     links, continuous = network.links, network.continuous
     per_capita = (*rates[: len(links)], *network.departures(rates))
@@ -39,9 +40,9 @@ def euler_multinomial(
         exits += [index for index, each in enumerate(network.transports, len(links)) if source in each.compartments]
         if not exits:
             continue
-        hazard = length * add([per_capita[index] for index in exits])
+        hazard = length * sum_terms([per_capita[index] for index in exits])
         if source in continuous:
-            fed = add([moved[i] for i in inflows if links[i].target == source])
+            fed = sum_terms([moved[i] for i in inflows if links[i].target == source])
             exposure = _mean_amount(people, fed, hazard)
             # What is left of the start is a product, and so never cancels to 0. What is fed is added below.
             fed_and_gone = hazard * _mean_amount(jnp.zeros_like(people), fed, hazard)
@@ -50,14 +51,19 @@ def euler_multinomial(
         else:
             gone = binomial(people, -jnp.expm1(-hazard))
             remaining[source] = people - gone
-            shares = _shared_out(gone, [per_capita[index] for index in exits], binomial)
+            shares = _draw_multinomial(gone, [per_capita[index] for index in exits], binomial)
         for index, share in zip(exits, shares, strict=True):
             moved[index] = moved[index] + share if index in moved else share
             if index >= len(links):
                 draw = jnp.multiply if source in continuous else binomial
-                arrivals.append((source, _landed(network.transports[index - len(links)], rates[index], share, draw)))
+                arrivals.append(
+                    (source, _draw_destinations(network.transports[index - len(links)], rates[index], share, draw))
+                )
     for index, counted in network.shares:
-        people, chance = add([moved[i] for i in counted]), _chance(rates[index], network.flux_of(counted, state, rates))
+        people, chance = (
+            sum_terms([moved[i] for i in counted]),
+            _chance(rates[index], network.flux_of(counted, state, rates)),
+        )
         whole = links[index].target not in continuous and all(_moves_people(network, i) for i in counted)
         moved[index] = binomial(people, chance) if whole else reaching(index, people * chance)
     amounts = tuple(moved[index] for index in range(len(rates)))
@@ -72,15 +78,15 @@ def _moves_people(network: Network, index: int) -> bool:
 
 
 def _chance(part: Scalar, whole: Scalar) -> Scalar:
-    """A share, from the rates. Only rounding is cut off, so that one above 1 still spoils the draw."""
+    """The ratio of two rates as a probability. Only rounding is cut off, so that one above 1 still spoils the draw."""
     chance = part / jnp.where(whole > 0, whole, 1)
     return jnp.where(jnp.abs(chance - 1) < 1e-12, 1, chance)
 
 
-def _landed(transport: Transport, rate: Scalar, people: Scalar, binomial: Binomial) -> Scalar:
+def _draw_destinations(transport: Transport, rate: Scalar, people: Scalar, binomial: Binomial) -> Scalar:
     """Where those who left each cell arrive. Migrants are shared between two halves of the places, again and again."""
     if transport.ageing:
-        return aged(transport, people)
+        return shift_to_next_label(transport, people)
     size = len(rate)
     rounds = (size - 1).bit_length()
     padded = jnp.pad(rate, ((0, 0), (0, 2**rounds - size)))
@@ -92,11 +98,11 @@ def _landed(transport: Transport, rate: Scalar, people: Scalar, binomial: Binomi
     return jnp.moveaxis(groups.sum(axis=-2)[..., :size], -1, transport.axis)
 
 
-def _shared_out(people: Scalar, rates: list[Scalar], binomial: Binomial) -> list[Scalar]:
+def _draw_multinomial(people: Scalar, rates: list[Scalar], binomial: Binomial) -> list[Scalar]:
     """A multinomial draw in proportion to the rates: each in turn takes a binomial share of those who are left."""
     shares = []
     for place, rate in enumerate(rates[:-1]):
-        rest = rate + add(rates[place + 1 :])
+        rest = rate + sum_terms(rates[place + 1 :])
         shares.append(binomial(people, rate / jnp.where(rest > 0, rest, 1)))
         people -= shares[-1]
     return [*shares, people]

@@ -12,6 +12,8 @@ MOST_STEPS, MOST_TIMES = 20_000_000, 1_000_000
 
 
 class Grid(NamedTuple):
+    """The stops of a run, and the number of equal steps between each two."""
+
     stops: np.ndarray  # rising times, from 0
     counts: np.ndarray  # equal steps that lead to each stop; none lead to the first
     saved: np.ndarray  # the stops that are saved times, by index
@@ -19,10 +21,12 @@ class Grid(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of steps."""
         return int(self.counts.sum())
 
     @property
     def lengths(self) -> np.ndarray:
+        """The time from the previous stop to each stop."""
         return np.diff(self.stops, prepend=0.0)
 
     def steps(self) -> tuple[np.ndarray, np.ndarray]:
@@ -63,12 +67,13 @@ class Grid(NamedTuple):
         )
 
 
-def still_grid(events: int) -> Grid:
-    """Time 0 alone."""
+def time_zero_grid(events: int) -> Grid:
+    """A grid with no steps, whose only stop is time 0."""
     return Grid(np.zeros(1), np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros((1, events)))
 
 
 def check_times(times: ArrayLike) -> np.ndarray:
+    """The times to save, as an array of floats. They must be finite and rising, from 0 on."""
     try:
         result = np.asarray(times, float)
     except (TypeError, ValueError) as error:
@@ -81,7 +86,10 @@ def check_times(times: ArrayLike) -> np.ndarray:
 
 
 def make_grid(model: Model, times: np.ndarray, dt: float | None) -> Grid:
-    """The grid with steps of at most `dt`, or with one step from stop to stop."""
+    """The grid that saves `times` and stops at the model's campaigns and knots.
+
+    Its steps are at most `dt` long. With no `dt`, there is one step from each stop to the next.
+    """
     campaigns = np.array(definition_of(model).campaign_times)
     knots = [time for _, schedule in definition_of(model).timed for time in schedule.times]
     stops = np.union1d(times, [0.0])

@@ -10,13 +10,12 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.flows import Flow, FlowsFunction, Infection, Link, Network, Share, Values, call_flows, link_rate
-from jaxpolio.core.mixing import knowing_matrices
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.core.mixing import checking_matrix_axes
 from jaxpolio.core.schedules import Schedule
-from jaxpolio.core.strata import Strata
+from jaxpolio.core.strata import CellArray, Strata
 from jaxpolio.core.transport import Movement, Transport, transport_of
+from jaxpolio.numerics.arrays import Scalar
 from jaxpolio.support.errors import InputError, listing, unknown
 
 MOST_FLOWS = 2000
@@ -51,20 +50,27 @@ def trace_network(
     infected: Sequence[str],
     arrays: Mapping[str, CellArray],
 ) -> Network:
+    """Call a flows function once on traced inputs, and return its network.
+
+    `shapes` has each parameter's shape, and `arrays` the values that differ between cells. The usual mistakes in a
+    flows function become errors that say how to mend them.
+    """
     links: list[Link] = []
     transports: list[Transport] = []
     shares: dict[str, tuple[str, ...]] = {}
 
     def probe(time: Scalar, cells: Scalar, parameters: Values) -> None:
         ordered = {name: parameters[name] for name in shapes}
-        with knowing_matrices(ordered, {name: each.axes[0] or 0 for name, each in arrays.items() if each.is_matrix}):
+        with checking_matrix_axes(
+            ordered, {name: each.axes[0] or 0 for name, each in arrays.items() if each.is_matrix}
+        ):
             result = call_flows(flows, strata, time, dict.fromkeys(compartments, cells), ordered)
         _check_result(result)
         for name, flow in result.items():
             if isinstance(flow, Movement):
                 transports.append(transport_of(name, flow, strata, compartments))
             else:
-                links.append(_link(name, flow, strata, compartments, infected))
+                links.append(_link_of(name, flow, strata, compartments, infected))
         shares.update({name: flow.of for name, flow in result.items() if isinstance(flow, Share)})
 
     def like(shape: tuple[int, ...]) -> np.ndarray | float:
@@ -76,32 +82,33 @@ def trace_network(
         jax.eval_shape(probe, *ones)
     except jax.errors.TracerBoolConversionError as error:
         raise InputError(
-            f"The flows function uses a Python `if`, `and`, `or`, `min` or `max` on a traced value{_line(error, flows)}"
-            ". Write jnp.where(condition, a, b), jnp.minimum or jnp.maximum, or use a schedule for a change in time."
+            "The flows function uses a Python `if`, `and`, `or`, `min` or `max` on a traced value"
+            f"{_error_location(error, flows)}. Write jnp.where(condition, a, b), jnp.minimum or jnp.maximum, or use "
+            "a schedule for a change in time."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         # A function that was written for SciPy ends so, with a NumPy array of derivatives. Plain numbers show that.
         with contextlib.suppress(ArithmeticError, TypeError):
             _check_result(call_flows(flows, strata, ones[0], dict.fromkeys(compartments, ones[1]), ones[2]))  # type: ignore[arg-type]
         raise InputError(
-            f"The flows function passes a traced value to `math`, NumPy or float(){_line(error, flows)}. "
+            f"The flows function passes a traced value to `math`, NumPy or float(){_error_location(error, flows)}. "
             "Use jax.numpy in their place, such as jnp.exp."
         ) from error
     except InputError:
         raise
     except (TypeError, ValueError, AttributeError) as error:
         if hint := _hint(error, flows):
-            raise InputError(f"The flows function fails{_line(error, flows)}. {hint}") from error
+            raise InputError(f"The flows function fails{_error_location(error, flows)}. {hint}") from error
         if not strata or not any(word in str(error) for word in ("shape", "dimension")):
             raise
         known = listing(f"{name} has {shape}" for name, shape in shapes.items() if shape) or "no parameter is an array"
         raise InputError(
-            f"The shapes in the flows function do not fit{_line(error, flows)}: {str(error).splitlines()[0]} A "
-            f"compartment has {strata.shape_text}, and {known}. jp.mix and jp.total find an axis by its name."
+            f"The shapes in the flows function do not fit{_error_location(error, flows)}: {str(error).splitlines()[0]} "
+            f"A compartment has {strata.shape_text}, and {known}. jp.mix and jp.total find an axis by its name."
         ) from error
     carriers = tuple(compartments.index(name) for name in infected)
     network = Network(flows, tuple(compartments), tuple(links), carriers, strata=strata, transports=tuple(transports))
-    return dataclasses.replace(network, shares=_shares(shares, links))
+    return dataclasses.replace(network, shares=_index_shares(shares, links))
 
 
 def _argument_names(flows: FlowsFunction) -> list[str]:
@@ -135,8 +142,8 @@ def _is_numeric(value: object) -> bool:
     return isinstance(value, numbers.Number | np.ndarray | jax.Array)
 
 
-def _described(value: object) -> str:
-    """Without the names of JAX's tracers, which stand in for numbers here."""
+def _describe(value: object) -> str:
+    """A value's kind in words, without the names of JAX's tracers, which stand in for numbers here."""
     if _is_numeric(value):
         return "an array" if np.ndim(value) else "a number"  # type: ignore[arg-type]
     return "None" if value is None else repr(value) if isinstance(value, str) else f"a {type(value).__name__}"
@@ -150,14 +157,16 @@ def _check_result(result: object) -> None:
     if items and all(map(_is_numeric, items)):
         raise InputError(AS_FLOWS)
     if not isinstance(result, Mapping) or not 0 < len(result) <= MOST_FLOWS:
-        found = f"{len(result):,} flows" if isinstance(result, Mapping) else _described(result)
+        found = f"{len(result):,} flows" if isinstance(result, Mapping) else _describe(result)
         raise InputError(
             f"The flows function returned {found}. Return a dict of 1 to {MOST_FLOWS} named flows, such as {EXAMPLE}."
         )
 
 
-def _shares(named: Mapping[str, tuple[str, ...]], links: Sequence[Link]) -> tuple[tuple[int, tuple[int, ...]], ...]:
-    """By index. A share of another must come after it, so that none can count itself."""
+def _index_shares(
+    named: Mapping[str, tuple[str, ...]], links: Sequence[Link]
+) -> tuple[tuple[int, tuple[int, ...]], ...]:
+    """Each `Share` with the flows that it counts, by index. It must follow any share that it counts, to bar cycles."""
     names, shares = [link.name for link in links], []
     for name, counted in named.items():
         known = [each for each in names if each not in named or names.index(each) < names.index(name)]
@@ -171,7 +180,7 @@ def _shares(named: Mapping[str, tuple[str, ...]], links: Sequence[Link]) -> tupl
     return tuple(shares)
 
 
-def _line(error: Exception, flows: FlowsFunction) -> str:
+def _error_location(error: Exception, flows: FlowsFunction) -> str:
     """The last place in the flows function's own file that the error passed through, if there is one."""
     code = getattr(flows, "__code__", None)
     file = getattr(code, "co_filename", None)
@@ -184,9 +193,10 @@ def _line(error: Exception, flows: FlowsFunction) -> str:
     return found
 
 
-def _link(name: str, flow: object, strata: Strata, compartments: Sequence[str], infected: Sequence[str]) -> Link:
+def _link_of(name: str, flow: object, strata: Strata, compartments: Sequence[str], infected: Sequence[str]) -> Link:
+    """Check one of a user's flows, and return it without its rate."""
     if not isinstance(flow, Flow):
-        raise InputError(f"Flow {name!r} is {_described(flow)}. Make it a jp.Flow, jp.Infection or jp.Inflow.")
+        raise InputError(f"Flow {name!r} is {_describe(flow)}. Make it a jp.Flow, jp.Infection or jp.Inflow.")
     if _is_numeric(flow.source) or _is_numeric(flow.target):
         raise InputError(
             f"An end of flow {name!r} is a number. Give the compartments' names in quotes, and then the rate, as in "
@@ -209,7 +219,7 @@ def _link(name: str, flow: object, strata: Strata, compartments: Sequence[str], 
     if isinstance(flow.rate, Schedule):
         raise InputError(f"The rate of flow {name!r} is {flow.rate}. {SCHEDULE_IN_FLOWS}")
     if flow.rate is None or isinstance(flow.rate, str) or callable(flow.rate) or (many and not strata):
-        raise InputError(f"The rate of flow {name!r} is {_described(flow.rate)}. Give one number, such as p.recovery.")
+        raise InputError(f"The rate of flow {name!r} is {_describe(flow.rate)}. Give one number, such as p.recovery.")
     if strata:
         link_rate(name, flow, strata, np.dtype(np.float32))
     if isinstance(flow, Infection) and infected and target not in infected:

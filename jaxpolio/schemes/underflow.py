@@ -6,22 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.flows import Network, State, add
-from jaxpolio.core.numeric import Array, Namespace, Scalar
+from jaxpolio.core.flows import Network, State
 from jaxpolio.core.system import Rates
+from jaxpolio.numerics.arrays import Array, Namespace, Scalar, sum_terms
 
 # In float64, an expected count keeps its relative accuracy down to here. The margin is for products with small shares.
 SMALLEST_EXPECTED = 1e-280
 
 
 def smallest_amount(xp: Namespace, state: Sequence[Scalar]) -> Scalar:
-    """Below this a share of the population, such as I / N, is flushed to 0."""
-    people = add([xp.abs(value) for value in state])
+    """The amount below which a share of the population, such as I / N, is flushed to 0."""
+    people = sum_terms([xp.abs(value) for value in state])
     return xp.finfo(people.dtype).tiny * xp.maximum(people, 1)
 
 
-def lost_below(xp: Namespace, state: Sequence[Scalar]) -> Scalar:
-    """Below this a compartment keeps less than half of its digits."""
+def underflow_threshold(xp: Namespace, state: Sequence[Scalar]) -> Scalar:
+    """The amount below which a compartment keeps less than half of its digits."""
     return smallest_amount(xp, state) / float(xp.finfo(state[0].dtype).eps) ** 0.5
 
 
@@ -59,7 +59,7 @@ def is_lost(network: Network, rates: Rates, time: Scalar, paths: tuple[jax.Array
     """Whether an infection that was lost along these paths could grow at this place in them, which is at `time`."""
     state = tuple(path[place] for path in paths)
     carriers = jnp.stack([paths[index] for index in network.infected], axis=-1)  # [time, *strata, compartment]
-    least = lost_below(jnp, [path[0].sum() for path in paths])
+    least = underflow_threshold(jnp, [path[0].sum() for path in paths])
     first_present = jnp.argmax(jnp.concatenate([carriers >= least, jnp.ones_like(carriers[:1], bool)]), axis=0)
     lost = jnp.abs(carriers[place]) < least
     return jnp.any(would_return(jnp, growth_matrix(network, rates, time, state), lost, first_present < place))

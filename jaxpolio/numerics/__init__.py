@@ -1,0 +1,1 @@
+"""General numerical and JAX tools, which know nothing of models."""
