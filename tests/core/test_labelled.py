@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import codes_of, warns
 from stratified import AGES, ARRAYS, CONTACTS, PEOPLE, PLACES, TRAVEL
 
 import jaxpolio as jp
@@ -77,8 +78,9 @@ def test_nigerias_contacts_give_their_r0_and_a_warning_if_transposed(public_data
 
     table = pd.read_csv(public_data / "nigeria_contacts.csv", index_col=0)
     assert jp.analyze(model(public_data / "nigeria_contacts.csv")).r0 == pytest.approx(15.81668 * 0.2, abs=2e-6)
-    with pytest.warns(jp.JaxpolioWarning, match="contacts looks transposed.* by 44%, and by only 12%"):
-        assert "transposed" in jp.simulate(model(table.T), until=1).warnings[0]
+    with warns("matrix_looks_transposed", name="contacts") as found:
+        assert codes_of(jp.simulate(model(table.T), until=1))[0] == "matrix_looks_transposed"
+    assert [round(found[0].data[key], 2) for key in ("asymmetry", "asymmetry_if_transposed")] == [0.44, 0.12]
 
 
 def test_gravity_shares_the_rest_by_size_and_distance():

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import warns
 
 import jaxpolio as jp
-from jaxpolio.core.orientation import asymmetry, looks_transposed
+from jaxpolio.core.checks import asymmetry, looks_transposed
 
 AGES, PEOPLE = ["0-4", "5-14", "15+"], np.array([100.0, 300, 900])
 CONTACTS = np.array([[300, 400, 600], [400, 3000, 2000], [600, 2000, 9000]]) / PEOPLE[:, None]
@@ -25,13 +26,13 @@ def model(force, **parameters):
 def test_a_matrix_given_straight_to_mix_is_judged(form):
     right, turned = form(CONTACTS), form(CONTACTS.T)
     model(lambda p, share: jp.mix(right, share, "age"))
-    with pytest.warns(jp.JaxpolioWarning, match="The matrix of jp.mix along age looks transposed"):
+    with warns("matrix_looks_transposed", name="The matrix of jp.mix along age"):
         model(lambda p, share: jp.mix(turned, share, "age"))
 
 
 def test_a_matrix_that_the_flows_compute_is_judged():
     model(lambda p, share: jp.mix(p.beta * jnp.asarray(CONTACTS), share, "age"))
-    with pytest.warns(jp.JaxpolioWarning, match="The matrix of jp.mix along age looks transposed"):
+    with warns("matrix_looks_transposed", name="The matrix of jp.mix along age"):
         model(lambda p, share: jp.mix(p.beta * jnp.asarray(CONTACTS.T), share, "age"))
 
 
@@ -43,7 +44,7 @@ def test_a_matrix_is_judged_as_the_flows_use_it():
         (lambda p, share: jp.mix(p.beta * p.contacts, share, "age"), CONTACTS.T),
         (lambda p, share: p.contacts.at[0, 0].set(3) @ share, CONTACTS.T),
     ]:
-        with pytest.warns(jp.JaxpolioWarning, match="looks transposed") as caught:
+        with warns("matrix_looks_transposed") as caught:
             model(force, contacts=contacts)
         assert len(caught) == 1
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import warns
 
 import jaxpolio as jp
 
@@ -42,7 +43,7 @@ def test_a_share_of_1_is_everyone_and_one_above_it_fails():
     model = tallied(lambda y, p: jp.Share("a", "T", p.share))
     members = totals(model.replace(share=1, rate=0.7))
     np.testing.assert_array_equal(members["seen"], members["a"])
-    with pytest.warns(jp.JaxpolioWarning, match="non-finite"):
+    with warns("trajectory_invalid", status="non-finite"):
         jp.simulate(model.replace(share=1.01), stochastic=True, dt=0.5)
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import warns
 from stratified import AGEING, ARRAYS, CONTACTS, COUPLING, PEOPLE, SCALARS, STRATA, TRAVEL, in_cells
 
 import jaxpolio as jp
@@ -109,7 +110,7 @@ def test_an_infection_that_is_lost_in_one_cell_is_flagged():
     assert jp.solve(model, times=TIMES * 3, dt=0.02).status == 0
     trough = model.replace(**{"gain@b": jp.steps({0: 0, 100: 15})})
     assert jp.solve(trough, times=TIMES * 3, dt=0.02).status == 3
-    with pytest.warns(jp.JaxpolioWarning, match="is lost"):
+    with warns("infection_underflow"):
         jp.simulate(trough, until=180, dt=0.02)
 
 

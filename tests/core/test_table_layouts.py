@@ -6,6 +6,7 @@ import math
 import openpyxl
 import pandas as pd
 import pytest
+from helpers import codes_of, warns
 
 import jaxpolio as jp
 from jaxpolio.core.labelled import cell_array
@@ -69,7 +70,7 @@ def test_a_long_matrix_is_read_in_either_order(file, sides):
 def test_sides_with_unknown_names_are_taken_in_order_with_a_warning():
     rows = " / A,A,0 / A,B,0.1 / B,A,0 / B,B,0"
     assert numbers(PLACES, frame(f"place1,place2,rate{rows}")) == A_TO_B
-    with pytest.warns(jp.JaxpolioWarning, match="'de' is taken as the matrix's row and 'vers' as its column"):
+    with warns("matrix_sides_assumed", row="de", column="vers"):
         assert numbers(PLACES, frame(f"de,vers,rate{rows}")) == A_TO_B
     with pytest.raises(jp.InputError, match="labels under 'from' and 'origin'"):
         numbers(PLACES, frame(f"from,origin,rate{rows}"))
@@ -85,8 +86,9 @@ def test_a_wide_matrix_whose_rows_are_destinations_is_turned_with_a_warning(file
     for corner in ("from", "from/to", "contact rates", "place"):
         assert numbers(PLACES, file(f"{corner},A,B / A,0,0.1 / B,0,0")) == numbers(PLACES, named) == A_TO_B
     for value in (named.T, named.T.rename_axis(index=None), file("to\\from,A,B / A,0,0 / B,0.1,0")):
-        with pytest.warns(jp.JaxpolioWarning, match="x.* is transposed as it is read"):
+        with warns("matrix_transposed_on_reading") as found:
             assert numbers(PLACES, value) == A_TO_B
+        assert found[0].data["name"].startswith("x")
 
 
 @pytest.mark.parametrize("header", ["0-4,5-14,15+ / ", "X1,X2,X3 / ", ""])
@@ -98,7 +100,7 @@ def test_a_matrix_needs_no_labels_for_its_rows(file, tmp_path, header):
 
 
 def test_rows_with_no_labels_follow_the_order_of_the_columns(file):
-    with pytest.warns(jp.JaxpolioWarning, match="in the order of its columns, B, A, which is not the model's"):
+    with warns("matrix_row_order_assumed"):
         assert numbers(PLACES, file("B,A / 0,0 / 0.1,0")) == A_TO_B
     assert numbers(Strata(("age",), (("0", "5"),)), file("age,5,0 / 0,0.1,0 / 5,0,0")) == A_TO_B
     with pytest.raises(jp.InputError, match="has 2 rows, and x needs one. Choose it, as in 't.csv:country=Chad'"):
@@ -120,7 +122,7 @@ def test_one_row_of_the_uns_table_is_chosen_and_its_age_bands_are_summed(tmp_pat
     assert (
         people(":Sheet:Chad:2020:scale=1000") == people(":Country code=148:Year=2020:scale=1000") == [2500, 7000, 5500]
     )
-    with pytest.warns(jp.JaxpolioWarning, match="seems to count in thousands"):
+    with warns("scale_not_given", scale=1000):
         assert people(":Sheet:chad:2015") == [1, 5, 9]
     for choices, words in [
         ("", "has 3 rows, and S needs one. Choose it, as in 'un.xlsx:.*=Chad:Year=2015'"),
@@ -146,20 +148,21 @@ def test_rows_of_a_long_table_are_chosen_too(file):
 
 
 def test_coverage_by_place_is_capped_but_percentages_are_not(file):
-    with pytest.warns(jp.JaxpolioWarning, match="1.04 at @B.*capped at 100%"):
+    with warns("share_capped", share=1.04) as found:
         assert numbers(PLACES, file("place,coverage / A,80 / B,104") + ":scale=0.01", is_share=True) == [0.8, 1]
+    assert "@B" in found[0].message
     with pytest.raises(jp.InputError, match="per cent, write 't.csv:scale=0.01'"):
         numbers(PLACES, file("place,coverage / A,80 / B,104"), is_share=True)
 
 
 def test_an_unused_column_is_named_in_the_results(file):
-    with pytest.warns(jp.JaxpolioWarning, match="the column 'sex', with male"):
+    with warns("unused_label_column", column="sex"):
         model = jp.Model(
             lambda t, y, p: {"death": jp.Flow("S", None, 1)},
             {"S": file("place,code,sex,people / A,NG01,male,1 / B,NG02,male,2")},
             strata={"place": ["A", "B"]},
         )
-        assert "'sex'" in jp.simulate(model, until=1).warnings[0]
+        assert codes_of(jp.simulate(model, until=1))[0] == "unused_label_column"
 
 
 def test_rates_of_movement_need_the_labels_of_their_own_stratum():
@@ -174,7 +177,7 @@ def test_rates_of_movement_need_the_labels_of_their_own_stratum():
     "header", ["destination_name,A,B", "to_id,A,B", ",from,from / ,A,B", "Sum of rate,origin, / Row Labels,A,B"]
 )
 def test_a_wide_matrix_is_turned_by_any_name_of_its_sides(file, header):
-    with pytest.warns(jp.JaxpolioWarning, match="is transposed as it is read"):
+    with warns("matrix_transposed_on_reading"):
         assert numbers(PLACES, file(f"{header} / A,0,0 / B,0.1,0")) == A_TO_B
 
 
@@ -192,15 +195,20 @@ def test_a_doubtful_population_is_refused(file, text, words):
 
 
 @pytest.mark.parametrize(
-    ("text", "choice", "words"),
+    ("text", "choice", "code", "data"),
     [
-        ("place,population (millions) / A,1 / B,2", "", "scale=1000000"),
-        ("place,population / A,1 / B,2 / Figures in thousands", "", "scale=1000'"),
-        ("place,population,unit / A,1,thousands / B,2,thousands", ":population", "scale=1000'"),
-        ("place,prevalence (%) / A,1 / B,2", "", "scale=0.01"),
-        ("place,year,sex,n / A,2020,F,1 / B,2020,M,2 / A,2021,F,3 / B,2021,M,4", ":2020", "the column 'sex'"),
+        ("place,population (millions) / A,1 / B,2", "", "scale_not_given", {"scale": 1000000}),
+        ("place,population / A,1 / B,2 / Figures in thousands", "", "scale_not_given", {"scale": 1000}),
+        ("place,population,unit / A,1,thousands / B,2,thousands", ":population", "scale_not_given", {"scale": 1000}),
+        ("place,prevalence (%) / A,1 / B,2", "", "scale_not_given", {"scale": 0.01}),
+        (
+            "place,year,sex,n / A,2020,F,1 / B,2020,M,2 / A,2021,F,3 / B,2021,M,4",
+            ":2020",
+            "unused_label_column",
+            {"column": "sex"},
+        ),
     ],
 )
-def test_what_changes_the_meaning_of_the_numbers_is_named(file, text, choice, words):
-    with pytest.warns(jp.JaxpolioWarning, match=words):
+def test_what_changes_the_meaning_of_the_numbers_is_named(file, text, choice, code, data):
+    with warns(code, **data):
         assert numbers(PLACES, file(text) + choice) == [1, 2]

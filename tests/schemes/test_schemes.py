@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CLOSED_SIR, DECAY, random_model
+from helpers import CLOSED_SIR, DECAY, random_model, warns
 
 import jaxpolio as jp
 
@@ -81,7 +81,7 @@ def test_the_nsfd_schemes_are_the_papers_formulas():
 
 
 def test_a_negative_compartment_is_reported_and_never_clipped(x64):
-    with pytest.warns(jp.JaxpolioWarning, match="negative.*smaller step.*nsfd"):
+    with warns("trajectory_invalid", status="negative"):
         result = jp.simulate(DECAY, dt=1)
     assert (result.states["B"].iloc[-1], result.status) == (-0.375, "negative")
     assert jp.solve(DECAY, times=[1], dt=1).status == 1
@@ -91,9 +91,9 @@ def test_a_negative_compartment_is_reported_and_never_clipped(x64):
 def test_float32_warns_where_it_would_lose_the_first_case():
     model = CLOSED_SIR.replace(S=199_999_999)
     assert jp.simulate(model, until=1).states["S"].iloc[0] == 199_999_999
-    with pytest.warns(jp.JaxpolioWarning, match="float32"):
+    with warns("float32_loss"):
         jax.eval_shape(lambda: jp.solve(model, times=[1], dt=1))
-    with pytest.warns(jp.JaxpolioWarning, match="float32"):
+    with warns("float32_loss"):
         jp.ensemble(model, vary={"recovery": "5%"}, members=10, precision="float32", dt=0.5, outcomes=["final_I"])
 
 
@@ -105,7 +105,7 @@ def test_two_flows_with_the_same_ends_each_have_their_own_total():
 
 
 def test_the_estimated_error_of_a_given_step_is_the_true_one():
-    with pytest.warns(jp.JaxpolioWarning, match="estimated error"):
+    with warns("step_error_large"):
         result = jp.simulate(DECAY, scheme="euler", dt=0.02)
     true = np.abs(result.states["B"] - 1 + np.exp(-3 * result.time)).max() / (1 - np.exp(-3))
     assert result.to_dict()["estimated_error"] == pytest.approx(true, rel=0.05)
@@ -136,7 +136,7 @@ def test_chosen_steps_do_not_mistake_a_short_cycle_for_a_constant():
 
 
 def test_a_campaign_after_the_end_gets_a_warning():
-    with pytest.warns(jp.JaxpolioWarning, match="after the end"):
+    with warns("late_campaign"):
         jp.simulate(DECAY, campaign={9: 0.5})
 
 

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 from jaxpolio.analysis.perron import perron
-from jaxpolio.core.blocks import invert_all
+from jaxpolio.numerics.linalg import invert_blocks
 
 
 @pytest.mark.parametrize("size", [1, 7, 64, 150])
 def test_the_inverse_of_a_matrix_of_flows_is_right_and_not_negative(size, x64):
     moves = np.random.default_rng(size).uniform(0, 100, (3, size, size)) * (1 - np.eye(size))
     matrices = np.eye(size) * (1 + moves.sum(axis=1, keepdims=True)) - moves
-    found = invert_all(matrices)
+    found = invert_blocks(matrices)
     np.testing.assert_allclose(found, np.linalg.inv(matrices), rtol=1e-9)
     assert found.min() > 0
 
