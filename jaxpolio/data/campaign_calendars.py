@@ -2,18 +2,14 @@
 
 import itertools
 import re
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from jaxpolio.core.strata import Strata
 from jaxpolio.data.diagnostics import column_chooses_cells, shares_below_one_per_cent, unused_calendar_column
-from jaxpolio.data.frames import TIME_TYPES
-from jaxpolio.data.reading import without_flags
-from jaxpolio.data.records import source_table
-from jaxpolio.data.time_units import in_model_time
-from jaxpolio.data.times import read_times
+from jaxpolio.data.sources import TIME_TYPES, source_table, without_flags
+from jaxpolio.data.times import read_times, to_model_time
 from jaxpolio.options.groups import Reading
 from jaxpolio.options.kinds import Campaign, parse_campaigns
 from jaxpolio.support.diagnostics import Diagnostic
@@ -28,22 +24,35 @@ from jaxpolio.tables.percentages import capped_shares, names_per_cent, read_mark
 from jaxpolio.tables.table import Table
 
 MOST_ROWS = 100_000
-TIMES, SHARES = {"date", "when", "time", "day", "start"}, {"share", "coverage", "fraction", "proportion"}
-CHOICES = {"cells", "cell", "labels", "label", "where", "target"}
-NOT_CHOICES = {"except", "exclude", "excluded", "excluding", "not", "without", "min", "max", "from", "to"}
-NOT_REACHED = {"missed", "missing", "unvaccinated", "unreached", "unimmunised", "unimmunized", "refused", "not", "zero"}
-REMARKS = {"round", "vaccine", "source"}  # a column with one of these words may hold a label by chance
+TIME_WORDS, SHARE_WORDS = {"date", "when", "time", "day", "start"}, {"share", "coverage", "fraction", "proportion"}
+TARGET_WORDS = {"cells", "cell", "labels", "label", "where", "target"}
+EXCLUSION_WORDS = {"except", "exclude", "excluded", "excluding", "not", "without", "min", "max", "from", "to"}
+NOT_REACHED_WORDS = {
+    "missed",
+    "missing",
+    "unvaccinated",
+    "unreached",
+    "unimmunised",
+    "unimmunized",
+    "refused",
+    "not",
+    "zero",
+}
+REMARK_WORDS = {"round", "vaccine", "source"}  # a column with one of these words may hold a label by chance
 # A column with one of these words may be left unused. With only those of the second set, it names a campaign.
-DETAILS = {"name", "id", "end", "doses", *REMARKS}
-TITLES = {"round", "campaign", "sia", "activity", "source", "data", "of", *IDENTIFIERS}
-SERIAL = re.compile(r"[34]\d{4}|(19|20)\d{6}")  # as a spreadsheet counts days, or 20210313
+DETAIL_WORDS = {"name", "id", "end", "doses", *REMARK_WORDS}
+TITLE_WORDS = {"round", "campaign", "sia", "activity", "source", "data", "of", *IDENTIFIERS}
+DATE_CODE = re.compile(r"[34]\d{4}|(19|20)\d{6}")  # as a spreadsheet counts days, or 20210313
 PERIOD_CODE = re.compile(r"(19|20)\d{4}")  # 202103
 YEAR = re.compile(r"(18|19|20|21)\d\d(\.\d+)?")
 EVERYWHERE = ("all", "*")
 
 
 def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[list[Campaign], list[Diagnostic]]:
-    """The campaigns and any warnings. Each campaign is a date or a model time, and a share with its aim."""
+    """Read campaigns from a path, a table or a list of texts, with any warnings.
+
+    Each campaign is a pair of texts: a date or a model time, and a share with the cells it reaches, as in 0.8@Kano.
+    """
     if isinstance(source, list | tuple) and all(isinstance(row, str) for row in source):
         return parse_campaigns(source), []
     # A campaign is on its own date, even if an index's frequency says that the date ends a period.
@@ -59,21 +68,23 @@ def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[l
         raise InputError(
             f"{table.path} ends with a row that has only {label}. Give it a time and a share, or delete it."
         )
-    time = _column(table, "date", lambda name: bool(words(name) & TIMES or unit_of(name)) and "end" not in words(name))
-    share = _column(table, "share", lambda name: bool(words(name) & SHARES))
+    timed = [name for name in table.columns if (words(name) & TIME_WORDS or unit_of(name)) and "end" not in words(name)]
+    time = _only_column(table, "date", timed)
+    share = _only_column(table, "share", [name for name in table.columns if words(name) & SHARE_WORDS])
     others = [name for name in table.columns if name not in (time, share)]
-    choices = _choosing_columns(table, others, strata)
+    choices = _target_columns(table, others, strata)
     chosen = {axis for name in choices for axis in _axes_of(table, name, strata)}
-    unused = [name for name in others if name not in choices and _may_matter(table, name, strata, chosen)]
-    aims = [[_aim(table, row, name, strata) for row in range(len(table))] for name in choices]
-    times, time_diagnostics = _times(table, time, calendar)
-    shares, share_diagnostics = _shares(table, share)
-    campaigns: list[Campaign] = [
-        (when, f"{reached!r}{''.join(aim)}") for when, reached, *aim in zip(times, shares, *aims, strict=True)
-    ]
-    column_diagnostics = _column_diagnostics(table, choices, unused)
+    unused = [name for name in others if name not in choices and _check_unused_column(table, name, strata, chosen)]
+    selectors = [[_cell_selector(table, row, name, strata) for row in range(len(table))] for name in choices]
+    times, time_diagnostics = _read_campaign_times(table, time, calendar)
+    shares, share_diagnostics = _read_shares(table, share)
+    rows = zip(times, shares, *selectors, strict=True)
+    campaigns: list[Campaign] = [(when, f"{reached!r}{''.join(cells)}") for when, reached, *cells in rows]
+    diagnostics = [column_chooses_cells(table.path, name) for name in choices if words(name) & REMARK_WORDS]
+    for name in unused:
+        diagnostics.append(unused_calendar_column(table.path, name, table.distinct(name).values, bool(choices)))
     hidden = [*table.hidden_row_warnings(), *table.hidden_days]
-    return campaigns, [*column_diagnostics, *time_diagnostics, *share_diagnostics, *hidden]
+    return campaigns, [*diagnostics, *time_diagnostics, *share_diagnostics, *hidden]
 
 
 def _with_named_index(source: object) -> object:
@@ -88,8 +99,9 @@ def _with_named_index(source: object) -> object:
     return source.rename_axis(index=names)
 
 
-def _column(table: Table, kind: str, fits: Callable[[str], bool]) -> str:
-    found = [name for name in table.columns if name.lower() == kind] or list(filter(fits, table.columns))
+def _only_column(table: Table, kind: str, candidates: list[str]) -> str:
+    """The column named `kind`, or else the only candidate."""
+    found = [name for name in table.columns if name.lower() == kind] or candidates
     if len(found) != 1:
         raise InputError(
             f"{table.path} has the columns {listing(table.columns)}. A calendar of campaigns needs one named {kind}."
@@ -109,17 +121,17 @@ def _axes_of(table: Table, name: str, strata: Strata) -> set[int]:
     """The strata that a column is named after, or whose labels it holds. A bare number is not taken for a label."""
     if axis := _stratum_named(name, strata):
         return {strata.axis(axis)}
-    parts = (part for value in table.distinct(name).values for part in _parts(value, strata) if not part.isdecimal())
-    return {place[0] for place in map(strata.place, parts) if place}
+    parts = (part for value in table.distinct(name).values for part in _split_labels(value, strata))
+    return {place[0] for part in parts if not part.isdecimal() and (place := strata.place(part))}
 
 
-def _choosing_columns(table: Table, columns: list[str], strata: Strata) -> list[str]:
-    """Those that aim the campaigns: by their names, or by holding the labels of a stratum that has no other column."""
-    choices = [name for name in columns if _stratum_named(name, strata) or (strata and words(name) & CHOICES)]
+def _target_columns(table: Table, columns: list[str], strata: Strata) -> list[str]:
+    """The columns that choose cells: by their names, or by holding labels of a stratum with no other column."""
+    choices = [name for name in columns if _stratum_named(name, strata) or (strata and words(name) & TARGET_WORDS)]
     for name in columns:
         if name in choices or is_note(name) or not (axes := _axes_of(table, name, strata)):
             continue
-        if words(name) & NOT_CHOICES:
+        if words(name) & EXCLUSION_WORDS:
             raise InputError(
                 f"{table.path} has a column {name!r}, but a calendar takes no ranges or exceptions. List every label "
                 "that a campaign reaches, with ; between them, in a column named after its stratum "
@@ -128,7 +140,7 @@ def _choosing_columns(table: Table, columns: list[str], strata: Strata) -> list[
         rival = next((each for each in choices if axes & _axes_of(table, each, strata)), None)
         if rival is None or table.cells(name) == table.cells(rival):
             choices.append(name)
-        elif not words(name) & REMARKS:
+        elif not words(name) & REMARK_WORDS:
             raise InputError(
                 f"{table.path} has labels of {strata.axes[min(axes)]} in both {rival!r} and {name!r}. List all that a "
                 "campaign reaches in one column, with ; between them. Remove the other, or call it `note`."
@@ -136,7 +148,7 @@ def _choosing_columns(table: Table, columns: list[str], strata: Strata) -> list[
     return [name for name in columns if name in choices]
 
 
-def _may_matter(table: Table, name: str, strata: Strata, chosen: set[int]) -> bool:
+def _check_unused_column(table: Table, name: str, strata: Strata, chosen: set[int]) -> bool:
     """Whether an unused column needs a warning. One that could be places or ages is refused.
 
     `chosen` has the strata whose labels other columns choose.
@@ -147,10 +159,10 @@ def _may_matter(table: Table, name: str, strata: Strata, chosen: set[int]) -> bo
     groups = own & AGES.union(PLACES, *map(words, strata.axes)) or ("country" in own and len(values) > 1)
     if is_note(name):
         return bool(groups or _axes_of(table, name, strata) - chosen)
-    titles_only = own <= TITLES or is_unnamed(name)
+    titles_only = own <= TITLE_WORDS or is_unnamed(name)
     # woreda_id or hq_name: an identifier of something that we do not know.
     foreign = strata and own & {"id", "name"} and not (titles_only or own & {"vaccine", "country"})
-    if groups or (foreign and not chosen) or not (own & DETAILS or titles_only):
+    if groups or (foreign and not chosen) or not (own & DETAIL_WORDS or titles_only):
         if strata:
             remedy = f"Name it after a stratum ({listing(strata.axes)}), or call it `note`."
         elif groups and len(values) > 1:
@@ -168,18 +180,12 @@ def _are_row_numbers(cells: list[str]) -> bool:
     return cells in ([str(first + row) for row in range(len(cells))] for first in (0, 1))
 
 
-def _column_diagnostics(table: Table, choices: list[str], unused: list[str]) -> list[Diagnostic]:
-    aiming = [column_chooses_cells(table.path, name) for name in choices if words(name) & REMARKS]
-    return aiming + [
-        unused_calendar_column(table.path, name, table.distinct(name).values, bool(choices)) for name in unused
-    ]
-
-
-def _parts(cell: str, strata: Strata) -> list[str]:
+def _split_labels(cell: str, strata: Strata) -> list[str]:
     return [cell] if strata.place(cell) else [part.strip() for part in re.split(r"[@;|]|,(?![^,\[(]*[\])])", cell)]
 
 
-def _aim(table: Table, row: int, name: str, strata: Strata) -> str:
+def _cell_selector(table: Table, row: int, name: str, strata: Strata) -> str:
+    """The cells that one row's entry in a column chooses, as in @Kano@Jigawa, or "" for all."""
     cell = table.cell(row, name)
     if cell.lower() in EVERYWHERE and not strata.place(cell):
         return ""
@@ -188,18 +194,20 @@ def _aim(table: Table, row: int, name: str, strata: Strata) -> str:
         raise InputError(f"{table.place(row, name)} is empty. Give a label, or `all`.")
     axis = _stratum_named(name, strata)
     known = dict.fromkeys(strata.labels[strata.axis(axis)] if axis else itertools.chain(*strata.labels))
-    parts = list(filter(None, _parts(cell, strata)))
+    parts = list(filter(None, _split_labels(cell, strata)))
     for part in parts or [cell]:
         if strata.word(part) not in known:
             raise InputError(f"{table.place(row, name)}: {unknown('label', part, known)}")
     return "".join(f"@{strata.word(part)}" for part in parts)
 
 
-def _shares(table: Table, name: str) -> tuple[list[float], list[Diagnostic]]:
+def _read_shares(table: Table, name: str) -> tuple[list[float], list[Diagnostic]]:
+    """Each row's share from 0 to 1, and any warnings. Percentages are converted, and capped at 100%."""
+
     def describe(row: int) -> str:
         return f"{table.place(row, name)}: the share is {table.cell(row, name)!r}"
 
-    if words(name) & NOT_REACHED:
+    if words(name) & NOT_REACHED_WORDS:
         raise InputError(f"{table.path} has the column {name!r}, but a calendar needs the `share` that is reached.")
     remedy = "Give one such as 0.8 or 80%, or put % in the column's name if all of it is in per cent."
     values, marked = read_marked_numbers(table, name)
@@ -213,15 +221,15 @@ def _shares(table: Table, name: str) -> tuple[list[float], list[Diagnostic]]:
     return shares.tolist(), diagnostics
 
 
-def _times(table: Table, name: str, calendar: Calendar) -> tuple[list[str], list[Diagnostic]]:
+def _read_campaign_times(table: Table, name: str, calendar: Calendar) -> tuple[list[str], list[Diagnostic]]:
     """Each row's date or model time, and any warnings. Numbers are in the unit that the column's name gives."""
     cells = table.cells(name)
-    days, date_diagnostics = _dates(table, name)
+    days, date_diagnostics = _read_dates(table, name)
     numbered = np.flatnonzero([cell not in days for cell in cells])
     if not numbered.size:
         return [days[cell] for cell in cells], date_diagnostics
     unit = unit_of(name)
-    code = SERIAL if "date" in words(name) else PERIOD_CODE if unit in ("week", "month") else None
+    code = DATE_CODE if "date" in words(name) else PERIOD_CODE if unit in ("week", "month") else None
     for cell in filter(code.fullmatch, cells) if code else ():
         raise InputError(
             f"{table.place(cells.index(cell), name)}: {cell} may be a date's code. Write it as 2021-03-13."
@@ -232,12 +240,12 @@ def _times(table: Table, name: str, calendar: Calendar) -> tuple[list[str], list
         for cell in (cells[row] for row in numbered if float(cells[row]) % 1):
             raise InputError(f"{table.place(cells.index(cell), name)}: {cell} is within a year. Give it as a date.")
         return [days.get(cell) or f"{cell[:4]}-01-01" for cell in cells], date_diagnostics
-    times, diagnostics = in_model_time(read_numbers(table.take(numbered), name), table.path, name, calendar)
+    times, diagnostics = to_model_time(read_numbers(table.take(numbered), name), table.path, name, calendar)
     numbers = iter(times.tolist())
     return [days.get(cell) or repr(next(numbers)).removesuffix(".0") for cell in cells], date_diagnostics + diagnostics
 
 
-def _dates(table: Table, name: str) -> tuple[dict[str, str], list[Diagnostic]]:
+def _read_dates(table: Table, name: str) -> tuple[dict[str, str], list[Diagnostic]]:
     """The first day of each time that is no number, read as in a case file; and any warnings."""
     dated = table.take(np.flatnonzero(table.distinct(name).where(lambda cell: not is_number(cell))))
     if not len(dated):

@@ -13,11 +13,8 @@ from jaxpolio.tables.diagnostics import rows_named
 
 # Each calendar of weeks by its first weekday, with its description and its value for --weeks.
 CALENDARS = {MONDAY: ("ISO weeks, Monday to Sunday", "iso"), SUNDAY: ("MMWR weeks, Sunday to Saturday", "mmwr")}
-
-
-def _start_or_end(ending: bool) -> tuple[str, str]:
-    """The side of its period that a date is taken for, and the other side."""
-    return ("end", "start") if ending else ("start", "end")
+# By whether a date ends its period: the side that it is taken for, and the other.
+SIDES = {True: ("end", "start"), False: ("start", "end")}
 
 
 # Options
@@ -36,9 +33,8 @@ def unused_reading_option(option: str, value: str, time_columns: list[str]) -> D
 
 
 def unused_file_option(option: str) -> Diagnostic:
-    return warning(
-        "unused_option", f"{option} has no effect, since the table is no file. Leave it out.", options=[option]
-    )
+    message = f"{option} has no effect, since the table is no file. Leave it out."
+    return warning("unused_option", message, options=[option])
 
 
 # Rows and counts
@@ -46,11 +42,9 @@ def unused_file_option(option: str) -> Diagnostic:
 
 def rows_without_label(path: Path, lines: list[int], column: str, left_out: bool) -> Diagnostic:
     fate = "is left out" if left_out else "is put in the group (blank)"
-    message = (
-        f"{path}, {rows_named(lines)}: a row with no {column} {fate}. "
-        "If it belongs to the label above it, repeat that label in each row."
-    )
-    return warning("rows_without_label", message, file=path.name, label_column=column, left_out=left_out)
+    finding = f"{path}, {rows_named(lines)}: a row with no {column} {fate}."
+    remedy = "If it belongs to the label above it, repeat that label in each row."
+    return warning("rows_without_label", f"{finding} {remedy}", file=path.name, label_column=column, left_out=left_out)
 
 
 def cases_without_time(lines: list[int]) -> Diagnostic:
@@ -59,35 +53,27 @@ def cases_without_time(lines: list[int]) -> Diagnostic:
 
 
 def hidden_rows(path: Path, lines: list[int]) -> Diagnostic:
-    message = (
-        f"{path} hides or filters out rows {listing(lines, 5)}, and they are read too. "
-        "To leave them out, delete them or choose rows with --where."
-    )
-    return warning("hidden_rows", message, file=path.name, count=len(lines))
+    finding = f"{path} hides or filters out rows {listing(lines, 5)}, and they are read too."
+    remedy = "To leave them out, delete them or choose rows with --where."
+    return warning("hidden_rows", f"{finding} {remedy}", file=path.name, count=len(lines))
 
 
 def merged_rows(path: Path, cells: str) -> Diagnostic:
-    message = (
-        f"{path} has merged cells, such as {cells}, and each of their rows counts as a case. "
-        "If they are one case, keep one row for it, or choose one with --where."
-    )
-    return warning("merged_rows", message, file=path.name, cells=cells)
+    finding = f"{path} has merged cells, such as {cells}, and each of their rows counts as a case."
+    remedy = "If they are one case, keep one row for it, or choose one with --where."
+    return warning("merged_rows", f"{finding} {remedy}", file=path.name, cells=cells)
 
 
 def line_list_assumed(path: Path) -> Diagnostic:
-    message = (
-        f"{path} has no column of counts, so each row counts as one case. "
-        "Confirm that with --count rows, or name the column."
-    )
-    return warning("line_list_assumed", message, file=path.name)
+    finding = f"{path} has no column of counts, so each row counts as one case."
+    remedy = "Confirm that with --count rows, or name the column."
+    return warning("line_list_assumed", f"{finding} {remedy}", file=path.name)
 
 
 def count_column_beside_formulas(column: str, formula_columns: list[str]) -> Diagnostic:
-    message = (
-        f"The counts are taken from {column!r}, since the formulas in {listing(formula_columns)} have no values. "
-        "Confirm that with --count."
-    )
-    return warning("count_column_assumed", message, column=column)
+    finding = f"The counts are taken from {column!r}, since the formulas in {listing(formula_columns)} have no values."
+    remedy = "Confirm that with --count."
+    return warning("count_column_assumed", f"{finding} {remedy}", column=column)
 
 
 def count_column_beside_identifiers(column: str) -> Diagnostic:
@@ -154,10 +140,9 @@ def months_out_of_step(column: str, length: str | None) -> Diagnostic:
 
 
 def financial_year_assumed(column: str, cell: str, first_day: str) -> Diagnostic:
-    message = (
-        f"{cell!r} is taken as the year from {first_day}. If it is another period, give columns for start and end."
-    )
-    return warning("financial_year_assumed", message, column=column, example=cell, first_day=first_day)
+    finding = f"{cell!r} is taken as the year from {first_day}."
+    remedy = "If it is another period, give columns for start and end."
+    return warning("financial_year_assumed", f"{finding} {remedy}", column=column, example=cell, first_day=first_day)
 
 
 def middle_month_assumed(column: str, cell: str, taken: str) -> Diagnostic:
@@ -179,11 +164,9 @@ def utc_timestamps(column: str) -> Diagnostic:
 
 
 def utc_evenings(column: str, cell: str) -> Diagnostic:
-    message = (
-        f"The times in {column!r}, such as {cell}, are in UTC, and their dates are taken as written. "
-        "If they are local midnights, each is a day early: give local dates."
-    )
-    return warning("utc_dates", message, column=column, example=cell)
+    finding = f"The times in {column!r}, such as {cell}, are in UTC, and their dates are taken as written."
+    remedy = "If they are local midnights, each is a day early: give local dates."
+    return warning("utc_dates", f"{finding} {remedy}", column=column, example=cell)
 
 
 def decimal_years_assumed(column: str, cell: str, taken: str, exact: bool) -> Diagnostic:
@@ -201,79 +184,63 @@ def times_resemble_dates(column: str, cell: str, resembled: str) -> Diagnostic:
         "day numbers": "If they are day numbers, add --dates excel or --dates r.",
         "codes": "If they are codes, write them like 2021-03-31, 2021-03 or 2021-W09.",
     }[resembled]
-    message = (
-        f"The times in {column!r}, such as {cell}, are taken as model time. "
-        f"{remedy} Confirm model time with --dates plain."
-    )
+    finding = f"The times in {column!r}, such as {cell}, are taken as model time."
+    message = f"{finding} {remedy} Confirm model time with --dates plain."
     return warning("model_time_assumed", message, column=column, example=cell)
 
 
 def times_resemble_short_years(column: str, time: float) -> Diagnostic:
-    message = (
-        f"The times in {column!r}, such as {time:g}, are taken as years since time 0. If they are calendar years, "
-        "write them in full. If not, add --dates plain."
-    )
-    return warning("model_time_assumed", message, column=column, example=f"{time:g}")
+    finding = f"The times in {column!r}, such as {time:g}, are taken as years since time 0."
+    remedy = "If they are calendar years, write them in full. If not, add --dates plain."
+    return warning("model_time_assumed", f"{finding} {remedy}", column=column, example=f"{time:g}")
 
 
 def times_without_unit(column: str) -> Diagnostic:
-    message = (
-        f"The numbers in {column!r} are taken as the model's own time, since that name gives no unit. If they count "
-        "other periods, turn them into days and name the column `day`. If not, add --dates plain."
-    )
-    return warning("times_without_unit", message, column=column)
+    finding = f"The numbers in {column!r} are taken as the model's own time, since that name gives no unit."
+    remedy = "If they count other periods, turn them into days and name the column `day`. If not, add --dates plain."
+    return warning("times_without_unit", f"{finding} {remedy}", column=column)
 
 
 def ranges_without_unit(columns: list[str]) -> Diagnostic:
-    message = (
-        f"The numbers in {listing(columns)} are taken as the model's own time. If they count days, weeks, months or "
-        "years, add a column `unit` that says so. If not, add --dates plain."
-    )
-    return warning("times_without_unit", message, columns=columns)
+    finding = f"The numbers in {listing(columns)} are taken as the model's own time."
+    remedy = "If they count days, weeks, months or years, add a column `unit` that says so. If not, add --dates plain."
+    return warning("times_without_unit", f"{finding} {remedy}", columns=columns)
 
 
 # Periods
 
 
 def date_marks_assumed(column: str, day: float, ending: bool) -> Diagnostic:
-    taken, other = _start_or_end(ending)
-    message = (
-        f"Each date in {column!r}, such as {day_date(day):%A %Y-%m-%d}, is taken to {taken} its period. "
-        f"If it {other}s it, add --date-marks {other}."
-    )
-    return warning("date_marks_assumed", message, column=column, date_marks=taken)
+    taken, other = SIDES[ending]
+    finding = f"Each date in {column!r}, such as {day_date(day):%A %Y-%m-%d}, is taken to {taken} its period."
+    remedy = f"If it {other}s it, add --date-marks {other}."
+    return warning("date_marks_assumed", f"{finding} {remedy}", column=column, date_marks=taken)
 
 
 def date_marks_from_frequency(frequency: str, ending: bool) -> Diagnostic:
-    taken, other = _start_or_end(ending)
-    message = (
-        f"The index has the frequency {frequency}, so each date is taken to {taken} its period, as in "
-        f'resample. If it {other}s it, add date_marks="{other}".'
-    )
-    return warning("date_marks_assumed", message, frequency=frequency, date_marks=taken)
+    taken, other = SIDES[ending]
+    finding = f"The index has the frequency {frequency}, so each date is taken to {taken} its period, as in resample."
+    remedy = f'If it {other}s it, add date_marks="{other}".'
+    return warning("date_marks_assumed", f"{finding} {remedy}", frequency=frequency, date_marks=taken)
 
 
 def uneven_times(ending: bool, side_assumed: bool) -> Diagnostic:
-    taken, other = _start_or_end(ending)
+    taken, other = SIDES[ending]
     message = f"The times are unevenly spaced. Each {taken}s a period that reaches to its neighbour."
     remedy = f" If it {other}s one, add --date-marks {other}." if side_assumed else ""
     return warning("uneven_times", message + remedy, date_marks=taken)
 
 
 def periods_longer_than_named(column: str, multiple: int, length: str | None) -> Diagnostic:
-    message = (
-        f"The dates in {column!r} are {multiple} {length}s apart, and each period is taken to be that "
-        f"long. If each is one {length}, give columns for start and end."
-    )
-    return warning("period_length_assumed", message, column=column, length=multiple, unit=length)
+    finding = f"The dates in {column!r} are {multiple} {length}s apart, and each period is taken to be that long."
+    remedy = f"If each is one {length}, give columns for start and end."
+    return warning("period_length_assumed", f"{finding} {remedy}", column=column, length=multiple, unit=length)
 
 
 def only_date_taken_as_day(column: str, day: float) -> Diagnostic:
-    message = (
-        f"The only date in {column!r}, {day_date(day)}, is taken as one day. If its period is longer, "
-        "name the column for it, such as week_start or month, or give columns for start and end."
-    )
-    return warning("period_length_assumed", message, column=column, length=1, unit="day")
+    finding = f"The only date in {column!r}, {day_date(day)}, is taken as one day. If its period is longer,"
+    remedy = "name the column for it, such as week_start or month, or give columns for start and end."
+    return warning("period_length_assumed", f"{finding} {remedy}", column=column, length=1, unit="day")
 
 
 def limit_inside_period(option: str, start: float, end: float, cut_at: float | None) -> Diagnostic:
@@ -308,11 +275,9 @@ def last_period_may_be_incomplete(before: float, last: float, last_day: float) -
 
 
 def rises_compared_with_level(column: str | None) -> Diagnostic:
-    message = (
-        f"With --cumulative, the rises of {column!r} are compared with the level of a compartment. To "
-        "compare the totals themselves, leave it out. To fit the rises, observe a flow."
-    )
-    return warning("rises_compared_with_level", message, column=column)
+    finding = f"With --cumulative, the rises of {column!r} are compared with the level of a compartment."
+    remedy = "To compare the totals themselves, leave it out. To fit the rises, observe a flow."
+    return warning("rises_compared_with_level", f"{finding} {remedy}", column=column)
 
 
 def level_at_end_of_period(column: str, time_column: str, length: str) -> Diagnostic:
@@ -336,18 +301,14 @@ def level_at_end_of_day(column: str, time_column: str) -> Diagnostic:
 # Plain times in a calendar of campaigns or a schedule
 
 
-def _taken_as_model_time(path: Path, column: str) -> str:
-    return f"{path.name}: the numbers in {column!r} are taken as the model's own time"
-
-
 def unknown_time_unit(path: Path, column: str) -> Diagnostic:
     remedy = "If they are in another unit, name the column `day`, `week`, `month` or `year`. If not, name it `time`."
-    message = f"{_taken_as_model_time(path, column)}. {remedy}"
+    message = f"{path.name}: the numbers in {column!r} are taken as the model's own time. {remedy}"
     return warning("times_without_unit", message, file=path.name, column=column)
 
 
 def times_not_converted(path: Path, column: str, unit: str, model: str, model_unit: str | None) -> Diagnostic:
-    taken = _taken_as_model_time(path, column)
+    taken = f"{path.name}: the numbers in {column!r} are taken as the model's own time"
     if model_unit:
         message = f"{taken}, since {unit}s cannot be converted to its unit, {model_unit}. Name the column `time`."
     else:
@@ -360,11 +321,9 @@ def times_not_converted(path: Path, column: str, unit: str, model: str, model_un
 
 
 def column_chooses_cells(path: Path, column: str) -> Diagnostic:
-    message = (
-        f"{path.name}: the column {column!r} has labels of the model, so it chooses the cells that each campaign "
-        "reaches. Name it after its stratum if that is meant, and remove it if not."
-    )
-    return warning("column_chooses_cells", message, file=path.name, column=column)
+    finding = f"the column {column!r} has labels of the model, so it chooses the cells that each campaign reaches."
+    remedy = "Name it after its stratum if that is meant, and remove it if not."
+    return warning("column_chooses_cells", f"{path.name}: {finding} {remedy}", file=path.name, column=column)
 
 
 def unused_calendar_column(path: Path, column: str, values: list[str], aimed: bool) -> Diagnostic:
@@ -377,11 +336,9 @@ def unused_calendar_column(path: Path, column: str, values: list[str], aimed: bo
 
 
 def shares_below_one_per_cent(path: Path, column: str, largest: float) -> Diagnostic:
-    message = (
-        f"{path.name}: the column {column!r} is in per cent by its name, so its largest share is "
-        f"{largest:g}%. If that means {100 * largest:g}%, name the column `share`."
-    )
-    return warning("shares_below_one_per_cent", message, file=path.name, column=column, largest=largest)
+    finding = f"{path.name}: the column {column!r} is in per cent by its name, so its largest share is {largest:g}%."
+    remedy = f"If that means {100 * largest:g}%, name the column `share`."
+    return warning("shares_below_one_per_cent", f"{finding} {remedy}", file=path.name, column=column, largest=largest)
 
 
 # Schedule files
@@ -393,11 +350,9 @@ def month_name_as_number(path: Path, column: str, month: str, months: float) -> 
 
 
 def calendar_years_assumed(path: Path, column: str, cell: str) -> Diagnostic:
-    message = (
-        f"{path.name}: the times in {column!r}, such as {cell}, are taken as years of the calendar. If they "
-        "are, name the column `year`. If they count days since time 0, name it `day`."
-    )
-    return warning("calendar_time_assumed", message, file=path.name, column=column, example=cell)
+    finding = f"{path.name}: the times in {column!r}, such as {cell}, are taken as years of the calendar."
+    remedy = "If they are, name the column `year`. If they count days since time 0, name it `day`."
+    return warning("calendar_time_assumed", f"{finding} {remedy}", file=path.name, column=column, example=cell)
 
 
 def knots_at_period_starts(path: Path, column: str, written: float, knot: float) -> Diagnostic:
@@ -409,11 +364,9 @@ def knots_at_period_starts(path: Path, column: str, written: float, knot: float)
 
 
 def schedule_ends_unused(path: Path, column: str) -> Diagnostic:
-    message = (
-        f"{path.name}: the column {column!r} is not used, so each value goes on past its "
-        "end, until the next row starts. To stop one, add a row with the value that follows it, such as 0."
-    )
-    return warning("schedule_ends_unused", message, file=path.name, column=column)
+    finding = f"the column {column!r} is not used, so each value goes on past its end, until the next row starts."
+    remedy = "To stop one, add a row with the value that follows it, such as 0."
+    return warning("schedule_ends_unused", f"{path.name}: {finding} {remedy}", file=path.name, column=column)
 
 
 def schedule_values_missing(path: Path, times: list[str]) -> Diagnostic:

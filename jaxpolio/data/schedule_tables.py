@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpolio.data.clocks import stated_unit
 from jaxpolio.data.diagnostics import (
     calendar_years_assumed,
     knots_at_period_starts,
@@ -17,10 +16,10 @@ from jaxpolio.data.diagnostics import (
     schedule_values_missing,
 )
 from jaxpolio.data.periods import Limits
-from jaxpolio.data.reading import without_flags
 from jaxpolio.data.records import Records, read_records
-from jaxpolio.data.series import placed
-from jaxpolio.data.time_units import in_model_time
+from jaxpolio.data.series import assign_periods
+from jaxpolio.data.sources import without_flags
+from jaxpolio.data.times import stated_unit, to_model_time
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing, number
@@ -31,9 +30,9 @@ from jaxpolio.tables.names import named_side, side_of, unit_of, words
 from jaxpolio.tables.numbers import is_number
 from jaxpolio.tables.percentages import capped_shares, names_per_cent, read_marked_numbers, twice_scaled_warnings
 
-PER_CENT = "If the values are in per cent, add scale=0.01."
+PER_CENT_REMEDY = "If the values are in per cent, add scale=0.01."
 # The reader of case files words its remedies as flags. A schedule has keys for three of them.
-KEYS = {
+KEYS_FOR_FLAGS = {
     r"(with )?--where \"?([^=]+=[^\"(]*?)\"? \(or fit each with --by\)": r"\1\2",
     r" or, if each row is one case, add --count rows": "",
     CHOOSE_SHEET: "Save the schedule's sheet in a file of its own.",
@@ -58,14 +57,14 @@ def read_knots(
     time, value = (str(where.pop(key)) if key in where else None for key in ("time", "value"))
     reading = Reading(time=time, count=value, where=where)
     try:
-        records = _records(path, reading)
-        rows, times, time_diagnostics = _times(records, reading, calendar)
-        values, value_diagnostics = _values(records, rows, scale, is_share)
+        records = _read_schedule_records(path, reading)
+        rows, times, time_diagnostics = _knot_times(records, reading, calendar)
+        values, value_diagnostics = _knot_values(records, rows, scale, is_share)
     except InputError as error:
-        raise InputError(_with_keys(str(error))) from error
+        raise InputError(_flags_to_keys(str(error))) from error
     known = np.flatnonzero(~np.isnan(values))
     reading_diagnostics = [
-        each.reworded(text) for each in records.diagnostics if (text := without_flags(_with_keys(each.message)))
+        each.reworded(text) for each in records.diagnostics if (text := without_flags(_flags_to_keys(each.message)))
     ]
     diagnostics = [*reading_diagnostics, *records.table.hidden_days, *time_diagnostics, *value_diagnostics]
     knots = [(times[place], float(values[place])) for place in known]
@@ -76,7 +75,7 @@ def read_knots(
 
 
 def _unused_end_diagnostics(records: Records, rows: np.ndarray) -> list[Diagnostic]:
-    """A knot has no end, which matters where the rows have ends of their own and do not follow each other."""
+    """A warning if rows have ends of their own and do not follow each other, since a knot has no end."""
     starts, ends = records.times.starts[rows], records.times.ends[rows]
     if "end" not in map(side_of, records.columns[1:]) or (len(rows) > 1 and (starts[1:] <= ends[:-1]).all()):
         return []
@@ -86,7 +85,7 @@ def _unused_end_diagnostics(records: Records, rows: np.ndarray) -> list[Diagnost
 def _missing_value_diagnostics(
     records: Records, rows: np.ndarray, values: np.ndarray, begins_late: bool
 ) -> list[Diagnostic]:
-    """Missing values before the first knot matter only if that comes after time 0, which `begins_late` says.
+    """A warning for missing values. Those before the first knot matter only if it `begins_late`, after time 0.
 
     A table with years across has a column for every year, so its empty last ones are no gap.
     """
@@ -97,8 +96,8 @@ def _missing_value_diagnostics(
     return [schedule_values_missing(records.table.path, gaps)]
 
 
-def _records(path: Path, reading: Reading) -> Records:
-    """The reader of case files does not take 85% for a number, so such a column has to be named to it."""
+def _read_schedule_records(path: Path, reading: Reading) -> Records:
+    """Read the records. The reader of case files takes 85% for no number, so such a column is named to it."""
     records = read_records(path, reading, counts=False)
     table = records.table
     if records.name is None:
@@ -108,23 +107,24 @@ def _records(path: Path, reading: Reading) -> Records:
     return records
 
 
-def _with_keys(message: str) -> str:
-    for flag, key in KEYS.items():
+def _flags_to_keys(message: str) -> str:
+    for flag, key in KEYS_FOR_FLAGS.items():
         message = re.sub(flag, key, message)
     return message
 
 
-def _times(records: Records, reading: Reading, calendar: Calendar) -> tuple[np.ndarray, list[object], list[Diagnostic]]:
+def _knot_times(
+    records: Records, reading: Reading, calendar: Calendar
+) -> tuple[np.ndarray, list[object], list[Diagnostic]]:
     """The rows in rising time, the time from which each one holds, and any warnings."""
     table, name, plain = records.table, records.columns[0], records.times.kind == "plain"
-    series = placed(records, np.arange(len(table)), reading, Limits(plain=plain))
+    series = assign_periods(records, np.arange(len(table)), reading, Limits(plain=plain))
     written = records.times.starts[series.rows]
     if plain:
         # A value that holds until some time has its knot at the time before, as with dates.
         written = np.append(0, written[:-1]) if named_side(name) == "end" else written
-        times, diagnostics = in_model_time(
-            written, table.path, name, calendar, records.times.unit or stated_unit(table)
-        )
+        unit = records.times.unit or stated_unit(table)
+        times, diagnostics = to_model_time(written, table.path, name, calendar, unit)
         if (month := table.cell(series.rows[0], name)).lower() in MONTHS:
             diagnostics.append(month_name_as_number(table.path, name, month, written[0]))
         # The reader has already warned of a name that it finds no unit in.
@@ -141,7 +141,9 @@ def _times(records: Records, reading: Reading, calendar: Calendar) -> tuple[np.n
     return series.rows, [str(day_date(day)) for day in starts], diagnostics
 
 
-def _values(records: Records, rows: np.ndarray, scale: float, is_share: bool) -> tuple[np.ndarray, list[Diagnostic]]:
+def _knot_values(
+    records: Records, rows: np.ndarray, scale: float, is_share: bool
+) -> tuple[np.ndarray, list[Diagnostic]]:
     """The scaled values of these rows, with NaN where one is missing, and any warnings."""
     table, name = records.table.take(rows), records.name
     if name is None:
@@ -165,13 +167,13 @@ def _values(records: Records, rows: np.ndarray, scale: float, is_share: bool) ->
         return values, diagnostics
     converted = marked | (scale != 1)
     if not converted.any() and np.nanmax(values) > 1 and any(map(names_per_cent, [name, *table.row(0)])):
-        raise InputError(f"{describe(int(np.nanargmax(values)))}, but a share is from 0 to 1. {PER_CENT}")
-    shares, capped = capped_shares(values, converted, describe, PER_CENT)
+        raise InputError(f"{describe(int(np.nanargmax(values)))}, but a share is from 0 to 1. {PER_CENT_REMEDY}")
+    shares, capped = capped_shares(values, converted, describe, PER_CENT_REMEDY)
     return shares, diagnostics + capped
 
 
 def _unused_column_diagnostics(records: Records, value_named: bool) -> list[Diagnostic]:
-    """A column that differs between the rows in use may part them into several series, or hold the values."""
+    """A warning for unused columns that differ between rows, which may separate series or hold the values."""
     table, unused = records.table, []
     for name in table.columns:
         if name == records.name or name in records.columns or unit_of(name) or is_note(name):

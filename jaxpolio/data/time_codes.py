@@ -1,12 +1,17 @@
-"""Times written as codes. A column's coding rewrites each cell as a time that means one thing, such as 2023-W01."""
+"""Times written as codes, such as 202305, a spreadsheet's day number or a decimal year.
 
+A column's `Coding` rewrites each cell as a time that means one thing, such as 2023-W01, for `parse_span` to read.
+"""
+
+import calendar
 import datetime
+import math
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxpolio.data.columns import mostly
-from jaxpolio.data.decimal_years import decimal_years
+import numpy as np
+
 from jaxpolio.data.diagnostics import (
     day_numbers_assumed,
     decimal_years_assumed,
@@ -18,23 +23,24 @@ from jaxpolio.data.diagnostics import (
     times_resemble_dates,
     utc_timestamps,
 )
+from jaxpolio.data.periods import HALF_MONTHS
+from jaxpolio.data.sources import mostly
 from jaxpolio.options.groups import Reading
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.tables.dates import EPOCH, EXCEL_EPOCH, MONTHS, full_year, month_span, parse_span
+from jaxpolio.tables.dates import EPOCH, EXCEL_EPOCH, MONTHS, day_date, day_number, full_year, month_span, parse_span
 from jaxpolio.tables.names import length_of, named_side, side_of, unit_of, words
 from jaxpolio.tables.numbers import is_number, plain_number
 
 EPOCHS = {"excel": EXCEL_EPOCH, "excel-1904": datetime.date(1904, 1, 1), "r": EPOCH}
 LAST_R_DAY = 25_000  # in 2038. As a spreadsheet's number it is in 1968, when polio was counted too.
 SECONDS_A_DAY = 86_400
-
 YEAR = r"(?:18|19|20|21)\d\d"
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)")
-SERIAL = re.compile(r"([1-6]\d{4}(?:\.\d+)?)")  # from 1927 on
+DAY_NUMBER = re.compile(r"([1-6]\d{4}(?:\.\d+)?)")  # from 1927 on
 DECIMAL_YEAR = re.compile(rf"({YEAR})(?:\.(\d+))?")
 # A year and the number of a week or a month in it: 202305, 2023-5, 2023.05 or 05/2023.
-NUMBERED = re.compile(rf"(?P<year>{YEAR})(?:[-/_ ]|\.?(?=\d\d))(?P<number>\d\d?)(?:\.0)?")
-NUMBER_FIRST = re.compile(rf"(?P<number>\d\d?)[-/. ](?P<year>{YEAR})")
+YEAR_AND_NUMBER = re.compile(rf"(?P<year>{YEAR})(?:[-/_ ]|\.?(?=\d\d))(?P<number>\d\d?)(?:\.0)?")
+NUMBER_AND_YEAR = re.compile(rf"(?P<number>\d\d?)[-/. ](?P<year>{YEAR})")
 UNPADDED = re.compile(rf"(?P<year>{YEAR})(?P<number>\d\d?)")
 LONG_CODE = re.compile(rf"{YEAR}\d{{2,}}")
 FRENCH_WEEK = re.compile(rf"(?i)(?P<year>{YEAR})[-_ ]?se?(?P<number>\d\d?)")
@@ -45,9 +51,12 @@ SHORT_YEAR_FORMS = (
     re.compile(r"(?i)(?P<year>\d\d)[-_ ]?(?P<part>W\d\d?|Q[1-4])"),
     re.compile(r"(?i)(?P<part>Q[1-4])[-/ '’]+(?P<year>\d\d)"),
 )
+KIND_BY_MONTHS = {1: "months", 2: "pairs of months", 3: "quarters", 4: "thirds", 6: "halves", 12: "years"}
 
 
 class Coding(NamedTuple):
+    """How a column writes its times. `rewrite` turns one of its cells into a text that `parse_span` reads."""
+
     rewrite: Callable[[str], str]
     diagnostics: Sequence[Diagnostic] = ()  # if the column has another plausible reading
     bare_weeks: bool = False  # week numbers that name no calendar
@@ -59,61 +68,67 @@ def _as_written(cell: str) -> str:
     return "" if ("." in cell or "," in cell) and is_number(cell) else cell
 
 
-WRITTEN = Coding(_as_written)
+AS_WRITTEN = Coding(_as_written)
 
 
-def coding_of(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
-    """How a column of these cells writes its times, or None if they are plain numbers."""
+def detect_coding(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
+    """The coding of the column `name` with these cells, or None if they are plain numbers.
+
+    `epoch` is day 0 of the spreadsheet's day numbers.
+    """
     if not mostly(is_number, cells[:: 1 + len(cells) // 500]):
-        coding = _quarters(name, cells) or _numbered(name, cells, reading.weeks) or _financial_years(name, cells)
-        return coding or _short_years(name, cells) or _serials(name, cells, reading.dates, epoch) or WRITTEN
-    coding = _of_numbers(name, list(map(plain_number, cells)), reading, epoch)
+        coding = _quarters(name, cells) or _weeks_or_months(name, cells, reading.weeks) or _fiscal_years(name, cells)
+        return coding or _short_years(name, cells) or _day_numbers(name, cells, reading.dates, epoch) or AS_WRITTEN
+    coding = _numeric_coding(name, list(map(plain_number, cells)), reading, epoch)
     return coding and coding._replace(rewrite=lambda cell: coding.rewrite(plain_number(cell)))
 
 
-def _of_numbers(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
+def _numeric_coding(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
     dates = reading.dates
     if dates == "plain":
         return None
     if dates == "years":
-        return _decimal_years(name, cells, reading) or (WRITTEN if mostly(_is_year, cells) else None)
+        return _decimal_years(name, cells, reading) or (AS_WRITTEN if mostly(_is_year, cells) else None)
     coding = None
     if dates not in EPOCHS:
-        coding = _quarters(name, cells) or _numbered(name, cells, reading.weeks) or _short_codes(name, cells)
-    if mostly(SERIAL.fullmatch, cells) or dates in EPOCHS:
-        coding = coding or _serials(name, cells, dates, epoch)
-    return coding or _timestamps(name, cells) or _decimal_years(name, cells, reading) or _whole(name, cells)
+        coding = _quarters(name, cells) or _weeks_or_months(name, cells, reading.weeks) or _short_codes(name, cells)
+    if mostly(DAY_NUMBER.fullmatch, cells) or dates in EPOCHS:
+        coding = coding or _day_numbers(name, cells, dates, epoch)
+    return coding or _timestamps(name, cells) or _decimal_years(name, cells, reading) or _years_or_dates(name, cells)
 
 
 def plain_time_diagnostics(name: str, cells: list[str]) -> list[Diagnostic]:
     """A warning for plain times that start where no model's time would, and a calendar's might."""
-    for resembled, pattern in {"years": DECIMAL_YEAR, "day numbers": SERIAL, "codes": LONG_CODE}.items():
+    for resembled, pattern in {"years": DECIMAL_YEAR, "day numbers": DAY_NUMBER, "codes": LONG_CODE}.items():
         if all(pattern.fullmatch(plain_number(cell)) for cell in cells):
             return [times_resemble_dates(name, plain_number(cells[0]), resembled)]
     return []
+
+
+# Each function that is named for a form of time returns its coding, or None if the cells are not in that form.
 
 
 def _is_year(cell: str) -> bool:
     return bool(re.fullmatch(rf"{YEAR}(\.0+)?", cell))
 
 
-def _whole(name: str, cells: list[str]) -> Coding | None:
-    """2021 and 20210301. A bare 2021 is a year only under a name that allows it, and among its like."""
+def _years_or_dates(name: str, cells: list[str]) -> Coding | None:
+    """Reads 2021 and 20210301. A bare 2021 is a year only under a name that allows it, and among other years."""
     if unit_of(name) == "year" and mostly(_is_year, cells):
-        return WRITTEN
+        return AS_WRITTEN
     years = unit_of(name) != "day" and name != "t" and all(map(_is_year, cells))
-    return WRITTEN if years or mostly(re.compile(rf"{YEAR}[01]\d[0-3]\d(\.0)?").fullmatch, cells) else None
+    return AS_WRITTEN if years or mostly(re.compile(rf"{YEAR}[01]\d[0-3]\d(\.0)?").fullmatch, cells) else None
 
 
 def _quarters(name: str, cells: list[str]) -> Coding | None:
-    """2020-1, 202001 or lubridate's 2020.1, in a column named for quarters."""
+    """Reads 2020-1, 202001 or lubridate's 2020.1, in a column named for quarters."""
     if length_of(name) != "quarter" or not all(map(QUARTER.fullmatch, cells)):
         return None
     return Coding(lambda cell: found.expand(r"\1-Q\2") if (found := QUARTER.fullmatch(cell)) else _as_written(cell))
 
 
 def _short_codes(name: str, cells: list[str]) -> Coding | None:
-    """2211 for November 2022, in a column named for months, and likewise for weeks."""
+    """Reads 2211 as November 2022 in a column named for months, and likewise for weeks."""
     unit = unit_of(name)
     most = {"month": 12, "week": 53}.get(unit or "", 0)
     if not all((found := SHORT_CODE.fullmatch(cell)) and 1 <= int(found[2]) <= most for cell in cells):
@@ -144,11 +159,11 @@ def _numbered_unit(name: str, weeks: str | None) -> str | None:
     return "week" if words(name) == {"se"} or (weeks and length_of(name) != "quarter") else None
 
 
-def _numbered(name: str, cells: list[str], weeks: str | None) -> Coding | None:
+def _weeks_or_months(name: str, cells: list[str], weeks: str | None) -> Coding | None:
     """A year with the number of a week or a month, as the name or --weeks says, or else as the numbers show."""
     unit = _numbered_unit(name, weeks)
     start = cells[:: 1 + len(cells) // 5000]
-    patterns = [NUMBERED, NUMBER_FIRST]
+    patterns = [YEAR_AND_NUMBER, NUMBER_AND_YEAR]
     if length_of(name) in ("week", "month") and _are_unpadded(start):
         patterns.append(UNPADDED)
     # S is a semester in DHIS2, and a semaine or a semana elsewhere.
@@ -187,14 +202,14 @@ def _numbered(name: str, cells: list[str], weeks: str | None) -> Coding | None:
 
 
 def _are_unpadded(cells: list[str]) -> bool:
-    """20231, 20232, …, 202310. Day numbers of weeks or months would never be one apart."""
+    """Whether the codes run like 20231, 20232, …, 202310. Day numbers of weeks or months are never one apart."""
     if not all(map(UNPADDED.fullmatch, cells)):
         return False
     values = set(map(int, cells))
     return any(value + 1 in values for value in values) or len(set(map(len, cells))) > 1
 
 
-def _financial_years(name: str, cells: list[str]) -> Coding | None:
+def _fiscal_years(name: str, cells: list[str]) -> Coding | None:
     """DHIS2's 2022April is the year from that April. Among other months it is just the month."""
     pattern = re.compile(rf"({YEAR})(April|July|Sep|Oct|Nov)")
     if unit_of(name) == "month" or not all(map(pattern.fullmatch, cells)) or len({cell[4:] for cell in cells}) > 1:
@@ -209,8 +224,8 @@ def _financial_years(name: str, cells: list[str]) -> Coding | None:
     return Coding(rewrite, [financial_year_assumed(name, cells[0], rewrite(cells[0])[:10])] if ambiguous else [])
 
 
-def widened(name: str, cells: list[str], coding: Coding, date_marks: str | None) -> Coding:
-    """Under quarter or year_ending, a month such as Mar 2021 stands for the quarter or the year."""
+def widen_months(name: str, cells: list[str], coding: Coding, date_marks: str | None) -> Coding:
+    """Amend a coding so that under `quarter` or `year_ending`, a month such as Mar 2021 is the quarter or year."""
     length, side = length_of(name), date_marks or named_side(name)
     size = 3 if length == "quarter" else 12 if length == "year" and side else 0
 
@@ -239,19 +254,19 @@ def widened(name: str, cells: list[str], coding: Coding, date_marks: str | None)
 
 
 def are_split_years(name: str, cells: list[str], weeks: str | None) -> bool:
-    """2009-10 and 2010-11, which look like months or weeks."""
+    """Whether the cells are years like 2009-10 and 2010-11, which look like months or weeks."""
     if _numbered_unit(name, weeks) or (len(cells) < 2 and length_of(name) != "year"):
         return False
-    codes = map(NUMBERED.fullmatch, cells)
+    codes = map(YEAR_AND_NUMBER.fullmatch, cells)
     return all(code and (int(code["year"]) + 1) % 100 == int(code["number"]) for code in codes)
 
 
-def _serials(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
+def _day_numbers(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
     """Day numbers: where the option says so, or under a name that no plain time of that size would have."""
-    told, unit = dates in EPOCHS, unit_of(name)
-    if unit == "year" or not (told or unit in ("date", "week", "month") or side_of(name)):
+    stated, unit = dates in EPOCHS, unit_of(name)
+    if unit == "year" or not (stated or unit in ("date", "week", "month") or side_of(name)):
         return None
-    pattern, origin = (NUMBER, EPOCHS[str(dates)]) if told else (SERIAL, epoch)
+    pattern, origin = (NUMBER, EPOCHS[str(dates)]) if stated else (DAY_NUMBER, epoch)
     days = [float(found[1]) for found in map(pattern.fullmatch, cells) if found]
     if not days or (unit in ("day", "week", "month", "quarter") and max(map(abs, days)) <= 366):
         return None
@@ -262,7 +277,7 @@ def _serials(name: str, cells: list[str], dates: str | None, epoch: datetime.dat
             return _as_written(cell)
         return str(origin + datetime.timedelta(float(found[1])))
 
-    if told or max(days) > LAST_R_DAY:
+    if stated or max(days) > LAST_R_DAY:
         return Coding(rewrite)
     as_excel, as_r = (each + datetime.timedelta(days[0]) for each in (origin, EPOCH))
     return Coding(rewrite, [day_numbers_assumed(name, days[0], as_excel, as_r)])
@@ -286,17 +301,21 @@ def _timestamps(name: str, cells: list[str]) -> Coding | None:
     return Coding(rewrite, [utc_timestamps(name)])
 
 
+# Decimal years, as R writes the times of a ts, a yearmon, a yearqtr and lubridate's decimal_date
+
+
 def _decimal_years(name: str, cells: list[str], reading: Reading) -> Coding | None:
+    """Reads years with a fraction, such as 1952.25, as the periods or the days that they stand for."""
     matches = {cell: found for cell in cells if (found := DECIMAL_YEAR.fullmatch(cell))}
     years = {cell: float(f"{found[1]}.{found[2] or 0}") for cell, found in matches.items()}
-    unit, told = unit_of(name), reading.dates == "years"
+    unit, stated = unit_of(name), reading.dates == "years"
     # A count of days that runs on from 1799.5 is no year.
     complete = len(matches) == len(set(cells)) or (unit in ("year", "date") and mostly(matches.get, cells))
-    if not complete or not any(year % 1 for year in years.values()) or (unit == "day" and not told):
+    if not complete or not any(year % 1 for year in years.values()) or (unit == "day" and not stated):
         return None
     digits = max(len(found[2] or "") for found in matches.values())
-    times, kind = decimal_years(sorted(set(years.values())), digits, unit, reading.date_marks == "end")
-    named = told or unit not in (None, "time")
+    times, kind = _decode_decimal_years(sorted(set(years.values())), digits, unit, reading.date_marks == "end")
+    named = stated or unit not in (None, "time")
     if not named and kind in ("halves", "years", "nearest days") and all(10 * year % 1 == 0 for year in years.values()):
         return None
 
@@ -308,10 +327,88 @@ def _decimal_years(name: str, cells: list[str], reading: Reading) -> Coding | No
             return _as_written(cell)
         year = float(f"{found[1]}.{found[2]}")
         nearest = min(times, key=lambda each: abs(each - year))
-        return times[nearest] if abs(nearest - year) < 1e-3 else decimal_years([year], 9, None)[0][year]
+        return times[nearest] if abs(nearest - year) < 1e-3 else _decode_decimal_years([year], 9, None)[0][year]
 
     example = next(cell for cell, year in years.items() if year % 1)
     exact = kind not in ("weeks", "fortnights", "nearest days")
     if exact and (named or kind == "months"):
         return Coding(rewrite)
     return Coding(rewrite, [decimal_years_assumed(name, example, rewrite(example), exact)], kind == "weeks")
+
+
+def _decode_decimal_years(
+    years: list[float], digits: int, unit: str | None, ending: bool = False
+) -> tuple[dict[float, str], str]:
+    """Map each of the rising `years` to the text of its time, and name their kind, such as "months".
+
+    The years were rounded to `digits` decimals, and `unit` is from their column's name. If `ending`, each year marks
+    the end of its period.
+    """
+    whole, fractions = np.divmod(years, 1)
+    whole, rounding = whole.astype(int), 0.5 * 10.0 ** -max(digits, 2) + 1e-7
+    lengths = np.array([365 + calendar.isleap(year) for year in whole])
+    new_years = np.array([day_number(datetime.date(year, 1, 1)) for year in whole])
+    if (months := _year_parts(fractions, 12, rounding, ending)) is not None:
+        texts, kind = _month_spans(12 * whole + months, unit, ending)
+    elif digits > 2 and (days := _year_parts(fractions, lengths, rounding)) is not None:
+        texts, kind = [str(day_date(day)) for day in new_years + days], "days"
+    elif (parts := _year_parts(fractions, 26, rounding, ending)) is not None and _any_adjacent(
+        26 * whole + parts, unit
+    ):
+        texts, kind = list(map(_fortnight_span, (26 * whole + parts).tolist())), "fortnights"
+    elif (weeks := _year_parts(fractions, 52, rounding, ending)) is not None and digits > 2:
+        texts, kind = [f"{week // 52}-W{week % 52 + 1:02}" for week in 52 * whole + weeks], "weeks"
+    elif (halves := _year_parts(fractions, 24, rounding, ending)) is not None and _any_adjacent(
+        24 * whole + halves, unit
+    ):
+        texts, kind = list(map(_half_month_span, 24 * (whole - 1970) + halves)), "half-months"
+    else:
+        days = _nearest_days(new_years + fractions * lengths, 366 * rounding)
+        texts, kind = [str(day_date(day)) for day in days], "nearest days"
+    return dict(zip(years, texts, strict=True)), kind
+
+
+def _year_parts(
+    fractions: np.ndarray, parts: int | np.ndarray, rounding: float, ending: bool = False
+) -> np.ndarray | None:
+    """The part of the year that each fraction falls in, if all start theirs or all are in its middle."""
+    for offset in (0, 0.5):
+        places = fractions * parts - offset
+        if (np.abs(places - np.round(places)) <= rounding * parts).all():
+            return np.round(places).astype(int) - (ending and not offset)
+    return None
+
+
+def _any_adjacent(parts: np.ndarray, unit: str | None) -> bool:
+    return unit != "week" and bool((np.diff(parts) == 1).any()) and bool(np.diff(parts).all())
+
+
+def _fortnight_span(since_year_0: int) -> str:
+    """One of a year's 26 equal parts, to the nearest day."""
+    year, place = divmod(since_year_0, 26)
+    new_year, length = day_number(datetime.date(year, 1, 1)), (365 + calendar.isleap(year)) / 26
+    return f"{day_date(new_year + round(place * length))}/{day_date(new_year + round((place + 1) * length) - 1)}"
+
+
+def _half_month_span(since_1970: int) -> str:
+    start, end = HALF_MONTHS.edges(np.array([since_1970, since_1970 + 1]))
+    return f"{day_date(start)}/{day_date(end - 1)}"
+
+
+def _month_spans(months: np.ndarray, unit: str | None, ending: bool) -> tuple[list[str], str]:
+    """Months since the year 0, as the longest equal parts of a year that their spacing allows."""
+    spacing = math.gcd(12, *np.diff(months)) if len(months) > 1 else 1
+    length = {"month": 1, "quarter": math.gcd(3, spacing) if len(months) > 1 else 3}.get(unit or "", spacing)
+    firsts = months + 1 - length if ending else months - months % length
+    spans = [month_span(first // 12, first % 12 + 1, length) for first in firsts.tolist()]
+    texts = [f"{span.first:%Y-%m}" if length == 1 else f"{span.first}/{span.last}" for span in spans]
+    return texts, KIND_BY_MONTHS[length]
+
+
+def _nearest_days(moments: np.ndarray, rounding: float) -> np.ndarray:
+    """Round to days, such that weeks of 7/365.25 years and days of 1/365.25 stay evenly spaced in leap years."""
+    for step in (7, 1):
+        even = np.round(moments[0]) + step * np.append(0, np.round(np.diff(moments) / step).cumsum())
+        if np.abs(even - moments).max() <= 1.5 + rounding and np.diff(even).all():
+            return even
+    return np.round(moments)
