@@ -32,5 +32,10 @@ def spans(periods):
     return " ".join(f"{start}/{end}" for start, end, _ in rows(periods))
 
 
+def has(diagnostics, code, **data):
+    """Whether one of the diagnostics has this code, and this among its data."""
+    return any(each.code == code and data.items() <= each.data.items() for each in diagnostics)
+
+
 def counts(periods):
     return [count for _, _, count in rows(periods)]

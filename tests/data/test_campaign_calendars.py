@@ -7,12 +7,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from case_files import has
 from stratified import STRATA, in_cells
 
 import jaxpolio as jp
 from jaxpolio.core.strata import Strata
 from jaxpolio.data.campaign_calendars import read_calendar
-from jaxpolio.support.diagnostics import messages
 from jaxpolio.tables.dates import Calendar
 
 STILL = jp.Model(
@@ -73,8 +73,7 @@ DISTRICTS = Strata(("district",), (("A", "B", "C"),))
 def read(table, strata=DISTRICTS, unit="day", start=None):
     if isinstance(table, str):
         table = pd.read_csv(io.StringIO(table.replace(" / ", "\n")), dtype=str)
-    campaigns, warnings = read_calendar(table, strata, Calendar(start, unit, "model"))
-    return campaigns, " ".join(messages(warnings))
+    return read_calendar(table, strata, Calendar(start, unit, "model"))
 
 
 def test_week_4_is_day_28():
@@ -94,9 +93,9 @@ def test_times_are_in_the_unit_of_their_column(column, unit, time):
 
 
 def test_a_year_of_the_calendar_is_a_date_unless_the_model_counts_by_those():
-    assert read("year,share / 2021,0.5", start=datetime.date(2020, 1, 1)) == ([("2021-01-01", "0.5")], "")
-    assert read("year,share / 2021,0.5", unit="year") == ([("2021", "0.5")], "")
-    assert "states no time unit" in read("week,share / 4,0.5", unit="")[1]
+    assert read("year,share / 2021,0.5", start=datetime.date(2020, 1, 1)) == ([("2021-01-01", "0.5")], [])
+    assert read("year,share / 2021,0.5", unit="year") == ([("2021", "0.5")], [])
+    assert has(read("week,share / 4,0.5", unit="")[1], "times_not_converted", unit="week")
 
 
 @pytest.mark.parametrize(
@@ -135,27 +134,27 @@ def test_other_doubtful_columns_are_refused(text, words):
 def test_a_harmless_column_is_named_if_it_could_matter(strata, column, cells, warned):
     campaigns, warnings = read({"day": [5, 9], column: cells, "share": [0.5, 0.2]}, strata)
     assert campaigns == [("5", "0.5"), ("9", "0.2")]
-    assert (f"the column '{column}'" in warnings) == warned
+    assert has(warnings, "unused_calendar_column", column=column) == warned
 
 
 def test_places_may_be_numbers_or_an_index_with_no_name():
     numbered = Strata(("district",), (("16", "17"),))
-    assert read("day,district_id,share / 5,17,0.5", numbered) == ([("5", "0.5@17")], "")
-    assert read(pd.DataFrame({"day": [5], "share": [0.5]}, ["B"])) == ([("5", "0.5@B")], "")
-    assert "the column 'id'" in read("day,id,share / 5,17,0.5", numbered)[1]
+    assert read("day,district_id,share / 5,17,0.5", numbered) == ([("5", "0.5@17")], [])
+    assert read(pd.DataFrame({"day": [5], "share": [0.5]}, ["B"])) == ([("5", "0.5@B")], [])
+    assert has(read("day,id,share / 5,17,0.5", numbered)[1], "unused_calendar_column", column="id")
 
 
 @pytest.mark.parametrize("column", ["id", "name", "iso3", "Unnamed: 1"])
 def test_an_identifier_is_named_while_any_stratum_has_no_column(column):
     strata = Strata(("age", "district"), (("0-4", "5+"), ("A", "B")))
-    assert f"the column '{column}'" in read(f"day,{column},age,share / 5,17,0-4,0.5", strata)[1]
-    assert read(f"day,{column},age,district,share / 5,17,0-4,A,0.5", strata) == ([("5", "0.5@0-4@A")], "")
+    assert has(read(f"day,{column},age,share / 5,17,0-4,0.5", strata)[1], "unused_calendar_column", column=column)
+    assert read(f"day,{column},age,district,share / 5,17,0-4,A,0.5", strata) == ([("5", "0.5@0-4@A")], [])
 
 
 def test_a_note_never_chooses_cells():
-    assert read('day,district,share,note / 5,A,0.5,"B, postponed"') == ([("5", "0.5@A")], "")
+    assert read('day,district,share,note / 5,A,0.5,"B, postponed"') == ([("5", "0.5@A")], [])
     campaigns, warnings = read("day,share,note / 5,0.5,B")
-    assert campaigns == [("5", "0.5")] and "'note', with B, is not used" in warnings
+    assert campaigns == [("5", "0.5")] and has(warnings, "unused_calendar_column", column="note")
 
 
 @pytest.mark.parametrize(
@@ -168,7 +167,7 @@ def test_a_code_is_a_week_or_a_month_by_its_columns_name(column, cell, first_day
 
 
 def test_a_unit_that_is_not_known_gets_a_warning():
-    assert "taken as the model's own time" in read("time (generations),share / 4,0.5")[1]
+    assert has(read("time (generations),share / 4,0.5")[1], "times_without_unit")
 
 
 def test_nothing_in_a_workbook_is_passed_over(tmp_path):
@@ -177,7 +176,7 @@ def test_nothing_in_a_workbook_is_passed_over(tmp_path):
         book.active.append(row)
     book.active["A2"].number_format = "mmm-yy"
     book.save(path)
-    assert "holds 2021-03-25, but shows only its month" in read(path)[1]
+    assert has(read(path)[1], "hidden_day_dropped", date="2021-03-25")
     book.copy_worksheet(book.active)
     book.save(path)
     with pytest.raises(jp.InputError, match="has data on the sheets .* in a file of its own"):
@@ -192,7 +191,7 @@ def test_a_campaign_keeps_its_date_whatever_the_indexs_frequency():
 @pytest.mark.parametrize("text", ["share / 5,104% / 9,0.8", "share / 5,1.04 / 9,0.8", "coverage (%) / 5,104 / 9,80"])
 def test_coverage_above_100_per_cent_is_capped(text):
     campaigns, warnings = read(f"day,{text}")
-    assert campaigns == [("5", "1.0"), ("9", "0.8")] and "104%, and is capped at 100%" in warnings
+    assert campaigns == [("5", "1.0"), ("9", "0.8")] and has(warnings, "share_capped", share=1.04)
 
 
 def test_the_command_line_prints_a_calendars_warnings(cli, tmp_path):

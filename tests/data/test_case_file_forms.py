@@ -2,10 +2,10 @@
 
 import pandas as pd
 import pytest
-from case_files import read, rows, spans, write
+from case_files import has, read, rows, spans, write
+from helpers import codes_of
 
 import jaxpolio as jp
-from jaxpolio.support.diagnostics import messages
 
 HALF_MONTHS = "2024-01-16/2024-01-31 2024-02-01/2024-02-15 2024-02-16/2024-02-29"
 
@@ -32,8 +32,9 @@ def test_short_years_can_be_named_and_say_their_century(tmp_path):
     path = write(tmp_path, "year,week,cases | 22,52,1 | 23,1,2")
     periods = read(path, time="year,week", weeks="mmwr", from_="2023-W01")
     assert spans(periods) == "2023-01-01/2023-01-07"
-    assert messages(periods.diagnostics) == ["In 'year', 22 is taken as 2022. For other years, write them in full."]
-    assert "calendar years" in read(write(tmp_path, "year,cases | 21,1 | 22,2")).diagnostics[0].message
+    assert codes_of(periods) == ["century_assumed"]
+    assert has(periods.diagnostics, "century_assumed", column="year", example="22", taken_as=2022)
+    assert has(read(write(tmp_path, "year,cases | 21,1 | 22,2")).diagnostics, "model_time_assumed", example="21")
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,7 @@ def test_the_file_that_data_writes_gives_the_same_periods(tmp_path, table, optio
 def test_plain_starts_and_ends_need_a_unit_and_must_meet(tmp_path):
     unitless = read(write(tmp_path, "start,end,count | 0,7,1 | 7,14,2"), from_=14)
     assert (rows(unitless), unitless.unit) == ([(7, 14, 2)], None)
-    assert "model's own time" in unitless.diagnostics[0].message
+    assert has(unitless.diagnostics, "times_without_unit", columns=["start", "end"])
     assert read(write(tmp_path, "start_week,end_week,count | 0,2,1 | 2,4,2")).unit == "week"
     with pytest.raises(jp.InputError, match="row 3.*from 8 to 14"):
         read(write(tmp_path, "start_day,end_day,count | 1,7,1 | 8,14,2"))
@@ -125,14 +126,16 @@ def test_plain_starts_and_ends_need_a_unit_and_must_meet(tmp_path):
     ],
 )
 def test_an_option_is_used_or_named_in_a_warning(tmp_path, text, option, is_used):
-    ((name, value),) = option.items()
-    unused = [each for each in messages(read(write(tmp_path, text), **option).diagnostics) if "has no effect" in each]
-    assert [each.partition(" has")[0] for each in unused] == [f"--{name.replace('_', '-')} {value}"] * (not is_used)
+    unused = [each.data for each in read(write(tmp_path, text), **option).diagnostics if each.code == "unused_option"]
+    assert unused == [{"options": list(option)}] * (not is_used)
 
 
 def test_the_options_of_a_file_are_not_for_a_table_in_memory():
-    warnings = messages(read({"month": ["2023-01"], "cases": [1]}, sheet="AFP", encoding="cp1251").diagnostics)
-    assert [each.split()[0] for each in warnings] == ["sheet", "encoding"]
+    warnings = read({"month": ["2023-01"], "cases": [1]}, sheet="AFP", encoding="cp1251").diagnostics
+    assert [(each.code, *each.data["options"]) for each in warnings] == [
+        ("unused_option", "sheet"),
+        ("unused_option", "encoding"),
+    ]
 
 
 @pytest.mark.parametrize("time", ["year,month,place", "first,place,last"])

@@ -6,10 +6,9 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from case_files import read_groups
+from case_files import has, read_groups
 
 import jaxpolio as jp
-from jaxpolio.support.diagnostics import messages
 
 MONTHS = [("2021-01-01", "2021-01-31", 3), ("2021-02-01", "2021-02-28", 1250), ("2021-03-01", "2021-03-31", 7)]
 WEEKS = [("2020-12-28", "2021-01-03", 3), ("2021-01-04", "2021-01-10", 1250), ("2021-01-11", "2021-01-17", 7)]
@@ -99,7 +98,7 @@ def test_a_missing_count_or_period_is_never_zero(read):
     periods = read("month,cases | 2021-01,3 | 2021-02,NA | 2021-04,0")
     np.testing.assert_array_equal(periods.counts, [3, np.nan, np.nan, 0])
     assert (periods.starts.tolist(), periods.ends[-1], periods.unit) == ([0, 31, 59, 90], 120, "day")
-    assert "no row" in periods.diagnostics[0].message
+    assert has(periods.diagnostics, "periods_without_rows", absent=1, periods=4)
     weekly = read("date,cases | 2021-01-04,1 | 2021-01-11,2 | 2021-01-25,3 | 2021-02-08,4")
     np.testing.assert_array_equal(weekly.counts, [1, 2, np.nan, 3, np.nan, 4])
 
@@ -107,15 +106,17 @@ def test_a_missing_count_or_period_is_never_zero(read):
 def test_uneven_dates_get_a_warning(read):
     periods = read("date,cases | 2021-01-04,3 | 2021-01-11,1 | 2021-01-21,2")
     assert periods.starts.tolist() == [0, 7, 17]
-    assert "unevenly" in periods.diagnostics[0].message
+    assert has(periods.diagnostics, "uneven_times")
 
 
 def test_a_line_list_is_counted_with_true_zeros(read):
     text = "id,age,onset | 1,2,2021-01-04 | 2,3,2021-01-02 | 3,1,2021-01-04 | 4,1,"
     periods = read(text)
     assert periods.counts.tolist() == [1, 0, 2]
-    assert "one case" in periods.diagnostics[0].message
-    assert "1 case has no time and is left out: row 5" in periods.diagnostics[1].message
+    assert has(periods.diagnostics, "line_list_assumed")
+    assert has(periods.diagnostics, "cases_without_time", cases=1)
+    # The rows are named only in the message.
+    assert "row 5" in periods.diagnostics[1].message
     assert "row 2" in read("name,onset | a,NA | b,2021-01-04 | c,2021-01-04").diagnostics[1].message
     assert read("month,doses | 2021-01,2 | 2021-03,0 | 2021-03,1", count="rows").counts.tolist() == [1, 0, 2]
 
@@ -130,7 +131,7 @@ def test_running_totals_are_differenced_before_they_are_cut(read):
 @pytest.mark.parametrize(("counts", "hinted"), [(range(10), True), ([0] * 9 + [1], False), ([1, 2, 3], False)])
 def test_a_long_series_that_never_falls_gets_a_hint(counts, hinted):
     periods = read_groups({"day": range(1, len(counts) + 1), "cases": counts})[""]
-    assert any("--cumulative" in warning for warning in messages(periods.diagnostics)) == hinted
+    assert has(periods.diagnostics, "counts_may_be_cumulative") == hinted
 
 
 @pytest.mark.parametrize(
@@ -175,16 +176,19 @@ PIVOT = (
 def test_rows_with_no_label_under_the_chosen_one_are_told_of(read, file):
     chosen = read(PIVOT, where={"country": "A"})
     assert chosen.counts.tolist() == [1]
-    assert "rows 3, 4: a row with no country is left out" in chosen.diagnostics[0].message
+    assert has(chosen.diagnostics, "rows_without_label", label_column="country", left_out=True)
+    assert "rows 3, 4:" in chosen.diagnostics[0].message
     assert not read(PIVOT, where={"country": "C"}).diagnostics
     assert not read(PIVOT, where={"country": "A", "month": "2021-01"}).diagnostics
-    assert "rows 3, 4, 7: a row with no country" in read_groups(file(PIVOT), by="country")["A"].diagnostics[0].message
+    grouped = read_groups(file(PIVOT), by="country")["A"].diagnostics
+    assert has(grouped, "rows_without_label", label_column="country", left_out=False)
+    assert "rows 3, 4, 7:" in grouped[0].message
 
 
 def test_a_comment_that_looks_like_data_is_told_of(read):
     periods = read("id,onset | #1,2023-05-01 | 2,2023-05-03 | #3,2023-05-03", count="rows")
     assert periods.counts.tolist() == [1]
-    assert "rows 2, 4: a row that starts with #" in periods.diagnostics[0].message
+    assert has(periods.diagnostics, "rows_read_as_comments", rows=[2, 4])
     assert not read("# Polio | # made,2021-05-01 | year,cases | 2019,1 | # 2020 is provisional | 2020,4").diagnostics
 
 

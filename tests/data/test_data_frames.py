@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from case_files import MONTHS, counts, read, rows, spans
-
-from jaxpolio.support.diagnostics import messages
+from case_files import MONTHS, counts, has, read, rows, spans
 
 
 @pytest.fixture
@@ -30,13 +28,14 @@ def test_a_resampled_series_has_the_periods_that_were_summed(daily, rule, zone):
     for source in (summed, summed.to_frame("cases").iloc[::-1]):
         periods = read(source)
         assert_sums(periods, daily)
-        assert rule == "SMS" or not any("--date-marks" in warning for warning in messages(periods.diagnostics))
+        guessed = [each.code for each in periods.diagnostics if "frequency" not in each.data]
+        assert rule == "SMS" or not {"date_marks_assumed", "uneven_times"} & set(guessed)
 
 
 def test_mondays_end_their_weeks_where_the_index_says_so(daily):
     periods = read(daily.resample("W-MON").sum())
     assert_sums(periods, daily)
-    assert "date_marks" in periods.diagnostics[0].message
+    assert has(periods.diagnostics, "date_marks_assumed", frequency="W-MON")
     started = daily.resample("W-MON", closed="left", label="left").sum()
     assert_sums(read(started, date_marks="start"), daily)
     assert_sums(read(started.rename_axis("week_start")), daily)
@@ -71,7 +70,7 @@ def test_groups_of_a_frame_keep_their_weeks(daily):
 
 def test_a_weekly_index_cannot_tell_which_end_it_gives(daily):
     started = daily.resample("W", label="left", closed="left").sum()
-    assert 'date_marks="start"' in read(started).diagnostics[0].message
+    assert has(read(started).diagnostics, "date_marks_assumed", frequency="W-SUN", date_marks="end")
     for periods in (read(started, date_marks="start"), read(daily.resample("W").sum().rename_axis("week_ending"))):
         assert_sums(periods, daily)
         assert not periods.diagnostics
@@ -82,7 +81,7 @@ def test_totals_every_seven_days_are_those_of_resample(daily):
     picked = read(daily.cumsum().iloc[::7], cumulative=True, date_marks="end")
     for periods in (summed, picked):
         assert all(count == daily[start:end].sum() for start, end, count in rows(periods)[1:])
-    assert 'date_marks="end"' in summed.diagnostics[0].message
+    assert has(summed.diagnostics, "date_marks_assumed", frequency="7D", date_marks="start")
 
 
 def test_the_months_of_pandas_stay_months_whatever_the_weeks():

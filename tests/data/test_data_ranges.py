@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from case_files import counts, read, read_groups, rows, spans, write
-from helpers import CLOSED_SIR, exact
+from case_files import counts, has, read, read_groups, rows, spans, write
+from helpers import CLOSED_SIR, exact, warns
 
 import jaxpolio as jp
-from jaxpolio.support.diagnostics import messages
 
 
 def test_a_totals_date_ends_its_period(tmp_path):
@@ -56,7 +55,7 @@ def test_the_column_named_for_totals_is_taken(tmp_path):
 )
 def test_totals_for_the_year_to_date_start_again_each_year(tmp_path, text, start, expected):
     assert counts(read(write(tmp_path, text), cumulative=True, from_=start)) == expected
-    assert any("add --cumulative" in warning for warning in messages(read(write(tmp_path, text)).diagnostics))
+    assert has(read(write(tmp_path, text)).diagnostics, "counts_may_be_cumulative")
 
 
 def test_a_fall_at_a_new_year_names_the_remedy(tmp_path):
@@ -105,7 +104,7 @@ def test_a_fit_to_uneven_totals_finds_the_true_rate_and_records_its_options():
     # Time 0 is the morning of 1 March, so the total at time t is that of the day before.
     data = {"date": pd.Timestamp("2022-02-28") + pd.to_timedelta(days, "D"), "total": totals}
     options = {"cumulative": True, "weeks": "CDC", "date_marks": "end", "start": "2022-03-01"}
-    with pytest.warns(jp.JaxpolioWarning, match="--weeks cdc has no effect"):
+    with warns("unused_option", options=["weeks"]):
         fit = jp.fit(
             CLOSED_SIR, data, free=["transmission"], likelihood="normal", set={"dispersion": 1}, starts=2, **options
         )

@@ -5,10 +5,9 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from case_files import MONTHS, counts, read, rows, spans, write
+from case_files import MONTHS, counts, has, read, rows, spans, write
 
 import jaxpolio as jp
-from jaxpolio.support.diagnostics import messages
 from jaxpolio.tables.dates import MONDAY, SUNDAY, week_span
 
 MMWR = "2023-01-01/2023-01-07 2023-01-08/2023-01-14"
@@ -30,7 +29,7 @@ def table(header, times):
 )
 def test_a_name_that_says_end_ends_the_week(tmp_path, name):
     periods = read(write(tmp_path, table(name, "2023-01-07;2023-01-14")))
-    assert (spans(periods), messages(periods.diagnostics)) == (MMWR, [])
+    assert (spans(periods), periods.diagnostics) == (MMWR, [])
 
 
 @pytest.mark.parametrize(
@@ -115,7 +114,7 @@ def test_a_name_that_says_end_ends_the_week(tmp_path, name):
 )
 def test_a_clear_time_is_read_in_silence(tmp_path, header, times, expected):
     periods = read(write(tmp_path, table(header, times)))
-    assert (spans(periods), messages(periods.diagnostics)) == (expected, [])
+    assert (spans(periods), periods.diagnostics) == (expected, [])
 
 
 @pytest.mark.parametrize(
@@ -155,26 +154,26 @@ def test_a_doubtful_time_names_the_option_for_the_other_reading(tmp_path, header
     first, second = read(path), read(path, **{option: value.upper()})
     assert spans(first) == taken
     assert f"--{option.replace('_', '-')} {value}" in first.diagnostics[0].message
-    assert (spans(second), messages(second.diagnostics)) == (other, [])
+    assert (spans(second), second.diagnostics) == (other, [])
 
 
 @pytest.mark.parametrize(
-    ("header", "times", "options", "expected", "warning"),
+    ("header", "times", "options", "expected", "code"),
     [
-        ("year,week", "2025,53", {}, "2025-12-28/2026-01-03", "week 53.*--weeks mmwr"),
-        ("code", "202211;202212", {"time": "code"}, MONTHS[:43], "as months"),
-        ("period", "202251;202252", {}, "2022-12-19/2022-12-25 2022-12-26/2023-01-01", "--weeks mmwr"),
-        ("time", "2023;2023.01923", {}, ISO, "--weeks mmwr"),
-        ("date", "2023-01-01T23:00:00Z", {}, "2023-01-01/2023-01-01", "UTC"),
-        ("time", "2021001;2021002", {}, "2021000.0/2021001.0 2021001.0/2021002.0", "model time.*codes"),
-        ("pe", "2021Nov", {}, "2021-11-01/2022-10-31", "start and end"),
+        ("year,week", "2025,53", {}, "2025-12-28/2026-01-03", "week_calendar_assumed"),
+        ("code", "202211;202212", {"time": "code"}, MONTHS[:43], "months_assumed"),
+        ("period", "202251;202252", {}, "2022-12-19/2022-12-25 2022-12-26/2023-01-01", "week_calendar_assumed"),
+        ("time", "2023;2023.01923", {}, ISO, "week_calendar_assumed"),
+        ("date", "2023-01-01T23:00:00Z", {}, "2023-01-01/2023-01-01", "utc_dates"),
+        ("time", "2021001;2021002", {}, "2021000.0/2021001.0 2021001.0/2021002.0", "model_time_assumed"),
+        ("pe", "2021Nov", {}, "2021-11-01/2022-10-31", "financial_year_assumed"),
     ],
 )
-def test_other_doubts_are_told(tmp_path, header, times, options, expected, warning):
+def test_other_doubts_are_told(tmp_path, header, times, options, expected, code):
     with pytest.warns(jp.JaxpolioWarning) as caught:
         cases = jp.read_cases(write(tmp_path, table(header, times)), **options)
     assert spans(cases._series) == expected
-    assert pd.Series([str(each.message) for each in caught]).str.contains(warning).any()
+    assert has([each.message.diagnostic for each in caught], code)
 
 
 @pytest.mark.parametrize(
@@ -260,12 +259,21 @@ def test_sparse_rows_keep_the_length_that_the_name_gives(tmp_path, header, times
     assert (spans(periods).split()[0], counts(periods)) == (first, expected)
 
 
+def test_a_week_53_may_decide_the_calendar():
+    periods = read({"year": [2025], "week": [53], "cases": 1})
+    assert has(periods.diagnostics, "week_calendar_assumed", weeks="mmwr")
+
+
+def test_model_times_that_resemble_codes_say_so():
+    assert "codes" in read({"time": [2021001, 2021002], "cases": 1}).diagnostics[0].message
+
+
 def test_a_guessed_length_gets_a_warning(tmp_path):
     periods = read({"week_ending": pd.date_range("2023-01-14", periods=6, freq="14D"), "cases": 1})
     assert spans(periods).startswith("2023-01-01/2023-01-14")
-    assert "2 weeks apart" in periods.diagnostics[0].message
+    assert has(periods.diagnostics, "period_length_assumed", length=2, unit="week")
     path = write(tmp_path, "district,date,cases | A,2023-01-02,1 | A,2023-01-09,1 | A,2023-01-16,1 | B,2023-01-09,2")
-    assert "one day" in read(path, where={"district": "B"}).diagnostics[0].message
+    assert has(read(path, where={"district": "B"}).diagnostics, "period_length_assumed", length=1, unit="day")
 
 
 @pytest.mark.parametrize(
@@ -294,25 +302,25 @@ def test_a_guessed_length_gets_a_warning(tmp_path):
 )
 def test_a_name_or_an_option_settles_a_code(tmp_path, text, options, expected):
     periods = read(write(tmp_path, text), **options)
-    others = [each for each in messages(periods.diagnostics) if not each.startswith("--weeks mmwr has no effect")]
+    others = [each for each in periods.diagnostics if not has([each], "unused_option", options=["weeks"])]
     assert (spans(periods), others) == (expected, [])
 
 
 @pytest.mark.parametrize(
-    ("header", "times", "first", "warning"),
+    ("header", "times", "first", "code"),
     [
-        *((name, "202301;202302", ISO, "--weeks mmwr") for name in ("EW", "KW", "SE")),
-        ("period", ";".join(map(str, range(202301, 202314))), ISO, "--weeks mmwr"),
-        ("month", "2211;2212;2301", MONTHS, "--dates plain"),
-        ("iso_week", "2301;2302", ISO, "--dates plain"),
-        ("time", "1944;1944.03846;1944.07692", "1944-01-01/1944-01-14 1944-01-15/1944-01-28", "no exact days"),
-        ("quarter", "Feb 2021;May 2021", FIRST_HALF, "--date-marks"),
+        *((name, "202301;202302", ISO, "week_calendar_assumed") for name in ("EW", "KW", "SE")),
+        ("period", ";".join(map(str, range(202301, 202314))), ISO, "week_calendar_assumed"),
+        ("month", "2211;2212;2301", MONTHS, "calendar_time_assumed"),
+        ("iso_week", "2301;2302", ISO, "calendar_time_assumed"),
+        ("time", "1944;1944.03846;1944.07692", "1944-01-01/1944-01-14 1944-01-15/1944-01-28", "decimal_years_inexact"),
+        ("quarter", "Feb 2021;May 2021", FIRST_HALF, "date_marks_assumed"),
     ],
 )
-def test_a_likely_code_is_read_with_a_warning(header, times, first, warning):
+def test_a_likely_code_is_read_with_a_warning(header, times, first, code):
     periods = read({header: times.split(";"), "cases": 1})
     assert spans(periods).startswith(first)
-    assert warning in periods.diagnostics[0].message
+    assert periods.diagnostics[0].code == code
 
 
 @pytest.mark.parametrize(
@@ -345,7 +353,7 @@ def test_an_unclear_time_or_a_fault_in_a_kept_period_is_refused(tmp_path, text, 
 
 def test_a_calendars_first_weekday_starts_the_week_of_a_total(tmp_path):
     periods = read(write(tmp_path, "iso_week,total | 2022-01-03,1 | 2022-01-10,5 | 2022-01-17,9"), cumulative=True)
-    assert (rows(periods)[1], messages(periods.diagnostics)) == (("2022-01-10", "2022-01-16", 4), [])
+    assert (rows(periods)[1], periods.diagnostics) == (("2022-01-10", "2022-01-16", 4), [])
 
 
 def test_months_that_start_and_end_a_quarter_are_not_widened(tmp_path):
@@ -367,5 +375,5 @@ def test_a_wide_table_keeps_its_weeks_past_12(code, first, tmp_path):
 def test_numbers_under_a_name_with_no_unit_are_doubted(name, doubted):
     """Biweeks that are taken for days give an R0 of 39 in place of 1.8."""
     columns = {name: [1, 2, 3], "cases": [2, 7, 4]}
-    assert any("gives no unit" in each for each in messages(read(columns, time=name).diagnostics)) == doubted
+    assert has(read(columns, time=name).diagnostics, "times_without_unit") == doubted
     assert not read(columns, time=name, dates="plain").diagnostics

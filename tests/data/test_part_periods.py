@@ -2,10 +2,10 @@
 
 import pandas as pd
 import pytest
-from case_files import counts, read, read_groups, rows, spans, write
+from case_files import counts, has, read, read_groups, rows, spans, write
+from helpers import warns
 
 import jaxpolio as jp
-from jaxpolio.support.diagnostics import messages
 
 CODES = {"month": "%Y-%m", "iso_week": "%G-W%V", "year": "%Y", "onset": "%Y-%m-%d"}
 
@@ -30,13 +30,13 @@ def test_a_list_that_stops_at_the_limit_says_so():
     periods = read(case_a_day("month", "2023-03-01", "2023-05-15"), count="rows", to="2023-05-15")
     assert rows(periods)[-1] == ("2023-05-01", "2023-05-15", 15)
     assert len(periods.diagnostics) == 1
-    assert "end on 2023-05-15" in periods.diagnostics[0].message
+    assert has(periods.diagnostics, "period_cut_at_limit", option="to", start="2023-05-01")
 
 
 def test_a_fit_finds_a_case_a_day():
     model = jp.Model(lambda t, y, p: {"case": jp.Inflow("A", p.rate)}, {"A": 0}, {"rate": 2}, time_unit="day")
     options = {"observe": "case", "free": ["rate"], "likelihood": "poisson", "starts": 2}
-    with pytest.warns(jp.JaxpolioWarning, match="end on 2023-05-15"):
+    with warns("period_cut_at_limit", option="to", start="2023-05-01"):
         fit = jp.fit(model, case_a_day("month", "2023-03-01", "2023-05-15"), count="rows", to="2023-05-15", **options)
     assert fit.estimates["value"]["rate"] == pytest.approx(1, rel=1e-5)
 
@@ -46,7 +46,7 @@ def test_the_rows_that_where_leaves_out_show_that_the_list_goes_on():
     cases = {"month": [*months, "2023-06"], "place": ["B"] * len(months) + ["A"]}
     periods = read(cases, count="rows", to="2023-05-15", where={"place": "B"})
     assert rows(periods)[-1] == ("2023-05-01", "2023-05-31", 31)
-    assert "is kept whole" in periods.diagnostics[0].message
+    assert has(periods.diagnostics, "period_kept_whole")
 
 
 @pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
@@ -87,9 +87,11 @@ def test_a_period_with_no_case_is_cut_without_a_warning():
 def test_a_count_that_cannot_be_split_keeps_its_whole_period(table, options):
     periods = read(table, from_="2023-04-10", to="2023-05-15", **options)
     assert rows(periods) == [("2023-04-01", "2023-04-30", 30), ("2023-05-01", "2023-05-31", 31)]
-    first, last = messages(periods.diagnostics)
-    assert "give --from 2023-05-01" in first
-    assert "give --to 2023-04-30" in last
+    first, last = periods.diagnostics
+    assert has([first], "period_kept_whole", option="from", end="2023-04-30")
+    assert has([last], "period_kept_whole", option="to", start="2023-05-01")
+    # The limits to give instead are only in the messages.
+    assert "--from 2023-05-01" in first.message and "--to 2023-04-30" in last.message
 
 
 def test_a_limit_that_is_a_periods_own_date_means_that_period():
@@ -108,7 +110,7 @@ def test_all_groups_are_cut_alike():
 
 def test_a_list_that_may_stop_within_its_last_period_asks_for_its_last_day():
     cases = case_a_day("month", "2023-03-01", "2023-05-15")
-    assert "fall from 30 to 15" in read(cases, count="rows").diagnostics[0].message
+    assert has(read(cases, count="rows").diagnostics, "last_period_may_be_incomplete", counts=[30, 15])
     assert not read(cases, count="rows", to="2023-05").diagnostics
 
 
