@@ -1,4 +1,4 @@
-"""The errors that users see. Nothing heavy is imported here."""
+"""The errors that users see, and the checks of names and numbers that raise them. Nothing heavy is imported here."""
 
 import difflib
 import math
@@ -16,49 +16,52 @@ class ComputationError(RuntimeError):
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:
+    """Join names with commas. Past the first `most`, the rest are only counted."""
     words = [str(name) for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one that is."""
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, which suggests the nearest one that is."""
     choices = list(known)
     folded = {str(choice).lower(): choice for choice in choices}
-    near = _alike(name, choices) or [folded[each] for each in difflib.get_close_matches(str(name).lower(), folded, n=1)]
+    near = _equivalent_names(name, choices) or [
+        folded[each] for each in difflib.get_close_matches(str(name).lower(), folded, n=1)
+    ]
     hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
     remedy = f"Choose from: {listing(choices)}." if choices else "There are none to choose from."
     return InputError(f"Unknown {kind} {name!r}.{hint} {remedy}")
 
 
-def plainly(name: object) -> str:
+def normalise_name(name: object) -> str:
     """A name without its case, or the spaces, hyphens and underscores between its words."""
     joined = re.sub(r"(?<=[^\W_])[\s_-]+(?=[^\W_])", "_", str(name).strip()).casefold()
     return re.sub(r"(?<=\D)_(?=.)|(?<=.)_(?=\D)", "", joined)  # k_1_11 is not k_11_1
 
 
-def _alike(name: object, choices: Iterable[str]) -> list[str]:
-    return [choice for choice in choices if plainly(choice) == plainly(name)]
+def _equivalent_names(name: object, choices: Iterable[str]) -> list[str]:
+    return [choice for choice in choices if normalise_name(choice) == normalise_name(name)]
 
 
-def respelled(name: str, known: Iterable[str]) -> str:
-    """The one among `known` that `name` can mean. Where there is none, or several, it is `name` itself."""
+def match_name(name: str, known: Iterable[str]) -> str:
+    """The one name in `known` that equals `name` after `normalise_name`, or `name` if there are none or several."""
     choices = set(known)
     if not isinstance(name, str) or name in choices:
         return name
-    alike = _alike(name, choices)
+    alike = _equivalent_names(name, choices)
     return alike[0] if len(alike) == 1 else name
 
 
 def choose(kind: str, name: object, known: Iterable[str]) -> str:
-    """`name`, which must be among `known` as it is spelled."""
+    """Return `name` if it is in `known` exactly as it is spelled, and otherwise raise InputError."""
     choices = list(known)
     if name not in choices:
-        raise unknown(kind, name, choices)
+        raise unknown_name(kind, name, choices)
     return str(name)
 
 
 def number(name: str, value: object) -> float:
-    """`value`, a number or its text, as a finite float."""
+    """Convert a number or its text to a finite float, or raise an InputError that mentions `name`."""
     try:
         result = math.nan if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError, OverflowError):
@@ -75,7 +78,7 @@ def positive(name: str, value: object) -> float:
 
 
 def whole(name: str, value: object, least: int, most: int) -> int:
-    """`value` as an integer within limits. 1e6 and "1_000_000" are fine."""
+    """Convert `value` to an integer from `least` to `most`, or raise InputError. 1e6 and "1_000_000" are accepted."""
     exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and value.isdecimal())
     result = int(value) if exact and not isinstance(value, bool) else number(name, value)  # type: ignore[call-overload]
     if result != int(result) or not least <= result <= most:

@@ -1,31 +1,40 @@
-"""Reading text in whatever encoding it has, and writing files so that nothing is lost."""
+"""Reading and writing files: text in any encoding, atomic writes, strict JSON, and CSV that is safe to open."""
 
 import codecs
 import contextlib
 import contextvars
 import dataclasses
+import json
+import math
 import os
 import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from jaxpolio.support.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 MOST_BYTES = 200_000_000
-MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# What `json.loads` gives. A reader knows the shape that it expects, so the values are left open.
+Json: TypeAlias = Any
+Document: TypeAlias = dict[str, Json]
+
 
 def user_path(text: str | os.PathLike[str]) -> Path:
-    """With ~ for the home folder. Path.expanduser would fail on a name such as ~draft."""
+    """The path with ~ expanded to the home folder. Path.expanduser would fail on a name such as ~draft."""
     return Path(os.path.expanduser(text))  # noqa: PTH111
 
 
@@ -36,6 +45,7 @@ def model_file(source: str) -> tuple[Path, str] | None:
 
 
 def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
+    """Read a file, or raise InputError if it cannot be read or has more than `most` bytes."""
     try:
         with path.open("rb") as file:
             content = file.read(most + 1) if not path.is_file() or path.stat().st_size <= most else None
@@ -47,8 +57,11 @@ def read_bytes(path: Path, most: int = MOST_BYTES) -> bytes:
 
 
 def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
-    """The text, with plain line ends. Without a mark it is UTF-8, or else Windows' Western code page."""
-    marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
+    """Decode a file's content, with plain line ends.
+
+    Without an `encoding` or a byte-order mark, it is taken as UTF-8, or else as Windows' Western code page.
+    """
+    marked = next((name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     if not marked and (start := content[:200].rstrip(b"\0")).count(0) > len(start) / 5:
         marked = "utf-16-be" if content[0:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     for name in [encoding or marked] if encoding or marked else ["utf-8", "cp1252", "latin-1"]:
@@ -62,7 +75,7 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
     raise InputError(f"{path} is not {encoding or marked} text. Save it as UTF-8, or name its encoding.")
 
 
-def check_free(path: Path, overwrite: bool, folder: bool = False) -> None:
+def check_writable(path: Path, overwrite: bool, folder: bool = False) -> None:
     """Refuse a path that cannot or may not be written, before any work is done."""
     if path.exists() and not overwrite and not (path.is_dir() and not any(path.iterdir())):
         raise InputError(f"{path} already exists. Give another path, or add --overwrite.")
@@ -85,7 +98,7 @@ _pending: contextvars.ContextVar[_Pending] = contextvars.ContextVar("pending")
 
 
 @contextlib.contextmanager
-def written_together() -> Iterator[None]:
+def atomic_writes() -> Iterator[None]:
     """The files of `write_atomically` take their places when this block ends. If it fails, none does.
 
     Within another such block, they wait for the end of that one.
@@ -97,7 +110,7 @@ def written_together() -> Iterator[None]:
     try:
         yield
         for draft, path in pending.drafts:
-            with _blamed_on(path):
+            with _errors_naming(path):
                 draft.replace(path)
     except BaseException:
         for remove in [draft.unlink for draft, _ in pending.drafts] + [each.rmdir for each in pending.folders[::-1]]:
@@ -110,7 +123,7 @@ def written_together() -> Iterator[None]:
 
 def write_atomically(path: Path, content: str | bytes | memoryview) -> None:
     """After any crash, the path holds all of the old content or all of the new."""
-    with written_together(), _blamed_on(path):
+    with atomic_writes(), _errors_naming(path):
         pending, draft = _pending.get(), path.with_name(f".{path.name}.{secrets.token_hex(4)}.draft")
         pending.folders += [folder for folder in reversed(path.parents) if not folder.exists()]
         pending.drafts.append((draft, path))
@@ -122,9 +135,36 @@ def write_atomically(path: Path, content: str | bytes | memoryview) -> None:
 
 
 @contextlib.contextmanager
-def _blamed_on(path: Path) -> Iterator[None]:
-    """An error names the user's path, and not a draft's."""
+def _errors_naming(path: Path) -> Iterator[None]:
+    """Make an OSError name the user's path, and not that of a draft."""
     try:
         yield
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def json_safe(value: object) -> Json:
+    """Convert arrays and containers to JSON's built-in types, with None for a number that is not finite."""
+    if isinstance(value, dict):
+        return {str(key): json_safe(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_safe(each) for each in value]
+    if hasattr(value, "tolist"):
+        return json_safe(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(document: object) -> str:
+    return json.dumps(json_safe(document), indent=2, allow_nan=False) + "\n"
+
+
+def csv_text(table: "pd.DataFrame") -> str:
+    """A table as CSV in which no text can start a spreadsheet formula."""
+
+    def escape_formula(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+    table = table.reset_index(drop=table.index.names == [None]).rename(columns=escape_formula)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(escape_formula)
+    return str(table.to_csv(index=False, lineterminator="\n"))

@@ -40,7 +40,7 @@ def _users_modules(function: object) -> set[ModuleType]:
 
 
 def dumps_by_value(item: object, function: object) -> bytes:
-    """A pickle of `item` that holds the code of its `function`, and what that uses of the user's own modules."""
+    """Pickle `item` with the code of its `function`, and of whatever that uses from the user's own modules."""
     with contextlib.ExitStack() as stack:
         stack.callback(_by_value.reset, _by_value.set(True))
         for module in _users_modules(function):
@@ -52,15 +52,15 @@ def dumps_by_value(item: object, function: object) -> bytes:
 
 
 def loads_in_float64(content: bytes) -> Any:
-    """Without float64 switched on, a model's JAX arrays would arrive as float32."""
+    """Unpickle with float64 switched on, without which a model's JAX arrays would arrive as float32."""
     import jax
 
     with jax.enable_x64(True):
         return pickle.loads(content)
 
 
-def portable(function: object) -> object:
-    """For an object's `__getstate__`: a stand-in that any pickler can write, and that is read back as `function`."""
+def picklable(function: object) -> object:
+    """Wrap a function for `__getstate__`, in a stand-in that any pickler can write and that is read back as it."""
     return function if _by_value.get() else _StandIn(function)
 
 

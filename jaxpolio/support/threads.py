@@ -1,4 +1,4 @@
-"""Work on this machine's cores, whose results come in order."""
+"""Running work on this machine's cores, with results in a fixed order and JAX kept on the CPU."""
 
 import collections
 import contextlib
@@ -11,14 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from jaxpolio.support.pinning import on_cpu
+from jaxpolio.support.devices import on_cpu
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = 1024
 Item = TypeVar("Item")
-Done = TypeVar("Done")
+Result = TypeVar("Result")
 
 
 def usable_cores() -> int:
@@ -31,7 +31,10 @@ def usable_cores() -> int:
 
 
 def blas_on_one_thread() -> contextlib.AbstractContextManager[object]:
-    """For our own threads' small matrices. BLAS's threads would spin between them, and take the cores from ours."""
+    """A context that limits BLAS to one thread.
+
+    Between the small matrices of our own threads, those of BLAS would spin and take the cores.
+    """
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
@@ -46,9 +49,11 @@ def _thread_count(threads: int | None) -> int:
     return min(threads or usable_cores(), MOST_THREADS)
 
 
-def in_order(submit: Callable[[Item], Done], items: Iterable[Item], ahead: Callable[[], int]) -> Iterator[Done]:
-    """Each item's future, with at most `ahead()` of them in flight."""
-    pending: collections.deque[Done] = collections.deque()
+def submit_in_order(
+    submit: Callable[[Item], Result], items: Iterable[Item], ahead: Callable[[], int]
+) -> Iterator[Result]:
+    """Submit each item and yield its future, in order, with at most `ahead()` of them in flight."""
+    pending: collections.deque[Result] = collections.deque()
     for item in items:
         pending.append(submit(item))
         while len(pending) >= ahead():
@@ -57,20 +62,23 @@ def in_order(submit: Callable[[Item], Done], items: Iterable[Item], ahead: Calla
         yield pending.popleft()
 
 
-def threaded(
-    work: Callable[[Item], Done], items: Iterable[Item], cancelled: threading.Event, threads: int | None
-) -> Generator[Done, None, None]:
-    """`map`, on threads. Nothing waits for the work that is left on an interrupt: `cancelled` tells it to end."""
+def thread_map(
+    work: Callable[[Item], Result], items: Iterable[Item], cancelled: threading.Event, threads: int | None
+) -> Generator[Result, None, None]:
+    """Yield `work(item)` for each item, in order, computed on `threads` threads or on all usable cores.
+
+    On an interrupt nothing waits for the work that is left: `cancelled` is set to tell it to end.
+    """
     count = _thread_count(threads)
     with _pool(count) as pool:
         try:
-            for future in in_order(lambda item: pool.submit(_on_cpu, work, item), items, lambda: 2 * count + 2):
+            for future in submit_in_order(lambda item: pool.submit(_on_cpu, work, item), items, lambda: 2 * count + 2):
                 yield future.result()
         finally:
             cancelled.set()
 
 
-class Team(NamedTuple):
+class WorkerPool(NamedTuple):
     """Threads that stay for many rounds of short work. The caller only waits, so that Ctrl-C reaches it at once."""
 
     size: int
@@ -80,25 +88,25 @@ class Team(NamedTuple):
         list(self.pool.map(functools.partial(_on_cpu, work), items) if self.pool else map(work, items))
 
 
-ALONE = Team(1)
+NO_WORKERS = WorkerPool(1)
 
 
 @contextlib.contextmanager
-def team_of(threads: int | None) -> Iterator[Team]:
+def worker_pool(threads: int | None) -> Iterator[WorkerPool]:
     size = _thread_count(threads)
     with _pool(size) as pool:
-        yield Team(size, pool)
+        yield WorkerPool(size, pool)
 
 
-def apart(work: Callable[[], Done]) -> Done:
-    """On a thread of its own, away from whatever JAX is tracing in this one."""
+def run_in_thread(work: Callable[[], Result]) -> Result:
+    """Call `work` on a new thread and return its result, away from whatever JAX is tracing in this one."""
     with _pool(1) as pool:
         return pool.submit(_on_cpu, work).result()
 
 
 @contextlib.contextmanager
 def _pool(size: int) -> Iterator[ThreadPoolExecutor]:
-    """On an interrupt it drops the work that has not begun, and does not wait for the rest."""
+    """An executor that, on an interrupt, drops the work that has not begun and does not wait for the rest."""
     pool = ThreadPoolExecutor(size)
     try:
         yield pool
@@ -106,6 +114,6 @@ def _pool(size: int) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_cpu(work: Callable[..., Done], *arguments: object) -> Done:
+def _on_cpu(work: Callable[..., Result], *arguments: object) -> Result:
     with on_cpu():
         return work(*arguments)

@@ -5,7 +5,7 @@ import platform
 
 
 def version_of(name: str) -> str:
-    """Of "Python", or of a module as it is imported here."""
+    """The version of "Python" or of a module as it is imported here, or "missing" with the reason."""
     if name == "Python":
         return platform.python_version()
     try:
@@ -15,6 +15,6 @@ def version_of(name: str) -> str:
 
 
 def recorded_versions() -> dict[str, str]:
-    """Those that a result names as its makers."""
+    """The versions of jaxpolio, Python and the numerical libraries, which a result records."""
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy")}
     return {"jaxpolio": version_of("jaxpolio"), "python": version_of("Python")} | libraries

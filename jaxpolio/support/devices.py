@@ -1,4 +1,4 @@
-"""JAX computes on a GPU if it has one. We keep it on the CPU, and send to a GPU only what is meant for it."""
+"""Keeping JAX on the CPU. It would use a GPU for everything if it had one, and only some work is meant for it."""
 
 import contextlib
 from typing import TYPE_CHECKING
@@ -18,7 +18,7 @@ def host_device() -> "jax.Device":
 
 
 def on_cpu() -> contextlib.AbstractContextManager[object]:
-    """It holds for the calling thread alone."""
+    """A context in which the calling thread, and no other, computes on the CPU by default."""
     import jax
 
     return contextlib.nullcontext() if jax.default_backend() == "cpu" else jax.default_device(host_device())
