@@ -1,4 +1,7 @@
-"""Cells of text, held in Arrow arrays. Python looks at each distinct value once, and never at each row."""
+"""A file's cells as text, held in Arrow arrays.
+
+For speed, Python looks at each distinct value once, and never at each row.
+"""
 
 import array
 import datetime
@@ -23,6 +26,7 @@ Row = tuple[list[str], int]  # a line's cells, and its number
 
 
 def tidy(cell: str) -> str:
+    """Remove a cell's invisible characters, extra spaces, and the marks by which a spreadsheet protects text."""
     if not cell.isascii():
         cell = INVISIBLE.sub("", unicodedata.normalize("NFKC", cell))
     cell = " ".join(cell.split())
@@ -30,12 +34,13 @@ def tidy(cell: str) -> str:
     return re.sub(r"""^(?:="(.*)"|'(.*)'|'([\d+-].*))$""", r"\1\2\3", cell) if cell.startswith(("=", "'")) else cell
 
 
-def folded(text: str) -> str:
+def fold_text(text: str) -> str:
+    """The text without case, and with spaces for underscores, for comparing what people have typed."""
     return re.sub(r"[\s_]+", " ", tidy(text)).casefold()
 
 
 def cell_text(value: object) -> str:
-    """A workbook's or a DataFrame's value as a file would hold it."""
+    """Convert a workbook's or a DataFrame's value to the text that a CSV file would hold."""
     if isinstance(value, datetime.datetime):
         # An hour in UTC is kept, since it may be another day where the cases were counted.
         in_utc = value.hour and value.utcoffset() == datetime.timedelta(0)
@@ -50,7 +55,7 @@ def text_array(cells: Iterable[str]) -> pa.Array:
     return pa.array(list(cells), pa.large_string())
 
 
-def matching(cells: pa.Array, pattern: str) -> np.ndarray:
+def match_cells(cells: pa.Array, pattern: str) -> np.ndarray:
     """Whether each cell holds the pattern, which is in RE2's syntax."""
     return np.asarray(pc.match_substring_regex(cells, pattern))
 
@@ -74,7 +79,8 @@ class Distinct(NamedTuple):
         return int((self.codes == self.values.index(value)).argmax())
 
 
-def _tidied(texts: list[str]) -> pa.Array:
+def _tidy_array(texts: list[str]) -> pa.Array:
+    """Apply `tidy` to many cells, calling it only for those that it could change."""
     cells = text_array(texts)
     # `tidy` changes no other cells than these.
     signs = [pc.invert(pc.ascii_is_printable(cells)), pc.ends_with(cells, " "), pc.match_substring(cells, "  ")]
@@ -98,7 +104,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, rows: Iterable[Row]) -> "Rows":
-        """The rows that hold anything, with their cells tidied."""
+        """Collect the rows that hold anything, and tidy their cells."""
         batch = [""]
         batches = []
         lines = array.array("i")
@@ -110,9 +116,9 @@ class Rows(NamedTuple):
             lines.extend(own_lines)
             sizes.extend(map(len, own_cells))
             if len(batch) > BATCH:
-                batches.append(_tidied(batch))
+                batches.append(_tidy_array(batch))
                 batch = []
-        cells = pa.concat_arrays([*batches, _tidied(batch)])
+        cells = pa.concat_arrays([*batches, _tidy_array(batch)])
         del batches
         widths = np.asarray(sizes)
         ends = 1 + widths.cumsum(dtype=np.int32)
@@ -138,4 +144,5 @@ class Rows(NamedTuple):
         return [self.row(row) for row in range(min(most, self.size))]
 
     def column(self, place: int) -> pa.Array:
+        """The cell at index `place` of each row, which is empty where the row is shorter."""
         return self.cells.take(np.where(place < self.widths, self.starts + place, 0))

@@ -1,4 +1,7 @@
-"""What kind of file this is. Archives are unpacked, and what holds no table that we read is named, with a remedy."""
+"""Recognising a file's format by its content.
+
+Archives and compressed files are unpacked. A format that we do not read is refused by name, with a remedy.
+"""
 
 import bz2
 import gzip
@@ -11,7 +14,7 @@ from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from jaxpolio.support.errors import InputError, listing, unknown
+from jaxpolio.support.errors import InputError, listing, unknown_name
 from jaxpolio.support.files import MOST_BYTES
 
 CHOOSE_SHEET = "Choose one with --sheet."
@@ -30,7 +33,7 @@ UNPACK = "Unpack it, and give the CSV or xlsx file inside."
 TYPE = "Put its numbers in a CSV or xlsx file."
 
 
-def _by_pandas(reader: str) -> str:
+def _pandas_remedy(reader: str) -> str:
     return f"Save the table as CSV, or read it with pandas.{reader} and pass the DataFrame in Python."
 
 
@@ -42,12 +45,12 @@ BINARY = {
         ".rds",
         "In R, readRDS() it and write.csv() the table.",
     ),
-    "a Parquet file": (rb"PAR1[\x00-\x08\x15]", ".parquet", _by_pandas("read_parquet")),
-    "an Arrow (Feather) file": (rb"ARROW1\x00|FEA1\x00", ".feather .arrow", _by_pandas("read_feather")),
+    "a Parquet file": (rb"PAR1[\x00-\x08\x15]", ".parquet", _pandas_remedy("read_parquet")),
+    "an Arrow (Feather) file": (rb"ARROW1\x00|FEA1\x00", ".feather .arrow", _pandas_remedy("read_feather")),
     "an old Excel workbook (xls), or an Office file with a password": (rb"\xd0\xcf\x11\xe0", ".xls", SAVE),
-    "a Stata file": (rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\x00", ".dta", _by_pandas("read_stata")),
-    "an SPSS file": (rb"\$FL[23]", ".sav .zsav", _by_pandas("read_spss")),
-    "a SAS file": (rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", ".sas7bdat .xpt", _by_pandas("read_sas")),
+    "a Stata file": (rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\x00", ".dta", _pandas_remedy("read_stata")),
+    "an SPSS file": (rb"\$FL[23]", ".sav .zsav", _pandas_remedy("read_spss")),
+    "a SAS file": (rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", ".sas7bdat .xpt", _pandas_remedy("read_sas")),
     "a database": (
         rb"SQLite format 3|\x00\x01\x00\x00Standard (Jet|ACE)",
         ".mdb .accdb .dbf",
@@ -67,7 +70,7 @@ TEXT = {
     "an image (SVG)": (r"(<\?xml[^>]*>\s*)?<(!doctype )?svg\b", TYPE),
     "an XML file": (r"<\?xml", SAVE),
     "a text document (RTF)": (r"\{\\rtf", TYPE),
-    "a JSON file": (r'\{\s*["}]|\[\s*[\[{"\]]|\[[-\d.,\s]+\]\s*$', _by_pandas("read_json")),
+    "a JSON file": (r'\{\s*["}]|\[\s*[\[{"\]]|\[[-\d.,\s]+\]\s*$', _pandas_remedy("read_json")),
     "a Git LFS pointer": (r"version https://git-lfs", "Fetch the data with `git lfs pull`."),
 }
 # Documents that are zip files, by a member that each has.
@@ -85,7 +88,7 @@ def _refusal(path: Path, kind: str, remedy: str) -> InputError:
 
 
 def _is_utf16(start: bytes) -> bool:
-    """It has control bytes as a binary file does, but either a mark or a zero in every other place."""
+    """Whether the bytes have a byte-order mark, or a zero in every other place. UTF-16 otherwise looks binary."""
     marked = start.startswith((b"\xff\xfe", b"\xfe\xff"))
     return marked or abs(start[::2].count(0) - start[1::2].count(0)) > len(start) / 5
 
@@ -103,7 +106,7 @@ def check_bytes(path: Path, content: bytes) -> None:
 
 
 def check_text(path: Path, text: str) -> None:
-    """Refuse text that is no table."""
+    """Refuse text in a format that is not a table, such as HTML or JSON."""
     for kind, (signature, remedy) in TEXT.items():
         if re.match(signature, text[:2000].lstrip(), re.IGNORECASE):
             raise _refusal(path, kind, remedy)
@@ -114,19 +117,25 @@ def check_unpacked_size(path: Path, size: int) -> None:
         raise InputError(f"{path} unpacks to more than the limit of {MOST_BYTES / 1e6:g} MB. Give a smaller file.")
 
 
-def unpacked(path: Path, content: bytes, sheet: str | None) -> tuple[bytes, str | None]:
-    """The text or the workbook inside any compression or archive, and `sheet` unless it named a file in there."""
+def unpack(path: Path, content: bytes, sheet: str | None) -> tuple[bytes, str | None]:
+    """Remove any layers of compression and archiving from a file's content.
+
+    Returns the bytes of the text or the workbook inside, and `sheet`, which becomes None if it chose a file in an
+    archive.
+    """
     for _ in range(MOST_LAYERS + 1):
-        kind = _packing(content)
+        kind = _container_kind(content)
         try:
             if kind in COMPRESSIONS:
-                content = _read(path, COMPRESSIONS[kind][1](io.BytesIO(content)))  # type: ignore[operator]
+                content = _read_limited(path, COMPRESSIONS[kind][1](io.BytesIO(content)))  # type: ignore[operator]
             elif kind == "tar":
                 tar = tarfile.TarFile(fileobj=io.BytesIO(content))
-                content, sheet = _member(path, [each.name for each in tar if each.isfile()], tar.extractfile, sheet)
+                content, sheet = _read_member(
+                    path, [each.name for each in tar if each.isfile()], tar.extractfile, sheet
+                )
             elif kind == "zip" and not _is_workbook(path, archive := zipfile.ZipFile(io.BytesIO(content))):
                 names = [each.filename for each in archive.infolist() if not each.is_dir()]
-                content, sheet = _member(path, names, archive.open, sheet)
+                content, sheet = _read_member(path, names, archive.open, sheet)
             else:
                 return content, sheet
         except InputError:
@@ -139,7 +148,7 @@ def unpacked(path: Path, content: bytes, sheet: str | None) -> tuple[bytes, str 
     raise _refusal(path, "an archive of archives", UNPACK)
 
 
-def _packing(content: bytes) -> str | None:
+def _container_kind(content: bytes) -> str | None:
     if content.startswith(ZIP):
         return "zip"
     if content[257:263] in (b"ustar\0", b"ustar ") and b"\0" in content[:257]:
@@ -148,6 +157,7 @@ def _packing(content: bytes) -> str | None:
 
 
 def _is_workbook(path: Path, archive: zipfile.ZipFile) -> bool:
+    """Whether a zip file is an xlsx workbook. Other zipped documents, such as ods and docx, are refused."""
     names = archive.namelist()
     for member, (kind, remedy) in ZIPPED.items():
         if member in names:
@@ -155,16 +165,16 @@ def _is_workbook(path: Path, archive: zipfile.ZipFile) -> bool:
     return "[Content_Types].xml" in names
 
 
-def _read(path: Path, file: IO[bytes] | None) -> bytes:
+def _read_limited(path: Path, file: IO[bytes] | None) -> bytes:
     content = file.read(MOST_BYTES + 1) if file else b""
     check_unpacked_size(path, len(content))
     return content
 
 
-def _member(
+def _read_member(
     path: Path, names: list[str], opened: Callable[[str], IO[bytes] | None], sheet: str | None
 ) -> tuple[bytes, str | None]:
-    """An archive's one table, or the one that `sheet` names."""
+    """Read an archive's only table, or the one that `sheet` names. Returns `sheet` too, unless it was used."""
     files = [each for each in map(PurePosixPath, names) if not each.name.startswith(".")]
     spelled = {PurePosixPath(name): name for name in names}
     named = [each for each in files if sheet in (str(each), each.name, each.stem)]
@@ -173,7 +183,7 @@ def _member(
     if not found:
         raise InputError(f"{path} is an empty archive. Give a CSV or xlsx file.")
     if len(found) > 1 and sheet is not None and not named:
-        raise InputError(f"{path}: {unknown('file', sheet, map(str, found))}")
+        raise InputError(f"{path}: {unknown_name('file', sheet, map(str, found))}")
     if len(found) > 1:
         raise InputError(f"{path} is an archive of the files {listing(found)}. Choose one with --sheet, or unpack it.")
-    return _read(path, opened(spelled[found[0]])), None if named else sheet
+    return _read_limited(path, opened(spelled[found[0]])), None if named else sheet

@@ -1,4 +1,4 @@
-"""Which of a file's rows is the header, which hold the data, and which are titles, units or notes."""
+"""Finding the header and the data among a file's rows, which may also hold titles, units, comments and notes."""
 
 import itertools
 import re
@@ -13,31 +13,35 @@ from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.cells import Distinct, Row, Rows, text_array
 from jaxpolio.tables.dates import MONTHS, is_time, is_week_code, parse_span
 from jaxpolio.tables.diagnostics import MOST_NAMED_ROWS, rows_read_as_comments
-from jaxpolio.tables.numbers import is_missing, is_number, is_unsolved
+from jaxpolio.tables.numbers import is_failed_formula, is_missing, is_number
 
 SAMPLED_ROWS = 300
 MOST_TITLE_ROWS = 50
 # A spreadsheet's error, such as #DIV/0!, starts a row of data and no comment.
-REMARK = r'#(?!N/A|[A-Z/0]+[!?]|[,;\t"]|$)'
+COMMENT_START = r'#(?!N/A|[A-Z/0]+[!?]|[,;\t"]|$)'
 UNIT = re.compile(r"-?|[(\[]\D*[)\]]")
 YEAR = re.compile(r"(18|19|20)\d\d")
 NUMBERED_PART = re.compile(r"(?i)(w|wk|week|q)[ _.]?(\d\d?)")
 
 
-def empty_file(path: Path) -> InputError:
+def empty_file_error(path: Path) -> InputError:
     return InputError(f"{path} is empty. Give a file with a header and a row for each record.")
 
 
 def holds_data(cells: list[str]) -> bool:
+    """Whether any cell is a number, a time, a month's name or a failed formula."""
     return any(
-        is_number(cell) or is_time(cell) or cell.lower() in MONTHS or is_unsolved(cell) for cell in cells if cell
+        is_number(cell) or is_time(cell) or cell.lower() in MONTHS or is_failed_formula(cell) for cell in cells if cell
     )
 
 
 def header_and_body(path: Path, rows: Rows, separator: str) -> tuple[list[str], Rows]:
-    """The header has an empty name for each column that has none. No row of the body reaches past it."""
+    """Split a file's rows into the names of its columns and the rows of data.
+
+    A column with no name gets "". A row that is wider than the header is refused. `separator` is "" for a workbook.
+    """
     if not rows.size:
-        raise empty_file(path)
+        raise empty_file_error(path)
     head = rows.head(MOST_TITLE_ROWS + 3)
     filled = rows.filled[:SAMPLED_ROWS]
     typical = int(np.sort(filled)[len(filled) // 2])
@@ -57,19 +61,19 @@ def header_and_body(path: Path, rows: Rows, separator: str) -> tuple[list[str], 
         header = ["", *header]
     misfits = (body.reach > len(header)) | ((body.widths < len(header)) & (separator == " "))
     if misfits.any():
-        raise _misfit(path, body, int(misfits.argmax()), header, separator)
+        raise _ragged_row_error(path, body, int(misfits.argmax()), header, separator)
     return header, body
 
 
 def _without_notes(body: Rows, typical: int) -> Rows:
-    """The body less the lone cells of words below it. A `typical` row has so many cells filled."""
+    """Drop the footnotes, which are the last rows with one cell of words. A `typical` row fills so many cells."""
     end = body.size
     while end and typical > 1 and body.filled[end - 1] == 1 and not holds_data(body.row(end - 1)):
         end -= 1
     return body.take(slice(end))
 
 
-def _misfit(path: Path, body: Rows, row: int, header: list[str], separator: str) -> InputError:
+def _ragged_row_error(path: Path, body: Rows, row: int, header: list[str], separator: str) -> InputError:
     remedy = "Put quotation marks around any cell that holds the separator, and NA in an empty one."
     if not separator:  # a workbook
         remedy = "Name every column in one row, just above the data."
@@ -79,21 +83,24 @@ def _misfit(path: Path, body: Rows, row: int, header: list[str], separator: str)
     )
 
 
-def without_remarks(rows: Rows) -> tuple[Rows, Iterable[Row]]:
-    """The rows that are no comments, and those that are."""
+def split_comments(rows: Rows) -> tuple[Rows, Iterable[Row]]:
+    """Split the rows into those that are not comments, and those that are."""
     firsts = rows.column(0)
-    remarks = np.array(pc.starts_with(firsts, "#"))
-    remarks[remarks] = Distinct.of(firsts.filter(remarks)).where(re.compile(REMARK).match)
-    skipped = rows.take(remarks)
+    is_comment = np.array(pc.starts_with(firsts, "#"))
+    is_comment[is_comment] = Distinct.of(firsts.filter(is_comment)).where(re.compile(COMMENT_START).match)
+    skipped = rows.take(is_comment)
     comments = ((skipped.row(row), int(line)) for row, line in enumerate(skipped.lines))
-    return rows.take(~remarks) if skipped.size else rows, comments
+    return rows.take(~is_comment) if skipped.size else rows, comments
 
 
-def comment_warnings(path: Path, remarks: Iterable[Row], header_line: int, widths: range) -> list[Diagnostic]:
-    """A warning if comments below the header look like rows of data, as when a case's number is #1."""
+def comment_warnings(path: Path, comments: Iterable[Row], header_line: int, widths: range) -> list[Diagnostic]:
+    """Warn if comments below the header look like rows of data, as when a case's number is #1.
+
+    `widths` is the range of widths that a row of data can have.
+    """
     alike = (
         line
-        for cells, line in remarks
+        for cells, line in comments
         if line > header_line
         and max((place + 1 for place, cell in enumerate(cells) if cell), default=0) in widths
         and holds_data([cells[0].lstrip("# "), *cells[1:]])
@@ -103,7 +110,7 @@ def comment_warnings(path: Path, remarks: Iterable[Row], header_line: int, width
 
 
 def part_number(cell: str) -> int | None:
-    """The number in its year of Mar, W09 or Q1."""
+    """The number within its year of a month, week or quarter such as Mar, W09 or Q1, or None."""
     numbered = NUMBERED_PART.fullmatch(cell)
     return int(numbered[2]) if numbered else MONTHS.get(cell.lower())
 
@@ -129,7 +136,7 @@ def _row_under_years(rows: list[list[str]]) -> int | None:
 
 
 def _with_years(path: Path, upper: list[str], lower: list[str]) -> list[str]:
-    """One header from the two. A year that is written once holds for the columns to its right."""
+    """Join a row of years and a row of their parts into one header. A year holds for the columns to its right."""
     header = []
     year = ""
     numbers: dict[str, list[int]] = {}
@@ -147,14 +154,14 @@ def _with_years(path: Path, upper: list[str], lower: list[str]) -> list[str]:
 
 
 def _part_name(cell: str, number: int) -> str:
-    """Spelled out, a week gets the warning about its calendar."""
+    """The name of a month, quarter or week. A week is spelled out, so that it gets the warning about its calendar."""
     if cell.lower() in MONTHS:
         return cell
     return f"Q{number}" if cell[0] in "qQ" else f"week {number}"
 
 
 def _without_headings(body: Rows, header: list[str]) -> Rows:
-    """The body less its rows of units, and the header wherever a new page repeats it."""
+    """Drop the rows of units, and the header wherever a new page repeats it."""
     suspects = np.arange(body.size)
     for place, name in enumerate(header):
         cells = body.take(suspects).column(place)
@@ -166,6 +173,7 @@ def _without_headings(body: Rows, header: list[str]) -> Rows:
 
 
 def _header_row(rows: list[list[str]], typical: int, separator: str) -> int | None:
+    """The index of the header among a file's first rows, or None if there is no header."""
     filled = [sum(map(bool, cells)) for cells in rows]
 
     def wide_enough(row: int) -> bool:
@@ -183,8 +191,8 @@ def _header_row(rows: list[list[str]], typical: int, separator: str) -> int | No
         # Titles may be pairs, as in the World Bank's "Last Updated Date","2024-06-28". A wider header follows them.
         wider = next((below for below in searched[row:] if not _is_pair(rows[below])), row)
         if filled[wider] > 2 and wider in found:
-            return _true_header(rows, wider)
-    first = _true_header(rows, row)
+            return _adjust_header_row(rows, wider)
+    first = _adjust_header_row(rows, row)
     data_above = any(holds_data(rows[above]) and filled[above] >= typical for above in range(first - 3))
     return None if data_above else first
 
@@ -201,7 +209,7 @@ def _heads_years(rows: list[list[str]], row: int) -> bool:
 
 
 def _is_header(cells: list[str], below: list[str]) -> bool:
-    """Words above data, or the times of a wide table above counts."""
+    """Whether a row is a header, given the row below: words above data, or a wide table's times above counts."""
     if not holds_data(below) and not any(is_missing(cell) for cell in below if cell):
         return False
     if not holds_data(cells):
@@ -210,7 +218,7 @@ def _is_header(cells: list[str], below: list[str]) -> bool:
         return True  # pandas calls a Series with no name 0
     if sum(cell.lower() in MONTHS for cell in cells) > 1 and not any(map(is_number, cells)):
         return True
-    if any(map(is_week_code, cells)) and _run_on(cells):
+    if any(map(is_week_code, cells)) and _has_consecutive_codes(cells):
         return True
     times = [place for place, cell in enumerate(cells) if is_time(cell)]
     if len(times) < 2 or any(is_number(cell) and not is_time(cell) for cell in cells):
@@ -224,7 +232,7 @@ def _is_header(cells: list[str], below: list[str]) -> bool:
     return not all(place < len(below) and is_time(below[place]) and not is_number(below[place]) for place in times)
 
 
-def _run_on(cells: list[str]) -> bool:
+def _has_consecutive_codes(cells: list[str]) -> bool:
     """Whether three codes follow each other, as weeks do and counts hardly ever."""
     codes = {int(cell) for cell in cells if re.fullmatch(r"\d{6}", cell)}
     return any({code + 1, code + 2} <= codes for code in codes)
@@ -234,15 +242,18 @@ def _is_units(cells: list[str]) -> bool:
     return any(cells) and all(map(UNIT.fullmatch, cells)) and "".join(cells) != "-"
 
 
-def _true_header(rows: list[list[str]], first: int) -> int:
-    """The last row of words may be one of group names, of units, or of a record that lacks its numbers."""
+def _adjust_header_row(rows: list[list[str]], first: int) -> int:
+    """The index of the real header, given the last row of words above the data.
+
+    That row may instead hold the names of groups of columns, or units, or a record that lacks its numbers.
+    """
     if first + 2 < len(rows) and not holds_data(rows[first]) and _is_header(rows[first + 1], rows[first + 2]):
         below = rows[first + 1]
         if sum(map(bool, below)) > len({*rows[first]} - {""}) and sum(map(is_time, below)) > 1:
             return first + 1
     for above in range(first - 1, -1, -1):
         cells, upper = rows[above + 1], rows[above]
-        lacks_numbers = any(map(is_missing, cells[1:])) or (all(upper) and _recurs(cells, rows[above + 2 :]))
+        lacks_numbers = any(map(is_missing, cells[1:])) or (all(upper) and _label_recurs(cells, rows[above + 2 :]))
         if len(upper) != len(cells) or not (_is_units(cells) or lacks_numbers):
             break
         if not holds_data(upper) and not any(map(is_missing, upper[1:])):
@@ -250,13 +261,13 @@ def _true_header(rows: list[list[str]], first: int) -> int:
     return first
 
 
-def _recurs(cells: list[str], below: list[list[str]]) -> bool:
+def _label_recurs(cells: list[str], below: list[list[str]]) -> bool:
     """Whether a row's first cell also starts a row of data, as a label does and a column's name does not."""
     return bool(cells[0]) and any(row[0] == cells[0] and row != cells and holds_data(row) for row in below)
 
 
 def _has_row_names(header: list[str], body: Rows, separator: str) -> bool:
-    """R's write.table gives its row names no header."""
+    """Whether each row starts with a name that has no header, as in the output of R's write.table."""
     if not ((body.widths == len(header) + 1) & (body.reach == body.widths)).all():
         return False
     names = body.column(0)

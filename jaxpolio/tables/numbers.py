@@ -1,4 +1,4 @@
-"""One cell's number, as spreadsheets and people write them."""
+"""Recognising the number in one cell, as spreadsheets and people write it, with either decimal mark."""
 
 import re
 from decimal import Decimal
@@ -33,7 +33,7 @@ def is_number(cell: str) -> bool:
 
 
 def plain_number(cell: str) -> str:
-    """A number without its exponent or its thousands marks, and with a point, where its spelling leaves no doubt."""
+    """Rewrite a number with a decimal point, and no exponent or thousands marks. An ambiguous cell is unchanged."""
     marks = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(cell)]
     if not marks or (len(marks) > 1 and ("." in cell or "," in cell)):
         return cell
@@ -41,17 +41,17 @@ def plain_number(cell: str) -> str:
     return f"{Decimal(text):f}" if re.search(r"[eE][-+]?\d\d?$", text) else text
 
 
-def is_unsolved(cell: str) -> bool:
-    """A formula that gave an error or has no stored value. It stands where a number was meant."""
+def is_failed_formula(cell: str) -> bool:
+    """Whether the cell is a formula that gave an error or has no stored value, where a number was meant."""
     return cell.startswith(UNCOMPUTED) or cell in ERRORS
 
 
-def uncomputed(place: str, cell: str) -> InputError:
+def uncomputed_error(place: str, cell: str) -> InputError:
     return InputError(
         f"{place}: the formula in cell {cell.removeprefix(UNCOMPUTED)} has no stored value. "
         "Open the workbook in a spreadsheet and save it, or put the value in the formula's place."
     )
 
 
-def merged_count(place: str, cells: str) -> InputError:
+def merged_count_error(place: str, cells: str) -> InputError:
     return InputError(f"{place}: the cells {cells} are merged, and share one number. Give each cell its own.")

@@ -1,9 +1,17 @@
-"""A user's CSV, TSV, whitespace-separated or xlsx file as a table of text, less its titles, comments and notes."""
+"""Reading a CSV, TSV, whitespace-separated or xlsx file as a `Table` of text.
 
+The separator and the header are detected, and titles, comments and notes are set aside.
+"""
+
+import collections
+import csv
 import dataclasses
 import datetime
+import io
 import itertools
-from collections.abc import Iterable, Mapping
+import operator
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,19 +19,34 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.errors import InputError, unknown
+from jaxpolio.support.errors import InputError, unknown_name
 from jaxpolio.support.files import decode, read_bytes
-from jaxpolio.tables.cells import UNCOMPUTED, Distinct, Row, Rows, folded, text_array
+from jaxpolio.tables.cells import UNCOMPUTED, Distinct, Row, Rows, fold_text, text_array, tidy
 from jaxpolio.tables.dates import EXCEL_EPOCH
-from jaxpolio.tables.delimited import text_rows
 from jaxpolio.tables.diagnostics import hidden_rows, unused_file_option
-from jaxpolio.tables.formats import ZIP, check_bytes, check_text, unpacked
-from jaxpolio.tables.headers import MOST_TITLE_ROWS, comment_warnings, header_and_body, without_remarks
-from jaxpolio.tables.numbers import uncomputed
+from jaxpolio.tables.formats import ZIP, check_bytes, check_text, unpack
+from jaxpolio.tables.headers import (
+    COMMENT_START,
+    MOST_TITLE_ROWS,
+    SAMPLED_ROWS,
+    comment_warnings,
+    empty_file_error,
+    header_and_body,
+    holds_data,
+    split_comments,
+)
+from jaxpolio.tables.numbers import uncomputed_error
+
+SEPARATORS = ("\t", ";", "|", ",", " ")  # where two fit equally well, the first is the one
+COMMENT = re.compile(rf'\n[^\S\n]*"?(?:{COMMENT_START}|//|```|sep=|[-=+|: ]{{4,}}$).*', re.MULTILINE)
+COMMENT_LINE = re.compile(rf'\n[^\S\n]*("?{COMMENT_START}.*)')
+BLOCK = 1_000_000  # characters
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
+    """A file's data as named columns of text, with what is needed to point to a cell in a message."""
+
     path: Path
     columns: list[str]
     arrays: list[pa.Array]  # each column's text
@@ -42,14 +65,14 @@ class Table:
         return len(self.lines)
 
     def index(self, name: str) -> int:
-        """A column's place. Case, spaces and underscores need not match."""
-        for key in (str, folded):
+        """The index of a column. Case, spaces and underscores need not match."""
+        for key in (str, fold_text):
             places = [place for place, column in enumerate(self.columns) if key(column) == key(name)]
             if len(places) > 1:
                 raise InputError(f"{self.path} has {len(places)} columns named {name!r}. Rename all but one.")
             if places:
                 return places[0]
-        raise InputError(f"{self.path}: {unknown('column', name, self.columns)}")
+        raise InputError(f"{self.path}: {unknown_name('column', name, self.columns)}")
 
     def spelling(self, name: str) -> str:
         """A column's name as the file has it."""
@@ -71,7 +94,7 @@ class Table:
         return [cells[row].as_py() for cells in self.arrays]
 
     def take(self, rows: np.ndarray) -> "Table":
-        """The rows with these numbers."""
+        """A table of the rows with these indices."""
         return dataclasses.replace(self, arrays=[cells.take(rows) for cells in self.arrays], lines=self.lines[rows])
 
     def with_cells(self, name: str, cells: Iterable[str]) -> "Table":
@@ -80,6 +103,7 @@ class Table:
         return dataclasses.replace(self, arrays=arrays)
 
     def place(self, row: int, name: str) -> str:
+        """A cell's file, line and column, for a message."""
         return f"{self.path}, row {self.lines[row]}, column {name!r}"
 
     def hidden_row_warnings(self) -> list[Diagnostic]:
@@ -91,34 +115,38 @@ class Table:
         lacking = np.asarray(pc.starts_with(self.array(name), UNCOMPUTED))
         if lacking.any():
             row = int(lacking.argmax())
-            raise uncomputed(self.place(row, name), self.cell(row, name))
+            raise uncomputed_error(self.place(row, name), self.cell(row, name))
 
 
 def read_table(path: Path, sheet: str | None = None, encoding: str | None = None) -> Table:
-    content, sheet = unpacked(path, read_bytes(path), sheet)
+    """Read a file, which may be compressed or in an archive. `sheet` names a sheet, or a file in the archive."""
+    content, sheet = unpack(path, read_bytes(path), sheet)
     if content.startswith(ZIP):
-        return _ignoring(_workbook_table(path, content, sheet), "encoding", encoding, "a workbook")
+        return _warn_if_given(_workbook_table(path, content, sheet), "encoding", encoding, "a workbook")
     if encoding is None:
         check_bytes(path, content)
     text = decode(path, content, encoding)
     del content  # a large file is held in one form at a time
     check_text(path, text)
-    separator, rows, remarks = text_rows(path, text)
+    separator, rows, comments = _text_rows(path, text)
     del text
-    return _ignoring(_table(path, rows, separator, remarks)[0], "sheet", sheet, "no workbook")
+    return _warn_if_given(_build_table(path, rows, separator, comments)[0], "sheet", sheet, "no workbook")
 
 
-def _ignoring(table: Table, option: str, value: str | None, kind: str) -> Table:
-    """With a warning if the option was given. It is no error, since a saved fit passes options on to new files."""
+def _warn_if_given(table: Table, option: str, value: str | None, kind: str) -> Table:
+    """Add a warning if an option was given that this `kind` of file does not use.
+
+    It is not an error, since a saved fit passes its options on to new files.
+    """
     if value is None:
         return table
     unused = unused_file_option(table.path, option, value, kind)
     return dataclasses.replace(table, diagnostics=(*table.diagnostics, unused))
 
 
-def _table(path: Path, rows: Rows, separator: str, remarks: Iterable[Row] = ()) -> tuple[Table, list[int]]:
-    """The table, and the places of its columns in the rows."""
-    rows, other_remarks = without_remarks(rows)
+def _build_table(path: Path, rows: Rows, separator: str, comments: Iterable[Row] = ()) -> tuple[Table, list[int]]:
+    """Find the header among the rows. Returns the table, and the index in the rows of each of its columns."""
+    rows, other_comments = split_comments(rows)
     header, body = header_and_body(path, rows, separator)
     reach = body.reach.max()
     arrays = {place: body.column(place) for place, name in enumerate(header) if name or place < reach}
@@ -126,7 +154,7 @@ def _table(path: Path, rows: Rows, separator: str, remarks: Iterable[Row] = ()) 
     columns = [header[place] or f"column{index}" for index, place in enumerate(used, start=1)]
     header_line = int(rows.lines[rows.lines < body.lines[0]].max(initial=0))
     widths = range(body.reach.min(), len(header) + 1)
-    diagnostics = comment_warnings(path, itertools.chain(remarks, other_remarks), header_line, widths)
+    diagnostics = comment_warnings(path, itertools.chain(comments, other_comments), header_line, widths)
     above = tuple(map(tuple, rows.head(int((rows.lines < header_line).sum()))))
     below = tuple(
         cell for cells in rows.take(rows.lines > body.lines[-1]).head(MOST_TITLE_ROWS) for cell in cells if cell
@@ -139,12 +167,12 @@ def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
     from jaxpolio.tables.workbooks import read_sheet
 
     sheet = read_sheet(path, content, name)
-    table, places = _table(path, sheet.rows, "")
+    table, places = _build_table(path, sheet.rows, "")
     names = dict(zip(places, table.columns, strict=True))
     if names[places[0]] == "column1":
         # A header of formulas, such as years that count on from the first, looks like data.
         for cell in filter(lambda cell: cell.startswith(UNCOMPUTED), table.row(0)):
-            raise uncomputed(str(path), cell)
+            raise uncomputed_error(str(path), cell)
     merged = {(line, names[place]): cells for (line, place), cells in sheet.merged.items() if place in names}
     return dataclasses.replace(
         table,
@@ -154,3 +182,80 @@ def _workbook_table(path: Path, content: bytes, name: str | None) -> Table:
         hidden_days=(*sheet.hidden_days,),
         merged=merged,
     )
+
+
+def _text_rows(path: Path, text: str) -> tuple[str, Rows, Iterable[Row]]:
+    """Split a text. Returns its separator, its rows, and the comments that start with #, each split like a row."""
+    start = list(itertools.islice(_lines(text), SAMPLED_ROWS))
+    if not any(re.search(r"\w", line) for line in start):
+        raise empty_file_error(path)
+    try:
+        declared = re.match(r'"?sep=(.)', text)
+        separator = declared[1] if declared else _detect_separator(start)
+        comments = ((_comment_cells(comment, separator), line) for comment, line in _comments(text))
+        return separator, Rows.of(_split_lines(_lines(text), separator)), comments
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be read as a table ({error}). Check its quotation marks.") from error
+
+
+def _comments(text: str) -> list[tuple[str, int]]:
+    """Each comment below the first line, with its line number."""
+    comments = []
+    line = 1
+    counted = 0  # characters
+    for found in COMMENT_LINE.finditer(text) if "#" in text else ():
+        line += text.count("\n", counted, found.end())
+        counted = found.end()
+        comments.append((found[1], line))
+    return comments
+
+
+def _comment_cells(comment: str, separator: str) -> list[str]:
+    try:
+        return [tidy(cell) for cells, _ in _split_lines([comment.lstrip("# ")], separator) for cell in cells]
+    except csv.Error:
+        return []
+
+
+def _lines(text: str) -> Iterator[str]:
+    """The lines, with an empty one in place of each comment."""
+    blocks = (io.StringIO(COMMENT.sub("\n", "\n" + block)[1:]) for block in _blocks(text))
+    return itertools.chain.from_iterable(blocks)
+
+
+def _blocks(text: str) -> Iterator[str]:
+    """Cut the text into blocks of whole lines, so that a large text is never copied whole."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + BLOCK) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
+def _split_lines(lines: Iterable[str], separator: str) -> Iterator[Row]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line_numbers = map(operator.attrgetter("line_num"), itertools.repeat(reader))
+    return zip(reader, line_numbers, strict=False)
+
+
+def _detect_separator(lines: list[str]) -> str:
+    fits = {separator: _separator_score(lines, separator) for separator in SEPARATORS}
+    best = max(fits, key=fits.__getitem__)
+    return best if fits[best][0] else "\t"
+
+
+def _separator_score(lines: list[str], separator: str) -> tuple[bool, int]:
+    """Whether the separator gives a table, and how many rows then have the commonest width."""
+    rows = [cells for row, _ in _split_lines(lines, separator) if any(cells := list(map(tidy, row)))]
+    if not rows:
+        return False, 0
+    widths = collections.Counter(len(cells) for cells in rows if len(cells) > 1 and holds_data(cells))
+    width, count = widths.most_common(1)[0] if widths else (0, 0)
+    # One column of decimal commas also splits evenly, but its header does not.
+    headed = any(len(cells) > 1 and not holds_data(cells) for cells in rows) or holds_data(rows[0])
+    # In a table with years across, most rows may have names and no values.
+    alike = sum(len(cells) == width and (holds_data(cells) or "" in cells[2:]) for cells in rows)
+    tabular = (headed or separator != ",") and count > 0 and 2 * alike >= len(rows) - 8
+    return tabular, count + (len(rows[0]) == width)

@@ -1,4 +1,8 @@
-"""A sheet of an xlsx workbook, as it shows on the screen."""
+"""Reading a sheet of an xlsx workbook as it shows on the screen.
+
+openpyxl streams the values. This module adds merged cells, hidden rows, formulas with no stored value, and dates that
+are formatted as months or years.
+"""
 
 import calendar
 import collections
@@ -18,13 +22,13 @@ from openpyxl.utils.cell import coordinate_to_tuple, get_column_letter, range_bo
 from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.errors import InputError, listing, unknown
+from jaxpolio.support.errors import InputError, listing, unknown_name
 from jaxpolio.tables.cells import MERGED, UNCOMPUTED, Rows, cell_text
+from jaxpolio.tables.column_names import period_unit_of, side_of
 from jaxpolio.tables.dates import is_time
 from jaxpolio.tables.diagnostics import hidden_day_dropped, hidden_day_used
 from jaxpolio.tables.formats import CHOOSE_SHEET, check_unpacked_size
 from jaxpolio.tables.headers import holds_data
-from jaxpolio.tables.names import length_of, side_of
 from jaxpolio.tables.numbers import is_number
 
 SAMPLED_ROWS = 200
@@ -34,6 +38,8 @@ WIDTHS = {"month": len("2021-03"), "year": len("2021")}
 
 
 class Sheet(NamedTuple):
+    """A sheet's rows of text, with what the workbook says about them."""
+
     rows: Rows
     epoch: datetime.date
     hidden: tuple[int, ...]  # lines
@@ -42,7 +48,7 @@ class Sheet(NamedTuple):
     hidden_days: list[Diagnostic]  # warnings for a reader to whom the very day matters
 
 
-class Layout(NamedTuple):
+class _Layout(NamedTuple):
     """What openpyxl leaves out when it streams a sheet."""
 
     merged: list[str]
@@ -51,20 +57,20 @@ class Layout(NamedTuple):
 
 
 def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
-    """The sheet of that name, or else the only one that shows data."""
+    """Read the sheet called `name` from a workbook's bytes, or without a name the only sheet that shows data."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
         check_unpacked_size(path, sum(entry.file_size for entry in archive.infolist()))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # of styles and extensions that openpyxl could not save
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            page = _chosen(path, {page.title: page for page in book.worksheets}, name)
-            lines, dates = _lines(page)
-        diagnostics, hidden_days = _shorten(lines, dates)
-        layout = _layout(archive.read(page._worksheet_path))  # noqa: SLF001
-        for line, place in _uncomputed(layout.formulas, archive):
+            page = _choose_sheet(path, {page.title: page for page in book.worksheets}, name)
+            lines, dates = _read_lines(page)
+        diagnostics, hidden_days = _shorten_dates(lines, dates)
+        layout = _read_layout(archive.read(page._worksheet_path))  # noqa: SLF001
+        for line, place in _uncomputed_cells(layout.formulas, archive):
             _put(lines.setdefault(line, []), place, f"{UNCOMPUTED}{get_column_letter(place + 1)}{line}")
-        merged = _spread(lines, layout.merged)
+        merged = _fill_merged(lines, layout.merged)
     except InputError:
         raise
     except Exception as error:
@@ -73,12 +79,12 @@ def read_sheet(path: Path, content: bytes, name: str | None) -> Sheet:
     return Sheet(rows, book.epoch.date(), tuple(layout.hidden), merged, diagnostics, hidden_days)
 
 
-def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -> ReadOnlyWorksheet:
+def _choose_sheet(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -> ReadOnlyWorksheet:
     if name is not None:
         if name not in pages:
-            raise InputError(f"{path}: {unknown('sheet', name, pages)}")
+            raise InputError(f"{path}: {unknown_name('sheet', name, pages)}")
         return pages[name]
-    starts = {title: list(_lines(page, SAMPLED_ROWS)[0].values()) for title, page in pages.items()}
+    starts = {title: list(_read_lines(page, SAMPLED_ROWS)[0].values()) for title, page in pages.items()}
     sizes = {title: sum(map(holds_data, rows)) for title, rows in starts.items()}
     # One row with a number may be a note, unless it has the header of another sheet.
     headers = collections.Counter(tuple(rows[0]) for title, rows in starts.items() if sizes[title])
@@ -89,8 +95,8 @@ def _chosen(path: Path, pages: dict[str, ReadOnlyWorksheet], name: str | None) -
     return pages[filled[0] if filled else max(starts, key=lambda title: len(starts[title]))]
 
 
-def _lines(page: ReadOnlyWorksheet, most: int | None = None) -> tuple[Lines, dict[str, list[Address]]]:
-    """The text of each line that has some, and where the dates of each format are."""
+def _read_lines(page: ReadOnlyWorksheet, most: int | None = None) -> tuple[Lines, dict[str, list[Address]]]:
+    """The text of each line that has some, and the addresses of the dates in each number format."""
     page.reset_dimensions()
     lines: Lines = {}
     dates: dict[str, list[Address]] = collections.defaultdict(list)
@@ -107,7 +113,7 @@ def _cell(lines: Lines, line: int, place: int) -> str:
     return "".join(lines.get(line, [])[place : place + 1])
 
 
-def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> tuple[list[Diagnostic], list[Diagnostic]]:
+def _shorten_dates(lines: Lines, dates: dict[str, list[Address]]) -> tuple[list[Diagnostic], list[Diagnostic]]:
     """Write dates as the months or years that they show as, where that loses nothing for counts by period.
 
     Returns any warnings, and those about the dates that lost a day other than their period's first.
@@ -118,28 +124,28 @@ def _shorten(lines: Lines, dates: dict[str, list[Address]]) -> tuple[list[Diagno
         unit = _unit_shown(number_format)
         name = _cell(lines, top - 1, left)
         # The name says more than the format: year_ending, or a quarter shown as Jan-21.
-        if unit is None or side_of(name) or length_of(name) not in (None, unit):
+        if unit is None or side_of(name) or period_unit_of(name) not in (None, unit):
             continue
         days = sorted({datetime.date.fromisoformat(lines[line][place]) for line, place in addresses})
         cell, date = f"{get_column_letter(left + 1)}{top}", lines[top][left]
-        if _stand_for(unit, days, named=length_of(name) == unit):
+        if _are_whole_periods(unit, days, named=period_unit_of(name) == unit):
             if not date.endswith("-01" if unit == "month" else "-01-01"):
                 hidden_days.append(hidden_day_dropped(cell, date, unit))
             for line, place in addresses:
                 lines[line][place] = lines[line][place][: WIDTHS[unit]]
-        elif unit == "year" and len({day.year for day in days}) == len(days) and not _bound_years(days):
+        elif unit == "year" and len({day.year for day in days}) == len(days) and not _are_year_boundaries(days):
             diagnostics.append(hidden_day_used(cell, date))
     return diagnostics, hidden_days
 
 
-def _bound_years(days: list[datetime.date]) -> bool:
+def _are_year_boundaries(days: list[datetime.date]) -> bool:
     return {(day.month, day.day) for day in days} in ({(1, 1)}, {(12, 31)})
 
 
-def _stand_for(unit: str, days: list[datetime.date], named: bool) -> bool:
+def _are_whole_periods(unit: str, days: list[datetime.date], named: bool) -> bool:
     """Whether rising dates say no more than their months or years do, by their days or by their spacing."""
     if unit == "year":
-        alike = _bound_years(days)
+        alike = _are_year_boundaries(days)
         numbers = [day.year for day in days]
     else:
         month_ends = all(day.day == calendar.monthrange(day.year, day.month)[1] for day in days)
@@ -157,8 +163,13 @@ def _unit_shown(number_format: str) -> str | None:
     return "month" if "m" in codes else "year"
 
 
-def _layout(xml: bytes) -> Layout:
-    layout = Layout(merged=[], hidden=[], formulas={})
+def _read_layout(xml: bytes) -> _Layout:
+    """Read the merged ranges, hidden rows and formulas from a sheet's XML.
+
+    openpyxl gives the first two only if it holds every cell in memory, and gives a cell's formula or its stored value
+    but never both. It would need two full loads, each of which took over twice as long as this pass, on 80,000 cells.
+    """
+    layout = _Layout(merged=[], hidden=[], formulas={})
     line = 0
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         tag = element.tag.rpartition("}")[2]
@@ -183,7 +194,8 @@ def _formulas(row: ElementTree.Element, line: int) -> Iterable[tuple[Address, st
             yield (line, column), stored if cell.get("t") == "str" else stored or None
 
 
-def _uncomputed(formulas: dict[Address, str | None], archive: zipfile.ZipFile) -> list[Address]:
+def _uncomputed_cells(formulas: dict[Address, str | None], archive: zipfile.ZipFile) -> list[Address]:
+    """The addresses of the formulas that have no real stored value."""
     settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
     # XlsxWriter stores 0 for every formula, and asks the spreadsheet to compute them on opening.
     if re.search(rb'fullCalcOnLoad="(1|true)"', settings) and set(formulas.values()) == {"0"}:
@@ -196,8 +208,8 @@ def _put(cells: list[str], place: int, text: str) -> None:
     cells[place] = text
 
 
-def _spread(lines: Lines, ranges: list[str]) -> dict[Address, str]:
-    """Repeat each merged value down the lines that it spans, and return where."""
+def _fill_merged(lines: Lines, ranges: list[str]) -> dict[Address, str]:
+    """Repeat each merged value down the lines that it spans. Returns the merged range of each copy, by address."""
     copies = {}
     last = max(lines, default=0)
     for cells in ranges:
@@ -216,5 +228,5 @@ def _spread(lines: Lines, ranges: list[str]) -> dict[Address, str]:
 
 
 def _is_under_header(lines: Lines, line: int, first: int, last: int) -> bool:
-    """Under columns that have names of their own, 2000 is a count, and no year that heads them."""
+    """Whether the columns `first` and `last` both have names above `line`. A merged 2000 is then a count."""
     return 0 < first < last and any(_cell(lines, above, first) and _cell(lines, above, last) for above in range(line))

@@ -18,7 +18,7 @@ from case_files import counts, read, rows, spans, write
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 import jaxpolio as jp
-from jaxpolio.tables import cells, delimited, formats
+from jaxpolio.tables import cells, formats
 from jaxpolio.tables.table import read_table
 
 TEXT = b"month,cases\n2021-01,3\n2021-02,5\n"
@@ -77,6 +77,10 @@ def edited(book, old, new):
     }
     assert any(old in content for content in members.values())
     return zipped({name: content.replace(old, new) for name, content in members.items()})
+
+
+def first_diagnostic(periods):
+    return periods.diagnostics[0].code, periods.diagnostics[0].data
 
 
 @pytest.fixture
@@ -140,7 +144,8 @@ def test_formulas_that_are_not_used_do_no_harm(load):
     assert counts(load(workbook(lines))) == [3, None]
     unnamed = load(workbook([("month", "n", "share"), *lines[1:3]]))
     assert counts(unnamed) == [3, None]
-    assert "formulas in share have no values" in str(unnamed.diagnostics[0])
+    assert first_diagnostic(unnamed) == ("count_column_assumed", {"column": "n"})
+    assert "share" in unnamed.diagnostics[0].message  # the column of formulas, which is not in the data
     assert counts(load(workbook([*lines[:3], (None, "=SUM(B2:B3)")]))) == [3, None]
 
 
@@ -184,14 +189,14 @@ def test_a_format_overrides_neither_name_nor_spacing(load, name, shown, days, fi
 def test_a_day_that_a_year_hides_is_told_of(load):
     periods = load(dated("year", "yyyy", ["2020-07-01", "2021-07-01"]))
     assert spans(periods) == "2020-07-01/2021-06-30 2021-07-01/2022-06-30"
-    assert "A2 shows only a year, but holds 2020-07-01" in str(periods.diagnostics[0])
+    assert first_diagnostic(periods) == ("hidden_day_used", {"cell": "A2", "date": "2020-07-01"})
 
 
 def test_merged_rows_of_a_line_list_are_told_of(load):
     lines = [("id", "onset", "stool"), (1, "2023-05-01", "a"), (None, None, "b"), (2, "2023-05-03", "a")]
     book = workbook(lines, "A2:A3", "B2:B3")
     assert counts(load(book, count="rows")) == [2, 0, 1]
-    assert "each of their rows counts as a case" in str(load(book, count="rows").diagnostics[0])
+    assert load(book, count="rows").diagnostics[0].code == "merged_rows"
     first = load(book, count="rows", where={"stool": "a"})
     assert (counts(first), first.diagnostics) == ([1, 0, 1], [])
 
@@ -207,7 +212,9 @@ def test_hidden_rows_are_told_of_and_hidden_sheets_passed_over(load):
     old.title, old.sheet_state, old["B2"] = "old", "hidden", 1
     book.active.row_dimensions[3].hidden = True
     assert counts(load(book)) == [3, 5]
-    assert "hides or filters out rows 3" in str(load(book).diagnostics[0])
+    hidden = load(book).diagnostics[0]
+    assert (hidden.code, hidden.data["count"]) == ("hidden_rows", 1)
+    assert "rows 3" in hidden.message  # the row, which is not in the data
     assert counts(load(book, sheet="old")) == [1, 5]
 
 
@@ -284,8 +291,8 @@ def test_cells_and_lines_do_not_depend_on_how_a_file_is_cut_into_batches(tmp_pat
     body = [[str(row), *random.choice(texts, 2)] for row in range(1, 500)]
     with (tmp_path / "cases.csv").open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows([["id", "one", "two"], ["1000", "x", "y"], ["# a remark"], *body])
-    for module, name, size in ((cells, "BATCH", 50), (cells, "CHUNK", 7), (delimited, "BLOCK", 40)):
-        monkeypatch.setattr(module, name, size)
+    for name, size in {"cells.BATCH": 50, "cells.CHUNK": 7, "table.BLOCK": 40}.items():
+        monkeypatch.setattr(f"jaxpolio.tables.{name}", size)
     table = read_table(tmp_path / "cases.csv")
     assert [table.row(row) for row in range(1, len(table))] == [list(map(cells.tidy, row)) for row in body]
     assert table.lines[1:].tolist() == (3 + np.cumsum([1 + "".join(row).count("\n") for row in body])).tolist()
