@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from jaxpolio.options.unused import Unused
+from jaxpolio.options.declaring import Unused
 from jaxpolio.support.diagnostics import Diagnostic, warning
 from jaxpolio.support.errors import listing
 

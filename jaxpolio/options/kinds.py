@@ -17,11 +17,13 @@ Campaign: TypeAlias = tuple[object, object]  # when and what share, as the user 
 
 
 class Kind(NamedTuple):
+    """How an option's value is parsed, and whether its flag may be repeated."""
+
     parse: Callable[[str, object, str], object]  # takes the option's name, its value, and its placeholder
     repeatable: bool = False  # as a flag
 
 
-def _listed(value: object) -> list[object]:
+def _as_list(value: object) -> list[object]:
     return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
 
 
@@ -54,7 +56,7 @@ def _choice(name: str, value: object, placeholder: str) -> str:
 
 def _choices(name: str, value: object, placeholder: str) -> str:
     """Several of the package's own words, each once, with commas between them."""
-    words = [word for each in _listed(value) for word in _choice(name, each, placeholder).split(",")]
+    words = [word for each in _as_list(value) for word in _choice(name, each, placeholder).split(",")]
     return ",".join(dict.fromkeys(word.strip() for word in words))
 
 
@@ -63,29 +65,30 @@ def _time(name: str, value: object, placeholder: str) -> object:
 
 
 def _path(_: str, value: object, __: str) -> object:
-    """What is no path, such as a DataFrame, is left for its reader to judge."""
+    """Convert text to a path. Anything else, such as a DataFrame, is left for its reader to check."""
     return user_path(value) if isinstance(value, str | os.PathLike) else value
 
 
 def _names(_: str, value: object, __: str) -> list[str]:
-    parts = [part.strip() for each in _listed(value) for part in SEPARATOR.split(str(each))]
+    parts = [part.strip() for each in _as_list(value) for part in SEPARATOR.split(str(each))]
     return [part for part in parts if part]
 
 
 def _observed(name: str, value: object, placeholder: str) -> list[str]:
-    """Each is NAME or NAME=COLUMN, which only the model can tell apart: a flow's name may be any text."""
-    entries = [f"{key}={column}" for key, column in value.items()] if isinstance(value, Mapping) else _listed(value)
+    """Parse a list of NAME or NAME=COLUMN. Only the model can tell those apart, since a flow's name may be any text."""
+    entries = [f"{key}={column}" for key, column in value.items()] if isinstance(value, Mapping) else _as_list(value)
     return [text for each in entries if (text := _text(name, each, placeholder))]
 
 
 def parse_pairs(name: str, value: object, placeholder: str) -> dict[str, object]:
+    """Parse a mapping, or one or more texts of the form NAME=VALUE, into a dict."""
     pairs: dict[str, object] = {}
     if isinstance(value, Mapping):
         for key, each in value.items():
             # TOML reads the bare key coverage.0 as a table.
             pairs |= {f"{key}.{i}": part for i, part in each.items()} if isinstance(each, Mapping) else {key: each}
         return pairs
-    for each in _listed(value):
+    for each in _as_list(value):
         pair = AIMED_PAIR.fullmatch(str(each))
         key, equals, rest = (part.strip() for part in (pair.groups() if pair else str(each).partition("=")))
         if not equals or not key:
@@ -96,7 +99,7 @@ def parse_pairs(name: str, value: object, placeholder: str) -> dict[str, object]
 
 
 def _when_and_share(text: str) -> list[object]:
-    """A label may hold a colon."""
+    """Split WHEN:SHARE@LABEL at the colons before the @, since a label may hold a colon too."""
     head, mark, labels = text.strip().partition("@")
     *times, share = re.split(r"\s*:\s*", head)
     return [*times, share + mark + labels]
@@ -110,9 +113,10 @@ def _calendar(name: str, value: object, placeholder: str) -> object:
 
 
 def parse_campaigns(value: object) -> list[Campaign]:
+    """Parse a mapping from time to share, or pairs, or texts of the form WHEN:SHARE, into a list of pairs."""
     campaigns: list[Campaign] = []
-    for each in value.items() if isinstance(value, Mapping) else _listed(value):
-        parts = _when_and_share(each) if isinstance(each, str) else _listed(each)
+    for each in value.items() if isinstance(value, Mapping) else _as_list(value):
+        parts = _when_and_share(each) if isinstance(each, str) else _as_list(each)
         if len(parts) != 2 or isinstance(each, Mapping):
             raise InputError(f"campaign is {each!r}. Give WHEN:SHARE, such as 30:0.8.")
         campaigns.append((parts[0], parts[1]))

@@ -3,25 +3,30 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
-from jaxpolio.options.declaring import declared, group, option
-from jaxpolio.options.groups import FitResult, Output, Reading, Seeded, Setting, Threading
-from jaxpolio.options.kinds import AS_GIVEN, CHOICE, CHOICES, COUNT, PATH, POSITIVE, TRUTH
-from jaxpolio.options.own import (
+from jaxpolio.options.declaring import declared_options, group, option
+from jaxpolio.options.groups import (
     AHEAD,
-    About,
-    Analyzing,
+    AnalysisSettings,
     ByGroup,
     ByScenario,
-    Comparing,
-    Ensembling,
-    Estimating,
-    Explaining,
-    Filtering,
-    Fitting,
-    Forecasting,
-    Observing,
-    Simulating,
+    CaseFileSettings,
+    ComparisonSettings,
+    EnsembleSettings,
+    EstimationSettings,
+    FilterSettings,
+    FitResult,
+    FitSettings,
+    ForecastSettings,
+    ModelSettings,
+    ObservationSettings,
+    Output,
+    ReportHeading,
+    SeedSettings,
+    SensitivitySettings,
+    SimulationSettings,
+    ThreadSettings,
 )
+from jaxpolio.options.kinds import AS_GIVEN, CHOICE, CHOICES, COUNT, PATH, POSITIVE, TRUTH
 from jaxpolio.support.files import PathLike
 
 if TYPE_CHECKING:
@@ -37,36 +42,36 @@ FILE_HELP = "The case file, or a DataFrame or a dict of columns."
 
 
 @group
-class OnModel(Setting, Output):
+class OnModel(ModelSettings, Output):
     model: Source = option(AS_GIVEN, "MODEL", MODEL_HELP, kw_only=False)
 
 
 @group
-class DescribeOptions(Setting, Output):
+class DescribeOptions(ModelSettings, Output):
     model: "Source | None" = option(
         AS_GIVEN, "MODEL", f"{MODEL_HELP} Without it, all built-in models.", default=None, kw_only=False
     )
 
 
 @group
-class SimulateOptions(Simulating, OnModel):
+class SimulateOptions(SimulationSettings, OnModel):
     pass
 
 
 @group
-class AnalyzeOptions(Analyzing, OnModel):
+class AnalyzeOptions(AnalysisSettings, OnModel):
     pass
 
 
 @group
-class CompareOptions(Comparing, OnModel):
+class CompareOptions(ComparisonSettings, OnModel):
     scheme: str | None = option(
         CHOICES, "A,B", "Some of the fixed-step schemes, as in euler,nsfd. Without it, all.", default=None
     )
 
 
 @group
-class OneEnsembleOptions(Ensembling, OnModel):
+class OneEnsembleOptions(EnsembleSettings, OnModel):
     out: PathLike | None = option(
         PATH, "FOLDER", "A folder to which the members stream. A broken run resumes in it.", default=None
     )
@@ -86,17 +91,17 @@ class EnsembleOptions(OneEnsembleOptions, ByScenario):
 
 
 @group
-class SensitivityOptions(Explaining, OnModel):
+class SensitivityOptions(SensitivitySettings, OnModel):
     members: int = option(COUNT, "N", "The number of base samples.", default=2**14)
 
 
 @group
-class ReadCasesOptions(Reading, Output):
+class ReadCasesOptions(CaseFileSettings, Output):
     file: CaseFile = option(PATH, "FILE", FILE_HELP, kw_only=False)
 
 
 @group
-class MaximumOptions(Estimating, OnModel):
+class MaximumOptions(EstimationSettings, OnModel):
     model: Source = option(AS_GIVEN, "MODEL", "A jp.Model, a built-in name, a Python file or a study.", kw_only=False)
     file: "CaseFile | None" = option(PATH, "FILE", f"{FILE_HELP} A study may name it.", default=None, kw_only=False)
     fit: PathLike | FitResult | None = option(
@@ -105,7 +110,7 @@ class MaximumOptions(Estimating, OnModel):
 
 
 @group
-class OneFitOptions(MaximumOptions, Fitting):
+class OneFitOptions(MaximumOptions, FitSettings):
     pass
 
 
@@ -127,7 +132,7 @@ class OnCounts(OnModel):
 
 
 @group
-class OneForecastOptions(OnCounts, Forecasting, Fitting, ByScenario):
+class OneForecastOptions(OnCounts, ForecastSettings, FitSettings, ByScenario):
     pass
 
 
@@ -137,7 +142,7 @@ class ForecastOptions(OneForecastOptions, ByGroup):
 
 
 @group
-class FilterOptions(OnCounts, Filtering, Observing, Seeded, Threading, Reading):
+class FilterOptions(OnCounts, FilterSettings, ObservationSettings, SeedSettings, ThreadSettings, CaseFileSettings):
     dt: float | None = option(POSITIVE, "H", "The largest step. Without it, one whose bias is about 1%.", default=None)
 
 
@@ -154,7 +159,17 @@ class ReproduceOptions(Output):
 
 @group
 class StudyOptions(
-    About, Setting, Simulating, Analyzing, Comparing, Ensembling, ByScenario, Explaining, Forecasting, Fitting, ByGroup
+    ReportHeading,
+    ModelSettings,
+    SimulationSettings,
+    AnalysisSettings,
+    ComparisonSettings,
+    EnsembleSettings,
+    ByScenario,
+    SensitivitySettings,
+    ForecastSettings,
+    FitSettings,
+    ByGroup,
 ):
     """All that a study can say about a model."""
 
@@ -186,5 +201,9 @@ class ReportOptions(StudyOptions):
 # Every option that a study or a flag can name, by that name.
 OPTIONS = {
     each.key: each
-    for each in (*declared(StudyOptions).values(), declared(ReadCasesOptions)["file"], *declared(Output).values())
+    for each in (
+        *declared_options(StudyOptions).values(),
+        declared_options(ReadCasesOptions)["file"],
+        *declared_options(Output).values(),
+    )
 }

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpolio as jp
 from jaxpolio.options.declaring import checked_keywords
-from jaxpolio.options.groups import Solving, Stepping
+from jaxpolio.options.groups import SolverSettings, StepSettings
 from jaxpolio.options.signatures import EnsembleOptions, SimulateOptions
 
 USE = """
@@ -36,7 +36,7 @@ def edit(path, old, new):
 def test_a_new_option_needs_only_its_declaration_and_its_use(tmp_path):
     package = shutil.copytree(Path(jp.__file__).parent, tmp_path / "jaxpolio", ignore=shutil.ignore_patterns("*.pyc"))
     declaration = '    stretch: float = option(POSITIVE, "N", "Run so many times as long.", default=1)\n'
-    edit(package / "options" / "groups.py", "class Span(Options):\n", f"class Span(Options):\n{declaration}")
+    edit(package / "options" / "groups.py", "class EndTime(Options):\n", f"class EndTime(Options):\n{declaration}")
     edit(package / "verbs" / "simulate.py", "times(options.until,", "times(options.until * options.stretch,")
     (tmp_path / "study.toml").write_text('model = "sir"\nuntil = 2\nstretch = 4\n')
     ran = subprocess.run([sys.executable, "-c", USE], cwd=tmp_path, capture_output=True, text=True)
@@ -53,7 +53,7 @@ def test_a_flags_text_and_a_python_value_come_to_one_form():
 
 def test_options_are_frozen_and_narrow_to_any_of_their_groups():
     options = SimulateOptions("sir", dt=0.5, until=9, seed=3)
-    assert vars(options.narrowed(Stepping, scheme="euler")) == {"dt": 0.5, "scheme": "euler", "tolerance": None}
-    assert options.keywords(Solving) == {"until": 9, "dt": 0.5}
+    assert vars(options.narrowed(StepSettings, scheme="euler")) == {"dt": 0.5, "scheme": "euler", "tolerance": None}
+    assert options.keywords(SolverSettings) == {"until": 9, "dt": 0.5}
     with pytest.raises(dataclasses.FrozenInstanceError):
         options.dt = 1

@@ -1,17 +1,17 @@
 """Nothing that is given is dropped in silence: it is used, or refused, or named in a warning."""
 
 import json
-import re
 import shutil
 
 import pandas as pd
 import pytest
 import released
+from helpers import warns
 
 import jaxpolio as jp
 from jaxpolio.cli.command import click_command
 from jaxpolio.cli.commands import COMMANDS
-from jaxpolio.options.declaring import declared
+from jaxpolio.options.declaring import declared_options
 
 SIR, ENSEMBLE = "sir --until 10 --every 5", "ensemble sir --until 10 --every 5 --members 8"
 INDICES = "sensitivity sir --vary recovery=5% --members 16"
@@ -68,10 +68,9 @@ def files(tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
 
 
-def named_in(warnings):
-    """The options of which the warnings say that they have no effect."""
-    subjects = (re.match(r"(?:The study's )?(.*?) ha(?:s|ve) no effect, since", message) for message in warnings)
-    return {name for subject in subjects if subject for name in re.split(", | and ", subject[1])}
+def named_in(diagnostics):
+    """The options that have no effect, by diagnostics as JSON holds them."""
+    return {name for each in diagnostics if each["code"] == "unused_option" for name in each["data"].get("options", ())}
 
 
 def slow(*case):
@@ -80,7 +79,7 @@ def slow(*case):
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.name)
 def test_every_flag_that_takes_one_value_refuses_two(command, cli):
-    options = declared(command.options)
+    options = declared_options(command.options)
     flags = [each for each in click_command(command).params if each.opts[0].startswith("--") and not each.is_flag]
     single = [each for each in flags if not options[each.name].kind.repeatable]
     assert single
@@ -175,14 +174,14 @@ def test_python_refuses_one_option_in_two_forms():
 )
 def test_a_warning_names_each_option_that_has_no_effect_and_no_other(line, names, cli):
     ran = cli(f"{line} --json")
-    assert named_in(ran.json["warnings"]) == set(names.split())
+    assert named_in(ran.json["diagnostics"]) == set(names.split())
     assert all(message in ran.err for message in ran.json["warnings"])
 
 
 def test_python_warns_too_and_gives_the_same_numbers():
-    with pytest.warns(jp.JaxpolioWarning) as caught:
+    with warns("unused_option") as caught:
         run = jp.simulate("sir", until=10, seed=3, keep_campaigns=False, out="run.json")
-    assert named_in(str(each.message) for each in caught) == named_in(run.warnings) == {"seed", "keep_campaigns"}
+    assert named_in(map(vars, caught)) == named_in(map(vars, run.diagnostics)) == {"seed", "keep_campaigns"}
     assert run.states.equals(jp.simulate("sir", until=10, seed=0, stochastic=False, overwrite=False).states)
 
 
@@ -193,7 +192,7 @@ def test_a_saved_result_keeps_no_warning_about_the_call(cli, tmp_path):
 
 @pytest.mark.parametrize("verb", [jp.simulate, jp.describe])
 def test_any_verb_says_that_a_fits_past_campaigns_are_left_out(verb):
-    with pytest.warns(jp.JaxpolioWarning, match="past campaigns at 2021-05-01") as caught:
+    with warns("past_campaigns_dropped", when="2021-05-01") as caught:
         verb("posterior.json", keep_campaigns=False)
     assert len(caught) == 1
 
@@ -209,5 +208,5 @@ def test_a_result_may_replace_the_fit_that_it_came_from(cli):
 
 
 def test_sensitivity_says_that_a_campaign_comes_after_the_end():
-    with pytest.warns(jp.JaxpolioWarning, match="time 11 come after the end"):
+    with warns("late_campaign", first=11):
         jp.sensitivity("sir", vary={"recovery": "5%"}, members=16, until=10, outcome="final_I", campaign={11: 0.5})
