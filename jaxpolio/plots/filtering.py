@@ -1,4 +1,4 @@
-"""What a filter sees: the counts, the hidden states behind them, and the chance that the infection is gone."""
+"""The figure of a particle filter: the counts, the hidden states, and the probability of extinction."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,13 +6,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpolio.plots.fits import Panel, draw_fit, label_ends, period_ends
+from jaxpolio.plots.fitting import Panel, draw_fit, label_ends, period_ends
 from jaxpolio.plots.style import colour, panels
 
 MOST_SERIES = 8
 
 
-def label_chance(axes: Axes, rows: pd.DataFrame, time: str) -> None:
+def label_extinction(axes: Axes, rows: pd.DataFrame, time: str) -> None:
     axes.set_ylim(-3, 103)
     label_ends(axes, rows, time, "Per cent", "Chance that the infection is gone")
 
@@ -24,7 +24,8 @@ def _draw_state(axes: Axes, name: str, rows: pd.DataFrame, time: str) -> None:
     label_ends(axes, rows, time, "", name)
 
 
-def hidden_figure(counts: Sequence[Panel], states: Mapping[str, pd.DataFrame], time: str, title: str) -> Figure:
+def filter_figure(counts: Sequence[Panel], states: Mapping[str, pd.DataFrame], time: str, title: str) -> Figure:
+    """Plot each series' one-step predictions, any probability of extinction, and the quantiles of each state."""
     counts, periods = counts[:MOST_SERIES], counts[0][2]
     figure, axes = panels(len(counts) + ("extinct" in periods) + len(states), title)
     free = iter(axes)
@@ -32,7 +33,7 @@ def hidden_figure(counts: Sequence[Panel], states: Mapping[str, pd.DataFrame], t
         draw_fit(each, (panel[0] or "Foreseen from the counts before", *panel[1:]), time, 7)
     if "extinct" in periods:
         (each := next(free)).plot(period_ends(periods), 100 * periods["extinct"], color=colour(1))
-        label_chance(each, periods, time)
+        label_extinction(each, periods, time)
     for (name, rows), each in zip(states.items(), free, strict=False):
         _draw_state(each, name, rows, time)
     first, last = (each.get_legend_handles_labels() for each in (axes[0], axes[-1]))

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, Patch
 
-from jaxpolio.plots.style import COLOURS, NotebookFigure, text
+from jaxpolio.plots.style import COLOURS, NotebookFigure, escape_math
 
 Link = tuple[str, int | None, int | None, bool]  # a name, its ends, and whether it is an infection
 Ends = tuple[int | None, int | None]
@@ -16,7 +16,7 @@ COLUMN, ROW, WIDEST = 1.9, 1.55, 7  # inches, inches and columns
 
 
 def _places(count: int, links: Sequence[Link]) -> list[Point]:
-    """Each compartment goes to the right of an earlier one that feeds it, in the first row that has room."""
+    """Position the compartments: each to the right of an earlier one that feeds it, in the first row with room."""
     cells: list[tuple[int, int]] = []
     for index in range(count):
         feeders = [
@@ -33,11 +33,11 @@ def _places(count: int, links: Sequence[Link]) -> list[Point]:
 def _draw_box(axes: Axes, place: Point, name: str, infected: bool) -> Patch | None:
     frame = {"boxstyle": "round,pad=0.5", "fc": "#FBE3D3" if infected else "#DCECF7", "ec": "0.35"}
     size = 12 if len(name) < 4 else 8.5
-    return axes.text(*place, text(name), ha="center", va="center", size=size, bbox=frame).get_bbox_patch()
+    return axes.text(*place, escape_math(name), ha="center", va="center", size=size, bbox=frame).get_bbox_patch()
 
 
 def _tail_and_head(ends: Ends, places: Sequence[Point]) -> tuple[Point, Point]:
-    """The world outside is just above a box for those who arrive, and just below it for those who leave."""
+    """An arrow's two ends. An inflow starts just above its box, and an outflow ends just below its box."""
     source, target = ends
     if source is None:
         x, y = places[target or 0]
@@ -48,7 +48,7 @@ def _tail_and_head(ends: Ends, places: Sequence[Point]) -> tuple[Point, Point]:
 
 
 def _bend(tail: Point, head: Point, comes_back: bool) -> float:
-    """An arrow bends round an arrow that comes back, and round the boxes between its ends."""
+    """An arrow's curvature. It bends round an arrow that comes back, and round the boxes between its ends."""
     if comes_back:
         return 0.18
     neighbours = abs(head[0] - tail[0]) < 1.5 * COLUMN and abs(head[1] - tail[1]) < 1.5 * ROW
@@ -56,7 +56,7 @@ def _bend(tail: Point, head: Point, comes_back: bool) -> float:
 
 
 def _label_place(ends: Ends, tail: Point, head: Point, bend: float) -> tuple[Point, str]:
-    """At an arrow's loose end, or else above its middle; and the side of the label that lies there."""
+    """A label's position and vertical alignment: at an arrow's loose end, or else above its middle."""
     source, target = ends
     if source is None:
         return tail, "bottom"
@@ -70,7 +70,7 @@ def _label_place(ends: Ends, tail: Point, head: Point, bend: float) -> tuple[Poi
 
 
 def _draw_arrows(axes: Axes, links: Sequence[Link], places: Sequence[Point], boxes: Sequence[Patch | None]) -> None:
-    """Links with the same ends share an arrow."""
+    """Draw the links, with one arrow for all that have the same ends."""
     grouped: dict[Ends, list[Link]] = collections.defaultdict(list)
     for link in links:
         grouped[link[1:3]].append(link)
@@ -93,12 +93,13 @@ def _draw_arrows(axes: Axes, links: Sequence[Link], places: Sequence[Point], box
         )
         axes.add_patch(arrow)
         spot, side = _label_place(ends, tail, head, bend)
-        words = text("\n".join(name for name, *_ in group))
+        words = escape_math("\n".join(name for name, *_ in group))
         backing = {"fc": "white", "ec": "none", "pad": 0.5, "alpha": 0.85}
         axes.text(*spot, words, ha="center", va=side, size=7, color=shade, zorder=5, bbox=backing)
 
 
 def flow_diagram(compartments: Sequence[str], infected: Sequence[str], links: Sequence[Link]) -> Figure:
+    """Draw compartments as boxes and flows as arrows. A link's ends index `compartments`, or are None for outside."""
     places = _places(len(compartments), links)
     right = max(x for x, _ in places)
     bottom = min(y for _, y in places)

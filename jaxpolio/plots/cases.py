@@ -1,4 +1,4 @@
-"""Case counts as bars, each as wide as its period."""
+"""The figure of a case file's counts."""
 
 import datetime
 
@@ -19,6 +19,10 @@ def counts_figure(
     unit: str | None,
     name: str,
 ) -> Figure:
+    """Plot counts [period] as bars that span their periods, and shade the periods whose count is missing.
+
+    `starts` and `ends` are days since `first_day`, or plain times if that is None.
+    """
     figure, (axes,) = panels(1)
     origin = date2num(first_day) if first_day else 0
     edges = origin + np.append(starts, ends[-1])

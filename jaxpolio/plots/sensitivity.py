@@ -1,28 +1,38 @@
-"""Figures of global sensitivity."""
+"""Figures of global sensitivity: Sobol indices and partial rank correlation coefficients (PRCC)."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxpolio.plots.style import COLOURS, colour, dashes, label, legend, panels, text
-from jaxpolio.plots.thresholds import MOST_BARS, tornado
-from jaxpolio.plots.time_axes import label_times
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.plots.style import (
+    COLOURS,
+    MOST_BARS,
+    colour,
+    draw_tornado,
+    escape_math,
+    label,
+    label_times,
+    legend,
+    line_style,
+    panels,
+)
+from jaxpolio.tables.dates import Timeline
 
 
-def sobol(indices: pd.DataFrame, over_time: pd.DataFrame | None, time: Timeline, title: str) -> Figure:
+def sobol_figure(indices: pd.DataFrame, over_time: pd.DataFrame | None, time: Timeline, title: str) -> Figure:
+    """Plot the indices as bars, or as curves if `over_time` is given."""
     if over_time is None:
         return _sobol_bars(indices, title)
-    return _sobol_courses(over_time, indices.index[: len(COLOURS)], time, title)
+    return _sobol_over_time(over_time, indices.index[: len(COLOURS)], time, title)
 
 
-def _sobol_courses(over_time: pd.DataFrame, names: pd.Index, time: Timeline, title: str) -> Figure:
+def _sobol_over_time(over_time: pd.DataFrame, names: pd.Index, time: Timeline, title: str) -> Figure:
     figure, axes = panels(3, title)
     headings = {"first": "First-order Sobol index", "total": "Total Sobol index", "prcc": "PRCC"}
     for each, (column, heading) in zip(axes, headings.items(), strict=True):
         for index, name in enumerate(names):
             rows = over_time[over_time["name"] == name]
-            each.plot(rows["time"], rows[column], dashes(index), color=colour(index), label=text(name))
+            each.plot(rows["time"], rows[column], line_style(index), color=colour(index), label=escape_math(name))
         label_times(each, time, heading)
     legend(figure, axes[0])
     return figure
@@ -36,9 +46,9 @@ def _sobol_bars(indices: pd.DataFrame, title: str) -> Figure:
         lengths = shown[name].fillna(0)
         margins = (shown[f"{name}_high"] - shown[name]).fillna(0)
         left.barh(places + offset, lengths, 0.4, xerr=margins, color=shade, label=words, error_kw={"lw": 0.8})
-    left.set_yticks(places, [text(name) for name in shown.index])
+    left.set_yticks(places, [escape_math(name) for name in shown.index])
     left.grid(False, axis="y")
     left.legend(frameon=False, fontsize=9, loc="lower right")
     label(left, "Share of the variance, with 95% interval", "", "Sobol indices")
-    tornado(right, shown["prcc"].round(2), "Partial rank correlation", "PRCC")
+    draw_tornado(right, shown["prcc"].round(2), "Partial rank correlation", "PRCC")
     return figure

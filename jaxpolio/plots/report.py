@@ -8,15 +8,22 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpolio.plots.contrasts import Curves, draw_bands, draw_rates
-from jaxpolio.plots.courses import band
-from jaxpolio.plots.fans import Fan, draw_elimination, draw_fan, forecast_figure
-from jaxpolio.plots.fits import Panel, draw_counts, draw_fit, fits, label_periods, places
-from jaxpolio.plots.style import COLOURS, colour, dashes, label, legend, panels, text
-from jaxpolio.plots.thresholds import bifurcation
-from jaxpolio.plots.time_axes import label_times
-from jaxpolio.tables.dates import DAYS
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.plots.analysis import draw_bifurcation
+from jaxpolio.plots.ensembles import Curves, draw_bands, draw_rates
+from jaxpolio.plots.fitting import Panel, draw_counts, draw_fit, fit_figure, label_periods, period_midpoints
+from jaxpolio.plots.forecasting import Fan, draw_elimination, draw_fan, forecast_figure
+from jaxpolio.plots.style import (
+    COLOURS,
+    colour,
+    draw_quantile_band,
+    escape_math,
+    label,
+    label_times,
+    legend,
+    line_style,
+    panels,
+)
+from jaxpolio.tables.dates import DAYS, Timeline
 
 SIZE, STACKED_SIZE = (4.7, 2.8), (4.7, 2.1)  # inches
 TICKS, MOST_BARS, MOST_STACKED = 7, 8, 4
@@ -30,19 +37,19 @@ class Counted(NamedTuple):
     counts: np.ndarray
 
 
-def _panel() -> tuple[Figure, Axes]:
+def _single_panel() -> tuple[Figure, Axes]:
     figure, (axes,) = panels(1, size=SIZE)
     return figure, axes
 
 
-def _stacked(count: int) -> tuple[Figure, list[Axes]]:
+def _stacked_panels(count: int) -> tuple[Figure, list[Axes]]:
     return panels(count, columns=1, size=SIZE if count == 1 else STACKED_SIZE)
 
 
 def fit_answer(shown: Sequence[Panel], time: str) -> Figure:
     if len(shown) > MOST_STACKED:
-        return fits(shown, time, "")
-    figure, axes = _stacked(len(shown))
+        return fit_figure(shown, time, "")
+    figure, axes = _stacked_panels(len(shown))
     for each, panel in zip(axes, shown, strict=True):
         draw_fit(each, panel, time, TICKS)
     legend(figure, axes[0], 3)
@@ -53,7 +60,7 @@ def forecast_answer(fans: Sequence[Fan], time: str, foreseen: bool) -> Figure:
     fans = [each._replace(backtest=None) for each in fans]
     if len(fans) > MOST_STACKED:
         return forecast_figure(fans, time, "", foreseen)
-    figure, axes = _stacked(len(fans))
+    figure, axes = _stacked_panels(len(fans))
     for each, fan in zip(axes, fans, strict=True):
         draw_fan(each, fan, foreseen)
         label_periods(each, (fan.heading, fan.counted, fan.past), time, TICKS)
@@ -62,18 +69,26 @@ def forecast_answer(fans: Sequence[Fan], time: str, foreseen: bool) -> Figure:
 
 
 def branches_answer(past: Panel, futures: Mapping[str, pd.DataFrame], time: str) -> Figure:
-    figure, axes = _panel()
+    """Plot the counts, and each scenario's forecast median and 95% interval."""
+    figure, axes = _single_panel()
     draw_counts(axes, past[2])
     for index, (name, rows) in enumerate(list(futures.items())[: len(COLOURS)]):
-        axes.plot(places(rows), rows["q0.5"], dashes(index), color=colour(index), marker=".", label=text(name))
-        axes.fill_between(places(rows), rows["q0.025"], rows["q0.975"], color=colour(index), alpha=0.14, lw=0)
+        axes.plot(
+            period_midpoints(rows),
+            rows["q0.5"],
+            line_style(index),
+            color=colour(index),
+            marker=".",
+            label=escape_math(name),
+        )
+        axes.fill_between(period_midpoints(rows), rows["q0.025"], rows["q0.975"], color=colour(index), alpha=0.14, lw=0)
     label_periods(axes, ("Medians, with 95% intervals", *past[1:]), time, TICKS)
     legend(figure, axes, 2)
     return figure
 
 
 def elimination_answer(curves: pd.DataFrame, time: str) -> Figure:
-    figure, axes = _panel()
+    figure, axes = _single_panel()
     draw_elimination(axes, curves, time)
     return figure
 
@@ -89,8 +104,8 @@ def _reporting_span(timeline: Timeline, length: float) -> tuple[str, float]:
 def scenarios_answer(
     curves: Curves, noun: str, counted: Counted | None, campaigns: Sequence[Sequence[float]]
 ) -> Figure:
-    """`campaigns` has the times of each scenario's."""
-    figure, axes = _panel()
+    """Plot each scenario's epidemic curve over any counts, and mark the times in its entry of `campaigns`."""
+    figure, axes = _single_panel()
     if not curves.cumulative:
         draw_bands(axes, curves)
     else:
@@ -115,10 +130,10 @@ def scenarios_answer(
 
 
 def course_answer(rows: pd.DataFrame, timeline: Timeline, y: str, heading: str) -> Figure:
-    """`rows` has `time` and `q0.5`, and the other quantiles if it is of an ensemble."""
-    figure, axes = _panel()
+    """Plot one quantity over time. `rows` has `time` and `q0.5`, and an ensemble's has the other quantiles."""
+    figure, axes = _single_panel()
     if "q0.25" in rows:
-        band(axes, rows, colour(0))
+        draw_quantile_band(axes, rows, colour(0))
         legend(figure, axes, 3)
     else:
         axes.plot(rows["time"], rows["q0.5"], color=colour(0))
@@ -127,15 +142,16 @@ def course_answer(rows: pd.DataFrame, timeline: Timeline, y: str, heading: str) 
 
 
 def shares_answer(totals: pd.Series) -> Figure:
-    figure, axes = _panel()
+    """Plot the first of the total Sobol indices as bars, in per cent."""
+    figure, axes = _single_panel()
     shown = totals.dropna().head(MOST_BARS)[::-1].clip(0, 1)
-    axes.barh([text(name) for name in shown.index], 100 * shown, 0.6, color=colour(0))
+    axes.barh([escape_math(name) for name in shown.index], 100 * shown, 0.6, color=colour(0))
     axes.grid(False, axis="y")
     label(axes, "Part in the variance (%)", "")
     return figure
 
 
 def sweep_answer(sweep: pd.DataFrame, unit: str) -> Figure:
-    figure, axes = _panel()
-    bifurcation(axes, sweep, str(sweep.columns[0]), unit)
+    figure, axes = _single_panel()
+    draw_bifurcation(axes, sweep, str(sweep.columns[0]), unit)
     return figure

@@ -1,0 +1,167 @@
+"""Figures of trajectories: by compartment, by stratum and by scheme, and their derivatives."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import FuncFormatter
+
+from jaxpolio.plots.style import (
+    COLOURS,
+    NotebookFigure,
+    colour,
+    draw_quantile_band,
+    escape_math,
+    format_tick,
+    label,
+    label_times,
+    legend,
+    line_style,
+    panels,
+    stacked_subfigures,
+    style_axes,
+)
+from jaxpolio.tables.dates import Timeline
+
+FEW, MOST_NAMED, COLUMNS = 8, 40, 4  # groups that each get a panel, labels beside a heat map, and panels in a row
+PANEL_HEIGHT = 2.3  # inches
+
+
+def trajectories_figure(
+    states: pd.DataFrame, labels: Mapping[str, str], time: Timeline, unit: str, title: str
+) -> Figure:
+    """Plot `states` [time, compartment] with a panel for each, since their sizes can differ greatly."""
+    figure, axes = panels(len(states.columns), title)
+    for index, (each, name) in enumerate(zip(axes, states, strict=False)):
+        each.plot(states.index, states[name], color=colour(index))
+        label_times(each, time, unit.capitalize(), labels[name])
+    return figure
+
+
+def derivatives_figure(
+    rows: pd.DataFrame, column: str, labels: Mapping[str, str], time: Timeline, y: str, title: str
+) -> Figure:
+    """Plot derivatives over time, with a panel for each compartment and a line for each influential value.
+
+    `rows` has `time`, `compartment`, `name` and the `column` to plot.
+    """
+    ranked = rows[column].abs().groupby(rows["name"], sort=False).mean().sort_values(ascending=False)
+    names = list(ranked.index[ranked > 0][: len(COLOURS)])
+    more = f" (the {len(names)} most influential of {len(ranked)})" if len(names) < len(ranked) else ""
+    figure, axes = panels(len(labels), title + more)
+    for each, compartment in zip(axes, labels, strict=False):
+        for index, name in enumerate(names):
+            line = rows[(rows["compartment"] == compartment) & (rows["name"] == name)]
+            words = f"{name}(0)" if name in labels else name  # a compartment's name stands for its initial value
+            each.plot(line["time"], line[column], line_style(index), color=colour(index), label=escape_math(words))
+        label_times(each, time, y, labels[compartment])
+    legend(figure, axes[0])
+    return figure
+
+
+def _draw_schemes(axes: Axes, schemes: Mapping[str, pd.Series], reference: pd.Series) -> None:
+    end = max(series.index[-1] for series in schemes.values())
+    shown = reference[:end]
+    peak = shown.max()
+    axes.plot(shown, color="0.75", lw=4, label="diffrax")
+    for index, (name, series) in enumerate(schemes.items()):
+        marker = "o" if len(series) < 60 else ""
+        axes.plot(series.clip(-1e3 * peak, 1e3 * peak), color=colour(index), lw=1, marker=marker, ms=2, label=name)
+    tame = [series for series in (shown, *schemes.values()) if series.between(-peak, 4 * peak).all()]
+    low = min(series.min() for series in tame)
+    high = max(series.max() for series in tame)
+    margin = 0.15 * (high - low) or 1
+    axes.set_ylim(low - margin, high + margin)
+
+
+def schemes_figure(
+    runs: Mapping[str, Mapping[str, pd.Series]], reference: pd.Series, time: Timeline, y: str, title: str
+) -> Figure:
+    """Plot each scheme beside the reference solution, with a panel for each step length.
+
+    `runs` is keyed by the panel's heading and then by scheme. A diverging run leaves its panel.
+    """
+    figure, axes = panels(len(runs), title)
+    for each, (heading, schemes) in zip(axes, runs.items(), strict=False):
+        _draw_schemes(each, schemes, reference)
+        label_times(each, time, y, heading)
+    legend(figure, axes[0], 6)
+    return figure
+
+
+def lines_figure(tables: Mapping[str, pd.DataFrame], x: str, y: str, title: str) -> Figure:
+    """Plot a panel for each table, with a line for each column."""
+    figure, axes = panels(len(tables), title)
+    for each, (heading, table) in zip(axes, tables.items(), strict=False):
+        for index, name in enumerate(table):
+            each.plot(table[name], color=colour(index), ls=("-", "--", "-.", ":")[index % 4], label=escape_math(name))
+        label(each, x, y, heading)
+    legend(figure, axes[0])
+    return figure
+
+
+class GroupTrajectories(NamedTuple):
+    """One quantity over time, by group. Each table has `time` and `q0.5`, and an ensemble's has other quantiles."""
+
+    heading: str
+    rows: Mapping[str, pd.DataFrame]
+    unit: str
+
+
+def _draw_panels(part: SubFigure, group: GroupTrajectories, time: Timeline, shade: str) -> None:
+    for place, (name, rows) in enumerate(group.rows.items(), start=1):
+        axes = part.add_subplot(math.ceil(len(group.rows) / COLUMNS), min(COLUMNS, len(group.rows)), place)
+        style_axes(axes)
+        if "q0.25" in rows:
+            draw_quantile_band(axes, rows, shade)
+        else:
+            axes.plot(rows["time"], rows["q0.5"], color=shade)
+        label_times(axes, time, group.unit if place % COLUMNS == 1 else "", name)
+
+
+def _draw_heat_map(axes: Axes, group: GroupTrajectories, time: Timeline) -> None:
+    """Draw a row for each group. If they are too many to name, they are sorted by peak, which shows the spread."""
+    names, first = np.array(list(group.rows)), next(iter(group.rows.values()))
+    heights = np.nan_to_num(np.array([rows["q0.5"] for rows in group.rows.values()]), posinf=0, neginf=0)
+    centres = heights @ first["time"].to_numpy() / np.maximum(heights.sum(axis=1), 1e-300)
+    many = len(names) > MOST_NAMED
+    order = np.lexsort((centres, heights.argmax(axis=1))) if many else np.arange(len(names))
+    # By the square root, so that small groups show beside large ones.
+    norm = PowerNorm(0.5, 0, heights.max() or 1)
+    mesh = axes.pcolormesh(
+        first["time"], np.arange(len(names)), heights[order], cmap="YlGnBu", norm=norm, rasterized=True
+    )
+    named = np.arange(0, len(names), math.ceil(len(names) / (MOST_NAMED // 2)) if many else 1)
+    axes.set_yticks(named, list(map(escape_math, names[order][named])))
+    axes.invert_yaxis()
+    axes.tick_params(labelsize=8)
+    label_times(axes, time, f"{len(names):,} groups, in the order of their peaks" if many else "")
+    bar = axes.figure.colorbar(mesh, ax=axes, format=FuncFormatter(format_tick), pad=0.015)
+    bar.set_label(escape_math(group.unit + (", median" if "q0.25" in first else "")), fontsize=9.5)
+
+
+def _height(group: GroupTrajectories, is_totals: bool) -> float:
+    if is_totals or len(group.rows) <= FEW:
+        return 0.35 + PANEL_HEIGHT * math.ceil(len(group.rows) / COLUMNS)
+    return 1.3 + 0.17 * (len(group.rows) if len(group.rows) <= MOST_NAMED else MOST_NAMED // 2)
+
+
+def strata_figure(totals: GroupTrajectories, groups: Sequence[GroupTrajectories], time: Timeline, title: str) -> Figure:
+    """Plot the totals, and below them each of `groups`: as small panels if it has few groups, or as a heat map."""
+    heights = [_height(totals, True), *(_height(each, False) for each in groups)]
+    figure = NotebookFigure(figsize=(11.5, sum(heights) + 0.7), layout="constrained")
+    for part, group in zip(stacked_subfigures(figure, heights), [totals, *groups], strict=True):
+        part.suptitle(escape_math(group.heading), fontsize=10.5, fontweight="bold", x=0.005, ha="left")
+        if group is totals or len(group.rows) <= FEW:
+            _draw_panels(part, group, time, colour(0 if group is totals else 1))
+        else:
+            _draw_heat_map(part.add_subplot(), group, time)
+    if figure.axes[0].get_legend_handles_labels()[0]:
+        legend(figure, figure.axes[0])
+    figure.suptitle(escape_math(title), fontsize=11)
+    return figure
