@@ -29,8 +29,9 @@ from jaxpolio.options.kinds import (
     parse_campaigns,
 )
 from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import InputError, choose, whole
-from jaxpolio.support.files import Document, PathLike
+from jaxpolio.support.files import PathLike
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
 
-from jaxpolio.support.files import Document, json_safe
+from jaxpolio.support.documents import Document, plain
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Diagnostic:
 
     def reworded(self, message: str, /, **data: object) -> "Diagnostic":
         """The same condition with another message, and any more data."""
-        return dataclasses.replace(self, message=message, data=self.data | json_safe(data))
+        return dataclasses.replace(self, message=message, data=self.data | plain(data))
 
 
 class JaxpolioWarning(UserWarning):
@@ -38,11 +38,11 @@ class JaxpolioWarning(UserWarning):
 
 
 def warning(code: str, message: str, /, **data: object) -> Diagnostic:
-    return Diagnostic(code, "warning", message, json_safe(data))
+    return Diagnostic(code, "warning", message, plain(data))
 
 
 def note(code: str, message: str, /, **data: object) -> Diagnostic:
-    return Diagnostic(code, "note", message, json_safe(data))
+    return Diagnostic(code, "note", message, plain(data))
 
 
 def warnings_in(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:

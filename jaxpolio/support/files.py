@@ -1,17 +1,15 @@
-"""Reading and writing files: text in any encoding, atomic writes, strict JSON, and CSV that is safe to open."""
+"""Reading text in whatever encoding it has, and writing files atomically."""
 
 import codecs
 import contextlib
 import contextvars
 import dataclasses
-import json
-import math
 import os
 import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TypeAlias
 
 from jaxpolio.support.errors import InputError
 
@@ -24,13 +22,6 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-# What `json.loads` gives. A reader knows the shape that it expects, so the values are left open.
-Json: TypeAlias = Any
-Document: TypeAlias = dict[str, Json]
 
 
 def user_path(text: str | os.PathLike[str]) -> Path:
@@ -141,30 +132,3 @@ def _errors_naming(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
-
-
-def json_safe(value: object) -> Json:
-    """Convert arrays and containers to JSON's built-in types, with None for a number that is not finite."""
-    if isinstance(value, dict):
-        return {str(key): json_safe(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_safe(each) for each in value]
-    if hasattr(value, "tolist"):
-        return json_safe(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def json_text(document: object) -> str:
-    return json.dumps(json_safe(document), indent=2, allow_nan=False) + "\n"
-
-
-def csv_text(table: "pd.DataFrame") -> str:
-    """A table as CSV in which no text can start a spreadsheet formula."""
-
-    def escape_formula(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-
-    table = table.reset_index(drop=table.index.names == [None]).rename(columns=escape_formula)
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(escape_formula)
-    return str(table.to_csv(index=False, lineterminator="\n"))
