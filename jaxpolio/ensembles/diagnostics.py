@@ -1,14 +1,14 @@
-"""The wording of all of an ensemble's own warnings and notes. `vetting` and `run` put them in order."""
+"""The wording of all of an ensemble's own warnings and notes. `pilot_checks` and `run` put them in order."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from jaxpolio.storage.ensemble_records import OutcomeRecord
+from jaxpolio.storage.diagnostics import FROM_THE_FIT
+from jaxpolio.storage.records import OutcomeRecord
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.support.diagnostics import Diagnostic, note, warning, warnings_in, without_code
 from jaxpolio.support.errors import listing
 
-FROM_THE_FIT = "From the fit: "
 R0_NOT_DEFAULT = note(
     "r0_not_default",
     "R0 takes long at this size, so it is no default outcome. Name r0 in --outcomes, or use `analyze`.",
@@ -66,21 +66,21 @@ def reservoir_note(reservoirs: Sequence[str]) -> Diagnostic:
     return note("extinction_ignores_reservoirs", message, reservoirs=reservoirs)
 
 
-def missing_outcome_warnings(outcomes: Mapping[str, OutcomeRecord], sound: int) -> list[Diagnostic]:
-    """A warning for each outcome that is not finite in all `sound` members, which are those that did not fail."""
+def missing_outcome_warnings(outcomes: Mapping[str, OutcomeRecord], valid: int) -> list[Diagnostic]:
+    """A warning for each outcome that is not finite in all `valid` members, which are those that did not fail."""
     reasons = {
         "r0": " Their population grows or dies out, a group is empty, or an infection never ends: see `analyze`."
     }
     return [
         warning(
             "outcome_not_finite",
-            f"{name} has no finite value in {sound - outcome.count:,} members, which its summary leaves out."
+            f"{name} has no finite value in {valid - outcome.count:,} members, which its summary leaves out."
             + reasons.get(name, ""),
             outcome=name,
-            members=sound - outcome.count,
+            members=valid - outcome.count,
         )
         for name, outcome in outcomes.items()
-        if outcome.count < sound and name.partition("@")[0] != "extinction_time"
+        if outcome.count < valid and name.partition("@")[0] != "extinction_time"
     ]
 
 
@@ -94,14 +94,14 @@ def failure_warnings(failures: Mapping[str, int], members: int, remedy: str) -> 
     return [warning("members_failed", message, failures=dict(failures), members=members)] if kinds else []
 
 
-def plateau_notes(level: Mapping[str, int], sound: int) -> list[Diagnostic]:
+def plateau_notes(level: Mapping[str, int], valid: int) -> list[Diagnostic]:
     """`level` counts, for each compartment, the members in which it levels off at its highest."""
     counts = {name: count for name, count in level.items() if count}
     settled = listing((f"{name} in {count:,}" for name, count in counts.items()), 12)
     message = (
-        f"Some compartments level off at their highest, so a peak's time says little: {settled} of {sound:,} members."
+        f"Some compartments level off at their highest, so a peak's time says little: {settled} of {valid:,} members."
     )
-    return [note("peak_on_plateau", message, compartments=counts, members=sound)] if counts else []
+    return [note("peak_on_plateau", message, compartments=counts, members=valid)] if counts else []
 
 
 def reused_note(folder: Path) -> Diagnostic:

@@ -1,4 +1,7 @@
-"""A plan says what member i is and how it runs. Blocks and chunks of members follow from it alone."""
+"""An ensemble's plan, and the running and merging of its blocks.
+
+A block is the members of one call of the kernel. A chunk is 16 blocks, and is one file and one task on a cluster.
+"""
 
 import dataclasses
 import math
@@ -20,24 +23,26 @@ from jaxpolio.ensembles.summaries import (
     OUTCOME_CAPACITY,
     Sketch,
     Summary,
-    merged,
-    offset_for,
-    size_of,
-    stride_for,
+    compaction_offset,
+    compaction_stride,
+    merge_sketches,
+    sketch_size,
 )
 from jaxpolio.sampling.points import LARGEST_BLOCK
-from jaxpolio.sampling.sources import Listed, MemberSource
+from jaxpolio.sampling.sources import MemberSource, TableSource
 
 BLOCKS_IN_CHUNK = 16
 # Sampled members come in no order, so the first so many of them fix a quantile to 0.1 percentile points (one
 # standard error for random points; Sobol points do better). Sorting more would take longer than solving them.
 BAND_SAMPLE = 2**18
-MOST_UNMERGED = 2**22  # values in the bands' sketches
-Varied = TypeVar("Varied", np.ndarray, jax.Array)
+MAX_UNMERGED = 2**22  # values in the bands' sketches
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
+    """All that decides what member i is and how it is solved. It is sent to a cluster's workers."""
+
     spec: KernelSpec
     kernel: str
     platform: str | None  # of the devices that sample, step and summarise; None where the host does
@@ -45,10 +50,10 @@ class Plan:
     source: MemberSource
     members: int
     seed: int
-    keep: int
-    block: int
+    keep: int  # the first so many members keep their trajectories
+    block: int  # the number of members in each
     band_sample: int  # the first so many members give the bands' quantiles
-    band_centre: np.ndarray
+    band_centre: np.ndarray  # sums are taken about these two, the pilot's medians, so that they lose no digits
     outcome_centre: np.ndarray
     token: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
 
@@ -67,8 +72,11 @@ class Plan:
         return range(block * self.block, min((block + 1) * self.block, self.members))
 
 
-def keyed(xp: Namespace, spec: KernelSpec, seed: int, first: int | Array, varied: Varied) -> Varied:
-    """The kernel's input for the members from `first`: their values and, if they are stochastic, their keys."""
+def with_random_keys(xp: Namespace, spec: KernelSpec, seed: int, first: int | Array, varied: ArrayT) -> ArrayT:
+    """Return the kernel's input for the members from `first`.
+
+    That is their values [name, member], followed in a stochastic run by the rows of their random keys.
+    """
     if not spec.stochastic:
         return varied
     keys = member_keys(xp, seed, first + xp.arange(varied.shape[1]))
@@ -78,7 +86,8 @@ def keyed(xp: Namespace, spec: KernelSpec, seed: int, first: int | Array, varied
 def make_plan(
     solver: Solver, pilot: Batch, source: MemberSource, members: int, seed: int, keep: int, platform: str | None
 ) -> Plan:
-    sound = pilot.outputs[STATUS] == OK
+    """Build the plan from a tuned solver and the results of the pilot."""
+    valid = pilot.outputs[STATUS] == OK
     return Plan(
         spec=solver.spec,
         kernel=solver.kernel.name,
@@ -89,13 +98,13 @@ def make_plan(
         seed=seed,
         keep=keep,
         block=solver.block_size(LARGEST_BLOCK),
-        band_sample=members if isinstance(source, Listed) else math.ceil(BAND_SAMPLE / max(sound.mean(), 1e-6)),
-        band_centre=_centre(pilot.paths.reshape(-1, len(sound))[:, sound]),
-        outcome_centre=_centre(pilot.outputs[OUTCOMES][:, sound]),
+        band_sample=members if isinstance(source, TableSource) else math.ceil(BAND_SAMPLE / max(valid.mean(), 1e-6)),
+        band_centre=_row_medians(pilot.paths.reshape(-1, len(valid))[:, valid]),
+        outcome_centre=_row_medians(pilot.outputs[OUTCOMES][:, valid]),
     )
 
 
-def _centre(values: np.ndarray) -> np.ndarray:
+def _row_medians(values: np.ndarray) -> np.ndarray:
     """Each row's median, or 0 where it has none."""
     median = np.nanmedian if np.isnan(values).any() else np.median
     with warnings.catch_warnings():
@@ -104,7 +113,7 @@ def _centre(values: np.ndarray) -> np.ndarray:
 
 
 class BlockResult(NamedTuple):
-    """Of one block of members, or of several merged in their order."""
+    """The result of one block of members, or of several merged in their order."""
 
     summary: Summary
     rows: list[np.ndarray]  # for each block, [(varied values, outcomes, status), member]
@@ -112,40 +121,42 @@ class BlockResult(NamedTuple):
 
 
 def run_block(plan: Plan, solver: Solver, index: int, rows: bool) -> BlockResult:
+    """Draw, solve and summarise one block, on the host. Each member's values and outcomes are kept if `rows`."""
     members = plan.members_of(index)
     first = members.start
     varied = plan.source.take(first, len(members))
     banded, kept = first < plan.band_sample, first < plan.keep
-    batch = solver(keyed(np, plan.spec, plan.seed, first, varied), banded or kept, plan.band_centre)
+    batch = solver(with_random_keys(np, plan.spec, plan.seed, first, varied), banded or kept, plan.band_centre)
     paths = [batch.paths[..., : plan.keep - first].copy()] if kept else []
     bands = band_sketch(batch, index) if banded else {}
-    return block_result(plan, varied, batch, bands, rows)._replace(paths=paths)
+    return summarise_batch(plan, varied, batch, bands, rows)._replace(paths=paths)
 
 
 def band_sketch(batch: Batch, salt: int) -> Sketch:
-    """The paths are sorted in place, with the failed members last."""
+    """Return a quantile sketch of the valid members' paths. This sorts the paths in place, with the failed last."""
     failed, paths = batch.outputs[STATUS] != OK, batch.paths
     count = len(failed) - int(failed.sum())
     paths[..., failed] = np.inf
     paths.sort(axis=-1)
-    stride = stride_for(count, BAND_CAPACITY)
-    kept = paths[..., offset_for(stride, salt) : count : stride]
+    stride = compaction_stride(count, BAND_CAPACITY)
+    kept = paths[..., compaction_offset(stride, salt) : count : stride]
     return {stride: kept.reshape(paths.shape[0] * paths.shape[1], kept.shape[-1]).copy()}
 
 
-def block_result(plan: Plan, varied: np.ndarray, batch: Batch, bands: Sketch, rows: bool) -> BlockResult:
+def summarise_batch(plan: Plan, varied: np.ndarray, batch: Batch, bands: Sketch, rows: bool) -> BlockResult:
+    """Summarise a batch's outcomes, and join them to the sketch `bands`. `varied` is [name, member]."""
     status, outcomes = batch.outputs[STATUS], batch.outputs[OUTCOMES]
-    sound = outcomes if not status.any() else outcomes[:, status == OK]
-    finite = np.isfinite(sound)
-    counts = np.count_nonzero(finite, axis=1), np.count_nonzero(sound > 1, axis=1)
-    sums = np.vstack([centred_sums(np, sound, finite, plan.outcome_centre), *counts])
+    valid = outcomes if not status.any() else outcomes[:, status == OK]
+    finite = np.isfinite(valid)
+    counts = np.count_nonzero(finite, axis=1), np.count_nonzero(valid > 1, axis=1)
+    sums = np.vstack([centred_sums(np, valid, finite, plan.outcome_centre), *counts])
     statuses = np.array([np.count_nonzero(status == code) for code in range(len(STATUSES))])
     table = [np.vstack([varied, outcomes, status])] if rows else []
-    return BlockResult(Summary(statuses, sums, batch.sums, {1: sound}, bands), table, [])
+    return BlockResult(Summary(statuses, sums, batch.sums, {1: valid}, bands), table, [])
 
 
-def chunk_result(blocks: Iterable[BlockResult], chunk: int) -> BlockResult:
-    """Blocks merge in their order, so that the result is the same however they were run."""
+def merge_blocks(blocks: Iterable[BlockResult], chunk: int) -> BlockResult:
+    """Merge a chunk's blocks in their order, so that the result is the same however they were run."""
     total: Summary | None = None
     outcomes: list[Sketch] = []
     bands: list[Sketch] = []
@@ -153,15 +164,15 @@ def chunk_result(blocks: Iterable[BlockResult], chunk: int) -> BlockResult:
     paths: list[np.ndarray] = []
     for index, block in enumerate(blocks, start=chunk * BLOCKS_IN_CHUNK):
         sums = block.summary._replace(outcomes={}, bands={})
-        total = sums if total is None else total.plus(sums, index)
+        total = sums if total is None else total.merge(sums, index)
         outcomes.append(block.summary.outcomes)
         bands.append(block.summary.bands)
-        if size_of(bands) > MOST_UNMERGED:
-            bands = [merged(bands, BAND_CAPACITY, index)]
+        if sketch_size(bands) > MAX_UNMERGED:
+            bands = [merge_sketches(bands, BAND_CAPACITY, index)]
         rows += block.rows
         paths += block.paths
     assert total is not None
     total = total._replace(
-        outcomes=merged(outcomes, OUTCOME_CAPACITY, chunk), bands=merged(bands, BAND_CAPACITY, chunk)
+        outcomes=merge_sketches(outcomes, OUTCOME_CAPACITY, chunk), bands=merge_sketches(bands, BAND_CAPACITY, chunk)
     )
     return BlockResult(total, rows, paths)

@@ -18,18 +18,18 @@ from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.whole_people import check_people, stochastic_method
 from jaxpolio.ensembles.diagnostics import total_bands_note
 from jaxpolio.ensembles.members import Members, members_of
-from jaxpolio.ensembles.plan import Plan, keyed, make_plan
+from jaxpolio.ensembles.plan import Plan, make_plan, with_random_keys
 from jaxpolio.inference.observation import terms_of
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.stopwatch import Stopwatch
 
-MOST_BYTES = 4e9  # of members or trajectories in memory
-MOST_BAND_ROWS, MOST_CELL_BANDS = 100_000, 12_000
+MAX_BYTES = 4e9  # of members or trajectories in memory
+MAX_BAND_ROWS, MAX_CELL_BANDS = 100_000, 12_000
 
 
-class Prepared(NamedTuple):
+class PreparedEnsemble(NamedTuple):
     """An ensemble that is ready to run. Its plan travels to workers, and the rest stays here."""
 
     members: Members
@@ -39,15 +39,16 @@ class Prepared(NamedTuple):
     diagnostics: list[Diagnostic]
 
 
-def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> Prepared:
+def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> PreparedEnsemble:
+    """Check the options and sizes, compile the kernel, choose the steps on the pilot, and make the plan."""
     members = members_of(options)
     model, source = members.configured.model, members.source
     times = members.configured.times(options.until, options.every, options.dt)
-    outcomes, derivatives = _outcomes(options, members)
+    outcomes, derivatives = _choose_outcomes(options, members)
     keep = min(options.keep, members.size)
-    held = members.size if holds_members(options) else 0
+    held = members.size if keeps_members_in_memory(options) else 0
     strata = strata_of(model)
-    saved, notes = _saved(members, outcomes, len(times), bool(options.scenarios))
+    saved, notes = _band_variables(members, outcomes, len(times), bool(options.scenarios))
     rows = sum(strata.count(each.name) for each in outcomes if each.kind != "ending")
     columns = len(source.names) * (1 + sum(map(strata.count, derivatives))) + rows
     _check_sizes(len(times), sum(map(strata.count, saved)) if strata else len(model.compartments), keep, held, columns)
@@ -56,37 +57,38 @@ def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> Prepared:
 
     sample = source.pilot()
     with stopwatch.compiling():
-        method = _method(options, model, times, dict(zip(source.names, sample, strict=True)))
+        method = _choose_method(options, model, times, dict(zip(source.names, sample, strict=True)))
         spec = _spec(members, method, saved, outcomes, derivatives, options.stochastic)
         kernel, kernel_notes = pilot_kernel(spec, options.kernel, here)
         kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
 
     solver = tuned(spec, kernel, model, method, times, sample, members.size)
-    inputs = keyed(np, spec, options.seed, 0, pilot_of(spec.system, sample))
+    inputs = with_random_keys(np, spec, options.seed, 0, pilot_of(spec.system, sample))
     with stopwatch.compiling():
         solver, replaced = placed(solver, options.kernel, here, inputs, every_card=True)
     pilot = solver(inputs, keep=True)
     plan = make_plan(solver, pilot, source, members.size, options.seed, keep, platform)
-    return Prepared(members, plan, solver, pilot, notes + kernel_notes + replaced)
+    return PreparedEnsemble(members, plan, solver, pilot, notes + kernel_notes + replaced)
 
 
-def holds_members(options: EnsembleOptions) -> bool:
-    """In memory."""
+def keeps_members_in_memory(options: EnsembleOptions) -> bool:
     return options.keep_members and options.out is None
 
 
-def _counted(members: Members) -> tuple[str, ...]:
-    """The flows that the fit observed."""
+def _observed_flows(members: Members) -> tuple[str, ...]:
     model, record = members.configured.model, members.fit and members.fit.record
     names = (record.series or [record.observe]) if record else []
     terms = [strata_of(model).cut(term)[0] for name in names for term in terms_of(model, name)]
     return tuple(term for term in dict.fromkeys(terms) if term in model.flows)
 
 
-def _saved(
+def _band_variables(
     members: Members, outcomes: Sequence[Outcome], times: int, compared: bool
 ) -> tuple[tuple[str, ...], list[Diagnostic]]:
-    """What has bands: the totals, and the cells that outcomes choose. A note says if those are too many."""
+    """Choose the variables that have bands: the totals, and the cells that outcomes name.
+
+    If those cells are too many, only the totals are returned, with a note.
+    """
     model, strata = members.configured.model, strata_of(members.configured.model)
     chosen = [
         (model.flows if each.kind == "total" else model.compartments)[each.subject] + strata.aim(each.name)
@@ -99,24 +101,26 @@ def _saved(
     # Scenarios are compared by their cases, or else their infections, also with no fit.
     wanted = {each.name for each in outcomes} if compared else set()
     observed = [flow for flow in headline_flows(model) if f"total_{flow}" in wanted][-1:]
-    totals = (*model.compartments, *(_counted(members) or observed), *(strata.cut(name)[0] for name in chosen))
-    if (rows := times * sum(map(strata.count, chosen))) <= MOST_CELL_BANDS:
+    totals = (*model.compartments, *(_observed_flows(members) or observed), *(strata.cut(name)[0] for name in chosen))
+    if (rows := times * sum(map(strata.count, chosen))) <= MAX_CELL_BANDS:
         return (*dict.fromkeys(totals), *chosen), []
-    return tuple(dict.fromkeys(totals)), [total_bands_note(rows, MOST_CELL_BANDS)]
+    return tuple(dict.fromkeys(totals)), [total_bands_note(rows, MAX_CELL_BANDS)]
 
 
-def _outcomes(options: EnsembleOptions, members: Members) -> tuple[tuple[Outcome, ...], tuple[str, ...]]:
+def _choose_outcomes(options: EnsembleOptions, members: Members) -> tuple[tuple[Outcome, ...], tuple[str, ...]]:
     """All outcomes, and the names of those to differentiate."""
     model = members.configured.model
     derivatives = tuple(dict.fromkeys(own_outcome(model, name) for name in options.derivatives))
     if options.outcomes is None:
-        wanted = default_outcomes(model, _counted(members), options.stochastic)
+        wanted = default_outcomes(model, _observed_flows(members), options.stochastic)
     else:
         wanted = [own_outcome(model, name) for name in options.outcomes]
     return parse_outcomes(model, [*wanted, *derivatives], options.stochastic), derivatives
 
 
-def _method(options: EnsembleOptions, model: Model, times: np.ndarray, sample: Mapping[str, np.ndarray]) -> Method:
+def _choose_method(
+    options: EnsembleOptions, model: Model, times: np.ndarray, sample: Mapping[str, np.ndarray]
+) -> Method:
     if not options.stochastic:
         return method_of(model, times[-1], options, options.precision)
     check_people(model, sample)
@@ -149,19 +153,20 @@ def _spec(
 
 
 def _check_sizes(times: int, compartments: int, keep: int, members: int, columns: int) -> None:
-    limit = f"the limit is {MOST_BYTES / 1e9:g} GB"
-    if (size := 8 * keep * times * compartments) > MOST_BYTES:
+    """Refuse a run whose trajectories, members or bands would be too large."""
+    limit = f"the limit is {MAX_BYTES / 1e9:g} GB"
+    if (size := 8 * keep * times * compartments) > MAX_BYTES:
         raise InputError(
             f"keep = {keep:,} trajectories × {times:,} times × {compartments} compartments need {size / 1e9:,.0f} GB; "
             f"{limit}. Keep fewer, or save less often. Bands and outcomes need none of them."
         )
-    if (size := 8 * members * columns) > MOST_BYTES:
+    if (size := 8 * members * columns) > MAX_BYTES:
         raise InputError(
             f"members = {members:,} need {size / 1e9:,.1f} GB in memory; {limit}. Give out='folder', or "
             "keep_members=False."
         )
-    if times * compartments > MOST_BAND_ROWS:
+    if times * compartments > MAX_BAND_ROWS:
         raise InputError(
-            f"Bands at {times:,} times for {compartments} compartments pass the limit of {MOST_BAND_ROWS:,} rows. "
+            f"Bands at {times:,} times for {compartments} compartments pass the limit of {MAX_BAND_ROWS:,} rows. "
             "Give a larger --every."
         )

@@ -14,14 +14,14 @@ from jaxpolio.analysis.diagnostics import rising_warning
 from jaxpolio.core.status import OK
 from jaxpolio.engine.diagnostics import remedy
 from jaxpolio.ensembles import provenance
-from jaxpolio.ensembles.cluster import cluster_chunks, tried_on_gpu
+from jaxpolio.ensembles.cluster import run_cluster_chunks, verify_gpu_kernel
+from jaxpolio.ensembles.devices import run_local_chunks
 from jaxpolio.ensembles.diagnostics import failure_warnings, missing_outcome_warnings, plateau_notes
-from jaxpolio.ensembles.local import local_chunks
+from jaxpolio.ensembles.pilot_checks import check_pilot, pilot_diagnostics
 from jaxpolio.ensembles.plan import BlockResult, Plan
-from jaxpolio.ensembles.preparation import Prepared, holds_members, prepare
-from jaxpolio.ensembles.resuming import held_result
+from jaxpolio.ensembles.preparation import PreparedEnsemble, keeps_members_in_memory, prepare
 from jaxpolio.ensembles.summaries import Summary
-from jaxpolio.ensembles.tabulating import (
+from jaxpolio.ensembles.tables import (
     bands_table,
     ending_counts,
     failure_counts,
@@ -29,14 +29,12 @@ from jaxpolio.ensembles.tabulating import (
     outcome_records,
     trajectories_table,
 )
-from jaxpolio.ensembles.vetting import diagnostics_before, vet
 from jaxpolio.options.signatures import EnsembleOptions
-from jaxpolio.storage.checkpoints import Checkpoint
-from jaxpolio.storage.codec import decoded, encoded
-from jaxpolio.storage.ensemble_records import Account, EnsembleRecord, FinishedEnsemble, Labels, Seconds
-from jaxpolio.storage.finished_folders import open_folder, stored_identity
-from jaxpolio.storage.folders import Folder, locked
-from jaxpolio.studies.accounts import account_of
+from jaxpolio.storage.codec import decode_record, encode_record
+from jaxpolio.storage.folder_writer import Checkpoint, FolderWriter, open_for_writing
+from jaxpolio.storage.records import EnsembleRecord, FinishedEnsemble, Labels, Seconds, SolverRecord
+from jaxpolio.storage.result_folders import open_folder, stored_identity
+from jaxpolio.studies.solver_records import solver_record
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.progress import progress
@@ -51,45 +49,49 @@ Runner: TypeAlias = Callable[[Sequence[int], bool], Generator[BlockResult, None,
 
 
 def run_ensemble(options: EnsembleOptions, client: Callable[[], "Client"]) -> FinishedEnsemble:
-    """`client` is called only if there is a cluster, and only once the input is known to be good."""
+    """Prepare, check and run one ensemble, in memory or in the folder `options.out`.
+
+    `client` is called only if there is a cluster, and only once the input is known to be good.
+    """
     stopwatch = Stopwatch()
     prepared = prepare(options, stopwatch)
-    vetting = vet(options, prepared, stopwatch)
+    checks = check_pilot(options, prepared, stopwatch)
     if options.cluster is not None and (prepared.plan.platform, prepared.plan.kernel) == ("gpu", "native"):
-        tried, notes = tried_on_gpu(client(), prepared.plan, options.kernel)
+        tried, notes = verify_gpu_kernel(client(), prepared.plan, options.kernel)
         prepared = prepared._replace(plan=tried, diagnostics=prepared.diagnostics + notes)
     plan = prepared.plan
     with stopwatch.compiling():  # looking for mistakes in a model compiles its flows
-        diagnostics = diagnostics_before(prepared, vetting)
+        diagnostics = pilot_diagnostics(prepared, checks)
     account = dataclasses.replace(
-        account_of(prepared.solver, plan.platform or "cpu", vetting.check), kernel=plan.kernel
+        solver_record(prepared.solver, plan.platform or "cpu", checks.check), kernel=plan.kernel
     )
     runner: Runner = functools.partial(
-        local_chunks, plan, prepared.solver, threads=options.threads, stopwatch=stopwatch
+        run_local_chunks, plan, prepared.solver, threads=options.threads, stopwatch=stopwatch
     )
     if options.cluster is not None:
-        runner = functools.partial(cluster_chunks, client(), plan)
+        runner = functools.partial(run_cluster_chunks, client(), plan)
 
-    def run(folder: Folder | None) -> FinishedEnsemble:
-        whole = _gather(plan, runner, folder, holds_members(options))
+    def run(folder: FolderWriter | None) -> FinishedEnsemble:
+        whole = _gather_chunks(plan, runner, folder, keeps_members_in_memory(options))
         bands, trajectories = bands_table(plan, whole.summary), trajectories_table(plan, whole.paths)
-        members = members_table(plan, whole.rows) if holds_members(options) else None
-        record = _record(prepared, whole.summary, account, diagnostics, stopwatch)
+        members = members_table(plan, whole.rows) if keeps_members_in_memory(options) else None
+        record = _ensemble_record(prepared, whole.summary, account, diagnostics, stopwatch)
         # Through the stored form, so that a result in memory and one from a folder say the same.
-        record = decoded(EnsembleRecord, encoded(record))
-        return FinishedEnsemble(record, bands, trajectories, functools.partial(_kept, members))
+        record = decode_record(EnsembleRecord, encode_record(record))
+        return FinishedEnsemble(record, bands, trajectories, functools.partial(_require_members, members))
 
-    return _in_folder(Path(options.out), options, prepared, run) if options.out else run(None)
+    return _run_in_folder(Path(options.out), options, prepared, run) if options.out else run(None)
 
 
-def _in_folder(
-    out: Path, options: EnsembleOptions, prepared: Prepared, run: Callable[[Folder], FinishedEnsemble]
+def _run_in_folder(
+    out: Path, options: EnsembleOptions, prepared: PreparedEnsemble, run: Callable[[FolderWriter], FinishedEnsemble]
 ) -> FinishedEnsemble:
-    with locked(out) as folder:
-        study = provenance.repeating_study(options, prepared)
+    """Return the folder's result if it can be reused. Otherwise `run` the missing chunks there, and finish it."""
+    with open_for_writing(out) as folder:
+        study = provenance.reproducing_study(options, prepared)
         origin = provenance.origin_of(study, prepared.members.configured.model, prepared.plan)
-        files = provenance.files_of(study, prepared.members)
-        if not options.overwrite and (held := held_result(folder, prepared, origin, files)):
+        files = provenance.input_files(study, prepared.members)
+        if not options.overwrite and (held := provenance.reusable_result(folder, prepared, origin, files)):
             return held
         target = folder.replacement() if stored_identity(out) is not None else folder
         target.claim(origin, files, options.overwrite)
@@ -100,8 +102,8 @@ def _in_folder(
         return open_folder(out, verify=False)
 
 
-def _gather(plan: Plan, runner: Runner, folder: Folder | None, in_memory: bool) -> BlockResult:
-    """All chunks, merged in their order."""
+def _gather_chunks(plan: Plan, runner: Runner, folder: FolderWriter | None, in_memory: bool) -> BlockResult:
+    """Read the chunks that the folder has, run and store the others, and merge all in their order."""
     stored = folder.finished_chunks(plan.chunks) if folder else set()
     missing = [chunk for chunk in range(plan.chunks) if chunk not in stored]
     total: Summary | None = None
@@ -110,12 +112,12 @@ def _gather(plan: Plan, runner: Runner, folder: Folder | None, in_memory: bool) 
     with contextlib.closing(runner(missing, bool(folder or in_memory))) as fresh, progress(plan.members) as advance:
         for chunk in range(plan.chunks):
             if folder and chunk in stored:
-                result = _restored(folder.read(chunk))
+                result = _from_checkpoint(folder.read(chunk))
             else:
                 result = next(fresh)
                 if folder:
                     folder.write(chunk, Checkpoint(*result.summary, result.paths), members_table(plan, result.rows))
-            total = result.summary if total is None else total.plus(result.summary, chunk)
+            total = result.summary if total is None else total.merge(result.summary, chunk)
             rows += result.rows if in_memory else []
             paths += result.paths
             advance(plan.members_of(plan.blocks_of(chunk)[-1]).stop)
@@ -123,24 +125,24 @@ def _gather(plan: Plan, runner: Runner, folder: Folder | None, in_memory: bool) 
     return BlockResult(total, rows, paths)
 
 
-def _restored(checkpoint: Checkpoint) -> BlockResult:
+def _from_checkpoint(checkpoint: Checkpoint) -> BlockResult:
     summary = Summary(*(getattr(checkpoint, field) for field in Summary._fields))
     return BlockResult(summary, [], checkpoint.paths)
 
 
-def _record(
-    prepared: Prepared, summary: Summary, account: Account, before: list[Diagnostic], stopwatch: Stopwatch
+def _ensemble_record(
+    prepared: PreparedEnsemble, summary: Summary, account: SolverRecord, before: list[Diagnostic], stopwatch: Stopwatch
 ) -> EnsembleRecord:
     plan, configured = prepared.plan, prepared.members.configured
     outcomes, timeline = outcome_records(plan, summary), configured.timeline
-    sound, failures = int(summary.statuses[OK]), failure_counts(summary)
+    valid, failures = int(summary.statuses[OK]), failure_counts(summary)
     level, rising = ending_counts(plan, summary)
     diagnostics = [
         *before,
-        *missing_outcome_warnings(outcomes, sound),
+        *missing_outcome_warnings(outcomes, valid),
         *failure_warnings(failures, plan.members, remedy(plan.spec)),
-        *rising_warning(rising, sound, "members", timeline.stamp(plan.tuning.end)),
-        *plateau_notes(level, sound),
+        *rising_warning(rising, valid, "members", timeline.stamp(plan.tuning.end)),
+        *plateau_notes(level, valid),
     ]
     variables = {name: configured.label(name) for name in plan.spec.saved_rows}
     strata = {axis: list(labels) for axis, labels in configured.model.strata.items()} or None
@@ -150,7 +152,7 @@ def _record(
         varied=list(plan.source.names),
         account=account,
         members=plan.members,
-        failed=plan.members - sound,
+        failed=plan.members - valid,
         failures=failures,
         outcomes=outcomes,
         seconds=Seconds(stopwatch.compile, stopwatch.run),
@@ -160,7 +162,7 @@ def _record(
     )
 
 
-def _kept(members: pd.DataFrame | None) -> pd.DataFrame:
+def _require_members(members: pd.DataFrame | None) -> pd.DataFrame:
     if members is None:
         raise InputError("The members were not kept. Run the ensemble with keep_members=True, or with out='folder'.")
     return members

@@ -18,18 +18,18 @@ if TYPE_CHECKING:
 
 # How many leading parts of each version must agree. The model travels as bytecode, which is each Python's own;
 # the libraries draw the members and compile them, and JAX changes its compiler even in a patch.
-SIGNIFICANT = {"Python": 2, "jaxpolio": None, "jax": None, "jaxlib": None}
-SIGNIFICANT |= {"numpy": 2, "scipy": 2, "llvmlite": 2, "diffrax": 2}
+VERSION_PARTS = {"Python": 2, "jaxpolio": None, "jax": None, "jaxlib": None}
+VERSION_PARTS |= {"numpy": 2, "scipy": 2, "llvmlite": 2, "diffrax": 2}
 
 
-class Unpacked(NamedTuple):
+class LoadedPlan(NamedTuple):
     plan: "Plan"
     kernel: "Kernel"
     diagnostics: list["Diagnostic"]
 
 
-_plans: dict[str, Unpacked] = {}  # the latest few: unpacking one again would compile it again
-_unpacking = threading.Lock()
+_plans: dict[str, LoadedPlan] = {}  # the latest few: unpacking one again would compile it again
+_loading = threading.Lock()
 
 
 def versions_of(names: Iterable[str]) -> dict[str, str]:
@@ -37,8 +37,10 @@ def versions_of(names: Iterable[str]) -> dict[str, str]:
 
 
 def check_versions(client: Mapping[str, str]) -> None:
+    """Raise a ComputationError if this worker's versions differ from the client's in a part that matters."""
+
     def significant(name: str, version: str) -> list[str]:
-        return version.split(".")[: SIGNIFICANT.get(name)]
+        return version.split(".")[: VERSION_PARTS.get(name)]
 
     ours = versions_of(client)
     differing = [name for name in client if significant(name, ours[name]) != significant(name, client[name])]
@@ -50,44 +52,47 @@ def check_versions(client: Mapping[str, str]) -> None:
         )
 
 
-def _unpacked(client: Mapping[str, str], packed: bytes, token: str, choice: str | None = None) -> Unpacked:
-    """Every task checks the versions, since a worker may join at any time."""
-    with _unpacking:
+def _load_plan(client: Mapping[str, str], packed: bytes, token: str, choice: str | None = None) -> LoadedPlan:
+    """Return the plan with its kernel, compiled once for each `token`.
+
+    Every task checks the versions, since a worker may join at any time.
+    """
+    with _loading:
         check_versions(client)
         if token not in _plans:
             for stale in list(_plans)[:-3]:
                 del _plans[stale]
-            _plans[token] = _with_kernel(packed, choice)
+            _plans[token] = _unpickle_and_compile(packed, choice)
         return _plans[token]
 
 
-def _with_kernel(packed: bytes, choice: str | None) -> Unpacked:
+def _unpickle_and_compile(packed: bytes, choice: str | None) -> LoadedPlan:
     import numpy as np
 
     from jaxpolio.engine.error_control import Solver
     from jaxpolio.engine.platforms import pilot_kernel, placed
-    from jaxpolio.ensembles.plan import keyed
+    from jaxpolio.ensembles.plan import with_random_keys
 
     with on_cpu():
         plan: Plan = loads_in_float64(packed)
         kernel, _ = pilot_kernel(plan.spec, plan.kernel, plan.platform)
-        pilot = keyed(np, plan.spec, plan.seed, 0, plan.source.pilot())
+        pilot = with_random_keys(np, plan.spec, plan.seed, 0, plan.source.pilot())
         solver = Solver(plan.spec, kernel, plan.tuning)
         solver, notes = placed(solver, choice or plan.kernel, plan.platform, pilot, every_card=True)
-    return Unpacked(plan, solver.kernel, notes)
+    return LoadedPlan(plan, solver.kernel, notes)
 
 
 def try_gpu(client: Mapping[str, str], packed: bytes, token: str, choice: str) -> list["Diagnostic"]:
-    """A note, if XLA's loop must take the place of the plan's native kernel."""
-    return _unpacked(client, packed, token, choice).diagnostics
+    """Compile and check the plan's kernel. Returns a note if XLA's must take the place of the native one."""
+    return _load_plan(client, packed, token, choice).diagnostics
 
 
 def run_chunk(client: Mapping[str, str], packed: bytes, token: str, chunk: int, rows: bool) -> "BlockResult":
-    """It insists on the plan's kernel, so that no result is a mixture."""
-    plan, kernel, _ = _unpacked(client, packed, token)
+    """Run one chunk of the pickled plan. It insists on the plan's kernel, so that no result is a mixture."""
+    plan, kernel, _ = _load_plan(client, packed, token)
     from jaxpolio.engine.error_control import Solver
-    from jaxpolio.ensembles.local import local_chunks
+    from jaxpolio.ensembles.devices import run_local_chunks
 
     with on_cpu():
-        (result,) = local_chunks(plan, Solver(plan.spec, kernel, plan.tuning), [chunk], rows, 1, Stopwatch())
+        (result,) = run_local_chunks(plan, Solver(plan.spec, kernel, plan.tuning), [chunk], rows, 1, Stopwatch())
     return result

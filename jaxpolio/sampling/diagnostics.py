@@ -16,16 +16,17 @@ PAIRED_BY_ORDER = note(
 
 
 def vary_notes(distributions: Mapping[str, Distribution]) -> list[Diagnostic]:
-    """What a reader would not expect from the text of `--vary`."""
+    """Return notes on what the text of `--vary` does not show: truncation, percentages of zero, and factors."""
     notes = [
         note(
             "distribution_truncated",
-            f"{name} is cut to its domain ({each.domain.words}), outside which {1 - each.window[1]:.1%} of it lay.",
+            f"{name} is cut to its domain ({each.domain.words}), "
+            f"outside which {1 - each.domain_mass[1]:.1%} of it lay.",
             name=name,
-            share_outside=1 - each.window[1],
+            share_outside=1 - each.domain_mass[1],
         )
         for name, each in distributions.items()
-        if each.window[1] < 0.999
+        if each.domain_mass[1] < 0.999
     ]
     if still := [name for name, each in distributions.items() if each.arguments == (0, 0)]:
         message = f"A percentage of 0 is 0, so these do not vary: {listing(still)}."
@@ -34,7 +35,7 @@ def vary_notes(distributions: Mapping[str, Distribution]) -> list[Diagnostic]:
 
 
 def factor_warnings(distributions: Mapping[str, Distribution]) -> list[Diagnostic]:
-    """A range that was meant for the cells' own numbers lies far from 1."""
+    """Warn of up to three factors whose median is far from 1, as if it were meant for the cells' own numbers."""
     medians = {key: float(each.quantile(np, np.array(0.5))) for key, each in distributions.items()}
     return [
         warning(

@@ -1,4 +1,4 @@
-"""A distribution for each value, cut to its domain, as `--vary` gives them. The text is parsed, never evaluated."""
+"""The distributions of `--vary` and `--prior`, each truncated to its value's domain. No text is evaluated."""
 
 import dataclasses
 import functools
@@ -23,6 +23,8 @@ from jaxpolio.support.errors import InputError, number, unknown
 
 
 class Family(NamedTuple):
+    """How a family of distributions is written, and the constraint on its arguments."""
+
     arguments: str
     admits: Callable[..., bool]  # the rule that they must meet
     rule: str  # in words
@@ -51,23 +53,25 @@ FAMILIES = {
         "a,mode,b", lambda a, mode, b: a <= mode <= b and a < b, "a ≤ mode ≤ b and a < b", (LOW, "", HIGH)
     ),
 }
-MOST_VARIED = 2000
-TABLE_POINTS, TABLE_REACH = 2**15, 24.0  # in logits; the most extreme point of a sampler is at 22.9
+MAX_VARIED = 2000
+TABLE_POINTS, TABLE_MAX_LOGIT = 2**15, 24.0  # in logits; the most extreme point of a sampler is at 22.9
 
 
-def special(xp: Namespace) -> ModuleType:
+def special_functions(xp: Namespace) -> ModuleType:
     """SciPy's special functions for NumPy, and JAX's for the device."""
     return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
 @dataclasses.dataclass(frozen=True)
 class Distribution:
+    """A distribution of one of the `FAMILIES`, truncated to `domain`."""
+
     kind: str
     arguments: tuple[float, ...]
     domain: Domain
 
-    def below(self, x: float) -> float:
-        """The chance of a value below x, before the cut."""
+    def cdf(self, x: float) -> float:
+        """The cumulative distribution function before truncation."""
         a, b = self.arguments[0], self.arguments[-1]
         if math.isinf(x) or (x <= 0 and self.kind in ("loguniform", "lognormal", "beta", "gamma", "invgamma")):
             return float(x > 0)
@@ -80,9 +84,9 @@ class Distribution:
                 "loguniform": lambda: math.log(x / a) / math.log(b / a),
                 "normal": lambda: math.erfc((a - x) / b / math.sqrt(2)) / 2,
                 "lognormal": lambda: math.erfc(math.log(a / x) / b / math.sqrt(2)) / 2,
-                "beta": lambda: special(np).betainc(a, b, min(x, 1)),
-                "gamma": lambda: special(np).gammainc(a, x / b),
-                "invgamma": lambda: special(np).gammaincc(a, b / x),
+                "beta": lambda: special_functions(np).betainc(a, b, min(x, 1)),
+                "gamma": lambda: special_functions(np).gammainc(a, x / b),
+                "invgamma": lambda: special_functions(np).gammaincc(a, b / x),
                 "triangular": lambda: (
                     (x - a) ** 2 / ((b - a) * (mode - a)) if x <= mode else 1 - (b - x) ** 2 / ((b - a) * (b - mode))
                 ),
@@ -90,24 +94,26 @@ class Distribution:
         )
 
     @functools.cached_property
-    def window(self) -> tuple[float, float]:
-        """The chance below the domain, and the chance inside it."""
+    def domain_mass(self) -> tuple[float, float]:
+        """The probability below the domain and the probability inside it, before truncation."""
         if self.kind in ("uniform", "loguniform") and self.arguments[0] == self.arguments[1]:
             return 0.0, float(self.domain.holds(self.arguments[0]))
-        return self.below(self.domain.low), self.below(self.domain.high) - self.below(self.domain.low)
+        return self.cdf(self.domain.low), self.cdf(self.domain.high) - self.cdf(self.domain.low)
 
-    def below_cut(self, x: float) -> float:
-        """The chance of a value below x, after the cut."""
-        cut, inside = self.window
-        return min(max((self.below(x) - cut) / inside, 0.0), 1.0)
+    def truncated_cdf(self, x: float) -> float:
+        """The cumulative distribution function after truncation."""
+        lower_tail, inside = self.domain_mass
+        return min(max((self.cdf(x) - lower_tail) / inside, 0.0), 1.0)
 
     @functools.cached_property
     def _table(self) -> np.ndarray:
         """Log quantiles at evenly spaced logits. JAX has no inverse for these three, and SciPy's is slow."""
-        functions = special(np)
+        functions = special_functions(np)
         a, b = self.arguments
-        cut, inside = self.window
-        chances = cut + inside * functions.expit(np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_POINTS + 1))
+        lower_tail, inside = self.domain_mass
+        chances = lower_tail + inside * functions.expit(
+            np.linspace(-TABLE_MAX_LOGIT, TABLE_MAX_LOGIT, TABLE_POINTS + 1)
+        )
         if self.kind == "invgamma":
             values = b / np.maximum(functions.gammainccinv(a, chances), 1e-290)
         else:
@@ -118,46 +124,46 @@ class Distribution:
 
     @property
     def reach(self) -> float:
-        """The largest normal score that `at_score` tells from a larger one."""
+        """The largest normal score that `from_normal_score` tells from a larger one."""
         return 6.4 if self.kind in ("beta", "gamma", "invgamma") else 30.0
 
-    def at_score(self, scores: np.ndarray) -> np.ndarray:
-        """The values at the quantiles that these have in a standard normal. Both tails keep their digits."""
-        normal, scores = special(np), np.clip(scores, -self.reach, self.reach)
+    def from_normal_score(self, scores: np.ndarray) -> np.ndarray:
+        """Map standard normal scores to the values with the same quantiles. Both tails keep their digits."""
+        normal, scores = special_functions(np), np.clip(scores, -self.reach, self.reach)
         if self.kind not in ("normal", "lognormal"):
             return np.asarray(self.quantile(np, normal.ndtr(scores)))
-        (a, b), (cut, inside) = self.arguments, self.window
+        (a, b), (lower_tail, inside) = self.arguments, self.domain_mass
         if inside < 1:
-            above, tail = max(1 - cut - inside, 0), inside * normal.ndtr(-np.abs(scores))
-            scores = np.where(scores < 0, 1, -1) * normal.ndtri(np.where(scores < 0, cut, above) + tail)
+            above, tail = max(1 - lower_tail - inside, 0), inside * normal.ndtr(-np.abs(scores))
+            scores = np.where(scores < 0, 1, -1) * normal.ndtri(np.where(scores < 0, lower_tail, above) + tail)
         values = a + b * scores if self.kind == "normal" else a * np.exp(b * scores)
         return np.clip(values, self.domain.low, self.domain.high)
 
     def quantile(self, xp: Namespace, unit: Array) -> Array:
-        """The values at points in (0, 1), with NumPy or jax.numpy as `xp`."""
-        cut, inside = self.window
+        """The truncated distribution's inverse CDF at points in (0, 1), with NumPy or jax.numpy as `xp`."""
+        lower_tail, inside = self.domain_mass
         a, b = self.arguments[0], self.arguments[-1]
         if self.kind == "uniform":
             low, high = max(a, self.domain.low), min(b, self.domain.high)
             return low + (high - low) * unit
-        chance, mode = cut + inside * unit, self.arguments[1]
+        chance, mode = lower_tail + inside * unit, self.arguments[1]
         if self.kind == "loguniform":
             values = a * xp.exp(math.log(b / a) * chance)
         elif self.kind in ("normal", "lognormal"):
-            score = b * special(xp).ndtri(xp.minimum(chance, 1 - 1e-16))
+            score = b * special_functions(xp).ndtri(xp.minimum(chance, 1 - 1e-16))
             values = a + score if self.kind == "normal" else a * xp.exp(score)
         elif self.kind == "triangular":
             rising, falling = xp.sqrt(chance * (b - a) * (mode - a)), xp.sqrt((1 - chance) * (b - a) * (b - mode))
             values = xp.where(chance < (mode - a) / (b - a), a + rising, b - falling)
         else:
-            place = (xp.log(unit / (1 - unit)) / TABLE_REACH + 1) * (TABLE_POINTS / 2)
+            place = (xp.log(unit / (1 - unit)) / TABLE_MAX_LOGIT + 1) * (TABLE_POINTS / 2)
             index, table = place.astype(int), xp.asarray(self._table)
             values = xp.exp(table[index] + (place - index) * (table[index + 1] - table[index]))
         return xp.clip(values, self.domain.low, self.domain.high)  # against rounding only
 
 
-def _argument(kind: str, keyword: str, value: float) -> float:
-    """A gamma's rate as its scale, and the mean of a lognormal's logarithm as its median."""
+def _canonical_argument(kind: str, keyword: str, value: float) -> float:
+    """Convert a gamma's rate to its scale, and the mean of a lognormal's logarithm to its median."""
     if keyword == "rate":
         return 1 / value if value else math.inf
     if kind == "lognormal" and keyword in ("meanlog", "mu"):
@@ -166,6 +172,10 @@ def _argument(kind: str, keyword: str, value: float) -> float:
 
 
 def parse_distribution(name: str, spec: object, value: float, domain: Domain, as_prior: bool = False) -> Distribution:
+    """Parse a text such as "gamma(2, 0.5)", or "20%" for a uniform distribution about `value`.
+
+    `name` and `as_prior` only choose the words of an error.
+    """
     refusal = f"The prior of {name} is {spec!r}." if as_prior else f"Cannot vary {name} by {spec!r}."
     text = spec if isinstance(spec, str) else repr(spec)
     if percent := re.fullmatch(r"\s*±?\s*([\d.]+(?:[eE][-+]?\d+)?)\s*%\s*", text):
@@ -180,13 +190,13 @@ def parse_distribution(name: str, spec: object, value: float, domain: Domain, as
     family = FAMILIES[kind]
     usage = f"Give {kind}({family.arguments}) with {family.rule}."
     arguments = tuple(
-        _argument(kind, keyword, number(f"An argument of {name}={text}", part))
+        _canonical_argument(kind, keyword, number(f"An argument of {name}={text}", part))
         for keyword, part in bind_arguments(parts, family.keywords, refusal, usage)
     )
     if not all(map(math.isfinite, arguments)) or not family.admits(*arguments):
         raise InputError(f"{refusal} {usage}")
     distribution = Distribution(kind, arguments, domain)
-    if distribution.window[1] < 1e-4:
+    if distribution.domain_mass[1] < 1e-4:
         raise InputError(f"{name}={text} lies outside the domain of {name}. Give values that are {domain.words}.")
     return distribution
 
@@ -197,9 +207,9 @@ def parse_vary(model: Model, vary: Mapping[str, object]) -> dict[str, Distributi
     for name, spec in widest_first(own_keys(model, vary)):
         for each in definition_of(model).parameter_names if name == "all" else [name]:
             specs |= dict.fromkeys(levels_of(model, each), spec)
-    if len(specs) > MOST_VARIED:
+    if len(specs) > MAX_VARIED:
         raise InputError(
-            f"{len(specs):,} values would vary. The limit is {MOST_VARIED:,}. Vary a common factor instead."
+            f"{len(specs):,} values would vary. The limit is {MAX_VARIED:,}. Vary a common factor instead."
         )
     named = {key for name in own_keys(model, vary) if name != "all" for key in levels_of(model, name)}
     for key in set(hidden_keys(definition_of(model), specs)) - named:

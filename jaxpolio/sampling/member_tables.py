@@ -24,29 +24,31 @@ from jaxpolio.sampling.diagnostics import (
     skipped_index_notes,
     unnamed_column_skipped,
 )
-from jaxpolio.sampling.sources import Listed
+from jaxpolio.sampling.sources import TableSource
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.numbers import is_missing, is_number
 from jaxpolio.tables.table import read_table
 
-MOST_TABLE_BYTES = 4_000_000_000
+MAX_TABLE_BYTES = 4_000_000_000
 LARGE_BYTES = 1_000_000
-JUDGED = 1000  # cells, by which a column is text or numbers
+CELLS_INSPECTED = 1000  # cells, by which a column is text or numbers
 ROW_NUMBERS = re.compile(r"Unnamed: 0(\.\d+)?")  # pandas' index, written to a file and read back
 
 
 class Columns(NamedTuple):
+    """A table's columns as they were read, before they are matched to the model's values."""
+
     cells: list[tuple[str, ArrayLike]]  # with each one's header, which may repeat
     lines: Sequence[int] | None = None  # each row's line in the file
     diagnostics: Sequence[Diagnostic] = ()
 
 
-def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed, list[Diagnostic]]:
-    """The members, and notes on any rows or columns that were skipped."""
+def read_member_table(model: Model, table: object, file_format: FileFormat) -> tuple[TableSource, list[Diagnostic]]:
+    """Check a table of members against the model. Returns them, with notes on any skipped rows or columns."""
     where = str(table) if isinstance(table, Path) else "table"
-    columns = _read(model, table, file_format) if isinstance(table, Path) else _columns_of(model, table)
+    columns = _read_file(model, table, file_format) if isinstance(table, Path) else _columns_of(model, table)
     arrays: dict[str, np.ndarray] = {}
     skipped = []
     for header, cells in columns.cells:
@@ -58,7 +60,7 @@ def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed
         try:
             name, values = resolve(model, own_name(model, header)), np.asarray(cells, float)
         except (TypeError, ValueError) as error:
-            remedy = "" if _is_named(model, header) else " Rename the column, or remove it."
+            remedy = "" if _names_model_value(model, header) else " Rename the column, or remove it."
             raise InputError(f"{where}, column {header!r}: {error}{remedy}") from error
         if name in arrays:
             raise InputError(f"{where} has two columns for {name}. Remove {header!r}, or the other.")
@@ -76,7 +78,7 @@ def listed(model: Model, table: object, file_format: FileFormat) -> tuple[Listed
     check_reach(definition_of(model), arrays)
     names = tuple(name for name in values_of(model, arrays) if name in arrays)
     notes = [*columns.diagnostics, *skipped_column_notes(skipped)]
-    return Listed(names, np.stack([arrays[name] for name in names])), notes
+    return TableSource(names, np.stack([arrays[name] for name in names])), notes
 
 
 def _check_domain(model: Model, name: str, values: np.ndarray, where: str, lines: Sequence[int] | None) -> None:
@@ -87,28 +89,31 @@ def _check_domain(model: Model, name: str, values: np.ndarray, where: str, lines
         raise InputError(f"{where}, row {line}: {name} is {value}. Give a value that is {domain.words}.")
 
 
-def _is_named(model: Model, header: str) -> bool:
+def _names_model_value(model: Model, header: str) -> bool:
     name = own_name(model, header)
     return name in values_of(model) or Key.of(name).name in definition_of(model).declared
 
 
 def _is_text_column(model: Model, header: str, cells: ArrayLike) -> bool:
     """Whether a column may be skipped. Numbers never are, nor what a header says is a value: either may be a slip."""
-    if _is_named(model, header) or symbol_owner(definition_of(model), header):
+    if _names_model_value(model, header) or symbol_owner(definition_of(model), header):
         return False
     filled = pd.Series(np.asarray(cells, object).ravel()).dropna()
-    texts = [text for text in (str(cell).strip() for cell in filled.iloc[:JUDGED]) if not is_missing(text)]
+    texts = [text for text in (str(cell).strip() for cell in filled.iloc[:CELLS_INSPECTED]) if not is_missing(text)]
     numbers = sum(is_number(text.removesuffix("%").strip()) for text in texts)
     return not texts or 2 * numbers < len(texts)
 
 
 def _columns_of(model: Model, table: object) -> Columns:
-    """A level of a DataFrame's index is a column too, if it is named after a value of the model."""
+    """Return the columns of a DataFrame or a mapping.
+
+    A level of a DataFrame's index is a column too, if it is named after a value of the model.
+    """
     pairs = list(table.items()) if isinstance(table, Mapping | pd.DataFrame) else []
     cells: list[tuple[str, ArrayLike]] = [(str(header), own) for header, own in pairs]
     if isinstance(table, pd.DataFrame):
         names = [name for name in table.index.names if name is not None and name not in table]
-        used = [name for name in names if _is_named(model, str(name))]
+        used = [name for name in names if _names_model_value(model, str(name))]
         cells += [(str(name), table.index.get_level_values(name)) for name in used]
         return Columns(cells, diagnostics=skipped_index_notes([name for name in names if name not in used]))
     indexes = [own.index for _, own in pairs if isinstance(own, pd.Series)]
@@ -117,14 +122,14 @@ def _columns_of(model: Model, table: object) -> Columns:
     return Columns(cells)
 
 
-def _read(model: Model, path: Path, file_format: FileFormat) -> Columns:
+def _read_file(model: Model, path: Path, file_format: FileFormat) -> Columns:
     decimal, encoding = file_format.decimal, file_format.encoding
     size = path.stat().st_size if path.is_file() else 0
-    if size > MOST_TABLE_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MOST_TABLE_BYTES / 1e9:g} GB. Split it.")
+    if size > MAX_TABLE_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_TABLE_BYTES / 1e9:g} GB. Split it.")
     if path.suffix.lower() == ".parquet":
         return _read_parquet(model, path)
-    if size > LARGE_BYTES and not (decimal or encoding) and (clean := _read_clean(model, path)):
+    if size > LARGE_BYTES and not (decimal or encoding) and (clean := _read_csv_with_arrow(model, path)):
         return clean
     table = read_table(path, file_format.sheet, encoding)
     numbered = table.columns[0] == "column1" and table.columns[1:2] != ["column2"]
@@ -132,7 +137,7 @@ def _read(model: Model, path: Path, file_format: FileFormat) -> Columns:
     if not headers or headers[0] == "column1":
         raise InputError(f"{path} has no header. Add a first row that names each column's parameter.")
     cells: list[tuple[str, ArrayLike]] = [
-        (header, read_numbers(table, header, decimal) if _is_named(model, header) else table.cells(header))
+        (header, read_numbers(table, header, decimal) if _names_model_value(model, header) else table.cells(header))
         for header in headers
     ]
     notes = reading_notes([*table.diagnostics, *table.hidden_row_warnings()])
@@ -152,8 +157,11 @@ def _read_parquet(model: Model, path: Path) -> Columns:
         raise InputError(f"Cannot read {path} as Parquet: {error}") from error
 
 
-def _read_clean(model: Model, path: Path) -> Columns | None:
-    """The careful reader takes a second for each 5 MB, and a large file from a program is usually clean."""
+def _read_csv_with_arrow(model: Model, path: Path) -> Columns | None:
+    """Read a plain CSV file quickly, or return None if it needs `read_table`.
+
+    That takes a second for each 5 MB, and a large file from a program is usually clean.
+    """
     try:
         table = pyarrow.csv.read_csv(path.absolute()).to_pandas().rename(columns=str.strip)
     except ValueError:
@@ -162,7 +170,7 @@ def _read_clean(model: Model, path: Path) -> Columns | None:
     if first.dtype.kind not in "if" and first.astype(str).str.match(r"\s*(#|//)").any():
         return None  # rows that are commented out
     table = table.iloc[:, 1:] if table.columns[0] == "" else table  # row names
-    kinds = [cells.dtype.kind for header, cells in table.items() if _is_named(model, header)]
+    kinds = [cells.dtype.kind for header, cells in table.items() if _names_model_value(model, header)]
     if not kinds or set(kinds) - {"i", "f"} or not all(re.match(r"[^\W\d]", header) for header in table):
         return None
     return _columns_of(model, table)._replace(lines=range(2, len(table) + 2))

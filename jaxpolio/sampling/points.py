@@ -35,13 +35,15 @@ def direction_numbers(dimensions: int) -> np.ndarray:
     return np.array(rows, np.uint64).reshape(dimensions, BITS)
 
 
-def hashed(xp: Namespace, keys: np.ndarray, counters: Array) -> Array:
+def _random_bits(xp: Namespace, keys: np.ndarray, counters: Array) -> Array:
     """64 random bits for each key and counter."""
     return mix(keys + xp.asarray(counters).astype(np.uint64) * GOLDEN)
 
 
 @dataclasses.dataclass(frozen=True)
-class Points:
+class UnitCubeSampler:
+    """Scrambled Sobol points or pseudo-random points, as `sampler` says, in a cube of so many dimensions."""
+
     sampler: str
     dimensions: int
     seed: int
@@ -49,12 +51,12 @@ class Points:
     @functools.cached_property
     def _keys(self) -> np.ndarray:
         seed = np.asarray(mix(np.array([self.seed], np.uint64)))
-        return np.asarray(hashed(np, seed, 1 + np.arange(self.dimensions)))[:, None]
+        return np.asarray(_random_bits(np, seed, 1 + np.arange(self.dimensions)))[:, None]
 
     @functools.cached_property
     def _scrambled(self) -> tuple[np.ndarray, np.ndarray]:
         """Matoušek's linear scramble with a digital shift: the direction numbers, and the first block of points."""
-        random = np.asarray(hashed(np, self._keys, np.arange(BITS + 1))) >> np.uint64(BITS)
+        random = np.asarray(_random_bits(np, self._keys, np.arange(BITS + 1))) >> np.uint64(BITS)
         plain = direction_numbers(self.dimensions)
         directions = np.zeros_like(plain)
         for bit in range(BITS):
@@ -69,7 +71,7 @@ class Points:
     def __call__(self, xp: Namespace, first: int | Array, count: int) -> Array:
         """Points [dimension, count] from `first`, which is a multiple of a power of 2 that is at least `count`."""
         if self.sampler == "random":
-            return ((hashed(xp, self._keys, first + xp.arange(count)) >> np.uint64(BITS)) + 0.5) * 2.0**-BITS
+            return ((_random_bits(xp, self._keys, first + xp.arange(count)) >> np.uint64(BITS)) + 0.5) * 2.0**-BITS
         directions, block = self._scrambled
         chosen = xp.where(first >> xp.arange(BITS) & 1, directions, np.uint32(0))
         return ((block[:, :count] ^ xp.bitwise_xor.reduce(chosen, axis=1)[:, None]) + 0.5) * 2.0**-BITS

@@ -1,4 +1,7 @@
-"""Where members come from: distributions, or the user's own table."""
+"""Where members come from: distributions and a fit's uncertainty, or the user's own table.
+
+Both sources give `take(first, count)` and `pilot()` as arrays [name, member].
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -8,13 +11,13 @@ import numpy as np
 
 from jaxpolio.core.domains import Domain, from_line
 from jaxpolio.core.numeric import Array, Namespace
-from jaxpolio.sampling.distributions import Distribution, special
-from jaxpolio.sampling.points import LARGEST_BLOCK, Points
+from jaxpolio.sampling.distributions import Distribution, special_functions
+from jaxpolio.sampling.points import LARGEST_BLOCK, UnitCubeSampler
 
-PILOT = 256
+PILOT_SIZE = 256
 
 
-class Joint(NamedTuple):
+class JointNormal(NamedTuple):
     """Values that are jointly normal on the real line, as a fit's estimates are."""
 
     names: tuple[str, ...]
@@ -25,7 +28,7 @@ class Joint(NamedTuple):
     @classmethod
     def of_covariance(
         cls, names: tuple[str, ...], domains: tuple[Domain, ...], mean: np.ndarray, covariance: np.ndarray
-    ) -> "Joint":
+    ) -> "JointNormal":
         variances, axes = np.linalg.eigh(covariance)
         # The widest direction comes first, since Sobol points cover the first dimensions best.
         return cls(names, domains, mean, (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1])
@@ -35,7 +38,8 @@ class Joint(NamedTuple):
         return len(self.names)
 
     def at(self, xp: Namespace, units: Array) -> list[Array]:
-        scores = special(xp).ndtri(units)
+        """Transform points of the unit cube [dimension, member] into a row of values for each name."""
+        scores = special_functions(xp).ndtri(units)
         # Summed term by term: a matrix product could round differently for another number of members.
         points = self.mean[:, None] + sum(
             column[:, None] * row for column, row in zip(self.factor.T, scores, strict=True)
@@ -43,7 +47,7 @@ class Joint(NamedTuple):
         return [from_line(xp, domain, point) for domain, point in zip(self.domains, points, strict=True)]
 
 
-class Drawn(NamedTuple):
+class JointDraws(NamedTuple):
     """A posterior's draws. Each member takes one of them whole."""
 
     names: tuple[str, ...]
@@ -51,21 +55,25 @@ class Drawn(NamedTuple):
     dimensions: int = 1
 
     def at(self, xp: Namespace, units: Array) -> list[Array]:
+        """Choose a draw by each point of the unit interval [1, member], and return a row of values for each name."""
         chosen = (units[0] * self.values.shape[1]).astype(int)
         return list(xp.asarray(self.values)[:, chosen])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sampled:
+class SampledSource:
+    """Members that are drawn from independent distributions, and jointly from a fit."""
+
     distributions: Mapping[str, Distribution]
-    points: Points
-    joint: Joint | Drawn | None = None
+    points: UnitCubeSampler
+    joint: JointNormal | JointDraws | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.distributions, *(self.joint.names if self.joint else ()))
 
     def at(self, xp: Namespace, units: Array) -> Array:
+        """Transform points of the unit cube [dimension, member] into values [name, member]."""
         rows = [each.quantile(xp, unit) for each, unit in zip(self.distributions.values(), units, strict=False)]
         rows += self.joint.at(xp, units[len(rows) :]) if self.joint else []
         return xp.stack(rows) if rows else units
@@ -78,17 +86,22 @@ class Sampled:
         return np.asarray(self.draw(np, first, count))
 
     def pilot(self) -> np.ndarray:
-        return self.take(0, PILOT)
+        return self.take(0, PILOT_SIZE)
 
     def extremes(self) -> np.ndarray:
-        """[name, (least, greatest)]: of the distributions, of a posterior's draws, or of 8,192 from a normal curve."""
+        """Return the range of each value, as [name, (least, greatest)].
+
+        It is that of a distribution, of a posterior's draws, or of 8,192 draws from a joint normal.
+        """
         ends = [each.quantile(np, np.array([2.0**-33, 1 - 2.0**-33])) for each in self.distributions.values()]
-        joint = self.joint.values if isinstance(self.joint, Drawn) else self.take(0, LARGEST_BLOCK)[len(ends) :]
+        joint = self.joint.values if isinstance(self.joint, JointDraws) else self.take(0, LARGEST_BLOCK)[len(ends) :]
         return np.array([*ends, *((row.min(), row.max()) for row in joint)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Listed:
+class TableSource:
+    """Members that are the rows of a user's table. `values` is [name, member]."""
+
     names: tuple[str, ...]
     values: np.ndarray
 
@@ -98,10 +111,10 @@ class Listed:
     def pilot(self) -> np.ndarray:
         """Rows from all over the table, which may be sorted or periodic."""
         members = self.values.shape[1]
-        return self.values[:, np.random.default_rng(0).choice(members, min(members, PILOT), replace=False)]
+        return self.values[:, np.random.default_rng(0).choice(members, min(members, PILOT_SIZE), replace=False)]
 
     def extremes(self) -> np.ndarray:
         return np.column_stack([self.values.min(axis=1), self.values.max(axis=1)])
 
 
-MemberSource: TypeAlias = Sampled | Listed
+MemberSource: TypeAlias = SampledSource | TableSource

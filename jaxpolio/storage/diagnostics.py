@@ -17,10 +17,13 @@ CODES_BY_WORDS = {
 FROM_THE_FIT = "From the fit: "
 
 
-def restored(
+def restore_diagnostics(
     severity: Literal["warning", "note"], texts: Sequence[str], saved: Sequence[Diagnostic]
 ) -> list[Diagnostic]:
-    """A record for each stored text. It is the `saved` one with that message, or else has the code `saved`."""
+    """Return a record for each stored text.
+
+    It is the one of `saved` with that message. Failing that, its code comes from `CODES_BY_WORDS`, or is "saved".
+    """
     records = {each.message: each for each in saved if each.severity == severity}
     return [records.get(text) or _from_text(severity, text) for text in texts]
 

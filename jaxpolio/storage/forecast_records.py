@@ -2,9 +2,17 @@
 
 import dataclasses
 
-from jaxpolio.storage.codec import INLINE, WITH_WARNINGS, FieldError, decoded
-from jaxpolio.storage.field_checks import require, require_finite, require_keys, require_periods
-from jaxpolio.storage.format_version import FORMAT_VERSION
+from jaxpolio.storage.codec import (
+    FORMAT_VERSION,
+    INLINE,
+    WITH_WARNINGS,
+    FieldError,
+    decode_record,
+    require,
+    require_finite,
+    require_keys,
+    require_periods,
+)
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
@@ -12,7 +20,9 @@ from jaxpolio.support.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
-class FutureRecord:
+class ForecastPeriodRecord:
+    """The predictive quantiles of one series' count in one period ahead."""
+
     start: float | str
     end: float | str
     horizon: int  # 1 for the period after the data
@@ -28,7 +38,7 @@ class TotalRecord:
 
 @dataclasses.dataclass(frozen=True)
 class EliminationRecord:
-    """The chances at the end of a period ahead."""
+    """The probabilities of elimination at the end of a period ahead."""
 
     end: float | str
     horizon: int
@@ -38,10 +48,10 @@ class EliminationRecord:
 
 
 @dataclasses.dataclass(frozen=True)
-class BranchRecord:
-    """A scenario, which acts from the end of the data."""
+class ScenarioForecastRecord:
+    """The forecast under a scenario, which acts from the end of the data."""
 
-    periods: list[FutureRecord]
+    periods: list[ForecastPeriodRecord]
     ahead: dict[str, dict[str, float]]  # by series: the quantiles of the counts to come, in all
     mean: dict[str, float]  # of those
     extinct: list[float] | None = None  # at each period's end
@@ -65,15 +75,15 @@ class BacktestRecord:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ForecastRecord:
     format_version: int = FORMAT_VERSION
-    periods: list[FutureRecord]
-    all_labels: list[FutureRecord] | None = None  # in a joint fit, the periods of their sum
+    periods: list[ForecastPeriodRecord]
+    all_labels: list[ForecastPeriodRecord] | None = None  # in a joint fit, the periods of their sum
     total: TotalRecord | None  # of the first series. A compartment has none, since its counts are not new each period.
     totals: dict[str, TotalRecord]  # by series
     targets: dict[str, str]  # each series' name in the hubs' file
     # These two are of the stochastic model.
     extinct: float | None = None  # the chance that the infection is gone at the end of the data
     elimination: list[EliminationRecord] | None = None
-    scenarios: dict[str, BranchRecord] | None = None
+    scenarios: dict[str, ScenarioForecastRecord] | None = None
     backtest: BacktestRecord | None = None
     fit: FitRecord
     diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_WARNINGS)
@@ -84,9 +94,9 @@ BACKTEST_NUMBERS = ("horizon", "observed", "low", "median", "high", "covered", "
 
 
 def forecast_of_document(document: Document) -> ForecastRecord:
-    """The record of a saved forecast, whose fit has been checked. It refuses one that an edit has left incomplete."""
+    """Decode a saved forecast, whose fit has been checked. Refuses one that an edit has left incomplete."""
     try:
-        record = decoded(ForecastRecord, document, strict=True)
+        record = decode_record(ForecastRecord, document, strict=True)
         _check_forecast(record)
     except FieldError as error:
         raise InputError(f"The saved forecast is damaged: {error}. Give --ahead, to make it again.") from error
@@ -96,9 +106,9 @@ def forecast_of_document(document: Document) -> ForecastRecord:
 def _check_forecast(record: ForecastRecord) -> None:
     require(record.periods, "periods", "is empty")
     series, ahead = list(record.fit.series), len(record.periods) // len(record.fit.series)
-    _check_futures("periods", record.periods, len(series), ahead, record)
+    _check_periods_ahead("periods", record.periods, len(series), ahead, record)
     if record.all_labels is not None:
-        _check_futures("all_labels", record.all_labels, len({*(record.fit.joint or {}).values()}), ahead, record)
+        _check_periods_ahead("all_labels", record.all_labels, len({*(record.fit.joint or {}).values()}), ahead, record)
     require_keys("targets", record.targets, series)
     require(bool(record.total) <= bool(record.totals), "totals", "is empty")
     totals = {f"totals.{name}": each for name, each in record.totals.items()} | {"total": record.total}
@@ -115,7 +125,7 @@ def _check_forecast(record: ForecastRecord) -> None:
         require_finite("extinct", [record.extinct])
         require_finite("elimination[].extinct", [row.extinct for row in record.elimination])
     for name, branch in (record.scenarios or {}).items():
-        _check_futures(f"scenarios.{name}.periods", branch.periods, len(series), ahead, record)
+        _check_periods_ahead(f"scenarios.{name}.periods", branch.periods, len(series), ahead, record)
         require_keys(f"scenarios.{name}.mean", branch.mean, record.totals)
         require_finite(f"scenarios.{name}.mean", list(branch.mean.values()))
         require_keys(f"scenarios.{name}.ahead", branch.ahead, branch.mean)
@@ -135,7 +145,9 @@ def _check_forecast(record: ForecastRecord) -> None:
                 require_finite(f"{field}.{key}", [row[key]])
 
 
-def _check_futures(field: str, rows: list[FutureRecord], series: int, ahead: int, record: ForecastRecord) -> None:
+def _check_periods_ahead(
+    field: str, rows: list[ForecastPeriodRecord], series: int, ahead: int, record: ForecastRecord
+) -> None:
     horizons = [row.horizon for row in rows]
     require(rows and horizons == [*range(1, ahead + 1)] * series, field, "has not each horizon once for each series")
     last = record.fit.periods[-1]

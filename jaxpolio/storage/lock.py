@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote, unquote
 
-from jaxpolio.storage.folder_layout import SUMMARY
+from jaxpolio.storage.result_folders import SUMMARY
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.files import check_free
 
@@ -24,12 +24,15 @@ def sole_writer(folder: Path) -> Iterator[None]:
         raise InputError(f"out is the file {folder}. An ensemble writes a folder: give the path of one.")
     check_free(folder / SUMMARY, overwrite=True)
     folder.mkdir(parents=True, exist_ok=True)
-    with _system_lock(folder) if _has_locks(folder) else _marked(folder):
+    with _system_lock(folder) if _has_locks(folder) else _marker_lock(folder):
         yield
 
 
 def _has_locks(folder: Path) -> bool:
-    """Asked here, since filelock's versions differ without locks: they fail, report a writer, or leave a marker."""
+    """Whether the folder's file system has locks.
+
+    This is asked here, since filelock's versions differ without locks: they fail, report a writer, or leave a marker.
+    """
     if os.name != "posix":
         return True
     import fcntl
@@ -44,7 +47,7 @@ def _has_locks(folder: Path) -> bool:
 
 @contextlib.contextmanager
 def _system_lock(folder: Path) -> Iterator[None]:
-    """The operating system frees this lock when its process dies, so a killed run leaves none behind."""
+    """Hold the operating system's lock. It is freed when its process dies, so a killed run leaves none behind."""
     from filelock import FileLock, Timeout
 
     try:
@@ -59,13 +62,16 @@ def _system_lock(folder: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _marked(folder: Path) -> Iterator[None]:
-    """Each writer leaves an empty file with its own name and then looks for others, so two never both go on."""
-    ours = folder / f".writer-{os.getpid()}@{_host()}@{_namespace()}"
+def _marker_lock(folder: Path) -> Iterator[None]:
+    """Lock without the file system's help.
+
+    Each writer leaves an empty file with its own name and then looks for others, so two never both go on.
+    """
+    ours = folder / f".writer-{os.getpid()}@{_host()}@{_pid_namespace()}"
     try:
         ours.touch(exist_ok=False)
     except FileExistsError as error:
-        raise _busy(ours, str(os.getpid()), _host()) from error
+        raise _busy_error(ours, str(os.getpid()), _host()) from error
     try:
         _check_markers(folder, ours)
         yield
@@ -78,13 +84,13 @@ def _check_markers(folder: Path, ours: Path | None = None) -> None:
     for marker in folder.iterdir():
         if marker == ours or not (writer := MARKER.fullmatch(marker.name)):
             continue
-        visible = os.name == "posix" and (writer["host"], writer["namespace"]) == (_host(), _namespace())
+        visible = os.name == "posix" and (writer["host"], writer["namespace"]) == (_host(), _pid_namespace())
         if not visible or _is_running(int(writer["pid"])):
-            raise _busy(marker, writer["pid"], writer["host"])
+            raise _busy_error(marker, writer["pid"], writer["host"])
         marker.unlink(missing_ok=True)
 
 
-def _busy(marker: Path, pid: str, host: str) -> InputError:
+def _busy_error(marker: Path, pid: str, host: str) -> InputError:
     return InputError(
         f"Another process ({pid} on {unquote(host)}) is writing to {marker.parent}, or was killed while it did. Its "
         f"file system has no locks that would tell which. If that process has ended, remove {marker} and run the same "
@@ -96,8 +102,8 @@ def _host() -> str:
     return quote(socket.gethostname(), safe="")
 
 
-def _namespace() -> str:
-    """Containers may share a host's name, and yet not see each other's processes."""
+def _pid_namespace() -> str:
+    """Identify this process's PID namespace. Containers may share a host's name, yet not see each other's processes."""
     try:
         return str(Path("/proc/self/ns/pid").stat().st_ino)
     except OSError:

@@ -8,9 +8,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxpolio.options.signatures import OPTIONS
-from jaxpolio.storage.codec import WITH_NOTES, FieldError, decoded
-from jaxpolio.storage.field_checks import require, require_finite, require_keys, require_periods
-from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
+from jaxpolio.storage.codec import (
+    FORMAT_VERSION,
+    WITH_NOTES,
+    FieldError,
+    check_version,
+    decode_record,
+    require,
+    require_finite,
+    require_keys,
+    require_periods,
+)
 from jaxpolio.storage.study_files import Study
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document, Json
@@ -18,7 +26,7 @@ from jaxpolio.support.errors import InputError, listing
 from jaxpolio.support.files import PathLike, read_bytes
 from jaxpolio.tables.dates import DAYS
 
-IN_FOLDER = "result.json"  # where any result's document lies, if it was saved as a folder
+RESULT_FILE = "result.json"  # where any result's document lies, if it was saved as a folder
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,8 +60,8 @@ class NormalRecord:
 
 
 @dataclasses.dataclass(frozen=True)
-class ChanceRecord:
-    """What a posterior of the stochastic model adds."""
+class StochasticFitRecord:
+    """What a posterior of the stochastic model adds: the particle MCMC's settings and statistics, and the states."""
 
     dt: float
     steps: int
@@ -67,7 +75,10 @@ class ChanceRecord:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitRecord:
-    """A maximum has `posterior`, and a true posterior has `draws`. A file may lack the fields that have defaults."""
+    """A fit by maximum likelihood, which has Laplace's approximation as `posterior`, or a sampled one with `draws`.
+
+    A file may lack the fields that have defaults.
+    """
 
     format_version: int = FORMAT_VERSION
     observe: str  # the first series
@@ -96,21 +107,26 @@ class FitRecord:
     central_draw: int | None = None  # the one whose values the study has
     draws: dict[str, list[float]] | None = None
     draw_order: list[int] | None = None  # each draw's place among those of the independent runs, one run after another
-    stochastic: ChanceRecord | None = None
+    stochastic: StochasticFitRecord | None = None
     diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_NOTES)
 
     @property
     def families(self) -> list[str]:
-        """Of each series. Those of one family share their reporting and their dispersion."""
+        """For each series, its name with the stratum in place of a label.
+
+        The series of one such family share their reporting and their dispersion.
+        """
         return [(self.joint or {}).get(name, name) for name in self.series or [self.observe]]
 
     @property
     def columns(self) -> dict[str, str]:
-        """The case file's, by family. It needs `series`, which release 0.1.0 did not save."""
+        """The case file's column for each family. It needs `series`, which release 0.1.0 did not save."""
         return dict(zip(self.families, self.series.values(), strict=True))
 
 
 class SavedFit(NamedTuple):
+    """A checked fit, with the documents that it was read from."""
+
     record: FitRecord
     document: Document  # whole, for a result folder's copy
     forecast: Document | None = None  # the one that it came in
@@ -120,12 +136,14 @@ class SavedFit(NamedTuple):
         return Study.of_document(self.record.study)
 
 
-def names_fit(path: PathLike) -> bool:
-    return Path(path).suffix.lower() == ".json" or (Path(path) / IN_FOLDER).is_file()
+def is_fit_path(path: PathLike) -> bool:
+    """Whether a path is that of a JSON file, or of a folder that holds a result's document."""
+    return Path(path).suffix.lower() == ".json" or (Path(path) / RESULT_FILE).is_file()
 
 
 def read_fit(path: Path) -> SavedFit:
-    path = path / IN_FOLDER if path.is_dir() else path
+    """Read and check a saved fit or forecast, from its file or its folder."""
+    path = path / RESULT_FILE if path.is_dir() else path
     content = read_bytes(path)
     try:
         document = json.loads(content)
@@ -135,7 +153,7 @@ def read_fit(path: Path) -> SavedFit:
 
 
 def fit_of_document(document: Json, path: Path) -> SavedFit:
-    """From a fit's document, or from a forecast's, which holds its posterior. `path` names it in an error."""
+    """Check and decode a fit's document, or the fit within a forecast's. `path` names it in an error."""
     is_forecast = isinstance(document, dict) and len({"fit", "total", "totals", "targets"} & set(document)) > 1
     if not (is_forecast or (isinstance(document, dict) and len({"estimates", "study", "observe"} & set(document)) > 1)):
         raise InputError(f"{path} is no single fit. Give the file of `jaxpolio fit --out fit.json`, made without --by.")
@@ -146,11 +164,11 @@ def fit_of_document(document: Json, path: Path) -> SavedFit:
         check_version(path, own.get("format_version"))
         record = _checked_record(own)
     except FieldError as error:
-        raise damaged_fit(path, error) from error
+        raise damaged_fit_error(path, error) from error
     return SavedFit(record, own, document if is_forecast else None)
 
 
-def damaged_fit(name: object, fault: object) -> InputError:
+def damaged_fit_error(name: object, fault: object) -> InputError:
     return InputError(f"{name} is damaged: {fault}. Restore it from a copy, or fit again.")
 
 
@@ -158,7 +176,7 @@ def _checked_record(document: Document) -> FitRecord:
     # A fit of release 0.1.0 is a maximum with none of these keys. Its lists only informed, and may have been edited.
     is_old = not {"series", "fixed", "draws", "log_evidence"} & set(document)
     edited = {key for key in ("notes", "periods", "free") if is_old and not isinstance(document.get(key), list)}
-    record = decoded(FitRecord, {key: each for key, each in document.items() if key not in edited}, strict=True)
+    record = decode_record(FitRecord, {key: each for key, each in document.items() if key not in edited}, strict=True)
     _check_study(record.study)
     for name, each in record.estimates.items():
         require(len(each.interval) == 2, f"estimates.{name}.interval", "has not two ends")
@@ -189,7 +207,7 @@ def _check_study(study: Document) -> None:
 
 
 def _check_problem(record: FitRecord, document: Document) -> None:
-    """The fields from which the problem is posed again."""
+    """Check the fields from which the fitting problem is built again."""
     require_keys("", document, ["series", "likelihood", "until", "free", "fixed", "converged", "periods"])
     require(next(iter(record.series), None) == record.observe, "series", "does not begin with `observe`")
     require(record.free and len(set(record.free)) == len(record.free), "free", "is empty, or has a name twice")
@@ -252,13 +270,13 @@ def _check_draws(record: FitRecord, document: Document) -> None:
     if record.draw_order is not None:
         require(sorted(record.draw_order) == list(range(size)), "draw_order", f"is no order of the {size:,} `draws`")
     require("extinct" not in document or record.stochastic, "stochastic", "is missing")
-    if chance := record.stochastic:
-        require(chance.dt > 0, "stochastic.dt", "is not above 0")
-        require(0 < chance.particles < 2**31, "stochastic.particles", "is no number of particles")
-        require(chance.states, "stochastic.states", "is empty")
-        require_finite("stochastic.ode", chance.ode)
-        require_finite("stochastic.effective_draws", [chance.effective_draws])
+    if stochastic := record.stochastic:
+        require(stochastic.dt > 0, "stochastic.dt", "is not above 0")
+        require(0 < stochastic.particles < 2**31, "stochastic.particles", "is no number of particles")
+        require(stochastic.states, "stochastic.states", "is empty")
+        require_finite("stochastic.ode", stochastic.ode)
+        require_finite("stochastic.effective_draws", [stochastic.effective_draws])
         require(0 <= (record.extinct or 0) <= 1, "extinct", "is no chance")
-        for name, values in chance.states.items():
+        for name, values in stochastic.states.items():
             require_finite(f"stochastic.states.{name}", values, size)
             require(min(values) >= 0, f"stochastic.states.{name}", "has a negative value")

@@ -12,24 +12,26 @@ from jaxpolio.options.declaring import Group, declared
 from jaxpolio.options.kinds import PATH
 from jaxpolio.options.own import About
 from jaxpolio.options.signatures import OPTIONS
-from jaxpolio.storage.format_version import FORMAT_VERSION, check_version
+from jaxpolio.storage.codec import FORMAT_VERSION, check_version
 from jaxpolio.support.documents import Document, Json
 from jaxpolio.support.errors import InputError, listing, respelled, unknown
 from jaxpolio.support.files import decode, model_file, read_bytes, user_path
 from jaxpolio.tables.references import TableReference, table_reference
 
-MOST_BYTES = 50_000_000  # a matrix of 774 districts, written out, takes 15 MB
-FOLDER = Path(__file__).parent / "built_in"
+MAX_BYTES = 50_000_000  # a matrix of 774 districts, written out, takes 15 MB
+BUILT_IN_FOLDER = Path(__file__).parent / "built_in"
 KEYS = ("format_version", "model", *OPTIONS)
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
+    """A model's name or file, with the options of a run."""
+
     model: str | None  # None for one that was made in Python
     keywords: Mapping[str, object]  # the options that the study gives. Read them through `options`.
 
     def options(self, cls: type[Group], **more: object) -> Group:
-        """One group's options, as the study has them. `more` is for what it cannot have."""
+        """Build one group of options from the study's keywords. `more` gives those that a study cannot hold."""
         taken = {name for name, each in declared(cls).items() if each.in_study}
         return cls(**{name: value for name, value in self.keywords.items() if name in taken} | more)
 
@@ -48,6 +50,7 @@ class Study:
         return cls(document.get("model"), keywords)
 
     def text(self) -> str:
+        """Return the study as TOML, without its empty values."""
         import tomli_w
 
         entries = {key: value for key, value in self.document().items() if value is not None and value not in ([], {})}
@@ -55,10 +58,11 @@ class Study:
 
 
 def built_in_studies() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(FOLDER.glob("*.toml"))}
+    return {path.stem: path for path in sorted(BUILT_IN_FOLDER.glob("*.toml"))}
 
 
 def study_path(source: object) -> Path | None:
+    """Return the file of the study that `source` names, by its path or a built-in name, or None if it names none."""
     if not isinstance(source, str | os.PathLike):
         return None
     name = os.fspath(source)
@@ -69,14 +73,14 @@ def study_path(source: object) -> Path | None:
 
 
 def read_study(path: Path) -> Study:
-    """With every option checked. Its paths are relative to its own folder."""
+    """Read a study from TOML, and check every option. Its paths are relative to its own folder."""
     document = _read_toml(path)
     entries = {respelled(key, KEYS): value for key, value in document.items()}
     if len(entries) < len(document):
         raise InputError(f"{path} gives a key twice, in two spellings: {listing(document)}. Keep one.")
     check_version(path, entries.pop("format_version", FORMAT_VERSION))
     try:
-        checked = {key: _entry(key, value, path.parent) for key, value in entries.items()}
+        checked = {key: _parse_entry(key, value, path.parent) for key, value in entries.items()}
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     if "model" not in checked:
@@ -85,7 +89,7 @@ def read_study(path: Path) -> Study:
 
 
 def _read_toml(path: Path) -> Document:
-    text = decode(path, read_bytes(path, MOST_BYTES)).replace("\xa0", " ")
+    text = decode(path, read_bytes(path, MAX_BYTES)).replace("\xa0", " ")
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -97,7 +101,8 @@ def _read_toml(path: Path) -> Document:
         ) from error
 
 
-def _entry(key: str, value: Json, folder: Path) -> object:
+def _parse_entry(key: str, value: Json, folder: Path) -> object:
+    """Check one key's value, and resolve any paths in it against the study's folder."""
     if key == "model" and isinstance(value, str) and model_file(value):
         return str(folder / user_path(value))
     if key in ("model", *declared(About)):
@@ -108,23 +113,26 @@ def _entry(key: str, value: Json, folder: Path) -> object:
         raise unknown("key", key, KEYS)
     value = OPTIONS[key].checked(value)
     if key in ("set", "scale"):
-        return {name: _file_in(each, folder) or each for name, each in value.items()}
+        return {name: _file_reference(each, folder) or each for name, each in value.items()}
     if key == "scenarios":
-        return {name: _with_files_beside(changes, folder) for name, changes in value.items()}
+        return {name: _resolve_scenario_paths(changes, folder) for name, changes in value.items()}
     if OPTIONS[key].kind is PATH and not isinstance(value, Path):
         raise InputError(f"{key} is {value!r}. Give a path in double quotes.")
     return folder / value if isinstance(value, Path) else value
 
 
-def _file_in(value: object, folder: Path) -> FileSchedule | TableReference | None:
+def _file_reference(value: object, folder: Path) -> FileSchedule | TableReference | None:
     return file_schedule(value, folder) or table_reference(value, folder)
 
 
-def _with_files_beside(scenario: Document, folder: Path) -> Document:
-    """A schedule's file lies beside the study, or else where the command runs, as some studies expect."""
+def _resolve_scenario_paths(scenario: Document, folder: Path) -> Document:
+    """Resolve a scenario's paths against the study's folder.
+
+    A schedule's file lies beside the study, or else where the command runs, as some studies expect.
+    """
     tables: Document = {}
     for key in {"set", "scale"} & set(scenario):
-        schedules = {name: _file_in(value, folder) for name, value in scenario[key].items()}
+        schedules = {name: _file_reference(value, folder) for name, value in scenario[key].items()}
         tables[key] = scenario[key] | {name: each for name, each in schedules.items() if each and each.path.exists()}
     if isinstance(calendar := scenario.get("campaigns"), Path):
         tables["campaigns"] = folder / calendar
@@ -132,12 +140,12 @@ def _with_files_beside(scenario: Document, folder: Path) -> Document:
 
 
 def differing_keys(first: bytes, second: bytes) -> list[str]:
-    """Between the texts of two studies. A key in a table is named as in set.recovery."""
-    ours, theirs = _flat(first), _flat(second)
+    """List the keys in which the TOML texts of two studies differ. A key in a table is named as in set.recovery."""
+    ours, theirs = _flatten_toml(first), _flatten_toml(second)
     return [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
 
 
-def _flat(content: bytes) -> Document:
+def _flatten_toml(content: bytes) -> Document:
     document = tomllib.loads(content.decode())
     tables = {key: document.pop(key) for key in list(document) if isinstance(document[key], dict)}
     return document | {f"{key}.{name}": value for key, table in tables.items() for name, value in table.items()}

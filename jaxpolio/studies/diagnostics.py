@@ -4,12 +4,10 @@ from jaxpolio.support.diagnostics import Diagnostic, warning
 from jaxpolio.support.errors import listing
 from jaxpolio.tables.timeline import Timeline
 
-TOO_LATE = "come after the end"
-
 
 def late_campaigns(timeline: Timeline, times: list[float], end: float) -> Diagnostic:
     late, last = listing(map(timeline.stamp, times)), timeline.stamp(end)
-    message = f"The campaigns at {late} {TOO_LATE}, {last}, so they do nothing. Give a later --until."
+    message = f"The campaigns at {late} come after the end, {last}, so they do nothing. Give a later --until."
     return warning("late_campaign", message, count=len(times), first=min(times), end=end)
 
 

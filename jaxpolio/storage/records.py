@@ -1,4 +1,4 @@
-"""What is known of a finished ensemble: the documents that `--json` prints and that its folder holds."""
+"""The records of ensembles, scenario comparisons and particle filters, which `--json` prints and folders hold."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -6,22 +6,24 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxpolio.storage.codec import INLINE, WITH_NOTES, WITH_WARNINGS
-from jaxpolio.storage.format_version import FORMAT_VERSION
+from jaxpolio.storage.codec import FORMAT_VERSION, INLINE, WITH_NOTES, WITH_WARNINGS
 from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.support.documents import Document
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 @dataclasses.dataclass(frozen=True)
 class CheckRecord:
+    """The largest difference from diffrax's reference solution, and the number of members that were compared."""
+
     members: int
     error: float
 
 
 @dataclasses.dataclass(frozen=True)
-class Account:
-    """How the numbers were made."""
+class SolverRecord:
+    """How a model was solved: the scheme, its steps and accuracy, the kernel and the precision."""
 
     scheme: str
     steps: int
@@ -41,6 +43,8 @@ class Seconds:
 
 @dataclasses.dataclass(frozen=True)
 class OutcomeRecord:
+    """The distribution of one outcome over the members."""
+
     mean: float
     sd: float
     quantiles: dict[str, float]
@@ -51,6 +55,8 @@ class OutcomeRecord:
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
+    """The texts for the axes and legends of an ensemble's tables and figures."""
+
     time: str
     unit: str
     variables: dict[str, str]
@@ -64,7 +70,7 @@ class EnsembleRecord:
     title: str
     seed: int
     varied: list[str] = dataclasses.field(default_factory=list)
-    account: Account = dataclasses.field(metadata=INLINE)
+    account: SolverRecord = dataclasses.field(metadata=INLINE)
     members: int
     failed: int
     failures: dict[str, int]  # by status
@@ -76,7 +82,7 @@ class EnsembleRecord:
 
 
 class FinishedEnsemble(NamedTuple):
-    """In memory, or in a folder."""
+    """An ensemble's results, from memory or from a folder. Its members are read only on demand."""
 
     record: EnsembleRecord
     bands: pd.DataFrame
@@ -89,7 +95,7 @@ class FinishedEnsemble(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DifferenceRecord:
-    """An outcome less the baseline's, member by member."""
+    """The distribution of the paired differences in an outcome: a scenario's value less the baseline's."""
 
     mean: float
     interval: list[float]  # of the mean
@@ -105,3 +111,23 @@ class ScenariosRecord:
     differences: dict[str, dict[str, DifferenceRecord]]  # by scenario and outcome
     findings: list[str] = dataclasses.field(default_factory=list)
     diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_WARNINGS)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FilterRecord:
+    """A particle filter's log-likelihood, with a row for each period and the filtered states."""
+
+    format_version: int = FORMAT_VERSION
+    log_likelihood: float
+    standard_error: float
+    extinct: float  # NaN if the model names no infection, or if no particle could give the counts
+    particles: int
+    seed: int
+    series: dict[str, str]  # what was observed, each with its column
+    likelihood: str
+    fixed: dict[str, float]  # each reporting and dispersion
+    dt: float
+    account: SolverRecord
+    periods: list[Document]
+    states: list[Document]
+    diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_NOTES)

@@ -9,8 +9,8 @@ from jaxpolio.core.numeric import Z
 from jaxpolio.core.status import OK, STATUSES
 from jaxpolio.engine.kernel import LEVEL, RISING
 from jaxpolio.ensembles.plan import Plan
-from jaxpolio.ensembles.summaries import Summary, statistics
-from jaxpolio.storage.ensemble_records import QUANTILES, OutcomeRecord
+from jaxpolio.ensembles.summaries import Summary, summary_statistics
+from jaxpolio.storage.records import QUANTILES, OutcomeRecord
 
 
 def outcome_rows(plan: Plan) -> dict[str, int]:
@@ -26,6 +26,7 @@ def _ending_rows(plan: Plan) -> dict[str, int]:
 
 
 def members_table(plan: Plan, rows: list[np.ndarray]) -> pd.DataFrame:
+    """Join blocks' rows into a table with a row for each member: its values, outcomes and status."""
     varied = plan.source.names
     hidden = [len(varied) + row for row in _ending_rows(plan).values()]
     joined = np.hstack([np.delete(block, hidden, axis=0) for block in rows] if hidden else rows)
@@ -35,6 +36,7 @@ def members_table(plan: Plan, rows: list[np.ndarray]) -> pd.DataFrame:
 
 
 def trajectories_table(plan: Plan, paths: list[np.ndarray]) -> pd.DataFrame | None:
+    """Join blocks' paths [time, variable, member] into a table with a row for each member and time."""
     if not paths:
         return None
     joined = np.concatenate(paths, axis=-1).transpose(2, 0, 1)
@@ -43,14 +45,15 @@ def trajectories_table(plan: Plan, paths: list[np.ndarray]) -> pd.DataFrame | No
 
 
 def bands_table(plan: Plan, summary: Summary) -> pd.DataFrame:
+    """Tabulate the mean, sd and quantiles, with a row for each time and variable."""
     times, names = plan.tuning.times, plan.spec.saved_rows
-    columns = statistics(plan.band_centre, summary.band_sums, summary.statuses[OK], summary.bands)
+    columns = summary_statistics(plan.band_centre, summary.band_sums, summary.statuses[OK], summary.bands)
     return pd.DataFrame({"time": np.repeat(times, len(names)), "variable": list(names) * len(times)} | columns)
 
 
 def outcome_records(plan: Plan, summary: Summary) -> dict[str, OutcomeRecord]:
     _, _, counts, above_1 = summary.outcome_sums
-    columns = statistics(plan.outcome_centre, summary.outcome_sums, counts, summary.outcomes)
+    columns = summary_statistics(plan.outcome_centre, summary.outcome_sums, counts, summary.outcomes)
     records = {}
     for name, row in outcome_rows(plan).items():
         count, mean = int(counts[row]), float(columns["mean"][row])
@@ -61,13 +64,13 @@ def outcome_records(plan: Plan, summary: Summary) -> dict[str, OutcomeRecord]:
             quantiles={str(level): float(columns[f"q{level}"][row]) for level in QUANTILES},
             count=count,
             share_above_1=share if name == "r0" else None,
-            interval=wilson(mean, count) if name.partition("@")[0] == "extinct" and count else None,
+            interval=_wilson_interval(mean, count) if name.partition("@")[0] == "extinct" and count else None,
         )
     return records
 
 
-def wilson(share: float, count: int) -> list[float]:
-    """Wilson's 95% interval for a chance, which holds near 0 and 1 too."""
+def _wilson_interval(share: float, count: int) -> list[float]:
+    """Wilson's 95% score interval for a proportion, which holds near 0 and 1 too."""
     centre = share + Z * Z / count / 2
     margin = Z * (max(share * (1 - share), 0) / count + (Z / count / 2) ** 2) ** 0.5
     return [min(max((centre + side * margin) / (1 + Z * Z / count), 0), 1) for side in (-1, 1)]

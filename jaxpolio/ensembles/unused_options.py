@@ -8,15 +8,14 @@ from jaxpolio.options.declaring import declared
 from jaxpolio.options.groups import FileFormat, Setting, Varying
 from jaxpolio.options.signatures import EnsembleOptions, Source
 from jaxpolio.options.unused import Unused
-from jaxpolio.studies.fitted import configure
-from jaxpolio.studies.layers import scenario_options
-from jaxpolio.studies.shares import all_shares
+from jaxpolio.studies.configuration import configure
+from jaxpolio.studies.layers import all_shares, scenario_options
 from jaxpolio.support.errors import plainly
 from jaxpolio.tables.numbers import is_number
 
 
 def unused_by_members(options: EnsembleOptions, varied: Collection[str]) -> Iterator[Unused]:
-    """`varied` has the names of the values that differ between members."""
+    """Yield the options that the members' source or a cluster makes idle. `varied` names the values that vary."""
     if options.table is not None or not varied:
         cause = "nothing varies" if options.table is None else "the table gives the members"
         yield Unused(["sampler", *["seed"] * (not options.stochastic)], f"{cause}, so no values are drawn.")

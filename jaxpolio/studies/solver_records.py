@@ -1,15 +1,16 @@
-"""How the numbers were made: as a record, and in a sentence."""
+"""How a model was solved, as a record and as a sentence."""
 
 import math
 
 from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.engine.error_control import Check, Solver
-from jaxpolio.storage.ensemble_records import Account, CheckRecord
+from jaxpolio.storage.records import CheckRecord, SolverRecord
 
 
-def account_of(solver: Solver, device: str | None = None, check: Check | None = None) -> Account:
+def solver_record(solver: Solver, device: str | None = None, check: Check | None = None) -> SolverRecord:
+    """Record a solver's settings, with the device that it ran on and any comparison with diffrax."""
     spec = solver.spec
-    return Account(
+    return SolverRecord(
         scheme=spec.scheme,
         steps=solver.steps,
         tolerance=spec.tolerance if spec.controlled else None,
@@ -21,7 +22,8 @@ def account_of(solver: Solver, device: str | None = None, check: Check | None = 
     )
 
 
-def account_text(account: Account) -> str:
+def describe_solver(account: SolverRecord) -> str:
+    """Return a sentence such as "Scheme rk4, 100 steps, tolerance 1e-06; native kernel, float64." for a result."""
     parts = [f"Scheme {account.scheme}"]
     if account.scheme not in ADAPTIVE:
         parts.append(f"{account.steps:,} steps")

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxpolio.support.errors import InputError
 
-DATES = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
-STACKED = ("sample", "__sample__")  # the dimensions that ArviZ makes of chain and draw
+DATE_ATTRIBUTES = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
+STACKED_DIMENSIONS = ("sample", "__sample__")  # the dimensions that ArviZ makes of chain and draw
 
 
 class Variable(NamedTuple):
@@ -26,17 +26,21 @@ class Group(NamedTuple):
 
 
 def check_netcdf() -> None:
+    """Raise an InputError if the optional libraries that write netCDF are not installed."""
     if not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
         raise InputError("A netCDF file needs the `arviz` extra: pip install '.[arviz]'. Or give a .parquet file.")
 
 
 def netcdf_bytes(groups: Mapping[str, Group]) -> bytes:
-    """A variable whose name the file cannot hold has another, and its own as the attribute `long_name`."""
+    """Return the content of a netCDF file with these groups.
+
+    A variable whose name the file cannot hold is renamed, and keeps its own name in the attribute `long_name`.
+    """
     check_netcdf()
     import h5netcdf
     import h5py
 
-    dimensions = {*STACKED, *(name for group in groups.values() for name in group.coordinates)}
+    dimensions = {*STACKED_DIMENSIONS, *(name for group in groups.values() for name in group.coordinates)}
     names = _storable_names((name for group in groups.values() for name in group.variables), dimensions)
     content = io.BytesIO()
     with h5netcdf.File(content, "w") as file:
@@ -46,7 +50,7 @@ def netcdf_bytes(groups: Mapping[str, Group]) -> bytes:
             part.dimensions = {name: len(labels) for name, labels in group.coordinates.items()}
             for name, labels in group.coordinates.items():
                 if labels.dtype.kind == "M":
-                    part.create_variable(name, (name,), data=labels.astype(np.int64)).attrs.update(DATES)
+                    part.create_variable(name, (name,), data=labels.astype(np.int64)).attrs.update(DATE_ATTRIBUTES)
                 elif labels.dtype.kind == "U":
                     part.create_variable(name, (name,), h5py.string_dtype())[:] = labels.astype(object)
                 else:
@@ -58,7 +62,10 @@ def netcdf_bytes(groups: Mapping[str, Group]) -> bytes:
 
 
 def _storable_names(names: Iterable[str], dimensions: Collection[str]) -> dict[str, str]:
-    """A slash would open a group, ArviZ reads a first ~ as "not", and no variable can have a dimension's name."""
+    """Map each name to a distinct one that can be stored.
+
+    A slash would open a group, ArviZ reads a first ~ as "not", and no variable can have a dimension's name.
+    """
     cleaned = {name: re.sub(r"[/\x00-\x1f]|^[.~]", "_", name) for name in names}
     storable = {name: name for name, clean in cleaned.items() if name == clean and name not in dimensions}
     for name, clean in cleaned.items():

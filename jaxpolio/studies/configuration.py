@@ -1,10 +1,15 @@
-"""From a setting to a model on its calendar, and back to the study that repeats it."""
+"""Applying a setting to a model: its preset, calendar, values, campaigns and scale factors.
+
+`configure` is the entry. It also takes a saved fit in a model's place, and then lays the setting over the fit's
+estimates. `ConfiguredModel.study` goes back to the study that repeats the result.
+"""
 
 import dataclasses
 import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -21,16 +26,19 @@ from jaxpolio.core.values import own_keys, own_name, strata_of
 from jaxpolio.data.campaign_calendars import read_calendar
 from jaxpolio.data.schedule_files import file_schedule
 from jaxpolio.models.loading import load_model
-from jaxpolio.options.groups import Setting, Solving, Time
+from jaxpolio.options.groups import FitResult, Setting, Solving, Span, Time
 from jaxpolio.options.kinds import Campaign
+from jaxpolio.options.signatures import Source
+from jaxpolio.storage.saved_fits import SavedFit, fit_of_document, is_fit_path, read_fit
 from jaxpolio.storage.study_files import Study
-from jaxpolio.studies.diagnostics import late_campaigns
+from jaxpolio.studies.diagnostics import late_campaigns, past_campaigns_dropped
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, choose, listing, positive, respelled
+from jaxpolio.support.files import PathLike
 from jaxpolio.tables.dates import DAYS, Calendar, parse_date
 from jaxpolio.tables.timeline import Timeline
 
-MOST_FINER_TIMES = 2100
+MAX_FINER_TIMES = 2100
 SolvingOptions = TypeVar("SolvingOptions", bound=Solving)
 
 
@@ -56,7 +64,7 @@ class ConfiguredModel(NamedTuple):
         return {name: f"{name}: {meaning}" if meaning else name for name, meaning in meanings.items()}
 
     def label(self, name: str) -> str:
-        """Of a compartment or a cumulative flow, or of some of its cells."""
+        """Return the legend of a compartment or a cumulative flow, or of some of its cells."""
         if strata_of(self.model).cut(name)[0] in self.model.flows:
             return f"{name}, cumulative"
         return self.labels.get(name, name)
@@ -83,7 +91,7 @@ class ConfiguredModel(NamedTuple):
         if options.every or options.dt:
             return options
         times = self.times(options.until, None, None)
-        parts = min(math.ceil(times[1] / wanted - 1e-9), MOST_FINER_TIMES // len(times))
+        parts = min(math.ceil(times[1] / wanted - 1e-9), MAX_FINER_TIMES // len(times))
         return dataclasses.replace(options, every=float(times[1]) / parts) if parts > 1 else options
 
     def study(self) -> Study:
@@ -94,14 +102,14 @@ class ConfiguredModel(NamedTuple):
             "start": self.calendar.start,
             "time_unit": self.calendar.unit if self.calendar.unit in DAYS else None,
             "campaign": list(map(str, definition.campaigns)),
-            "set": _written(_values_to_write(self.model)),
+            "set": _schedules_as_text(_values_to_write(self.model)),
         }
         if definition.calendar:
             keywords["campaigns"] = list(map(str, definition.calendar))
         if definition.effect is not None:
             keywords["campaign_effect"] = definition.effect
         if definition.factors:
-            keywords["scale"] = _written(dict(definition.factors))
+            keywords["scale"] = _schedules_as_text(dict(definition.factors))
         return Study(definition.source, keywords)
 
 
@@ -118,11 +126,12 @@ def _values_to_write(model: Model) -> dict[str, object]:
     return values
 
 
-def _written(values: Mapping[str, object]) -> dict[str, object]:
+def _schedules_as_text(values: Mapping[str, object]) -> dict[str, object]:
     return {name: str(value) if isinstance(value, Schedule) else value for name, value in values.items()}
 
 
 def late_campaign_warnings(configured: ConfiguredModel, end: float) -> list[Diagnostic]:
+    """Return a warning if any campaigns come after `end`."""
     late = [when for when in dict.fromkeys(definition_of(configured.model).campaign_times) if when > end * (1 + 1e-12)]
     return [late_campaigns(configured.timeline, late, end)] if late else []
 
@@ -137,10 +146,13 @@ def _saving_interval(end: float, dt: float | None) -> float:
     return max(round_number, least)
 
 
-def value_on_calendar(
+def parse_dated_value(
     name: str, value: object, calendar: Calendar, is_share: bool = False
 ) -> tuple[float | Schedule, list[Diagnostic]]:
-    """A number or a schedule, and any warnings. Knots may be dates, or come from a file: steps(file=a.csv)."""
+    """Parse a number or a schedule, and return it with any warnings.
+
+    A schedule's knots may be dates, or come from a file, as in steps(file=a.csv).
+    """
     if schedule := file_schedule(value):
         return schedule.read(calendar, is_share)
     _, parts = (split_call(value) if isinstance(value, str) else None) or ("", [])
@@ -163,15 +175,18 @@ def with_diagnostics(model: Model, more: Sequence[Diagnostic]) -> Model:
     return redefined(model, dataclasses.replace(definition, diagnostics=(*definition.diagnostics, *more)))
 
 
-def new_shares(model: Model, setting: Setting) -> list[str]:
-    """A share that is also set may be a new parameter, so that several campaigns have one effect to vary or fit."""
+def _new_shares(model: Model, setting: Setting) -> list[str]:
+    """List the campaign shares that the setting names and sets, but that the model does not declare.
+
+    They become new parameters, so that several campaigns have one effect to vary or fit.
+    """
     values, known = setting.set or {}, definition_of(model).declared
     return [name for name in setting.named_shares if name in values and name not in known]
 
 
 def apply_setting(source: object, setting: Setting) -> ConfiguredModel:
-    """The model after all of the setting but its `fit`, for which there is `fitted.configure`."""
-    model, preset = _own_copy(source), setting.preset
+    """Apply all of a setting but its `fit`, for which there is `configure`, to a copy of the model."""
+    model, preset = _copy_or_load(source), setting.preset
     if preset:
         preset = respelled(preset, model.presets)
         model = model.with_preset(preset)
@@ -183,7 +198,7 @@ def apply_setting(source: object, setting: Setting) -> ConfiguredModel:
     return ConfiguredModel(_with_factors(model, setting.scale or {}, calendar), calendar, preset)
 
 
-def _own_copy(source: object) -> Model:
+def _copy_or_load(source: object) -> Model:
     if not isinstance(source, Model | str | os.PathLike):
         raise InputError(f"model is {source!r}. Give a jp.Model, a built-in name, a .py file or a .toml study.")
     model = source.replace() if isinstance(source, Model) else load_model(source)
@@ -200,15 +215,18 @@ def _time_unit(model: Model, given: str) -> str:
 
 
 def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
-    """Whole values come first and then the campaigns, since a key such as campaign.0 names a part of those."""
-    for share in dict.fromkeys(new_shares(model, setting)):
+    """Apply `set` and the campaigns.
+
+    Whole values come first and then the campaigns, since a key such as campaign.0 names a part of those.
+    """
+    for share in dict.fromkeys(_new_shares(model, setting)):
         parameter = Parameter(0, "share immunised by a campaign", domain="fraction")
         model = redefined(model, definition_of(model).with_declared(share, parameter))
     values = own_keys(model, setting.set or {})
     given = dict(values)
     for key, value in values.items():
         if not (is_array(value) or Key.of(key).part):
-            given[key], warnings = value_on_calendar(key, value, calendar, _is_share(model, setting, key))
+            given[key], warnings = parse_dated_value(key, value, calendar, _is_share(model, setting, key))
             model = with_diagnostics(model, warnings)
     shares = {key: given.pop(key) for key in values if key.startswith("campaign.")}
     return _with_campaigns(model.replace(**given), setting, calendar).replace(**shares)
@@ -216,13 +234,13 @@ def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
 
 def _with_campaigns(model: Model, setting: Setting, calendar: Calendar) -> Model:
     if setting.campaign is not None:
-        model = model.with_campaigns([campaign_of(model, calendar, each) for each in setting.rounds])
+        model = model.with_campaigns([_resolve_campaign(model, calendar, each) for each in setting.rounds])
     definition = definition_of(model)
     if setting.campaigns is not None:
         rows, warnings = read_calendar(setting.campaigns, definition.strata, calendar)
         for when in (when for when in dict(rows) if calendar.time("A campaign's time", when) < 0):
             raise InputError(f"The calendar has a campaign at {when}, before time 0. Remove it, or start earlier.")
-        rounds = tuple(checked_round(model, *campaign_of(model, calendar, each)) for each in rows)
+        rounds = tuple(checked_round(model, *_resolve_campaign(model, calendar, each)) for each in rows)
         check_calendar(definition.strata, rounds)
         definition = dataclasses.replace(definition_of(with_diagnostics(model, warnings)), calendar=rounds)
     if (effect := setting.campaign_effect) is not None:
@@ -239,14 +257,14 @@ def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calenda
     definition, warnings = definition_of(model), []
     for name, factor in own_keys(model, factors).items():
         choose("parameter or compartment to scale", definition.strata.cut(name)[0], definition.declared)
-        value, own = value_on_calendar(f"The scale of {name}", factor, calendar)
-        definition = definition.with_factor(name, _from_one(name, value))
+        value, own = parse_dated_value(f"The scale of {name}", factor, calendar)
+        definition = definition.with_factor(name, _start_at_one(name, value))
         warnings += own
     return with_diagnostics(redefined(model, definition), warnings)
 
 
-def _from_one(name: str, factor: float | Schedule) -> float | Schedule:
-    """A schedule's first value also holds before its time, but a scale must leave that time alone."""
+def _start_at_one(name: str, factor: float | Schedule) -> float | Schedule:
+    """Give a scale's schedule the value 1 before its first knot, where otherwise its first value would hold."""
     if not isinstance(factor, Schedule) or not factor.times or factor.times[0] <= 0 or factor.values[0] == 1:
         return factor
     if factor.kind == "linear":
@@ -256,10 +274,123 @@ def _from_one(name: str, factor: float | Schedule) -> float | Schedule:
     return Schedule(factor.kind, (0.0, *factor.times), (1.0, *factor.values))
 
 
-def campaign_of(
+def _resolve_campaign(
     model: Model, calendar: Calendar, campaign: Campaign, also: Sequence[str] = ()
 ) -> tuple[float, float | str]:
-    """In model time, and with a share's name as the model, or `also`, spells it."""
+    """Return a campaign's model time and its share. A share's name is spelled as the model, or `also`, spells it."""
     when, share = campaign
     time = calendar.time("A campaign's time", when)
     return time, own_name(model, share, also) if isinstance(share, str) else cast(float, share)
+
+
+def is_fit(source: object) -> bool:
+    return is_fit_path(source) if isinstance(source, str | os.PathLike) else isinstance(source, FitResult)
+
+
+def _fit_source(source: Source, setting: Setting) -> PathLike | FitResult | None:
+    if setting.fit is None and not isinstance(source, Model) and is_fit(source):
+        return source
+    return setting.fit
+
+
+def saved_fit(source: Source, setting: Setting) -> SavedFit | None:
+    """The fit that the setting names, or that stands in the model's place."""
+    fit = _fit_source(source, setting)
+    if isinstance(fit, FitResult):
+        return fit_of_document(fit.to_dict(), Path("The result"))
+    return None if fit is None else read_fit(Path(fit))
+
+
+def configure(source: Source, setting: Setting) -> ConfiguredModel:
+    """Return the model after its setting.
+
+    With a fit, the setting's values go on top of the fit's, and its campaigns are added to the fit's.
+    """
+    if not (saved := saved_fit(source, setting)):
+        return apply_setting(source, setting)
+    return apply_over_fit(configure_as_fitted(source, setting, saved), saved.study.options(Setting), setting)
+
+
+def apply_over_fit(fitted: ConfiguredModel, stored: Setting, setting: Setting) -> ConfiguredModel:
+    """Apply a setting on top of a fitted model. `stored` has the fitted model's own calendar and campaigns."""
+    _check_same_start(fitted, setting)
+    shares = _new_shares(fitted.model, setting)
+    campaigns, (rows, warnings) = setting.rounds, _calendar_rows(fitted, setting)
+    if setting.keep_campaigns:
+        campaigns = stored.rounds + _new_campaigns(fitted, campaigns, shares)
+        rows = _calendar_rows(fitted, stored)[0] + _new_campaigns(fitted, rows, shares)
+    values = own_keys(fitted.model, setting.set or {}, shares)
+    calendar = {"start": stored.start, "time_unit": stored.time_unit}
+    merged = setting.narrowed(Setting, preset=None, set=values, campaign=campaigns, **calendar)
+    merged = dataclasses.replace(merged, campaigns=[f"{when}:{share}" for when, share in rows])
+    return apply_setting(with_diagnostics(fitted.model, warnings), merged)._replace(preset=fitted.preset)
+
+
+def configure_as_fitted(source: Source, setting: Setting, saved: SavedFit) -> ConfiguredModel:
+    """Return the fit's model with its estimates and its campaigns, and with none of the setting's changes."""
+    stored = saved.study.options(Setting)
+    # The fit has every value written out, so its preset is only a label.
+    fitted = apply_setting(
+        _model_source(source, setting, saved), dataclasses.replace(stored, preset=None, campaign=stored.rounds)
+    )
+    until = saved.study.options(Span).until
+    fitted.model.until = None if until is None else fitted.calendar.time("until", until)
+    return fitted._replace(preset=stored.preset)
+
+
+def _model_source(source: Source, setting: Setting, saved: SavedFit) -> object:
+    """The model that was given, or else the fit's own."""
+    if not is_fit(source):
+        return source
+    model = getattr(_fit_source(source, setting), "model", None) or saved.study.model
+    if model is None:
+        raise InputError("This fit's model was made in Python. Give that model, and the fit with --fit.")
+    return model
+
+
+def _check_same_start(fitted: ConfiguredModel, setting: Setting) -> None:
+    preset = setting.preset and respelled(setting.preset, fitted.model.presets)
+    start = fitted.calendar.start
+    if preset not in (None, fitted.preset) or str(setting.start or start) != str(start):
+        raise InputError("A fit has its own preset and start. Leave those out, and change values with `set`.")
+
+
+def _calendar_rows(fitted: ConfiguredModel, setting: Setting) -> tuple[list[Campaign], list[Diagnostic]]:
+    source = [] if setting.campaigns is None else setting.campaigns
+    return read_calendar(source, strata_of(fitted.model), fitted.calendar)
+
+
+def _new_campaigns(fitted: ConfiguredModel, campaigns: Sequence[Campaign], shares: Sequence[str]) -> list[Campaign]:
+    """Keep the campaigns that the fit lacks. The study in a forecast's folder lists the fit's own campaigns too."""
+    model, definition = fitted.model, definition_of(fitted.model)
+    own = {*definition.campaigns, *definition.calendar}
+    return [
+        each
+        for each in campaigns
+        if checked_round(model, *_resolve_campaign(model, fitted.calendar, each, shares)) not in own
+    ]
+
+
+def past_campaigns_left_out(fitted: ConfiguredModel, changed: Model, end: float) -> str:
+    """The dates or times, listed, of the fitted model's campaigns before `end` that the changed model lacks."""
+
+    def rounds(model: Model) -> set[tuple[float, str]]:
+        return {(each.time, each.aim) for each in (*definition_of(model).campaigns, *definition_of(model).calendar)}
+
+    times = sorted({time for time, _ in rounds(fitted.model) - rounds(changed) if time < end})
+    return listing(map(fitted.timeline.when, times), 4)
+
+
+def dropped_campaign_warnings(source: Source, setting: Setting) -> list[Diagnostic]:
+    """A warning if the setting leaves out campaigns that took place during a saved fit's counts."""
+    if setting.keep_campaigns or not (saved := saved_fit(source, setting)):
+        return []
+    fitted = configure_as_fitted(source, setting, saved)
+    changed = configure(source, setting.narrowed(Setting, set=_share_values(setting), scale=None)).model
+    past = past_campaigns_left_out(fitted, changed, saved.record.until)
+    return [past_campaigns_dropped(past)] if past else []
+
+
+def _share_values(setting: Setting) -> dict[str, object]:
+    """The values that the setting's campaigns need. Others, such as `reporting`, may be no values of the model."""
+    return {name: value for name, value in (setting.set or {}).items() if name in setting.named_shares}

@@ -1,4 +1,4 @@
-"""Second looks at a prepared ensemble, before it runs. `diagnostics_before` puts what they find in order."""
+"""Checks of a prepared ensemble on its pilot, before it runs, and the diagnostics that they give."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,17 +31,15 @@ from jaxpolio.ensembles.diagnostics import (
     reservoir_note,
 )
 from jaxpolio.ensembles.members import Members
-from jaxpolio.ensembles.preparation import Prepared
-from jaxpolio.ensembles.tabulating import outcome_rows
+from jaxpolio.ensembles.preparation import PreparedEnsemble
+from jaxpolio.ensembles.tables import outcome_rows
 from jaxpolio.inference.diagnostics import REPLAY
 from jaxpolio.inference.hindsight import hindsight_warnings
 from jaxpolio.models.loading import BUILT_IN
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.sampling.diagnostics import factor_warnings
-from jaxpolio.sampling.sources import Listed, Sampled
-from jaxpolio.studies.configuring import late_campaign_warnings
-from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings
-from jaxpolio.studies.fitted import as_fitted
+from jaxpolio.sampling.sources import SampledSource, TableSource
+from jaxpolio.studies.configuration import configure_as_fitted, dropped_campaign_warnings, late_campaign_warnings
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.stopwatch import Stopwatch
 
@@ -49,32 +47,35 @@ CHECKED_FOR_TROUGHS, TROUGH_BATCH = 16_384, 512
 CHECKED_IN_CELLS = 64
 
 
-class Vetting(NamedTuple):
-    """What does not apply is None."""
+class PilotChecks(NamedTuple):
+    """The findings of `check_pilot`. A check that does not apply gives None."""
 
-    lost: np.ndarray  # for each member that was looked at, whether underflow took its infection
+    underflowed: np.ndarray  # for each member that was looked at, whether underflow took its infection
     derivative_gap: float | None
     float32_loss: str | None  # names a value that float32 cannot hold
     float32_gap: float | None
     check: Check | None
-    hindsight: list[Diagnostic]  # warnings, where members that start from a fit no longer agree with its counts
+    fit_agreement: list[Diagnostic]  # warnings, where members that start from a fit no longer agree with its counts
 
 
-def vet(options: EnsembleOptions, prepared: Prepared, stopwatch: Stopwatch) -> Vetting:
+def check_pilot(options: EnsembleOptions, prepared: PreparedEnsemble, stopwatch: Stopwatch) -> PilotChecks:
+    """Check the pilot for underflow, inaccurate derivatives and float32's rounding, and against diffrax and a fit."""
     solver, model = prepared.solver, prepared.members.configured.model
     sample = pilot_of(solver.spec.system, prepared.members.source.pilot())
-    lost = _lost(prepared)
+    lost = _underflowed_members(prepared)
     moved = derivative_gap(solver, sample) if solver.spec.differentiated else None
     single = options.precision == "float32"
     with stopwatch.compiling():  # nearly all of these checks' time goes to compiling what they compare with
         loss = _float32_loss(model, solver.spec.varied, sample) if single else None
         gap = float32_gap(solver, sample) if single and not loss else None
         check = against_diffrax(solver, model, sample) if options.check else None
-        hindsight = _hindsight(options, prepared.members) + dropped_campaign_warnings(options.model, options)
-    return Vetting(lost, moved, loss, gap, check, hindsight)
+        fit_agreement = _fit_agreement_warnings(options, prepared.members) + dropped_campaign_warnings(
+            options.model, options
+        )
+    return PilotChecks(lost, moved, loss, gap, check, fit_agreement)
 
 
-def diagnostics_before(prepared: Prepared, vetting: Vetting) -> list[Diagnostic]:
+def pilot_diagnostics(prepared: PreparedEnsemble, checks: PilotChecks) -> list[Diagnostic]:
     """The warnings and notes that the model and the pilot call for, in the order in which they are shown."""
     members, spec = prepared.members, prepared.plan.spec
     model, outcomes = members.configured.model, list(outcome_rows(prepared.plan))
@@ -87,17 +88,17 @@ def diagnostics_before(prepared: Prepared, vetting: Vetting) -> list[Diagnostic]
         found += likely_mistakes(model) if "r0" in outcomes else []
         found += rounded_concentrations(model) if spec.stochastic else []
     found += time_warnings(model) if "r0" in outcomes else []
-    found += trough_warnings(spec, vetting.lost)
+    found += trough_warnings(spec, checks.underflowed)
     found += unstoppable_flows(model) if prepared.pilot.outputs[STATUS].any() else []
     found += late_campaign_warnings(members.configured, prepared.plan.tuning.end)
     found += error_warnings(prepared.solver)
-    found += [] if vetting.derivative_gap is None else derivative_warnings(spec, vetting.derivative_gap)
-    found += factor_warnings(members.source.distributions) if isinstance(members.source, Sampled) else []
-    found += vetting.hindsight
+    found += [] if checks.derivative_gap is None else derivative_warnings(spec, checks.derivative_gap)
+    found += factor_warnings(members.source.distributions) if isinstance(members.source, SampledSource) else []
+    found += checks.fit_agreement
     found += fit_warnings(members.fit.record) if members.fit else []
-    found += [float32_range_warning(vetting.float32_loss)] if vetting.float32_loss else []
-    found += [] if vetting.float32_gap is None else float32_warnings(spec, vetting.float32_gap)
-    found += check_warnings(spec, vetting.check) if vetting.check else []
+    found += [float32_range_warning(checks.float32_loss)] if checks.float32_loss else []
+    found += [] if checks.float32_gap is None else float32_warnings(spec, checks.float32_gap)
+    found += check_warnings(spec, checks.check) if checks.check else []
     found += prepared.diagnostics
     if is_large(spec.system) and model.infected and outcomes == default_outcomes(model, (), spec.stochastic):
         found.append(R0_NOT_DEFAULT)
@@ -114,23 +115,27 @@ def _outcome_notes(model: Model, outcomes: Sequence[str]) -> list[Diagnostic]:
     return notes
 
 
-def _hindsight(options: EnsembleOptions, members: Members) -> list[Diagnostic]:
+def _fit_agreement_warnings(options: EnsembleOptions, members: Members) -> list[Diagnostic]:
+    """Warn where members that start from a fit no longer agree with the counts that were fitted."""
     source, fit = members.source, members.fit
-    if fit is None or not isinstance(source, Sampled):
+    if fit is None or not isinstance(source, SampledSource):
         return []
     drawn = dict(zip(source.names, source.pilot(), strict=True))
     varied = {name: drawn.pop(name) for name in source.distributions}
-    warnings = hindsight_warnings(as_fitted(options.model, options, fit), fit.record, drawn, varied)
+    warnings = hindsight_warnings(configure_as_fitted(options.model, options, fit), fit.record, drawn, varied)
     return warnings + ([REPLAY] if options.stochastic else [])
 
 
-def _lost(prepared: Prepared) -> np.ndarray:
-    """If the pilot's troughs are deep, members beyond it may lose their infection, so many more are checked."""
+def _underflowed_members(prepared: PreparedEnsemble) -> np.ndarray:
+    """Return, for each member that is checked, whether underflow ended its infection.
+
+    If the pilot's troughs are deep, members beyond it may lose their infection, so many more are checked.
+    """
     solver, source, members = prepared.solver, prepared.members.source, prepared.members.size
     if not has_trough(solver.spec, prepared.pilot.paths, depth=1 / 3).any():
         return np.zeros(0, bool)
     # A table may be in any order, so its first rows do not stand for the rest.
-    checked = members if isinstance(source, Listed) else min(members, CHECKED_FOR_TROUGHS)
+    checked = members if isinstance(source, TableSource) else min(members, CHECKED_FOR_TROUGHS)
     checked = min(checked, CHECKED_IN_CELLS) if solver.spec.strata else checked
     lost = []
     for first in range(0, checked, TROUGH_BATCH):
