@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+from helpers import warns
 from stratified import AGES, ARRAYS, CONTACTS, PEOPLE, PLACES, SCALARS, coupled_places, in_cells
 
 import jaxpolio as jp
@@ -144,5 +145,5 @@ def test_nothing_varies_to_no_effect(cli):
     options = {"members": 8, "until": 1, "dt": 1, "outcomes": ["final_R"]}
     apart = jp.ensemble(ARRAYS, set=["recovery@Kano=0.2", "recovery@Jigawa=0.1"], vary={"recovery": "50%"}, **options)
     assert apart.members["recovery.factor"].corr(apart.members["final_R"]) > 0.99
-    with pytest.warns(jp.JaxpolioWarning, match="I.factor@Kano is about 12.5"):
+    with warns("factor_far_from_1", name="I.factor@Kano", median=12.5):
         jp.ensemble(ARRAYS, vary={"I@Kano": "uniform(5,20)"}, **options)

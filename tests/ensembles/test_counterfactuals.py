@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DECAY
+from helpers import DECAY, codes_of
 from outbreaks import nigeria
 
 import jaxpolio as jp
@@ -16,8 +16,8 @@ TOTAL = {"members": 256, "outcomes": ["total_paralysis"]}
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
 
 
-def warns(result, words):
-    return any(words in message for message in result.warnings)
+def data_of(result, code):
+    return [each.data for each in result.diagnostics if each.code == code]
 
 
 @pytest.mark.parametrize("kernel", ["native", "xla"])
@@ -42,7 +42,8 @@ def test_a_scale_reaches_r0_and_never_leaves_a_domain():
 def test_a_scenario_that_equals_its_baseline_is_a_warning():
     scenarios = {"a": {}, "same": {"scale": {"rate": 1}}, "other": {"scale": {"rate": 1.01}}}
     result = jp.ensemble(DECAY, vary={"rate": "20%"}, scenarios=scenarios, **FINAL)
-    assert [message.split(" equals")[0] for message in result.warnings] == ["Scenario 'same'"]
+    assert codes_of(result) == ["scenario_equals_baseline"]
+    assert data_of(result, "scenario_equals_baseline") == [{"scenario": "same"}]
 
 
 @pytest.fixture(scope="module")
@@ -72,26 +73,27 @@ def test_a_fits_campaigns_are_dropped_moved_or_added_to_on_paired_draws(with_a_r
 
 
 def test_varying_what_the_fit_held_fixed_warns_only_if_it_changes_the_past(with_a_round):
-    assert warns(
-        jp.ensemble(with_a_round, vary={"infectious_period": "uniform(14,42)"}, **TOTAL), "--prior infectious_period="
-    )
+    varied = jp.ensemble(with_a_round, vary={"infectious_period": "uniform(14,42)"}, **TOTAL)
     ranked = jp.sensitivity(with_a_round, vary={"infectious_period": "20%"}, outcome="total_paralysis", members=16)
-    assert warns(ranked, "Varying infectious_period changes the past")
+    for result in (varied, ranked):
+        assert data_of(result, "varying_changes_past") == [{"names": ["infectious_period"]}]
     future = {"campaign": {"2021-11-01": "later"}, "set": {"later": 0.5}, "vary": {"later": "50%"}, "until": 365}
-    assert not warns(jp.ensemble(with_a_round, **future, **TOTAL), "changes the past")
+    assert "varying_changes_past" not in codes_of(jp.ensemble(with_a_round, **future, **TOTAL))
 
 
 @pytest.mark.slow
 def test_a_stochastic_run_from_a_fit_says_that_it_replays_the_past(with_a_round):
-    assert warns(jp.ensemble(with_a_round, stochastic=True, **TOTAL), "replays the past")
+    assert "stochastic_run_ignores_counts" in codes_of(jp.ensemble(with_a_round, stochastic=True, **TOTAL))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("months", "words"), [(6, "hold S at a boundary"), (7, "contradict the counts"), (12, None)])
-def test_an_ensemble_from_a_maximum_names_forecast_where_its_draws_mislead(months, words):
+@pytest.mark.parametrize("months", [6, 7, 12])
+def test_an_ensemble_from_a_maximum_names_forecast_where_its_draws_mislead(months):
     result = jp.ensemble(jp.fit("outbreak", nigeria(months)), until=365, **TOTAL)
-    assert warns(result, "jaxpolio forecast") == bool(words)
-    assert not words or warns(result, words)
+    found = data_of(result, "poor_normal_approximation")
+    assert len(found) == (months != 12)
+    assert months != 6 or found[0]["names"] == ["S"]  # which is held at a boundary
+    assert months != 7 or found[0]["ruled_out"] > 0.03
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CLOSED_SIR, DECAY, MODEL_FILE, exact, exact_seiv, paths_of
+from helpers import CLOSED_SIR, DECAY, MODEL_FILE, exact, exact_seiv, paths_of, warns
 
 import jaxpolio as jp
 
@@ -54,9 +54,16 @@ def test_outcomes_are_the_trajectorys_own_even_from_one_case_in_200_million():
         np.testing.assert_allclose(row[outcomes].astype(float), expected, rtol=3e-6)
 
 
+def failures_of(result):
+    """The number of members and the failures by status, as the warning has them."""
+    (data,) = (each.data for each in result.diagnostics if each.code == "members_failed")
+    return data["members"], {status: count for status, count in data["failures"].items() if count}
+
+
 def test_failed_members_are_flagged_counted_and_left_out():
-    with pytest.warns(jp.JaxpolioWarning, match="2 of 4 members failed .1 negative, 1 non-finite"):
+    with pytest.warns(jp.JaxpolioWarning):
         result = jp.ensemble(DECAY, table={"rate": [0.1, 3, 0.2, 1e200]}, dt=1, outcomes=["final_B"])
+    assert failures_of(result) == (4, {"negative": 1, "non-finite": 1})
     assert list(result.members["status"]) == ["ok", "negative", "ok", "non-finite"]
     assert result.members["final_B"][1] == -0.375
     for mean in (result.summary["mean"].iloc[0], result.bands["mean"].iloc[-1], result.bands["q0.5"].iloc[-1]):
@@ -65,9 +72,10 @@ def test_failed_members_are_flagged_counted_and_left_out():
 
 def test_members_that_no_step_can_mend_are_flagged():
     model = jp.Model(lambda t, y, p: {"drain": jp.Inflow("A", -p.rate)}, {"A": 1}, {"rate": 1})
-    with pytest.warns(jp.JaxpolioWarning) as caught:
-        members = jp.ensemble(model, vary={"rate": "50%"}, members=1024, until=1).members
-    assert any("512 of 1,024 members failed" in str(each.message) for each in caught)
+    with pytest.warns(jp.JaxpolioWarning):
+        result = jp.ensemble(model, vary={"rate": "50%"}, members=1024, until=1)
+    assert failures_of(result) == (1024, {"negative": 512})
+    members = result.members
     assert ((members["status"] == "negative") == (members["rate"] > 1)).all()
 
 
@@ -106,7 +114,7 @@ def test_check_measures_the_difference_from_diffrax(cli, tmp_path):
     with pytest.warns(jp.JaxpolioWarning) as caught:
         result = jp.ensemble(DECAY, table={"rate": [1.0]}, dt=0.5, scheme="euler", check=True)
     assert result.to_dict()["check"]["error"] == pytest.approx((np.exp(-1) - 0.25) / (1 - np.exp(-1)), rel=1e-6)
-    assert "diffrax" in str(caught[-1].message)
+    assert caught[-1].message.diagnostic.code == "check_failed"
 
 
 @pytest.mark.parametrize(
@@ -137,7 +145,7 @@ def test_a_peak_just_before_a_campaign_is_found():
 
 
 def test_float32_warns_where_it_loses_a_slow_flow():
-    with pytest.warns(jp.JaxpolioWarning, match="float32's rounding"):
+    with warns("float32_rounding"):
         jp.ensemble(DECAY.replace(A=1e6, rate=0), table={"feed": [0.3]}, until=3650, dt=0.1, precision="float32")
 
 

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from emulator import emulated_gpu, on_host
-from gpu_runs import DECAYING, assert_same, both, notes_of, slightly_wrong
-from helpers import DECAY, paths_of
+from gpu_runs import DECAYING, assert_same, both, slightly_wrong
+from helpers import DECAY, paths_of, warns
 
 import jaxpolio as jp
-from jaxpolio.ensembles import own_cluster
-from jaxpolio.ensembles.cluster import connected
+from jaxpolio.ensembles.cluster import connect_client
 from jaxpolio.ensembles.devices import Accelerators
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated error", "ignore:.*still rising", "ignore:float32")
@@ -35,7 +34,7 @@ def test_members_that_miss_the_tolerance_run_again_whatever_is_kept():
 
 def test_members_that_fail_on_any_steps_are_counted_and_left_out():
     model = jp.Model(lambda t, y, p: {"out": jp.Flow("A", None, jnp.sqrt(p.x - 1))}, {"A": 1}, {"x": 2}, until=1)
-    with pytest.warns(jp.JaxpolioWarning, match="members failed"):
+    with warns("members_failed", members=20_000):
         on_gpu, on_cpu = both(model, vary={"x": "uniform(0,1.5)"}, members=20_000, every=0.5, outcomes=["final_A"])
     assert on_gpu.failed == (on_gpu.members["x"] < 1).sum() > 13_000
     assert_same(on_gpu, on_cpu)
@@ -86,7 +85,8 @@ def test_a_clusters_worker_tries_the_kernel_and_the_result_says_which_ran(launch
         Client(processes=False, protocol="tcp", set_as_default=False, **settings) as client,
     ):
         found = jp.ensemble(DECAY, device="gpu", cluster=client, **options)
-    assert (found.kernel, bool(launched), "differed" in notes_of(found)) == (kernel, True, kernel == "xla")
+    differed = any(each.code == "xla_kernel_used" and "differed" in each.data["reason"] for each in found.diagnostics)
+    assert (found.kernel, bool(launched), differed) == (kernel, True, kernel == "xla")
     assert_same(found, jp.ensemble(DECAY, **options))
 
 
@@ -101,8 +101,10 @@ def test_a_local_cluster_has_a_worker_for_each_card_or_else_leaves_the_cards_alo
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5, GPU-b")
     monkeypatch.setenv("JAX_PLATFORMS", "")
     psutil = pytest.importorskip("psutil")
-    monkeypatch.setattr(own_cluster, "devices_of", lambda _: [SimpleNamespace(local_hardware_id=n) for n in (0, 1)])
-    with connected("local", workers, on_gpus) as client:
+    monkeypatch.setattr(
+        "jaxpolio.ensembles.cluster.devices_of", lambda _: [SimpleNamespace(local_hardware_id=n) for n in (0, 1)]
+    )
+    with connect_client("local", workers, on_gpus) as client:
         # As each process began, before it could import a script that starts JAX.
         found = [psutil.Process(worker).environ() for worker in client.run(os.getpid).values()]
     assert sorted((each["CUDA_VISIBLE_DEVICES"], each.get("JAX_PLATFORMS")) for each in found) == expected

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MODEL_FILE
+from helpers import MODEL_FILE, warns
 
 import jaxpolio as jp
 from jaxpolio.ensembles import plan, provenance, worker
-from jaxpolio.storage import folders as folder
-from jaxpolio.storage.folder_layout import part_name
+from jaxpolio.storage.folder_writer import FolderWriter
+from jaxpolio.storage.result_folders import part_name
 from jaxpolio.support.threads import in_order
 
 CHUNK = plan.BLOCKS_IN_CHUNK * 8192
@@ -121,7 +121,7 @@ SMALL = {"vary": {"recovery": "5%"}, "members": 5, "until": 10, "outcomes": ["fi
 def interrupted(out, monkeypatch):
     """Leaves an unfinished folder, with its one chunk."""
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(folder.Folder, "finish", lambda *_: 1 / 0)
+        patch.setattr(FolderWriter, "finish", lambda *_: 1 / 0)
         jp.ensemble("sir", out=out, **SMALL)
 
 
@@ -144,8 +144,9 @@ def test_a_run_from_another_machine_is_told_from_another_study(tmp_path, monkeyp
         finished = jp.ensemble("sir", out=tmp_path / "finished", **SMALL)
     with pytest.raises(jp.InputError, match="same study, but it was begun with processor abacus"):
         jp.ensemble("sir", out=tmp_path / "unfinished", **SMALL)
-    with pytest.warns(jp.JaxpolioWarning, match="made with processor abacus"):
+    with warns("result_from_other_build", folder="finished") as found:
         assert jp.ensemble("sir", out=tmp_path / "finished", **SMALL).seconds == finished.seconds
+    assert "processor abacus" in found[0].message  # which its data does not hold
 
 
 def test_a_model_from_python_whose_equations_changed_is_another_study(tmp_path, monkeypatch):
@@ -216,9 +217,9 @@ def test_a_folder_with_the_users_own_files_is_left_alone(tmp_path):
 @pytest.fixture(scope="module")
 def client():
     pytest.importorskip("distributed")
-    from jaxpolio.ensembles.cluster import connected
+    from jaxpolio.ensembles.cluster import connect_client
 
-    with connected("local", 2) as client:
+    with connect_client("local", 2) as client:
         yield client
 
 
@@ -242,14 +243,14 @@ def test_a_killed_client_resumes_on_the_cluster(model, unbroken, client, tmp_pat
 
 @pytest.mark.slow
 def test_a_killed_worker_changes_nothing(model, unbroken, client, tmp_path, monkeypatch):
-    workers, write = list(client.run(os.getpid).values()), folder.Folder.write
+    workers, write = list(client.run(os.getpid).values()), FolderWriter.write
 
     def write_and_kill(self, chunk, *more):
         if chunk == 0:
             os.kill(workers.pop(), signal.SIGKILL)
         write(self, chunk, *more)
 
-    monkeypatch.setattr(folder.Folder, "write", write_and_kill)
+    monkeypatch.setattr(FolderWriter, "write", write_and_kill)
     assert_same(jp.ensemble(model, out=tmp_path, cluster=client, **OPTIONS), unbroken)
     assert len(workers) == 1
 

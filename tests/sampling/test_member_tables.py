@@ -11,6 +11,10 @@ from jaxpolio.sampling import member_tables
 UNTOLD = FileFormat()
 
 
+def told(diagnostics):
+    return [(each.code, each.data) for each in diagnostics if each.severity == "note"]
+
+
 @pytest.fixture(params=["frame", "dict", "csv", "large csv", "xlsx", "PARQUET"])
 def as_table(request, tmp_path, monkeypatch):
     def table(columns):
@@ -39,7 +43,7 @@ def test_a_tables_headers_are_read_and_its_text_is_skipped_with_a_note(as_table)
     result = jp.ensemble(CLOSED_SIR, table=table, outcomes=["r0"], until=1)
     assert list(result.members) == ["transmission", "recovery", "I", "r0", "status"]
     assert result.members["r0"].tolist() == pytest.approx([5, 3, 9])
-    assert "skipped: 'Source', 'remarks'" in result.to_dict()["notes"][0]
+    assert told(result.diagnostics)[0] == ("member_columns_skipped", {"columns": ["Source", "remarks"]})
 
 
 @pytest.mark.parametrize(
@@ -63,15 +67,20 @@ def test_a_column_that_may_be_a_slip_is_never_skipped(as_table, column, words):
 
 
 def test_pandas_row_numbers_are_no_value(as_table):
-    members, notes = member_tables.listed(CLOSED_SIR, as_table({"Unnamed: 0": [0, 1], "recovery": [2, 3]}), UNTOLD)
+    members, notes = member_tables.read_member_table(
+        CLOSED_SIR, as_table({"Unnamed: 0": [0, 1], "recovery": [2, 3]}), UNTOLD
+    )
     assert (members.values.tolist(), notes) == ([[2, 3]], [])
 
 
 def test_a_member_that_looks_like_a_comment_is_told_of(tmp_path):
     (tmp_path / "sets.csv").write_text("remarks,recovery\n#1 low,2\nmid,3\nTotal lockdown,4\n")
-    members, notes = member_tables.listed(CLOSED_SIR, tmp_path / "sets.csv", UNTOLD)
+    members, notes = member_tables.read_member_table(CLOSED_SIR, tmp_path / "sets.csv", UNTOLD)
     assert members.values.tolist() == [[3, 4]]
-    assert "row 2: a row that starts with #" in str(notes[0])
+    assert told(notes)[0] == (
+        "member_file_reading",
+        {"cause": "rows_read_as_comments", "file": "sets.csv", "rows": [2]},
+    )
 
 
 def test_a_large_table_with_remarks_takes_the_fast_reader(tmp_path, monkeypatch):
@@ -83,8 +92,8 @@ def test_a_large_table_with_remarks_takes_the_fast_reader(tmp_path, monkeypatch)
 
 def test_an_index_that_is_named_after_a_parameter_is_a_column():
     table = pd.DataFrame({"run": [7, 8], "transmission": [0.5, 0.6], "recovery": [0.1, 0.2]})
-    members, notes = member_tables.listed(CLOSED_SIR, table.set_index(["run", "recovery"]), UNTOLD)
+    members, notes = member_tables.read_member_table(CLOSED_SIR, table.set_index(["run", "recovery"]), UNTOLD)
     assert members.values[members.names.index("recovery")].tolist() == [0.1, 0.2]
-    assert list(map(str, notes)) == ["The table's index, 'run', was skipped."]
+    assert told(notes) == [("member_columns_skipped", {"columns": ["run"]})]
     series = {"transmission": table["transmission"], "recovery": table["recovery"][::-1]}
-    assert "paired by their order" in member_tables.listed(CLOSED_SIR, series, UNTOLD)[1][0]
+    assert member_tables.read_member_table(CLOSED_SIR, series, UNTOLD)[1][0].code == "member_series_paired_by_order"

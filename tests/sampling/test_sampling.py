@@ -5,7 +5,7 @@ import scipy.stats
 from helpers import DECAY
 
 import jaxpolio as jp
-from jaxpolio.sampling.points import Points, direction_numbers
+from jaxpolio.sampling.points import UnitCubeSampler, direction_numbers
 
 QUICK = {"dt": 0.05, "every": 0.5, "outcomes": ["final_A"]}
 
@@ -15,7 +15,7 @@ def test_sobol_points_are_scipys_before_scrambling_and_a_net_after():
     gray = np.arange(2**14) ^ (np.arange(2**14) >> 1)
     ours = np.bitwise_xor.reduce(np.where(gray[:, None, None] >> np.arange(14) & 1, directions[:, :14], 0), axis=2)
     np.testing.assert_array_equal(ours / 2**32, theirs)
-    points = Points("sobol", 2, seed=5)(np, 3 * 2**20, 1024)
+    points = UnitCubeSampler("sobol", 2, seed=5)(np, 3 * 2**20, 1024)
     assert (np.histogram2d(*points, bins=(64, 16), range=[[0, 1]] * 2)[0] == 1).all()
 
 

@@ -8,8 +8,8 @@ import os
 import pytest
 
 import jaxpolio as jp
-from jaxpolio.storage import folders
-from jaxpolio.storage.folder_layout import REPLACEMENT
+from jaxpolio.storage.folder_writer import FolderWriter
+from jaxpolio.storage.result_folders import REPLACEMENT
 
 ENSEMBLE = "ensemble sir --vary recovery=5% --members 5 --until 10 --outcomes final_I --out out"
 SMALL = {"vary": {"recovery": "5%"}, "members": 5, "until": 10, "outcomes": ["final_I"]}
@@ -94,7 +94,7 @@ def test_scenarios_stay_until_all_that_overwrite_them_are_complete(tmp_path):
 def test_a_run_with_overwrite_carries_on_and_mends_a_damaged_chunk(earlier, tmp_path, monkeypatch):
     def part_when_cut_short():
         with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-            patch.setattr(folders.Folder, "finish", lambda *_: 1 / 0)
+            patch.setattr(FolderWriter, "finish", lambda *_: 1 / 0)
             jp.ensemble("sir", out=tmp_path, overwrite=True, **SMALL)
         return next((tmp_path / REPLACEMENT if earlier else tmp_path).glob("members/*"))
 
