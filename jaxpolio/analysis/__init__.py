@@ -1,1 +1,1 @@
-"""What follows from a model's flows: R0, equilibria, outcomes, and local and global sensitivity."""
+"""What follows from a model's flows: R0, equilibria, thresholds, outcomes, derivatives and checks of the model."""

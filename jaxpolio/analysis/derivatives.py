@@ -1,7 +1,6 @@
 """Exact derivatives of a trajectory by every parameter and initial value."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,30 +14,31 @@ from jaxpolio.engine.error_control import Solver
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 
-MOST_ROWS, MOST_HALVINGS = 10_000_000, 8
-
-
-class _Derivatives(NamedTuple):
-    slopes: np.ndarray  # [time, compartment, name]
-    elasticities: np.ndarray
-    gap: float  # how much the last halving of the steps changed the slopes, relative to their size
+MAX_ROWS, MAX_HALVINGS = 10_000_000, 8
 
 
 def trajectory_sensitivity(model: Model, solver: Solver) -> tuple[pd.DataFrame, list[Diagnostic]]:
-    """The table, and a warning if it misses the tolerance. With a given step, these are that step's derivatives."""
+    """Differentiate the trajectory by every value of the model.
+
+    Returns a table with the derivative and the elasticity for each time, compartment and value, and a warning if they
+    miss the tolerance. With a given step, they are the derivatives of the solution on that step.
+    """
     grid = solver.tuning.grid
     times = grid.stops[grid.saved]
-    _check_rows(len(times) * len(model.compartments) * len(values_of(model)))
-    found = _derivatives(model, solver)
-    return _table(model, times, found), _warnings(found, solver.spec.tolerance)
+    rows = len(times) * len(model.compartments) * len(values_of(model))
+    if rows > MAX_ROWS:
+        raise InputError(f"The sensitivities have {rows:,} rows; the limit is {MAX_ROWS:,}. Give a larger --every.")
+    slopes, elasticities, gap = _solve_derivatives(model, solver)
+    labels = [times, model.compartments, list(values_of(model))]
+    index = pd.MultiIndex.from_product(labels, names=["time", "compartment", "name"])
+    table = pd.DataFrame({"derivative": slopes.ravel(), "elasticity": elasticities.ravel()}, index).reset_index()
+    if not np.isfinite(slopes).all():
+        return table, [DERIVATIVES_NOT_FINITE]
+    return table, [] if gap <= solver.spec.tolerance else [derivatives_inaccurate(gap)]
 
 
-def _check_rows(rows: int) -> None:
-    if rows > MOST_ROWS:
-        raise InputError(f"The sensitivities have {rows:,} rows; the limit is {MOST_ROWS:,}. Give a larger --every.")
-
-
-def _derivatives(model: Model, solver: Solver) -> _Derivatives:
+def _solve_derivatives(model: Model, solver: Solver) -> tuple[np.ndarray, np.ndarray, float]:
+    """The derivatives and elasticities [time, compartment, value], and the relative change on the last halving."""
     values = values_of(model)
     sizes = np.array(list(values.values()))
     count = len(model.compartments)
@@ -53,7 +53,7 @@ def _derivatives(model: Model, solver: Solver) -> _Derivatives:
     states, slopes = run(1)
     gap = 0.0
     # Steps that suit the states need not suit their derivatives: with nobody infected, the states never move.
-    halvings = MOST_HALVINGS if solver.spec.controlled else 0
+    halvings = MAX_HALVINGS if solver.spec.controlled else 0
     with np.errstate(all="ignore"):
         for halving in range(1, halvings + 1):
             coarse = slopes
@@ -63,17 +63,4 @@ def _derivatives(model: Model, solver: Solver) -> _Derivatives:
             if gap <= spec.tolerance or grid.size << (halving + 1) > MOST_STEPS:
                 break
         elasticities = np.where(states != 0, slopes * sizes / states, np.nan)
-    return _Derivatives(slopes, elasticities, gap)
-
-
-def _table(model: Model, times: np.ndarray, found: _Derivatives) -> pd.DataFrame:
-    labels = [times, model.compartments, list(values_of(model))]
-    index = pd.MultiIndex.from_product(labels, names=["time", "compartment", "name"])
-    columns = {"derivative": found.slopes.ravel(), "elasticity": found.elasticities.ravel()}
-    return pd.DataFrame(columns, index).reset_index()
-
-
-def _warnings(found: _Derivatives, tolerance: float) -> list[Diagnostic]:
-    if not np.isfinite(found.slopes).all():
-        return [DERIVATIVES_NOT_FINITE]
-    return [] if found.gap <= tolerance else [derivatives_inaccurate(found.gap)]
+    return slopes, elasticities, gap

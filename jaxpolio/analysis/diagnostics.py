@@ -1,11 +1,11 @@
-"""The wording of every warning and note about R0, the equilibria, a model's flows and the comparison of schemes.
+"""The wording of every warning and note about R0, the equilibria, a model's flows and its trajectories.
 
-The checks that need computing are in r0_checks.py, causes.py and mistakes.py, which pass names and numbers here.
+The checks that need computing are in r0_checks.py and model_checks.py, which pass names and numbers here.
 """
 
 from collections.abc import Sequence
 
-from jaxpolio.analysis.timing import has_seasons, has_trend, held_time, is_forced
+from jaxpolio.analysis.timing import has_seasons, has_trend, is_forced, r0_time_text
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, system_of
 from jaxpolio.engine.sizing import FEW_CELLS, uses_time
@@ -14,27 +14,27 @@ from jaxpolio.support.errors import listing
 
 # How R0 was taken
 
-USES_TIME = warning(
+R0_AT_TIME_0 = warning(
     "r0_at_time_0",
     "The flows use `t`, and R0 is taken at t = 0, so it does not say whether the infection can invade. If the flows "
     "repeat, `analyze --period T` gives the periodic R0, which does.",
 )
-NO_THRESHOLD = note(
+R0_AT_SEASONS_MEAN = note(
     "r0_at_seasons_mean",
     "R0 at the seasons' mean does not say whether the infection can invade. The periodic R0 does, and `analyze` "
     "gives it.",
 )
-HELD = note(
+R0_OF_INITIAL_POPULATION = note(
     "r0_of_initial_population",
     "Without infection some groups would empty in the long run, as with ageing and no births. So R0 is that of the "
     "initial population, with its infected counted as susceptible.",
 )
-CONSERVED = note(
+CONSERVED_TOTALS = note(
     "conserved_totals",
     "Some totals are conserved without infection. The disease-free state keeps their initial values, with the "
     "infected counted as susceptible. Stability and derivatives hold them fixed.",
 )
-KINK = warning(
+REPEATED_EIGENVALUE = warning(
     "r0_repeated_eigenvalue",
     "R0 is a repeated eigenvalue, so it has a kink here. Each derivative is a mean of the slopes that meet.",
 )
@@ -42,7 +42,7 @@ KINK = warning(
 
 def time_warnings(model: Model) -> list[Diagnostic]:
     """The warning that goes with every R0 of a model whose flows use `t`."""
-    return [USES_TIME] if uses_time(system_of(model)) else []
+    return [R0_AT_TIME_0] if uses_time(system_of(model)) else []
 
 
 def timing_notes(model: Model, subject: str = "R0", names_periodic_r0: bool = True) -> list[Diagnostic]:
@@ -52,11 +52,11 @@ def timing_notes(model: Model, subject: str = "R0", names_periodic_r0: bool = Tr
         message = f"For {subject}, each schedule ({listing(timed)}) is taken at time 0, or at a season's mean."
         notes.append(note("r0_holds_schedules", message, schedules=timed))
     if has_seasons(model) and names_periodic_r0:
-        notes.append(NO_THRESHOLD)
+        notes.append(R0_AT_SEASONS_MEAN)
     if definition_of(model).campaign_times:
         notes.append(note("r0_omits_campaigns", f"For {subject}, the campaigns are left out."))
     if any(each.ageing for each in network.transports) and all(link.source is not None for link in network.links):
-        notes.append(HELD)
+        notes.append(R0_OF_INITIAL_POPULATION)
     return notes
 
 
@@ -81,7 +81,7 @@ def resident_absent(compartments: Sequence[str]) -> Diagnostic:
 
 # The periodic R0. An obstacle completes "The periodic R0 was not found: ...".
 
-NO_STATE = "without infection, the population settles into no cycle of that period"
+NO_PERIODIC_STATE = "without infection, the population settles into no cycle of that period"
 NO_ROOT = "some infections never end, or some rates have no value"
 TOO_LARGE = "the model has too many cells that act on each other, or rates too fast for so many"
 
@@ -125,7 +125,7 @@ def unused_period_warnings(model: Model, period: float | None) -> list[Diagnosti
 
 # The equilibria
 
-SEARCH_IN_CELLS = note(
+EQUILIBRIA_MAY_BE_MISSED = note(
     "equilibria_may_be_missed",
     "The search for equilibria starts with every group infected, so it may miss one in which some are not.",
 )
@@ -137,14 +137,14 @@ NO_PERSISTENCE_SEARCH = note(
 CONTINUUM = warning(
     "continuum_of_equilibria", "There are too many equilibria to list, so they probably form a continuum."
 )
-NONE_ENDEMIC = warning(
+NO_ENDEMIC_EQUILIBRIUM = warning(
     "no_endemic_equilibrium",
     "R0 is above 1, but no endemic equilibrium was found. Either the population grows or dies out once it is "
     "infected, or the search missed one. Simulate over a long span to see which.",
 )
 
 
-def search_limit(model: Model) -> list[Diagnostic]:
+def search_limit_notes(model: Model) -> list[Diagnostic]:
     """A note if the model has too many cells for its equilibria to be sought."""
     cells = network_of(model).cells
     message = (
@@ -156,7 +156,7 @@ def search_limit(model: Model) -> list[Diagnostic]:
 
 def periodic_r0_disagrees(model: Model, r0: float, periodic_r0: float) -> Diagnostic:
     message = (
-        f"R0 {held_time(model)} is on the other side of 1 from the periodic R0, so equilibria with the rates held "
+        f"R0 {r0_time_text(model)} is on the other side of 1 from the periodic R0, so equilibria with the rates held "
         "still say nothing of the long run. Simulate many periods to see it."
     )
     return note("periodic_r0_disagrees", message, r0=r0, periodic_r0=periodic_r0)
@@ -174,7 +174,7 @@ def endemic_below_threshold(model: Model, seeding: list[str], is_stable: bool) -
 
 
 def persistence_text(model: Model, seeding: list[str], is_stable: bool) -> str:
-    """For endemic equilibria where R0 is below 1. `is_stable` says whether one of them is."""
+    """The sentence for endemic equilibria where R0 is below 1. `is_stable` says whether one of them is stable."""
     if seeding:
         return f"R0 is below 1, and some infection remains because it keeps being seeded ({listing(seeding)})."
     if not is_stable:
@@ -184,7 +184,7 @@ def persistence_text(model: Model, seeding: list[str], is_stable: bool) -> str:
         )
     if is_forced(model):
         return (
-            f"With the rates held {held_time(model)}, an endemic equilibrium is stable although R0 is below 1. "
+            f"With the rates held {r0_time_text(model)}, an endemic equilibrium is stable although R0 is below 1. "
             "Simulate an established infection to see whether it outlasts their changes."
         )
     return "R0 is below 1, so a few cases die out, but an infection that is already established can persist."
@@ -193,12 +193,14 @@ def persistence_text(model: Model, seeding: list[str], is_stable: bool) -> str:
 # Why R0 has no value, or a run failed
 
 NEVER_SETTLES = "Without infection the population never settles. Check births and deaths."
-STEEP = (
+INFINITE_DERIVATIVE = (
     "Some flow has no finite derivative where nobody is infected, as with a root of I. Make the force of infection "
     "proportional to the infected when they are few."
 )
 NEVER_ENDS = "Some infections never end. Give each infected compartment a way out."
-STEADY = "R0 needs a steady population: make births equal deaths, or give a constant number of births and a death rate."
+NEEDS_STEADY_POPULATION = (
+    "R0 needs a steady population: make births equal deaths, or give a constant number of births and a death rate."
+)
 DIES_OUT = "Without infection the population dies out, since its deaths outrun its births."
 
 
@@ -294,14 +296,11 @@ def concentration_rounded(name: str) -> Diagnostic:
     return warning("concentration_rounded", message, compartment=name)
 
 
-# Trajectories, and the comparison of schemes
+# Trajectories
 
 DERIVATIVES_NOT_FINITE = warning(
     "derivatives_not_finite",
     "Some derivatives are not finite: the flows have no slope there, as a square root has none at 0.",
-)
-REFERENCE_FAILED = warning(
-    "reference_solution_failed", "diffrax could not solve the model over the whole span, so some errors are infinite."
 )
 
 
@@ -324,8 +323,3 @@ def rising_warning(counts: dict[str, int], total: int, runs: str, end: str) -> l
 def effective_number_left_out(error: Exception) -> Diagnostic:
     message = f"The effective reproduction number is left out, since the trajectory was not found. {error}"
     return warning("effective_number_omitted", message)
-
-
-def trial_cut_short(scheme: str, step: float, most_steps: int) -> Diagnostic:
-    message = f"{scheme} at step {step:g} may only need more than {most_steps:,} steps to reach the equilibrium."
-    return warning("convergence_undecided", message, scheme=scheme, step=step)

@@ -1,9 +1,9 @@
-"""The names of outcomes, and what each one asks of the kernel."""
+"""The names of outcomes, such as peak_I or r0, and what each one asks of the kernel."""
 
 import collections
 from collections.abc import Sequence
 
-from jaxpolio.analysis.reproduction import basic_number, has_r0, require_r0
+from jaxpolio.analysis.reproduction import basic_reproduction_number, has_r0, require_r0
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, own_name, strata_of, system_of
 from jaxpolio.engine.kernel import EXTINCTION, Outcome
@@ -12,6 +12,7 @@ from jaxpolio.support.errors import InputError, choose
 
 
 def default_outcomes(model: Model, counted: Sequence[str] = (), stochastic: bool = False) -> list[str]:
+    """The names of the outcomes that an ensemble has if none are asked for. `counted` names flows to total."""
     return [
         *(f"final_{name}" for name in model.compartments),
         *(f"{kind}_{name}" for name in model.infected for kind in ("peak", "peak_time")),
@@ -26,15 +27,15 @@ def default_outcomes(model: Model, counted: Sequence[str] = (), stochastic: bool
 
 
 def headline_flows(model: Model) -> list[str]:
-    """The infections, and then what the model observes."""
+    """The names of the flows that a summary shows: the infections, and then what the model observes."""
     infections = network_of(model).infections
     observed = definition_of(model).observe
     return infections + ([observed] if observed in model.flows and observed not in infections else [])
 
 
-def _known(model: Model) -> dict[str, Outcome]:
+def _outcomes_by_name(model: Model) -> dict[str, Outcome]:
     known = [
-        Outcome("r0", "function", basic_number),
+        Outcome("r0", "function", basic_reproduction_number),
         *(Outcome(name, name, definition_of(model).eliminate) for name in EXTINCTION),
     ]
     known += [Outcome(f"total_{name}", "total", index) for index, name in enumerate(model.flows)]
@@ -43,13 +44,17 @@ def _known(model: Model) -> dict[str, Outcome]:
     return {outcome.name: outcome for outcome in known}
 
 
-def own_outcome(model: Model, name: str, also: Sequence[str] = ()) -> str:
-    return own_name(model, name, also, among=_known(model))
+def resolve_outcome_name(model: Model, name: str, also: Sequence[str] = ()) -> str:
+    """The model's own spelling of an outcome that the user typed, or of one of the names in `also`."""
+    return own_name(model, name, also, among=_outcomes_by_name(model))
 
 
 def parse_outcomes(model: Model, names: Sequence[str], stochastic: bool = False) -> tuple[Outcome, ...]:
-    """Those that are named, and then an "ending" for each compartment whose peak is among them."""
-    by_name = _known(model)
+    """Turn names into the kernel's outcomes, followed by an "ending" for each compartment whose peak is named.
+
+    An ending says whether the compartment is still rising when the run ends.
+    """
+    by_name = _outcomes_by_name(model)
     if not names:
         raise InputError("outcomes is empty. Name at least one, such as final_I, or leave the option out.")
     strata = strata_of(model)

@@ -1,15 +1,19 @@
 """Checks of what R0 leaves out, and of whether the equilibria agree with it. diagnostics.py words the findings."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from jaxpolio.analysis import diagnostics
-from jaxpolio.analysis.causes import has_died_out
-from jaxpolio.analysis.equilibria import MOST_EQUILIBRIA, Equilibrium, resident_can_invade
-from jaxpolio.analysis.field import Field
+from jaxpolio.analysis.equilibria import MAX_EQUILIBRIA, Equilibrium, resident_can_invade
 from jaxpolio.analysis.invasion import seeding_flows
-from jaxpolio.analysis.totals import conserved, flowing_links, population_sizes, sample_fluxes
+from jaxpolio.analysis.model_checks import has_died_out
+from jaxpolio.analysis.vector_field import (
+    VectorField,
+    compartment_names,
+    conserved_totals,
+    flowing_links,
+    population_sizes,
+    sample_fluxes,
+)
 from jaxpolio.core.flows import Link, Network
 from jaxpolio.core.model import Model
 from jaxpolio.core.structure import downstream
@@ -31,8 +35,11 @@ def _has_one_virus(network: Network, seeds: list[Link]) -> bool:
     return len(entries) < 2 and all(link.target in reached for link in seeds)
 
 
-def seeding_warnings(field: Field, state: np.ndarray) -> list[Diagnostic]:
-    """Switching off a few importations changes nothing. Switching off the doses of a live vaccine does."""
+def seeding_warnings(field: VectorField, state: np.ndarray) -> list[Diagnostic]:
+    """A warning if the seeding flows that R0 leaves out are large.
+
+    Switching off a few importations changes nothing. Switching off the doses of a live vaccine does.
+    """
     network = field.network
     if has_died_out(field, state):
         state = np.where(field.invaders, 0, field.initial)
@@ -48,11 +55,7 @@ def seeding_warnings(field: Field, state: np.ndarray) -> list[Diagnostic]:
     return []
 
 
-def _conserves_totals(field: Field, state: np.ndarray) -> bool:
-    return len(conserved(field, ~field.invaders, population_sizes(field, state))) > 0
-
-
-def _exhaustible(field: Field, state: np.ndarray) -> list[int]:
+def _exhaustible_compartments(field: VectorField, state: np.ndarray) -> list[int]:
     """The compartments that infection draws on, and that neither arrivals nor recovery fill again."""
     network = field.network
     fluxes = sample_fluxes(field, np.ones(len(state), bool), population_sizes(field, state))
@@ -62,18 +65,13 @@ def _exhaustible(field: Field, state: np.ndarray) -> list[int]:
     return sorted(source for source in sources if source is not None)
 
 
-def _compartment_names(network: Network, places: Iterable[int]) -> list[str]:
-    """Cells go by their compartment."""
-    return list(dict.fromkeys(network.compartments[index].partition("@")[0] for index in places))
-
-
-def rule_of(field: Field, state: np.ndarray) -> str:
+def r0_definition_text(field: VectorField, state: np.ndarray) -> str:
     """How R0 is defined for this model, in words."""
     network, rule = field.network, "the spectral radius of the next-generation matrix at the disease-free state"
     if network.residents:
         rule += (
-            f", for the infection in {listing(_compartment_names(network, network.invaders))} to invade the population "
-            f"that {listing(_compartment_names(network, network.residents))} immunise"
+            f", for the infection in {listing(compartment_names(network, network.invaders))} to invade the population "
+            f"that {listing(compartment_names(network, network.residents))} immunise"
         )
     if seeding := seeding_flows(field, state):
         rule += f", with the seeding flows switched off ({listing(seeding)})"
@@ -81,27 +79,29 @@ def rule_of(field: Field, state: np.ndarray) -> str:
 
 
 def kink_warnings(found: dict[str, np.ndarray]) -> list[Diagnostic]:
-    return [diagnostics.KINK] if np.isfinite(found["r0"]) and _is_repeated(found) else []
+    """A warning if R0 is a repeated eigenvalue. `found` is one member of `r0_details`."""
+    return [diagnostics.REPEATED_EIGENVALUE] if np.isfinite(found["r0"]) and _is_repeated(found) else []
 
 
-def state_notes(field: Field, state: np.ndarray) -> list[Diagnostic]:
+def disease_free_notes(field: VectorField, state: np.ndarray) -> list[Diagnostic]:
+    """Notes on conserved totals and on an absent vaccine virus, on which the disease-free `state` depends."""
     notes = []
-    if not has_died_out(field, state) and _conserves_totals(field, state):
-        notes.append(diagnostics.CONSERVED)
+    if not has_died_out(field, state) and len(conserved_totals(field, ~field.invaders, population_sizes(field, state))):
+        notes.append(diagnostics.CONSERVED_TOTALS)
     if resident_can_invade(field, state):
-        notes.append(diagnostics.resident_absent(_compartment_names(field.network, field.network.residents)))
+        notes.append(diagnostics.resident_absent(compartment_names(field.network, field.network.residents)))
     return notes
 
 
-def equilibrium_caveats(
-    model: Model, field: Field, r0: float, periodic_r0: float, state: np.ndarray, equilibria: list[Equilibrium]
+def equilibrium_diagnostics(
+    model: Model, field: VectorField, r0: float, periodic_r0: float, state: np.ndarray, equilibria: list[Equilibrium]
 ) -> list[Diagnostic]:
     """A note or a warning if the equilibria do not say what R0 leads one to expect.
 
     `periodic_r0` is NaN if there is none.
     """
     endemic = [each for each in equilibria if each.kind == "endemic"]
-    if len(equilibria) >= MOST_EQUILIBRIA:
+    if len(equilibria) >= MAX_EQUILIBRIA:
         return [diagnostics.CONTINUUM]
     if not np.isfinite(r0):
         return []
@@ -111,7 +111,7 @@ def equilibrium_caveats(
         is_stable = any(each.stable for each in endemic)
         return [diagnostics.endemic_below_threshold(model, seeding_flows(field, state), is_stable)]
     if r0 > 1 + 1e-9 and not endemic:
-        if exhaustible := _exhaustible(field, state):
-            return [diagnostics.burns_out(_compartment_names(field.network, exhaustible))]
-        return [diagnostics.NONE_ENDEMIC]
+        if exhaustible := _exhaustible_compartments(field, state):
+            return [diagnostics.burns_out(compartment_names(field.network, exhaustible))]
+        return [diagnostics.NO_ENDEMIC_EQUILIBRIUM]
     return []

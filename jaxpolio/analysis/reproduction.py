@@ -1,51 +1,61 @@
-"""R0 as the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002), from the flows."""
+"""R0 as the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002), from the flows.
 
+The effective reproduction number is here too. Without strata F and V are matrices, and with strata linear maps.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.analysis.cell_equilibrium import disease_free_cells
-from jaxpolio.analysis.cell_reproduction import (
-    MOST_BLOCK,
-    Background,
-    effective_in_cells,
-    number_in_cells,
-    oversized_block,
-    present_scales,
-    with_carriers,
-)
 from jaxpolio.analysis.diagnostics import time_warnings
-from jaxpolio.analysis.disease_free import disease_free
+from jaxpolio.analysis.disease_free import (
+    ParameterShapes,
+    coupled_blocks,
+    disease_free_state,
+    parameter_shapes,
+    state_from_uninfected,
+    stratified_disease_free_state,
+    uninfected_blocks,
+    uninfected_indices,
+)
+from jaxpolio.analysis.eigenvalues import perron_root, spectral_radius
+from jaxpolio.core.blocks import Blocks, Linear
 from jaxpolio.core.flows import Network, Overrides, State, Values
 from jaxpolio.core.jit_cache import bounded_jit
 from jaxpolio.core.matrices import invert, product
-from jaxpolio.core.meshes import on_any_mesh, refuse_varying, vary_alike
+from jaxpolio.core.meshes import on_any_mesh, refuse_varying
 from jaxpolio.core.model import Model
 from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.precision import warn_of_rounded_constants
+from jaxpolio.core.precision import abstract_inputs, warn_of_rounded_constants
 from jaxpolio.core.structure import invaded
 from jaxpolio.core.system import System
 from jaxpolio.core.values import checked_values, network_of, strata_of, system_of
 from jaxpolio.support.diagnostics import warn
 from jaxpolio.support.errors import InputError
 
+MAX_BLOCK_CELLS, MAX_BLOCK_ENTRIES = (
+    5000,
+    50_000_000,
+)  # cells that are solved for at once, and entries of all such blocks
+
 
 def has_r0(model: Model) -> bool:
-    """Also false for one that is too large to compute."""
+    """Whether the model has an R0 that is not too large to compute."""
     return _can_infect(model) and not r0_limit(model)
 
 
 def r0_limit(model: Model) -> str:
-    """Why a model with strata is too large for R0, if it is."""
-    size = oversized_block(system_of(model)) if strata_of(model) and _can_infect(model) else None
+    """The message that says why a model with strata is too large for R0, or "" if it is not."""
+    size = _oversized_block(system_of(model)) if strata_of(model) and _can_infect(model) else None
     if size is None:
         return ""
     return (
         f"R0 of {model.name} would solve for {size:,} cells at once, which ageing, migration or births tie together. "
-        f"The limit is {MOST_BLOCK:,}, or fewer if there are several such groups. Merge some groups, or couple the "
-        "places through the force of infection, with jp.mix."
+        f"The limit is {MAX_BLOCK_CELLS:,}, or fewer if there are several such groups. Merge some groups, or couple "
+        "the places through the force of infection, with jp.mix."
     )
 
 
@@ -55,6 +65,7 @@ def _can_infect(model: Model) -> bool:
 
 
 def require_r0(model: Model) -> None:
+    """Raise an InputError unless the model `has_r0`."""
     if limit := r0_limit(model):
         raise InputError(limit)
     if not has_r0(model):
@@ -83,32 +94,35 @@ def r0(model: Model, parameters: Overrides | None = None, initial: Overrides | N
         refuse_varying(values, "R0 of a model with strata")
     warn_of_rounded_constants(system, next(iter(values.values())).dtype)
     warn(*time_warnings(model))
-    return _compiled(system, values)
+    return _jitted_r0(system, values)
 
 
-def basic_number(system: System, values: Values) -> Scalar:
+def basic_reproduction_number(system: System, values: Values) -> Scalar:
+    """R0 at these values, with no checks. It can be traced, also for the native kernel."""
     parameters = system.baseline(values)
     if system.network.strata:
-        state = disease_free_cells(system.network, parameters, system.initial(values)).state
-        return number_in_cells(invaded(system.network), Background(jnp.zeros((), state[0].dtype), state, parameters))
-    state = disease_free(system.network, parameters, system.initial(values))
-    return generation_at(system.network, state, parameters)[0]
+        state = stratified_disease_free_state(system.network, parameters, system.initial(values)).state
+        return _stratified_number(
+            invaded(system.network), LinearisationPoint(jnp.zeros((), state[0].dtype), state, parameters)
+        )
+    state = disease_free_state(system.network, parameters, system.initial(values))
+    return next_generation_at(system.network, state, parameters)[0]
 
 
 def r0_of(system: System, values: Values) -> dict[str, Scalar]:
-    """In the form that `elementwise` takes."""
-    return {"r0": basic_number(system, values)}
+    """R0 under the key "r0", which is the form that `elementwise` takes."""
+    return {"r0": basic_reproduction_number(system, values)}
 
 
-_compiled = bounded_jit(1)(basic_number)
+_jitted_r0 = bounded_jit(1)(basic_reproduction_number)
 
 
-def generation_at(network: Network, state: State, parameters: Values) -> tuple[Scalar, jax.Array, jax.Array]:
-    """At a disease-free state: R0, and the F and V⁻¹ of `generation`."""
+def next_generation_at(network: Network, state: State, parameters: Values) -> tuple[Scalar, jax.Array, jax.Array]:
+    """R0 of a model without strata at this disease-free state, with the F and V⁻¹ of `_next_generation_factors`."""
     network = invaded(network)
-    _, gradients = linearised(network, jnp.zeros_like(state[0]), state, parameters)
-    rates, sojourns = generation(network, gradients)
-    number = radius(product(rates, sojourns))
+    _, gradients = _linearised_fluxes(network, jnp.zeros_like(state[0]), state, parameters)
+    rates, sojourns = _next_generation_factors(network, gradients)
+    number = spectral_radius(product(rates, sojourns))
     # The next-generation matrix need not involve the compartment that fails to settle.
     return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan), rates, sojourns
 
@@ -120,18 +134,18 @@ def effective_number(network: Network, time: Scalar, state: State, parameters: V
     """
     network = invaded(network)
     if network.strata:
-        return effective_in_cells(network, time, state, parameters)
-    empty, gradients = linearised(network, time, state, parameters)
+        return _stratified_effective_number(network, time, state, parameters)
+    empty, gradients = _linearised_fluxes(network, time, state, parameters)
     linear = product(gradients, jnp.stack([state[index] for index in network.infected]))
-    scales = present_scales(jnp.stack(network.fluxes(state, network.rates(time, state, parameters))), empty, linear)
-    return radius(product(*generation(network, gradients * scales[:, None])))
+    scales = _flux_scales(jnp.stack(network.fluxes(state, network.rates(time, state, parameters))), empty, linear)
+    return spectral_radius(product(*_next_generation_factors(network, gradients * scales[:, None])))
 
 
-def linearised(network: Network, time: Scalar, state: State, parameters: Values) -> tuple[jax.Array, jax.Array]:
-    """With nobody infected: each flow's size, and its gradient [flow, infected compartment]."""
+def _linearised_fluxes(network: Network, time: Scalar, state: State, parameters: Values) -> tuple[jax.Array, jax.Array]:
+    """Each flow's size with nobody infected, and its gradient [flow, infected compartment] there."""
 
     def fluxes(carriers: jax.Array) -> tuple[jax.Array, jax.Array]:
-        current = with_carriers(network, state, carriers)
+        current = _with_infected(network, state, carriers)
         sizes = jnp.stack(network.fluxes(current, network.rates(time, current, parameters)))
         return sizes, sizes
 
@@ -140,7 +154,7 @@ def linearised(network: Network, time: Scalar, state: State, parameters: Values)
     return sizes, gradients
 
 
-def generation(network: Network, gradients: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _next_generation_factors(network: Network, gradients: jax.Array) -> tuple[jax.Array, jax.Array]:
     """F and V⁻¹ of the next-generation matrix, cut to the compartments in which infections begin.
 
     F[i, j] is the rate at which someone in j causes infections in i, and V⁻¹[j, i] the time that one of those
@@ -156,49 +170,173 @@ def generation(network: Network, gradients: jax.Array) -> tuple[jax.Array, jax.A
     return product(new[entries].astype(gradients.dtype), gradients), sojourn
 
 
-def radius(matrix: jax.Array) -> Scalar:
-    return matrix[0, 0] if len(matrix) == 1 else spectral_radius(matrix)
+# Models with strata
 
 
-def _trace(matrix: jax.Array) -> Scalar:
-    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0))
+class LinearisationPoint(NamedTuple):
+    """The time, state and parameters about which the infected compartments are linearised."""
+
+    time: Scalar
+    state: State  # its infected compartments are not read
+    parameters: Values
+    scales: State | None = None  # of each link's rate
 
 
-class _Squaring(NamedTuple):
-    power: jax.Array
-    left: Scalar
+class _Eigensystem(NamedTuple):
+    """The dominant eigenvalue of a next-generation matrix, with vectors [infected compartment, *strata]."""
+
+    number: Scalar
+    infections: jax.Array  # where a typical generation's new infections begin
+    carriers: jax.Array  # the time that those spend in each cell
+    reproductive_value: jax.Array  # of a new infection in each cell, to the generations that follow
+    onward: jax.Array  # the reproductive value of all that one carrier in each cell will still cause
+    repeated: Scalar  # whether the number is a repeated eigenvalue
 
 
-def _squared(carry: _Squaring) -> _Squaring:
-    power = product(carry.power, carry.power)
-    return _Squaring(power * (1 / _trace(power)), carry.left - 1)
+def _with_infected(network: Network, state: State, carriers: jax.Array) -> State:
+    changed = dict(zip(network.infected, carriers, strict=True))
+    return tuple(changed.get(index, value) for index, value in enumerate(state))
 
 
-def _projector(matrix: jax.Array) -> jax.Array:
-    """The projector on the dominant eigenspace of a non-negative matrix, with trace 1, by repeated squaring.
+def _infections_and_transitions(
+    network: Network, about: LinearisationPoint, carriers: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For each infected cell: its new infections, and all that leaves it less all else that enters it."""
+    state = _with_infected(network, about.state, carriers)
+    rates = network.rates(about.time, state, about.parameters)
+    if about.scales is not None:
+        rates = (*map(jnp.multiply, rates, about.scales), *rates[len(network.links) :])
+    pairs, zero = list(zip(network.links, network.fluxes(state, rates), strict=False)), jnp.zeros_like(state[0])
+    new = network.gains(tuple(flux if link.infection else zero for link, flux in pairs))
+    other = network.gains(
+        tuple(zero if link.infection else flux for link, flux in pairs), network.arrivals(state, rates)
+    )
+    losses = network.losses(rates)
+    return (
+        jnp.stack([zero + new[index] for index in network.infected]),
+        jnp.stack([losses[index] * state[index] - other[index] for index in network.infected]),
+    )
 
-    A shift keeps the powers of a cyclic matrix (host to vector and back) from going round. The first pass finds
-    the size that the shift should have. Nothing is subtracted, so repeated eigenvalues do no harm.
-    Unlike that of perron.py, it is elementwise and takes a fixed number of steps, as suits the native kernel.
+
+def _no_infected(network: Network, state: State) -> jax.Array:
+    return jnp.zeros((len(network.infected), *network.strata.shape), state[0].dtype)
+
+
+def next_generation_operators(network: Network, about: LinearisationPoint) -> tuple[Linear, Linear]:
+    """F and V of the next-generation matrix F V⁻¹, as linear maps on arrays [infected compartment, *strata]."""
+    both = jax.linearize(
+        functools.partial(_infections_and_transitions, network, about), _no_infected(network, about.state)
+    )[1]
+    return (lambda carriers: both(carriers)[0]), (lambda carriers: both(carriers)[1])
+
+
+def _transition_operator(network: Network, parameters: Values, people: jax.Array) -> Linear:
+    return next_generation_operators(
+        network, LinearisationPoint(jnp.zeros(()), state_from_uninfected(network, people), parameters)
+    )[1]
+
+
+def _infected_blocks(network: Network, shapes: ParameterShapes) -> Blocks:
+    return coupled_blocks(_transition_operator, network, shapes, len(network.infected))
+
+
+def _oversized_block(system: System) -> int | None:
+    """The number of cells that R0 would have to solve for at once, if that is too many."""
+    network = invaded(system.network)
+    if max(len(network.infected), len(uninfected_indices(network))) * network.strata.size <= MAX_BLOCK_CELLS:
+        return None
+    shapes = parameter_shapes(abstract_inputs(system)[1])
+    found = (blocks(network, shapes) for blocks in (uninfected_blocks, _infected_blocks))
+    return next((each.size for each in found if each.size > MAX_BLOCK_CELLS or each.entries > MAX_BLOCK_ENTRIES), None)
+
+
+def next_generation_eigensystem(network: Network, about: LinearisationPoint) -> _Eigensystem:
+    """The dominant eigenvalue and eigenvectors of F V⁻¹, for a network with strata that `invaded` has made.
+
+    F and V are only applied to vectors, and V is inverted in blocks. The eigenvalue is NaN if some infection never
+    ends.
     """
-    limits = jnp.finfo(matrix.dtype)
-    identity = np.eye(len(matrix), dtype=matrix.dtype)
-    shift = largest = jnp.max(jnp.abs(matrix)) + float(limits.tiny) ** 0.5
-    for squarings in (limits.nmant // 2, limits.nmant - 6):
-        shifted = matrix / jax.lax.stop_gradient(shift) + identity
-        start = _Squaring(shifted, left=jnp.asarray(squarings, matrix.dtype))
-        power = jax.lax.while_loop(lambda carry: carry.left > 0, _squared, vary_alike(start)).power
-        shift = jnp.sum(power * matrix.T) + float(limits.eps) ** 0.5 * largest
-    return power
+    nobody = _no_infected(network, about.state)
+    infecting, transitions = next_generation_operators(network, about)
+    sojourns = _infected_blocks(network, parameter_shapes(about.parameters)).inverse(transitions, nobody.dtype)
+    targets = {link.target for link in network.links if link.infection}
+    entries = [row for row, index in enumerate(network.infected) if index in targets]
+
+    def expand(vector: jax.Array) -> jax.Array:
+        rows = dict(zip(entries, vector.reshape(len(entries), *nobody.shape[1:]), strict=True))
+        return jnp.stack([rows.get(row, zero) for row, zero in enumerate(nobody)])
+
+    def next_generation(infections: jax.Array) -> jax.Array:
+        return infecting(sojourns(infections))
+
+    def of_entries(vector: jax.Array) -> jax.Array:
+        caused = next_generation(expand(vector))
+        return jnp.stack([caused[row] for row in entries]).ravel()
+
+    found = perron_root(of_entries, len(entries) * network.strata.size, nobody.dtype)
+    infections, reproductive_value = expand(found.right), expand(found.left)
+    (onward,) = jax.linear_transpose(next_generation, nobody)(reproductive_value)
+    # If every infection ends, all the times are positive and finite. This also checks that the blocks missed nothing.
+    times = sojourns(nobody + 1)
+    sound = jnp.all((times > 0) & (jnp.abs(transitions(times) - 1) < 1e-3)) & jnp.isfinite(jnp.stack(about.state)).all()
+    number = jnp.where(sound, found.value, jnp.nan)
+    return _Eigensystem(number, infections, sojourns(infections), reproductive_value, onward, found.repeated)
 
 
-@jax.custom_jvp
-def spectral_radius(matrix: jax.Array) -> Scalar:
-    return jnp.sum(_projector(matrix) * matrix.T)
+def eigenvalue_perturbation(network: Network, found: _Eigensystem, about: LinearisationPoint) -> Scalar:
+    """First-order perturbation of the eigenvalue: a function of `about` that has the eigenvalue's derivatives.
+
+    That holds at the point which gave `found`. The function's own value is of no use.
+    """
+    infecting, transitions = next_generation_operators(network, about)
+    from_infections = jnp.sum(found.reproductive_value * infecting(found.carriers))
+    change = from_infections - jnp.sum(found.onward * transitions(found.carriers))
+    return change / jnp.sum(found.reproductive_value * found.infections) + 0 * found.number
 
 
-@spectral_radius.defjvp
-def _spectral_radius_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Scalar, Scalar]:
-    """At a repeated eigenvalue the radius has a kink, and this is the mean of the slopes that meet there."""
-    projector = _projector(primals[0])
-    return jnp.sum(projector * primals[0].T), jnp.sum(projector * tangents[0].T)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stratified_number(network: Network, about: LinearisationPoint) -> Scalar:
+    return next_generation_eigensystem(network, about).number
+
+
+@_stratified_number.defjvp
+def _stratified_number_jvp(
+    network: Network, primals: tuple[LinearisationPoint], tangents: tuple[LinearisationPoint]
+) -> tuple[Scalar, Scalar]:
+    found = next_generation_eigensystem(network, *primals)
+    return found.number, jax.jvp(functools.partial(eigenvalue_perturbation, network, found), primals, tangents)[1]
+
+
+def _stratified_effective_number(network: Network, time: Scalar, state: State, parameters: Values) -> Scalar:
+    """As `effective_number`, with a scale for each link in each cell."""
+
+    def fluxes(carriers: jax.Array) -> jax.Array:
+        current = _with_infected(network, state, carriers)
+        return jnp.stack(network.fluxes(current, network.rates(time, current, parameters))[: len(network.links)])
+
+    carriers = jnp.stack([state[index] for index in network.infected])
+    empty, linear = jax.jvp(fluxes, (_no_infected(network, state),), (carriers,))
+    scales = _flux_scales(fluxes(carriers), empty, linear)
+    return _stratified_number(network, LinearisationPoint(time, state, parameters, tuple(scales)))
+
+
+def _flux_scales(present: jax.Array, empty: jax.Array, linear: jax.Array) -> jax.Array:
+    """The factors by which each flow's `linear` part becomes what the infected add to it, `present` less `empty`."""
+    usable = jnp.abs(linear) > 1e-9 * jnp.abs(empty) + 1e-200
+    return jnp.where(usable, (present - empty) / jnp.where(usable, linear, 1), 1)
+
+
+def stratified_shares(network: Network, about: LinearisationPoint, found: _Eigensystem) -> dict[str, jax.Array]:
+    """R0's `parts`, by the compartment in which infections are caused; and two shares for each cell.
+
+    `drives` is R0's elasticity to the infections that begin there, and `infections` their share of a generation's.
+    """
+    (by_carrier,) = jax.linear_transpose(next_generation_operators(network, about)[0], found.carriers)(
+        found.reproductive_value
+    )
+    whole = jnp.sum(found.reproductive_value * found.infections)
+    return {
+        "parts": (by_carrier * found.carriers).reshape(len(network.infected), -1).sum(axis=1) / whole,
+        "drives": (found.reproductive_value * found.infections).sum(axis=0) / whole,
+        "infections": found.infections.sum(axis=0) / found.infections.sum(),
+    }

@@ -7,7 +7,7 @@ from jaxpolio.engine.sizing import uses_time
 
 
 def has_trend(model: Model) -> bool:
-    """Whether some schedule is no season, so that R0 is that of time 0."""
+    """Whether the model has a schedule other than a season, so that R0 is that of time 0."""
     return any(schedule.times for _, schedule in definition_of(model).timed)
 
 
@@ -21,7 +21,7 @@ def is_forced(model: Model) -> bool:
     return uses_time(system_of(model)) or any(low < high for low, high in ranges)
 
 
-def held_time(model: Model) -> str:
+def r0_time_text(model: Model) -> str:
     """The time at which R0 and the equilibria are taken, in words. It is empty for a model that never changes."""
     if has_trend(model) or uses_time(system_of(model)):
         return "at the start"
@@ -30,4 +30,4 @@ def held_time(model: Model) -> str:
 
 def r0_name(model: Model) -> str:
     """R0 with the time at which it is taken, for a title or a heading."""
-    return f"R0 {held_time(model)}".rstrip()
+    return f"R0 {r0_time_text(model)}".rstrip()

@@ -1,4 +1,4 @@
-"""How a fixed-step scheme behaves at one step length, beside a reference solution from diffrax."""
+"""How a fixed-step scheme behaves at each step length, beside a reference solution from diffrax."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.analysis.equilibria import Equilibrium, find_equilibria, without_nearest
-from jaxpolio.analysis.field import field_of, state_values, totals_of
-from jaxpolio.analysis.invariant_region import Bound, invariant_region
-from jaxpolio.analysis.invasion import invasion
+from jaxpolio.analysis.invasion import r0_details
 from jaxpolio.analysis.reproduction import has_r0
+from jaxpolio.analysis.vector_field import compartment_totals, state_values, vector_field_of
+from jaxpolio.comparison.invariant_region import PopulationBound, invariant_region
 from jaxpolio.core.flows import Values, unflattened
 from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import Model, definition_of
@@ -28,21 +28,27 @@ from jaxpolio.engine.methods import Method, fixed_values, spec_of
 from jaxpolio.engine.sizing import uses_time
 from jaxpolio.engine.steps import relative_gap
 
-LEAST_SHOWN, LEAST_RUN, MOST_RUN = 20, 20_000, 5_000_000  # steps
-CLOSE = 1e-5  # relative: to a bound, for a total that passes it, and to an equilibrium, for a state that has reached it
-LEEWAY = 2  # the most that a total with no invariant region may be, as a multiple of the reference solution's
+MIN_SHOWN_STEPS, MIN_TRIAL_STEPS, MAX_TRIAL_STEPS = 20, 20_000, 5_000_000  # steps
+# Relative: to a bound, for a total that passes it, and to an equilibrium, for a state that has reached it.
+COMPARISON_TOLERANCE = 1e-5
+# The most that a total with no invariant region may be, as a multiple of the reference solution's.
+UNBOUNDED_TOTAL_FACTOR = 2
 
 
-class Reference(NamedTuple):
+class ReferenceSolution(NamedTuple):
+    """An accurate solution, with the equilibrium that it approaches and the model's invariant region."""
+
     span: float
     horizon: float  # by which the equilibrium is reached
     times: np.ndarray
     states: np.ndarray  # [time, compartment]
     target: Equilibrium | None  # which it approaches
-    bounds: list[Bound]  # the invariant region
+    bounds: list[PopulationBound]  # the invariant region
 
 
-class Trial(NamedTuple):
+class SchemeTrial(NamedTuple):
+    """How one scheme behaved at one step length."""
+
     scheme: str
     step: float
     positive: bool
@@ -56,8 +62,9 @@ class Trial(NamedTuple):
     states: np.ndarray  # at those times
 
 
-def reference_of(model: Model, span: float, lengths: Sequence[float]) -> Reference:
-    stable = _attractors(model)
+def solve_reference(model: Model, span: float, lengths: Sequence[float]) -> ReferenceSolution:
+    """Solve with diffrax over `span` and on to the equilibrium, saving the times that steps of these `lengths` show."""
+    stable = _stable_equilibria(model)
     # Long enough for the slowest mode to shrink by e^30, after the last campaign.
     last = max(definition_of(model).campaign_times, default=0)
     horizon = max([span, *(last - 30 / each.eigenvalues[0].real for each in stable if each.eigenvalues.size)])
@@ -65,50 +72,59 @@ def reference_of(model: Model, span: float, lengths: Sequence[float]) -> Referen
     dense, beyond = np.linspace(0, span, 401), span * np.geomspace(1, horizon / span, 200)
     times = np.unique(np.concatenate([*shown, dense, beyond]))
     states = reference_paths(model, (), np.zeros((0, 1)), times, _every_cell(model))[..., 0]
-    target = next((each for each in stable if _reached(states[-1], each.state)), None)
+    target = next((each for each in stable if _has_reached(states[-1], each.state)), None)
     path = np.vstack([states, target.state]) if target else states
     # A trial runs for twice as long as the reference.
-    return Reference(span, horizon, times, states, target, invariant_region(model, path, 2 * times[-1]))
+    return ReferenceSolution(span, horizon, times, states, target, invariant_region(model, path, 2 * times[-1]))
 
 
-def largest_totals(model: Model, states: np.ndarray, bounds: Sequence[Bound]) -> np.ndarray:
+def _largest_totals(model: Model, states: np.ndarray, bounds: Sequence[PopulationBound]) -> np.ndarray:
     """Each population's largest total in these states [time, cell]. It is infinite if some have no value."""
-    totals = np.nan_to_num(totals_of(network_of(model), np.abs(states)), nan=np.inf, posinf=np.inf)
+    totals = np.nan_to_num(compartment_totals(network_of(model), np.abs(states)), nan=np.inf, posinf=np.inf)
     return np.array([totals[:, bound.compartments].sum(axis=1).max() for bound in bounds])
 
 
-def limits_of(model: Model, reference: Reference) -> np.ndarray:
-    """For each population, its bound or, where it has none, LEEWAY times the reference solution's largest total."""
+def population_limits(model: Model, reference: ReferenceSolution) -> np.ndarray:
+    """Each population's bound or, where it has none, a multiple of the reference solution's largest total."""
     totals = np.array([bound.total for bound in reference.bounds])
-    return np.where(np.isfinite(totals), totals, LEEWAY * largest_totals(model, reference.states, reference.bounds))
+    return np.where(
+        np.isfinite(totals), totals, UNBOUNDED_TOTAL_FACTOR * _largest_totals(model, reference.states, reference.bounds)
+    )
 
 
-def _is_bounded(model: Model, times: np.ndarray, states: np.ndarray, reference: Reference) -> bool:
-    """A total with no invariant region may keep growing, so it is judged only as far as the reference runs."""
+def _is_bounded(model: Model, times: np.ndarray, states: np.ndarray, reference: ReferenceSolution) -> bool:
+    """Whether every population stays within its limit.
+
+    A total with no invariant region may keep growing, so it is judged only as far as the reference runs.
+    """
     beside_reference = states if reference.target else states[times <= reference.times[-1] * (1 + 1e-12)]
-    overall, beside = (largest_totals(model, each, reference.bounds) for each in (states, beside_reference))
+    overall, beside = (_largest_totals(model, each, reference.bounds) for each in (states, beside_reference))
     largest = np.where([np.isfinite(bound.total) for bound in reference.bounds], overall, beside)
-    return bool(np.isfinite(overall).all() and (largest <= limits_of(model, reference) * (1 + CLOSE)).all())
+    return bool(
+        np.isfinite(overall).all()
+        and (largest <= population_limits(model, reference) * (1 + COMPARISON_TOLERANCE)).all()
+    )
 
 
-def trials_of(model: Model, scheme: str, lengths: list[float], reference: Reference) -> list[Trial]:
-    radii = _radii(model, scheme, lengths, reference.target)
-    return [_trial(model, scheme, *pair, reference) for pair in zip(lengths, radii, strict=True)]
+def run_trials(model: Model, scheme: str, lengths: list[float], reference: ReferenceSolution) -> list[SchemeTrial]:
+    """Run the scheme at each of the step `lengths`, and compare each run with the reference."""
+    radii = _step_spectral_radii(model, scheme, lengths, reference.target)
+    return [_run_trial(model, scheme, *pair, reference) for pair in zip(lengths, radii, strict=True)]
 
 
-def _trial(model: Model, scheme: str, length: float, radius: float, reference: Reference) -> Trial:
+def _run_trial(model: Model, scheme: str, length: float, radius: float, reference: ReferenceSolution) -> SchemeTrial:
     target, shown = reference.target, _shown_times(reference.span, length)
-    duration, least = (reference.horizon, LEAST_RUN) if target else (reference.span, LEAST_SHOWN)
-    count = int(np.clip(2 * duration / length, least, MOST_RUN))
-    watched = length * np.append(np.arange(min(count, LEAST_RUN)), count)
+    duration, least = (reference.horizon, MIN_TRIAL_STEPS) if target else (reference.span, MIN_SHOWN_STEPS)
+    count = int(np.clip(2 * duration / length, least, MAX_TRIAL_STEPS))
+    watched = length * np.append(np.arange(min(count, MIN_TRIAL_STEPS)), count)
     saved = np.union1d(shown, watched)
-    states, sound = _run(model, scheme, length, saved)
+    states, sound = _solve_fixed_step(model, scheme, length, saved)
     totals = np.abs(states).sum(axis=1)
     largest = float(np.nan_to_num(totals, nan=np.inf, posinf=np.inf).max())
-    converged = _reached(states[-1], target.state) if target else None
-    cut_short = converged is False and sound and radius < 1 and count == MOST_RUN
+    converged = _has_reached(states[-1], target.state) if target else None
+    cut_short = converged is False and sound and radius < 1 and count == MAX_TRIAL_STEPS
     at_shown = states[np.isin(saved, shown)]
-    return Trial(
+    return SchemeTrial(
         scheme=scheme,
         step=length,
         positive=sound,
@@ -128,24 +144,24 @@ def _every_cell(model: Model) -> tuple[str, ...]:
 
 
 def _shown_times(span: float, length: float) -> np.ndarray:
-    steps = max(math.ceil(span / length - 1e-9), LEAST_SHOWN)
+    steps = max(math.ceil(span / length - 1e-9), MIN_SHOWN_STEPS)
     return length * np.unique(np.linspace(0, steps, 201).round())
 
 
-def _attractors(model: Model) -> list[Equilibrium]:
-    """A model that changes in time has none."""
+def _stable_equilibria(model: Model) -> list[Equilibrium]:
+    """The model's stable equilibria. A model that changes in time has none."""
     if definition_of(model).timed or uses_time(system_of(model)):
         return []
-    state = invasion(model)["state"][0] if has_r0(model) else np.full(network_of(model).cells, np.nan)
-    return [each for each in find_equilibria(field_of(model, by_cell=True), state) if each.stable]
+    state = r0_details(model)["state"][0] if has_r0(model) else np.full(network_of(model).cells, np.nan)
+    return [each for each in find_equilibria(vector_field_of(model, by_cell=True), state) if each.stable]
 
 
-def _reached(state: np.ndarray, target: np.ndarray) -> bool:
-    return bool(np.allclose(state, target, rtol=CLOSE, atol=1e-8 * (target.sum() or 1)))
+def _has_reached(state: np.ndarray, target: np.ndarray) -> bool:
+    return bool(np.allclose(state, target, rtol=COMPARISON_TOLERANCE, atol=1e-8 * (target.sum() or 1)))
 
 
-def _run(model: Model, scheme: str, length: float, times: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The states, and whether they stayed finite and positive."""
+def _solve_fixed_step(model: Model, scheme: str, length: float, times: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The states [time, cell], and whether they stayed finite and positive."""
     spec = spec_of(model, Method(scheme, length, 1), saved=_every_cell(model))
     kernel, _ = build_kernel(spec, tile=1)
     bound = kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, length))
@@ -166,7 +182,7 @@ def _step_jacobian(system: System, values: Values, scheme: str) -> dict[str, jax
     return {"jacobian": jax.jacfwd(step)(jnp.stack(system.state(values)).ravel())}
 
 
-def _radii(model: Model, scheme: str, lengths: list[float], target: Equilibrium | None) -> list[float]:
+def _step_spectral_radii(model: Model, scheme: str, lengths: list[float], target: Equilibrium | None) -> list[float]:
     """The step map's spectral radius at the equilibrium, without the eigenvalue 1 of each conserved total."""
     if target is None:
         return [np.nan] * len(lengths)

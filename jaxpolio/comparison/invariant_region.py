@@ -1,7 +1,7 @@
 """The invariant region of a model: the totals that no solution passes, once it is below them.
 
-For a population with N′ = A − μN − αI, that is N ≤ max(N(0), A / μ), as a paper derives it. Here it is the least
-total, from the initial one up, at which no division of the people among the compartments makes the total rise.
+For a population with N′ = A − μN − αI, that is N ≤ max(N(0), A / μ), as a paper derives it. Here it is the least total,
+from the initial one up, at which no division of the people among the compartments makes the total rise.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.analysis.field import state_values
+from jaxpolio.analysis.vector_field import state_values
 from jaxpolio.core.flows import Link, Values
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.structure import populations
@@ -19,19 +19,19 @@ from jaxpolio.core.values import network_of, system_of, values_of
 from jaxpolio.engine.elementwise import elementwise
 from jaxpolio.engine.sizing import uses_time
 
-FARTHEST = 1e9  # the largest bound that is sought, as a multiple of the largest total that is reached
-HALVINGS = 32
+MAX_BOUND_FACTOR = 1e9  # the largest bound that is sought, as a multiple of the largest total that is reached
+BISECTIONS = 32
 SAMPLES, REFINEMENTS, TIMES = 128, 8, 512
 
 
-class Bound(NamedTuple):
-    """On the total of one population: compartments between which people move."""
+class PopulationBound(NamedTuple):
+    """An upper bound on the total of one population, which is a set of compartments between which people move."""
 
     compartments: list[int]
     total: float  # infinite if there is no invariant region
 
 
-def _crossings(system: System, values: Values) -> dict[str, jax.Array]:
+def _boundary_fluxes(system: System, values: Values) -> dict[str, jax.Array]:
     """For each compartment: what arrives from outside its population, and what leaves that, in a unit of time."""
     network, state, time = system.network, system.state(values), values["time"]
     rates = system.rates(values, time)(time, state)
@@ -49,17 +49,17 @@ def _crossings(system: System, values: Values) -> dict[str, jax.Array]:
     return {"gains": jnp.stack(gains), "losses": jnp.stack(losses)}
 
 
-def _divisions(size: int, random: np.random.Generator) -> np.ndarray:
+def _sample_shares(size: int, random: np.random.Generator) -> np.ndarray:
     """Shares [sample, cell]: everyone in one cell, for each in turn, and then at random. No cell is quite empty."""
-    return _normalised(np.vstack([np.eye(size), random.dirichlet(np.full(size, 0.3), SAMPLES)]))
+    return _normalise(np.vstack([np.eye(size), random.dirichlet(np.full(size, 0.3), SAMPLES)]))
 
 
-def _normalised(weights: np.ndarray) -> np.ndarray:
+def _normalise(weights: np.ndarray) -> np.ndarray:
     weights = np.maximum(weights, 1e-14)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
-def _least_total(model: Model, group: list[int], others: np.ndarray, least: float, times: np.ndarray) -> float:
+def _least_bound(model: Model, group: list[int], others: np.ndarray, least: float, times: np.ndarray) -> float:
     """The bound on the compartments in `group`, from `least` up. The other populations' cells are as in `others`."""
     network, random, values = network_of(model), np.random.default_rng(0), values_of(model)
     cells = np.arange(network.cells).reshape(len(model.compartments), -1)[group].ravel()
@@ -67,22 +67,22 @@ def _least_total(model: Model, group: list[int], others: np.ndarray, least: floa
     def growth(total: float, shares: np.ndarray, rest: np.ndarray, when: np.ndarray) -> np.ndarray:
         states = rest.copy()
         states[:, cells] = total * shares
-        now = elementwise(_crossings, system_of(model), values | state_values(network, states) | {"time": when})
+        now = elementwise(_boundary_fluxes, system_of(model), values | state_values(network, states) | {"time": when})
         gains, losses = (now[key][:, group].sum(axis=1) for key in ("gains", "losses"))
         return np.nan_to_num(gains - losses - 1e-13 * np.abs(losses), nan=-np.inf)
 
     def search(low: float, *samples: np.ndarray) -> float:
         high = low
         while growth(high, *samples).max() > 0:
-            if high > FARTHEST * least:
+            if high > MAX_BOUND_FACTOR * least:
                 return np.inf
             low, high = high, 2 * high
-        for _ in range(HALVINGS if low < high else 0):
+        for _ in range(BISECTIONS if low < high else 0):
             middle = (low + high) / 2
             low, high = (middle, high) if growth(middle, *samples).max() > 0 else (low, middle)
         return high
 
-    shares = _divisions(len(cells), random)
+    shares = _sample_shares(len(cells), random)
     rest, when = others[np.arange(len(shares)) % len(others)], random.choice(times, len(shares))
     total = search(least, shares, rest, when)
     # The total may rise fastest between the samples. So vary the worst one's time, other populations and shares.
@@ -93,12 +93,12 @@ def _least_total(model: Model, group: list[int], others: np.ndarray, least: floa
         first, second, third = len(times), len(others), SAMPLES
         shares, rest, when = (np.repeat(each[[worst]], first + second + third, 0) for each in (shares, rest, when))
         when[:first], rest[first:][:second] = times, others
-        shares[-third:] = _normalised(shares[-third:] + reach * random.normal(0, 0.3, (third, len(cells))))
+        shares[-third:] = _normalise(shares[-third:] + reach * random.normal(0, 0.3, (third, len(cells))))
         total = search(total, shares, rest, when)
     return total
 
 
-def invariant_region(model: Model, path: np.ndarray, end: float) -> list[Bound]:
+def invariant_region(model: Model, path: np.ndarray, end: float) -> list[PopulationBound]:
     """A bound for each population, such as hosts and a reservoir, over the times up to `end`.
 
     `path` is an accurate solution [time, cell]. No bound is below its largest total, which includes the initial one.
@@ -118,7 +118,9 @@ def invariant_region(model: Model, path: np.ndarray, end: float) -> list[Bound]:
     for group in groups:
         cells = np.arange(network.cells).reshape(len(model.compartments), -1)[group].ravel()
         least = max(path[:, cells].sum(axis=1).max(), np.finfo(float).tiny)
-        bounds.append(Bound(group, float(_least_total(model, group, others, least, times))))
+        bounds.append(PopulationBound(group, float(_least_bound(model, group, others, least, times))))
         if np.isfinite(bounds[-1].total):
-            others[:, cells] = bounds[-1].total * np.resize(_divisions(len(cells), random), (len(others), len(cells)))
+            others[:, cells] = bounds[-1].total * np.resize(
+                _sample_shares(len(cells), random), (len(others), len(cells))
+            )
     return bounds

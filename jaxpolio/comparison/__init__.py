@@ -1,0 +1,1 @@
+"""The comparison of fixed-step schemes: their accuracy, positivity, boundedness and convergence."""

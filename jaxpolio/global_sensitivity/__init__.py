@@ -1,0 +1,1 @@
+"""Global sensitivity analysis: which values matter to an outcome over their whole ranges."""
