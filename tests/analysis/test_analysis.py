@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CLOSED_SIR, DECAY
+from helpers import CLOSED_SIR, DECAY, warns
 
 import jaxpolio as jp
 
@@ -143,7 +143,7 @@ def test_a_repeated_eigenvalue_gives_r0_and_finite_derivatives():
         return infections | {f"recovery{n}": jp.Flow(f"I{n}", f"S{n}", 1) for n in "12"}
 
     model = jp.Model(flows, {"S1": 1, "I1": 0, "S2": 1, "I2": 0}, {"beta1": 2, "beta2": 2}, ["I1", "I2"])
-    with pytest.warns(jp.JaxpolioWarning, match="repeated eigenvalue"):
+    with warns("r0_repeated_eigenvalue"):
         result = jp.analyze(model)
     assert [result.r0, *result.sensitivity["derivative"]] == pytest.approx([2, 0.5, 0.5])
     assert sorted(map(tuple, result.equilibria[["I1", "I2"]].round(9).to_numpy())) == [
@@ -169,18 +169,18 @@ def test_a_backward_bifurcation_has_two_endemic_states_below_the_threshold():
     assert len(result.plot().axes) == 2
 
 
-@pytest.mark.filterwarnings("ignore:There are too many")
 def test_an_infectious_compartment_that_is_not_listed_gets_a_warning():
     def flows(t, y, p):
         return {"infection": jp.Infection("S", "E", y.I), "onset": jp.Flow("E", "I", 1), "end": jp.Flow("I", "S", 1)}
 
-    with pytest.warns(jp.JaxpolioWarning, match="driven by I"):
+    with warns("infectious_not_listed", "continuum_of_equilibria", compartment="I"):
         jp.analyze(jp.Model(flows, {"S": 3, "E": 0, "I": 0}, infected=["E"]))
 
 
 def test_a_population_that_never_settles_has_no_r0():
-    with pytest.warns(jp.JaxpolioWarning, match="never settles"):
+    with warns("r0_undefined") as found:
         assert jp.analyze("sir", set={"mortality": 0}).to_dict()["r0"] is None
+    assert "never settles" in found[0].message
 
 
 def test_gradients_at_a_boundary_are_finite(x64):
@@ -255,5 +255,5 @@ def test_a_rate_that_was_multiplied_by_its_source_gets_a_warning():
     def flows(t, y, p):
         return {"infection": jp.Infection("S", "I", y.S * y.I / 100), "recovery": jp.Flow("I", "S", 1)}
 
-    with pytest.warns(jp.JaxpolioWarning, match="'infection' is in proportion to its source, S"):
+    with warns("rate_includes_source", flow="infection", compartment="S"):
         jp.analyze(jp.Model(flows, {"S": 99, "I": 1}, infected=["I"]))

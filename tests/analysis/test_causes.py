@@ -1,8 +1,11 @@
 """The usual mistakes of a first model get their cause and their remedy."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import warns
 
 import jaxpolio as jp
 
@@ -74,22 +77,25 @@ def test_a_flows_function_of_the_wrong_form(flows, words):
     ],
 )
 def test_why_r0_is_undefined(flows, words):
-    with pytest.warns(jp.JaxpolioWarning, match=words):
+    with warns("r0_undefined") as found:
         assert jp.analyze(model_of(flows)).to_dict()["r0"] is None
+    assert re.search(words, found[0].message)  # the causes share one code
 
 
 def test_an_empty_age_group_is_named():
     model = model_of(sir(), {"S": [100, 0, 100], "I": [1, 0, 0], "R": 0}, strata={"age": ["0-4", "5-14", "15+"]})
-    with pytest.warns(jp.JaxpolioWarning, match="group 5-14 is empty.*'infection' divides by 0.*jnp.maximum"):
+    with warns("r0_undefined") as found:
         jp.analyze(model)
+    assert re.search("group 5-14 is empty.*'infection' divides by 0.*jnp.maximum", found[0].message)
 
 
 def test_a_force_of_infection_without_the_infected():
-    with pytest.warns(jp.JaxpolioWarning, match="No force of infection depends on the infected"):
+    with warns("no_transmission"):
         assert jp.analyze(model_of(sir(lambda y, p: {"infection": jp.Infection("S", "I", p.beta)}))).r0 == 0
 
 
 def test_a_run_that_overflows_is_traced_to_its_births():
     with pytest.warns(jp.JaxpolioWarning) as caught:
         jp.simulate(model_of(vital(8, 0.5)), until=100)
-    assert "grows without limit, at 7.5 per unit of time" in str(caught[-1].message)
+    assert caught[-1].message.diagnostic.code == "unbounded_population"
+    assert "at 7.5 per unit of time" in str(caught[-1].message)

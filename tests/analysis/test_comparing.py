@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import pytest
-from helpers import CLOSED_SIR
+from helpers import CLOSED_SIR, warns
 
 import jaxpolio as jp
 
@@ -74,7 +74,7 @@ def test_people_are_bounded_apart_from_a_tally():
 
 
 def test_options_that_nothing_uses_get_a_warning():
-    with pytest.warns(jp.JaxpolioWarning, match="after the end"):
+    with warns("late_campaign"):
         bound_of(VITAL, campaign={60: 0.5})
-    with pytest.warns(jp.JaxpolioWarning, match="every, dt, scheme and campaign have no effect.*--until"):
+    with warns("unused_option", options=["every", "dt", "scheme", "campaign"]):
         jp.analyze(VITAL, dt=1, scheme="euler", every=2, campaign={60: 0.5})

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import CLOSED_SIR
+from helpers import CLOSED_SIR, warns
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxpolio as jp
@@ -101,7 +101,7 @@ def test_r0_above_1_with_no_endemic_state_is_explained():
             "death": jp.Flow("I", None, 0.1),
         }
 
-    with pytest.warns(jp.JaxpolioWarning, match="R0 is above 1, but no endemic"):
+    with warns("no_endemic_equilibrium"):
         jp.analyze(jp.Model(flows, {"S": 99, "I": 1}, infected=["I"]))
 
 
@@ -171,8 +171,9 @@ def test_r0_is_that_of_the_wild_virus_among_the_vaccinated(x64):
 
 
 def test_a_live_vaccine_that_is_not_declared_gets_a_warning():
-    with pytest.warns(jp.JaxpolioWarning, match="50% of all arrivals.*`eliminate`"):
+    with warns("r0_omits_seeding") as found:
         jp.analyze(jp.Model(live_vaccine, **LIVE))
+    assert "50%" in found[0].message  # of all arrivals
 
 
 def routine_doses(spread, reversion=0, **more):
@@ -200,7 +201,7 @@ def test_a_live_vaccine_counts_however_it_is_written(spread, reversion, x64):
 
 @pytest.mark.parametrize("spread", [None, pytest.param(jp.Infection, marks=pytest.mark.slow)])
 def test_doses_from_a_compartment_that_are_not_declared_get_a_warning(spread):
-    with pytest.warns(jp.JaxpolioWarning, match=r"\(dose\).*`eliminate`"):
+    with warns("r0_omits_seeding", flows=["dose"]):
         jp.analyze(routine_doses(spread))
 
 

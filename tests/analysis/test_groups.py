@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import codes_of, warns
 from stratified import ARRAYS, CONTACTS, PEOPLE, SCALARS, STRATA, coupled_places
 
 import jaxpolio as jp
@@ -61,9 +62,9 @@ def test_with_ageing_and_no_births_r0_is_of_the_initial_population():
         ageing = jp.Ageing("age", [1e-3, 1e-3, 0], compartments=["S", "R"])
         return {"infection": jp.Infection("S", "I", force), "recovery": jp.Flow("I", "R", 0.1), "ageing": ageing}
 
-    with pytest.warns(jp.JaxpolioWarning, match="repeated eigenvalue"):  # the two places have the same contacts
+    with warns("r0_repeated_eigenvalue"):  # the two places have the same contacts
         found = jp.analyze(jp.Model(flows, {"S": PEOPLE, "I": 0, "R": 0}, {}, ["I"], strata=STRATA))
-    assert sum("R0 is that of the initial population" in note for note in found.to_dict()["notes"]) == 1
+    assert codes_of(found.to_dict(), "note").count("r0_of_initial_population") == 1
     assert found.r0 == pytest.approx(3 * np.abs(np.linalg.eigvals(CONTACTS)).max())
 
 
@@ -124,4 +125,4 @@ def test_a_repeated_eigenvalue_is_warned_of_as_without_strata(beta):
     found = jp.analyze(sir(lambda y, p: p.beta @ y.I, np.ones(len(beta)), beta=beta))
     second, first = np.sort(np.linalg.eigvals(beta).real)[-2:]
     assert found.r0 == pytest.approx(first, rel=1e-9)
-    assert any("repeated eigenvalue" in warning for warning in found.warnings) == (first - second < 1e-12)
+    assert ("r0_repeated_eigenvalue" in codes_of(found)) == (first - second < 1e-12)

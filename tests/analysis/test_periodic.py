@@ -5,7 +5,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CLOSED_SIR
+from helpers import CLOSED_SIR, codes_of, warns
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -79,7 +79,7 @@ def test_a_cosine_in_the_flows_needs_its_period():
     assert result.periodic_r0 == pytest.approx(seir_r0(wave(10, 0.8), [0, 1], 0.707), rel=1e-6)
     assert result.equilibria["verdict"].tolist() == ["stable"]
     assert jp.analyze(WITH_COSINE, period=3).periodic_r0 == pytest.approx(0.707270, abs=1e-6)
-    with pytest.warns(jp.JaxpolioWarning, match="use `t`.*--period"):
+    with warns("r0_at_time_0"):
         assert jp.analyze(WITH_COSINE).to_dict()["periodic_r0"] is None
 
 
@@ -192,9 +192,9 @@ def places(mixing):
     return jp.Model(flows, {"S": 1, "I": 0}, {"mixing": np.array(mixing)}, ["I"], strata={"place": ["a", "b", "c"]})
 
 
-@pytest.mark.parametrize("most_dense", [periodic.MOST_DENSE, 0])
+@pytest.mark.parametrize("most_dense", [periodic.MAX_DENSE_CELLS, 0])
 def test_places_in_opposite_seasons_with_and_without_matrices(most_dense, monkeypatch):
-    monkeypatch.setattr(periodic, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(periodic, "MAX_DENSE_CELLS", most_dense)
     mixing = 0.25 + 0.25 * np.eye(3)
     found = periodic.periodic_r0(places(mixing), 10).value
     seasons = wave(2, 1, np.array([[0], [5], [2]]), 10)
@@ -219,25 +219,26 @@ def test_a_period_is_refused_although_only_some_cycles_differ(forcing):
 
 
 def test_a_period_that_changes_nothing_gets_a_warning():
-    with pytest.warns(jp.JaxpolioWarning, match="nothing in model changes"):
+    with warns("model_not_periodic", period=1):
         assert jp.analyze(SEIR, period=1).periodic_r0 == pytest.approx(0.76746, abs=1e-5)
-    with pytest.warns(jp.JaxpolioWarning, match="do not repeat"):
+    with warns("model_not_periodic", period=2):
         assert jp.analyze(SEIR.replace(beta=jp.steps({0: 10, 1: 20})), period=2).periodic_r0 is None
 
 
 def test_seasons_with_no_common_period_get_a_warning():
-    with pytest.warns(jp.JaxpolioWarning, match="no common multiple"):
+    with warns("periodic_r0_not_found") as found:
         result = jp.analyze(SEASONAL.replace(recovery=jp.seasonal(13, 0.1, 0, 2**0.5)))
+    assert "no common multiple" in found[0].message  # the obstacles share one code
     assert result.to_dict()["periodic_r0"] is None
 
 
 def test_r0_of_flows_that_use_the_time_has_a_warning_elsewhere_too():
-    with pytest.warns(jp.JaxpolioWarning, match="use `t`"):
+    with warns("r0_at_time_0"):
         jp.r0(WITH_COSINE)
-    with pytest.warns(jp.JaxpolioWarning, match="use `t`"):
+    with warns("r0_at_time_0"):
         jp.ensemble(WITH_COSINE, table={"beta": [10.0]}, outcomes=["r0"], until=0.1)
     runs = jp.ensemble(SEASONAL, table={"onset": [26.0]}, outcomes=["r0"], until=0.1)
-    assert "does not say whether the infection can invade" in text_of(runs)
+    assert "r0_at_seasons_mean" in codes_of(runs, "note")
 
 
 @pytest.mark.slow
@@ -248,6 +249,6 @@ def test_the_report_follows_the_periodic_r0():
     # R0 at the mean is above 1 in every run, and the periodic R0 in those above 13.3 / 0.940669.
     varied = jp.write_report(SEASONAL, until=1, vary={"beta.0": "uniform(13.139,15.139)"}, members=1024)
     assert "can spread, in 50% of the runs" in " ".join(varied.findings)
-    with pytest.warns(jp.JaxpolioWarning, match="use `t`"):
+    with warns("r0_at_time_0"):
         assert "does not say whether" in jp.write_report(WITH_COSINE, until=1).findings[0]
     assert "periodic R0 is 0.707" in jp.write_report(WITH_COSINE, until=1, period=1).findings[0]

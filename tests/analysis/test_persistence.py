@@ -32,9 +32,8 @@ def test_unstable_endemic_equilibria_are_no_persistence():
     result = jp.analyze(TREATMENT, threshold="alpha")
     assert growth_at_upper_equilibrium(4.9, 5) > 0
     assert result.equilibria["verdict"].tolist() == ["stable", "unstable", "unstable"]
-    text = " ".join(repr(result).split())
-    assert "no endemic equilibrium is stable" in text
-    assert "already established can persist" not in text
+    assert [each.data["stable"] for each in result.diagnostics if each.code == "endemic_below_threshold"] == [False]
+    assert "already established can persist" not in " ".join(repr(result).split())
     for low, high in result.threshold["persists"]:
         assert growth_at_upper_equilibrium((low + high) / 2, 5) < 0
 

@@ -3,10 +3,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import DECAY, exact_seiv
+from helpers import DECAY, exact_seiv, warns
 
 import jaxpolio as jp
-from jaxpolio.analysis.indices import prcc
+from jaxpolio.global_sensitivity.indices import prcc
 
 
 def model_of(function, names):
@@ -77,12 +77,13 @@ def test_r0_ranks_as_its_elasticities_do(cli):
 
 def test_failed_runs_are_counted_and_located():
     model = model_of(lambda p: jnp.sqrt(p.x - 0.25) + p.y, "xy")
-    with pytest.warns(jp.JaxpolioWarning, match=r"1,024 of 4,096 runs failed.* x from .* to 0.249\d*\. .*leave out"):
+    with warns("sensitivity_runs_failed", failed=1024, runs=4096) as found:
         result = jp.sensitivity(model, vary={"all": "uniform(0,1)"}, outcome="final_A", members=1024, dt=1)
     assert result.to_dict()["failed"] == 1024
+    assert 0.249 <= found[0].data["ranges"]["x"][1] < 0.25
 
 
 def test_an_outcome_that_does_not_vary_is_reported_as_such():
-    with pytest.warns(jp.JaxpolioWarning, match="does not vary"):
+    with warns("outcome_constant", outcome="peak_A"):
         document = jp.sensitivity(DECAY, vary={"rate": "20%"}, outcome="peak_A", members=64).to_dict()
     assert document["indices"]["rate"]["total"] is None
