@@ -25,7 +25,7 @@ OLDEST_JAXLIB = (0, 12, 1)
 
 
 def _processor() -> str:
-    """Where its features cannot be read, the machine's name stands for them."""
+    """A text that identifies the processor: its features or, where they cannot be read, the machine's name."""
     try:
         features = re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", Path("/proc/cpuinfo").read_text(), re.M)
     except (OSError, ValueError):
@@ -34,7 +34,7 @@ def _processor() -> str:
 
 
 def _folder() -> Path | None:
-    """None if the user wants no cache or has set up JAX's own, or if it is not safe and writable."""
+    """The cache's folder. It is None if the user wants none or has JAX's own, or if it is unsafe or read-only."""
     usual = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     root = os.environ.get("JAXPOLIO_CACHE", f"{usual}/jaxpolio")
     if not root or "JAX_COMPILATION_CACHE_DIR" in os.environ:
@@ -80,7 +80,7 @@ def _is_sealed(entry: Path) -> bool:
         return False
 
 
-def _swept(folder: Path) -> bool:
+def _remove_bad_entries(folder: Path) -> bool:
     """Removes the entries that are damaged, unfinished or too many, and says whether it could."""
     room = MOST_BYTES
     try:
@@ -97,10 +97,10 @@ def _swept(folder: Path) -> bool:
 
 
 @contextlib.contextmanager
-def kept_code() -> Iterator[None]:
-    """For a process of our own, before it imports JAX."""
+def compilation_cache() -> Iterator[None]:
+    """Keep XLA's compiled code between commands. Enter it only in a process of our own, before JAX is imported."""
     folder = _folder() if _loads_quietly() else None
-    if folder is None or not _swept(folder):
+    if folder is None or not _remove_bad_entries(folder):
         yield
         return
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

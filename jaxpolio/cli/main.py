@@ -1,19 +1,24 @@
-"""The entry point. Exit 0 is success, 2 bad input, and 1 a computation that failed."""
+"""The entry point. Exit 0 is success, 2 bad input, 1 a computation that failed, and 130 Ctrl-C."""
 
 import contextlib
 import errno
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 from collections.abc import Sequence
 
 import click
 
 import jaxpolio
-from jaxpolio.cli.code_cache import kept_code
-from jaxpolio.cli.command import click_command
-from jaxpolio.cli.commands import COMMANDS
-from jaxpolio.cli.interrupts import EXIT_CODE, INTERRUPTED, exit_soon_after_interrupt
+from jaxpolio.cli.code_cache import compilation_cache
+from jaxpolio.cli.commands import COMMANDS, click_command
 from jaxpolio.support.errors import ComputationError, InputError
+
+INTERRUPTED, EXIT_CODE = "Interrupted. An ensemble with --out carries on if you run the same command.", 130
+GRACE_SECONDS = 1.0
 
 
 @click.group(
@@ -65,10 +70,34 @@ def main() -> None:
         # A file or a pipe gets UTF-8 in any locale. A terminal, or a user who names an encoding, knows better.
         encoding = None if stream.isatty() or os.environ.get("PYTHONIOENCODING") else "utf-8"
         stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
-    exit_soon_after_interrupt()
-    with kept_code():
+    _exit_soon_after_interrupt()
+    with compilation_cache():
         code = run(sys.argv[1:])
     with contextlib.suppress(OSError):
         sys.stdout.flush()
     # Every file is closed by now. Python's own exit would wait for running blocks, and take long to unload JAX.
     os._exit(code)
+
+
+def _exit_soon_after_interrupt() -> None:
+    """Make Ctrl-C end the process promptly, even within compiled code. Call it from our own process's main thread.
+
+    Python raises KeyboardInterrupt only between calls of compiled code, and drops one that is raised in a finaliser. So
+    a thread hears of the signal too. It ends the process, unless the command has ended in its usual way by then.
+    """
+    reader, writer = socket.socketpair()  # Windows takes no pipe here
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        with reader, writer:
+            while signal.SIGINT not in reader.recv(64):
+                pass
+            time.sleep(GRACE_SECONDS)
+            try:
+                show_cursor = "\x1b[?25h\n" if sys.stderr.isatty() else ""  # a progress bar hides it
+                os.write(2, f"{show_cursor}Error: {INTERRUPTED}\n".encode())
+            finally:
+                os._exit(EXIT_CODE)
+
+    threading.Thread(target=watch, daemon=True).start()

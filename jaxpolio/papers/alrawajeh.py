@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.models.loading import load_model
-from jaxpolio.papers.figures import Printed, brief, claim, erratum, uncheckable
+from jaxpolio.papers.figures import Printed, claim, erratum, five_digits, uncheckable
 from jaxpolio.verbs.analyze import analyze
 from jaxpolio.verbs.compare import compare
 from jaxpolio.verbs.simulate import simulate
@@ -55,7 +55,7 @@ def _table_1(guessed_r0: float) -> list[Printed]:
             "R0 at β = 0.002",
             "above 1",
             printed,
-            f"No endemic state exists there. We guess that 2.002 was meant, where R0 is {brief(guessed_r0)}.",
+            f"No endemic state exists there. We guess that 2.002 was meant, where R0 is {five_digits(guessed_r0)}.",
             printed < 1 < guessed_r0,
         ),
     ]
@@ -97,7 +97,7 @@ def _convergence() -> list[Printed]:
             f"{THEIRS} at h = 100, β = 20",
             "converges",
             _outcome(intense),
-            f"Its step has spectral radius {brief(intense['spectral_radius'])} at the equilibrium.",
+            f"Its step has spectral radius {five_digits(intense['spectral_radius'])} at the equilibrium.",
             intense["spectral_radius"] > 1 and not intense["converged"],
         ),
     ]
@@ -112,7 +112,7 @@ def _printed_schemes(endemic: np.ndarray) -> list[Printed]:
             "endemic I of the printed schemes",
             "the model's",
             moved,
-            f"They print v₁ for v in the equations of S and V. The model's own I is {brief(endemic[2])}.",
+            f"They print v₁ for v in the equations of S and V. The model's own I is {five_digits(endemic[2])}.",
             abs(moved / endemic[2] - 1) > 0.01,
         ),
         erratum(

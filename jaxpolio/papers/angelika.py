@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxpolio.papers.figures import Printed, agrees, brief, erratum, misprint, number
+from jaxpolio.papers.figures import Printed, agrees, erratum, five_digits, misprint, number
 from jaxpolio.results.stability import Analysis
 from jaxpolio.verbs.analyze import analyze
 from jaxpolio.verbs.simulate import simulate
@@ -29,7 +29,7 @@ def _table_2(free: Analysis) -> list[Printed]:
     result = [number("Table 2", "R0 without transmission", "0.17", free.r0)]
     for name, printed in (("S", "6666"), ("V", "333333")):
         result.append(number("Table 2", f"disease-free {name}", printed, free.equilibria[name].iloc[0], cut=True))
-    reason = f"With β₁ and β₂ exchanged, as in the printed endemic point, it would be {brief(swapped.r0)}."
+    reason = f"With β₁ and β₂ exchanged, as in the printed endemic point, it would be {five_digits(swapped.r0)}."
     result.append(misprint("Table 2", "R0 with transmission", "24.4", endemic.r0, reason))
     for name, printed in ENDEMIC_POINT.items():
         right = endemic.equilibria[name].iloc[-1]

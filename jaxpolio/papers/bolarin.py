@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxpolio.models.loading import load_model
-from jaxpolio.papers.figures import Printed, brief, claim, erratum, misprint, number
+from jaxpolio.papers.figures import Printed, claim, erratum, five_digits, misprint, number
 from jaxpolio.results.stability import Analysis
 from jaxpolio.verbs.analyze import analyze
 from jaxpolio.verbs.simulate import simulate
@@ -36,15 +36,15 @@ def _disease_free(low: Analysis) -> list[Printed]:
             "N in R0",
             "1460",
             total,
-            f"R0 needs the disease-free total, and is then {brief(low.r0)}. Table 2's N gives "
-            f"{brief(low.r0 * total / start)}.",
+            f"R0 needs the disease-free total, and is then {five_digits(low.r0)}. Table 2's N gives "
+            f"{five_digits(low.r0 * total / start)}.",
         ),
         erratum(
             "Equations 20, 23",
             "disease-free S",
             "depends on λ",
             free["S"],
-            f"λ is 0 at that state. With its initial value the formula gives {brief(with_force)}.",
+            f"λ is 0 at that state. With its initial value the formula gives {five_digits(with_force)}.",
             free["E"] + free["I"] == 0 and with_force < 0.99 * free["S"],
         ),
     ]
@@ -62,7 +62,7 @@ def _endemic_ratio() -> Printed:
     return erratum(
         "Equations 40, 46",
         "endemic I over E",
-        brief(printed),
+        five_digits(printed),
         computed,
         "They drop deaths from polio: the printed ratio holds only for δ = 0. (Shown at β = 10, where R0 > 1.)",
         computed < without_deaths and abs(without_deaths - printed) < 1e-9,
@@ -76,7 +76,9 @@ def _coverage() -> list[Printed]:
     def trend(where: str, name: str, printed: str) -> Printed:
         values = ends.loc[name]
         holds = values.is_monotonic_increasing if printed == "rises" else values.is_monotonic_decreasing
-        return claim(where, f"{name} at 5 years, as coverage rises", printed, ", ".join(map(brief, values)), holds)
+        return claim(
+            where, f"{name} at 5 years, as coverage rises", printed, ", ".join(map(five_digits, values)), holds
+        )
 
     return [
         trend("Figure 2", "E", "falls"),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxpolio.analysis.invasion import invasion
 from jaxpolio.models.loading import load_model
-from jaxpolio.papers.figures import Printed, agrees, brief, erratum, misprint, number, uncheckable
+from jaxpolio.papers.figures import Printed, agrees, erratum, five_digits, misprint, number, uncheckable
 from jaxpolio.verbs.simulate import simulate
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ def figures() -> list[Printed]:
             "average of I with coverage alone",
             "122",
             coverage,
-            f"The vaccinated run also raises Γ, and that alone gives {brief(recovery)}.",
+            f"The vaccinated run also raises Γ, and that alone gives {five_digits(recovery)}.",
             agrees("122", recovery) and agrees("193", coverage),
         ),
         uncheckable(

@@ -47,24 +47,24 @@ def agrees(printed: str, computed: float, digits: int = 99, cut: bool = False) -
 
 
 def number(where: str, what: str, printed: str, computed: float, digits: int = 99, cut: bool = False) -> Printed:
-    """A figure that should match."""
+    """Judge a printed number that should match ours."""
     verdict = REPRODUCED if agrees(printed, computed, digits, cut) else MISMATCH
     return Printed(where, what, float(printed), float(computed), verdict)
 
 
 def misprint(where: str, what: str, printed: str, computed: float, reason: str, shown: bool = True) -> Printed:
-    """A figure that should differ from ours, for a reason that a computation has `shown`."""
+    """Judge a printed number that should differ from ours, for a reason that a computation has `shown`."""
     verdict = ERRATUM if shown and not agrees(printed, computed) else MISMATCH
     return Printed(where, what, float(printed), float(computed), verdict, reason)
 
 
 def claim(where: str, what: str, printed: str, computed: str | float, holds: bool) -> Printed:
-    """A statement that should hold."""
+    """Judge a statement that should hold."""
     return Printed(where, what, printed, computed, REPRODUCED if holds else MISMATCH)
 
 
 def erratum(where: str, what: str, printed: str, computed: str | float, reason: str, shown: bool) -> Printed:
-    """A statement that a computation has `shown` not to hold."""
+    """Judge a statement that a computation has `shown` not to hold."""
     return Printed(where, what, printed, computed, ERRATUM if shown else MISMATCH, reason)
 
 
@@ -72,5 +72,5 @@ def uncheckable(where: str, what: str, printed: str, reason: str, computed: str 
     return Printed(where, what, printed, computed, UNCHECKABLE, reason)
 
 
-def brief(value: float) -> str:
+def five_digits(value: float) -> str:
     return show(float(value), 5)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxpolio.papers.figures import Printed, brief, claim, erratum, uncheckable
+from jaxpolio.papers.figures import Printed, claim, erratum, five_digits, uncheckable
 from jaxpolio.verbs.analyze import analyze
 from jaxpolio.verbs.compare import compare
 
@@ -25,7 +25,7 @@ def _threshold() -> list[Printed]:
             "Section 4",
             "R through E and through I",
             "add up to R",
-            " + ".join(map(brief, parts)),
+            " + ".join(map(five_digits, parts)),
             abs(parts.sum() - analysis.r0) < 1e-12,
         ),
         claim("Section 3", "the endemic state for R > 1", "stable", verdict, verdict == "stable" and analysis.r0 > 1),
@@ -55,7 +55,7 @@ def _schemes() -> list[Printed]:
             "spectral radius of nsfd at h = 100",
             "that of another scheme",
             proposed,
-            f"The proof differentiates the simultaneous scheme, whose radius is {brief(proved)}, and not "
+            f"The proof differentiates the simultaneous scheme, whose radius is {five_digits(proved)}, and not "
             "equations 5–8.",
             abs(proposed - proved) > 0.01,
         ),

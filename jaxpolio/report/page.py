@@ -19,14 +19,14 @@ DATE, INTERVAL = re.compile(r"\b\d{4}-\d\d-\d\d\b"), re.compile(r"\([-\d,.]+ to 
 NARROW = 5.5  # inches of a figure that can stand beside text, and that a phone shows whole
 
 
-class Doubt(NamedTuple):
+class Caution(NamedTuple):
     """A caution on the page. `code` is that of the warning that it shows, and is empty for the report's own prose."""
 
     text: str
     code: str = ""
 
     @classmethod
-    def of(cls, diagnostic: Diagnostic) -> "Doubt":
+    def of(cls, diagnostic: Diagnostic) -> "Caution":
         return cls(diagnostic.message, diagnostic.code)
 
 
@@ -36,7 +36,7 @@ class Limit(NamedTuple):
     text: str
 
 
-Part: TypeAlias = Section | Doubt | Limit
+Part: TypeAlias = Section | Caution | Limit
 
 
 class Answer(NamedTuple):
@@ -55,18 +55,18 @@ class Chapter(NamedTuple):
     folded: bool = True
 
 
-def _part(part: Part, digits: int = 3) -> str:
-    dated = DATE.sub(r"<time>\g<0></time>", _escaped(part, digits))
+def _part_html(part: Part, digits: int = 3) -> str:
+    dated = DATE.sub(r"<time>\g<0></time>", _escaped_html(part, digits))
     return INTERVAL.sub(r'<span class="interval">\g<0></span>', dated)
 
 
-def _escaped(part: Part, digits: int) -> str:
-    if isinstance(part, Doubt):
+def _escaped_html(part: Part, digits: int) -> str:
+    if isinstance(part, Caution):
         return f'<p class="doubt"><strong>Caution.</strong> {html.escape(part.text)}</p>'
     return f'<p class="limit">{html.escape(part.text)}</p>' if isinstance(part, Limit) else section_html(part, digits)
 
 
-def _figure(figure: "Figure | None", description: str) -> str:
+def _figure_html(figure: "Figure | None", description: str) -> str:
     if figure is None:
         return ""
     inches, data = figure.get_figwidth(), base64.b64encode(figure_bytes(figure, "png", dpi=190)).decode()
@@ -74,25 +74,25 @@ def _figure(figure: "Figure | None", description: str) -> str:
     return f'<figure class="{"wide" if inches > NARROW else ""}"><img width="{round(100 * inches)}" {source}></figure>'
 
 
-def _answer(answer: Answer) -> str:
+def _answer_html(answer: Answer) -> str:
     layout = "beside" if answer.figure and answer.figure.get_figwidth() <= NARROW else ""
-    words, figure = "".join(map(_part, answer.parts)), _figure(answer.figure, answer.question)
+    words, figure = "".join(map(_part_html, answer.parts)), _figure_html(answer.figure, answer.question)
     return (
         f'<section class="answer"><h2>{html.escape(answer.question)}</h2>'
-        f'<div class="{layout}"><div>{words}</div>{figure}</div>{"".join(map(_part, answer.below))}</section>'
+        f'<div class="{layout}"><div>{words}</div>{figure}</div>{"".join(map(_part_html, answer.below))}</section>'
     )
 
 
-def _chapter(chapter: Chapter) -> str:
-    lead, *rest = (_part(part, chapter.digits) for part in chapter.parts)
+def _chapter_html(chapter: Chapter) -> str:
+    lead, *rest = (_part_html(part, chapter.digits) for part in chapter.parts)
     code = f"<pre>{html.escape(chapter.code)}</pre>" if chapter.code else ""
     return (
         f"<details{'' if chapter.folded else ' open'}><summary>{html.escape(chapter.heading)}</summary>"
-        f"{lead}{_figure(chapter.figure, chapter.heading)}{''.join(rest)}{code}</details>"
+        f"{lead}{_figure_html(chapter.figure, chapter.heading)}{''.join(rest)}{code}</details>"
     )
 
 
-def page(title: str, description: str, answers: Sequence[Answer], chapters: Sequence[Chapter]) -> str:
+def page_html(title: str, description: str, answers: Sequence[Answer], chapters: Sequence[Chapter]) -> str:
     style = Path(__file__).with_suffix(".css").read_text("utf-8")
     return "\n".join(
         [
@@ -102,9 +102,9 @@ def page(title: str, description: str, answers: Sequence[Answer], chapters: Sequ
             f"<title>{html.escape(title)}</title><style>{style}</style></head>",
             f"<body><header><h1>{html.escape(title)}</h1>{section_html(description) if description else ''}</header>",
             '<main id="findings">',
-            *map(_answer, answers),
+            *map(_answer_html, answers),
             '</main><section id="details"><h2>Details, for modellers</h2>',
-            *map(_chapter, chapters),
+            *map(_chapter_html, chapters),
             "</section></body></html>\n",
         ]
     )

@@ -2,62 +2,91 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
+from jaxpolio.ensembles.unused_in_ensembles import unused_by_members, unused_table_format
 from jaxpolio.inference.misfit import misfit_first
-from jaxpolio.options.signatures import ReportOptions
-from jaxpolio.report.appendix import repeating_chapters
-from jaxpolio.report.chapters import chapters_of
+from jaxpolio.options.declaring import declared
+from jaxpolio.options.groups import FileFormat, Reading, Setting
+from jaxpolio.options.signatures import EnsembleOptions, ReportOptions, Source
+from jaxpolio.options.unused import Unused
+from jaxpolio.report.chapters import chapters_of, repeating_chapters
 from jaxpolio.report.contents import contents_of
-from jaxpolio.report.page import Answer, Doubt, page
+from jaxpolio.report.page import Answer, Caution, page_html
 from jaxpolio.report.questions import answers_of
-from jaxpolio.report.unused_in_reports import unused_in_report
-from jaxpolio.results.base import Result
+from jaxpolio.results.base import Attribute, Presentation, Result, ResultData, failure_of, figure_of, tables_of
 from jaxpolio.results.display import Section
+from jaxpolio.results.ensemble_summary import Ensemble
+from jaxpolio.results.scenarios import Scenarios
+from jaxpolio.studies.fitted import saved_fit
 from jaxpolio.support.diagnostics import Diagnostic, JaxpolioWarning, notes_in, warnings_in
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import InputError
 from jaxpolio.support.files import check_free, write_atomically
 from jaxpolio.verbs.calling import verb
+from jaxpolio.verbs.ensemble import varied_in
+from jaxpolio.verbs.fit import STARTS_UNUSED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclasses.dataclass(repr=False, eq=False)
-class Report(Result):
-    """`results` has the result behind each part of the page, and `html` the page itself."""
+OF_A_FIT = ("observe", "likelihood", "free", "profile", "starts", "draws", "particles", "by")
+OF_AN_ENSEMBLE = (
+    "table", "members", "sampler", "outcomes", "derivatives", "keep", "kernel", "precision", "threads", "cluster",
+)  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ReportData(ResultData):
+    """The record behind `Report`."""
 
     findings: list[str]
-    diagnostics: list[Diagnostic]
     results: dict[str, Result]
     html: str
     path: Path | None
 
-    def _sections(self) -> list[Section]:
-        return [*self.findings, *([f"The report is in {self.path}."] if self.path else [])]
 
-    def _document(self) -> Document:
-        parts = {name: result.to_dict() for name, result in self.results.items()}
-        return {"findings": self.findings, "path": self.path and str(self.path)} | parts
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            f"{part}-{name}": table for part, result in self.results.items() for name, table in result._tables().items()
-        }
-
-    def _figure(self) -> "Figure":
-        return next(iter(self.results.values()))._figure()
-
-    def _failure(self) -> str | None:
-        return next(filter(None, (result._failure() for result in self.results.values())), None)
+def _sections(data: ReportData) -> list[Section]:
+    return [*data.findings, *([f"The report is in {data.path}."] if data.path else [])]
 
 
-@verb(ReportOptions, saves_itself=True, unused=lambda options, report: unused_in_report(options, report.results))
+def _document(data: ReportData) -> Document:
+    parts = {name: result.to_dict() for name, result in data.results.items()}
+    return {"findings": data.findings, "path": data.path and str(data.path)} | parts
+
+
+def _tables(data: ReportData) -> dict[str, pd.DataFrame]:
+    return {
+        f"{part}-{name}": table for part, result in data.results.items() for name, table in tables_of(result).items()
+    }
+
+
+def _figure(data: ReportData) -> "Figure":
+    return figure_of(next(iter(data.results.values())))
+
+
+def _failure(data: ReportData) -> str | None:
+    return next(filter(None, (failure_of(result) for result in data.results.values())), None)
+
+
+class Report(Result):
+    """`results` has the result behind each part of the page, and `html` the page itself."""
+
+    findings = Attribute[list[str]]()
+    results = Attribute[dict[str, Result]]()
+    html = Attribute[str]()
+    path = Attribute[Path | None]()
+
+    _data: ReportData
+    _presentation = Presentation(_sections, _document, _tables, _figure, failure=_failure)
+
+
+@verb(ReportOptions, saves_itself=True, unused=lambda options, report: _unused_in_report(options, report.results))
 def write_report(options: ReportOptions) -> Report:
     """Make one self-contained HTML page from a study, or from a model. Keywords override the study.
 
@@ -76,12 +105,12 @@ def write_report(options: ReportOptions) -> Report:
         contents = contents_of(options)
     answers, chapters = answers_of(contents, options), [*chapters_of(contents), *repeating_chapters(options)]
     title = options.title or f"Report on {contents.configured.model.name}"
-    text = page(title, options.description or "", answers, chapters)
+    text = page_html(title, options.description or "", answers, chapters)
     findings = [part for answer in answers for part in answer.parts if isinstance(part, str)]
     if out is not None:
         write_atomically(out, text.encode(errors="replace"))  # a file's name may have bytes that are no text
     diagnostics = misfit_first([*contents.diagnostics, *_diagnostics(contents.results, answers)])
-    return Report(findings, diagnostics, contents.results, text, out)
+    return Report(ReportData(findings, contents.results, text, out, diagnostics=diagnostics))
 
 
 def _page_path(out: Path, overwrite: bool) -> Path:
@@ -93,13 +122,13 @@ def _page_path(out: Path, overwrite: bool) -> Path:
 
 def _diagnostics(results: Mapping[str, Result], answers: Sequence[Answer]) -> list[Diagnostic]:
     """The results' warnings and then their notes, each once. Some warnings are kept only if an answer shows them."""
-    shown = {part for answer in answers for part in answer.parts if isinstance(part, Doubt)}
+    shown = {part for answer in answers for part in answer.parts if isinstance(part, Caution)}
     found = dict.fromkeys(each for result in results.values() for each in result.diagnostics)
     kept = [
         each
         for each in warnings_in(found)
         if not ("fit" in results and _repeats_fit(each))
-        and (Doubt.of(each) in shown or each.code not in ("still_rising", "r0_at_time_0"))
+        and (Caution.of(each) in shown or each.code not in ("still_rising", "r0_at_time_0"))
     ]
     return kept + notes_in(found)
 
@@ -107,3 +136,42 @@ def _diagnostics(results: Mapping[str, Result], answers: Sequence[Answer]) -> li
 def _repeats_fit(diagnostic: Diagnostic) -> bool:
     """Whether an ensemble passed it on from its fit, and no scenario's name was put before it."""
     return bool(diagnostic.data.get("from_fit")) and not {"group", "scenario"} & diagnostic.data.keys()
+
+
+def _unused_in_report(options: ReportOptions, results: Mapping[str, Result]) -> Iterator[Unused]:
+    """The options that have no effect, because the page lacks their part. `results` has each part's result."""
+    yield Unused(["steps"], "a report compares no schemes. Run `jaxpolio compare`.")
+    yield Unused(["hub", "reference_date"], "a report writes no hub file. Run `jaxpolio forecast` with --hub.")
+    is_fitted = options.file is not None or ("forecast" in results and not _only_shows_forecast(options))
+    is_posterior = is_fitted and (options.wants_posterior or "forecast" in results)
+    if not is_fitted:
+        reading = [name for name in declared(Reading) if name not in declared(FileFormat)]
+        yield Unused([*reading, *OF_A_FIT], "the report fits nothing. Name a case file after the model.")
+        yield from unused_table_format(options.narrowed(EnsembleOptions))
+    elif is_posterior:
+        yield STARTS_UNUSED
+
+    if runs := cast(Ensemble | Scenarios | None, results.get("ensemble") or results.get("scenarios")):
+        for each in unused_by_members(options.narrowed(EnsembleOptions), varied_in(runs)):
+            yield each._replace(keywords=[name for name in each.keywords if name != "seed" or not is_fitted])
+    else:
+        names = [*OF_AN_ENSEMBLE, *["seed"] * (not is_fitted), *["device"] * (not is_posterior)]
+        names += [] if "simulation" in results else ["check"]
+        names += ["stochastic"] if is_fitted and not is_posterior else []
+        yield Unused(names, "this report runs no ensemble. Add --vary, or run `jaxpolio ensemble`.")
+    if "simulation" not in results:
+        yield Unused(["sensitivity"], "this report has no single trajectory. Run `jaxpolio simulate` with it.")
+    if "sensitivity" not in results:
+        yield Unused(["outcome"], "values are ranked only with --vary, and with no --stochastic or --by.")
+    if options.by is not None and is_fitted:  # the page itself names the other questions that it leaves out
+        yield Unused(["every", "period"], "a report with --by has only each group's fit. Choose one with --where.")
+    elif "analysis" not in results:
+        yield Unused(["threshold", "sweep", "period"], "the model has no R0. Give it `infected` and a jp.Infection.")
+
+
+def _only_shows_forecast(options: ReportOptions) -> bool:
+    """Whether a saved forecast goes on the page as it is."""
+    if options.ahead or options.backtest or options.scenarios or options.keywords(Setting).keys() - {"fit"}:
+        return False
+    saved = saved_fit(cast(Source, options.model), options)
+    return saved is not None and saved.forecast is not None

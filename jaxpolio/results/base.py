@@ -1,9 +1,15 @@
-"""The shape that all results share: sections to read, a JSON document, tables to save and a figure."""
+"""What all results share.
 
+Each result is a thin `Result` over one frozen record, such as `Simulation` over `SimulationData`. The class has only
+the names that are promised to users. The package reads the record, through `data_of`. A result's text, JSON, tables and
+figure are functions of the record, which its `Presentation` lists.
+"""
+
+import dataclasses
 import textwrap
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import pandas as pd
 
@@ -21,6 +27,9 @@ if TYPE_CHECKING:
 
 FIGURE_FORMATS = (".png", ".svg", ".pdf")
 
+Value = TypeVar("Value")
+Data = TypeVar("Data", covariant=True)
+
 
 def figure_path(path: object) -> Path:
     if not isinstance(path, Path) or path.suffix.lower() not in FIGURE_FORMATS:
@@ -29,12 +38,12 @@ def figure_path(path: object) -> Path:
 
 
 def _names_folder(path: Path) -> bool:
-    """A dot in run.v2 or beta-0.3 starts no kind of file, as the one in out.xlsx does."""
+    """Whether a path stands for a folder. The dot in run.v2 or beta-0.3 starts no suffix, as that in out.xlsx does."""
     return path.suffix.lower() not in (".json", ".csv") and (path.is_dir() or not path.suffix[1:].isalpha())
 
 
 def check_out(path: Path, overwrite: bool, exports: Collection[str] = ()) -> None:
-    """`exports` has the suffixes of any further kinds of file that the result can write."""
+    """Refuse a path that `save` could not write. `exports` has the suffixes of a result's further kinds of file."""
     if path.suffix.lower() in exports and not path.is_dir():
         check_free(path, overwrite)
         return
@@ -44,10 +53,49 @@ def check_out(path: Path, overwrite: bool, exports: Collection[str] = ()) -> Non
     check_free(path, overwrite, folder)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class ResultData:
+    """The base of every result's record."""
+
+    diagnostics: list[Diagnostic] = dataclasses.field(default_factory=list, kw_only=True)
+
+
+class Presentation(NamedTuple):
+    """The functions that show one kind of record. Each takes the record."""
+
+    sections: Callable[[Any], list[Section]]  # sentences and tables to read
+    document: Callable[[Any], Document]
+    tables: Callable[[Any], dict[str, pd.DataFrame]]  # to save, with the main one first
+    figure: Callable[[Any], "Figure"]
+    failure: Callable[[Any], str | None] = lambda _: None  # why the command line should exit with 1, if it should
+    exports: Callable[[Any], dict[str, Callable[[], bytes]]] = lambda _: {}  # further kinds of file, by suffix
+
+
+class Attribute(Generic[Value]):
+    """Shows users the record's field or property of the same name. Assigning to a field replaces the record."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: "Result | None", owner: type | None = None) -> Value:
+        return cast(Value, self if result is None else getattr(data_of(result), self.name))
+
+    def __set__(self, result: "Result", value: Value) -> None:
+        if self.name not in vars(data := data_of(result)):
+            raise AttributeError(f"property {self.name!r} of {type(result).__name__!r} object has no setter")
+        changes: dict[str, Any] = {self.name: value}
+        result._data = dataclasses.replace(data, **changes)  # noqa: SLF001
+
+
 class Result:
     """What a verb returns. `diagnostics` has its warnings and notes as records, each with a `code` and a `message`."""
 
-    diagnostics: list[Diagnostic]
+    diagnostics = Attribute[list[Diagnostic]]()
+
+    _presentation: ClassVar[Presentation]
+
+    def __init__(self, data: ResultData) -> None:
+        self._data = data
 
     @property
     def warnings(self) -> list[str]:
@@ -58,36 +106,15 @@ class Result:
     def warnings(self, texts: Sequence[str]) -> None:
         self.diagnostics = restored("warning", texts, self.diagnostics) + notes_in(self.diagnostics)
 
-    def _sections(self) -> list[Section]:
-        raise NotImplementedError
-
-    def _document(self) -> Document:
-        raise NotImplementedError
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        """The tables to save, with the main one first."""
-        raise NotImplementedError
-
-    def _figure(self) -> "Figure":
-        raise NotImplementedError
-
-    def _exports(self) -> dict[str, Callable[[], bytes]]:
-        """Further kinds of file that `save` can write, by suffix."""
-        return {}
-
-    def _failure(self) -> str | None:
-        """Why the command line should exit with 1, if it should."""
-        return None
-
     def to_dict(self) -> Document:
         """The document that `--json` prints."""
-        return dict(plain(self._document() | encoded_diagnostics(self.diagnostics)))
+        return dict(plain(self._presentation.document(self._data) | encoded_diagnostics(self.diagnostics)))
 
     def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """The Matplotlib figure, which is also saved if there is a path."""
         from jaxpolio.plots.style import figure_bytes
 
-        figure = self._figure()
+        figure = figure_of(self)
         if path is not None:
             path = figure_path(user_path(path))
             check_free(path, overwrite)
@@ -96,26 +123,59 @@ class Result:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the document to a .json file, the main table to a .csv file, or all of them to a folder."""
-        check_out(path := user_path(path), overwrite, self._exports())
-        if (export := self._exports().get(path.suffix.lower())) and not path.is_dir():
+        exports = self._presentation.exports(self._data)
+        check_out(path := user_path(path), overwrite, exports)
+        if (export := exports.get(path.suffix.lower())) and not path.is_dir():
             write_atomically(path, export())
         elif _names_folder(path):
             with written_together():
-                for name, table in self._tables().items():
+                for name, table in tables_of(self).items():
                     write_atomically(path / f"{name}.csv", csv_text(table))
                 write_atomically(path / IN_FOLDER, json_text(self.to_dict()))
         elif path.suffix.lower() == ".csv":
-            write_atomically(path, csv_text(next(iter(self._tables().values()))))
+            write_atomically(path, csv_text(next(iter(tables_of(self).values()))))
         else:
             write_atomically(path, json_text(self.to_dict()))
 
-    def _text(self, warnings: bool = True) -> str:
-        sections = self._sections() + [f"Warning: {message}" for message in self.warnings if warnings]
-        wrap = textwrap.TextWrapper(line_width(), break_on_hyphens=False, break_long_words=False)
-        return "\n\n".join(wrap.fill(each) if isinstance(each, str) else table_text(each) for each in sections)
-
     def __repr__(self) -> str:
-        return self._text()
+        return text_of(self)
 
     def _repr_html_(self) -> str:
-        return "\n".join(map(section_html, self._sections() + [f"Warning: {message}" for message in self.warnings]))
+        return "\n".join(map(section_html, sections_of(self) + [f"Warning: {message}" for message in self.warnings]))
+
+
+class _HasData(Protocol[Data]):
+    @property
+    def _data(self) -> Data: ...
+
+
+def data_of(result: _HasData[Data]) -> Data:
+    """The record behind a result, as it now stands. It is the package's one way to what users are not promised."""
+    return result._data  # noqa: SLF001
+
+
+def _presentation_of(result: Result) -> Presentation:
+    return result._presentation  # noqa: SLF001
+
+
+def sections_of(result: Result) -> list[Section]:
+    return _presentation_of(result).sections(data_of(result))
+
+
+def tables_of(result: Result) -> dict[str, pd.DataFrame]:
+    return _presentation_of(result).tables(data_of(result))
+
+
+def figure_of(result: Result) -> "Figure":
+    return _presentation_of(result).figure(data_of(result))
+
+
+def failure_of(result: Result) -> str | None:
+    return _presentation_of(result).failure(data_of(result))
+
+
+def text_of(result: Result, warnings: bool = True) -> str:
+    """The result's sections, and its warnings if wanted, wrapped to the terminal's width."""
+    sections = sections_of(result) + [f"Warning: {message}" for message in result.warnings if warnings]
+    wrap = textwrap.TextWrapper(line_width(), break_on_hyphens=False, break_long_words=False)
+    return "\n\n".join(wrap.fill(each) if isinstance(each, str) else table_text(each) for each in sections)

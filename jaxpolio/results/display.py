@@ -17,7 +17,7 @@ NUMBER = re.compile(r"–|-?infinity|(under |over )?-?[\d,.]+(e[-+]\d+)?%?( more
 
 
 def show(value: object, digits: int = 6) -> str:
-    """A value for a reader: six significant digits, and whole numbers of people written out."""
+    """Format a value for a reader, to so many significant digits, with whole numbers of people written out."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
     if isinstance(value, bool):
@@ -31,20 +31,20 @@ def show(value: object, digits: int = 6) -> str:
 
 
 def count_text(count: float, column: str) -> str:
-    """With what it is a count of, as far as its column's name says."""
+    """Word a count with what it is a count of, as far as its column's name says."""
     number = show(float(count))
     return f"{number} cases" if column.lower() in ("cases", "rows") else f"{number} in “{column}”"
 
 
 def chance_text(chance: float) -> str:
-    """A sample cannot show that something is certain, or impossible."""
+    """Word a probability in per cent. It is never 0% or 100%, which a sample cannot show."""
     if not 0.001 <= chance <= 0.999:
         return "–" if math.isnan(chance) else "under 0.1%" if chance < 0.5 else "over 99.9%"
     return f"{chance:.0%}" if 0.095 <= chance < 0.905 else f"{chance:.1%}"
 
 
-def _shown(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
-    """Whole numbers are counts, or were rounded before."""
+def _cell_texts(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
+    """Format every cell. Whole numbers keep six digits, since they are counts or were rounded before."""
 
     def shown(cell: object) -> str:
         value = cell.item() if hasattr(cell, "item") else cell
@@ -58,14 +58,14 @@ def _is_text(shown: pd.DataFrame) -> list[bool]:
 
 
 def line_width() -> int:
-    """What goes to a file or a pipe is the same from any terminal."""
+    """The terminal's width, within limits. A file or a pipe always gets the widest, so that it is the same anywhere."""
     columns = shutil.get_terminal_size().columns if sys.stdout and sys.stdout.isatty() else WIDEST
     return max(min(columns, WIDEST), NARROWEST)
 
 
 def table_text(table: pd.DataFrame) -> str:
     """Aligned columns, with text to the left and numbers to the right. Those that do not fit go below, in turn."""
-    shown = _shown(table)
+    shown = _cell_texts(table)
     columns: list[list[str]] = []
     for name, text in zip(shown, _is_text(shown), strict=True):
         cells = ["".join(c if c.isprintable() else " " for c in str(cell)) for cell in (name, *shown[name])]
@@ -85,7 +85,7 @@ def table_text(table: pd.DataFrame) -> str:
 def section_html(section: Section, digits: int = 6) -> str:
     if isinstance(section, str):
         return f"<p>{html.escape(section)}</p>"
-    shown = _shown(section, digits)
+    shown = _cell_texts(section, digits)
     sides = ["left" if text else "right" for text in _is_text(shown)]
 
     def row(tag: str, cells: Iterable[object]) -> str:
@@ -97,8 +97,8 @@ def section_html(section: Section, digits: int = 6) -> str:
     return f'<div class="table"><table><thead>{row("th", shown.columns)}</thead><tbody>{body}</tbody></table></div>'
 
 
-def thinned(table: pd.DataFrame, most: int = 31) -> list[Section]:
-    """Evenly spaced rows, with the last, and a line that says if some are left out."""
+def thin_rows(table: pd.DataFrame, most: int = 31) -> list[Section]:
+    """Keep about `most` evenly spaced rows, with the last, and add a line that says if some are left out."""
     stride = math.ceil(len(table) / most)
     shown = table.iloc[sorted({*range(0, len(table), stride), len(table) - 1})]
     if len(shown) == len(table):
@@ -106,8 +106,8 @@ def thinned(table: pd.DataFrame, most: int = 31) -> list[Section]:
     return [shown, f"{len(shown)} of {len(table)} rows are shown; --out or --json gives them all."]
 
 
-def largest(table: pd.DataFrame, column: str) -> list[Section]:
-    """A few labels in their own order. Of many, those with the most in this column."""
+def largest_rows(table: pd.DataFrame, column: str) -> list[Section]:
+    """Keep a short table whole. Of a long one, keep the rows with the most in this column, and say so."""
     if len(table) <= MOST_LABELS:
         return [table]
     note = (

@@ -3,18 +3,17 @@
 import collections
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxpolio.core.schemes import MULTINOMIAL
-from jaxpolio.results.base import Result
-from jaxpolio.results.by_stratum import totals_first, with_strata
-from jaxpolio.results.diagnostics import (
-    note_texts,
-)
+from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
+from jaxpolio.results.by_stratum import sections_by_stratum, split_labels
+from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section, chance_text
-from jaxpolio.results.rounding import known
+from jaxpolio.results.rounding import round_to_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.ensemble_records import EnsembleRecord, FinishedEnsemble
 from jaxpolio.studies.accounts import account_text
@@ -26,112 +25,110 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Ensemble(Result):
-    """`summary` has a row an outcome, `members` a row a member, and `bands` a row a time and compartment.
+@dataclasses.dataclass(frozen=True, eq=False)
+class EnsembleData(ResultData):
+    """The record behind `Ensemble`."""
 
-    `trajectories` holds the members that `keep` asked for. Failed members are in `members` and in no summary.
-    With strata, `by_stratum` is the summary with a column for each stratum.
-    """
-
-    def __init__(self, finished: FinishedEnsemble) -> None:
-        self.bands = finished.bands
-        self.trajectories = finished.trajectories
-        self.diagnostics = list(finished.record.diagnostics)
-        self._record = finished.record
-        self._read_members = finished.read_members
-
-    @functools.cached_property
-    def members(self) -> pd.DataFrame:
-        return self._read_members()
+    record: EnsembleRecord  # as its folder stores it
+    bands: pd.DataFrame
+    trajectories: pd.DataFrame | None
+    read_members: Callable[[], pd.DataFrame]
 
     @property
     def summary(self) -> pd.DataFrame:
         rows = {
             name: {"mean": each.mean, "sd": each.sd} | {f"q{level}": value for level, value in each.quantiles.items()}
-            for name, each in self._record.outcomes.items()
+            for name, each in self.record.outcomes.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index").astype(float).rename_axis("outcome")
 
     @property
     def by_stratum(self) -> pd.DataFrame | None:
-        strata = self._record.labels.strata
-        return with_strata(self.summary.reset_index(), "outcome", strata) if strata else None
+        strata = self.record.labels.strata
+        return split_labels(self.summary.reset_index(), "outcome", strata) if strata else None
 
     @property
     def failed(self) -> int:
-        return self._record.failed
+        return self.record.failed
 
     @property
     def kernel(self) -> str:
-        return self._record.account.kernel
+        return self.record.account.kernel
 
     @property
     def seconds(self) -> dict[str, float]:
-        return dataclasses.asdict(self._record.seconds)
+        return dataclasses.asdict(self.record.seconds)
 
     @property
-    def _timeline(self) -> Timeline:
-        return Timeline.of_label(self._record.labels.time)
+    def timeline(self) -> Timeline:
+        return Timeline.of_label(self.record.labels.time)
 
     @property
-    def _by_chance(self) -> bool:
-        return self._record.account.scheme == MULTINOMIAL
+    def is_stochastic(self) -> bool:
+        return self.record.account.scheme == MULTINOMIAL
 
-    def _known(self, outcome: str) -> tuple[str, str, str]:
-        """Its median, and the range of 95% of the members."""
-        median, low, high = self.summary.loc[outcome, ["q0.5", "q0.025", "q0.975"]]
-        of_people = outcome.startswith("total_") or (self._by_chance and outcome != "r0" and "time" not in outcome)
-        return known(median, low, high, counted=of_people and high >= 1)
 
-    def _sections(self) -> list[Section]:
-        record = self._record
-        heading = (
-            f"{record.title}: {record.members:,} members in {record.seconds.run:.2f} s, after "
-            f"{record.seconds.compile:.2f} s to compile. {self.failed:,} failed. {account_text(record.account)}"
-        )
-        columns = {"q0.025": "2.5%", "q0.5": "median", "q0.975": "97.5%"}
-        table = self.summary[["mean", "sd", *columns]].rename(columns=columns)
-        return [
-            heading,
-            *totals_first(table, "mean", bool(record.labels.strata)),
-            *_r0_findings(record),
-            *_extinction_findings(record),
-            *note_texts(record.diagnostics),
-        ]
+def outcome_texts(data: EnsembleData, outcome: str) -> tuple[str, str, str]:
+    """An outcome's median and the range of 95% of the members, rounded for a reader."""
+    median, low, high = data.summary.loc[outcome, ["q0.5", "q0.025", "q0.975"]]
+    of_people = outcome.startswith("total_") or (data.is_stochastic and outcome != "r0" and "time" not in outcome)
+    return round_to_interval(median, low, high, counted=of_people and high >= 1)
 
-    def _document(self) -> Document:
-        return encoded(self._record)
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"summary": self.summary, "bands": self.bands}
-        return tables if self.by_stratum is None else tables | {"by_stratum": self.by_stratum}
+def _sections(data: EnsembleData) -> list[Section]:
+    record = data.record
+    heading = (
+        f"{record.title}: {record.members:,} members in {record.seconds.run:.2f} s, after "
+        f"{record.seconds.compile:.2f} s to compile. {data.failed:,} failed. {account_text(record.account)}"
+    )
+    columns = {"q0.025": "2.5%", "q0.5": "median", "q0.975": "97.5%"}
+    table = data.summary[["mean", "sd", *columns]].rename(columns=columns)
+    return [
+        heading,
+        *sections_by_stratum(table, "mean", bool(record.labels.strata)),
+        *_r0_findings(record),
+        *_extinction_findings(record),
+        *note_texts(record.diagnostics),
+    ]
 
-    def _figure(self) -> "Figure":
-        from jaxpolio.plots.courses import fans
 
-        record, labels = self._record, self._record.labels
-        title = f"{record.title}: {record.members - self.failed:,} members"
-        if labels.strata and any("@" in name for name in labels.variables):
-            return self._strata_figure(title)
-        return fans(self.bands, labels.variables, self._timeline, labels.unit, title)
+def _document(data: EnsembleData) -> Document:
+    return encoded(data.record)
 
-    def _strata_figure(self, title: str) -> "Figure":
-        from jaxpolio.plots.by_group import Courses, strata_figure
 
-        labels = self._record.labels
-        totals, groups = {}, collections.defaultdict[str, dict[str, pd.DataFrame]](dict)
-        for name, rows in self.bands.groupby("variable", sort=False):
-            head, _, aim = str(name).partition("@")
-            if aim:
-                groups[labels.variables[head]][aim.replace("@", ", ")] = rows
-            else:
-                totals[labels.variables[head]] = rows
-        unit = labels.unit.capitalize()
-        parts = [Courses(f"{heading}, by group", rows, unit) for heading, rows in groups.items()]
-        return strata_figure(Courses("Totals", totals, unit), parts, self._timeline, title)
+def _tables(data: EnsembleData) -> dict[str, pd.DataFrame]:
+    tables = {"summary": data.summary, "bands": data.bands}
+    return tables if data.by_stratum is None else tables | {"by_stratum": data.by_stratum}
 
-    def _failure(self) -> str | None:
-        return "Every member failed." if self.failed == self._record.members else None
+
+def _figure(data: EnsembleData) -> "Figure":
+    from jaxpolio.plots.courses import fans
+
+    record, labels = data.record, data.record.labels
+    title = f"{record.title}: {record.members - data.failed:,} members"
+    if labels.strata and any("@" in name for name in labels.variables):
+        return _strata_figure(data, title)
+    return fans(data.bands, labels.variables, data.timeline, labels.unit, title)
+
+
+def _strata_figure(data: EnsembleData, title: str) -> "Figure":
+    from jaxpolio.plots.by_group import Courses, strata_figure
+
+    labels = data.record.labels
+    totals, groups = {}, collections.defaultdict[str, dict[str, pd.DataFrame]](dict)
+    for name, rows in data.bands.groupby("variable", sort=False):
+        head, _, aim = str(name).partition("@")
+        if aim:
+            groups[labels.variables[head]][aim.replace("@", ", ")] = rows
+        else:
+            totals[labels.variables[head]] = rows
+    unit = labels.unit.capitalize()
+    parts = [Courses(f"{heading}, by group", rows, unit) for heading, rows in groups.items()]
+    return strata_figure(Courses("Totals", totals, unit), parts, data.timeline, title)
+
+
+def _failure(data: EnsembleData) -> str | None:
+    return "Every member failed." if data.failed == data.record.members else None
 
 
 def _r0_findings(record: EnsembleRecord) -> list[str]:
@@ -149,3 +146,32 @@ def _extinction_findings(record: EnsembleRecord) -> list[str]:
     low, high = extinct.interval
     chance = f"{extinct.mean:.2%} (95% interval {low:.2%} to {high:.2%})"
     return [f"The chance that the infection is gone at the end is {chance}."]
+
+
+class Ensemble(Result):
+    """`summary` has a row an outcome, `members` a row a member, and `bands` a row a time and compartment.
+
+    `trajectories` holds the members that `keep` asked for. Failed members are in `members` and in no summary.
+    With strata, `by_stratum` is the summary with a column for each stratum.
+    """
+
+    bands = Attribute[pd.DataFrame]()
+    trajectories = Attribute[pd.DataFrame | None]()
+    summary = Attribute[pd.DataFrame]()
+    by_stratum = Attribute[pd.DataFrame | None]()
+    failed = Attribute[int]()
+    kernel = Attribute[str]()
+    seconds = Attribute[dict[str, float]]()
+
+    _data: EnsembleData
+    _presentation = Presentation(_sections, _document, _tables, _figure, failure=_failure)
+
+    def __init__(self, finished: FinishedEnsemble) -> None:
+        record = finished.record
+        self._data = EnsembleData(
+            record, finished.bands, finished.trajectories, finished.read_members, diagnostics=list(record.diagnostics)
+        )
+
+    @functools.cached_property
+    def members(self) -> pd.DataFrame:
+        return self._data.read_members()

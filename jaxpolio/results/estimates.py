@@ -1,7 +1,8 @@
 """The result of a fit by maximum likelihood, and what a posterior shares with it."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,13 @@ from jaxpolio.core.model import Model
 from jaxpolio.inference.diagnostics import MISFIT
 from jaxpolio.inference.misfit import with_residual_checks
 from jaxpolio.inference.problems import Problem
-from jaxpolio.results.base import Result
-from jaxpolio.results.diagnostics import (
-    note_texts,
-)
-from jaxpolio.results.display import Section, thinned
-from jaxpolio.results.rounding import estimate_of, known, with_interval
+from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
+from jaxpolio.results.diagnostics import note_texts
+from jaxpolio.results.display import Section, thin_rows
+from jaxpolio.results.rounding import round_estimate, round_to_interval, with_interval
 from jaxpolio.storage.codec import encoded
 from jaxpolio.storage.saved_fits import FitRecord
+from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import listing
@@ -30,79 +30,88 @@ if TYPE_CHECKING:
     from jaxpolio.plots.fits import Panel
 
 INTERVAL = {"low": "2.5%", "high": "97.5%"}
-FORESEEN = "expected, with the 95% band of a count, is what the model foresaw of each period from the counts before it."
+ONE_STEP_AHEAD = (
+    "expected, with the 95% band of a count, is what the model foresaw of each period from the counts before it."
+)
 
 
-class Fitted(Result):
-    """What a maximum and a posterior share: a record, which holds all that the other verbs need."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class FittedData(ResultData):
+    """The record behind a `Fit`, and the part of a `Posterior`'s that is the same."""
 
-    def __init__(self, record: FitRecord, model: Model, problem: Problem) -> None:
-        record = with_residual_checks(record, problem)  # here, so that a fit of an earlier release is checked too
-        self.free, self.converged, self.diagnostics = record.free, record.converged, list(record.diagnostics)
-        self.estimates = _estimates_table(record)
-        self.periods = _periods_table(record, problem)
-        self._record, self._model, self._problem = record, model, problem
-        self._configured = problem.configured
+    record: FitRecord  # as it is saved
+    problem: Problem
+    fitted_model: Model  # at the estimates, or at a posterior's central draw
+    free: list[str]
+    converged: bool
+    estimates: pd.DataFrame
+    periods: pd.DataFrame
+
+    @property
+    def configured(self) -> ConfiguredModel:
+        return self.problem.configured
 
     @property
     def model(self) -> Model:
-        return self._model.replace()
+        return self.fitted_model.replace()
 
     @property
-    def _subject(self) -> str:
-        return subject_text(self._problem, "fitted to")
-
-    def _when(self, end: float | str) -> str:
-        return self._problem.when(end)
-
-    def _known(self, name: str) -> tuple[str, str, str]:
-        """An estimate and its interval, as a reader is told them."""
-        return (known if self._record.draws else estimate_of)(*self.estimates.loc[name, ["value", "low", "high"]])
-
-    def _shown_estimates(self) -> pd.DataFrame:
-        texts = pd.DataFrame(map(self._known, self.estimates.index), self.estimates.index, ["value", "2.5%", "97.5%"])
-        return texts.join(self.estimates.filter(["method", "prior", "fixed_by"]))
-
-    def _shown_periods(self) -> list[Section]:
-        return thinned(periods_to_read(self.periods), 60)
-
-    def _document(self) -> Document:
-        return encoded(self._record)
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"estimates": self.estimates, "periods": self.periods}
-
-    @property
-    def _title(self) -> str:
-        if "r0" not in self.estimates.index:
-            return self._configured.title
-        return f"{self._configured.title}: {r0_name(self._model)} = {with_interval(self._known('r0'))}"
-
-    @property
-    def _time_label(self) -> str:
-        return time_label_of(self._problem)
-
-    def _panels(self, heading: str = "") -> list["Panel"]:
-        return series_panels(self._problem, self.periods, heading)
+    def time_label(self) -> str:
+        return time_label_of(self.problem)
 
 
-def is_misfit(result: Result) -> bool:
+def estimate_texts(data: FittedData, name: str) -> tuple[str, str, str]:
+    """An estimate and the ends of its 95% interval, rounded for a reader."""
+    rounding = round_to_interval if data.record.draws else round_estimate
+    return rounding(*data.estimates.loc[name, ["value", "low", "high"]])
+
+
+def estimates_to_read(data: FittedData) -> pd.DataFrame:
+    texts = pd.DataFrame(
+        [estimate_texts(data, name) for name in data.estimates.index], data.estimates.index, ["value", "2.5%", "97.5%"]
+    )
+    return texts.join(data.estimates.filter(["method", "prior", "fixed_by"]))
+
+
+def period_sections(data: FittedData) -> list[Section]:
+    return thin_rows(periods_to_read(data.periods), 60)
+
+
+def fit_document(data: FittedData) -> Document:
+    return encoded(data.record)
+
+
+def fit_tables(data: FittedData) -> dict[str, pd.DataFrame]:
+    return {"estimates": data.estimates, "periods": data.periods}
+
+
+def fit_title(data: FittedData) -> str:
+    if "r0" not in data.estimates.index:
+        return data.configured.title
+    return f"{data.configured.title}: {r0_name(data.fitted_model)} = {with_interval(estimate_texts(data, 'r0'))}"
+
+
+def fit_panels(data: FittedData, heading: str = "") -> list["Panel"]:
+    return series_panels(data.problem, data.periods, heading)
+
+
+def is_misfit(result: ResultData) -> bool:
     return bool(with_code(result.diagnostics, "misfit"))
 
 
-def misfit_lead(fit: Fitted) -> list[str]:
-    """What must be said before anything else, if the model does not fit."""
+def misfit_lead(fit: FittedData) -> list[str]:
+    """The sentence that goes before all others if the model does not fit, or else nothing."""
     return [f"{MISFIT}, so do not rely on its estimates or on a forecast from it."] if is_misfit(fit) else []
 
 
-def grouped_misfit_lead(fits: Mapping[str, Fitted]) -> list[str]:
-    """The same, with the names of the groups that it does not fit."""
+def grouped_misfit_lead(fits: Mapping[str, FittedData]) -> list[str]:
+    """The sentence that names the groups that the model does not fit, if there are any."""
     names = listing(name for name, fit in fits.items() if is_misfit(fit))
     lead = f"The model does not fit the counts of {names}, so do not rely on its estimates or forecasts there."
     return [lead] if names else []
 
 
-def with_misfit_line(title: str, fit: Fitted) -> str:
+def with_misfit_line(title: str, fit: FittedData) -> str:
     """A figure's title, which says so if the model does not fit."""
     return f"{title}\n{MISFIT}" if is_misfit(fit) else title
 
@@ -115,11 +124,13 @@ def subject_text(problem: Problem, relation: str) -> str:
 
 
 def periods_to_read(periods: pd.DataFrame) -> pd.DataFrame:
-    """What the model expects is rounded as its band allows."""
+    """The table of periods, with the expected counts rounded as their bands allow."""
     columns = ["expected", "low", "high"]
     rows = periods[columns].itertuples(index=False)
     whole = bool((periods["observed"].dropna() % 1 == 0).all())
-    texts = pd.DataFrame([known(value, low, high, whole) for value, low, high in rows], periods.index, columns)
+    texts = pd.DataFrame(
+        [round_to_interval(value, low, high, whole) for value, low, high in rows], periods.index, columns
+    )
     band = [name for name in INTERVAL if (periods[name].dropna() % 1 != 0).any()]
     return periods.assign(**texts[["expected", *band]]).rename(columns=INTERVAL)
 
@@ -130,12 +141,27 @@ def time_label_of(problem: Problem) -> str:
 
 
 def series_panels(problem: Problem, periods: pd.DataFrame, heading: str = "") -> list["Panel"]:
-    """One for each series."""
+    """Split the table of periods into a figure's panels: each series' heading, column name and rows."""
     several, size = len(problem.series) > 1, len(problem.data[0].counts)
     return [
         (", ".join(filter(None, [heading, each.name if several else ""])), data.name, periods[place * size :][:size])
         for place, (each, data) in enumerate(zip(problem.series, problem.data, strict=True))
     ]
+
+
+def fitted_fields(record: FitRecord, model: Model, problem: Problem) -> dict[str, Any]:
+    """The fields of a `FittedData`, by name."""
+    record = with_residual_checks(record, problem)  # here, so that a fit of an earlier release is checked too
+    return {
+        "record": record,
+        "problem": problem,
+        "fitted_model": model,
+        "free": record.free,
+        "converged": record.converged,
+        "estimates": _estimates_table(record),
+        "periods": _periods_table(record, problem),
+        "diagnostics": list(record.diagnostics),
+    }
 
 
 def _estimates_table(record: FitRecord) -> pd.DataFrame:
@@ -154,31 +180,63 @@ def _periods_table(record: FitRecord, problem: Problem) -> pd.DataFrame:
     return problem.table().assign(expected=expected, low=low, high=high)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitData(FittedData):
+    """The record behind `Fit`."""
+
+    log_likelihood: float
+    aic: float
+
+
+def _sections(data: FitData) -> list[Section]:
+    heading = (
+        f"{subject_text(data.problem, 'fitted to')} Log-likelihood {data.log_likelihood:.2f}, AIC {data.aic:.2f}. "
+        f"{'Converged' if data.converged else 'NOT CONVERGED'}; "
+        f"{data.record.starts_at_best} of {data.record.starts} starts reached this optimum."
+    )
+    return [
+        *misfit_lead(data),
+        heading,
+        estimates_to_read(data),
+        *period_sections(data),
+        *note_texts(data.diagnostics),
+    ]
+
+
+def _figure(data: FitData) -> "Figure":
+    from jaxpolio.plots.fits import fits
+
+    return fits(fit_panels(data), data.time_label, with_misfit_line(fit_title(data), data))
+
+
+def _failure(data: FitData) -> str | None:
+    return None if np.isfinite(data.log_likelihood) else "No values of the free parameters can give these counts."
+
+
+class Fitted(Result):
+    """What a maximum and a posterior share as results."""
+
+    free = Attribute[list[str]]()
+    converged = Attribute[bool]()
+    estimates = Attribute[pd.DataFrame]()
+    periods = Attribute[pd.DataFrame]()
+    model = Attribute[Model]()
+
+    _data: FittedData
+
+
 class Fit(Fitted):
     """`estimates` and `periods` have 95% intervals, and `model` has the estimates."""
 
+    log_likelihood = Attribute[float]()
+    aic = Attribute[float]()
+
+    _data: FitData
+    _presentation = Presentation(_sections, fit_document, fit_tables, _figure, failure=_failure)
+
     def __init__(self, record: FitRecord, model: Model, problem: Problem) -> None:
-        super().__init__(record, model, problem)
-        self.log_likelihood, self.aic = cast(float, record.log_likelihood), cast(float, record.aic)
-
-    def _sections(self) -> list[Section]:
-        heading = (
-            f"{self._subject} Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}. "
-            f"{'Converged' if self.converged else 'NOT CONVERGED'}; "
-            f"{self._record.starts_at_best} of {self._record.starts} starts reached this optimum."
+        self._data = FitData(
+            **fitted_fields(record, model, problem),
+            log_likelihood=cast(float, record.log_likelihood),
+            aic=cast(float, record.aic),
         )
-        return [
-            *misfit_lead(self),
-            heading,
-            self._shown_estimates(),
-            *self._shown_periods(),
-            *note_texts(self.diagnostics),
-        ]
-
-    def _figure(self) -> "Figure":
-        from jaxpolio.plots.fits import fits
-
-        return fits(self._panels(), self._time_label, with_misfit_line(self._title, self))
-
-    def _failure(self) -> str | None:
-        return None if np.isfinite(self.log_likelihood) else "No values of the free parameters can give these counts."

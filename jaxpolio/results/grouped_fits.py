@@ -10,13 +10,10 @@ import pandas as pd
 from jaxpolio.analysis.diagnostics import timing_notes
 from jaxpolio.data.periods import Periods
 from jaxpolio.inference.misfit import misfit_first
-from jaxpolio.results.base import Result
-from jaxpolio.results.diagnostics import (
-    by_group,
-    note_texts,
-)
+from jaxpolio.results.base import Attribute, Presentation, Result, ResultData, data_of
+from jaxpolio.results.diagnostics import by_group, note_texts
 from jaxpolio.results.display import Section
-from jaxpolio.results.estimates import Fitted, grouped_misfit_lead
+from jaxpolio.results.estimates import Fitted, FittedData, fit_panels, grouped_misfit_lead
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import ComputationError
 
@@ -26,68 +23,88 @@ if TYPE_CHECKING:
 Each = TypeVar("Each", bound=Fitted)
 
 
-@dataclasses.dataclass(repr=False, eq=False)
-class Fits(Result, Generic[Each]):
-    """`fits` has each group's own result, and `summary` a row for every group, fitted or not."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitsData(ResultData):
+    """The record behind `Fits`."""
 
-    fits: dict[str, Each]
-    _groups: dict[str, Periods]
-    _skipped: dict[str, str]
-    _by: str
+    fits: Mapping[str, Fitted]
+    counts: dict[str, Periods]  # of every group, fitted or not
+    skipped: dict[str, str]  # the groups that were left out, each with the reason
+    by: str  # the case file's column that names the groups
 
-    def __post_init__(self) -> None:
-        self.diagnostics = misfit_first(by_group(self.fits))
+    @property
+    def groups(self) -> dict[str, FittedData]:
+        """The records of the groups that were fitted."""
+        return {name: data_of(each) for name, each in self.fits.items()}
 
     @property
     def summary(self) -> pd.DataFrame:
         rows = []
-        for name, periods in self._groups.items():
-            row = {"status": self._skipped.get(name, "fitted"), "cases": np.nansum(periods.counts)}
+        for name, periods in self.counts.items():
+            row = {"status": self.skipped.get(name, "fitted"), "cases": np.nansum(periods.counts)}
             if fit := self.fits.get(name):
-                measure = "log_evidence" if fit._record.draws else "log_likelihood"
+                measure = "log_evidence" if data_of(fit).record.draws else "log_likelihood"
                 row |= fit.estimates["value"].to_dict()
                 row |= {measure: getattr(fit, measure), "converged": fit.converged}
                 row |= fit.estimates.loc["r0", ["low", "high"]].add_prefix("r0_").to_dict() if "r0" in row else {}
                 row["warnings"] = len(fit.warnings)
             rows.append(row)
-        return pd.DataFrame(rows, pd.Index(list(self._groups), name=self._by))
+        return pd.DataFrame(rows, pd.Index(list(self.counts), name=self.by))
 
-    def _sections(self) -> list[Section]:
-        sections: list[Section] = [
-            *grouped_misfit_lead(self.fits),
-            f"{len(self.fits)} of {len(self._groups)} groups were fitted.",
-        ]
-        fitted = self.summary.loc[list(self.fits)]
-        wanted = ["cases", "r0", "r0_low", "r0_high", "log_likelihood", "log_evidence", "converged", "warnings"]
-        if self.fits:
-            sections.append(fitted.filter(wanted) if "r0" in fitted else fitted.drop(columns="status"))
-            sections += note_texts(timing_notes(next(iter(self.fits.values())).model)) if "r0" in fitted else []
-        return sections + skipped_text(self._skipped)
 
-    def _document(self) -> Document:
-        rows = self.summary[["status", "cases"]].to_dict("index")
-        return {
-            "by": self._by,
-            "groups": {n: row | (self.fits[n].to_dict() if n in self.fits else {}) for n, row in rows.items()},
-        }
+def _sections(data: FitsData) -> list[Section]:
+    sections: list[Section] = [
+        *grouped_misfit_lead(data.groups),
+        f"{len(data.fits)} of {len(data.counts)} groups were fitted.",
+    ]
+    fitted = data.summary.loc[list(data.fits)]
+    wanted = ["cases", "r0", "r0_low", "r0_high", "log_likelihood", "log_evidence", "converged", "warnings"]
+    if data.fits:
+        sections.append(fitted.filter(wanted) if "r0" in fitted else fitted.drop(columns="status"))
+        sections += note_texts(timing_notes(next(iter(data.fits.values())).model)) if "r0" in fitted else []
+    return sections + skipped_text(data.skipped)
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"summary": self.summary}
 
-    def _figure(self) -> "Figure":
-        from jaxpolio.plots.fits import fits
+def _document(data: FitsData) -> Document:
+    rows = data.summary[["status", "cases"]].to_dict("index")
+    return {
+        "by": data.by,
+        "groups": {n: row | (data.fits[n].to_dict() if n in data.fits else {}) for n, row in rows.items()},
+    }
 
-        if not self.fits:
-            raise ComputationError("No group could be fitted, so there is nothing to plot.")
-        first = next(iter(self.fits.values()))
-        panels = [panel for name, fit in self.fits.items() for panel in fit._panels(name)]
-        return fits(panels, first._time_label, first._configured.title)
 
-    def _failure(self) -> str | None:
-        return None if self.fits else " ".join(["No group has enough counts to fit.", *skipped_text(self._skipped)])
+def _tables(data: FitsData) -> dict[str, pd.DataFrame]:
+    return {"summary": data.summary}
+
+
+def _figure(data: FitsData) -> "Figure":
+    from jaxpolio.plots.fits import fits
+
+    if not data.fits:
+        raise ComputationError("No group could be fitted, so there is nothing to plot.")
+    first = next(iter(data.groups.values()))
+    panels = [panel for name, fit in data.groups.items() for panel in fit_panels(fit, name)]
+    return fits(panels, first.time_label, first.configured.title)
+
+
+def _failure(data: FitsData) -> str | None:
+    return None if data.fits else " ".join(["No group has enough counts to fit.", *skipped_text(data.skipped)])
 
 
 def skipped_text(skipped: Mapping[str, str]) -> list[str]:
     """A line for each reason, with the groups that were left out for it."""
     groups = {reason: [name for name in skipped if skipped[name] == reason] for reason in skipped.values()}
     return [f"{reason.capitalize()}: {', '.join(names)}." for reason, names in groups.items()]
+
+
+class Fits(Result, Generic[Each]):
+    """`fits` has each group's own result, and `summary` a row for every group, fitted or not."""
+
+    fits: Attribute[dict[str, Each]] = Attribute()
+    summary = Attribute[pd.DataFrame]()
+
+    _data: FitsData
+    _presentation = Presentation(_sections, _document, _tables, _figure, failure=_failure)
+
+    def __init__(self, fits: dict[str, Each], groups: dict[str, Periods], skipped: dict[str, str], by: str) -> None:
+        self._data = FitsData(fits, groups, skipped, by, diagnostics=misfit_first(by_group(fits)))

@@ -1,5 +1,6 @@
 """The result of a fit with priors."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
@@ -7,11 +8,24 @@ import pandas as pd
 
 from jaxpolio.core.model import Model
 from jaxpolio.inference.problems import Problem
-from jaxpolio.results.diagnostics import (
-    note_texts,
-)
+from jaxpolio.results.base import Attribute, Presentation
+from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section, chance_text, show
-from jaxpolio.results.estimates import FORESEEN, Fitted, misfit_lead, with_misfit_line
+from jaxpolio.results.estimates import (
+    ONE_STEP_AHEAD,
+    Fitted,
+    FittedData,
+    estimates_to_read,
+    fit_document,
+    fit_panels,
+    fit_tables,
+    fit_title,
+    fitted_fields,
+    misfit_lead,
+    period_sections,
+    subject_text,
+    with_misfit_line,
+)
 from jaxpolio.results.inference_data import inference_data_bytes
 from jaxpolio.sampling.distributions import parse_distribution
 from jaxpolio.storage.folder_layout import parquet_bytes
@@ -26,6 +40,65 @@ EXPLANATION = (
 )
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class PosteriorData(FittedData):
+    """The record behind `Posterior`."""
+
+    draws: pd.DataFrame
+    log_evidence: float
+    extinct: float | None
+
+
+def posterior_heading(data: PosteriorData) -> str:
+    """A paragraph on what was fitted, the draws, their convergence and the log evidence."""
+    verdict = "Converged: its independent runs agree" if data.converged else "NOT CONVERGED"
+    draws = f"The posterior has {len(data.draws):,} draws"
+    if chance := data.record.stochastic:
+        draws = (
+            f"The model is stochastic, on steps of at most {chance.dt:.3g}. {draws}, worth about "
+            f"{show(chance.effective_draws, 2)} independent ones, from filters of {chance.particles:,} particles"
+        )
+    evidence = f"Log evidence {data.log_evidence:.2f} ± {data.record.log_evidence_error:.2f}"
+    return f"{subject_text(data.problem, 'fitted to')} {draws}. {verdict}. {evidence}."
+
+
+def extinction_findings(data: PosteriorData) -> list[str]:
+    """The sentence on the chance that the infection is gone after the last count, if the model is stochastic."""
+    if data.extinct is None:
+        return []
+    end = data.periods.dropna(subset="observed")["end"].max()
+    gone = f"the chance that the infection is gone by then is {chance_text(data.extinct)}"
+    return [f"Given the counts up to {data.problem.when(end)}, {gone}."]
+
+
+def _sections(data: PosteriorData) -> list[Section]:
+    periods = period_sections(data) + [ONE_STEP_AHEAD] * bool(data.record.stochastic)
+    lead = [*misfit_lead(data), posterior_heading(data), *extinction_findings(data)]
+    return [*lead, estimates_to_read(data), EXPLANATION, *periods, *note_texts(data.diagnostics)]
+
+
+def _tables(data: PosteriorData) -> dict[str, pd.DataFrame]:
+    return fit_tables(data) | {"draws": data.draws}
+
+
+def _exports(data: PosteriorData) -> dict[str, Callable[[], bytes]]:
+    return {
+        ".parquet": lambda: parquet_bytes(data.draws),
+        ".nc": lambda: inference_data_bytes(data.record, data.problem),
+    }
+
+
+def _figure(data: PosteriorData) -> "Figure":
+    from jaxpolio.plots.posteriors import posterior_figure
+
+    space, priors = data.problem.space, {}
+    for name, domain in zip(space.names, space.domains, strict=True):
+        distribution = parse_distribution(name, data.record.estimates[name].prior, 0, domain)
+        priors[name] = distribution.below_cut
+    title = with_misfit_line(fit_title(data), data)
+    return posterior_figure(data.draws[data.free], priors, fit_panels(data), data.time_label, title)
+
+
 class Posterior(Fitted):
     """`estimates` has each value's median, 95% interval, mean, sd and prior. `draws` has a row a draw.
 
@@ -33,50 +106,17 @@ class Posterior(Fitted):
     `model` has one central draw. `save` also takes a .parquet file for the draws, and a .nc file for ArviZ.
     """
 
+    draws = Attribute[pd.DataFrame]()
+    log_evidence = Attribute[float]()
+    extinct = Attribute[float | None]()
+
+    _data: PosteriorData
+    _presentation = Presentation(_sections, fit_document, _tables, _figure, exports=_exports)
+
     def __init__(self, record: FitRecord, model: Model, problem: Problem) -> None:
-        super().__init__(record, model, problem)
-        self.draws = pd.DataFrame(record.draws)
-        self.log_evidence = cast(float, record.log_evidence)
-        self.extinct = record.extinct
-
-    def _heading(self) -> str:
-        verdict = "Converged: its independent runs agree" if self.converged else "NOT CONVERGED"
-        draws = f"The posterior has {len(self.draws):,} draws"
-        if chance := self._record.stochastic:
-            draws = (
-                f"The model is stochastic, on steps of at most {chance.dt:.3g}. {draws}, worth about "
-                f"{show(chance.effective_draws, 2)} independent ones, from filters of {chance.particles:,} particles"
-            )
-        evidence = f"Log evidence {self.log_evidence:.2f} ± {self._record.log_evidence_error:.2f}"
-        return f"{self._subject} {draws}. {verdict}. {evidence}."
-
-    def _findings(self) -> list[str]:
-        if self.extinct is None:
-            return []
-        end = self.periods.dropna(subset="observed")["end"].max()
-        gone = f"the chance that the infection is gone by then is {chance_text(self.extinct)}"
-        return [f"Given the counts up to {self._when(end)}, {gone}."]
-
-    def _sections(self) -> list[Section]:
-        periods = self._shown_periods() + [FORESEEN] * bool(self._record.stochastic)
-        lead = [*misfit_lead(self), self._heading(), *self._findings()]
-        return [*lead, self._shown_estimates(), EXPLANATION, *periods, *note_texts(self.diagnostics)]
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return super()._tables() | {"draws": self.draws}
-
-    def _exports(self) -> dict[str, Callable[[], bytes]]:
-        return {
-            ".parquet": lambda: parquet_bytes(self.draws),
-            ".nc": lambda: inference_data_bytes(self._record, self._problem),
-        }
-
-    def _figure(self) -> "Figure":
-        from jaxpolio.plots.posteriors import posterior_figure
-
-        space, priors = self._problem.space, {}
-        for name, domain in zip(space.names, space.domains, strict=True):
-            distribution = parse_distribution(name, self._record.estimates[name].prior, 0, domain)
-            priors[name] = distribution.below_cut
-        title = with_misfit_line(self._title, self)
-        return posterior_figure(self.draws[self.free], priors, self._panels(), self._time_label, title)
+        self._data = PosteriorData(
+            **fitted_fields(record, model, problem),
+            draws=pd.DataFrame(record.draws),
+            log_evidence=cast(float, record.log_evidence),
+            extinct=record.extinct,
+        )

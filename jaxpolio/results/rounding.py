@@ -13,7 +13,7 @@ def _power(number: float) -> int:
 
 
 def _at_place(number: float, place: int) -> str:
-    """To the digit that is worth 10 to that power."""
+    """Format a number to the digit that is worth 10 to the power `place`."""
     if not math.isfinite(number):
         return "–" if math.isnan(number) else "infinity" if number > 0 else "-infinity"
     if not (rounded := round(number, -place)):
@@ -23,10 +23,11 @@ def _at_place(number: float, place: int) -> str:
     return f"{rounded:,.{max(-place, 0)}f}"
 
 
-def known(value: float, low: float, high: float, counted: bool = False) -> tuple[str, str, str]:
-    """To the first digit of half the interval's width, or its second if the first is 1. Each has two digits at least.
+def round_to_interval(value: float, low: float, high: float, counted: bool = False) -> tuple[str, str, str]:
+    """Format a value and its interval's ends to the digits that the interval's width justifies.
 
-    What is `counted`, as people are, has no fractions unless all three are under 10.
+    That is the first digit of half the width, or its second if the first is 1, and two digits at least. What is
+    `counted`, as people are, has no fractions unless all three numbers are under 10.
     """
     value, low, high = numbers = [float(each) for each in (value, low, high)]
     sizes = [abs(each) for each in numbers if math.isfinite(each)]
@@ -43,8 +44,11 @@ def known(value: float, low: float, high: float, counted: bool = False) -> tuple
     return first, second, third
 
 
-def estimate_of(value: float, low: float, high: float) -> tuple[str, str, str]:
-    """For a maximum, whose open ends are its domain's limits. JSON has no infinity, so a saved one's is NaN."""
+def round_estimate(value: float, low: float, high: float) -> tuple[str, str, str]:
+    """As `round_to_interval`, for a maximum-likelihood estimate, which may lie at a limit of its domain.
+
+    An open end of the interval is that limit. JSON has no infinity, so a saved fit has NaN there.
+    """
     low, high = (0.0 if abs(low) < 1e-290 else low), (math.inf if math.isnan(high) and math.isfinite(low) else high)
     if high == math.inf and 0 < FAR * low < value:
         value = math.inf
@@ -54,11 +58,11 @@ def estimate_of(value: float, low: float, high: float) -> tuple[str, str, str]:
         value = 1
     if value == math.inf:
         return "infinity", show(float(low), 2), "infinity"
-    return known(value, low, high)
+    return round_to_interval(value, low, high)
 
 
 def with_interval(texts: tuple[str, str, str], words: str = "95% interval ", noun: str = "") -> str:
-    """An interval of no width is left out."""
+    """Join the texts of a value and its interval, as in "3 (95% interval 2 to 5)". One of no width is left out."""
     value, low, high = texts
     value = f"{value} {noun}".strip()
     if low == high:

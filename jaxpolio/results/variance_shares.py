@@ -5,10 +5,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.results.base import Result
-from jaxpolio.results.diagnostics import (
-    note_texts,
-)
+from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
+from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section
 from jaxpolio.storage.codec import INLINE, WITH_NOTES, encoded
 from jaxpolio.storage.ensemble_records import Account, Seconds
@@ -35,56 +33,67 @@ class SensitivityRecord:
     diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_NOTES)
 
 
-@dataclasses.dataclass(repr=False, eq=False)
-class Sensitivity(Result):
-    """`indices` is ranked by the total index. For a compartment it is at the last time, and `over_time` has all."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class SensitivityData(ResultData):
+    """The record behind `Sensitivity`."""
 
     indices: pd.DataFrame
     over_time: pd.DataFrame | None
-    _record: SensitivityRecord
-    _configured: ConfiguredModel
+    record: SensitivityRecord  # the rest of its JSON
+    configured: ConfiguredModel
 
-    def __post_init__(self) -> None:
-        self.diagnostics = list(self._record.diagnostics)
 
-    def _sections(self) -> list[Section]:
-        record, table = self._record, self.indices.round(4)
-        for name in ("first", "total"):
-            table[f"{name}_high"] = (self.indices[f"{name}_high"] - self.indices[name]).round(4)
-        shown = table.drop(columns=["first_low", "total_low"]).rename(
-            columns={"first_high": "± first", "total_high": "± total"}
-        )
-        when = "" if self.over_time is None else f" at time {self.over_time['time'].iloc[-1]:g}"
-        return [
-            f"{self._configured.title}: {record.outcome}{when} has mean {record.mean:.5g} and standard deviation "
-            f"{record.sd:.3g}, over {record.members:,} base samples ({record.runs:,} runs)."
-            + (f" {account_text(record.account)}" if record.account.steps else ""),
-            shown,
-            "Sobol indices are shares of the variance, with 95% margins: a value's own (first), and with its "
-            "interactions (total). PRCC gives the direction. The bound on the total comes from exact derivatives.",
-            *note_texts(self.diagnostics),
-        ]
+def _sections(data: SensitivityData) -> list[Section]:
+    record, table = data.record, data.indices.round(4)
+    for name in ("first", "total"):
+        table[f"{name}_high"] = (data.indices[f"{name}_high"] - data.indices[name]).round(4)
+    shown = table.drop(columns=["first_low", "total_low"]).rename(
+        columns={"first_high": "± first", "total_high": "± total"}
+    )
+    when = "" if data.over_time is None else f" at time {data.over_time['time'].iloc[-1]:g}"
+    return [
+        f"{data.configured.title}: {record.outcome}{when} has mean {record.mean:.5g} and standard deviation "
+        f"{record.sd:.3g}, over {record.members:,} base samples ({record.runs:,} runs)."
+        + (f" {account_text(record.account)}" if record.account.steps else ""),
+        shown,
+        "Sobol indices are shares of the variance, with 95% margins: a value's own (first), and with its "
+        "interactions (total). PRCC gives the direction. The bound on the total comes from exact derivatives.",
+        *note_texts(data.diagnostics),
+    ]
 
-    def _document(self) -> Document:
-        entries = {
-            name: {key: row[key] for key in ("first", "total", "prcc", "bound")}
-            | {f"{key}_interval": [row[f"{key}_low"], row[f"{key}_high"]] for key in ("first", "total")}
-            for name, row in self.indices.iterrows()
-        }
-        return encoded(self._record) | {
-            "indices": entries,
-            "over_time": None if self.over_time is None else self.over_time.to_dict("list"),
-        }
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return ({} if self.over_time is None else {"over_time": self.over_time}) | {"indices": self.indices}
+def _document(data: SensitivityData) -> Document:
+    entries = {
+        name: {key: row[key] for key in ("first", "total", "prcc", "bound")}
+        | {f"{key}_interval": [row[f"{key}_low"], row[f"{key}_high"]] for key in ("first", "total")}
+        for name, row in data.indices.iterrows()
+    }
+    return encoded(data.record) | {
+        "indices": entries,
+        "over_time": None if data.over_time is None else data.over_time.to_dict("list"),
+    }
 
-    def _figure(self) -> "Figure":
-        from jaxpolio.plots.rankings import sobol
 
-        return sobol(
-            self.indices,
-            self.over_time,
-            self._configured.timeline,
-            f"{self._configured.title}: {self._record.outcome}",
-        )
+def _tables(data: SensitivityData) -> dict[str, pd.DataFrame]:
+    return ({} if data.over_time is None else {"over_time": data.over_time}) | {"indices": data.indices}
+
+
+def _figure(data: SensitivityData) -> "Figure":
+    from jaxpolio.plots.rankings import sobol
+
+    return sobol(
+        data.indices,
+        data.over_time,
+        data.configured.timeline,
+        f"{data.configured.title}: {data.record.outcome}",
+    )
+
+
+class Sensitivity(Result):
+    """`indices` is ranked by the total index. For a compartment it is at the last time, and `over_time` has all."""
+
+    indices = Attribute[pd.DataFrame]()
+    over_time = Attribute[pd.DataFrame | None]()
+
+    _data: SensitivityData
+    _presentation = Presentation(_sections, _document, _tables, _figure)

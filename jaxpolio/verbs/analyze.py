@@ -37,8 +37,9 @@ from jaxpolio.engine.sizing import is_large
 from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import AnalyzeOptions
 from jaxpolio.options.unused import Unused
+from jaxpolio.results.base import data_of
 from jaxpolio.results.simulation import Simulation
-from jaxpolio.results.stability import Analysis
+from jaxpolio.results.stability import Analysis, AnalysisData
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import configure
 from jaxpolio.support.diagnostics import Diagnostic, warnings_in
@@ -47,15 +48,15 @@ from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.simulate import simulation_of
 
 EFFECTIVE_TIMES = 11
-
-
 TIMES_PER_PERIOD = 8  # at least, at which the effective reproduction number is given
 
 
 def _unused(options: AnalyzeOptions, result: Analysis) -> list[Unused]:
     reason = "the model has no time span, and so no trajectory for the effective reproduction number. Give --until."
     keywords = ["every", "dt", "scheme", "tolerance", "campaign", "campaigns", "campaign_effect"]
-    return [Unused(keywords, reason)] if options.until is None and result._configured.model.until is None else []
+    return (
+        [Unused(keywords, reason)] if options.until is None and data_of(result).configured.model.until is None else []
+    )
 
 
 @verb(AnalyzeOptions, unused=_unused)
@@ -80,7 +81,7 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
     model = configured.model
     require_r0(model)
     sweep = parse_sweep(model, options.sweep) if options.sweep else None
-    periodic = _periodic(model, options.period)
+    periodic = _find_periodic_r0(model, options.period)
     number = np.nan if periodic is None else periodic.value
     follows = bool(np.isfinite(number)) and is_periodic(model, options.period)
     threshold = threshold_of(model, options.threshold, follows, options.period) if options.threshold else None
@@ -100,22 +101,23 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
     if options.until is not None or model.until is not None:
         effective, of_run = _along_trajectory(configured, options)
         diagnostics += [each for each in of_run if each not in diagnostics]
-    return Analysis(
+    data = AnalysisData(
         r0=r0,
         rule=rule_of(field, found["state"]),
         shares=_shares(model, r0, found["parts"]),
-        sensitivity=_ranked(field, r0, _slopes(field, found)),
+        sensitivity=_elasticity_table(field, r0, _r0_derivatives(field, found)),
         effective=effective,
         threshold=threshold,
         sweep=sweep_table(model, *sweep, follows, options.period) if sweep else None,
         diagnostics=diagnostics,
-        _disease_free=totals_of(network_of(model), state),
-        _equilibria=equilibria,
-        _configured=configured,
-        groups=_groups(model, found) if model.strata and np.isfinite(r0) and r0 > 0 else None,
+        disease_free=totals_of(network_of(model), state),
+        steady_states=equilibria,
+        configured=configured,
+        groups=_group_shares(model, found) if model.strata and np.isfinite(r0) and r0 > 0 else None,
         periodic_r0=None if periodic is None else periodic.value,
         period=None if periodic is None else periodic.period,
     )
+    return Analysis(data)
 
 
 def _along_trajectory(
@@ -130,11 +132,11 @@ def _along_trajectory(
         run = simulation_of(configured, simulating)
     except ComputationError as error:
         return None, [effective_number_left_out(error)]
-    return _effective(model, run), warnings_in(run.diagnostics)
+    return _effective_series(model, run), warnings_in(run.diagnostics)
 
 
-def _periodic(model: Model, period: float | None) -> PeriodicR0 | None:
-    """None where the rates are not known to repeat. A model that never changes has every period, if one is given."""
+def _find_periodic_r0(model: Model, period: float | None) -> PeriodicR0 | None:
+    """The periodic R0, or None if the rates are not known to repeat. Constant rates have any period that is given."""
     if period is not None:
         check_period(model, period)
     if is_periodic(model, period):
@@ -160,14 +162,14 @@ def _diagnostics(
 
 
 def _shares(model: Model, r0: float, parts: np.ndarray) -> pd.DataFrame | None:
-    """Where R0 is the sum of the infected compartments' parts."""
+    """Each infected compartment's part of R0, or None where R0 is not their sum."""
     if not (0 < r0 < np.inf and abs(parts.sum() / r0 - 1) < (1e-7 if model.strata else 1e-9)):
         return None
     through = pd.Index([model.compartments[index] for index in network_of(model).invaders], name="through")
     return pd.DataFrame({"part": parts, "share": parts / r0}, through)
 
 
-def _groups(model: Model, found: dict[str, np.ndarray]) -> pd.DataFrame:
+def _group_shares(model: Model, found: dict[str, np.ndarray]) -> pd.DataFrame:
     strata, tables = strata_of(model), []
     for axis, (name, labels) in enumerate(model.strata.items()):
         drives, infections = (strata.summed(found[key], Cells(split=(axis,))) for key in ("drives", "infections"))
@@ -177,14 +179,14 @@ def _groups(model: Model, found: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _slopes(field: Field, found: dict[str, np.ndarray]) -> np.ndarray:
-    """R0 jumps, and has no derivative, where a change would bring in a resident virus that can spread."""
+def _r0_derivatives(field: Field, found: dict[str, np.ndarray]) -> np.ndarray:
+    """R0's derivatives by each value. They are NaN where a change lets a resident virus in, since R0 jumps there."""
     if resident_can_invade(field, found["state"]):
         return np.where(found["resident_slopes"] == 0, found["slopes"], np.nan)
     return found["slopes"]
 
 
-def _ranked(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
+def _elasticity_table(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
     keys = pd.Index([key for shape in field.system.shapes for key in shape.keys], name="parameter")
     table = pd.DataFrame(
         {"value": [field.values[key] for key in keys], "derivative": slopes if np.isfinite(r0) else np.nan}, keys
@@ -201,8 +203,8 @@ def _effective_number(system: System, values: Values) -> dict[str, jax.Array]:
     return {"number": jnp.asarray(effective_number(system.network, values["time"], system.state(values), parameters))}
 
 
-def _effective(model: Model, run: Simulation) -> pd.Series:
-    """A large model's is given at fewer times."""
+def _effective_series(model: Model, run: Simulation) -> pd.Series:
+    """The effective reproduction number at the run's saved times, or at a few of them for a large model."""
     cells = (run.states if run.by_stratum is None else run.by_stratum)[list(model.compartments)].to_numpy()
     cells = cells.reshape(len(run.time), -1, len(model.compartments)).swapaxes(1, 2).reshape(len(run.time), -1)
     most = EFFECTIVE_TIMES if is_large(system_of(model)) else len(cells)

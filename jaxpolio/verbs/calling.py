@@ -1,16 +1,22 @@
-"""What every convenient call does around its own work: check the keywords, read the study, deliver the result."""
+"""What every verb does around its own work: check the keywords, read the study, and deliver the result.
+
+It also gives a verb its signature and help text, and tells an editor which result a call returns.
+"""
 
 import contextlib
 import dataclasses
 import functools
+import inspect
+import re
+import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
-from jaxpolio.options.declaring import Group, Options, check_same, checked_keywords, declared
+from jaxpolio.options.declaring import Group, Option, Options, check_same, checked_keywords, declared
 from jaxpolio.options.diagnostics import unused_warnings
 from jaxpolio.options.groups import Output, Setting
-from jaxpolio.options.kinds import PAIRS
+from jaxpolio.options.kinds import CAMPAIGNS, NAMES, PAIRS
 from jaxpolio.options.own import About
 from jaxpolio.options.signatures import OPTIONS, FitOptions, ForecastOptions, ReadCasesOptions, ReportOptions
 from jaxpolio.options.unused import Unused, given_names
@@ -19,10 +25,16 @@ from jaxpolio.support.diagnostics import Diagnostic, warn, warnings_in, with_cod
 from jaxpolio.support.files import check_free, written_together
 from jaxpolio.support.pinning import on_cpu
 from jaxpolio.support.waiting import waiting
-from jaxpolio.verbs.help_text import document
 
 Keywords = ParamSpec("Keywords")
 Returned = TypeVar("Returned", bound=Result)
+
+Few = ParamSpec("Few")
+More = ParamSpec("More")
+All = ParamSpec("All")
+First = TypeVar("First", covariant=True)
+Second = TypeVar("Second", covariant=True)
+Last = TypeVar("Last", covariant=True)
 
 
 def verb(
@@ -53,13 +65,13 @@ def verb(
                         result = function(given)
                     result.diagnostics = _with_warnings_of_fit(given, result.diagnostics)
                     about_call = _unused_warnings(given, checked, unused(given, result) if unused else ())
-                    _deliver(result, output)
+                    _write_outputs(result, output)
                 # Added after saving, so that whatever goes on from a saved fit does not repeat them.
                 result.diagnostics += about_call
             warn(*warnings_in(result.diagnostics))
             return result
 
-        document(call, cls)
+        _add_help(call, cls)
         return cast(Callable[Keywords, Returned], call)
 
     return decorate
@@ -68,7 +80,7 @@ def verb(
 def _keywords(
     name: str, cls: type[Options], arguments: Sequence[object], given: Mapping[str, object]
 ) -> dict[str, object]:
-    """All that a call was given, checked and by name."""
+    """Check a call's arguments, and return them all by name."""
     positional = [each for each in declared(cls).values() if each.positional]
     names = [each.keyword for each in positional]
     if len(arguments) > len(names):
@@ -91,7 +103,7 @@ def _options_of(cls: type[Group], keywords: Mapping[str, object]) -> Group:
 
 
 def _exports_of(options: Options) -> tuple[str, ...]:
-    """One posterior can write its draws."""
+    """The suffixes of the files in which a single posterior can write its draws."""
     if not isinstance(options, FitOptions | ForecastOptions) or options.by is not None:
         return ()
     has_posterior = isinstance(options, ForecastOptions) or options.wants_posterior or options.stochastic
@@ -99,14 +111,14 @@ def _exports_of(options: Options) -> tuple[str, ...]:
 
 
 def _check_output(output: Output, exports: tuple[str, ...]) -> None:
-    """Before any work is done."""
+    """Refuse paths that cannot be written, before any work is done."""
     if output.plot:
         check_free(figure_path(output.plot), output.overwrite)
     if output.out:
         check_out(Path(output.out), output.overwrite, exports)
 
 
-def _deliver(result: Result, output: Output) -> None:
+def _write_outputs(result: Result, output: Output) -> None:
     if output.out:
         result.save(output.out, overwrite=output.overwrite)
     if output.plot:
@@ -135,7 +147,7 @@ def _with_warnings_of_fit(options: Options, said: Sequence[Diagnostic]) -> list[
 
 
 def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iterable[Unused]) -> list[Diagnostic]:
-    """About the `keywords` of a call and the keys of its study. `own` are those that only the verb can judge."""
+    """Warn of the call's `keywords` and study's keys that had no effect. `own` are those that the verb found."""
     known, unused = declared(type(options)), list(own)
     first = next(iter(known))
     study_keys: Mapping[str, object] = {}
@@ -156,3 +168,63 @@ def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iter
     in_force = {name: value for name, value in study_keys.items() if name not in keywords or known[name].kind is PAIRS}
     in_study = given_names(in_force, {each.keyword: each for each in OPTIONS.values()})
     return unused_warnings(unused, given_names(keywords, known), in_study)
+
+
+def _add_help(call: Callable[..., object], cls: type[Options]) -> None:
+    """Give a verb the signature of its options, and list them in its docstring before "Returns:"."""
+    options, returned = list(declared(cls).values()), call.__annotations__["return"]
+    signature = inspect.Signature([_parameter(each) for each in options], return_annotation=returned)
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    call.__annotations__ = {"return": returned}
+    about, heading, rest = inspect.cleandoc(call.__doc__ or "").partition("Returns:")
+    call.__doc__ = "\n".join([f"{about}Args:", *map(_argument, options), "", heading + rest])
+
+
+def _parameter(option: Option) -> inspect.Parameter:
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD if option.positional else inspect.Parameter.KEYWORD_ONLY
+    default = inspect.Parameter.empty if option.default is dataclasses.MISSING else option.default
+    annotation = (
+        option.annotation if isinstance(option.annotation, str) else inspect.formatannotation(option.annotation)
+    )
+    without_modules = re.sub(r"\b(\w+\.)+", "", annotation)
+    return inspect.Parameter(option.keyword, kind, default=default, annotation=without_modules)
+
+
+def _argument(option: Option) -> str:
+    form = ""
+    if option.kind in (PAIRS, CAMPAIGNS):
+        key, value = re.split("[=:]", option.placeholder)
+        form = f"A dict, {{{key}: {value}}}. "
+    elif option.kind is NAMES:
+        form = "A list. "
+    return textwrap.fill(
+        f"{option.keyword}: {form}{option.help}", 100, initial_indent=" " * 4, subsequent_indent=" " * 8
+    )
+
+
+class Overloaded(Protocol[Few, First, More, Second, All, Last]):
+    @overload
+    def __call__(self, *arguments: Few.args, **keywords: Few.kwargs) -> First: ...
+    @overload
+    def __call__(self, *arguments: More.args, **keywords: More.kwargs) -> Second: ...
+    @overload
+    def __call__(self, *arguments: All.args, **keywords: All.kwargs) -> Last: ...
+
+
+def returning(
+    first: type[First], given_only: Callable[Few, Options], *, otherwise: type[Last]
+) -> Callable[[Callable[All, Result]], Overloaded[Few, First, Few, First, All, Last]]:
+    """Tell an editor that a verb returns `first` for the options `given_only`. It does nothing at run time."""
+    return lambda call: call  # type: ignore[return-value]
+
+
+def returning_one_of(
+    first: type[First],
+    given_only: Callable[Few, Options],
+    second: type[Second],
+    given_no_more: Callable[More, Options],
+    *,
+    otherwise: type[Last],
+) -> Callable[[Callable[All, Result]], Overloaded[Few, First, More, Second, All, Last]]:
+    """As `returning`, for a verb with three kinds of result."""
+    return lambda call: call  # type: ignore[return-value]

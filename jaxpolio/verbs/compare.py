@@ -14,7 +14,7 @@ from jaxpolio.core.schemes import FIXED
 from jaxpolio.core.values import network_of, system_of
 from jaxpolio.engine.sizing import FEW_CELLS
 from jaxpolio.options.signatures import CompareOptions
-from jaxpolio.results.comparison import Comparison
+from jaxpolio.results.comparison import Comparison, ComparisonData
 from jaxpolio.studies.configuring import late_campaign_warnings
 from jaxpolio.studies.fitted import configure
 from jaxpolio.support.diagnostics import Diagnostic
@@ -55,18 +55,19 @@ def compare(options: CompareOptions) -> Comparison:
         curves.setdefault(f"Step {trial.step:g}", {})[trial.scheme] = pd.Series(
             totals(trial.states)[:, drawn], trial.times
         )
-    return Comparison(
+    data = ComparisonData(
         runs=pd.DataFrame([[getattr(trial, name) for name in COLUMNS] for trial in trials], columns=COLUMNS),
         diagnostics=model_warnings(system_of(model))
         + _warnings(trials, reference)
         + late_campaign_warnings(configured, span),
-        _target=totals(reference.target.state) if reference.target else None,
-        _bound=float(limits_of(model, reference).sum()),
-        _region=reference.bounds,
-        _curves=curves,
-        _reference=pd.Series(totals(reference.states)[:, drawn], reference.times, name=model.compartments[drawn]),
-        _configured=configured,
+        target=totals(reference.target.state) if reference.target else None,
+        bound=float(limits_of(model, reference).sum()),
+        region=reference.bounds,
+        curves=curves,
+        reference=pd.Series(totals(reference.states)[:, drawn], reference.times, name=model.compartments[drawn]),
+        configured=configured,
     )
+    return Comparison(data)
 
 
 def _schemes(names: str | None) -> list[str]:

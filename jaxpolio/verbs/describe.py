@@ -6,8 +6,7 @@ from jaxpolio.models.loading import BUILT_IN
 from jaxpolio.options.groups import Setting
 from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import DescribedOptions, DescribeOptions, Source, StudyOptions
-from jaxpolio.results.catalogue import Catalogue
-from jaxpolio.results.study_description import StudyDescription
+from jaxpolio.results.catalogue import Catalogue, CatalogueData, StudyDescription
 from jaxpolio.studies.configuring import ConfiguredModel
 from jaxpolio.studies.fitted import configure, saved_fit
 from jaxpolio.studies.shares import all_shares, without_idle_shares
@@ -30,16 +29,16 @@ def describe(options: DescribeOptions) -> Catalogue:
     """
     if options.model is None:
         models = [configure(name, options).model for name in BUILT_IN]
-        return Catalogue({each.name: each for each in models})
+        return Catalogue(CatalogueData({each.name: each for each in models}))
     whole = options.narrowed(DescribedOptions)
-    configured, saved = _configured(options.model, whole), saved_fit(options.model, options)
+    configured, saved = _configure_baseline(options.model, whole), saved_fit(options.model, options)
     keywords = ({} if whole.file is None else {"file": whole.file}) | whole.keywords(StudyOptions)
     keywords |= {"preset": configured.preset} if options.preset else {}  # in the model's own spelling
     study = StudyDescription(configured, written_keywords(keywords), saved.record if saved else None)
-    return Catalogue({configured.model.name: configured.model}, _study=study)
+    return Catalogue(CatalogueData({configured.model.name: configured.model}, study))
 
 
-def _configured(source: Source, options: DescribedOptions) -> ConfiguredModel:
+def _configure_baseline(source: Source, options: DescribedOptions) -> ConfiguredModel:
     """The model before any scenario. With a case file it has a fit's starting values, on that file's calendar."""
     setting = without_idle_shares(source, split_setting(options)[0], all_shares(options))
     if options.file is None:

@@ -17,8 +17,9 @@ from jaxpolio.ensembles.unused_in_ensembles import (
 )
 from jaxpolio.options.signatures import EnsembleOptions, OneEnsembleOptions
 from jaxpolio.options.unused import Unused
+from jaxpolio.results.base import data_of
 from jaxpolio.results.ensemble_summary import Ensemble
-from jaxpolio.results.scenarios import Scenarios
+from jaxpolio.results.scenarios import Scenarios, scenarios_record
 from jaxpolio.storage.ensemble_records import FinishedEnsemble
 from jaxpolio.storage.folder_layout import REPLACEMENT, scenario_folder
 from jaxpolio.storage.lock import sole_writer
@@ -30,14 +31,13 @@ from jaxpolio.storage.scenario_folders import (
     scenarios_are_finished,
 )
 from jaxpolio.studies.layers import scenario_options
-from jaxpolio.verbs.calling import verb
-from jaxpolio.verbs.overloads import returning
+from jaxpolio.verbs.calling import returning, verb
 
 
 def varied_in(result: Ensemble | Scenarios) -> list[str]:
     """The names of the values that differ between members."""
     first = next(iter(result.scenarios.values())) if isinstance(result, Scenarios) else result
-    return first._record.varied
+    return data_of(first).record.varied
 
 
 def _unused(options: EnsembleOptions, result: Ensemble | Scenarios) -> Iterator[Unused]:
@@ -99,5 +99,5 @@ def _in_folders(
         result = Scenarios(finished)
         # What was finished stays as it was written, whichever version asks for it again.
         if not was_finished:
-            finish_scenarios(out, result._record, result.differences)
+            finish_scenarios(out, scenarios_record(data_of(result)), result.differences)
     return result

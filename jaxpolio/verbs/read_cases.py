@@ -3,7 +3,7 @@
 from jaxpolio.data.cases import case_records, read_periods
 from jaxpolio.data.samples import names_samples
 from jaxpolio.options.signatures import ReadCasesOptions
-from jaxpolio.results.case_counts import Cases
+from jaxpolio.results.case_counts import Cases, CasesData
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.diagnostics import saved_samples_warning
@@ -23,7 +23,7 @@ def read_cases(options: ReadCasesOptions) -> Cases:
     """
     series = read_periods(options.file, options)[""]
     diagnostics = series.diagnostics + (_lost_sample_warnings(options) if options.out else [])
-    return Cases(series.table(), diagnostics, series)
+    return Cases(CasesData(series.table(), series, diagnostics=diagnostics))
 
 
 def _lost_sample_warnings(options: ReadCasesOptions) -> list[Diagnostic]:

@@ -27,7 +27,8 @@ from jaxpolio.options.groups import Solving
 from jaxpolio.options.kinds import MOST_MEMBERS
 from jaxpolio.options.signatures import SensitivityOptions
 from jaxpolio.options.unused import Unused
-from jaxpolio.results.variance_shares import Sensitivity, SensitivityRecord
+from jaxpolio.results.base import data_of
+from jaxpolio.results.variance_shares import Sensitivity, SensitivityData, SensitivityRecord
 from jaxpolio.sampling.diagnostics import factor_warnings, vary_notes
 from jaxpolio.sampling.distributions import parse_vary
 from jaxpolio.sampling.points import Points
@@ -51,7 +52,7 @@ MOST_CELLS = 200_000  # saved times × varied values
 
 
 def _unused(options: SensitivityOptions, result: Sensitivity) -> Iterator[Unused]:
-    if result._record.outcome == "r0":
+    if data_of(result).record.outcome == "r0":
         names = [*declared(Solving), "campaign", "campaigns", "campaign_effect"]
         yield Unused(names, "the outcome is R0, which needs no trajectory. Name another --outcome.")
     elif result.over_time is None and options.dt is None:  # saved times may shorten the steps of a dt
@@ -80,8 +81,8 @@ def sensitivity(options: SensitivityOptions) -> Sensitivity:
 def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     stopwatch, configured = Stopwatch(), configure(options.model, options)
     model, times = configured.model, configured.times(options.until, options.every, options.dt)
-    outcome, source = _question(model, options)
-    size, timed = len(source.names), _is_course(model, outcome)
+    outcome, source = _outcome_and_source(model, options)
+    size, timed = len(source.names), _is_trajectory(model, outcome)
     members = whole("members", options.members, 2 * size + 4, MOST_MEMBERS)
     if timed and len(times) * size > MOST_CELLS:
         raise InputError(
@@ -102,7 +103,7 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     if saved := saved_fit(options.model, options):
         varied = dict(zip(source.names, sample, strict=True))
         diagnostics += hindsight_warnings(as_fitted(options.model, options, saved), saved.record, {}, varied)
-    if _is_still(found)[-1]:
+    if _is_constant(found)[-1]:
         diagnostics.append(constant_outcome_warning(outcome, found.mean[-1]))
 
     times = solver.tuning.times
@@ -125,16 +126,17 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
         diagnostics=diagnostics,
     )
     ranked = table.loc[times[-1]].sort_values("total", ascending=False)
-    return Sensitivity(ranked, table.reset_index() if timed else None, record, configured)
+    over_time = table.reset_index() if timed else None
+    return Sensitivity(SensitivityData(ranked, over_time, record, configured, diagnostics=list(diagnostics)))
 
 
-def _is_course(model: Model, outcome: str) -> bool:
+def _is_trajectory(model: Model, outcome: str) -> bool:
     """Whether it is a compartment, or some of its cells, over time."""
     return strata_of(model).cut(outcome)[0] in model.compartments
 
 
-def _question(model: Model, options: SensitivityOptions) -> tuple[str, Sampled]:
-    """What to explain, and by which values."""
+def _outcome_and_source(model: Model, options: SensitivityOptions) -> tuple[str, Sampled]:
+    """The outcome to explain, and the Sobol sample of the values that vary."""
     named = options.outcome and own_outcome(model, options.outcome, model.compartments)
     distributions = parse_vary(model, options.vary or {})
     if not distributions or not (named or has_r0(model)):
@@ -156,7 +158,7 @@ def _experiment(
     stopwatch: Stopwatch,
 ) -> tuple[Experiment, list[Diagnostic]]:
     """With a note, if its kernel is not the fastest."""
-    method, timed = method_of(model, times[-1], options), _is_course(model, outcome)
+    method, timed = method_of(model, times[-1], options), _is_trajectory(model, outcome)
     if outcome == "r0":
         times, method = times[:1], method._replace(scheme="euler", dt=1.0)  # R0 needs no trajectory
     saved = tuple(dict.fromkeys([*model.compartments, *([outcome] if timed else [])]))
@@ -178,18 +180,18 @@ def _experiment(
     return Experiment(source, solver, tangent, saved.index(outcome) if timed else None), notes or replaced
 
 
-def _is_still(found: Findings) -> np.ndarray:
+def _is_constant(found: Findings) -> np.ndarray:
     return ~(found.variance > (1e-12 * found.mean) ** 2)
 
 
 def _indices_table(found: Findings, times: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
-    still = _is_still(found)[:, None]
+    still = _is_constant(found)[:, None]
     columns = {name: np.where(still, np.nan, values).ravel() for name, values in found.indices.items()}
     return pd.DataFrame(columns, pd.MultiIndex.from_product([times, names], names=["time", "name"]))
 
 
 def _run_warnings(experiment: Experiment, merged: Block, members: int, end: str) -> list[Diagnostic]:
-    """Of runs that failed or ended too soon. With too few left, it is an error."""
+    """Warn of runs that failed or ended too soon. It is an error if too few are left."""
     totals, size = merged.totals, len(experiment.source.names)
     runs, ranges = members * (size + 2), experiment.failing_ranges(merged)
     if totals.whole < size + 3:

@@ -26,7 +26,7 @@ from jaxpolio.options.own import Simulating
 from jaxpolio.options.signatures import SimulateOptions
 from jaxpolio.options.unused import Unused
 from jaxpolio.results.by_stratum import cells_table
-from jaxpolio.results.simulation import Simulation
+from jaxpolio.results.simulation import Simulation, SimulationData
 from jaxpolio.studies.accounts import account_of
 from jaxpolio.studies.configuring import ConfiguredModel, late_campaign_warnings
 from jaxpolio.studies.fitted import configure, saved_fit
@@ -98,7 +98,7 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
     if status == OK:
         diagnostics = error_warnings(solver) + trough_warnings(spec, lost)
     else:
-        diagnostics = [_fault(status, states, spec), *unstoppable_flows(model)]
+        diagnostics = [_status_warning(status, states, spec), *unstoppable_flows(model)]
         diagnostics += long_run_warnings(spec, model, times[-1]) if status == NOT_FINITE else []
     diagnostics += check_warnings(spec, check) if check else []
     diagnostics += of_derivatives + late_campaign_warnings(configured, times[-1])
@@ -106,18 +106,19 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
         diagnostics += map(rounded_start_warning, rounding_notes(model, {}))
         diagnostics += share_warnings(model, {}) + rounded_concentrations(model)
     diagnostics += kernel_notes if method.scheme not in ADAPTIVE else []
-    return Simulation(
+    data = SimulationData(
         states=states,
         flows=flows,
         sensitivity=sensitivity,
         status=STATUSES[INACCURATE if lost.any() else status],
         diagnostics=diagnostics,
-        _configured=configured,
-        _account=account if status == OK else dataclasses.replace(account, estimated_error=None),
+        configured=configured,
+        account=account if status == OK else dataclasses.replace(account, estimated_error=None),
         by_stratum=cells_table(strata, table.index, dict(zip(names, np.hsplit(cells, len(names)), strict=True)))
         if strata
         else None,
     )
+    return Simulation(data)
 
 
 def _method(model: Model, times: np.ndarray, options: Simulating) -> Method:
@@ -129,7 +130,7 @@ def _method(model: Model, times: np.ndarray, options: Simulating) -> Method:
     return stochastic_method(model, times, {}, options)
 
 
-def _fault(status: int, states: pd.DataFrame, spec: KernelSpec) -> Diagnostic:
+def _status_warning(status: int, states: pd.DataFrame, spec: KernelSpec) -> Diagnostic:
     if status == INACCURATE:
         return inaccurate_trajectory_warning(JUMP_OR_DT if may_jump(spec.system) else None)
     wrong = states < 0 if status == NEGATIVE else ~np.isfinite(states)

@@ -26,7 +26,7 @@ def study_named(source: object) -> Study:
 
 
 def unused_settings(source: Source, options: Setting, study: Study) -> Iterator[Unused]:
-    """`options` are the verb's own, with those of the `study` laid under them. `source` is their model."""
+    """The settings that have no effect on the model `source`. `options` have the `study`'s laid under them."""
     scenarios = options.narrowed(ByScenario).scenarios or study.options(ByScenario).scenarios or {}
     if options.campaign_effect is not None and not _has_campaigns(source, options, scenarios):
         # A result folder's study keeps an effect that varies, also for a scenario with no campaign.

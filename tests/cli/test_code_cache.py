@@ -37,7 +37,7 @@ def entries(cache):
 
 @pytest.mark.skipif(not code_cache._loads_quietly(), reason="with this jaxlib, no code is kept")
 def test_a_command_reuses_code_only_while_it_is_whole_and_of_the_same_model(cache, tmp_path):
-    def uses_kept_code(rate):
+    def uses_compilation_cache(rate):
         (tmp_path / "model.py").write_text(MODEL.format(rate))
         words = [sys.executable, "-m", "jaxpolio", "simulate", tmp_path / "model.py", "--dt", "0.01", "--json"]
         more = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0", "JAX_LOG_COMPILES": "1"}
@@ -46,14 +46,14 @@ def test_a_command_reuses_code_only_while_it_is_whole_and_of_the_same_model(cach
         assert "Error" not in ran.stderr
         return "cache hit for 'jit_integrate" in ran.stderr
 
-    assert [uses_kept_code(rate) for rate in (1.5, 1.5, 2.5)] == [False, True, False]
+    assert [uses_compilation_cache(rate) for rate in (1.5, 1.5, 2.5)] == [False, True, False]
     for path, content in entries(cache).items():
         path.write_bytes(content[:100] + bytes([content[100] ^ 1]) + content[101:])
-    assert [uses_kept_code(1.5) for _ in range(2)] == [False, True]
+    assert [uses_compilation_cache(1.5) for _ in range(2)] == [False, True]
 
 
 def written(cache, **contents):
-    with code_cache.kept_code():
+    with code_cache.compilation_cache():
         folder = cache / os.environ.pop("JAX_COMPILATION_CACHE_DIR")
         for age, (name, content) in enumerate(contents.items()):
             (folder / f"{name}-cache").write_bytes(content)
@@ -80,7 +80,7 @@ def test_an_entry_that_a_full_disk_cut_short_is_removed_so_that_jax_writes_it_ag
 def test_no_code_is_kept_for_a_jaxlib_that_warns_when_it_loads_any(version, kept, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", os.environ | {"JAXPOLIO_CACHE": str(tmp_path)})
     monkeypatch.setattr(jaxlib.version, "__version__", version)
-    with code_cache.kept_code():
+    with code_cache.compilation_cache():
         assert ("JAX_COMPILATION_CACHE_DIR" in os.environ) == kept
 
 
@@ -100,5 +100,5 @@ def test_a_folder_that_cannot_be_trusted_is_not_used(cache, fault):
         written(cache).chmod(0o777)
     else:
         (written(cache) / "folder-cache").mkdir()
-    with code_cache.kept_code():
+    with code_cache.compilation_cache():
         assert "JAX_COMPILATION_CACHE_DIR" not in os.environ

@@ -153,13 +153,14 @@ def test_a_forecast_needs_counts():
         jp.write_report("outbreak", ahead=3)
 
 
-@pytest.mark.parametrize(("until", "is_doubted"), [(25, True), (35, True), (400, False)])
-def test_cases_that_are_only_put_off_are_doubted(until, is_doubted):
+@pytest.mark.parametrize(("until", "is_delayed"), [(25, True), (35, True), (400, False)])
+def test_cases_that_are_only_put_off_are_warned_of(until, is_delayed):
     """With fewer first cases the epidemic comes later, and is in the end as large. A campaign makes it smaller."""
     scenarios = {"as is": {}, "later": {"set": {"I": 0.01}}}
     result = jp.ensemble(CLOSED_SIR, scenarios=scenarios, until=until, members=4, outcomes=["total_infection"])
-    assert (result.differences["mean"].iloc[0] < -50) == is_doubted
-    assert any("'later'" in each and "put off" in each for each in result.warnings) == is_doubted
+    assert (result.differences["mean"].iloc[0] < -50) == is_delayed
+    delayed = [each.data["scenarios"] for each in result.diagnostics if each.code == "cases_may_be_delayed"]
+    assert delayed == [["later"]] * is_delayed
     scenarios = {"as is": {}, "smaller": {"campaign": {0: 0.9}}}
     assert not jp.ensemble(
         CLOSED_SIR, scenarios=scenarios, until=until, members=4, outcomes=["total_infection"]
@@ -203,8 +204,9 @@ def test_a_share_that_the_counts_fix_only_with_the_pool_is_put_down_to_the_prior
 @pytest.mark.slow
 def test_what_a_report_by_group_leaves_out_is_a_warning():
     report = jp.write_report(FIXTURES / "by.toml", vary={"recovery": "10%"})
-    assert "leaves out vary" in report.warnings[0]
-    assert "leaves out vary" in answers(report)["What do the counts show?"]
+    first = report.diagnostics[0]
+    assert (first.code, first.data["options"]) == ("grouped_report_omits_options", ["vary"])
+    assert first.message in answers(report)["What do the counts show?"]
 
 
 def test_a_median_of_runs_that_mostly_die_out_comes_with_the_risk():

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import warns
 
 import jaxpolio as jp
 
@@ -36,6 +37,6 @@ def test_a_report_takes_no_verdict_of_time_0_for_good():
 
 @pytest.mark.slow
 def test_a_trajectory_that_fails_leaves_the_periodic_r0():
-    with pytest.warns(jp.JaxpolioWarning, match="effective reproduction number is left out"):
+    with warns("effective_number_omitted"):
         found = jp.analyze(sir(lambda t: jnp.where(t % 1 < 0.3, 2.5, 0.4)), period=1, tolerance=1e-10)
     assert found.periodic_r0 == pytest.approx(10 * (0.3 * 2.5 + 0.7 * 0.4) / 13.02, rel=1e-5)

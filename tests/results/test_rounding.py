@@ -9,7 +9,7 @@ from helpers import CLOSED_SIR
 from outbreaks import nigeria
 
 import jaxpolio as jp
-from jaxpolio.results.rounding import estimate_of, known, with_interval
+from jaxpolio.results.rounding import round_estimate, round_to_interval, with_interval
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
 
@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxpolio.JaxpolioWarning")
     ],
 )
 def test_an_estimate_has_the_digits_that_its_interval_allows(numbers, said):
-    assert with_interval(estimate_of(*numbers), "") == said
+    assert with_interval(round_estimate(*numbers), "") == said
 
 
 def test_rounding_moves_no_number_by_more_than_an_eighth_of_its_interval_or_a_twentieth_of_itself():
@@ -39,13 +39,13 @@ def test_rounding_moves_no_number_by_more_than_an_eighth_of_its_interval_or_a_tw
         value = random.normal() * 10 ** random.uniform(-7, 14)
         below, above = abs(value) * 10 ** random.uniform(-5, 2, 2)
         numbers = np.array([value, value - below, value + above])
-        read = np.array([float(text.replace(",", "")) for text in known(*numbers)])
+        read = np.array([float(text.replace(",", "")) for text in round_to_interval(*numbers)])
         assert (np.abs(read - numbers) <= np.minimum((below + above) / 8, np.abs(numbers) / 20)).all(), numbers
 
 
 def test_people_have_no_needless_fractions():
-    assert known(45.0, 0.004, 115.3, counted=True) == ("45", "0", "120")
-    assert known(0.0, 0.0, 5.0, counted=True) == ("0", "0", "5")
+    assert round_to_interval(45.0, 0.004, 115.3, counted=True) == ("45", "0", "120")
+    assert round_to_interval(0.0, 0.0, 5.0, counted=True) == ("0", "0", "5")
 
 
 def test_a_fit_shows_a_limit_as_what_it_stands_for():

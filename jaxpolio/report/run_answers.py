@@ -10,18 +10,17 @@ from jaxpolio.analysis.outcomes import headline_flows
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of
 from jaxpolio.plots import answers as figures
-from jaxpolio.report.changes import rounds_of
+from jaxpolio.report.cautions import cautions_of, rounds_of, scenario_limits, what_if_cautions
 from jaxpolio.report.contents import Contents
-from jaxpolio.report.of_counts import DIFFERENCE, allowance
+from jaxpolio.report.count_answers import SCENARIOS_QUESTION, interval_limit
 from jaxpolio.report.page import Answer, Limit, Part
-from jaxpolio.report.weakening import doubts_of, hypothetical, scenario_limits
 from jaxpolio.results.display import chance_text, show
-from jaxpolio.results.ensemble_summary import Ensemble
-from jaxpolio.results.forecasts import Forecast
+from jaxpolio.results.ensemble_summary import EnsembleData, outcome_texts
+from jaxpolio.results.forecasts import ForecastData
 from jaxpolio.results.rounding import with_interval
-from jaxpolio.results.scenarios import Scenarios
-from jaxpolio.results.simulation import Simulation
-from jaxpolio.results.variance_shares import Sensitivity
+from jaxpolio.results.scenarios import ScenariosData, difference_findings, overview_table, scenario_curves
+from jaxpolio.results.simulation import SimulationData
+from jaxpolio.results.variance_shares import SensitivityData
 from jaxpolio.sampling.sources import Listed
 from jaxpolio.support.errors import listing
 from jaxpolio.tables.timeline import Timeline
@@ -42,7 +41,7 @@ BRACKETS = Limit("The table has the median run, and in brackets the range of 95%
 MINOR = 0.1  # a part in the variance that is not worth a mention
 
 
-def _named(outcome: str) -> str:
+def _outcome_words(outcome: str) -> str:
     prefix = next((each for each in WORDS if outcome.startswith(each)), None)
     return NAMES.get(outcome) or (WORDS[prefix].format(outcome.removeprefix(prefix)) if prefix else outcome)
 
@@ -59,35 +58,36 @@ def _carriers(model: Model) -> list[str]:
     return [model.compartments[index] for index in network_of(model).invaders] or [model.compartments[0]]
 
 
-def _limits(contents: Contents, by_chance: bool) -> list[Part]:
+def _limits(contents: Contents, is_stochastic: bool) -> list[Part]:
     """What the intervals of an ensemble allow for."""
     fit, parts = contents.fitted, list[Part]()
     if fit:
-        parts.append(allowance(fit, {*fit.free} - {*contents.drawn}))
-    if isinstance(forecast := contents.evidence.forecast, Forecast) and forecast.total is not None:
+        parts.append(interval_limit(fit, {*fit.free} - {*contents.drawn}))
+    if isinstance(forecast := contents.forecast, ForecastData) and forecast.total is not None:
         parts.append(Limit("These totals are the model's own from the start, while the forecast adds to the counts."))
     causes = [f"the ranges assumed for {listing(contents.varied, 6)}"] * bool(contents.varied)
     if contents.members and isinstance(contents.members.source, Listed):
         causes = [f"the {contents.members.size:,} rows of the table"]
-    causes += ["chance"] * by_chance
+    causes += ["chance"] * is_stochastic
     if causes:
         unfitted = "" if fit else " No counts were fitted, so this is no forecast."
         parts.append(Limit(f"Runs differ by {' and by '.join(causes)}.{unfitted}"))
     return parts or [Limit("Every value is taken as known, so there is no interval. No counts were fitted.")]
 
 
-def totals_findings(ensemble: Ensemble, end: str, words: str, without: Sequence[str] = ()) -> list[str]:
-    """Of the first two totals, with cases before infections."""
+def totals_findings(ensemble: EnsembleData, end: str, words: str, without: Sequence[str] = ()) -> list[str]:
+    """Sentences on the first two totals, with cases before infections."""
     names = [name for name in ensemble.summary.index if name.startswith("total_") and name not in without]
     names.sort(key=lambda name: ("@" in name, name != "total_paralysis"))
     sentences = [
-        _sentence(f"{_named(name)} {end} is {with_interval(ensemble._known(name), words)}") for name in names[:2]
+        _sentence(f"{_outcome_words(name)} {end} is {with_interval(outcome_texts(ensemble, name), words)}")
+        for name in names[:2]
     ]
     return [*sentences[:1], *(_risk_findings(ensemble, names[0]) if names else ()), *sentences[1:]]
 
 
-def _risk_findings(ensemble: Ensemble, outcome: str) -> list[str]:
-    """Where most introductions die out and the rest take off, the median says nothing of the risk."""
+def _risk_findings(ensemble: EnsembleData, outcome: str) -> list[str]:
+    """A sentence on the mean, where most introductions die out and the median so says nothing of the risk."""
     mean, median, high = map(float, ensemble.summary.loc[outcome, ["mean", "q0.5", "q0.75"]])
     quarter = f", and {show(high, 2)} or more in a quarter of the runs" if high > mean else ""
     return (
@@ -95,7 +95,7 @@ def _risk_findings(ensemble: Ensemble, outcome: str) -> list[str]:
     )
 
 
-def _peak_findings(ensemble: Ensemble, name: str, label: str, timeline: Timeline) -> list[str]:
+def _peak_findings(ensemble: EnsembleData, name: str, label: str, timeline: Timeline) -> list[str]:
     if not {f"peak_{name}", f"peak_time_{name}"} <= set(ensemble.summary.index):
         return []
     times = ensemble.summary.loc[f"peak_time_{name}", ["q0.5", "q0.025", "q0.975"]]
@@ -104,7 +104,7 @@ def _peak_findings(ensemble: Ensemble, name: str, label: str, timeline: Timeline
     if times.iloc[0] == 0:
         return [f"In most runs, {label} never rises above its start."]
     median, early, late = (_when(timeline, time) for time in times)
-    size = with_interval(ensemble._known(f"peak_{name}"), OF_RUNS)
+    size = with_interval(outcome_texts(ensemble, f"peak_{name}"), OF_RUNS)
     return [f"The peak of {label} is {size}, at {with_interval((median, early, late), '')}."]
 
 
@@ -113,29 +113,32 @@ def label_of(contents: Contents, name: str) -> str:
     return f"{name} ({meaning})" if meaning else name
 
 
-def ensemble_answer(contents: Contents, ensemble: Ensemble) -> Answer:
-    configured, record, bands = contents.configured, ensemble._record, ensemble.bands
+def ensemble_answer(contents: Contents, ensemble: EnsembleData) -> Answer:
+    configured, record, bands = contents.configured, ensemble.record, ensemble.bands
     heights = bands[bands["variable"].isin(_carriers(configured.model))].groupby("variable")["mean"].max()
     name, end = str(heights.fillna(0).idxmax()), record.labels.end or ""
     peaks = _peak_findings(ensemble, name, label_of(contents, name), configured.timeline)
-    unseen = ", counted or not," * bool(contents.fitted and contents.fitted._record.reporting != 1)
+    unseen = ", counted or not," * bool(contents.fitted and contents.fitted.record.reporting != 1)
     findings = [*totals_findings(ensemble, end + unseen, OF_RUNS), *peaks]
     if "extinct" in record.outcomes:
         findings.append(
             f"The chance that the infection is gone {end} is {chance_text(record.outcomes['extinct'].mean)}."
         )
     others = [each for each in list(record.outcomes)[:2] if each != "r0" and not findings]
-    findings += [_sentence(f"{_named(each)} is {with_interval(ensemble._known(each), OF_RUNS)}") for each in others]
-    doubts = [*hypothetical(contents), *doubts_of(ensemble, of_peaks=bool(peaks or others))]
-    parts = [*findings, *doubts, *_limits(contents, ensemble._by_chance)]
+    findings += [
+        _sentence(f"{_outcome_words(each)} is {with_interval(outcome_texts(ensemble, each), OF_RUNS)}")
+        for each in others
+    ]
+    cautions = [*what_if_cautions(contents), *cautions_of(ensemble, of_peaks=bool(peaks or others))]
+    parts = [*findings, *cautions, *_limits(contents, ensemble.is_stochastic)]
     rows = bands[bands["variable"] == name]
     figure = figures.course_answer(
         rows, configured.timeline, configured.model.unit.capitalize(), configured.labels[name]
     )
-    return Answer("What would happen?" if hypothetical(contents) else "What happens?", parts, figure)
+    return Answer("What would happen?" if what_if_cautions(contents) else "What happens?", parts, figure)
 
 
-def simulation_answer(contents: Contents, simulation: Simulation) -> Answer:
+def simulation_answer(contents: Contents, simulation: SimulationData) -> Answer:
     configured, names = contents.configured, _carriers(contents.configured.model)
     timeline, carriers = configured.timeline, simulation.states[names].sum(axis=1, skipna=False)
     subject = f"the infected ({' + '.join(names)})" if configured.model.infected else names[0]
@@ -146,54 +149,66 @@ def simulation_answer(contents: Contents, simulation: Simulation) -> Answer:
         has_peak = bool(carriers.max() > 1.02 * carriers.iloc[[0, -1]].max())
         findings = [f"The number of {subject} starts at {first}{peak * has_peak} and ends at {last}."]
         totals = simulation.flows.iloc[-1][headline_flows(configured.model)[::-1][:2]]
-        findings += [_sentence(f"{_named(f'total_{flow}')} {end} is {show(float(n), 3)}") for flow, n in totals.items()]
+        findings += [
+            _sentence(f"{_outcome_words(f'total_{flow}')} {end} is {show(float(n), 3)}") for flow, n in totals.items()
+        ]
     rows = pd.DataFrame({"time": simulation.time, "q0.5": carriers.to_numpy()})
     figure = figures.course_answer(rows, timeline, configured.model.unit.capitalize(), _sentence(subject)[:-1])
-    return Answer("What happens?", [*findings, *doubts_of(simulation), *_limits(contents, False)], figure)
+    return Answer("What happens?", [*findings, *cautions_of(simulation), *_limits(contents, False)], figure)
 
 
-def _seen(contents: Contents, flow: str) -> figures.Counted | None:
+def _fitted_counts(contents: Contents, flow: str) -> figures.Counted | None:
     """The fit's counts, if they are of all of this flow."""
     fit = contents.fitted
-    if not fit or fit._record.reporting != 1 or [each.terms for each in fit._problem.series] != [(flow,)]:
+    if not fit or fit.record.reporting != 1 or [each.terms for each in fit.problem.series] != [(flow,)]:
         return None
-    (starts, ends), (counts,) = fit._problem.times, fit._problem.counts
+    (starts, ends), (counts,) = fit.problem.times, fit.problem.counts
     counted = ~np.isnan(counts)
     return figures.Counted(starts[counted], ends[counted], counts[counted])
 
 
-def _scenarios_figure(contents: Contents, result: Scenarios) -> "Figure | None":
-    if not (curves := result._curves()):
+def _scenarios_figure(contents: Contents, result: ScenariosData) -> "Figure | None":
+    if not (curves := scenario_curves(result)):
         return None
     noun = {"paralysis": "cases", "infection": "infections"}.get(curves.name, curves.name)
     end = max(rows["time"].max() for rows in curves.bands.values())
     campaigns = [[each.time for each in rounds_of(model) if each.time <= end] for model in contents.scenarios.values()]
-    return figures.scenarios_answer(curves, noun, _seen(contents, curves.name), campaigns)
+    return figures.scenarios_answer(curves, noun, _fitted_counts(contents, curves.name), campaigns)
 
 
-def scenarios_answer(contents: Contents, result: Scenarios) -> Answer:
-    baseline, overview = next(iter(result.scenarios.values())), result._overview()
-    parts: list[Part] = [*(result._findings() or [f"The table has {_named(result._headline[0])} in each scenario."])]
-    chances = {name: each._record.outcomes.get("extinct") for name, each in result.scenarios.items()}
+def scenarios_answer(contents: Contents, result: ScenariosData) -> Answer:
+    baseline, overview = next(iter(result.ensembles.values())), overview_table(result)
+    parts: list[Part] = [
+        *(difference_findings(result) or [f"The table has {_outcome_words(result.main_outcomes[0])} in each scenario."])
+    ]
+    chances = {name: each.record.outcomes.get("extinct") for name, each in result.ensembles.items()}
     if gone := [f"{chance_text(chance.mean)} in “{name}”" for name, chance in chances.items() if chance]:
-        parts.append(f"The chance that the infection is gone {baseline._record.labels.end} is {listing(gone, 8)}.")
-    parts += [*hypothetical(contents), *doubts_of(result, of_peaks=not result._counted), *scenario_limits(contents)]
+        parts.append(f"The chance that the infection is gone {baseline.record.labels.end} is {listing(gone, 8)}.")
+    parts += [
+        *what_if_cautions(contents),
+        *cautions_of(result, of_peaks=not result.averted_outcome),
+        *scenario_limits(contents),
+    ]
     has_ranges = any("(" in cell for cell in overview.iloc[:, 0])
-    table: list[Part] = [overview, *[BRACKETS] * has_ranges, *_limits(contents, baseline._by_chance)]
+    table: list[Part] = [overview, *[BRACKETS] * has_ranges, *_limits(contents, baseline.is_stochastic)]
     figure, is_wide = _scenarios_figure(contents, result), len(overview.columns) > 2
-    return Answer(DIFFERENCE, parts, figure, table) if is_wide else Answer(DIFFERENCE, parts + table, figure)
+    return (
+        Answer(SCENARIOS_QUESTION, parts, figure, table)
+        if is_wide
+        else Answer(SCENARIOS_QUESTION, parts + table, figure)
+    )
 
 
-def sensitivity_answer(result: Sensitivity, of_baseline: bool) -> Answer | None:
-    """Where one value varies, it has all the variance."""
+def sensitivity_answer(result: SensitivityData, of_baseline: bool) -> Answer | None:
+    """Rank the values by their total Sobol indices. There is no answer if only one varies."""
     totals = result.indices["total"].dropna().clip(upper=1)
     if len(totals) < 2:
         return None
     (first, share), *others = totals.items()
     rest = [f"{name} ({each:.0%})" for name, each in others if each >= MINOR]
-    outcome = _named(result._record.outcome) + " in the first scenario" * of_baseline
+    outcome = _outcome_words(result.record.outcome) + " in the first scenario" * of_baseline
     finding = f"{outcome} turns most on {first}, which has a part in {share:.0%} of its variance"
     finding = _sentence(finding) + (f" Next: {listing(rest, 3)}." if rest else "")
     ranges = Limit("That holds for the ranges assumed. Values act together too, so their parts can pass 100% in all.")
-    parts: list[Part] = [finding, *doubts_of(result, of_peaks=True), ranges]
+    parts: list[Part] = [finding, *cautions_of(result, of_peaks=True), ranges]
     return Answer("Which values matter most?", parts, figures.shares_answer(totals))

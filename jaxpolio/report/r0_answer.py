@@ -13,15 +13,16 @@ from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, system_of, values_of
 from jaxpolio.engine.sizing import is_large
 from jaxpolio.plots import answers as figures
+from jaxpolio.report.cautions import cautions_of, what_if_cautions
 from jaxpolio.report.contents import Contents
-from jaxpolio.report.of_runs import label_of
-from jaxpolio.report.page import Answer, Doubt, Limit, Part
-from jaxpolio.report.weakening import doubts_of, hypothetical
+from jaxpolio.report.page import Answer, Caution, Limit, Part
+from jaxpolio.report.run_answers import label_of
 from jaxpolio.results.display import chance_text, show
-from jaxpolio.results.ensemble_summary import Ensemble
-from jaxpolio.results.rounding import known, with_interval
-from jaxpolio.results.scenarios import Scenarios
-from jaxpolio.results.stability import Analysis, has_periodic_r0, held_r0_name, threshold_text
+from jaxpolio.results.ensemble_summary import EnsembleData, outcome_texts
+from jaxpolio.results.estimates import estimate_texts
+from jaxpolio.results.rounding import round_to_interval, with_interval
+from jaxpolio.results.scenarios import ScenariosData
+from jaxpolio.results.stability import AnalysisData, has_periodic_r0, held_r0_name, threshold_text
 from jaxpolio.sampling.sources import Listed
 from jaxpolio.support.diagnostics import messages
 from jaxpolio.support.errors import listing
@@ -40,20 +41,20 @@ Spread = tuple[tuple[str, str, str], float]  # the median and 95% interval, and 
 
 
 def _spread(contents: Contents) -> Spread | None:
-    """R0's, if the members differ."""
+    """The spread of R0 over the members or the draws, or None if they do not differ."""
     runs, fit = contents.runs, contents.fitted
-    runs = next(iter(runs.scenarios.values())) if isinstance(runs, Scenarios) else runs
+    runs = next(iter(runs.ensembles.values())) if isinstance(runs, ScenariosData) else runs
     draws = contents.r0s
-    if isinstance(runs, Ensemble) and (r0 := runs._record.outcomes.get("r0")):
-        texts, share = runs._known("r0"), r0.share_above_1 or 0
-    elif draws is None and fit and "r0" in (fit._record.draws or {}):
-        texts, share = fit._known("r0"), float(np.mean(np.array((fit._record.draws or {})["r0"]) > 1))
+    if isinstance(runs, EnsembleData) and (r0 := runs.record.outcomes.get("r0")):
+        texts, share = outcome_texts(runs, "r0"), r0.share_above_1 or 0
+    elif draws is None and fit and "r0" in (fit.record.draws or {}):
+        texts, share = estimate_texts(fit, "r0"), float(np.mean(np.array((fit.record.draws or {})["r0"]) > 1))
     elif draws is not None and (draws := draws[np.isfinite(draws)]).size:
         median, low, high = np.quantile(draws, [0.5, 0.025, 0.975])
-        texts, share = known(median, low, high), float(np.mean(draws > 1))
+        texts, share = round_to_interval(median, low, high), float(np.mean(draws > 1))
     else:
         return None
-    texts = fit._known("r0") if fit and _is_as_fitted(contents) else texts
+    texts = estimate_texts(fit, "r0") if fit and _is_as_fitted(contents) else texts
     return None if texts[1] == texts[2] else (texts, share)
 
 
@@ -61,8 +62,8 @@ def _member_values(contents: Contents, most: int) -> dict[str, np.ndarray]:
     """The values that differ between members, for up to `most` of them."""
     members, fit = contents.members, contents.fitted
     if members is None:
-        draws = fit._record.draws if fit else None
-        table = {key: np.array(draws[key]) for key in fit._problem.space.keys} if fit and draws else {}
+        draws = fit.record.draws if fit else None
+        table = {key: np.array(draws[key]) for key in fit.problem.space.keys} if fit and draws else {}
     else:
         source = members.source
         rows = source.values if isinstance(source, Listed) else source.take(0, min(most, members.size))
@@ -71,8 +72,8 @@ def _member_values(contents: Contents, most: int) -> dict[str, np.ndarray]:
     return {key: np.random.default_rng(0).permutation(each)[:most] for key, each in table.items()}
 
 
-def _periodic_r0s(contents: Contents, analysis: Analysis) -> np.ndarray:
-    """Those of members at evenly spaced quantiles of R0, which stand for all much better than a random few would."""
+def _periodic_r0s(contents: Contents, analysis: AnalysisData) -> np.ndarray:
+    """The periodic R0 of members at evenly spaced quantiles of R0, which stand for all better than a random few."""
     model = contents.configured.model
     large = is_large(system_of(model))
     if not (values := _member_values(contents, ORDERED[large])):
@@ -86,16 +87,16 @@ def _periodic_r0s(contents: Contents, analysis: Analysis) -> np.ndarray:
 def _periodic_spread(numbers: np.ndarray) -> Spread | None:
     if not (numbers := numbers[np.isfinite(numbers)]).size:
         return None
-    texts = known(*np.quantile(numbers, [0.5, 0.025, 0.975], method="hazen"))
+    texts = round_to_interval(*np.quantile(numbers, [0.5, 0.025, 0.975], method="hazen"))
     return None if texts[1] == texts[2] else (texts, float(np.mean(numbers > 1)))
 
 
 def _is_as_fitted(contents: Contents) -> bool:
-    """If so, the fit's own interval holds, which may be a profile's."""
+    """Whether the runs have the fit's own R0. Its interval, which may be a profile's, then holds."""
     fit = contents.fitted
     if not fit or contents.varied or "r0" not in fit.estimates.index:
         return False
-    return not hypothetical(contents)
+    return not what_if_cautions(contents)
 
 
 def _verdict(above: float, population: str) -> str:
@@ -104,8 +105,8 @@ def _verdict(above: float, population: str) -> str:
     return f", so an infection brought into the {population} population {'can spread' if above > 0.5 else 'dies out'}."
 
 
-def _persistence(model: Model, analysis: Analysis, seeding: list[str], is_uncertain: bool) -> list[str]:
-    """Where R0 `is_uncertain`, only that an infection may outlast a verdict that it dies out."""
+def _persistence_findings(model: Model, analysis: AnalysisData, seeding: list[str], is_uncertain: bool) -> list[str]:
+    """Say whether an infection can persist. If R0 `is_uncertain`, only that it may do so although R0 is below 1."""
     is_stable = (analysis.equilibria["kind"] == "endemic") & (analysis.equilibria["verdict"] == "stable")
     if not is_stable.any() or has_trend(model):  # the equilibria of time 0 say nothing of the long run
         return []
@@ -114,7 +115,7 @@ def _persistence(model: Model, analysis: Analysis, seeding: list[str], is_uncert
     return [] if is_uncertain or is_forced(model) else ["Left alone, the infection can persist for good."]
 
 
-def _at_stated_values(model: Model, analysis: Analysis) -> list[str]:
+def _elasticity_findings(model: Model, analysis: AnalysisData) -> list[str]:
     sentences = []
     # That R0 is in proportion to the rate of transmission, or to its inverse, is no finding.
     elasticities = analysis.sensitivity["elasticity"].dropna()
@@ -125,8 +126,8 @@ def _at_stated_values(model: Model, analysis: Analysis) -> list[str]:
     return sentences
 
 
-def _at_first(analysis: Analysis) -> list[str]:
-    """R0 is of the population in the long run, which may be far more or less immune than the one at hand."""
+def _initial_findings(analysis: AnalysisData) -> list[str]:
+    """Give the effective reproduction number at the start, if it is far from R0, which is of the long run."""
     first = analysis.r0 if analysis.effective is None else float(analysis.effective.iloc[0])
     sentence = f"In the population as it is at the start, one infection causes about {show(first, 2)}."
     return (
@@ -134,7 +135,7 @@ def _at_first(analysis: Analysis) -> list[str]:
     )
 
 
-def _groups(analysis: Analysis) -> list[str]:
+def _group_findings(analysis: AnalysisData) -> list[str]:
     sentences = []
     for axis, rows in () if analysis.groups is None else analysis.groups.groupby("stratum", sort=False):
         first = rows.loc[rows["share_of_r0"].idxmax()]
@@ -142,9 +143,9 @@ def _groups(analysis: Analysis) -> list[str]:
     return sentences
 
 
-def _durations(contents: Contents) -> str:
+def _durations_text(contents: Contents) -> str:
     model, fit = contents.configured.model, contents.fitted
-    stays = assumed_stays(model, [*contents.varied, *(fit._problem.space.keys if fit else ())])
+    stays = assumed_stays(model, [*contents.varied, *(fit.problem.space.keys if fit else ())])
     unit = f"{model.time_unit}s" if model.time_unit else "units of time"
     ranges = {name: " to ".join(dict.fromkeys(show(end, 2) for end in ends)) for name, ends in stays.items()}
     assumed = listing((f"{text} {unit} in {label_of(contents, name)}" for name, text in ranges.items()), 6)
@@ -155,7 +156,7 @@ def _durations(contents: Contents) -> str:
     return f"R0 rests on {basis}.{follows * bool(fit)}"
 
 
-def _headline(contents: Contents, analysis: Analysis, spread: Spread | None) -> tuple[list[str], list[Doubt]]:
+def _headline(contents: Contents, analysis: AnalysisData, spread: Spread | None) -> tuple[list[str], list[Caution]]:
     """R0 with its verdict on invasion. Where the rates keep changing, only the periodic R0 gives one."""
     model, words = contents.configured.model, "95% of runs: " if contents.varied else "95% interval "
     population = "vaccinated" if network_of(model).residents else "disease-free"
@@ -176,8 +177,8 @@ def _headline(contents: Contents, analysis: Analysis, spread: Spread | None) -> 
     sentences = [with_verdict("the periodic R0", analysis.periodic_r0, _periodic_spread(numbers))]
     sentences += [f"{held}, which is not the threshold."] if is_forced(model) and np.isfinite(analysis.r0) else []
     missing = np.count_nonzero(np.isnan(numbers))
-    doubt = Doubt(f"The periodic R0 was not found in {missing} of {len(numbers)} runs, which its range leaves out.")
-    return sentences, [doubt] if missing else []
+    caution = Caution(f"The periodic R0 was not found in {missing} of {len(numbers)} runs, which its range leaves out.")
+    return sentences, [caution] if missing else []
 
 
 def r0_answer(contents: Contents) -> Answer | None:
@@ -185,23 +186,23 @@ def r0_answer(contents: Contents) -> Answer | None:
     if analysis is None:
         return None
     if not (np.isfinite(analysis.r0) or has_periodic_r0(analysis)):
-        return Answer("Can the infection spread?", [*doubts_of(analysis)])
-    seeding = seeding_flows(field_of(model), analysis._disease_free)
-    sentences, own_doubts = _headline(contents, analysis, spread)
+        return Answer("Can the infection spread?", [*cautions_of(analysis)])
+    seeding = seeding_flows(field_of(model), analysis.disease_free)
+    sentences, own_cautions = _headline(contents, analysis, spread)
     sentences += [ONLY_THE_START] if has_trend(model) else []
-    sentences += _at_first(analysis)
-    sentences += _persistence(model, analysis, seeding, spread is not None)
-    sentences += [] if spread else _at_stated_values(model, analysis)
-    sentences += _groups(analysis) if not (contents.fitted or spread) else []
+    sentences += _initial_findings(analysis)
+    sentences += _persistence_findings(model, analysis, seeding, spread is not None)
+    sentences += [] if spread else _elasticity_findings(model, analysis)
+    sentences += _group_findings(analysis) if not (contents.fitted or spread) else []
     if analysis.threshold:
         now = values_of(model).get(analysis.threshold["name"])
         stated = f" Its value here is {show(now, 3)}, and all others are held still." if now is not None else ""
         sentences.append(threshold_text(analysis, 3) + stated)
-    doubts = [each for each in doubts_of(contents.fitted, analysis) if each.code != "late_campaign"]
-    doubts = hypothetical(contents) + doubts + own_doubts
+    cautions = [each for each in cautions_of(contents.fitted, analysis) if each.code != "late_campaign"]
+    cautions = what_if_cautions(contents) + cautions + own_cautions
     limits = [MEANING, *[PERIODIC_MEANING] * has_periodic_r0(analysis)]
     limits += messages(timing_notes(model, names_periodic_r0=False))
     limits += [f"It leaves out the flows that seed infection ({listing(seeding)})."] if seeding else []
-    parts: list[Part] = [*sentences, _durations(contents), *doubts, Limit(" ".join(limits))]
+    parts: list[Part] = [*sentences, _durations_text(contents), *cautions, Limit(" ".join(limits))]
     figure = None if analysis.sweep is None else figures.sweep_answer(analysis.sweep, model.unit)
     return Answer("Can the infection spread?", parts, figure)
