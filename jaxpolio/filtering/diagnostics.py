@@ -1,4 +1,4 @@
-"""The wording of every warning about a particle filter, and about a scenario that goes on from the data's end."""
+"""The wording of every warning about a particle filter."""
 
 import math
 from collections.abc import Mapping
@@ -9,17 +9,15 @@ from jaxpolio.analysis.mistakes import rounded_concentrations
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of
 from jaxpolio.engine.whole_people import LARGE_BIAS, share_warnings
-from jaxpolio.filtering.branches import branch_of
-from jaxpolio.filtering.marginal import Ending
-from jaxpolio.filtering.tracking import Track
-from jaxpolio.inference.likelihoods import LIKELIHOODS
-from jaxpolio.inference.problems import Problem
+from jaxpolio.filtering.filters import FilterFailure, FilterResult
 from jaxpolio.models.loading import BUILT_IN
-from jaxpolio.studies.dropped_campaigns import past_campaigns_left_out
+from jaxpolio.observation.problem import Problem
 from jaxpolio.support.diagnostics import Diagnostic, warning
 from jaxpolio.support.errors import listing
 
 COLLAPSED, ENOUGH = 10, 100  # effective particles
+
+
 LARGE_ERROR = 1.0  # of the log-likelihood, above which its bias matters and its standard error is too small
 
 
@@ -51,9 +49,9 @@ def _period_text(problem: Problem, period: int) -> str:
 
 
 def _wider_noise(problem: Problem) -> str:
-    if LIKELIHOODS[problem.likelihood].dispersion is None:
+    if problem.observation.likelihood.initial_dispersion is None:
         return "--likelihood negative-binomial"
-    return f"a {'smaller' if LIKELIHOODS[problem.likelihood].whole else 'larger'} dispersion"
+    return f"a {'smaller' if problem.observation.likelihood.is_discrete else 'larger'} dispersion"
 
 
 def _why_ended(died_out: bool, particles: int) -> str:
@@ -65,20 +63,20 @@ def _why_ended(died_out: bool, particles: int) -> str:
     return f"{cause} {more}" if died_out else more
 
 
-def ending_text(problem: Problem, ending: Ending, particles: int) -> str:
+def failure_text(problem: Problem, failure: FilterFailure, particles: int) -> str:
     """For filters of so many particles, of which none gave all the counts."""
-    return f"No filter gets past {_period_text(problem, ending.period)}. {_why_ended(ending.died_out, particles)}"
+    return f"No filter gets past {_period_text(problem, failure.period)}. {_why_ended(failure.died_out, particles)}"
 
 
-def collapse_warnings(problem: Problem, track: Track, particles: int) -> list[Diagnostic]:
-    effective = [each.effective for each in track.sightings]
+def collapse_warnings(problem: Problem, result: FilterResult, particles: int) -> list[Diagnostic]:
+    effective = [each.effective for each in result.summaries]
     worst = int(np.argmin(effective))
     where, check = (
         _period_text(problem, worst),
         f"Check that count and the values, or allow more noise with {_wider_noise(problem)}.",
     )
     data = {"end": problem.when(problem.data[0].table()["end"][worst]), "particles": particles}
-    if track.sightings[worst].failed == 1:
+    if result.summaries[worst].failed == 1:
         message = (
             f"Every particle meets a negative or an infinite rate by {where}. Look at one with `simulate --stochastic`."
         )
@@ -86,7 +84,7 @@ def collapse_warnings(problem: Problem, track: Track, particles: int) -> list[Di
     if not effective[worst]:
         message = (
             f"The weights collapse in {where}: none of {particles:,} particles can give it, so the likelihood is 0 and "
-            f"later states are unknown. {_why_ended(track.sightings[worst].died_out, particles)}"
+            f"later states are unknown. {_why_ended(result.summaries[worst].died_out, particles)}"
         )
         return [warning("weights_collapsed", message, effective=0, **data)]
     if effective[worst] < min(COLLAPSED, particles / 10):
@@ -98,10 +96,10 @@ def collapse_warnings(problem: Problem, track: Track, particles: int) -> list[Di
         return [warning("weights_collapsed", message, effective=effective[worst], **data)]
     message = (
         f"The log-likelihood is noisy, and probably too low. Its weights are most uneven in {where}. Give "
-        f"--particles {_rounded_up(10 * particles * track.standard_error**2)}."
+        f"--particles {_rounded_up(10 * particles * result.standard_error**2)}."
     )
-    noisy = warning("noisy_log_likelihood", message, standard_error=track.standard_error, **data)
-    return [noisy] if track.standard_error > LARGE_ERROR else []
+    noisy = warning("noisy_log_likelihood", message, standard_error=result.standard_error, **data)
+    return [noisy] if result.standard_error > LARGE_ERROR else []
 
 
 def _rounded_up(number: float) -> int:
@@ -122,20 +120,3 @@ def assumed_dispersion_warnings(assumed: Mapping[str, float]) -> list[Diagnostic
     shown = listing(f"{name} = {value:.3g}" for name, value in assumed.items())
     message = f"The results assume {shown}. Give it with --set, or use --likelihood poisson."
     return [warning("dispersion_assumed", message, values=dict(assumed))] if assumed else []
-
-
-def branch_warnings(problem: Problem, name: str, changes: Mapping[str, object]) -> list[Diagnostic]:
-    """Of what the scenario asks for before the end of the data, which a forecast leaves as it was."""
-    model, _ = branch_of(problem, name, changes)
-    unmet = []
-    if past := past_campaigns_left_out(problem.configured, model, problem.until):
-        unmet.append(f"the fit's past campaigns at {past} stay in it")
-    fitted = definition_of(problem.model).timed
-    new = [(key, each) for key, each in definition_of(model).timed if (key, each) not in fitted]
-    if early := [key for key, each in new if any(0 < time < problem.until for time in each.times)]:
-        unmet.append(f"its earlier changes of {listing(early)} take effect only then")
-    message = (
-        f"Scenario {name!r} acts from the end of the data, so {', and '.join(unmet)}. To ask what would have been, use "
-        "`ensemble` with a fit."
-    )
-    return [warning("scenario_cannot_change_past", message, scenario=name)] if unmet else []

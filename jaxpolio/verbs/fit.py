@@ -4,24 +4,12 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from jaxpolio.bayes.by_filters import draw_by_filters, foreseen
-from jaxpolio.bayes.diagnostics import posterior_warnings
-from jaxpolio.bayes.draws import draw_posterior
-from jaxpolio.bayes.predictive import replicated
-from jaxpolio.bayes.priors import priors_of
-from jaxpolio.engine.diagnostics import error_warnings
-from jaxpolio.engine.whole_people import LARGE_BIAS
-from jaxpolio.filtering.diagnostics import bias_warnings, counting_warnings
-from jaxpolio.inference.diagnostics import count_warnings
-from jaxpolio.inference.impossible_counts import given_step_warnings, unlikely_count_warnings
-from jaxpolio.inference.objective import Objective
-from jaxpolio.inference.posing import naming_group, posed
-from jaxpolio.inference.problems import Problem
+from jaxpolio.fitting.posterior import fit_posterior
+from jaxpolio.observation.problem import build_problems, errors_naming_group
 from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import FitOptions, MaximumOptions, OneFitOptions
 from jaxpolio.options.unused import Unused
 from jaxpolio.results.estimates import Fit
-from jaxpolio.results.fit_records import maximum_record, posterior_record, with_chance
 from jaxpolio.results.grouped_fits import Each, Fits
 from jaxpolio.results.posterior import Posterior
 from jaxpolio.storage.exports import check_netcdf
@@ -30,7 +18,7 @@ from jaxpolio.support.errors import InputError, whole
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.overloads import returning_one_of
 
-MOST_STARTS, BATCH = 512, 2**22  # a batch is counted in starts × periods × free values
+MOST_STARTS = 512
 STARTS_UNUSED = Unused(["starts"], "a posterior starts from its priors. For more care, give more --draws.")
 
 
@@ -78,63 +66,24 @@ def run_fit(options: FitOptions) -> Fit | Posterior | Fits[Fit] | Fits[Posterior
         check_netcdf()
     if not options.wants_posterior:  # a report's `stochastic` is then for its ensemble
         options = dataclasses.replace(options, stochastic=False)
-    batches, groups, skipped = posed(options.model, options.file, options, options, options.by, options.wants_posterior)
+    batches, groups, skipped = build_problems(
+        options.model, options.file, options, options, options.by, options.wants_posterior
+    )
     by = options.by
     if options.wants_posterior:
         posteriors = {}
         for name, problem in (pair for batch in batches for pair in batch.items()):
-            with naming_group(by, name):
-                posteriors[name] = posterior_of(problem, by)
+            with errors_naming_group(by, name):
+                posteriors[name] = Posterior(*fit_posterior(problem, by), problem)
         return posteriors[""] if by is None else Fits(_in_order(posteriors, groups), groups, skipped, by)
-    maxima = {name: found for batch in batches for name, found in _maxima(batch, by).items()}
+    # Late, since optax takes long to import and a posterior does without it.
+    from jaxpolio.fitting.maximum import fit_maxima
+
+    maxima = {
+        name: Fit(record, model, batch[name]) for batch in batches for name, record, model in fit_maxima(batch, by)
+    }
     return maxima[""] if by is None else Fits(_in_order(maxima, groups), groups, skipped, by)
 
 
 def _in_order(found: Mapping[str, Each], names: Iterable[str]) -> dict[str, Each]:
     return {name: found[name] for name in names if name in found}
-
-
-def _maxima(problems: Mapping[str, Problem], by: str | None) -> dict[str, Fit]:
-    """For groups with the same periods."""
-    # Late, since optax takes long to import and a posterior does without it.
-    from jaxpolio.inference.estimation import estimate
-    from jaxpolio.inference.fit_checks import fit_warnings
-    from jaxpolio.inference.search import search
-
-    names, first, fits = list(problems), next(iter(problems.values())), {}
-    options = first.options
-    size = max(BATCH // (options.starts * first.counts.size * len(first.space.names)), 1)
-    for batch in (names[index : index + size] for index in range(0, len(names), size)):
-        objective = Objective([problems[name] for name in batch])
-        for row, (name, ends) in enumerate(zip(batch, search(objective, options.starts, options.seed), strict=True)):
-            estimated = estimate(objective, row, ends, options.profile, options.seed)
-            warnings = fit_warnings(problems[name], objective, row, ends, estimated)
-            record, model = maximum_record(problems[name], estimated, by, warnings)
-            fits[name] = Fit(record, model, problems[name])
-    return fits
-
-
-def posterior_of(problem: Problem, by: str | None) -> Posterior:
-    if problem.options.stochastic:
-        return _stochastic_posterior(problem, by)
-    draws, predictor = draw_posterior(problem, priors_of(problem))
-    bands = replicated(problem, predictor, draws.values)
-    warnings = posterior_warnings(draws)
-    warnings += error_warnings(predictor.solver) or given_step_warnings(predictor, draws.values)
-    warnings += unlikely_count_warnings(problem, bands[0].reshape(problem.counts.shape))
-    warnings += count_warnings(problem.counts.ravel(), bands[0], bands[1:], problem.likelihood)
-    record, model = posterior_record(problem, draws, bands, by, warnings)
-    record = dataclasses.replace(record, diagnostics=record.diagnostics + predictor.diagnostics)
-    return Posterior(record, model, problem)
-
-
-def _stochastic_posterior(problem: Problem, by: str | None) -> Posterior:
-    chanced = draw_by_filters(problem, priors_of(problem))
-    bands = foreseen(chanced)
-    warnings = posterior_warnings(chanced.draws) + counting_warnings(problem.model)
-    warnings += bias_warnings(chanced.filters.dt, chanced.bias, True, problem.options.tolerance or LARGE_BIAS)
-    warnings += count_warnings(problem.counts.ravel(), bands[0], bands[1:], problem.likelihood)
-    record, model = posterior_record(problem, chanced.draws, bands, by, warnings)
-    record = with_chance(record, problem, chanced)
-    record = dataclasses.replace(record, diagnostics=record.diagnostics + chanced.filters.propagator.diagnostics)
-    return Posterior(record, model, problem)

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from jaxpolio.bayes.predictive import banded
 from jaxpolio.core.model import definition_of
 from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.core.values import network_of, strata_of
@@ -15,14 +14,12 @@ from jaxpolio.filtering.diagnostics import (
     counting_warnings,
     failure_warnings,
 )
-from jaxpolio.filtering.swarm import check_particles, most_particles
-from jaxpolio.filtering.tracking import Sighting, track
-from jaxpolio.inference.diagnostics import fraction_warnings
-from jaxpolio.inference.likelihoods import LIKELIHOODS
-from jaxpolio.inference.posing import at_values
-from jaxpolio.inference.problems import Problem, check_counts
-from jaxpolio.inference.refitting import at_estimates
-from jaxpolio.inference.space import keys_of, role
+from jaxpolio.filtering.filters import PeriodSummary, run_filter
+from jaxpolio.filtering.particles import check_particles, most_particles
+from jaxpolio.observation.diagnostics import fraction_warnings
+from jaxpolio.observation.parameters import keys_of, role
+from jaxpolio.observation.problem import Problem, check_counts, problem_at_values
+from jaxpolio.observation.saved_problem import problem_at_estimates
 from jaxpolio.options.groups import Stepping
 from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import FilterOptions
@@ -75,17 +72,17 @@ def particle_filter(options: FilterOptions) -> Filtered:
     dt, bias = method.dt or problem.until, method.bias or 0.0
     affordable = int(np.clip(USUAL_WORK * dt / (problem.until * cells), 1000, USUAL_PARTICLES)) // 1000 * 1000
     particles = options.particles or min(affordable, most_particles(cells))
-    found = track(problem, dt, particles, options.threads)
+    found = run_filter(problem, dt, particles, options.threads)
 
     warnings = problem.diagnostics + collapse_warnings(problem, found, particles)
     warnings += _assumed_dispersions(problem, options, saved)
-    warnings += failure_warnings(max(each.failed for each in found.sightings), "particles of a period")
+    warnings += failure_warnings(max(each.failed for each in found.summaries), "particles of a period")
     warnings += bias_warnings(dt, bias, estimated=False) + counting_warnings(model)
     warnings += fraction_warnings(problem.counts, problem.likelihood)
     record = FilterRecord(
         log_likelihood=found.log_likelihood,
         standard_error=found.standard_error,
-        extinct=found.sightings[-1].gone,
+        extinct=found.summaries[-1].gone,
         particles=particles,
         seed=options.seed,
         series={each.name: data.name for each, data in zip(problem.series, problem.data, strict=True)},
@@ -93,30 +90,32 @@ def particle_filter(options: FilterOptions) -> Filtered:
         fixed=problem.fixed,
         dt=dt,
         account=Account(MULTINOMIAL, found.steps, None, bias, found.kernel, "float64"),
-        periods=_periods_table(problem, found.sightings).to_dict("records"),
-        states=_states_table(problem, found.sightings).to_dict("records"),
+        periods=_periods_table(problem, found.summaries).to_dict("records"),
+        states=_states_table(problem, found.summaries).to_dict("records"),
         diagnostics=warnings + rounding_notes(model, {}) + found.diagnostics,
     )
-    return Filtered(record, problem, _cells_table(problem, found.sightings))
+    return Filtered(record, problem, _cells_table(problem, found.summaries))
 
 
 def _problem(options: FilterOptions, saved: SavedFit | None) -> Problem:
     fitting = options.narrowed(Fitting, stochastic=True)
     if saved:
-        problem = at_estimates(options.model, options.file, options, fitting, saved)
+        problem = problem_at_estimates(options.model, options.file, options, fitting, saved)
     elif options.file is None:
         raise InputError(
             "No case file was given. Name one after the model, as in `jaxpolio filter outbreak cases.csv`."
         )
     else:
-        problem = at_values(options.model, options.file, options, fitting)
+        problem = problem_at_values(options.model, options.file, options, fitting)
     if not problem.until > 0:
         raise InputError("The counts end at time 0, so there is nothing to filter. Give later ones.")
     return problem
 
 
 def _assumed_dispersions(problem: Problem, options: FilterOptions, saved: SavedFit | None) -> list[Diagnostic]:
-    if not LIKELIHOODS[problem.likelihood].dispersion or (saved and saved.record.likelihood == problem.likelihood):
+    if not problem.observation.likelihood.initial_dispersion or (
+        saved and saved.record.likelihood == problem.likelihood
+    ):
         return []
     names = [name for name in options.set or {} if role(name) == "dispersion"]
     given = {key for name in names for key in keys_of(problem.model, name, problem.space.series)}
@@ -131,18 +130,18 @@ def _over_periods(problem: Problem, rows: list[np.ndarray] | list[float]) -> np.
     return whole
 
 
-def _periods_table(problem: Problem, sightings: list[Sighting]) -> pd.DataFrame:
-    samples = _over_periods(problem, [each.expected for each in sightings]).swapaxes(0, 1)
+def _periods_table(problem: Problem, summaries: list[PeriodSummary]) -> pd.DataFrame:
+    samples = _over_periods(problem, [each.expected for each in summaries]).swapaxes(0, 1)
     random = np.random.default_rng([problem.options.seed, 2, 3])
-    expected, low, high = banded(problem, {}, samples, random)
-    columns = {"effective": [each.effective for each in sightings]}
-    columns |= {"extinct": [each.gone for each in sightings]} if definition_of(problem.model).eliminate else {}
+    expected, low, high = problem.observation.predictive_bands({}, samples, random)
+    columns = {"effective": [each.effective for each in summaries]}
+    columns |= {"extinct": [each.gone for each in summaries]} if definition_of(problem.model).eliminate else {}
     shared = {name: np.tile(_over_periods(problem, rows), len(problem.series)) for name, rows in columns.items()}
     return problem.table().assign(expected=expected, low=low, high=high, **shared)
 
 
-def _states_table(problem: Problem, sightings: list[Sighting]) -> pd.DataFrame:
-    totals = np.sort(_over_periods(problem, [each.totals for each in sightings]))
+def _states_table(problem: Problem, summaries: list[PeriodSummary]) -> pd.DataFrame:
+    totals = np.sort(_over_periods(problem, [each.totals for each in summaries]))
     columns = {"mean": totals.mean(axis=2)} | {
         f"q{level}": totals[..., int(level * totals.shape[2])] for level in LEVELS
     }
@@ -152,11 +151,11 @@ def _states_table(problem: Problem, sightings: list[Sighting]) -> pd.DataFrame:
     return pd.DataFrame({name: each.ravel() for name, each in columns.items()}, index).reset_index()
 
 
-def _cells_table(problem: Problem, sightings: list[Sighting]) -> pd.DataFrame | None:
+def _cells_table(problem: Problem, summaries: list[PeriodSummary]) -> pd.DataFrame | None:
     model, strata = problem.model, strata_of(problem.model)
     if not strata:
         return None
-    means = np.hsplit(_over_periods(problem, [each.means for each in sightings]), len(model.compartments))
+    means = np.hsplit(_over_periods(problem, [each.means for each in summaries]), len(model.compartments))
     return cells_table(
         strata, pd.Index(problem.data[0].table()["end"]), dict(zip(model.compartments, means, strict=True))
     )

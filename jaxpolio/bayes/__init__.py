@@ -1,1 +1,0 @@
-"""The posterior of a problem, and the forecasts that follow from it."""

@@ -1,1 +1,0 @@
-"""Fitting a model to case counts: likelihoods, the optimum and its uncertainty."""
