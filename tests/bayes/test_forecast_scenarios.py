@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from helpers import warns
 from outbreaks import nigeria
 from steady import IN_PLACES, QUICK, STEADY, monthly
 
 import jaxpolio as jp
-from jaxpolio.bayes import predictive
+from jaxpolio.forecasting import predictive
 
 DECAY = jp.Model(
     lambda t, y, p: {"loss": jp.Flow("S", None, p.rate)},
@@ -95,21 +96,23 @@ def test_what_a_forecast_cannot_do_for_a_scenario_is_named(fit, changes, words, 
 
 
 def test_leaving_out_a_fits_past_campaigns_is_a_warning(fit):
-    dropped = "past campaigns at day 2 are left out too"
-    with pytest.warns(jp.JaxpolioWarning, match=dropped):
+    with warns("past_campaigns_dropped", when="day 2"):
         jp.ensemble(DECAY, fit=fit, members=16, scenarios={"a": {}, "b": {"keep_campaigns": False}})
     with pytest.warns(jp.JaxpolioWarning) as caught:
         jp.forecast(DECAY, fit=fit, keep_campaigns=False, draws=400)
-    assert any(dropped in str(each.message) for each in caught)
+    assert any(each.message.diagnostic.code == "past_campaigns_dropped" for each in caught)
     assert not jp.ensemble(DECAY, fit=fit, members=16, keep_campaigns=False, campaign=PAST).warnings
 
 
 @pytest.mark.parametrize(
-    ("options", "words"),
-    [({"campaign": {50: 0.5}}, "campaigns at day 50 come after the end"), ({"starts": 4}, "starts has no effect")],
+    ("options", "code", "data"),
+    [
+        ({"campaign": {50: 0.5}}, "late_campaign", {"times": [50]}),
+        ({"starts": 4}, "unused_option", {"options": ["starts"]}),
+    ],
 )
-def test_an_option_that_does_nothing_is_named(fit, options, words):
-    with pytest.warns(jp.JaxpolioWarning, match=words):
+def test_an_option_that_does_nothing_is_named(fit, options, code, data):
+    with warns(code, **data):
         jp.forecast(DECAY, fit=fit, **options)
 
 
@@ -117,7 +120,7 @@ def test_a_forecast_holds_a_bounded_number_of_counts(fit, monkeypatch):
     with pytest.raises(jp.InputError, match="30 scenarios make 30,000 forecasts, and the limit is 25,000"):
         jp.forecast(DECAY, fit=fit, ahead=1000, scenarios={str(place): {} for place in range(30)})
     monkeypatch.setattr(predictive, "MOST_HELD", 600)
-    with pytest.warns(jp.JaxpolioWarning, match="uses 200 of the 400 draws"):
+    with warns("forecast_draws_thinned", used=200, draws=400):
         found = jp.forecast(DECAY, fit=fit, scenarios={"a": {}, "b": {"campaign": {4: 1}}})
     assert found.scenarios["mean"]["a"] == pytest.approx(loss_ahead(fit.draws["rate"][:200]).mean(), rel=1e-4)
 
@@ -136,13 +139,13 @@ def test_groups_give_the_true_reason_for_being_left_out_and_the_counts_to_come_a
 
 def test_a_scenario_that_sets_reporting_is_left_out_with_a_warning(fit):
     scenarios = {"as it is": {}, "twice": {"scale": {"rate": 2}}, "unseen": {"set": {"reporting": 0.5}}}
-    with pytest.warns(jp.JaxpolioWarning, match="'unseen' changes reporting.*leaves it out"):
+    with warns("scenario_left_out", scenarios=["unseen"]):
         found = jp.forecast(DECAY, fit=fit, scenarios=scenarios)
     assert found.scenarios.index.tolist() == ["as it is", "twice"]
 
 
 def test_a_baseline_with_changes_is_told_from_the_forecast_itself(fit):
-    with pytest.warns(jp.JaxpolioWarning, match="no scenario's changes, not even those of the baseline 'plan'"):
+    with warns("forecast_omits_baseline_changes", scenario="plan"):
         found = jp.forecast(DECAY, fit=fit, scenarios={"plan": {"campaign": {4: 0.5}}, "none": {}})
     assert found.total["q0.5"] - found.total["seen"] == pytest.approx(found.scenarios["q0.5"]["none"], abs=1)
 

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from helpers import codes_of, warns
 from outbreaks import CASES, IN_BED, SCHOOL, STAN, WIDE, nigeria
 from steady import STEADY
 
 import jaxpolio as jp
-from jaxpolio.bayes.backtests import baseline_quantiles, interval_score
-from jaxpolio.bayes.predictive import LEVELS
+from jaxpolio.forecasting.backtests import baseline_quantiles, interval_score
+from jaxpolio.forecasting.predictive import LEVELS
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format-1"
 QUICK = {"likelihood": "poisson", "draws": 4000}
@@ -50,7 +51,7 @@ def test_the_periods_ahead_follow_the_calendar(column, times, expected):
 
 
 def test_nigeria_from_six_months_matches_the_reference_and_holds_the_year():
-    with pytest.warns(jp.JaxpolioWarning, match="fixes the upper end of S"):
+    with warns("interval_end_fixed_by_prior", names=["S"], side="upper"):
         found = jp.forecast("outbreak", nigeria(6), prior=WIDE, ahead=6)
     r0 = found.posterior.estimates.loc["r0", ["low", "value", "high"]]
     assert r0.tolist() == pytest.approx([1.60, 2.01, 2.38], abs=0.04)
@@ -102,10 +103,10 @@ def test_the_baseline_walks_through_missing_periods_and_is_cut_at_0_only_at_each
 
 def test_a_backtest_repeats_each_earlier_forecast_and_says_when_it_loses():
     cases = {"day": range(1, 8), "cases": [1, 1, 2, 30, 31, 30, 32]}
-    with pytest.warns(jp.JaxpolioWarning) as caught:
+    with pytest.warns(jp.JaxpolioWarning):
         found = jp.forecast(STEADY, cases, ahead=2, backtest=True, **QUICK)
         earlier = jp.forecast(STEADY, cases, to=5, ahead=2, **QUICK)
-    assert any("did worse than assuming no change" in str(each.message) for each in caught)
+    assert "backtest_worse_than_baseline" in codes_of(found)
     assert "WORSE than assuming no change" in " ".join(repr(found).split())
     rows = found.backtest
     assert rows[["cut", "end"]].to_numpy().tolist() == [[4, 5], [4, 6], [5, 6], [5, 7], [6, 7]]

@@ -18,8 +18,8 @@ model = jp.Model(
 STEADY = {"time": range(1, 9), "count": [48, 52, 50, 47, 55, 49, 51, 48]}
 
 
-def warns(result, words):
-    return any(words in message for message in result.warnings)
+def has(result, code, **data):
+    return any(each.code == code and data.items() <= each.data.items() for each in result.diagnostics)
 
 
 @pytest.fixture
@@ -38,11 +38,12 @@ def test_a_step_after_the_last_count_is_a_plan_and_is_not_fitted(arrivals):
 def test_a_fit_whose_model_was_edited_is_not_trusted(arrivals, tmp_path):
     saved = tmp_path / "fit.json"
     jp.fit(arrivals, STEADY, posterior=True, likelihood="poisson", out=saved, **FEW)
-    assert not warns(jp.forecast(saved), "no longer gives")
+    assert not has(jp.forecast(saved), "model_changed_since_fit")
     arrivals.write_text(MODEL.format(0.5))
     again = jp.forecast(saved)
-    assert warns(again, "drawn again") and again.periods["q0.5"][0] == pytest.approx(50, abs=2)
-    assert warns(jp.ensemble(saved, members=16), "Fit again")
+    assert has(again, "model_changed_since_fit", refitted=True)
+    assert again.periods["q0.5"][0] == pytest.approx(50, abs=2)
+    assert has(jp.ensemble(saved, members=16), "model_changed_since_fit", refitted=False)
 
 
 def test_the_default_prior_after_a_maximum_is_not_about_its_estimate(arrivals):
@@ -74,7 +75,7 @@ def test_periods_ahead_have_the_usual_length_after_one_that_was_cut_short(arriva
 
 def test_what_would_be_ignored_is_said(cli):
     found = jp.fit("outbreak", nigeria(9), posterior=True, set={"reproduction_number": 1.2}, out="fit.json", **FEW)
-    assert warns(found, "Setting reproduction_number has no effect")
+    assert has(found, "unused_option", option="set", names=["reproduction_number"])
     assert "only from a case file" in cli("report fit.json --prior infectious_period=20% --out a.html").err
     assert "replays the past" in cli("simulate fit.json --stochastic").err
     assert "a counterfactual" in cli("ensemble fit.json --set infectious_period=10 --members 16").out

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import codes_of, warns
 from steady import IN_PLACES, QUICK, STEADY, monthly
 
 import jaxpolio as jp
-from jaxpolio.verbs import forecast as verb
+from jaxpolio.forecasting import forecast
 
 CHAD = monthly([31, 28, 31, 30], country="Chad")
 WEEKS = pd.DataFrame({"location": "06", "week_ending": pd.date_range("2024-01-06", periods=4, freq="7D"), "cases": 7})
@@ -30,7 +31,7 @@ def targets(hub):
 
 def test_groups_that_end_in_different_months_share_one_round(tmp_path):
     cases = pd.concat([CHAD, monthly([62, 56, 62], country="Mali")])
-    with pytest.warns(jp.JaxpolioWarning, match="counts of Mali end before 2021-04-30"):
+    with warns("hub_groups_end_early", groups=["Mali"]):
         found, hub = written(tmp_path, cases, by="country", ahead=2)
     assert hub["reference_date"][0] == "2021-04-30"
     assert targets(hub) == [
@@ -43,15 +44,15 @@ def test_groups_that_end_in_different_months_share_one_round(tmp_path):
 def test_horizons_count_whole_periods_from_the_reference_date(tmp_path):
     _, hub = written(tmp_path, WEEKS, reference_date="2024-02-03")
     assert targets(hub) == [["06", 0, "2024-02-03"], ["06", 1, "2024-02-10"], ["06", 2, "2024-02-17"]]
-    with pytest.warns(jp.JaxpolioWarning, match="which the round of 2021-02-28 could not know"):
+    with warns("hub_uses_later_counts", reference_date="2021-02-28"):
         _, hub = written(tmp_path, CHAD, reference_date="2021-02-28", ahead=1)
     assert targets(hub) == [["Chad", 3, "2021-05-31"]]
 
 
 def test_the_normal_likelihood_gives_whole_counts_from_0_on(tmp_path):
-    with pytest.warns(jp.JaxpolioWarning) as caught:
+    with pytest.warns(jp.JaxpolioWarning):
         found, hub = written(tmp_path, monthly([9, 0, 1, 12], country="Chad"), likelihood="normal")
-    assert any("rounded or cut at 0" in str(each.message) for each in caught)
+    assert "hub_values_rounded" in codes_of(found)
     quantiles = found.periods.filter(like="q").to_numpy().ravel()
     assert quantiles.min() < 0
     assert hub["value"].astype(int).tolist() == np.maximum(quantiles, 0).round().tolist()
@@ -60,7 +61,7 @@ def test_the_normal_likelihood_gives_whole_counts_from_0_on(tmp_path):
 def test_a_location_is_a_place_and_not_any_value_that_chose_the_rows(tmp_path):
     _, hub = written(tmp_path, CHAD.assign(virus="cVDPV2"), where={"virus": "cVDPV2", "country": "Chad"})
     assert set(hub["location"]) == {"Chad"}
-    with pytest.warns(jp.JaxpolioWarning, match="name no place"):
+    with warns("hub_location"):
         _, hub = written(tmp_path, monthly([31, 28, 31], virus="cVDPV2"), where={"virus": "cVDPV2"})
     assert set(hub["location"]) == {"all"}
     states = pd.concat([monthly([31, 28, 31], state=name) for name in ("Kano", "Jigawa")])
@@ -87,7 +88,7 @@ def test_a_location_is_a_place_and_not_any_value_that_chose_the_rows(tmp_path):
 )
 def test_what_no_hub_would_accept_is_refused_before_any_work(cases, options, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(verb, "posterior_of", None)
+    monkeypatch.setattr(forecast, "fit_posterior", None)
     with pytest.raises(jp.InputError, match=words):
         jp.forecast(STEADY, cases, **{"hub": "hub.csv"} | QUICK | options)
     assert not list(tmp_path.iterdir())

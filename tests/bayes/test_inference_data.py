@@ -9,7 +9,7 @@ import scipy.stats
 from steady import QUICK, STEADY, monthly
 
 import jaxpolio as jp
-from jaxpolio.bayes import draws
+from jaxpolio.fitting import draws
 
 arviz = pytest.importorskip("arviz")
 pytestmark = pytest.mark.filterwarnings(
@@ -34,13 +34,13 @@ def check_plot(data):
 
 
 def test_the_chains_are_the_independent_runs_also_after_the_posterior_is_saved(tmp_path, monkeypatch):
-    runs, pooled = [], draws.pooled
+    runs, pooled = [], draws.pool_populations
 
     def watched(priors, populations, random):
         runs[:] = [each.log_likelihoods for each in populations]
         return pooled(priors, populations, random)
 
-    monkeypatch.setattr(draws, "pooled", watched)
+    monkeypatch.setattr(draws, "pool_populations", watched)
     jp.fit(STEADY, monthly(COUNTS), posterior=True, out=tmp_path / "fit.json", **QUICK)
     data = opened(jp.forecast(STEADY, fit=tmp_path / "fit.json").posterior, tmp_path)
     np.testing.assert_allclose(data.log_likelihood["arrival"].sum("period"), runs, rtol=1e-9)

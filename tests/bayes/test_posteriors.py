@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import DECAY
+from helpers import DECAY, warns
 from outbreaks import IN_BED, SCHOOL, STAN, WIDE, nigeria
 
 import jaxpolio as jp
@@ -84,12 +84,10 @@ def test_the_lognormal_is_scipys_and_its_maximum_is_a_regression_of_logarithms(x
 
 def test_it_says_when_a_prior_fixes_a_value_or_holds_it_back():
     priors = {"first": "uniform(0,0.5)", "idle": "lognormal(1,1)"}
-    with pytest.warns(jp.JaxpolioWarning) as caught:
+    with warns("prior_data_conflict", "fixed_by_prior", name="first", side="upper") as said:
         found = jp.fit(ARRIVALS, COUNTS | {"x": [400, 700, 600, 500]}, observe="a=x", prior=priors, **POISSON)
-    said = " ".join(str(each.message) for each in caught)
     assert found.estimates["fixed_by"].tolist() == ["conflict", "prior"]
-    assert "press first against the upper end" in said
-    assert "The prior, and not the data, fixes idle" in said
+    assert said[-1].data["names"] == ["idle"]
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,13 @@ import threading
 import numpy as np
 import pytest
 from forward import NEW, SMALL_SIR, counted, gone, opening, vaccinated
-from helpers import CLOSED_SIR, MODEL_FILE
+from helpers import CLOSED_SIR, MODEL_FILE, warns
 from scipy import stats
 
 import jaxpolio as jp
-from jaxpolio.bayes.chains import run_chains
-from jaxpolio.bayes.scouting import noise_at, scout
-from jaxpolio.filtering import marginal
+from jaxpolio.filtering import filters
+from jaxpolio.fitting.pmmh import run_chains
+from jaxpolio.fitting.pmmh_tuning import log_likelihood_variance, tune_pmmh
 from jaxpolio.support.threads import threaded
 
 pytestmark = pytest.mark.filterwarnings("ignore:Steps of", "ignore:The prior, and not", "ignore:The total of")
@@ -37,7 +37,7 @@ def exact():
 
 @pytest.fixture(scope="module")
 def forecast():
-    with pytest.warns(jp.JaxpolioWarning, match="Steps of 1 have a large bias|The total of cases leaves out"):
+    with warns("biased_filter_steps", "total_omits_periods", dt=1):
         return jp.forecast(SMALL_SIR, CASES, ahead=18, draws=20_000, scenarios=SCENARIOS, **OPTIONS)
 
 
@@ -119,8 +119,8 @@ def test_counts_that_no_values_can_give_are_an_error():
 
 def test_the_draws_do_not_depend_on_the_threads_or_on_which_filters_run_together(monkeypatch):
     usual = jp.fit(SMALL_SIR, CASES, draws=400, **OPTIONS).to_dict()
-    monkeypatch.setattr(marginal, "CHUNK", 1000)
-    monkeypatch.setattr(marginal, "threaded", lambda work, items, *_: threaded(work, items, threading.Event(), 1))
+    monkeypatch.setattr(filters, "CHUNK", 1000)
+    monkeypatch.setattr(filters, "threaded", lambda work, items, *_: threaded(work, items, threading.Event(), 1))
     assert jp.fit(SMALL_SIR, CASES, draws=400, **OPTIONS).to_dict() == usual
 
 
@@ -134,11 +134,11 @@ def noisy_normal(random, points, particles):
 @pytest.mark.parametrize("size", [2, 8])
 def test_the_chains_are_exact_where_a_new_estimate_at_each_move_would_lean_to_less_noise(size):
     random = np.random.default_rng(size)
-    found = scout(lambda *given: noisy_normal(random, *given), random, size, None, 10_000)
-    assert 0.5 < noise_at(lambda *given: noisy_normal(random, *given), found.points, found.particles) < 2
+    found = tune_pmmh(lambda *given: noisy_normal(random, *given), random, size, None, 10_000)
+    assert 0.5 < log_likelihood_variance(lambda *given: noisy_normal(random, *given), found.points, found.particles) < 2
 
     def estimator(points):
-        return marginal.Estimates(noisy_normal(random, points, found.particles), points.T)
+        return filters.LikelihoodEstimates(noisy_normal(random, points, found.particles), points.T)
 
     populations = run_chains(estimator, random, found.points, 40_000, 4).populations
     points = np.vstack([each.points for each in populations])

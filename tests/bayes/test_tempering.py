@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jaxpolio.bayes.tempering import Particles, Population, temper, with_sampled_evidence
+from jaxpolio.fitting.smc import Population, SMCState, tempered_smc, with_sampled_evidence
 
 
 def run(log_likelihood, size, seed=0, count=4000):
-    return temper(log_likelihood, np.random.default_rng(seed), count, size, threading.Event())
+    return tempered_smc(log_likelihood, np.random.default_rng(seed), count, size, threading.Event())
 
 
 @pytest.mark.parametrize(("size", "seed"), [(1, 0), (3, 1), (8, 2), pytest.param(40, 3, marks=pytest.mark.slow)])
@@ -58,7 +58,7 @@ def test_what_is_impossible_or_fails_is_left_out_of_the_evidence():
 
 
 def test_particles_that_lag_behind_their_target_move_until_they_reach_it():
-    particles = Particles(lambda points: 4 * points[:, 0], np.random.default_rng(0), 2000, 1)
+    particles = SMCState(lambda points: 4 * points[:, 0], np.random.default_rng(0), 2000, 1)
     particles.points *= 0.5
     particles.renew()
     assert particles.move(1.0, 0.3, 200)

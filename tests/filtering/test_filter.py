@@ -5,13 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from forward import NEW, SMALL_SIR, I, S, counted, gone, next_period, opening, stepped, vaccinated
-from helpers import CLOSED_SIR, MODEL_FILE
+from helpers import CLOSED_SIR, MODEL_FILE, warns
 from scipy import stats
 
 import jaxpolio as jp
 from jaxpolio.compiler import selection
 from jaxpolio.engine import sizing
-from jaxpolio.filtering.resampling import resample
+from jaxpolio.filtering.particles import resample
 
 pytestmark = pytest.mark.filterwarnings("ignore:Steps of")
 COUNTS = [1, 0, 2, 1, np.nan, 1, 0, 0, 0, 0, 0, 0]
@@ -171,11 +171,9 @@ def test_odin2s_likelihood(public_data):
 
 def test_a_collapse_names_its_period_and_a_remedy_that_works():
     data = {"time": range(1, 6), "cases": [1, 0, 11, 1, 0]}
-    with pytest.warns(
-        jp.JaxpolioWarning, match="collapse in the period that ends at time 3, whose count is 11"
-    ) as caught:
+    with warns("weights_collapsed", "biased_filter_steps", end="time 3") as caught:
         jp.particle_filter(SMALL_SIR, data, particles=300, **POISSON)
-    advised = int(str(caught[0].message).split("--particles ")[1].split(".")[0])
+    advised = int(caught[0].message.split("--particles ")[1].split(".")[0])
     found = jp.particle_filter(SMALL_SIR, data, particles=4 * advised, **POISSON)
     exact = np.log(counted(opening(), data["cases"], 0.6, 0.3).sum())
     assert found.log_likelihood == pytest.approx(exact, abs=4 * found.standard_error)
@@ -196,11 +194,11 @@ def test_particles_whose_rates_fail_are_left_out_with_a_warning():
         return {"out": jp.Flow("A", None, (y.A - p.least) / 100)}
 
     model, data = jp.Model(flows, {"A": 30}, {"least": 0}), {"time": [9, 18], "out": [np.nan, 1]}
-    with pytest.warns(jp.JaxpolioWarning, match="of the particles of a period met a negative"):
+    with warns("particles_failed", "biased_filter_steps"):
         assert np.isfinite(
             jp.particle_filter(model, data, observe="out", **POISSON | {"set": {"least": 10.5}, "dt": 3}).log_likelihood
         )
-    with pytest.warns(jp.JaxpolioWarning, match="Every particle meets a negative"):
+    with warns("all_particles_failed", "biased_filter_steps"):
         jp.particle_filter(model, data, observe="out", **POISSON | {"set": {"least": 40}, "dt": 3})
 
 
@@ -210,14 +208,13 @@ def test_a_reservoir_that_outlasts_the_infected_is_a_warning():
         return water | {"infection": jp.Infection("S", "I", 0.01 * y.W), "recovery": jp.Flow("I", None, 1)}
 
     model = jp.Model(flows, {"S": 50, "I": 2, "W": 1}, infected=["I", "W"], continuous=["W"])
-    with pytest.warns(jp.JaxpolioWarning, match="W may still hold some"):
+    with warns("reservoir_outlasts_extinction", "biased_filter_steps", compartments=["W"]):
         jp.particle_filter(model, CASES, particles=2000, **POISSON)
 
 
 def test_an_assumed_dispersion_and_long_steps_are_warnings():
-    with pytest.warns(jp.JaxpolioWarning) as caught:
+    with warns("dispersion_assumed", "biased_filter_steps", values={"dispersion": 10}):
         jp.particle_filter(SMALL_SIR, CASES, dt=1, particles=1000)
-    assert ["assume dispersion = 10" in str(caught[0].message), "large bias" in str(caught[1].message)] == [True, True]
 
 
 @pytest.mark.parametrize(

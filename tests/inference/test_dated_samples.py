@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from helpers import warns
 
 import jaxpolio as jp
 
@@ -80,25 +81,24 @@ def test_a_period_or_a_day_of_a_daily_series_is_read_at_its_end(column, days, op
 
 
 def test_a_daily_series_that_may_be_of_samples_gets_a_warning():
-    with pytest.warns(jp.JaxpolioWarning, match="at the end of its day.*sample_date"):
+    with warns("level_at_end_of_period", unit="day"):
         fit = jp.fit(GROWTH, {"date": dates([0, 1, 2]), "value": size([1, 2, 3]).round()}, observe="I", **MAXIMUM)
     assert growth_of(fit) == pytest.approx(0.1, rel=1e-2)
 
 
 def test_samples_that_are_saved_as_periods_get_a_warning(tmp_path):
-    with pytest.warns(jp.JaxpolioWarning, match="saved as periods"):
+    with warns("samples_saved_as_periods"):
         jp.read_cases({"sample_date": dates([0, 7, 14]), "value": [1, 2, 4]}, out=tmp_path / "periods.csv")
 
 
 def test_a_date_that_stands_for_a_week_gets_a_warning():
-    with pytest.warns(jp.JaxpolioWarning, match="name the column sample_date"):
+    with warns("level_at_end_of_period", unit="week"):
         jp.fit(GROWTH, {"week": dates([0, 7, 14]), "value": size([7, 14, 21]).round()}, observe="I", **MAXIMUM)
 
 
 def test_rises_beside_the_level_of_a_compartment_get_a_warning():
-    with pytest.warns(jp.JaxpolioWarning) as caught:
+    with warns("rises_compared_with_level", "misfit"):
         jp.fit(GROWTH, samples([0, 7, 14, 21]), observe="I", cumulative=True, **MAXIMUM)
-    assert any("To fit the rises, observe a flow" in str(each.message) for each in caught)
 
 
 def test_one_sample_at_time_0_is_refused():

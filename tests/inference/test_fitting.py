@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.stats
-from helpers import CLOSED_SIR, DECAY
+from helpers import CLOSED_SIR, DECAY, codes_of, warns
 
 import jaxpolio as jp
-from jaxpolio.inference.likelihoods import negative_binomial
+from jaxpolio.observation.likelihoods import negative_binomial
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 pytestmark = pytest.mark.filterwarnings("ignore:No overdispersion")
@@ -83,7 +83,7 @@ def test_both_nigeria_references(cli, likelihood):
     document = cli(f"fit nigeria-2021 --likelihood {likelihood} --json").json
     values = [document["estimates"][name]["value"] for name in ("r0", "S", "I")]
     np.testing.assert_allclose([*values, document["log_likelihood"]], [2.1196, 1.039e6, 461.5, -36.5474], rtol=5e-4)
-    assert any("No overdispersion" in message for message in document["warnings"]) == (likelihood != "poisson")
+    assert ("no_overdispersion" in codes_of(document)) == (likelihood != "poisson")
     counts = pd.DataFrame(document["periods"])[["start", "observed"]]
     start = {"reporting": 1 / 2000, "recovery": 0.16667}
     sir = jp.fit(CLOSED_SIR, counts, set=start, free=["transmission", "S", "I"], likelihood=likelihood)
@@ -109,9 +109,8 @@ def test_tajikistan_with_its_campaigns(cli, public_data):
 @pytest.mark.slow
 def test_early_growth_alone_cannot_tell_the_two_rates_apart():
     growth = {"time": range(1, 13), "infected": np.round(10 * np.exp(0.4 * np.arange(1, 13)))}
-    with pytest.warns(jp.JaxpolioWarning) as caught:
+    with warns("not_identifiable", names=RATES):
         fit = jp.fit(CLOSED_SIR.replace(S=1e9, I=10), growth, observe="I", free=RATES, likelihood="poisson")
-    assert any(all(word in str(each.message) for word in ("cannot identify", *RATES)) for each in caught)
     assert (fit.estimates["low"][RATES] < [0.5, 0.1]).all()
     assert (fit.estimates["high"][RATES] > [0.9, 0.5]).all()
 
@@ -119,7 +118,7 @@ def test_early_growth_alone_cannot_tell_the_two_rates_apart():
 def test_a_value_on_its_boundary_is_named_and_has_a_one_sided_interval():
     counts = {"time": range(1, 7), "left": [606, 368, 223, 135, 80, 47]}
     model = DECAY.replace(A=1000, rate=0.5, feed=1)
-    with pytest.warns(jp.JaxpolioWarning, match="feed is on its boundary"):
+    with warns("estimate_on_boundary", name="feed"):
         low, high = jp.fit(model, counts, observe="A", free=["feed"], likelihood="poisson").estimates.loc[
             "feed", ["low", "high"]
         ]
@@ -137,8 +136,9 @@ def test_a_value_on_its_boundary_is_named_and_has_a_one_sided_interval():
 
 def test_starts_that_end_at_different_optima_are_reported():
     model = jp.Model(lambda t, y, p: {"in": jp.Inflow("A", 50 * (p.x - 2) ** 2)}, {"A": 0}, {"x": 1.5})
-    with pytest.warns(jp.JaxpolioWarning, match="different optima.*x = "):
+    with warns("rival_optimum") as found:
         jp.fit(model, {"time": [1, 2, 3], "count": [48, 50, 52]}, observe="in", free=["x"], likelihood="poisson")
+    assert list(found[0].data["values"]) == ["x"]
 
 
 def test_the_normal_likelihood_is_least_squares_and_skips_missing_counts():
@@ -224,4 +224,4 @@ def test_a_fit_that_misses_the_size_of_the_counts_says_so():
         observe="move",
         free=["feed"],
     )
-    assert any("times the counts" in message for message in fit.warnings)
+    assert any(each.code == "misfit" and each.data["check"] == "total" for each in fit.diagnostics)

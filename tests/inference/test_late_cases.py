@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
+from helpers import codes_of, warns
 from scipy.integrate import solve_ivp
 
 import jaxpolio as jp
@@ -66,7 +67,7 @@ def test_the_posterior_agrees_with_quadrature():
     assert posterior.draws["b"].mean() == pytest.approx(grid @ densities / densities.sum(), abs=2e-4)
     assert posterior.estimates.loc["b", ["low", "high"]].tolist() == pytest.approx([0.5897, 0.6073], abs=5e-4)
     assert posterior.log_evidence == pytest.approx(np.log(densities.sum() * 0.005 / 0.5), abs=0.05)
-    assert any(UNLIKELY in message for message in posterior.warnings)
+    assert "unlikely_count" in codes_of(posterior)
 
 
 def test_what_a_posterior_expects_after_the_last_case_is_accurate_too():
@@ -131,7 +132,7 @@ def test_float32_gives_the_right_number_or_a_warning_below_its_range():
 
     found = log_likelihood(0.6)
     assert (found.dtype, float(found)) == (np.float32, pytest.approx(exact_log_likelihood(0.6, counts, ends=ends)))
-    with pytest.warns(jp.JaxpolioWarning, match="time 1092 follows a silence of 1036.*float32"):
+    with warns("long_silence_in_float32", time=1092, silence=1036):
         jax.eval_shape(log_likelihood, 0.6)
 
 
@@ -162,7 +163,7 @@ def test_a_count_below_the_range_of_float64_is_named(x64):
     words = "count of 1 in the period that ends at .*9007.*too low for a float"
     with pytest.raises(jp.ComputationError, match=words):
         jp.fit(SIR, cases, prior={"b": "uniform(0.5,0.7)"}, draws=400, **POISSON)
-    with pytest.warns(jp.JaxpolioWarning, match="time 9007, the infection has fallen too low"):
+    with warns("likelihood_underflow", time=9007):
         jp.log_likelihood(SIR, {"b": 0.6}, times=cases["end"], counts=cases["cases"], dt=0.5, **POISSON)
 
 
@@ -192,7 +193,7 @@ def test_long_steps_that_spoil_a_late_count_are_a_warning():
         jp.fit(
             SIR, CASES, prior={"b": "uniform(0.55,0.65)"}, draws=400, dt=0.01, scheme="euler", tolerance=0.02, **POISSON
         )
-    assert any("expected counts" in str(each.message) for each in caught)
+    assert any(each.message.diagnostic.code == "inaccurate_expected_counts" for each in caught)
 
 
 def test_a_filter_keeps_a_tiny_concentration():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
+from helpers import warns
 
 import jaxpolio as jp
 
@@ -39,11 +40,10 @@ def test_a_fit_uses_the_schedule():
 
 @pytest.mark.parametrize("schedule", [jp.steps({0: 0.2, 35: 0.6}), jp.linear({32: 0.2, 38: 0.6})])
 def test_a_change_within_a_period_gets_a_warning(schedule):
-    words = "reporting changes within the period from time 30 to 40"
-    with pytest.warns(jp.JaxpolioWarning, match=words):
+    with warns("reporting_changes_within_period", start=30, end=40):
         jp.log_likelihood(ARRIVALS, {"reporting": schedule}, times=ENDS, counts=COUNTS, dt=1, **OPTIONS)
     cases = CASES | {"cases": np.where(ENDS == 40, 40, COUNTS)}
-    with pytest.warns(jp.JaxpolioWarning, match=words):
+    with warns("reporting_changes_within_period", start=30, end=40):
         jp.fit(ARRIVALS, cases, set={"reporting": schedule}, free=["rate"], starts=2, **OPTIONS)
 
 
@@ -59,7 +59,7 @@ def test_a_saved_posterior_keeps_it_for_the_forecast_and_the_filter(tmp_path):
     forecast = jp.forecast(ARRIVALS, fit=saved, ahead=2)
     assert forecast.posterior.draws.equals(posterior.draws)
     assert forecast.periods["q0.5"].tolist() == pytest.approx([60, 90], abs=1)
-    with pytest.warns(jp.JaxpolioWarning, match="does not fit"):
+    with warns("misfit"):
         constant = jp.forecast(ARRIVALS, fit=saved, set={"reporting": 0.4}, free=["rate"], ahead=2)
     assert constant.periods["q0.5"].tolist() == pytest.approx([40, 40], abs=1)
     expected = jp.particle_filter(ARRIVALS, fit=saved, particles=2000).periods["expected"]
