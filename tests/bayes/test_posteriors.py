@@ -84,7 +84,7 @@ def test_the_lognormal_is_scipys_and_its_maximum_is_a_regression_of_logarithms(x
 
 def test_it_says_when_a_prior_fixes_a_value_or_holds_it_back():
     priors = {"first": "uniform(0,0.5)", "idle": "lognormal(1,1)"}
-    with warns("prior_data_conflict", "fixed_by_prior", name="first", side="upper") as said:
+    with warns("prior_data_conflict", "fixed_by_prior", "misfit", name="first", side="upper") as said:
         found = jp.fit(ARRIVALS, COUNTS | {"x": [400, 700, 600, 500]}, observe="a=x", prior=priors, **POISSON)
     assert found.estimates["fixed_by"].tolist() == ["conflict", "prior"]
     assert said[-1].data["names"] == ["idle"]

@@ -37,7 +37,7 @@ def exact():
 
 @pytest.fixture(scope="module")
 def forecast():
-    with warns("biased_filter_steps", "total_omits_periods", dt=1):
+    with warns("biased_filter_steps", "total_omits_periods", "interval_end_fixed_by_prior", dt=1):
         return jp.forecast(SMALL_SIR, CASES, ahead=18, draws=20_000, scenarios=SCENARIOS, **OPTIONS)
 
 
@@ -103,6 +103,7 @@ def test_bad_input(changes, more, message):
         jp.forecast(SMALL_SIR, CASES, scenarios={"a": {}, "b": changes}, **OPTIONS | more)
 
 
+@pytest.mark.filterwarnings("ignore:The forecast's own periods")
 def test_a_scenarios_own_share_takes_the_place_of_one_that_is_free():
     scenarios = {
         name: {"keep_campaigns": False, "campaign": {8: share}} for name, share in {"none": 0, "all": 1}.items()
