@@ -100,6 +100,8 @@ def race(pool, outbreak, model, counts, particles, turns):
 
 def main():
     import jaxpolio as jp
+    from jaxpolio.results.base import data_of
+    from jaxpolio.results.posterior import posterior_heading
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--odin2", metavar="FILE")
@@ -127,7 +129,8 @@ def main():
         )
         settings = {"likelihood": "poisson", "dt": 1, "stochastic": True} | sized({}, quick={"draws": 1000})
         took, fit = seconds(lambda: jp.fit(model, options.odin2, prior=priors, **settings))
-        print(f"\nThe posterior took {took:.0f} s, with compiling. {fit._heading()}\n{fit.estimates[['mean', 'sd']]}")
+        print(f"\nThe posterior took {took:.0f} s, with compiling. {posterior_heading(data_of(fit))}")
+        print(fit.estimates[["mean", "sd"]])
 
 
 if __name__ == "__main__":

@@ -18,15 +18,14 @@ from peers import vmap_member
 from problem import members
 
 import jaxpolio as jp
-from jaxpolio.compiler.launches import TARGET
-from jaxpolio.compiler.ptx import ptx_of
+from jaxpolio.compiler.ptx import TARGET, ptx_of
 from jaxpolio.engine.build import program_of
 from jaxpolio.engine.on_gpu import GpuKernel
 from jaxpolio.engine.xla import GPU_UNROLL, grid_arrays, integrate
-from jaxpolio.ensembles.device_program import device_arguments, device_blocks
+from jaxpolio.ensembles.devices import device_arguments, device_blocks
 from jaxpolio.ensembles.preparation import prepare
 from jaxpolio.options.signatures import EnsembleOptions
-from jaxpolio.support.stopwatch import Stopwatch
+from jaxpolio.support.progress import Stopwatch
 
 MEMBERS = 2**20
 SEIV = {"model": "seiv", "vary": {"all": "20%"}}

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from jaxpolio.core.model import Model
     from jaxpolio.core.schedules import linear, seasonal, steps
     from jaxpolio.core.transport import Ageing, Migration
-    from jaxpolio.inference.log_likelihood import log_likelihood
     from jaxpolio.models.loading import load_model
+    from jaxpolio.observation.log_likelihood import log_likelihood
     from jaxpolio.papers.reproduce import reproduce
     from jaxpolio.pure.solve import solve
     from jaxpolio.report.write_report import write_report
@@ -79,7 +79,7 @@ _MODULES = {
     "verbs.fit": ["fit"],
     "verbs.particle_filter": ["particle_filter"],
     "verbs.forecast": ["forecast"],
-    "inference.log_likelihood": ["log_likelihood"],
+    "observation.log_likelihood": ["log_likelihood"],
     "core.domains": ["Parameter"],
     "support.diagnostics": ["JaxpolioWarning"],
     "support.errors": ["ComputationError", "InputError"],

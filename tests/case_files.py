@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpolio.data.cases import read_periods
 from jaxpolio.options.declaring import checked_keywords
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 
 MONTHS = "2022-11-01/2022-11-30 2022-12-01/2022-12-31 2023-01-01/2023-01-31"
 
@@ -16,7 +16,7 @@ def write(folder, text, name="cases.csv"):
 
 
 def read_groups(source, by=None, **options):
-    return read_periods(source, Reading(**checked_keywords(Reading, options)), by)
+    return read_periods(source, CaseFileSettings(**checked_keywords(CaseFileSettings, options)), by)
 
 
 def read(source, **options):

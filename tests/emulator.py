@@ -10,10 +10,9 @@ from unittest import mock
 
 import jax
 
-from jaxpolio.compiler import ffi, launches, machine
-from jaxpolio.compiler.assembly import Code
-from jaxpolio.compiler.one_thread import DEVICE_PREFIX
-from jaxpolio.compiler.ptx import BLOCK
+from jaxpolio.compiler import ffi, machine, ptx
+from jaxpolio.compiler.ir_builder import IRBuilder
+from jaxpolio.compiler.ptx import BLOCK, DEVICE_PREFIX
 from jaxpolio.engine import platforms
 from jaxpolio.pure import calls, primitive
 
@@ -21,14 +20,14 @@ from jaxpolio.pure import calls, primitive
 @functools.cache
 def _target(thread, blocks, operands, flushed):
     """Each of XLA's tasks is a block. As on a card, denormal numbers are kept, unless they are to be `flushed`."""
-    processor, code = machine.host(), Code(1)
+    processor, code = machine.host(), IRBuilder(1)
     arrays = ffi.buffers(code, "%frame", ffi.FRAME_OPERANDS, operands)
     arrays += ffi.buffers(code, "%frame", ffi.FRAME_RESULTS, thread.arrays - operands)
     needs, enter, leave = machine.FLUSH_ARM if processor.arm else machine.FLUSH_X86
     keeping = re.sub(r"= or (\w+) (%\w+), (\d+)", lambda found: f"= and {found[1]} {found[2]}, {~int(found[3])}", enter)
     code.do(enter if flushed else keeping)
     first = code.let(f"mul i64 %block, {BLOCK}")
-    with code.count(first, code.let(f"add i64 {first}, {BLOCK}")) as index:
+    with code.for_range(first, code.let(f"add i64 {first}, {BLOCK}")) as index:
         code.do(f"call void @thread(i64 {index}, {', '.join(f'ptr {array}' for array in arrays)})")
     code.do(leave)
     parts = [
@@ -50,7 +49,7 @@ def forget():
     """Whatever was compiled with another way to launch."""
     platforms._gpu_kernel.cache_clear()
     calls._gpu_handler.cache_clear()
-    primitive.solved.clear_cache()
+    primitive.bind_solve.clear_cache()
 
 
 @contextlib.contextmanager
@@ -66,7 +65,7 @@ def emulated_gpu(launch=on_host):
         return devices(backend="cpu" if backend == "gpu" else backend)
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(launches, "call", call))
+        stack.enter_context(mock.patch.object(ptx, "custom_call", call))
         stack.enter_context(mock.patch.object(jax, "local_devices", local_devices))
         stack.enter_context(mock.patch.object(primitive, "_is_for_gpu", lambda context: True))
         stack.callback(forget)

@@ -8,7 +8,7 @@ from emulator import emulated_gpu, on_host
 from helpers import CLOSED_SIR
 
 import jaxpolio as jp
-from jaxpolio.compiler.gpu_handler import TABLE_ARRAYS
+from jaxpolio.compiler.gpu_loop import TABLE_ARRAYS
 from jaxpolio.compiler.ptx import libdevice
 
 needs_cuda_tools = pytest.mark.skipif(not libdevice(), reason="NVIDIA has no compiler for this system")

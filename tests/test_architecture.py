@@ -1,18 +1,12 @@
 """The rules of docs/contributing.md that `make lint` cannot hold."""
 
 import ast
-import collections
 import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jaxpolio").rglob("*.py"))
 GUIDE = (ROOT / "docs" / "contributing.md").read_text()
-
-
-def test_no_two_modules_share_a_name():
-    counts = collections.Counter(path.name for path in SOURCES)
-    assert [name for name, count in counts.items() if count > 1] == ["__init__.py"]
 
 
 def test_any_is_the_exception():

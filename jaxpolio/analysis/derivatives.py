@@ -1,16 +1,14 @@
 """Exact derivatives of a trajectory by every parameter and initial value."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.diagnostics import DERIVATIVES_NOT_FINITE, derivatives_inaccurate
-from jaxpolio.core.grid import MOST_STEPS
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import values_of
-from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.solve import ONE_MEMBER, Placement, derive_solver
+from jaxpolio.schemes.grid import MOST_STEPS
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 
@@ -43,11 +41,10 @@ def _solve_derivatives(model: Model, solver: Solver) -> tuple[np.ndarray, np.nda
     sizes = np.array(list(values.values()))
     count = len(model.compartments)
     grid = solver.tuning.grid
-    spec = dataclasses.replace(solver.spec, saved=model.compartments, by=tuple(values), controlled=False)
-    kernel = build_kernel(spec, tile=1)[0]
+    tangent = derive_solver(solver, Placement(tile=1), saved=model.compartments, by=tuple(values), controlled=False)
 
     def run(factor: int) -> tuple[np.ndarray, np.ndarray]:
-        paths = kernel.bind(solver.tuning.fixed, grid.refined(factor))(np.zeros((0, 1)), keep=True).paths[..., 0]
+        paths = tangent.on(factor)(ONE_MEMBER, keep=True).paths[..., 0]
         return paths[:, :count, None], paths[:, count:].reshape(len(paths), count, -1)
 
     states, slopes = run(1)
@@ -60,7 +57,7 @@ def _solve_derivatives(model: Model, solver: Solver) -> tuple[np.ndarray, np.nda
             states, slopes = run(2**halving)
             rounding = 1e-7 * np.abs(states).max(axis=0) / np.where(sizes, np.abs(sizes), 1) + 1e-300
             gap = np.max(np.abs(slopes - coarse) / (np.abs(slopes).max(axis=0) + rounding))
-            if gap <= spec.tolerance or grid.size << (halving + 1) > MOST_STEPS:
+            if gap <= solver.spec.tolerance or grid.size << (halving + 1) > MOST_STEPS:
                 break
         elasticities = np.where(states != 0, slopes * sizes / states, np.nan)
     return slopes, elasticities, gap

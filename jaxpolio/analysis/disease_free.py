@@ -12,18 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.blocks import Blocks, Linear, reaches_across
-from jaxpolio.core.flows import Link, Network, State, Values, add
-from jaxpolio.core.jit_cache import bounded_jit
-from jaxpolio.core.matrices import invert, product
-from jaxpolio.core.meshes import vary_alike
-from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.structure import invaded, populations
-from jaxpolio.support.threads import apart
+from jaxpolio.core.flows import Link, Network, State, Values
+from jaxpolio.core.structure import invasion_network, populations
+from jaxpolio.numerics.arrays import Scalar, sum_terms
+from jaxpolio.numerics.linalg import Blocks, LinearMap, couples_labels, invert_unrolled, small_matmul
+from jaxpolio.numerics.transforms import bounded_jit, vary_alike
+from jaxpolio.support.threads import run_in_thread
 
 MAX_ITERATIONS, MAX_STRATIFIED_ITERATIONS = 400, 150
 ParameterShapes = tuple[tuple[str, tuple[int, ...]], ...]
-_Linearisation = Callable[[Network, Values, jax.Array], Linear]  # about the uninfected compartments
+_Linearisation = Callable[[Network, Values, jax.Array], LinearMap]  # about the uninfected compartments
 
 
 def uninfected_indices(network: Network) -> list[int]:
@@ -58,11 +56,11 @@ def before_infection(network: Network, initial: State) -> jax.Array:
     result = [jnp.zeros_like(value) if index in network.infected else value for index, value in enumerate(initial)]
     for index in network.infected:
         origins = _susceptible_sources(network, index)
-        total = add([initial[origin] for origin in origins])
+        total = sum_terms([initial[origin] for origin in origins])
         for origin in origins:
             share = jnp.where(total > 0, initial[origin] / jnp.where(total > 0, total, 1), 1 / len(origins))
             result[origin] += initial[index] * (share if len(origins) > 1 else 1)
-    return jnp.stack([result[index] for index in uninfected_indices(invaded(network))])
+    return jnp.stack([result[index] for index in uninfected_indices(invasion_network(network))])
 
 
 class _UninfectedDynamics(NamedTuple):
@@ -106,7 +104,7 @@ def _population_totals(network: Network, values: jax.Array) -> jax.Array:
     named = dict(zip(uninfected_indices(network), values, strict=True))
     totals: dict[int, Scalar] = {}
     for group in populations(network.links, named):
-        totals |= dict.fromkeys(group, add([named[each] for each in group]))
+        totals |= dict.fromkeys(group, sum_terms([named[each] for each in group]))
     return jnp.stack([totals[index] for index in named])
 
 
@@ -131,7 +129,7 @@ def _is_at_rest(
 ) -> Scalar:
     # A slow compartment may never be stiller than the rounding of a fast one beside it.
     turnover = jnp.where(search.iteration < 40, now.turnover, _population_totals(network, now.turnover))
-    return jnp.all(jnp.abs(now.slopes) <= 8 * eps * (turnover + product(jnp.abs(jacobian), search.values)))
+    return jnp.all(jnp.abs(now.slopes) <= 8 * eps * (turnover + small_matmul(jnp.abs(jacobian), search.values)))
 
 
 def _next_relative_step(search: _SearchState, good: Scalar, eps: float) -> Scalar:
@@ -175,8 +173,8 @@ def _steady_state(network: Network, parameters: Values, start: jax.Array) -> jax
         if residents.any():  # a virus that is absent, and that nothing brings in, does not grow
             jacobian = jnp.where(residents & (values == 0) & (now.slopes == 0), 0, jacobian)
         length = search.relative_step / now.slowest
-        inverse, pivot = invert(identity - length * jacobian)
-        new = values + length * product(inverse, now.slopes)
+        inverse, pivot = invert_unrolled(identity - length * jacobian)
+        new = values + length * small_matmul(inverse, now.slopes)
         good = (pivot > 0.5) & jnp.all(new >= -negligible - 500 * eps * jnp.abs(_population_totals(network, new)))
         vanishing = (new < negligible) & (new < 0.75 * values)
         new = jnp.where(vanishing, 0, jnp.maximum(new, 0))
@@ -209,11 +207,11 @@ def _steady_state_jvp(
         lambda changed: _uninfected_dynamics(network, changed, values).slopes, (parameters,), (parameter_tangents,)
     )[1]
     length = jax.lax.stop_gradient(float(jnp.finfo(start.dtype).eps) ** -0.25 / now.slowest)
-    resolvent = invert(np.eye(len(start), dtype=start.dtype) - length * jacobian)[0]
-    return values, _drazin_tangent(functools.partial(product, resolvent), length, start_tangent, push)
+    resolvent = invert_unrolled(np.eye(len(start), dtype=start.dtype) - length * jacobian)[0]
+    return values, _drazin_tangent(functools.partial(small_matmul, resolvent), length, start_tangent, push)
 
 
-def _drazin_tangent(resolvent: Linear, length: Scalar, start_tangent: jax.Array, push: jax.Array) -> jax.Array:
+def _drazin_tangent(resolvent: LinearMap, length: Scalar, start_tangent: jax.Array, push: jax.Array) -> jax.Array:
     """The steady state's tangent, from that of the start and from `push`, the parameters' effect on the slopes.
 
     The `resolvent`, (I − length × Jacobian)⁻¹, shrinks a decaying mode about 10,000 times and leaves a conserved one
@@ -228,7 +226,7 @@ def _drazin_tangent(resolvent: Linear, length: Scalar, start_tangent: jax.Array,
 
     from_start = powers(start_tangent)[-1]
     decaying_push = push - powers(push)[-1]
-    return from_start + length * add(powers(decaying_push))
+    return from_start + length * sum_terms(powers(decaying_push))
 
 
 def disease_free_state(network: Network, parameters: Values, initial: State) -> State:
@@ -237,7 +235,9 @@ def disease_free_state(network: Network, parameters: Values, initial: State) -> 
     Only the invaders are absent. A live vaccine's virus is present, as far as its doses keep it there.
     """
     start = before_infection(network, initial)
-    return state_from_uninfected(invaded(network), _steady_state(invaded(network), dict(parameters), start))
+    return state_from_uninfected(
+        invasion_network(network), _steady_state(invasion_network(network), dict(parameters), start)
+    )
 
 
 # Models with strata
@@ -259,11 +259,11 @@ def coupled_blocks(linearised: _Linearisation, network: Network, shapes: Paramet
 
     @jax.jit
     def reaches(parameters: Values, people: jax.Array) -> list[jax.Array]:
-        return [reaches_across(linearised(network, parameters, people), shape, axis) for axis in candidate_axes]
+        return [couples_labels(linearised(network, parameters, people), shape, axis) for axis in candidate_axes]
 
     parameters = {name: random.uniform(0.3, 0.7, own) for name, own in shapes}
     people = random.uniform(50, 100, (len(uninfected_indices(network)), *strata.shape))
-    found = apart(jax.enable_x64(True)(lambda: jax.device_get(reaches(parameters, people))))
+    found = run_in_thread(jax.enable_x64(True)(lambda: jax.device_get(reaches(parameters, people))))
     return Blocks(shape, tuple(sorted({*moved, *itertools.compress(candidate_axes, found)})))
 
 
@@ -283,7 +283,7 @@ def uninfected_slopes(network: Network, parameters: Values, people: jax.Array, t
     return jnp.stack([slopes[index] for index in uninfected_indices(network)])
 
 
-def _uninfected_jacobian(network: Network, parameters: Values, people: jax.Array) -> Linear:
+def _uninfected_jacobian(network: Network, parameters: Values, people: jax.Array) -> LinearMap:
     return jax.linearize(functools.partial(uninfected_slopes, network, parameters), people)[1]
 
 
@@ -291,7 +291,7 @@ def uninfected_blocks(network: Network, shapes: ParameterShapes) -> Blocks:
     return coupled_blocks(_uninfected_jacobian, network, shapes, len(uninfected_indices(network)))
 
 
-def _resolvent(network: Network, parameters: Values, people: jax.Array, length: Scalar) -> Linear:
+def _resolvent(network: Network, parameters: Values, people: jax.Array, length: Scalar) -> LinearMap:
     """(1 − length × Jacobian)⁻¹."""
     jacobian = _uninfected_jacobian(network, parameters, people)
     return uninfected_blocks(network, parameter_shapes(parameters)).inverse(
@@ -372,7 +372,7 @@ def stratified_disease_free_state(network: Network, parameters: Values, initial:
 
     It does so where some cells would empty, as the youngest do under ageing with no births: I / N has no value there.
     """
-    start, invaded_network = before_infection(network, initial), invaded(network)
+    start, invaded_network = before_infection(network, initial), invasion_network(network)
     settled = _stratified_steady_state(invaded_network, dict(parameters), start)
     emptied = (settled.sum(axis=0) < 1e-6 * start.sum(axis=0)).any()
     held = emptied & (settled.sum() > 1e-6 * start.sum())

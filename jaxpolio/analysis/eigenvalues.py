@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.matrices import product
-from jaxpolio.core.meshes import vary_alike
-from jaxpolio.core.numeric import Scalar
+from jaxpolio.numerics.arrays import Scalar
+from jaxpolio.numerics.linalg import small_matmul
+from jaxpolio.numerics.transforms import vary_alike
 
 MAX_DENSE_ROWS = 256  # rows. A larger matrix is never formed.
 KRYLOV_DIMENSION, MAX_RESTARTS = 60, 200
@@ -36,7 +36,7 @@ class _SquaringState(NamedTuple):
 
 
 def _square(carry: _SquaringState) -> _SquaringState:
-    power = product(carry.power, carry.power)
+    power = small_matmul(carry.power, carry.power)
     return _SquaringState(power * (1 / _trace(power)), carry.remaining - 1)
 
 

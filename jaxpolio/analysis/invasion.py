@@ -16,14 +16,14 @@ from jaxpolio.analysis.reproduction import (
     stratified_shares,
 )
 from jaxpolio.analysis.vector_field import VectorField, initial_without_infection
-from jaxpolio.core.flows import Values, unflattened
-from jaxpolio.core.matrices import product
+from jaxpolio.core.flows import Values, unflatten_state
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.structure import invaded
+from jaxpolio.core.structure import invasion_network
 from jaxpolio.core.system import System
 from jaxpolio.core.values import strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import elementwise, uncompiled
+from jaxpolio.numerics.arrays import Scalar
+from jaxpolio.numerics.linalg import small_matmul
 
 
 def r0_details(model: Model, changes: Mapping[str, float | np.ndarray] | None = None) -> dict[str, np.ndarray]:
@@ -59,12 +59,12 @@ def _r0_details(system: System, values: Values, with_slopes: bool) -> dict[str, 
         slopes = resident_slopes = []
         _, found = evaluate([])
     rates, sojourns = found.pop("rates"), found.pop("sojourns")
-    found |= {"matrix": product(rates, sojourns), "parts": jnp.sum(rates * sojourns.T, axis=0)}
+    found |= {"matrix": small_matmul(rates, sojourns), "parts": jnp.sum(rates * sojourns.T, axis=0)}
     return {**found, "slopes": jnp.array(slopes), "resident_slopes": jnp.array(resident_slopes)}
 
 
 def _stratified_r0_details(system: System, values: Values, with_slopes: bool) -> dict[str, jax.Array]:
-    invaded_network = invaded(system.network)
+    invaded_network = invasion_network(system.network)
     keys = [key for shape in system.shapes for key in shape.keys] if with_slopes else []
 
     def background(numbers: jax.Array) -> tuple[LinearisationPoint, Scalar]:
@@ -104,7 +104,7 @@ def _mean_stays(model: Model, values: dict[str, float], cells: np.ndarray) -> di
     system = system_of(model)
     network, numbers = system.network, {name: np.float64(value) for name, value in values.items()}
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        rates = network.rates(np.float64(0), unflattened(network, cells), system.baseline(numbers))  # type: ignore[arg-type]
+        rates = network.rates(np.float64(0), unflatten_state(network, cells), system.baseline(numbers))  # type: ignore[arg-type]
         leaving = [(link.source, np.asarray(rate)) for link, rate in zip(network.links, rates, strict=False)]
         return {
             model.compartments[index]: 1 / np.asarray(sum(rate for source, rate in leaving if source == index), float)

@@ -33,16 +33,16 @@ from jaxpolio.analysis.periodic_state import (
 from jaxpolio.analysis.reproduction import LinearisationPoint, next_generation_operators
 from jaxpolio.analysis.timing import has_seasons
 from jaxpolio.analysis.vector_field import initial_without_infection
-from jaxpolio.core.flows import Values, unflattened
-from jaxpolio.core.jit_cache import bounded_jit
+from jaxpolio.core.flows import Values, unflatten_state
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.structure import invaded
+from jaxpolio.core.structure import invasion_network
 from jaxpolio.core.system import System
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.batches import on_cpu_in_float64
 from jaxpolio.engine.elementwise import elementwise
 from jaxpolio.engine.sizing import uses_time
+from jaxpolio.numerics.arrays import Scalar
+from jaxpolio.numerics.transforms import bounded_jit
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.support.progress import progress
@@ -213,7 +213,7 @@ def _linearisation_point(system: System, values: Values) -> LinearisationPoint:
 
 
 def _next_generation_matrices(system: System, values: Values) -> dict[str, jax.Array]:
-    network = invaded(system.network)
+    network = invasion_network(system.network)
     size = len(network.infected) * network.strata.size
     units = jnp.eye(size).reshape(size, -1, *network.strata.shape)
     terms = next_generation_operators(network, _linearisation_point(system, values))
@@ -276,7 +276,7 @@ def _dense_log_multiplier(
 
 
 def _exit_rate(system: System, values: Values) -> dict[str, jax.Array]:
-    network = invaded(system.network)
+    network = invasion_network(system.network)
     losses = network.losses(network.rates(*_linearisation_point(system, values)[:3]))
     return {"rate": jnp.stack([jnp.max(jnp.asarray(losses[index])) for index in network.infected]).max()}
 
@@ -291,7 +291,7 @@ def _advance_one_period(
     system: System, values: Values, edges: jax.Array, states: jax.Array, scale: Scalar, carriers: jax.Array
 ) -> tuple[jax.Array, Scalar]:
     """The infected cells one period later, by RK4, as a vector and the logarithm of its scale."""
-    network = invaded(system.network)
+    network = invasion_network(system.network)
 
     def step(index: jax.Array, carry: tuple[jax.Array, Scalar]) -> tuple[jax.Array, Scalar]:
         start, length = edges[index], edges[index + 1] - edges[index]
@@ -300,7 +300,7 @@ def _advance_one_period(
         def change(share: float, vector: jax.Array) -> jax.Array:
             time = start + share * length
             state = early + (late - early) * (share - GAUSS_NODES[0]) / (GAUSS_NODES[1] - GAUSS_NODES[0])
-            about = LinearisationPoint(time, unflattened(network, state), system.in_season(values, time))
+            about = LinearisationPoint(time, unflatten_state(network, state), system.in_season(values, time))
             infecting, transitions = next_generation_operators(network, about)
             return length * (scale * infecting(vector) - transitions(vector))
 

@@ -14,14 +14,15 @@ import numpy as np
 
 from jaxpolio.analysis.disease_free import parameter_shapes, uninfected_blocks, uninfected_indices, uninfected_slopes
 from jaxpolio.analysis.vector_field import state_values
-from jaxpolio.core.blocks import Blocks
-from jaxpolio.core.flows import Values, add
-from jaxpolio.core.precision import abstract_inputs
+from jaxpolio.core.checks import abstract_inputs
+from jaxpolio.core.flows import Values
 from jaxpolio.core.schedules import Schedule
-from jaxpolio.core.structure import invaded
+from jaxpolio.core.structure import invasion_network
 from jaxpolio.core.system import System
 from jaxpolio.engine.elementwise import elementwise
 from jaxpolio.engine.sizing import uses_time
+from jaxpolio.numerics.arrays import sum_terms
+from jaxpolio.numerics.linalg import Blocks
 
 MAX_CYCLES = 400  # of the shortest season in a common period, which allows a week beside a year of 365 days
 STEPS_PER_CYCLE, MAX_MESH_STEPS = 16, 2**16
@@ -56,7 +57,7 @@ def common_period(periods: Sequence[float]) -> float | None:
 def _summed_rates(system: System, values: Values, with_seasons: bool) -> dict[str, jax.Array]:
     """Each flow's rate, with someone in every cell. Unequal weights keep cells in opposite seasons from cancelling."""
     time, initial, random = values["time"], system.initial(values), np.random.default_rng(0)
-    spread = jnp.mean(add(initial)) / len(initial)
+    spread = jnp.mean(sum_terms(initial)) / len(initial)
     state = tuple(each + jnp.where(spread > 0, spread, 1) for each in initial)
     rates = system.network.rates(time, state, system.in_season(values, time if with_seasons else 0 * time))
     return {"rates": jnp.stack([jnp.sum(rate * random.uniform(1, 2, jnp.shape(rate))) for rate in rates])}
@@ -117,14 +118,14 @@ def _gauss_times(edges: np.ndarray) -> np.ndarray:
 @functools.lru_cache(maxsize=64)
 def state_blocks(system: System) -> Blocks:
     """The groups of uninfected cells that act on each other."""
-    network = invaded(system.network)
+    network = invasion_network(system.network)
     if not network.strata:
         return Blocks((len(uninfected_indices(network)),), ())
     return uninfected_blocks(network, parameter_shapes(abstract_inputs(system)[1]))
 
 
 def _uninfected_rhs(system: System, values: Values, with_jacobian: bool) -> dict[str, jax.Array]:
-    network, state, time = invaded(system.network), system.state(values), values["time"]
+    network, state, time = invasion_network(system.network), system.state(values), values["time"]
     people = jnp.stack([state[index] for index in uninfected_indices(network)])
     field = functools.partial(uninfected_slopes, network, system.in_season(values, time), time=time)
     if not with_jacobian:
@@ -196,7 +197,7 @@ def periodic_disease_free_state(
     Conserved totals are those of the cells `start` at time 0. Newton's method begins at `guess`, which broadcasts to
     the result's shape.
     """
-    network, blocks = invaded(system.network), state_blocks(system)
+    network, blocks = invasion_network(system.network), state_blocks(system)
     numbered = np.arange(network.cells).reshape(-1, *network.strata.shape)
     places = np.asarray(blocks.gathered(numbered[uninfected_indices(network)]))  # type: ignore[arg-type]
     residents = np.isin(places, numbered[list(network.residents)])

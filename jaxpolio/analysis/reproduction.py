@@ -22,17 +22,15 @@ from jaxpolio.analysis.disease_free import (
     uninfected_indices,
 )
 from jaxpolio.analysis.eigenvalues import perron_root, spectral_radius
-from jaxpolio.core.blocks import Blocks, Linear
+from jaxpolio.core.checks import abstract_inputs, warn_of_rounded_constants
 from jaxpolio.core.flows import Network, Overrides, State, Values
-from jaxpolio.core.jit_cache import bounded_jit
-from jaxpolio.core.matrices import invert, product
-from jaxpolio.core.meshes import on_any_mesh, refuse_varying
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Scalar
-from jaxpolio.core.precision import abstract_inputs, warn_of_rounded_constants
-from jaxpolio.core.structure import invaded
+from jaxpolio.core.structure import invasion_network
 from jaxpolio.core.system import System
 from jaxpolio.core.values import checked_values, network_of, strata_of, system_of
+from jaxpolio.numerics.arrays import Scalar
+from jaxpolio.numerics.linalg import Blocks, LinearMap, invert_unrolled, small_matmul
+from jaxpolio.numerics.transforms import bounded_jit, on_any_mesh, refuse_varying
 from jaxpolio.support.diagnostics import warn
 from jaxpolio.support.errors import InputError
 
@@ -103,7 +101,7 @@ def basic_reproduction_number(system: System, values: Values) -> Scalar:
     if system.network.strata:
         state = stratified_disease_free_state(system.network, parameters, system.initial(values)).state
         return _stratified_number(
-            invaded(system.network), LinearisationPoint(jnp.zeros((), state[0].dtype), state, parameters)
+            invasion_network(system.network), LinearisationPoint(jnp.zeros((), state[0].dtype), state, parameters)
         )
     state = disease_free_state(system.network, parameters, system.initial(values))
     return next_generation_at(system.network, state, parameters)[0]
@@ -119,10 +117,10 @@ _jitted_r0 = bounded_jit(1)(basic_reproduction_number)
 
 def next_generation_at(network: Network, state: State, parameters: Values) -> tuple[Scalar, jax.Array, jax.Array]:
     """R0 of a model without strata at this disease-free state, with the F and V⁻¹ of `_next_generation_factors`."""
-    network = invaded(network)
+    network = invasion_network(network)
     _, gradients = _linearised_fluxes(network, jnp.zeros_like(state[0]), state, parameters)
     rates, sojourns = _next_generation_factors(network, gradients)
-    number = spectral_radius(product(rates, sojourns))
+    number = spectral_radius(small_matmul(rates, sojourns))
     # The next-generation matrix need not involve the compartment that fails to settle.
     return jnp.where(jnp.all(jnp.isfinite(jnp.stack(state))), number, jnp.nan), rates, sojourns
 
@@ -132,13 +130,13 @@ def effective_number(network: Network, time: Scalar, state: State, parameters: V
 
     Each flow's gradient is scaled to give the flow's present size, which puts the infected back into N.
     """
-    network = invaded(network)
+    network = invasion_network(network)
     if network.strata:
         return _stratified_effective_number(network, time, state, parameters)
     empty, gradients = _linearised_fluxes(network, time, state, parameters)
-    linear = product(gradients, jnp.stack([state[index] for index in network.infected]))
+    linear = small_matmul(gradients, jnp.stack([state[index] for index in network.infected]))
     scales = _flux_scales(jnp.stack(network.fluxes(state, network.rates(time, state, parameters))), empty, linear)
-    return spectral_radius(product(*_next_generation_factors(network, gradients * scales[:, None])))
+    return spectral_radius(small_matmul(*_next_generation_factors(network, gradients * scales[:, None])))
 
 
 def _linearised_fluxes(network: Network, time: Scalar, state: State, parameters: Values) -> tuple[jax.Array, jax.Array]:
@@ -164,10 +162,10 @@ def _next_generation_factors(network: Network, gradients: jax.Array) -> tuple[ja
     entries = sorted({infected.index(link.target) for link in links if link.infection and link.target is not None})
     new = np.array([[link.infection and link.target == index for link in links] for index in infected], float)
     net = np.array([[(link.source == index) - (link.target == index) for link in links] for index in infected], float)
-    sojourn, pivot = invert(product((net + new).astype(gradients.dtype), gradients))
+    sojourn, pivot = invert_unrolled(small_matmul((net + new).astype(gradients.dtype), gradients))
     # A pivot of 0 or less means that an infection never ends.
     sojourn = jnp.where(pivot > 0, jnp.stack([sojourn[:, entry] for entry in entries], axis=1), jnp.nan)
-    return product(new[entries].astype(gradients.dtype), gradients), sojourn
+    return small_matmul(new[entries].astype(gradients.dtype), gradients), sojourn
 
 
 # Models with strata
@@ -222,7 +220,7 @@ def _no_infected(network: Network, state: State) -> jax.Array:
     return jnp.zeros((len(network.infected), *network.strata.shape), state[0].dtype)
 
 
-def next_generation_operators(network: Network, about: LinearisationPoint) -> tuple[Linear, Linear]:
+def next_generation_operators(network: Network, about: LinearisationPoint) -> tuple[LinearMap, LinearMap]:
     """F and V of the next-generation matrix F V⁻¹, as linear maps on arrays [infected compartment, *strata]."""
     both = jax.linearize(
         functools.partial(_infections_and_transitions, network, about), _no_infected(network, about.state)
@@ -230,7 +228,7 @@ def next_generation_operators(network: Network, about: LinearisationPoint) -> tu
     return (lambda carriers: both(carriers)[0]), (lambda carriers: both(carriers)[1])
 
 
-def _transition_operator(network: Network, parameters: Values, people: jax.Array) -> Linear:
+def _transition_operator(network: Network, parameters: Values, people: jax.Array) -> LinearMap:
     return next_generation_operators(
         network, LinearisationPoint(jnp.zeros(()), state_from_uninfected(network, people), parameters)
     )[1]
@@ -242,7 +240,7 @@ def _infected_blocks(network: Network, shapes: ParameterShapes) -> Blocks:
 
 def _oversized_block(system: System) -> int | None:
     """The number of cells that R0 would have to solve for at once, if that is too many."""
-    network = invaded(system.network)
+    network = invasion_network(system.network)
     if max(len(network.infected), len(uninfected_indices(network))) * network.strata.size <= MAX_BLOCK_CELLS:
         return None
     shapes = parameter_shapes(abstract_inputs(system)[1])

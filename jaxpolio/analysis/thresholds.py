@@ -21,10 +21,19 @@ from jaxpolio.analysis.periodic import periodic_r0s
 from jaxpolio.analysis.periodic_state import season_periods
 from jaxpolio.analysis.timing import is_forced
 from jaxpolio.analysis.vector_field import compartment_totals, vector_field_of
-from jaxpolio.core.domains import within
+from jaxpolio.core.domains import check_in_domain
 from jaxpolio.core.model import Model
 from jaxpolio.core.patches import FACTOR, Key
-from jaxpolio.core.values import domain_of, levels_of, network_of, own_name, resolve, strata_of, system_of, values_of
+from jaxpolio.core.values import (
+    domain_of,
+    level_keys,
+    network_of,
+    own_name,
+    resolve_key,
+    strata_of,
+    system_of,
+    values_of,
+)
 from jaxpolio.engine.sizing import is_large
 from jaxpolio.support.errors import InputError
 
@@ -51,8 +60,8 @@ class Threshold(TypedDict):
 def _resolve_key(model: Model, typed: str) -> str:
     """The key of the value that the user named. An array stands for its common factor."""
     name = own_name(model, typed)
-    levels = levels_of(model, name) if strata_of(model) else ()
-    return levels[0] if len(levels) == 1 and Key.of(levels[0]).part == FACTOR else resolve(model, name)
+    levels = level_keys(model, name) if strata_of(model) else ()
+    return levels[0] if len(levels) == 1 and Key.of(levels[0]).part == FACTOR else resolve_key(model, name)
 
 
 def find_threshold(model: Model, typed: str, is_periodic: bool, period: float | None) -> Threshold:
@@ -74,7 +83,9 @@ def parse_sweep(model: Model, text: str) -> tuple[str, np.ndarray]:
     if not match:
         raise InputError(f"sweep is {text!r}. Give NAME=A:B, such as transmission=0:4.")
     name = _resolve_key(model, match[1].strip())
-    low, high = (within(f"An end of the sweep of {name}", end, domain_of(model, name)) for end in match.groups()[1:])
+    low, high = (
+        check_in_domain(f"An end of the sweep of {name}", end, domain_of(model, name)) for end in match.groups()[1:]
+    )
     if low >= high:
         raise InputError(f"sweep is {text!r}. Give the lower end first.")
     return name, np.linspace(low, high, SWEEP_POINTS)

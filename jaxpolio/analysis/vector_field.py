@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpolio.analysis.disease_free import before_infection, state_from_uninfected
-from jaxpolio.core.flows import Link, Network, State, Values, add, unflattened
+from jaxpolio.core.flows import Link, Network, State, Values, unflatten_state
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Scalar
 from jaxpolio.core.patches import ALL_CELLS
-from jaxpolio.core.structure import incidence, invaded, populations
+from jaxpolio.core.structure import incidence_matrix, invasion_network, populations
 from jaxpolio.core.system import System
 from jaxpolio.core.transport import Transport
 from jaxpolio.core.values import strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import elementwise, uncompiled
+from jaxpolio.numerics.arrays import Scalar, sum_terms
 
 _STATE = "_state"
 _ROUNDING = 1e-13  # of a sum of flows, relative to their size
@@ -74,7 +74,7 @@ def _stratified_rhs_and_jacobian(system: System, values: Values, by_cell: bool) 
     proportion to the initial population.
     """
     network, parameters = system.network, system.baseline(values)
-    people = add(system.initial(values))
+    people = sum_terms(system.initial(values))
     spread = jnp.where(people.sum() > 0, people / people.sum(), 1 / people.size)
 
     def flatten(arrays: Sequence[Scalar]) -> jax.Array:
@@ -82,7 +82,7 @@ def _stratified_rhs_and_jacobian(system: System, values: Values, by_cell: bool) 
         return cells.ravel() if by_cell else cells.sum(axis=1)
 
     def slopes(numbers: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
-        state = unflattened(network, numbers) if by_cell else tuple(each * spread for each in numbers)
+        state = unflatten_state(network, numbers) if by_cell else tuple(each * spread for each in numbers)
         rates = network.rates(jnp.zeros(()), state, parameters)
         result = flatten(network.slopes(state, rates))
         fluxes = [flatten(network.fluxes(state, rates)[: len(network.links)])]
@@ -141,7 +141,7 @@ def vector_field_of(model: Model, changes: dict[str, float] | None = None, by_ce
 
 def _initial_without_infection(system: System, values: Values) -> dict[str, jax.Array]:
     people = before_infection(system.network, system.initial(values))
-    return {"state": jnp.stack(state_from_uninfected(invaded(system.network), people)).ravel()}
+    return {"state": jnp.stack(state_from_uninfected(invasion_network(system.network), people)).ravel()}
 
 
 def initial_without_infection(system: System, values: Mapping[str, float]) -> np.ndarray:
@@ -199,12 +199,16 @@ def _unrolled_network(network: Network) -> Network:
 
 def _route_fluxes(network: Network, state: State, rates: State) -> list[jax.Array]:
     fluxes = []
-    for each, rate in network.transported(rates):
+    for each, rate in network.transport_rates(rates):
         for index in each.compartments:
             if each.ageing:
                 fluxes.append(jnp.ravel(rate * state[index]))
             else:
-                fluxes.append(jnp.ravel(state[index][..., None] * rate.reshape(*network.strata.lying(each.axis), -1)))
+                fluxes.append(
+                    jnp.ravel(
+                        state[index][..., None] * rate.reshape(*network.strata.broadcast_shape_along(each.axis), -1)
+                    )
+                )
     return fluxes
 
 
@@ -227,7 +231,7 @@ def population_sizes(field: VectorField, disease_free: np.ndarray) -> np.ndarray
         sizes[group] = amounts[group].sum() or amounts.sum() or 1.0
     # What others fill, such as a reservoir, is as large as would balance its flows. One may fill the next.
     filled = populations_without_hosts(network)
-    changes = incidence(network)
+    changes = incidence_matrix(network)
     for _ in range(min(len(filled), 4)):
         fluxes = field(sizes[None] / 2)["fluxes"][0]
         for group in filled:
@@ -262,7 +266,7 @@ def conserved_totals(field: VectorField, free: np.ndarray, sizes: np.ndarray) ->
     for group in populations(flowing_links(network, fluxes), np.flatnonzero(free).tolist()):
         basis[group[0], group] = 1
     basis = basis[free]
-    crossings = incidence(network) @ basis.T
+    crossings = incidence_matrix(network) @ basis.T
     turnover = (np.abs(fluxes) @ np.abs(crossings)).max(axis=0, initial=np.finfo(float).tiny)
     slopes = fluxes @ crossings / turnover
     constant = np.abs(slopes).max(axis=0) < _ROUNDING

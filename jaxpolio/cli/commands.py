@@ -11,11 +11,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import click
 
 import jaxpolio
-from jaxpolio.options.declaring import Option, Options, check_same, checked_keywords, declared
+from jaxpolio.options.declaring import (
+    Option,
+    Options,
+    Unused,
+    check_same,
+    checked_keywords,
+    declared_options,
+    given_names,
+)
 from jaxpolio.options.diagnostics import unused_warnings
-from jaxpolio.options.groups import Output
+from jaxpolio.options.groups import AHEAD, Output
 from jaxpolio.options.kinds import CAMPAIGNS, FLAG, OBSERVED, PAIRS, TRUTH
-from jaxpolio.options.own import AHEAD
 from jaxpolio.options.signatures import (
     AnalyzeOptions,
     CompareOptions,
@@ -30,7 +37,6 @@ from jaxpolio.options.signatures import (
     SensitivityOptions,
     SimulateOptions,
 )
-from jaxpolio.options.unused import Unused, given_names
 from jaxpolio.support.diagnostics import JaxpolioWarning
 from jaxpolio.support.documents import json_text
 from jaxpolio.support.errors import ComputationError
@@ -54,7 +60,7 @@ class Command(NamedTuple):
 
 
 def click_command(command: Command) -> click.Command:
-    options = declared(command.options).values()
+    options = declared_options(command.options).values()
     flags = [each for each in options if each.has_flag and not each.positional]
     if command.flags is not None:
         flags = [each for each in flags if each.keyword in command.flags]
@@ -109,7 +115,9 @@ def _run_command(command: Command, /, json: bool, **given: object) -> None:
         result = call(**keywords, **command.always)
     if not keywords.get("out"):
         unsaved = Unused(command.only_saved, "the command does not print what it asks for. Add --out, to save that.")
-        result.diagnostics += unused_warnings([unsaved], given_names(keywords, declared(command.options)), set())
+        result.diagnostics += unused_warnings(
+            [unsaved], given_names(keywords, declared_options(command.options)), set()
+        )
     _print(result, json)
 
 
@@ -132,7 +140,7 @@ COMMANDS = (
         DescribeOptions,
         "List the built-in models and studies, or describe a model, a study or a saved fit.",
         "models seiv --plot diagram.png",
-        flags=["preset", *declared(Output)],
+        flags=["preset", *declared_options(Output)],
     ),
     Command(
         "simulate",
@@ -212,7 +220,7 @@ COMMANDS = (
         ReportOptions,
         "Write one self-contained HTML page about a study or a model.\n\nWith a case FILE, the page has the fit too.",
         "report nigeria-2021 --out nigeria.html",
-        flags=declared(ReportOptions).keys() - NOT_ON_A_PAGE,
+        flags=declared_options(ReportOptions).keys() - NOT_ON_A_PAGE,
         required=["out"],
     ),
 )

@@ -13,20 +13,20 @@ from jaxpolio.analysis.invasion import r0_details
 from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.analysis.vector_field import compartment_totals, state_values, vector_field_of
 from jaxpolio.comparison.invariant_region import PopulationBound, invariant_region
-from jaxpolio.core.flows import Values, unflattened
-from jaxpolio.core.grid import make_grid
+from jaxpolio.core.flows import Values, unflatten_state
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.schemes import FIXED
-from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
-from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.checks import reference_paths
 from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.engine.kernel import STATUS
-from jaxpolio.engine.methods import Method, fixed_values, spec_of
+from jaxpolio.engine.methods import Method
 from jaxpolio.engine.sizing import uses_time
+from jaxpolio.engine.solve import ONE_MEMBER, Placement, Save, build_solver
 from jaxpolio.engine.steps import relative_gap
+from jaxpolio.schemes.grid import make_grid
+from jaxpolio.schemes.registry import FIXED
+from jaxpolio.schemes.step import OK
 
 MIN_SHOWN_STEPS, MIN_TRIAL_STEPS, MAX_TRIAL_STEPS = 20, 20_000, 5_000_000  # steps
 # Relative: to a bound, for a total that passes it, and to an equilibrium, for a state that has reached it.
@@ -162,10 +162,9 @@ def _has_reached(state: np.ndarray, target: np.ndarray) -> bool:
 
 def _solve_fixed_step(model: Model, scheme: str, length: float, times: np.ndarray) -> tuple[np.ndarray, bool]:
     """The states [time, cell], and whether they stayed finite and positive."""
-    spec = spec_of(model, Method(scheme, length, 1), saved=_every_cell(model))
-    kernel, _ = build_kernel(spec, tile=1)
-    bound = kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, length))
-    batch = bound(np.zeros((0, 1)), keep=True)
+    save, grid = Save(times, _every_cell(model)), make_grid(model, times, length)
+    solver = build_solver(model, Method(scheme, length, 1), save, placement=Placement(tile=1), grid=grid)
+    batch = solver(ONE_MEMBER, keep=True)
     states = batch.paths[..., 0]
     with np.errstate(invalid="ignore"):
         return np.where(np.abs(states) < 1e150, states, np.nan), bool(batch.outputs[STATUS, 0] == OK)
@@ -175,7 +174,7 @@ def _step_jacobian(system: System, values: Values, scheme: str) -> dict[str, jax
     def step(state: jax.Array) -> jax.Array:
         zero, network = jnp.zeros(()), system.network
         moved = FIXED[scheme].advance(
-            network, system.rates(values, zero), zero, unflattened(network, state), values["time"]
+            network, system.rates(values, zero), zero, unflatten_state(network, state), values["time"]
         )
         return jnp.stack(moved.state).ravel()
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpolio.numerics.arrays import Array, Namespace
 from jaxpolio.support.errors import InputError, number
-from jaxpolio.support.pickling import portable
+from jaxpolio.support.pickling import picklable
 
 Points = TypeVar("Points", bound=Array)
 
@@ -57,7 +57,7 @@ class Parameter:
     along: str | Sequence[str] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | ({"prior": portable(self.prior)} if callable(self.prior) else {})
+        return vars(self) | ({"prior": picklable(self.prior)} if callable(self.prior) else {})
 
     def __copy__(self) -> "Parameter":
         return dataclasses.replace(self)  # and not from the state, which is for pickles

@@ -14,8 +14,8 @@ from jaxpolio.core.strata import Strata
 from jaxpolio.core.transport import Movement, Transport, arrival_flux, departure_rate, transport_rate
 from jaxpolio.numerics.arrays import Numbers, Scalar, sum_terms
 from jaxpolio.numerics.transforms import bounded_jit
-from jaxpolio.support.errors import InputError, unknown
-from jaxpolio.support.pickling import portable
+from jaxpolio.support.errors import InputError, unknown_name
+from jaxpolio.support.pickling import picklable
 
 State = tuple[Scalar, ...]  # for each compartment in the network's order: a scalar or, with strata, an array
 Values = Mapping[str, Scalar]
@@ -80,7 +80,7 @@ class Names:
             return self._strata.summed(self[head], self._strata.cells(name))
         if name not in self._values:
             where = "initial" if self._kind == "compartment" else "parameters"
-            error = unknown(self._kind, name, self._values)
+            error = unknown_name(self._kind, name, self._values)
             raise InputError(f"In the flows function: {error} Or declare it in the model's `{where}`.")
         return self._values[name]
 
@@ -114,7 +114,7 @@ class Network:
     shares: tuple[tuple[int, tuple[int, ...]], ...] = ()  # the links that count a share of others, each with those
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"flows": portable(self.flows)}
+        return vars(self) | {"flows": picklable(self.flows)}
 
     @property
     def cells(self) -> int:

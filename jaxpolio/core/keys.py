@@ -16,7 +16,7 @@ from jaxpolio.core.patches import ALL_CELLS, FACTOR, Key, apply_patches, covers,
 from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.strata import CellArray, cell_mask
 from jaxpolio.numerics.arrays import Numbers, Scalar
-from jaxpolio.support.errors import InputError, listing, unknown
+from jaxpolio.support.errors import InputError, listing, unknown_name
 
 
 def symbol_owner(definition: Definition, name: str) -> str | None:
@@ -48,13 +48,13 @@ def known_key(definition: Definition, name: str) -> str:
         symbol = definition.declared[owner].symbol
         raise InputError(f"Unknown name {name!r}. Did you mean {owner!r}, whose symbol is {symbol}?")
     if difflib.get_close_matches(str(name).lower(), definition.parameter_names, cutoff=0.75):
-        raise unknown("name", name, values)
+        raise unknown_name("name", name, values)
     for key in definition.network.compartments:
         # A one-letter compartment is never spelled like the word for it.
         word = definition.declared[key].meaning.lower() or {"I": "infected", "S": "susceptible"}.get(key, "")
         if len(str(name)) > 3 and word.startswith(str(name).lower()[:5]):
             raise InputError(f"Unknown name {name!r}. Did you mean {key!r} ({word})? Choose from: {listing(values)}.")
-    raise unknown("name", name, values)
+    raise unknown_name("name", name, values)
 
 
 def _known_patch(definition: Definition, name: str) -> str:
@@ -63,7 +63,7 @@ def _known_patch(definition: Definition, name: str) -> str:
         raise InputError(f"{name} chooses cells, but the model has no strata. Write {key.name}.")
     key = key._replace(aim=strata.aim(name))
     if key.part not in ("", FACTOR) and str(key) not in definition.values:
-        raise unknown("name", name, definition.values)
+        raise unknown_name("name", name, definition.values)
     if strata.cells(name).split:
         raise InputError(f"{name} stands for a value for each label. Name one, such as {strata.expanded(name)[0]}.")
     if str(key) in definition.schedules:

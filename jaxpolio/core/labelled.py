@@ -13,8 +13,8 @@ from jaxpolio.core.domains import Parameter
 from jaxpolio.core.schedules import Schedule, parse_value
 from jaxpolio.core.strata import CellArray, Strata
 from jaxpolio.support.diagnostics import Diagnostic, warn
-from jaxpolio.support.errors import InputError, listing, unknown
-from jaxpolio.tables.column_roles import corner_names, matrix_side
+from jaxpolio.support.errors import InputError, listing, unknown_name
+from jaxpolio.tables.column_names import corner_names, matrix_side
 from jaxpolio.tables.references import TableReference, table_reference
 
 if TYPE_CHECKING:
@@ -73,22 +73,21 @@ def _read_frame(
     strata: Strata, name: str, reference: TableReference, is_count: bool
 ) -> tuple["pd.DataFrame", list[Diagnostic]]:
     """Read a file as a labelled table, with its warnings. A count's narrow age bands are summed into the model's."""
-    from jaxpolio.tables.age_bands import band_around, summed_bands
-    from jaxpolio.tables.labelled_files import labelled_frame
+    from jaxpolio.tables.labelled_files import enclosing_band, read_labelled_frame, sum_age_bands
 
     labels = [label for own in strata.labels for label in own] if is_count else []
 
     def word(text: str) -> str | None:
-        return strata.word(text) or band_around(text, labels)
+        return strata.word(text) or enclosing_band(text, labels)
 
     def summed(rows: "pd.DataFrame") -> "pd.DataFrame":
         for level in range(rows.index.nlevels):
             texts = map(str, rows.index.unique(level))
             if bands := {text: band for text in texts if not strata.word(text) and (band := word(text))}:
-                rows = summed_bands(rows, level, bands, f"{name} ({reference.path.name})")
+                rows = sum_age_bands(rows, level, bands, f"{name} ({reference.path.name})")
         return rows
 
-    frame, warnings = labelled_frame(reference, name, word, is_count)
+    frame, warnings = read_labelled_frame(reference, name, word, is_count)
     frame = summed(summed(frame).T).T
     return frame.set_axis(frame.columns.get_level_values(0), axis=1), warnings
 
@@ -96,7 +95,7 @@ def _read_frame(
 def _cap_shares(
     strata: Strata, name: str, array: CellArray, reference: TableReference
 ) -> tuple[CellArray, list[Diagnostic]]:
-    from jaxpolio.tables.percentages import capped_shares
+    from jaxpolio.tables.number_columns import cap_shares
 
     def describe(place: int) -> str:
         cell = array.cell_text(strata, tuple(map(int, np.unravel_index(place, array.numbers.shape))))
@@ -104,7 +103,7 @@ def _cap_shares(
 
     remedy = f"If the values are in per cent, write '{reference}:scale=0.01'."
     scaled = any(re.match(r"scale\s*=", choice) for choice in reference.choices)
-    shares, warnings = capped_shares(array.numbers.ravel(), scaled, describe, remedy)
+    shares, warnings = cap_shares(array.numbers.ravel(), scaled, describe, remedy)
     return CellArray(shares.reshape(array.numbers.shape), array.axes), warnings
 
 
@@ -290,7 +289,7 @@ def _match_level(strata: Strata, name: str, labels: "pd.Index") -> tuple[int, np
     axis = max(set(owners), key=owners.count)
     for label, place in zip(distinct, places, strict=True):
         if place is None or place[0] != axis:
-            error = unknown(f"label of {strata.axes[axis]}", str(label), strata.labels[axis])
+            error = unknown_name(f"label of {strata.axes[axis]}", str(label), strata.labels[axis])
             raise InputError(f"In {name}: {error} Correct it, or leave it out.")
     indices = np.array([place[1] for place in places if place])
     if lacking := [repr(strata.labels[axis][index]) for index in np.setdiff1d(range(strata.shape[axis]), indices)]:

@@ -22,7 +22,7 @@ from jaxpolio.core.structure import find_residents
 from jaxpolio.core.tracing import trace_network
 from jaxpolio.numerics.arrays import Numbers, Scalar
 from jaxpolio.support.diagnostics import warn
-from jaxpolio.support.errors import InputError, choose, positive, respelled, unknown
+from jaxpolio.support.errors import InputError, choose, match_name, positive, unknown_name
 
 RESERVED = ("all", "r0", "status", "time", "reporting", "dispersion")
 MOST_COMPARTMENTS, MOST_PARAMETERS = 200, 1000
@@ -155,7 +155,7 @@ class Model:
 
     def with_preset(self, name: str) -> "Model":
         """A new model with a preset's values and time span."""
-        values = dict(self.presets[choose("preset", respelled(name, self.presets), self.presets)])
+        values = dict(self.presets[choose("preset", match_name(name, self.presets), self.presets)])
         until = self.until if "until" in self._definition.declared else values.pop("until", self.until)
         model = self.replace(**values)
         model.until = None if until is None else positive("until", until)
@@ -257,7 +257,7 @@ def _parameter_shapes(definition: Definition) -> dict[str, tuple[int, ...]]:
 def declare_as_share(definition: Definition, name: str) -> Definition:
     """The definition with this parameter declared a fraction, as a campaign's share must be."""
     if name not in definition.parameter_names:
-        error = unknown("parameter for a campaign's share", name, definition.parameter_names)
+        error = unknown_name("parameter for a campaign's share", name, definition.parameter_names)
         raise InputError(f"{error} Or make it a new one, with --set {name}=0.5.")
     fraction = dataclasses.replace(definition.declared[name], domain="fraction")
     return definition.with_declared(name, fraction)

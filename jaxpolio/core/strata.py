@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpolio.numerics.arrays import Array
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.errors import InputError, listing, plainly, unknown
+from jaxpolio.support.errors import InputError, listing, normalise_name, unknown_name
 
 MOST_CELLS, MOST_STRATA = 50_000, 6  # cells of all compartments together
 Amounts = TypeVar("Amounts", bound=Array)
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
 
 def _normalise_label(label: object) -> str:
     """A label in the form in which two spellings of it are equal."""
-    return plainly(unicodedata.normalize("NFKC", str(label)).replace("–", "-").replace(",", " "))
+    return normalise_name(unicodedata.normalize("NFKC", str(label)).replace("–", "-").replace(",", " "))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Strata:
         """The index of the stratum with this name. Any other name is an error."""
         if (word := self.word(typed)) is None or word not in self.axes:
             remedy = "" if self else " Give the model strata={'age': [...]}."
-            raise InputError(f"{unknown('stratum', typed, self.axes)}{remedy}")
+            raise InputError(f"{unknown_name('stratum', typed, self.axes)}{remedy}")
         return self.axes.index(word)
 
     def cut(self, name: str) -> tuple[str, str]:
@@ -112,7 +112,9 @@ class Strata:
         for typed in self.cut(name)[1].split("@")[1:]:
             if (word := self.word(typed.strip())) is None:
                 hint = " A part comes before the @, as in rate.1@Kano." if self.word(typed.rpartition(".")[0]) else ""
-                raise InputError(f"In {name}: {unknown('label', typed.strip(), [*self.axes, *self._places])}{hint}")
+                raise InputError(
+                    f"In {name}: {unknown_name('label', typed.strip(), [*self.axes, *self._places])}{hint}"
+                )
             words.append(f"@{word}")
         return "".join(words)
 

@@ -16,7 +16,7 @@ from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.strata import CellArray, Strata
 from jaxpolio.core.transport import Movement, Transport, transport_of
 from jaxpolio.numerics.arrays import Scalar
-from jaxpolio.support.errors import InputError, listing, unknown
+from jaxpolio.support.errors import InputError, listing, unknown_name
 
 MOST_FLOWS = 2000
 Shapes = Mapping[str, tuple[int, ...]]  # of the parameters
@@ -172,7 +172,7 @@ def _index_shares(
         known = [each for each in names if each not in named or names.index(each) < names.index(name)]
         for other in counted:
             if not isinstance(other, str) or other not in known:
-                error = unknown("flow", other, known)
+                error = unknown_name("flow", other, known)
                 raise InputError(f"In share {name!r}: {error} It takes flows between compartments, and earlier shares.")
         if not 0 < len(counted) == len(set(counted)):
             raise InputError(f"Share {name!r} is of {list(counted)}. Name one flow or several, each once.")
@@ -205,7 +205,7 @@ def _link_of(name: str, flow: object, strata: Strata, compartments: Sequence[str
     source, target = (strata.cut(end)[0] if isinstance(end, str) else end for end in (flow.source, flow.target))
     for end in (source, target):
         if end is not None and (not isinstance(end, str) or end not in compartments):
-            error = unknown("compartment", end, compartments)
+            error = unknown_name("compartment", end, compartments)
             raise InputError(f"In flow {name!r}: {error} Or declare it in the model's `initial`.")
     aims = {frozenset(strata.cells(end).picks) for end in (flow.source, flow.target) if end and strata.cut(end)[1]}
     if len(aims) > 1 or (aims and source and not strata.cut(flow.source or "")[1]):

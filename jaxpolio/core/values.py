@@ -19,7 +19,7 @@ from jaxpolio.core.system import System
 from jaxpolio.numerics.arrays import Scalar
 from jaxpolio.numerics.transforms import vary_alike
 from jaxpolio.support.diagnostics import warn
-from jaxpolio.support.errors import InputError, number, respelled
+from jaxpolio.support.errors import InputError, match_name, number
 
 Value = TypeVar("Value")
 
@@ -124,7 +124,7 @@ def own_name(model: Model, name: str, also: Iterable[str] = (), among: Iterable[
     if isinstance(name, str) and name not in known and _is_label(definition.strata, name.partition(".")[2]):
         name = name.replace(".", "@", 1)  # as from a table of labels in TOML, or a dict of them
     head, aim = definition.strata.cut(name) if isinstance(name, str) else (name, "")
-    found = respelled(head, [*known, *also])
+    found = match_name(head, [*known, *also])
     # With a compartment R and a parameter whose symbol is r, the name r is no way to write R.
     found = found if found == head or symbol_owner(definition, head.strip()) in (None, found) else head
     return found + definition.strata.aim(name) if aim else found

@@ -10,17 +10,15 @@ from jaxpolio.core.strata import Strata
 from jaxpolio.data.diagnostics import column_chooses_cells, shares_below_one_per_cent, unused_calendar_column
 from jaxpolio.data.sources import TIME_TYPES, source_table, without_flags
 from jaxpolio.data.times import read_times, to_model_time
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 from jaxpolio.options.kinds import Campaign, parse_campaigns
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.errors import InputError, listing, unknown
-from jaxpolio.tables.column_roles import AGES, IDENTIFIERS, PLACES, is_note, is_unnamed
+from jaxpolio.support.errors import InputError, listing, unknown_name
+from jaxpolio.tables.column_names import AGES, IDENTIFIERS, PLACES, is_note, is_unnamed, time_unit_of, words
 from jaxpolio.tables.dates import Calendar, day_date
 from jaxpolio.tables.formats import CHOOSE_SHEET
-from jaxpolio.tables.names import unit_of, words
-from jaxpolio.tables.number_columns import read_numbers
+from jaxpolio.tables.number_columns import cap_shares, names_per_cent, read_numbers, read_percentages
 from jaxpolio.tables.numbers import is_number
-from jaxpolio.tables.percentages import capped_shares, names_per_cent, read_marked_numbers
 from jaxpolio.tables.table import Table
 
 MOST_ROWS = 100_000
@@ -57,7 +55,7 @@ def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[l
         return parse_campaigns(source), []
     # A campaign is on its own date, even if an index's frequency says that the date ends a period.
     try:
-        table = source_table(_with_named_index(source), Reading(date_marks="start"))[0]
+        table = source_table(_with_named_index(source), CaseFileSettings(date_marks="start"))[0]
     except InputError as error:
         raise InputError(str(error).replace(CHOOSE_SHEET, "Save the calendar's sheet in a file of its own.")) from error
     if len(table) > MOST_ROWS:
@@ -68,7 +66,9 @@ def read_calendar(source: object, strata: Strata, calendar: Calendar) -> tuple[l
         raise InputError(
             f"{table.path} ends with a row that has only {label}. Give it a time and a share, or delete it."
         )
-    timed = [name for name in table.columns if (words(name) & TIME_WORDS or unit_of(name)) and "end" not in words(name)]
+    timed = [
+        name for name in table.columns if (words(name) & TIME_WORDS or time_unit_of(name)) and "end" not in words(name)
+    ]
     time = _only_column(table, "date", timed)
     share = _only_column(table, "share", [name for name in table.columns if words(name) & SHARE_WORDS])
     others = [name for name in table.columns if name not in (time, share)]
@@ -197,7 +197,7 @@ def _cell_selector(table: Table, row: int, name: str, strata: Strata) -> str:
     parts = list(filter(None, _split_labels(cell, strata)))
     for part in parts or [cell]:
         if strata.word(part) not in known:
-            raise InputError(f"{table.place(row, name)}: {unknown('label', part, known)}")
+            raise InputError(f"{table.place(row, name)}: {unknown_name('label', part, known)}")
     return "".join(f"@{strata.word(part)}" for part in parts)
 
 
@@ -210,11 +210,11 @@ def _read_shares(table: Table, name: str) -> tuple[list[float], list[Diagnostic]
     if words(name) & NOT_REACHED_WORDS:
         raise InputError(f"{table.path} has the column {name!r}, but a calendar needs the `share` that is reached.")
     remedy = "Give one such as 0.8 or 80%, or put % in the column's name if all of it is in per cent."
-    values, marked = read_marked_numbers(table, name)
+    values, marked = read_percentages(table, name)
     for row in np.flatnonzero(~(values >= 0))[:1]:
         raise InputError(f"{describe(int(row))}. Give one such as 0.8 or 80%.")
     in_per_cent = marked | names_per_cent(name)
-    shares, diagnostics = capped_shares(np.where(in_per_cent, values / 100, values), in_per_cent, describe, remedy)
+    shares, diagnostics = cap_shares(np.where(in_per_cent, values / 100, values), in_per_cent, describe, remedy)
     if names_per_cent(name) and not marked.any() and 0 < values.max() <= 1:
         # A spreadsheet that shows 80% holds 0.8.
         diagnostics.append(shares_below_one_per_cent(table.path, name, values.max()))
@@ -228,7 +228,7 @@ def _read_campaign_times(table: Table, name: str, calendar: Calendar) -> tuple[l
     numbered = np.flatnonzero([cell not in days for cell in cells])
     if not numbered.size:
         return [days[cell] for cell in cells], date_diagnostics
-    unit = unit_of(name)
+    unit = time_unit_of(name)
     code = DATE_CODE if "date" in words(name) else PERIOD_CODE if unit in ("week", "month") else None
     for cell in filter(code.fullmatch, cells) if code else ():
         raise InputError(
@@ -252,7 +252,7 @@ def _read_dates(table: Table, name: str) -> tuple[dict[str, str], list[Diagnosti
         return {}, []
     remedy = "Write it as 2021-03-13, or give a number."
     try:
-        _, times = read_times(dated, [name], Reading())
+        _, times = read_times(dated, [name], CaseFileSettings())
     except InputError as error:
         raise InputError(f"{without_flags(str(error))} {remedy}") from error
     if times.kind == "plain":

@@ -32,13 +32,13 @@ from jaxpolio.data.series import Series, assign_periods, read_limits, shared_wee
 from jaxpolio.data.sources import check_choices, example_cells, stated_week_start
 from jaxpolio.data.time_codes import DECIMAL_YEAR, EPOCHS
 from jaxpolio.data.times import DAY_OR_MONTH_FIRST
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.errors import InputError, unknown
+from jaxpolio.support.errors import InputError, unknown_name
+from jaxpolio.tables.column_names import named_side, period_unit_of, week_start_of, words
 from jaxpolio.tables.dates import day_date, is_time
-from jaxpolio.tables.names import length_of, named_side, week_start_of, words
-from jaxpolio.tables.number_columns import decimal_mark, not_a_number, parse_numbers
-from jaxpolio.tables.numbers import is_number, merged_count, plain_number
+from jaxpolio.tables.number_columns import decimal_mark, not_a_number_error, parse_numbers
+from jaxpolio.tables.numbers import is_number, merged_count_error, plain_number
 from jaxpolio.tables.table import Table
 
 if TYPE_CHECKING:
@@ -50,7 +50,9 @@ FEWEST_BEFORE_FALL = 5  # cases in a period, for a fall after it to mean anythin
 SAMPLE_WORDS = {"sample", "samples", "sampled", "sampling", "specimen", "collected", "collection"}
 
 
-def read_periods(source: object, reading: Reading, by: str | None = None, samples: bool = False) -> dict[str, Periods]:
+def read_periods(
+    source: object, reading: CaseFileSettings, by: str | None = None, samples: bool = False
+) -> dict[str, Periods]:
     """Read a path or a table as periods with counts, for each value of the column `by`, in the file's order.
 
     Without `by`, the only key is "". `samples` says that the values are readings of a compartment, so that a lone date
@@ -69,7 +71,7 @@ def read_periods(source: object, reading: Reading, by: str | None = None, sample
 
 
 def read_stratified_periods(
-    source: object, reading: Reading, strata: "Strata", axes: Sequence[int], samples: bool = False
+    source: object, reading: CaseFileSettings, strata: "Strata", axes: Sequence[int], samples: bool = False
 ) -> dict[tuple[str, ...], Periods]:
     """Read a series for each combination of labels of the strata `axes`, from the columns named after them.
 
@@ -105,12 +107,14 @@ def _label_indices(table: Table, strata: "Strata", axis: int) -> np.ndarray:
     places = [strata.place(value) for value in column.values]
     for value, place in zip(column.values, places, strict=True):
         if place is None or place[0] != axis:
-            error = unknown("label", value, strata.labels[axis])
+            error = unknown_name("label", value, strata.labels[axis])
             raise InputError(f"{table.place(column.first_row(value), name)}: {error} Correct or remove it.")
     return np.array([place[1] for place in places if place])[column.codes]
 
 
-def read_case_records(source: object, reading: Reading, group_by: Sequence[str], samples: bool = False) -> Records:
+def read_case_records(
+    source: object, reading: CaseFileSettings, group_by: Sequence[str], samples: bool = False
+) -> Records:
     """Check the options and read a case file's records. `samples` is as for `read_periods`."""
     check_choices(reading)
     records = read_records(source, reading, counts=True, group_by=group_by)
@@ -129,7 +133,7 @@ def read_case_records(source: object, reading: Reading, group_by: Sequence[str],
     return records.with_diagnostics(*_unused_option_diagnostics(records, reading))
 
 
-def _check_has_counts(records: Records, reading: Reading, found: Collection[Periods]) -> None:
+def _check_has_counts(records: Records, reading: CaseFileSettings, found: Collection[Periods]) -> None:
     """Refuse a file that gave no periods, or none with a count."""
     if not found:
         given = (("from", reading.from_), ("to", reading.to))
@@ -155,7 +159,7 @@ def _rows_by_group(table: Table, by: str | None) -> dict[str, np.ndarray]:
 
 
 def _count_periods(
-    records: Records, series: Series, values: np.ndarray, reading: Reading, limits: Limits
+    records: Records, series: Series, values: np.ndarray, reading: CaseFileSettings, limits: Limits
 ) -> Periods | None:
     """The periods of a series with their counts, or None if none is within the limits.
 
@@ -208,9 +212,9 @@ def _read_counts(records: Records, in_range: np.ndarray, decimal: str | None) ->
     if faulty[in_range].any():
         row = int(in_range[faulty[in_range]].min())
         if mistyped[row]:
-            raise not_a_number(table, row, name)
+            raise not_a_number_error(table, row, name)
         if shared[row]:
-            raise merged_count(table.place(row, name), ranges[table.lines[row]])
+            raise merged_count_error(table.place(row, name), ranges[table.lines[row]])
         raise InputError(
             f"{table.place(row, name)}: the count {values[row]:g} is negative. "
             "Correct it, leave it empty if it is missing, or choose another column with --count."
@@ -256,7 +260,7 @@ def _running_total_diagnostics(name: str, series: Series, values: np.ndarray) ->
 
 def _year_starts(records: Records, series: Series) -> np.ndarray:
     """The first day of each row's year. A week is in the year of its fourth day, and that year starts with week 1."""
-    of_weeks = records.times.kind == "span" or length_of(records.columns[0]) == "week"
+    of_weeks = records.times.kind == "span" or period_unit_of(records.columns[0]) == "week"
     weekly = of_weeks & (series.ends - series.starts == 7)
     new_year = first_days(months_of(series.ends - np.where(weekly, 4, 1)) // 12 * 12)
     return np.where(weekly, new_year + (series.ends - new_year + 3) % 7 - 3, new_year)
@@ -357,17 +361,17 @@ def _last_period_diagnostics(
 # Readings of a compartment, for which a lone date is the day of a sample and stands for no period
 
 
-def _mark_samples(source: object, reading: Reading, group_by: Sequence[str], records: Records) -> Records:
+def _mark_samples(source: object, reading: CaseFileSettings, group_by: Sequence[str], records: Records) -> Records:
     """The `records` of a compartment, marked as samples unless something says that their dates stand for periods."""
     column = records.columns[0]
     if reading.cumulative:
         return records.with_diagnostics(rises_compared_with_level(records.name))
     if records.name is None or reading.date_marks or named_side(column):
         return records
-    if records.times.kind == "date" and len(records.columns) == 1 and (length := length_of(column)):
+    if records.times.kind == "date" and len(records.columns) == 1 and (length := period_unit_of(column)):
         return records.with_diagnostics(level_at_end_of_period(records.name, column, length))
     dated = records
-    if records.times.kind == "span" and not isinstance(source, str | os.PathLike) and not length_of(column):
+    if records.times.kind == "span" and not isinstance(source, str | os.PathLike) and not period_unit_of(column):
         # The frequency of a pandas index turns its dates into periods, unless date_marks is given.
         dated = read_records(source, dataclasses.replace(reading, date_marks="start"), True, group_by)
     if dated.times.kind != "date":
@@ -398,7 +402,7 @@ def _sample_periods(records: Records, series: Series, values: np.ndarray) -> Per
 # Options that have nothing to act on
 
 
-def _unused_option_diagnostics(records: Records, reading: Reading) -> list[Diagnostic]:
+def _unused_option_diagnostics(records: Records, reading: CaseFileSettings) -> list[Diagnostic]:
     """A warning for each option with no effect. An option that only confirms what the file shows gets none."""
     unused = {
         "weeks": reading.weeks and not _uses_weeks(records, reading),
@@ -409,11 +413,11 @@ def _unused_option_diagnostics(records: Records, reading: Reading) -> list[Diagn
     return [unused_reading_option(name, getattr(reading, name), records.columns) for name in unused if unused[name]]
 
 
-def _limit_texts(reading: Reading) -> list[str]:
+def _limit_texts(reading: CaseFileSettings) -> list[str]:
     return [str(limit) for limit in (reading.from_, reading.to) if limit is not None]
 
 
-def _uses_weeks(records: Records, reading: Reading) -> bool:
+def _uses_weeks(records: Records, reading: CaseFileSettings) -> bool:
     times, first_day = records.times, stated_week_start(reading) or 0
     if times.week_start is not None or any("w" in text.lower() for text in _limit_texts(reading)):
         return True
@@ -424,19 +428,21 @@ def _uses_weeks(records: Records, reading: Reading) -> bool:
     return times.kind == "span" and shared_weekday(np.append(times.starts, times.ends)) == first_day
 
 
-def _uses_date_marks(records: Records, reading: Reading) -> bool:
+def _uses_date_marks(records: Records, reading: CaseFileSettings) -> bool:
     if records.times.kind != "span":
         return records.times.kind == "date" or reading.date_marks == "end"
     if len(records.columns) > 1:
         return False
     # It also says which quarter or year a month stands for, and which period a decimal year does.
     cells = example_cells(records.table, records.columns[0])
-    if length_of(records.columns[0]) in ("quarter", "year") and any("/" in records.times.rewrite(c) for c in cells):
+    if period_unit_of(records.columns[0]) in ("quarter", "year") and any(
+        "/" in records.times.rewrite(c) for c in cells
+    ):
         return True
     return any((year := DECIMAL_YEAR.fullmatch(plain_number(cell))) and year[2] for cell in cells)
 
 
-def _uses_dates(records: Records, reading: Reading) -> bool:
+def _uses_dates(records: Records, reading: CaseFileSettings) -> bool:
     times = records.times
     if reading.dates == "plain" or times.kind == "plain":
         return reading.dates == times.kind

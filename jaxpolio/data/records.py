@@ -44,13 +44,13 @@ from jaxpolio.data.times import (
     parse_plain_interval,
     read_times,
 )
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
-from jaxpolio.tables.cells import UNCOMPUTED, folded, matching, text_array
+from jaxpolio.tables.cells import UNCOMPUTED, fold_text, match_cells, text_array
+from jaxpolio.tables.column_names import COUNT_WORDS, has_only_time_words, side_of, time_unit_of, week_start_of, words
 from jaxpolio.tables.dates import MONDAY, SUNDAY
-from jaxpolio.tables.names import COUNT_WORDS, only_tells_time, side_of, unit_of, week_start_of, words
-from jaxpolio.tables.numbers import MISSING, is_number, is_unsolved, plain_number
+from jaxpolio.tables.numbers import MISSING, is_failed_formula, is_number, plain_number
 from jaxpolio.tables.table import Table
 
 BOOKKEEPING_WORDS = {"updated", "lastupdated", "created"}  # as in DHIS2's exports
@@ -80,7 +80,7 @@ class Records(NamedTuple):
         return self._replace(diagnostics=[*self.diagnostics, *more])
 
 
-def read_records(source: object, reading: Reading, counts: bool, group_by: Sequence[str] = ()) -> Records:
+def read_records(source: object, reading: CaseFileSettings, counts: bool, group_by: Sequence[str] = ()) -> Records:
     """Read a source's rows that `reading.where` chooses, and find and parse their columns of time.
 
     `counts` says that the values are cases, and not some other quantity. The columns `group_by` hold labels, so they
@@ -140,7 +140,7 @@ def _count_diagnostics(table: Table, name: str | None, counts: bool) -> list[Dia
 
 
 def _is_identifier(name: str) -> bool:
-    return bool(words(name) & {"id", "epid"}) and not unit_of(name)
+    return bool(words(name) & {"id", "epid"}) and not time_unit_of(name)
 
 
 def _merged_cell_diagnostics(table: Table, time: str) -> list[Diagnostic]:
@@ -173,15 +173,15 @@ def _is_missing(table: Table, name: str) -> np.ndarray:
 
 def _drop_untimed_rows(table: Table, columns: list[str], count: str | None) -> tuple[Table, list[int]]:
     """The table less its totals and its rows with no time, and the lines of a line list that have none."""
-    totals = np.any([matching(table.array(name), TOTAL.pattern) for name in columns], axis=0)
+    totals = np.any([match_cells(table.array(name), TOTAL.pattern) for name in columns], axis=0)
     blank = np.any([_is_missing(table, name) for name in columns], axis=0)
     if not (totals | blank).any():
         return table, []
     undated = table.take(np.flatnonzero(blank & ~totals))
-    summed = np.any([matching(cells, r"(?i)(^|\PL)total(\PL|$)") for cells in undated.arrays], axis=0)
+    summed = np.any([match_cells(cells, r"(?i)(^|\PL)total(\PL|$)") for cells in undated.arrays], axis=0)
     undated = undated.take(np.flatnonzero(~summed))
     # A formula with no time beside it is the column's sum.
-    if count and (counted := ~_is_missing(undated, count) & ~matching(undated.array(count), f"^{UNCOMPUTED}")).any():
+    if count and (counted := ~_is_missing(undated, count) & ~match_cells(undated.array(count), f"^{UNCOMPUTED}")).any():
         row = int(counted.argmax())
         empty = next(name for name in columns if _is_missing(undated, name)[row])
         raise InputError(
@@ -223,18 +223,22 @@ def check_no_overlap(records: Records, rows: np.ndarray) -> None:
 
 def _is_date_column(table: Table, name: str, dates: str | None) -> bool:
     """Whether a column holds dates. Numbers are taken for dates only under a name that speaks of time."""
-    named = unit_of(name) or side_of(name)
+    named = time_unit_of(name) or side_of(name)
     return bool(named or not mostly(is_number, example_cells(table, name))) and holds_dates(table, name, dates)
 
 
 def _is_time_column(table: Table, name: str, dates: str | None) -> bool:
     """Whether a column tells the time, as epi_week does and infections_this_week does not."""
-    return bool(unit_of(name)) and (only_tells_time(name) or _is_date_column(table, name, dates))
+    return bool(time_unit_of(name)) and (has_only_time_words(name) or _is_date_column(table, name, dates))
 
 
 def _year_with_parts(table: Table, year: str, free: list[str], dates: str | None) -> list[str]:
     """The year's column, and those that divide it."""
-    parts = {unit_of(name): name for name in reversed(free) if unit_of(name) and holds_plain_times(table, name, dates)}
+    parts = {
+        time_unit_of(name): name
+        for name in reversed(free)
+        if time_unit_of(name) and holds_plain_times(table, name, dates)
+    }
     for units in (("month", "day"), ("week",), ("month",), ("quarter",)):
         if all(unit in parts for unit in units):
             return [year, *(parts[unit] for unit in units)]
@@ -248,11 +252,11 @@ def _has_decimal_years(table: Table, name: str) -> bool:
 
 def _year_columns(table: Table, dated: list[str]) -> list[str]:
     """The columns of whole years."""
-    numeric = [name for name in dated if unit_of(name) == "year" and mostly(is_number, example_cells(table, name))]
+    numeric = [name for name in dated if time_unit_of(name) == "year" and mostly(is_number, example_cells(table, name))]
     return [name for name in numeric if not _has_decimal_years(table, name)]
 
 
-def _find_time_columns(table: Table, taken: set[str], reading: Reading) -> tuple[list[str], list[Diagnostic]]:
+def _find_time_columns(table: Table, taken: set[str], reading: CaseFileSettings) -> tuple[list[str], list[Diagnostic]]:
     """The columns of time (one, a start and an end, or a year and its parts), and any warning.
 
     They are those that --time names, or else are guessed among the columns that are not `taken`.
@@ -263,7 +267,7 @@ def _find_time_columns(table: Table, taken: set[str], reading: Reading) -> tuple
         names = list(map(table.spelling, parts))
         halves = [name for name in names if name in taken and names_halves(name)]
         names = [name for name in names if name not in halves] or names
-        dated = [name for name in free if unit_of(name) == "year" and _is_date_column(table, name, dates)]
+        dated = [name for name in free if time_unit_of(name) == "year" and _is_date_column(table, name, dates)]
         years = _year_columns(table, dated)
         years = [name for name in names if name in years or has_short_years(table, name)] or years
         together = _year_with_parts(table, years[0], names, dates) if len(years) == 1 else []
@@ -295,10 +299,10 @@ def _guess_time_columns(table: Table, free: list[str], dates: str | None) -> lis
         return starts + ends
     if parts and not finer:
         return parts
-    found = finer or years or [name for name in free if unit_of(name) and holds_plain_times(table, name, dates)]
+    found = finer or years or [name for name in free if time_unit_of(name) and holds_plain_times(table, name, dates)]
     first = [name for name in free[:2] if name != "column1" or holds_dates(table, name, dates)][:1]
     found = found or [name for name in first if _looks_like_times(table, name, dates)]
-    found = found or [name for name in free if unit_of(name) and example_cells(table, name)]
+    found = found or [name for name in free if time_unit_of(name) and example_cells(table, name)]
     sides = [name for side in ("start", "end") for name in free if side_of(name) == side]
     if (not found or set(found) == set(sides)) and is_plain_range(table, sides, dates):
         return sides
@@ -344,14 +348,14 @@ def _parse_half(cell: str) -> int:
     return int(word) if re.fullmatch(r"[0-9]{1,2}", word) else HALVES.get(word, 0)
 
 
-def _find_half_column(table: Table, taken: set[str], reading: Reading) -> str | None:
+def _find_half_column(table: Table, taken: set[str], reading: CaseFileSettings) -> str | None:
     """The first free column that is named for halves and numbers them, if another column gives the time to halve."""
     free = [name for name in table.columns if name not in taken]
     for half in filter(names_halves, free):
         if (cells := example_cells(table, half)) and all(map(_parse_half, cells)):
             if reading.time is not None:
-                return half if folded(reading.time) != folded(half) else None
-            return half if any(unit_of(name) for name in free if name != half) else None
+                return half if fold_text(reading.time) != fold_text(half) else None
+            return half if any(time_unit_of(name) for name in free if name != half) else None
     return None
 
 
@@ -384,7 +388,7 @@ def _halve(table: Table, name: str, starts: np.ndarray, ends: np.ndarray) -> tup
 # Finding the column of counts
 
 
-def _find_count_column(table: Table, taken: set[str], reading: Reading, counts: bool) -> str | None:
+def _find_count_column(table: Table, taken: set[str], reading: CaseFileSettings, counts: bool) -> str | None:
     """The one column outside `taken` that can hold the counts or the running totals, or None if there is none."""
     taken = taken | {table.spelling(name) for name in reading.where or {}}
     free = [name for name in table.columns if name not in taken]
@@ -412,12 +416,12 @@ def _holds_values(table: Table, name: str, test: Callable[[str], object]) -> boo
     if name == "0" or (name != "column1" and not words(name) <= {"case", "no", "nr", "number", "row", "patient", "x"}):
         return True
     cells = table.array(name)
-    return not (matching(cells, r"^\d{1,18}$").all() and (np.diff(np.asarray(cells.cast(pa.int64()))) > 0).all())
+    return not (match_cells(cells, r"^\d{1,18}$").all() and (np.diff(np.asarray(cells.cast(pa.int64()))) > 0).all())
 
 
 def _failed_formula_columns(table: Table) -> list[str]:
     """The columns of a spreadsheet whose formulas gave no numbers."""
-    return [name for name in table.columns if _holds_values(table, name, is_unsolved)]
+    return [name for name in table.columns if _holds_values(table, name, is_failed_formula)]
 
 
 def is_year_to_date(name: str) -> bool:

@@ -20,15 +20,14 @@ from jaxpolio.data.records import Records, read_records
 from jaxpolio.data.series import assign_periods
 from jaxpolio.data.sources import without_flags
 from jaxpolio.data.times import stated_unit, to_model_time
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing, number
-from jaxpolio.tables.column_roles import AGES, PLACES, is_note, is_unnamed
+from jaxpolio.tables.column_names import AGES, PLACES, is_note, is_unnamed, named_side, side_of, time_unit_of, words
 from jaxpolio.tables.dates import MONTHS, Calendar, day_date
 from jaxpolio.tables.formats import CHOOSE_SHEET
-from jaxpolio.tables.names import named_side, side_of, unit_of, words
+from jaxpolio.tables.number_columns import cap_shares, names_per_cent, read_percentages, twice_scaled_warnings
 from jaxpolio.tables.numbers import is_number
-from jaxpolio.tables.percentages import capped_shares, names_per_cent, read_marked_numbers, twice_scaled_warnings
 
 PER_CENT_REMEDY = "If the values are in per cent, add scale=0.01."
 # The reader of case files words its remedies as flags. A schedule has keys for three of them.
@@ -55,7 +54,7 @@ def read_knots(
     where = dict(settings)
     scale = number("scale", where.pop("scale", 1))
     time, value = (str(where.pop(key)) if key in where else None for key in ("time", "value"))
-    reading = Reading(time=time, count=value, where=where)
+    reading = CaseFileSettings(time=time, count=value, where=where)
     try:
         records = _read_schedule_records(path, reading)
         rows, times, time_diagnostics = _knot_times(records, reading, calendar)
@@ -96,7 +95,7 @@ def _missing_value_diagnostics(
     return [schedule_values_missing(records.table.path, gaps)]
 
 
-def _read_schedule_records(path: Path, reading: Reading) -> Records:
+def _read_schedule_records(path: Path, reading: CaseFileSettings) -> Records:
     """Read the records. The reader of case files takes 85% for no number, so such a column is named to it."""
     records = read_records(path, reading, counts=False)
     table = records.table
@@ -114,7 +113,7 @@ def _flags_to_keys(message: str) -> str:
 
 
 def _knot_times(
-    records: Records, reading: Reading, calendar: Calendar
+    records: Records, reading: CaseFileSettings, calendar: Calendar
 ) -> tuple[np.ndarray, list[object], list[Diagnostic]]:
     """The rows in rising time, the time from which each one holds, and any warnings."""
     table, name, plain = records.table, records.columns[0], records.times.kind == "plain"
@@ -148,7 +147,7 @@ def _knot_values(
     table, name = records.table.take(rows), records.name
     if name is None:
         raise InputError(f"{table.path} has no values to use. Name a column with value=: {listing(table.columns)}.")
-    written, marked = read_marked_numbers(table, name)
+    written, marked = read_percentages(table, name)
     if np.isnan(written).all():
         raise InputError(f"{table.path} has no values to use in these rows. Choose others, or another column.")
 
@@ -168,7 +167,7 @@ def _knot_values(
     converted = marked | (scale != 1)
     if not converted.any() and np.nanmax(values) > 1 and any(map(names_per_cent, [name, *table.row(0)])):
         raise InputError(f"{describe(int(np.nanargmax(values)))}, but a share is from 0 to 1. {PER_CENT_REMEDY}")
-    shares, capped = capped_shares(values, converted, describe, PER_CENT_REMEDY)
+    shares, capped = cap_shares(values, converted, describe, PER_CENT_REMEDY)
     return shares, diagnostics + capped
 
 
@@ -176,7 +175,7 @@ def _unused_column_diagnostics(records: Records, value_named: bool) -> list[Diag
     """A warning for unused columns that differ between rows, which may separate series or hold the values."""
     table, unused = records.table, []
     for name in table.columns:
-        if name == records.name or name in records.columns or unit_of(name) or is_note(name):
+        if name == records.name or name in records.columns or time_unit_of(name) or is_note(name):
             continue
         values = list(filter(None, table.arrays[table.columns.index(name)].unique().to_pylist()))
         other_values = value_named and all(map(is_number, values)) and not words(name) & (AGES | PLACES)

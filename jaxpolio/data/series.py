@@ -31,11 +31,11 @@ from jaxpolio.data.periods import (
 )
 from jaxpolio.data.records import Records, check_no_overlap
 from jaxpolio.data.sources import stated_week_start
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, number
+from jaxpolio.tables.column_names import named_side, period_unit_of, week_start_of
 from jaxpolio.tables.dates import EPOCH, MONDAY, SUNDAY, day_number, is_time, parse_span
-from jaxpolio.tables.names import length_of, named_side, week_start_of
 from jaxpolio.tables.numbers import is_missing
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
@@ -82,16 +82,16 @@ class Spacing(NamedTuple):
     diagnostics: Sequence[Diagnostic] = ()  # if `ending` is a guess
 
 
-def _date_hints(records: Records, reading: Reading) -> DateHints:
+def _date_hints(records: Records, reading: CaseFileSettings) -> DateHints:
     name = records.columns[0] if len(records.columns) == 1 else ""
     named = {week_start_of(each) for each in ([name] if week_start_of(name) is not None else records.table.columns)}
     calendars = {stated_week_start(reading)} if reading.weeks else named - {None}
     week_start = calendars.pop() if len(calendars) == 1 else None
-    label, side, length = name or ",".join(records.columns), named_side(name), length_of(name)
+    label, side, length = name or ",".join(records.columns), named_side(name), period_unit_of(name)
     return DateHints(label, reading.date_marks, side, length, week_start, reading.cumulative, records.name is None)
 
 
-def _limit_week_start(records: Records, reading: Reading) -> int:
+def _limit_week_start(records: Records, reading: CaseFileSettings) -> int:
     """The weekday on which a week given to --from or --to starts: that of the file's own weeks."""
     times, hints = records.times, _date_hints(records, reading)
     if times.week_start is not None:
@@ -106,7 +106,7 @@ def _limit_week_start(records: Records, reading: Reading) -> int:
     return hints.week_start or MONDAY
 
 
-def read_limits(records: Records, reading: Reading) -> Limits:
+def read_limits(records: Records, reading: CaseFileSettings) -> Limits:
     """Parse --from and --to, in the same calendar and coding as the records' own times."""
     times = records.times
 
@@ -134,7 +134,7 @@ def read_limits(records: Records, reading: Reading) -> Limits:
 
 
 def assign_periods(
-    records: Records, rows: np.ndarray, reading: Reading, limits: Limits, shared: bool = False
+    records: Records, rows: np.ndarray, reading: CaseFileSettings, limits: Limits, shared: bool = False
 ) -> Series:
     """Sort these `rows` by time, give each its period, and find the edges of all periods within the limits.
 
@@ -178,7 +178,7 @@ def _closing_totals(records: Records, rows: np.ndarray, ends: np.ndarray, limits
 
 
 def _plain_periods(
-    ends: np.ndarray, reading: Reading, limits: Limits, is_line_list: bool
+    ends: np.ndarray, reading: CaseFileSettings, limits: Limits, is_line_list: bool
 ) -> tuple[np.ndarray, np.ndarray, list[Diagnostic]]:
     """The start of the period that each plain time ends, the edges of all periods, and any warning."""
     if reading.date_marks == "start":

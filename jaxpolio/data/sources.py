@@ -13,13 +13,13 @@ import pyarrow.compute as pc
 from pandas import offsets
 
 from jaxpolio.data.diagnostics import date_marks_from_frequency, rows_without_label, unused_file_option
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.errors import InputError, choose, unknown
-from jaxpolio.tables.cells import cell_text, folded, matching, text_array
+from jaxpolio.support.errors import InputError, choose, unknown_name
+from jaxpolio.tables.cells import cell_text, fold_text, match_cells, text_array
+from jaxpolio.tables.column_names import WEEK_STARTS, has_only_time_words, named_side, time_unit_of, words
 from jaxpolio.tables.dates import MONTHS, is_time, is_week_code
 from jaxpolio.tables.headers import YEAR, check_one_year, part_number
-from jaxpolio.tables.names import WEEK_STARTS, named_side, only_tells_time, unit_of, words
 from jaxpolio.tables.numbers import is_missing
 from jaxpolio.tables.table import Table, read_table
 
@@ -43,13 +43,13 @@ SHORT_YEAR = re.compile(r"['’]?([0-9]{1,2})(?:\.0)?")
 # The options of reading
 
 
-def check_choices(reading: Reading) -> None:
+def check_choices(reading: CaseFileSettings) -> None:
     for name, (kind, choices) in CHOICES.items():
         if (value := getattr(reading, name)) is not None:
             choose(kind, value, choices)
 
 
-def stated_week_start(reading: Reading) -> int | None:
+def stated_week_start(reading: CaseFileSettings) -> int | None:
     return WEEK_STARTS[reading.weeks] if reading.weeks else None
 
 
@@ -58,16 +58,16 @@ def without_flags(message: str) -> str:
     return " ".join(each for each in re.split(r"(?<=\.) ", message) if " --" not in each)
 
 
-def reading_keywords(reading: Reading) -> dict[str, object]:
+def reading_keywords(reading: CaseFileSettings) -> dict[str, object]:
     """The options that were given, in a form that a study can hold."""
-    keywords = reading.keywords(Reading)
+    keywords = reading.keywords(CaseFileSettings)
     keywords |= {name: str(keywords[name]) for name in ("from_", "to") if name in keywords}
     if reading.where:
         keywords["where"] = {name: cell_text(value) for name, value in reading.where.items()}
     return keywords
 
 
-def source_table(source: object, reading: Reading) -> tuple[Table, list[Diagnostic]]:
+def source_table(source: object, reading: CaseFileSettings) -> tuple[Table, list[Diagnostic]]:
     """Read a path, a DataFrame, a Series or a dict of columns as a table of text, with any warnings."""
     if isinstance(source, str | os.PathLike):
         return read_table(Path(source), reading.sheet, reading.encoding), []
@@ -79,7 +79,7 @@ def source_table(source: object, reading: Reading) -> tuple[Table, list[Diagnost
 # Tables from pandas
 
 
-def _frame_table(source: object, reading: Reading) -> tuple[Table, list[Diagnostic]]:
+def _frame_table(source: object, reading: CaseFileSettings) -> tuple[Table, list[Diagnostic]]:
     """Convert anything that `pd.DataFrame` takes to a table of text, with any warnings.
 
     Levels of the index that are named or hold times become columns. Dates with a frequency are written as periods.
@@ -178,7 +178,7 @@ def mostly(test: Callable[[str], object], cells: list[str]) -> bool:
 
 def has_short_years(table: Table, name: str) -> bool:
     """Whether a column has years such as 22 or '22. A spreadsheet drops the zero of 09, so not all need two digits."""
-    cells = example_cells(table, name) if unit_of(name) == "year" and only_tells_time(name) else []
+    cells = example_cells(table, name) if time_unit_of(name) == "year" and has_only_time_words(name) else []
     return all(map(SHORT_YEAR.fullmatch, cells)) and any(len(cell) > 1 for cell in cells)
 
 
@@ -194,9 +194,11 @@ def select_rows(table: Table, where: Mapping[str, object]) -> Table:
     for name, value in where.items():
         chosen.check_computed(name)
         column, wanted = chosen.distinct(name), _value_text(value)
-        matches = {wanted} & {*column.values} or {cell for cell in column.values if folded(cell) == folded(wanted)}
+        matches = {wanted} & {*column.values} or {
+            cell for cell in column.values if fold_text(cell) == fold_text(wanted)
+        }
         if not matches:
-            raise InputError(f"{table.path}: {unknown(name, wanted, filter(None, column.values))}")
+            raise InputError(f"{table.path}: {unknown_name(name, wanted, filter(None, column.values))}")
         chosen = chosen.take(np.flatnonzero(column.where(matches.__contains__)))
     if not (blank := [table.spelling(name) for name in where if _is_blank(table, name).any()]):
         return chosen
@@ -213,13 +215,13 @@ def _is_blank(table: Table, name: str) -> np.ndarray:
 def _has_label_if_filled_down(table: Table, name: str, label: str) -> np.ndarray:
     """Whether each row would have the label, if empty cells were filled from above."""
     labelled = np.maximum.accumulate(np.arange(len(table)) * ~_is_blank(table, name))
-    return np.asarray(table.distinct(name).where(lambda cell: folded(cell) == folded(label))[labelled])
+    return np.asarray(table.distinct(name).where(lambda cell: fold_text(cell) == fold_text(label))[labelled])
 
 
 def blank_label_diagnostics(table: Table, name: str, left_out: bool) -> list[Diagnostic]:
     """A warning about the rows that have nothing in a column of labels. A total needs none."""
     blank = table.take(np.flatnonzero(_is_blank(table, name)))
-    totals = np.any([matching(cells, TOTAL.pattern) for cells in blank.arrays], axis=0)
+    totals = np.any([match_cells(cells, TOTAL.pattern) for cells in blank.arrays], axis=0)
     if not (lines := np.unique(blank.lines[~totals]).tolist()):
         return []
     return [rows_without_label(table.path, lines, name, left_out)]
@@ -263,13 +265,13 @@ def wide_to_long(table: Table, whole: Table) -> tuple[Table, str] | None:
     parts = _year_part_columns(whole, names) if all(YEAR.fullmatch(label) for _, label in headings.values()) else {}
     if parts:
         time, names = "year", [parts.get(name, name) for name in names]
-    names = [f"{name} (column)" if folded(name) in (time, "count") else name for name in names]
+    names = [f"{name} (column)" if fold_text(name) in (time, "count") else name for name in names]
     merged = {(line, "count"): cells for (line, name), cells in table.merged.items() if _time_heading(name)}
     columns = [*names, time, "count"]
     long = dataclasses.replace(table, columns=columns, arrays=arrays, lines=table.lines[rows], merged=merged)
     for name in parts.values():
         # Not every year has a week 53 or a 29 February.
-        absent = matching(long.array(name), "53|29") & long.distinct("count").where(is_missing)
+        absent = match_cells(long.array(name), "53|29") & long.distinct("count").where(is_missing)
         long = long.take(np.flatnonzero(~absent))
     years = [name for name in names if time in ("month", "week") and has_short_years(long, name)]
     return long, ",".join([*years, time, *parts.values()])
@@ -281,14 +283,14 @@ def _year_part_columns(table: Table, names: list[str]) -> dict[str, str]:
     for name in names:
         cells = sorted(set(example_cells(table, name)))
         # Under another name, W1 may be a ward and Q1 a quintile.
-        unnamed = unit_of(name) == "time" or words(name) <= {"column", "row", "labels"}
-        if unit_of(name) in ("quarter", "month", "week", "day") and only_tells_time(name):
+        unnamed = time_unit_of(name) == "time" or words(name) <= {"column", "row", "labels"}
+        if time_unit_of(name) in ("quarter", "month", "week", "day") and has_only_time_words(name):
             parts[name] = name
         elif len(cells) > 1 and all(cell.lower() in MONTHS for cell in cells):
             parts[name] = "month"
         elif unnamed and len(cells) > 1 and all(map(part_number, cells)):
             parts[name] = "quarter" if cells[0][0] in "qQ" else "week"
-    units = {unit_of(name) for name in parts.values()}
+    units = {time_unit_of(name) for name in parts.values()}
     if "day" in units and "month" not in units:
         raise InputError(f"{table.path} has days down and years across. Add a column of months, or write whole dates.")
     if len(parts) == 1:

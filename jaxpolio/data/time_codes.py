@@ -25,10 +25,10 @@ from jaxpolio.data.diagnostics import (
 )
 from jaxpolio.data.periods import HALF_MONTHS
 from jaxpolio.data.sources import mostly
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.tables.column_names import named_side, period_unit_of, side_of, time_unit_of, words
 from jaxpolio.tables.dates import EPOCH, EXCEL_EPOCH, MONTHS, day_date, day_number, full_year, month_span, parse_span
-from jaxpolio.tables.names import length_of, named_side, side_of, unit_of, words
 from jaxpolio.tables.numbers import is_number, plain_number
 
 EPOCHS = {"excel": EXCEL_EPOCH, "excel-1904": datetime.date(1904, 1, 1), "r": EPOCH}
@@ -71,7 +71,7 @@ def _as_written(cell: str) -> str:
 AS_WRITTEN = Coding(_as_written)
 
 
-def detect_coding(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
+def detect_coding(name: str, cells: list[str], reading: CaseFileSettings, epoch: datetime.date) -> Coding | None:
     """The coding of the column `name` with these cells, or None if they are plain numbers.
 
     `epoch` is day 0 of the spreadsheet's day numbers.
@@ -83,7 +83,7 @@ def detect_coding(name: str, cells: list[str], reading: Reading, epoch: datetime
     return coding and coding._replace(rewrite=lambda cell: coding.rewrite(plain_number(cell)))
 
 
-def _numeric_coding(name: str, cells: list[str], reading: Reading, epoch: datetime.date) -> Coding | None:
+def _numeric_coding(name: str, cells: list[str], reading: CaseFileSettings, epoch: datetime.date) -> Coding | None:
     dates = reading.dates
     if dates == "plain":
         return None
@@ -114,22 +114,22 @@ def _is_year(cell: str) -> bool:
 
 def _years_or_dates(name: str, cells: list[str]) -> Coding | None:
     """Reads 2021 and 20210301. A bare 2021 is a year only under a name that allows it, and among other years."""
-    if unit_of(name) == "year" and mostly(_is_year, cells):
+    if time_unit_of(name) == "year" and mostly(_is_year, cells):
         return AS_WRITTEN
-    years = unit_of(name) != "day" and name != "t" and all(map(_is_year, cells))
+    years = time_unit_of(name) != "day" and name != "t" and all(map(_is_year, cells))
     return AS_WRITTEN if years or mostly(re.compile(rf"{YEAR}[01]\d[0-3]\d(\.0)?").fullmatch, cells) else None
 
 
 def _quarters(name: str, cells: list[str]) -> Coding | None:
     """Reads 2020-1, 202001 or lubridate's 2020.1, in a column named for quarters."""
-    if length_of(name) != "quarter" or not all(map(QUARTER.fullmatch, cells)):
+    if period_unit_of(name) != "quarter" or not all(map(QUARTER.fullmatch, cells)):
         return None
     return Coding(lambda cell: found.expand(r"\1-Q\2") if (found := QUARTER.fullmatch(cell)) else _as_written(cell))
 
 
 def _short_codes(name: str, cells: list[str]) -> Coding | None:
     """Reads 2211 as November 2022 in a column named for months, and likewise for weeks."""
-    unit = unit_of(name)
+    unit = time_unit_of(name)
     most = {"month": 12, "week": 53}.get(unit or "", 0)
     if not all((found := SHORT_CODE.fullmatch(cell)) and 1 <= int(found[2]) <= most for cell in cells):
         return None
@@ -148,15 +148,15 @@ def _short_years(name: str, cells: list[str]) -> Coding | None:
         found = next(filter(None, (form.fullmatch(cell) for form in SHORT_YEAR_FORMS)), None)
         return f"{full_year(found['year'])}-{found['part']}" if found else cell
 
-    return Coding(rewrite) if unit_of(name) and mostly(lambda cell: rewrite(cell) != cell, cells) else None
+    return Coding(rewrite) if time_unit_of(name) and mostly(lambda cell: rewrite(cell) != cell, cells) else None
 
 
 def _numbered_unit(name: str, weeks: str | None) -> str | None:
     """What the number beside a year counts, if the name or --weeks says."""
-    if length_of(name) in ("week", "month"):
-        return length_of(name)
+    if period_unit_of(name) in ("week", "month"):
+        return period_unit_of(name)
     # SE is the semana epidemiológica only above such codes. Elsewhere it is a standard error.
-    return "week" if words(name) == {"se"} or (weeks and length_of(name) != "quarter") else None
+    return "week" if words(name) == {"se"} or (weeks and period_unit_of(name) != "quarter") else None
 
 
 def _weeks_or_months(name: str, cells: list[str], weeks: str | None) -> Coding | None:
@@ -164,7 +164,7 @@ def _weeks_or_months(name: str, cells: list[str], weeks: str | None) -> Coding |
     unit = _numbered_unit(name, weeks)
     start = cells[:: 1 + len(cells) // 5000]
     patterns = [YEAR_AND_NUMBER, NUMBER_AND_YEAR]
-    if length_of(name) in ("week", "month") and _are_unpadded(start):
+    if period_unit_of(name) in ("week", "month") and _are_unpadded(start):
         patterns.append(UNPADDED)
     # S is a semester in DHIS2, and a semaine or a semana elsewhere.
     if unit == "week" or any((found := FRENCH_WEEK.fullmatch(cell)) and found["number"] not in "12" for cell in start):
@@ -177,7 +177,7 @@ def _weeks_or_months(name: str, cells: list[str], weeks: str | None) -> Coding |
         found = next(filter(None, (pattern.fullmatch(cell) for pattern in patterns)), None)
         return (found["year"], int(found["number"])) if found else None
 
-    if unit_of(name) == "day" or not mostly(parts, start):
+    if time_unit_of(name) == "day" or not mostly(parts, start):
         return None
     codes = {each for cell in start if (each := parts(cell))}
     numbers = {number for _, number in codes}
@@ -197,7 +197,7 @@ def _weeks_or_months(name: str, cells: list[str], weeks: str | None) -> Coding |
         code = parts(cell)
         return f"{code[0]}-{'W' * weekly}{code[1]:02}" if code else _as_written(cell)
 
-    unnamed = unit_of(name) is None and is_number(cells[0]) and one_year
+    unnamed = time_unit_of(name) is None and is_number(cells[0]) and one_year
     return Coding(rewrite, [months_not_weeks(name, cells[0])] if unnamed and not weekly else [], bare_weeks=weekly)
 
 
@@ -212,7 +212,7 @@ def _are_unpadded(cells: list[str]) -> bool:
 def _fiscal_years(name: str, cells: list[str]) -> Coding | None:
     """DHIS2's 2022April is the year from that April. Among other months it is just the month."""
     pattern = re.compile(rf"({YEAR})(April|July|Sep|Oct|Nov)")
-    if unit_of(name) == "month" or not all(map(pattern.fullmatch, cells)) or len({cell[4:] for cell in cells}) > 1:
+    if time_unit_of(name) == "month" or not all(map(pattern.fullmatch, cells)) or len({cell[4:] for cell in cells}) > 1:
         return None
     month = cells[0][4:]
 
@@ -220,13 +220,13 @@ def _fiscal_years(name: str, cells: list[str]) -> Coding | None:
         found = pattern.fullmatch(cell)
         return "{}/{}".format(*month_span(int(found[1]), MONTHS[found[2].lower()], 12)) if found else cell
 
-    ambiguous = month == "Nov" or (len(set(cells)) == 1 and unit_of(name) != "time")
+    ambiguous = month == "Nov" or (len(set(cells)) == 1 and time_unit_of(name) != "time")
     return Coding(rewrite, [financial_year_assumed(name, cells[0], rewrite(cells[0])[:10])] if ambiguous else [])
 
 
 def widen_months(name: str, cells: list[str], coding: Coding, date_marks: str | None) -> Coding:
     """Amend a coding so that under `quarter` or `year_ending`, a month such as Mar 2021 is the quarter or year."""
-    length, side = length_of(name), date_marks or named_side(name)
+    length, side = period_unit_of(name), date_marks or named_side(name)
     size = 3 if length == "quarter" else 12 if length == "year" and side else 0
 
     def month_of(cell: str) -> int | None:
@@ -255,7 +255,7 @@ def widen_months(name: str, cells: list[str], coding: Coding, date_marks: str | 
 
 def are_split_years(name: str, cells: list[str], weeks: str | None) -> bool:
     """Whether the cells are years like 2009-10 and 2010-11, which look like months or weeks."""
-    if _numbered_unit(name, weeks) or (len(cells) < 2 and length_of(name) != "year"):
+    if _numbered_unit(name, weeks) or (len(cells) < 2 and period_unit_of(name) != "year"):
         return False
     codes = map(YEAR_AND_NUMBER.fullmatch, cells)
     return all(code and (int(code["year"]) + 1) % 100 == int(code["number"]) for code in codes)
@@ -263,7 +263,7 @@ def are_split_years(name: str, cells: list[str], weeks: str | None) -> bool:
 
 def _day_numbers(name: str, cells: list[str], dates: str | None, epoch: datetime.date) -> Coding | None:
     """Day numbers: where the option says so, or under a name that no plain time of that size would have."""
-    stated, unit = dates in EPOCHS, unit_of(name)
+    stated, unit = dates in EPOCHS, time_unit_of(name)
     if unit == "year" or not (stated or unit in ("date", "week", "month") or side_of(name)):
         return None
     pattern, origin = (NUMBER, EPOCHS[str(dates)]) if stated else (DAY_NUMBER, epoch)
@@ -286,7 +286,7 @@ def _day_numbers(name: str, cells: list[str], dates: str | None, epoch: datetime
 def _timestamps(name: str, cells: list[str]) -> Coding | None:
     """Seconds since 1970, or their thousandths, as R's POSIXct and pandas' JSON leave them."""
     stamp = re.compile(r"([1-2]\d{9}|[3-9]\d{8})(\d{3}){0,3}")
-    if unit_of(name) is None or not all(map(stamp.fullmatch, cells)):
+    if time_unit_of(name) is None or not all(map(stamp.fullmatch, cells)):
         return None
 
     def seconds(cell: str) -> int | None:
@@ -304,11 +304,11 @@ def _timestamps(name: str, cells: list[str]) -> Coding | None:
 # Decimal years, as R writes the times of a ts, a yearmon, a yearqtr and lubridate's decimal_date
 
 
-def _decimal_years(name: str, cells: list[str], reading: Reading) -> Coding | None:
+def _decimal_years(name: str, cells: list[str], reading: CaseFileSettings) -> Coding | None:
     """Reads years with a fraction, such as 1952.25, as the periods or the days that they stand for."""
     matches = {cell: found for cell in cells if (found := DECIMAL_YEAR.fullmatch(cell))}
     years = {cell: float(f"{found[1]}.{found[2] or 0}") for cell, found in matches.items()}
-    unit, stated = unit_of(name), reading.dates == "years"
+    unit, stated = time_unit_of(name), reading.dates == "years"
     # A count of days that runs on from 1799.5 is no year.
     complete = len(matches) == len(set(cells)) or (unit in ("year", "date") and mostly(matches.get, cells))
     if not complete or not any(year % 1 for year in years.values()) or (unit == "day" and not stated):

@@ -31,10 +31,11 @@ from jaxpolio.data.time_codes import (
     plain_time_diagnostics,
     widen_months,
 )
-from jaxpolio.options.groups import Reading
+from jaxpolio.options.groups import CaseFileSettings
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, listing
-from jaxpolio.tables.cells import Distinct, folded, matching
+from jaxpolio.tables.cells import Distinct, fold_text, match_cells
+from jaxpolio.tables.column_names import has_unknown_unit, side_of, time_unit_of, week_start_of, words
 from jaxpolio.tables.dates import (
     CLOCK_TIME,
     DAYS,
@@ -49,7 +50,6 @@ from jaxpolio.tables.dates import (
     is_time,
     parse_span,
 )
-from jaxpolio.tables.names import has_unknown_unit, side_of, unit_of, week_start_of, words
 from jaxpolio.tables.number_columns import read_numbers
 from jaxpolio.tables.numbers import is_number, plain_number
 from jaxpolio.tables.table import Table
@@ -92,12 +92,12 @@ class TimeColumn(NamedTuple):
         return int((self.codes == place).argmax())
 
 
-def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table, Times]:
+def read_times(table: Table, names: list[str], reading: CaseFileSettings) -> tuple[Table, Times]:
     """Parse the columns `names`: one column, a start and an end, or a year and its parts.
 
     Returns the table, less any rows with an impossible date in a year outside --from and --to, and its rows' times.
     """
-    units, dates = list(map(unit_of, names)), reading.dates
+    units, dates = list(map(time_unit_of, names)), reading.dates
     if is_plain_range(table, names, dates):
         return table, _read_plain_range(table, names, reading)
     composed = len(names) > 1 and "year" in units and not all(holds_dates(table, each, dates) for each in names)
@@ -116,7 +116,7 @@ def read_times(table: Table, names: list[str], reading: Reading) -> tuple[Table,
     week_start, diagnostics = _infer_week_start(columns[0], reading)
     diagnostics += columns[0].coding.diagnostics
     # Midnight east of Greenwich is the evening before in UTC.
-    if matching(table.array(names[0])[:1000], UTC_EVENING).all():
+    if match_cells(table.array(names[0])[:1000], UTC_EVENING).all():
         diagnostics.append(utc_evenings(names[0], table.cell(0, names[0])))
     days = [_parse_days(table, column, day_first, week_start or MONDAY, reading) for column in columns]
     possible = np.all([starts < ends for starts, ends in days], axis=0)
@@ -158,7 +158,7 @@ def parse_plain_interval(cell: str) -> tuple[float, float] | None:
 def example_spans(table: Table, name: str, dates: str | None, cells: list[str]) -> list[Span | None]:
     """The cells' times, before the order of day and month and the calendar of weeks are settled."""
     own = example_cells(table, name)
-    coding = detect_coding(name, own, Reading(dates=dates), table.epoch) if own else None
+    coding = detect_coding(name, own, CaseFileSettings(dates=dates), table.epoch) if own else None
     if not coding:
         return [None] * len(cells)
     return [parse_span(text, True) or parse_span(text, False, SUNDAY) for text in map(coding.rewrite, cells)]
@@ -179,7 +179,7 @@ def holds_plain_times(table: Table, name: str, dates: str | None) -> bool:
 
 def stated_unit(table: Table) -> str | None:
     """The unit of plain times that a column named `unit` gives, as in the file of `data --out`."""
-    names = [name for name in table.columns if re.fullmatch(rf"(time ?)?{UNIT_COLUMN}s?", folded(name))]
+    names = [name for name in table.columns if re.fullmatch(rf"(time ?)?{UNIT_COLUMN}s?", fold_text(name))]
     cells = table.distinct(names[0]).values if len(names) == 1 else []
     units = {cell.lower().removesuffix(".").removesuffix("s") for cell in cells}
     unit = units.pop() if len(units) == 1 else None
@@ -193,7 +193,7 @@ def is_plain_range(table: Table, names: list[str], dates: str | None) -> bool:
     if not all(mostly(is_number, example_cells(table, name)) for name in names):
         return False
     # With a unit, even 1900 is no year.
-    if dates is None and stated_unit(table) and not any(map(unit_of, names)):
+    if dates is None and stated_unit(table) and not any(map(time_unit_of, names)):
         return True
     return not any(holds_dates(table, name, dates) for name in names)
 
@@ -203,13 +203,13 @@ def names_halves(name: str) -> bool:
 
 
 def _may_be_plain(table: Table, name: str, dates: str | None) -> bool:
-    return unit_of(name) != "date" or dates == "plain" or bool(parse_plain_interval(table.cell(0, name)))
+    return time_unit_of(name) != "date" or dates == "plain" or bool(parse_plain_interval(table.cell(0, name)))
 
 
 # Times on a calendar
 
 
-def _time_column(table: Table, name: str, reading: Reading, alone: bool) -> TimeColumn:
+def _time_column(table: Table, name: str, reading: CaseFileSettings, alone: bool) -> TimeColumn:
     # Without their times of day, a line list's million moments are a few thousand dates.
     encoded = table.array(name).dictionary_encode()
     cells, codes = Distinct.of(pc.replace_substring_regex(encoded.dictionary, CLOCK_TIME.pattern, ""))
@@ -226,7 +226,7 @@ def _time_column(table: Table, name: str, reading: Reading, alone: bool) -> Time
 
 def _join_year_and_parts(table: Table, names: list[str]) -> TimeColumn:
     """Join the column of years with that of quarters, months or weeks, or with those of months and days."""
-    units = list(map(unit_of, names))
+    units = list(map(time_unit_of, names))
     forms = {"day": "{year}-{month}-{day}", "week": "{year}-W{week}", "month": "{year}-{month}"}
     form = next((form for unit, form in forms.items() if unit in units), "{year}-Q{quarter}")
     years, diagnostics = _full_years(table, names[units.index("year")])
@@ -258,7 +258,7 @@ def _full_years(table: Table, name: str) -> tuple[dict[str, int], list[Diagnosti
 
 def _check_weeks_of_year(table: Table, week: str, names: list[str], starts: np.ndarray) -> None:
     """Refuse weeks that are numbered within the month that another of these columns gives."""
-    month = next((name for name in names if unit_of(name) == "month"), None)
+    month = next((name for name in names if time_unit_of(name) == "month"), None)
     if month is None or any((_parse_ordinal(cell) or 0) > 6 for cell in table.distinct(week).values):
         return
     cells, codes = table.distinct(month)
@@ -293,7 +293,7 @@ def _infer_day_first(table: Table, columns: list[TimeColumn], dates: str | None)
     return None
 
 
-def _infer_week_start(column: TimeColumn, reading: Reading) -> tuple[int | None, list[Diagnostic]]:
+def _infer_week_start(column: TimeColumn, reading: CaseFileSettings) -> tuple[int | None, list[Diagnostic]]:
     """The first weekday of numbered weeks: as told, as named, as a week 53 shows, or else with a warning."""
     weeks = [text for text in column.texts if "w" in text or "W" in text]
     weeks = [text for text in weeks if parse_span(text, None, MONDAY) != parse_span(text, None, SUNDAY)]
@@ -316,7 +316,7 @@ def _infer_week_start(column: TimeColumn, reading: Reading) -> tuple[int | None,
 
 
 def _parse_days(
-    table: Table, column: TimeColumn, day_first: bool | None, week_start: int, reading: Reading
+    table: Table, column: TimeColumn, day_first: bool | None, week_start: int, reading: CaseFileSettings
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's first day, and the day after its last. They are equal for an impossible date that is not asked for."""
     starts, ends = [], []
@@ -332,7 +332,7 @@ def _parse_days(
     return np.array(starts)[column.codes] - EPOCH.toordinal(), np.array(ends)[column.codes] - EPOCH.toordinal()
 
 
-def _is_in_other_year(text: str, reading: Reading) -> bool:
+def _is_in_other_year(text: str, reading: CaseFileSettings) -> bool:
     """Whether the text names only years before that of --from, or only years after that of --to."""
     years, first, last = (YEAR.findall(str(each)) for each in (text, reading.from_, reading.to))
     return bool(years and ((first and max(years) < min(first)) or (last and min(years) > max(last))))
@@ -348,7 +348,7 @@ def _invalid_time_error(table: Table, column: TimeColumn, place: int, week_start
             f"{', add --weeks '.join(CALENDARS[other])}."
         )
     code = YEAR_AND_NUMBER.fullmatch(text)
-    if code and 12 < int(code["number"]) <= 53 and len(column.names) == 1 and unit_of(column.names[0]) != "month":
+    if code and 12 < int(code["number"]) <= 53 and len(column.names) == 1 and time_unit_of(column.names[0]) != "month":
         return InputError(f"{cell} is no month. Correct it or, if the times are weeks, add --weeks iso or mmwr.")
     return InputError(
         f"{cell} is no year, month, week or date{' in the order of day and month in use' if is_time(text) else ''}. "
@@ -370,7 +370,7 @@ def _exclusive_ends(table: Table, name: str, starts: np.ndarray, ends: np.ndarra
 # Plain times
 
 
-def _read_plain_times(table: Table, name: str, reading: Reading) -> Times:
+def _read_plain_times(table: Table, name: str, reading: CaseFileSettings) -> Times:
     """Read one column of plain times, or of pandas' intervals, in the unit that its name gives."""
     cells, codes = table.distinct(name)
     if all(map(parse_plain_interval, cells)):
@@ -382,13 +382,13 @@ def _read_plain_times(table: Table, name: str, reading: Reading) -> Times:
             read_numbers(table, name, reading.decimal) if None in ordinals else np.array(ordinals, float)[codes]
         )
     _check_plain(table, name, starts, ends)
-    cycle = {"week": 52, "month": 12}.get(unit_of(name) or "", 0)
+    cycle = {"week": 52, "month": 12}.get(time_unit_of(name) or "", 0)
     falls = np.flatnonzero(np.diff(ends) < 0)
     if cycle and len(falls) == 1 and len(set(ends)) == len(ends) > 2 and ends[falls[0]] >= cycle > ends[0] - 2:
         row = int(falls[0]) + 1
         if ends[row] == 1 and ends[-1] < ends[0] - 1:
             raise InputError(f"{table.place(row, name)}: the times start again at 1. Add a column of years.")
-    unit = unit_of(name) if unit_of(name) in DAYS and not names_halves(name) else None
+    unit = time_unit_of(name) if time_unit_of(name) in DAYS and not names_halves(name) else None
     diagnostics = plain_time_diagnostics(name, cells)
     if not diagnostics and unit is None and starts is ends:
         # A column such as `biweek` or `period` counts something, which need not be the model's unit.
@@ -406,7 +406,7 @@ def _check_plain(table: Table, name: str, starts: np.ndarray, ends: np.ndarray) 
         raise InputError(f"{table.place(row, name)}: the time is {table.cell(row, name)}. Count time from 0 up.")
 
 
-def _read_plain_range(table: Table, names: list[str], reading: Reading) -> Times:
+def _read_plain_range(table: Table, names: list[str], reading: CaseFileSettings) -> Times:
     """Periods from a column of starts and one of ends, in the unit that their names or a column `unit` give."""
     starts, ends = (read_numbers(table, name, reading.decimal) for name in names)
     _check_plain(table, names[0], starts, starts)
@@ -419,7 +419,7 @@ def _read_plain_range(table: Table, names: list[str], reading: Reading) -> Times
             f"{table.place(row, names[0])}: the period runs from {starts[row]:g} to {ends[row]:g}. Plain times are "
             "moments, so start each period where the one before ends, as in 0 to 7 and 7 to 14."
         )
-    units = {unit_of(name) for name in names} - {None} or {stated_unit(table)}
+    units = {time_unit_of(name) for name in names} - {None} or {stated_unit(table)}
     if len(units) > 1:
         raise InputError(f"{table.path}: the columns {listing(names)} have different units. Give both in one.")
     unit = units.pop()
@@ -435,7 +435,7 @@ def to_model_time(
     As in case files, week 4 is 28 days after time 0, and a model that states no unit is taken to count days.
     `stated` is a unit that the table gives in some other way.
     """
-    unit = stated or (None if names_halves(column) else unit_of(column)) or ""
+    unit = stated or (None if names_halves(column) else time_unit_of(column)) or ""
     if unit not in DAYS:
         names_other_unit = words(column) & OTHER_UNITS or names_halves(column) or has_unknown_unit(column)
         return times, [unknown_time_unit(path, column)] if names_other_unit else []

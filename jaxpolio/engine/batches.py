@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxpolio.core.flows import Values
-from jaxpolio.core.jit_cache import bounded_jit
-from jaxpolio.core.numeric import Array, Numbers
 from jaxpolio.core.system import System
 from jaxpolio.engine.kernel import OUTCOMES, KernelSpec
-from jaxpolio.support.pinning import on_cpu
+from jaxpolio.numerics.arrays import Array, Numbers
+from jaxpolio.numerics.transforms import bounded_jit
+from jaxpolio.support.devices import on_cpu
 
 MemberFunction: TypeAlias = Callable[..., Mapping[str, jax.Array]]  # of a system, one member's values, and any more
 MOST_ENTRIES = 2**22  # in a tile, if each member had a matrix over all its cells

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxpolio.compiler.graph import Unsupported
-from jaxpolio.compiler.loop import Carry, Program
+from jaxpolio.compiler.program import Carry, Program
 from jaxpolio.core.flows import Values
-from jaxpolio.core.schemes import MULTINOMIAL, check_scheme
 from jaxpolio.core.system import System
 from jaxpolio.engine.deterministic import deterministic
 from jaxpolio.engine.diagnostics import xla_kernel_used
@@ -21,9 +20,10 @@ from jaxpolio.engine.sizing import MOST_FORCED, slope_operations, suits_native, 
 from jaxpolio.engine.stochastic import stochastic
 from jaxpolio.engine.tangents import differentiated
 from jaxpolio.engine.xla import XlaKernel
+from jaxpolio.schemes.registry import MULTINOMIAL, check_scheme
+from jaxpolio.support.devices import host_device
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, choose
-from jaxpolio.support.pinning import host_device
 
 KERNELS = ("auto", "native", "xla")
 CPU_TILE = 256  # members whose state stays in the first-level cache

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.grid import make_grid
+from jaxpolio.core.keys import override_values
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.scan import over_time, scan, segments_of
-from jaxpolio.core.schemes import MOST_DENSE
-from jaxpolio.core.spelling import overridden
-from jaxpolio.core.status import OK
 from jaxpolio.core.values import network_of, strata_of, system_of
 from jaxpolio.engine.error_control import Check, Solver
 from jaxpolio.engine.kernel import NEGLIGIBLE, OUTCOMES, STATUS
 from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.solve import derive_solver
 from jaxpolio.engine.steps import relative_gap, states_of
-from jaxpolio.support.waiting import waiting
+from jaxpolio.schemes.grid import make_grid
+from jaxpolio.schemes.registry import MOST_DENSE
+from jaxpolio.schemes.scan import path_of_cells, scan, segments_of
+from jaxpolio.schemes.step import OK
+from jaxpolio.support.progress import waiting
 
 CHECKED_MEMBERS = 32
 
@@ -36,10 +36,10 @@ def reference_paths(
         for scheme in ("tsit5", "kvaerno5")[: 1 + can_be_stiff]:
 
             def member(column: jax.Array, scheme: str = scheme) -> jax.Array:
-                values = overridden(definition_of(model)) | dict(zip(names, column, strict=True))
+                values = override_values(definition_of(model)) | dict(zip(names, column, strict=True))
                 paths, _ = scan(system_of(model), scheme, 1e-8, width, values, segments)
                 states = dict(zip(model.compartments, paths, strict=False))
-                return jnp.column_stack([over_time(strata, states, name) for name in saved])
+                return jnp.column_stack([path_of_cells(strata, states, name) for name in saved])
 
             paths = np.asarray(jax.vmap(member, 1, 2)(jnp.asarray(varied, float)))
             if np.isfinite(paths).all():

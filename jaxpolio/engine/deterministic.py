@@ -6,14 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpolio.compiler.loop import Program
-from jaxpolio.core.advance import Step
+from jaxpolio.compiler.program import Program
 from jaxpolio.core.flows import State, Values
-from jaxpolio.core.fusion import for_xla
-from jaxpolio.core.numeric import Numbers
-from jaxpolio.core.schemes import scheme_named
-from jaxpolio.core.status import INACCURATE, OK, higher, lowest_of, status_of
-from jaxpolio.core.underflow import SMALLEST_EXPECTED
 from jaxpolio.engine.kernel import NEGLIGIBLE, KernelSpec, Subject
 from jaxpolio.engine.peaks import Ends, Passage, coarse_peaks, cubic_peaks
 from jaxpolio.engine.tally import (
@@ -27,6 +21,11 @@ from jaxpolio.engine.tally import (
     saved_values,
     settled,
 )
+from jaxpolio.numerics.arrays import Numbers, fast_maximum
+from jaxpolio.schemes.registry import scheme_named
+from jaxpolio.schemes.scan import limit_fusion
+from jaxpolio.schemes.step import INACCURATE, OK, Step, running_minimum, status_of
+from jaxpolio.schemes.underflow import SMALLEST_EXPECTED
 
 SAFETY = 1.5  # on Richardson's estimate, which is exact only as the step tends to 0
 
@@ -41,8 +40,10 @@ class Watch(NamedTuple):
 
     def updated(self, state: State, shadow: Tally) -> "Watch":
         # In this order of arguments, a NaN in the shadow reaches the gap.
-        gaps = tuple(higher(gap, jnp.abs(a - b)) for gap, a, b in zip(self.gaps, state, shadow.state, strict=True))
-        return self._replace(shadow=shadow, gaps=gaps, largest=tuple(map(higher, state, self.largest)))
+        gaps = tuple(
+            fast_maximum(gap, jnp.abs(a - b)) for gap, a, b in zip(self.gaps, state, shadow.state, strict=True)
+        )
+        return self._replace(shadow=shadow, gaps=gaps, largest=tuple(map(fast_maximum, state, self.largest)))
 
     def after_observing(self, spec: KernelSpec, tally: Tally, period_ends: jax.Array, flags: jax.Array) -> "Watch":
         """At a stop. `flags` [row] is 1 for each observed value whose relative error counts there."""
@@ -51,7 +52,7 @@ class Watch(NamedTuple):
         fine, coarse = (jnp.hstack(saved_values(spec, each, spec.observed)) for each in (tally, self.shadow))
         gaps = jnp.where(flags > 0, jnp.abs(fine - coarse) / (jnp.abs(fine) + SMALLEST_EXPECTED), 0)
         return self._replace(
-            shadow=restarted(self.shadow, period_ends), observed_gap=higher(self.observed_gap, gaps.max())
+            shadow=restarted(self.shadow, period_ends), observed_gap=fast_maximum(self.observed_gap, gaps.max())
         )
 
     def error(self, order: int, dtype: str) -> jax.Array:
@@ -59,7 +60,7 @@ class Watch(NamedTuple):
         least: Numbers = jnp.finfo(dtype).tiny
         if self.gaps[0].ndim:
             least += NEGLIGIBLE * jnp.max(jnp.stack(self.largest))
-        shares = [gap / higher(largest, least) for gap, largest in zip(self.gaps, self.largest, strict=True)]
+        shares = [gap / fast_maximum(largest, least) for gap, largest in zip(self.gaps, self.largest, strict=True)]
         shares += [] if self.observed_gap is None else [self.observed_gap]
         return functools.reduce(jnp.maximum, shares).max() * (SAFETY / (2**order - 1))
 
@@ -73,7 +74,7 @@ class DeterministicCarry(NamedTuple):
 def deterministic(spec: KernelSpec, native: bool) -> Program[DeterministicCarry]:
     system = spec.system
     scheme, order = scheme_named(spec.scheme, spec.tolerance, forward=True)
-    scheme = scheme if native or spec.adaptive else for_xla(scheme, system.network)
+    scheme = scheme if native or spec.adaptive else limit_fusion(scheme, system.network)
     cubic = order >= 4
 
     @jax.jit  # so that it is traced once, however often a step uses it
@@ -89,7 +90,7 @@ def deterministic(spec: KernelSpec, native: bool) -> Program[DeterministicCarry]
             observing = bool(spec.observed) and not spec.adaptive
             shadow = Tally(state, tally.totals if observing else {}, {}, {})
             watch = Watch(shadow, (zero,) * len(state), state, jnp.zeros((), zero.dtype) if observing else None)
-        return DeterministicCarry(tally, lowest_of(zero, state), watch)
+        return DeterministicCarry(tally, running_minimum(zero, state), watch)
 
     def one_step(
         values: Values, carry: DeterministicCarry, time: jax.Array, length: jax.Array
@@ -97,7 +98,11 @@ def deterministic(spec: KernelSpec, native: bool) -> Program[DeterministicCarry]
         """All but the peaks."""
         end = advance(values, carry.tally.state, time, length)
         tally, ends = _tallied(spec, carry.tally, end, length, cubic)
-        return carry._replace(tally=tally, lowest=lowest_of(carry.lowest, end.state)), end, Passage(ends, time, length)
+        return (
+            carry._replace(tally=tally, lowest=running_minimum(carry.lowest, end.state)),
+            end,
+            Passage(ends, time, length),
+        )
 
     def with_peaks(carry: DeterministicCarry, *passages: Passage) -> DeterministicCarry:
         peaks = (cubic_peaks if cubic else coarse_peaks)(carry.tally.peaks, passages)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from jaxpolio.core.checks import model_warnings
 from jaxpolio.core.model import Model
-from jaxpolio.core.precision import model_warnings
-from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.engine.error_control import Check, Solver
 from jaxpolio.engine.kernel import KernelSpec
 from jaxpolio.engine.methods import LARGE_ERROR, TOLERANCES, fastest_rate
 from jaxpolio.engine.sizing import may_jump
 from jaxpolio.engine.steps import JUMP, MOST_PILOT_STEPS, PATIENCE
+from jaxpolio.schemes.registry import MULTINOMIAL
 from jaxpolio.support.diagnostics import Diagnostic, note, warning
 from jaxpolio.support.errors import listing
 

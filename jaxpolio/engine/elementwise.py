@@ -11,15 +11,15 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxpolio.compiler.graph import Unsupported
-from jaxpolio.compiler.interpreting import interpret, largest_array
-from jaxpolio.compiler.loop import Program
+from jaxpolio.compiler.interpreter import interpret, largest_array
+from jaxpolio.compiler.program import Program
 from jaxpolio.core.flows import Values
-from jaxpolio.core.grid import still_grid
-from jaxpolio.core.numeric import Numbers
 from jaxpolio.core.system import System
 from jaxpolio.engine.batches import MOST_ENTRIES, MemberFunction, batched, on_cpu_in_float64
 from jaxpolio.engine.build import compile_program
 from jaxpolio.engine.kernel import BoundKernel, KernelSpec
+from jaxpolio.numerics.arrays import Numbers
+from jaxpolio.schemes.grid import time_zero_grid
 
 TILE = 64
 
@@ -46,7 +46,7 @@ def _elementwise(
         finish=finish,
     )
     kernel, _ = compile_program(spec, lambda _: program, "auto", None, TILE)
-    return kernel.bind(np.zeros(0), still_grid(system.campaign_count)), shapes
+    return kernel.bind(np.zeros(0), time_zero_grid(system.campaign_count)), shapes
 
 
 def elementwise(

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.grid import MOST_STEPS, Grid, make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import MOST_DENSE
-from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.engine.batches import fill_functions
 from jaxpolio.engine.kernel import ERROR, STATUS, Batch, BoundKernel, Kernel, KernelSpec
 from jaxpolio.engine.methods import Method, fastest_rate, fixed_values
 from jaxpolio.engine.sizing import is_large, may_jump, pilot_of, tile_for
 from jaxpolio.engine.steps import JUMP_OR_DT, choose_grid, coarsened, estimate_error
+from jaxpolio.schemes.grid import MOST_STEPS, Grid, make_grid
+from jaxpolio.schemes.registry import MOST_DENSE
+from jaxpolio.schemes.step import INACCURATE, OK
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.waiting import waiting
+from jaxpolio.support.progress import waiting
 
 REFINEMENTS = (2, 4, 8, 16, 64, 256, 1024)
 STIFF = "If some rates are far faster than others, the model is stiff, and scheme kvaerno5 will be quicker."

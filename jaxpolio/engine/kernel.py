@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxpolio.core.grid import Grid
-from jaxpolio.core.numeric import Array, Namespace
-from jaxpolio.core.schemes import ADAPTIVE
-from jaxpolio.core.status import OK
 from jaxpolio.core.strata import Cells, Strata
 from jaxpolio.core.system import System
+from jaxpolio.numerics.arrays import Array, Namespace
+from jaxpolio.schemes.grid import Grid
+from jaxpolio.schemes.registry import ADAPTIVE
+from jaxpolio.schemes.step import OK
 
 SPAN = "_span"  # the end time, which travels with the model's values
 KEY = "_key"  # of a stochastic member's random numbers, which is its last varied value

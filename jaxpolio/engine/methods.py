@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import FIXED, SCHEMES
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.kernel import KEY, SPAN, KernelSpec, Outcome
-from jaxpolio.options.groups import Stepping
+from jaxpolio.options.groups import StepSettings
+from jaxpolio.schemes.registry import FIXED, SCHEMES
 from jaxpolio.support.errors import InputError, choose
 
 TOLERANCES = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that rounding allows
@@ -27,7 +27,7 @@ class Method(NamedTuple):
     bias: float | None = None  # of a stochastic run's step
 
 
-def method_of(model: Model, span: float, stepping: Stepping, precision: str = "float64") -> Method:
+def method_of(model: Model, span: float, stepping: StepSettings, precision: str = "float64") -> Method:
     scheme, dt, tolerance = stepping.scheme, stepping.dt, stepping.tolerance
     default, least = TOLERANCES[choose("precision", precision, TOLERANCES)]
     if tolerance is not None and not least <= tolerance < 1:

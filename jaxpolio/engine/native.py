@@ -11,13 +11,13 @@ from numpy.typing import DTypeLike
 from jaxpolio.compiler import machine
 from jaxpolio.compiler.cpu_loop import Buffers, CpuLoop, Sizes
 from jaxpolio.compiler.graph import NamedCalls
-from jaxpolio.compiler.loop import Carry, Interface, Program
+from jaxpolio.compiler.program import Carry, Interface, Program
 from jaxpolio.compiler.time_loop import Shared
 from jaxpolio.compiler.tracing import Expressions, trace
 from jaxpolio.core.flows import Network
-from jaxpolio.core.grid import Grid
-from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.engine.kernel import Batch, BoundKernel, KernelSpec, slots_of, stop_marks
+from jaxpolio.schemes.grid import Grid
+from jaxpolio.schemes.registry import ADAPTIVE
 
 # `model_rates` calls a model's own flows function, and a stochastic step makes dozens of draws.
 CALLS = NamedCalls(strict=("model_rates",), shared=("shared_binomial", "shared_excess"), tangents=("as_tangents",))
@@ -79,11 +79,11 @@ class NativeKernel:
     def __init__(self, spec: KernelSpec, program: Program[Carry], tile: int) -> None:
         self.expressions, self._tile = express(spec, program), tile
         # One member, or a function with no scheme, is usually done before LLVM could have optimised it.
-        self._first = CpuLoop(self.expressions, machine.host(), tile, hasty=tile == 1 or not spec.scheme)
+        self._first = CpuLoop(self.expressions, machine.host(), tile, unoptimised=tile == 1 or not spec.scheme)
 
     @functools.cached_property
     def _optimised(self) -> CpuLoop:
-        return CpuLoop(self.expressions, machine.host(), self._tile) if self._first.hasty else self._first
+        return CpuLoop(self.expressions, machine.host(), self._tile) if self._first.unoptimised else self._first
 
     @functools.cached_property
     def _without_table(self) -> CpuLoop:

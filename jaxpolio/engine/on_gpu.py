@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 from jaxpolio.compiler.gpu_loop import GpuLoop
-from jaxpolio.compiler.one_thread import WHOLE
+from jaxpolio.compiler.ptx import INDEX_DTYPE
 from jaxpolio.compiler.time_loop import Shared
 from jaxpolio.compiler.tracing import Expressions
-from jaxpolio.core.grid import Grid
 from jaxpolio.engine.kernel import Batch, BoundKernel, batch_of
 from jaxpolio.engine.native import shared_arrays
+from jaxpolio.schemes.grid import Grid
 
 NARROWEST = 256  # members in a call. Calls have a power of two, since XLA compiles anew for each number.
 
@@ -24,7 +24,7 @@ class GpuKernel:
 
     def common(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> Shared[np.ndarray]:
         shared = shared_arrays(self._expressions, fixed, grid, probe)
-        return shared._replace(counts=shared.counts.astype(WHOLE), slots=shared.slots.astype(WHOLE))
+        return shared._replace(counts=shared.counts.astype(INDEX_DTYPE), slots=shared.slots.astype(INDEX_DTYPE))
 
     def traced(self, times: int, varied: jax.Array, common: Shared[jax.Array]) -> tuple[jax.Array, jax.Array]:
         return self.loop(times, varied, common)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpolio.core.status import higher
 from jaxpolio.engine.kernel import Subject
+from jaxpolio.numerics.arrays import fast_maximum
 
 
 class Peak(NamedTuple):
@@ -16,7 +16,7 @@ class Peak(NamedTuple):
     time: jax.Array
 
     def raised(self, value: jax.Array, time: jax.Array) -> "Peak":
-        return Peak(higher(value, self.value), jnp.where(value > self.value, time, self.time))
+        return Peak(fast_maximum(value, self.value), jnp.where(value > self.value, time, self.time))
 
 
 class Ends(NamedTuple):
@@ -80,7 +80,7 @@ def _coarse_crest(peak: Peak, ends: Ends, time: jax.Array, length: jax.Array) ->
     old, new, rise, fall = ends
     peak = peak.raised(new, time + length)
     turns = (rise > 0) & (fall <= 0)
-    near = turns & (higher(old, new) + length / 2 * (rise - fall) >= peak.value)
+    near = turns & (fast_maximum(old, new) + length / 2 * (rise - fall) >= peak.value)
     recent = 2 * length >= time + length - peak.time
     if near.ndim:
         return Peak(peak.value, jnp.where(near & recent, time + length * rise / (rise - fall), peak.time))

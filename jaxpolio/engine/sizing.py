@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from jaxpolio.compiler.arrays import LOOPED_FROM
+from jaxpolio.compiler.arrays import MIN_LOOPED_MATRIX
+from jaxpolio.core.checks import abstract_inputs
 from jaxpolio.core.flows import model_rates
-from jaxpolio.core.jaxprs import with_inner_equations
-from jaxpolio.core.precision import abstract_inputs
 from jaxpolio.core.system import System
 from jaxpolio.engine.kernel import KernelSpec
+from jaxpolio.numerics.transforms import walk_equations
 
 FEW_CELLS = 200  # cells, which is also the most that a plain model has
 NATIVE_OPERATIONS = 3500  # in all of a program's copies of the slopes, past which compiling takes over 5 s
@@ -47,7 +47,7 @@ def may_jump(system: System) -> bool:
     timed = {jaxpr.invars[0]}
     for equation in jaxpr.eqns:
         if any(isinstance(atom, Var) and atom in timed for atom in equation.invars):
-            if any(each.primitive.name in SWITCHES for each in with_inner_equations(equation)):
+            if any(each.primitive.name in SWITCHES for each in walk_equations(equation)):
                 return True
             timed.update(equation.outvars)
     return False
@@ -55,7 +55,7 @@ def may_jump(system: System) -> bool:
 
 def _written_out(terms: int) -> int:
     """Of each sum in a matrix product. A long one becomes a loop."""
-    return terms if terms < LOOPED_FROM else 3 + terms // 32
+    return terms if terms < MIN_LOOPED_MATRIX else 3 + terms // 32
 
 
 def _operations(equation: JaxprEqn) -> int:
@@ -76,7 +76,7 @@ def slope_operations(system: System) -> int:
         len(each.compartments) * (2 if each.ageing else _written_out(strata.shape[each.axis]))
         for each in network.transports
     )
-    flows = sum(_operations(each) for outer in _flows_jaxpr(system).eqns for each in with_inner_equations(outer))
+    flows = sum(_operations(each) for outer in _flows_jaxpr(system).eqns for each in walk_equations(outer))
     return flows + strata.size * (3 * len(network.links) + moves)
 
 

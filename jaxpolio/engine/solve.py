@@ -1,20 +1,18 @@
 """The way in to the engine: from a model, a method, what to save and what to differentiate, to a solver.
 
-`build_solver` chooses the kernel, compiles it, chooses the steps on a pilot of members, and puts it on its device. A new
-method of stepping or of differentiating is chosen here, and its callers need not change.
+`build_solver` chooses the kernel, compiles it, chooses the steps on a pilot of members, and puts it on its device. A
+new method of stepping or of differentiating is chosen here, and its callers need not change.
 """
 
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.grid import Grid, make_grid
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.engine.build import CPU_TILE, build_kernel
 from jaxpolio.engine.error_control import Solver, Tuning, tuned
 from jaxpolio.engine.kernel import KernelSpec, Outcome
@@ -22,7 +20,9 @@ from jaxpolio.engine.methods import Method, fixed_values, spec_of
 from jaxpolio.engine.platforms import pilot_kernel, placed
 from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.whole_people import member_keys
-from jaxpolio.support.stopwatch import Stopwatch
+from jaxpolio.schemes.grid import Grid, make_grid
+from jaxpolio.schemes.registry import MULTINOMIAL
+from jaxpolio.support.progress import Stopwatch
 
 ONE_MEMBER = np.zeros((0, 1))  # a solver's input where nothing varies
 
@@ -35,7 +35,8 @@ class Save(NamedTuple):
     outcomes: tuple[Outcome, ...] = ()
     # The values that are compared with counts. Flows are then summed from 0 between one time and the next.
     observed: tuple[str, ...] = ()
-    relative: np.ndarray | None = None  # [observed row, time]: 1 where the tolerance holds relative to that value
+    # From the names of the observed rows to flags [row, time]: 1 where the tolerance holds relative to that value.
+    relative: Callable[[Sequence[str]], np.ndarray] | None = None
 
 
 class Derivatives(NamedTuple):
@@ -94,10 +95,11 @@ def build_solver(
         kernel, notes = pilot_kernel(spec, placement.kernel, placement.platform, placement.tile)
         if stopwatch:  # XLA compiles only when a kernel is first bound
             kernel.bind(fixed_values(spec, model, save.times[-1]), make_grid(model, save.times, None))
+    flags = save.relative(spec.observed_rows) if save.relative else None
     if grid is None:
-        solver = tuned(spec, kernel, model, method, save.times, pilot, runs, save.relative, even)
+        solver = tuned(spec, kernel, model, method, save.times, pilot, runs, flags, even)
     else:
-        grid = grid if save.relative is None else grid.with_periods(*save.relative)
+        grid = grid if flags is None else grid.with_periods(*flags)
         solver = Solver(spec, kernel, Tuning(fixed_values(spec, model, save.times[-1]), grid, False, None))
     with compiling():
         solver = _on_device(solver, placement, pilot_of(spec.system, pilot))

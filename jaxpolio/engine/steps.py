@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpolio.core.grid import Grid
 from jaxpolio.core.schedules import Schedule
-from jaxpolio.core.schemes import order_of
-from jaxpolio.core.status import INACCURATE, NOT_FINITE, OK
 from jaxpolio.engine.kernel import ERROR, NEGLIGIBLE, OUTCOMES, STATUS, Batch, Kernel, KernelSpec
 from jaxpolio.engine.sizing import FEW_CELLS, is_large, may_jump, uses_time
+from jaxpolio.schemes.grid import Grid
+from jaxpolio.schemes.registry import order_of
+from jaxpolio.schemes.step import INACCURATE, NOT_FINITE, OK
 from jaxpolio.support.errors import ComputationError
 
 UNRELATED = 17  # a prime that divides no usual period or interval

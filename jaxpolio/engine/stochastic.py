@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.compiler.loop import Program
-from jaxpolio.core.binomial import LARGE_MEAN, MANY, shared_binomial
-from jaxpolio.core.flows import State, Values, add
-from jaxpolio.core.hashing import GOLDEN, mix
-from jaxpolio.core.multinomial import Binomial, euler_multinomial
-from jaxpolio.core.status import NEGATIVE, lowest_of, status_of
+from jaxpolio.compiler.program import Program
+from jaxpolio.core.flows import State, Values
 from jaxpolio.core.strata import Cells
 from jaxpolio.engine.kernel import EXTINCTION, KEY, KernelSpec
 from jaxpolio.engine.tally import Tally, added_totals, open_tally, outcome_value, saved_values, settled
+from jaxpolio.numerics.arrays import sum_terms
+from jaxpolio.numerics.hashing import GOLDEN_GAMMA, splitmix64
+from jaxpolio.schemes.binomial import LARGE_MEAN, POISSON_TRIALS, shared_binomial
+from jaxpolio.schemes.multinomial import Binomial, euler_multinomial
+from jaxpolio.schemes.step import NEGATIVE, running_minimum, status_of
 
 STEP_SALT, STOP_SALT = 0, 1  # so that a step and a stop at one time draw different numbers
 
@@ -31,7 +32,7 @@ def _key_at(values: Values, time: jax.Array, salt: int) -> jax.Array:
     member, moment = (jax.lax.bitcast_convert_type(each, np.uint64) for each in (values[KEY], time))
     # The time's last bits are rounded away, since they depend on how a kernel computes it.
     moment = (moment + np.uint64(2**15)) >> np.uint64(16) << np.uint64(1)
-    return mix(mix(member) + mix(moment + np.uint64(salt)))
+    return splitmix64(splitmix64(member) + splitmix64(moment + np.uint64(salt)))
 
 
 def _drawer(key: jax.Array, unrolled: bool, large_mean: float) -> Binomial:
@@ -41,11 +42,11 @@ def _drawer(key: jax.Array, unrolled: bool, large_mean: float) -> Binomial:
     def binomial(people: jax.Array, chance: jax.Array) -> jax.Array:
         nonlocal drawn
         shape = np.broadcast_shapes(jnp.shape(people), jnp.shape(chance))
-        offsets = (drawn + 1 + np.arange(math.prod(shape), dtype=np.uint64)) * GOLDEN
+        offsets = (drawn + 1 + np.arange(math.prod(shape), dtype=np.uint64)) * GOLDEN_GAMMA
         drawn += len(offsets)
         if not shape:
-            return draw(mix(key + offsets[0]), people, chance)
-        cells = mix(key + offsets), *(jnp.broadcast_to(each, shape).ravel() for each in (people, chance))
+            return draw(splitmix64(key + offsets[0]), people, chance)
+        cells = splitmix64(key + offsets), *(jnp.broadcast_to(each, shape).ravel() for each in (people, chance))
         draws = jnp.stack(list(map(draw, *cells))) if unrolled else jax.vmap(draw)(*cells)
         return draws.reshape(shape)
 
@@ -62,7 +63,9 @@ def stochastic(spec: KernelSpec, unrolled: bool, large_mean: float = LARGE_MEAN)
     watched = {each.cells: each.subject for each in spec.outcomes if each.kind in EXTINCTION}
 
     def gone_since(state: State, before: dict[Cells, jax.Array], time: jax.Array) -> dict[Cells, jax.Array]:
-        present = {cells: spec.strata.summed(add([state[i] for i in watched[cells]]), cells) > 0 for cells in before}
+        present = {
+            cells: spec.strata.summed(sum_terms([state[i] for i in watched[cells]]), cells) > 0 for cells in before
+        }
         return {
             cells: jnp.where(present[cells], -1, jnp.where(since < 0, time, since)) for cells, since in before.items()
         }
@@ -78,7 +81,7 @@ def stochastic(spec: KernelSpec, unrolled: bool, large_mean: float = LARGE_MEAN)
         binomial = _drawer(_key_at(values, middle, STEP_SALT), unrolled, large_mean)
 
         def poisson(mean: jax.Array) -> jax.Array:
-            return binomial(jnp.asarray(MANY), mean / MANY)
+            return binomial(jnp.asarray(POISSON_TRIALS), mean / POISSON_TRIALS)
 
         rates = system.rates(values, middle)(middle, old)
         state, moved = euler_multinomial(network, rates, old, length, binomial, poisson)
@@ -86,7 +89,7 @@ def stochastic(spec: KernelSpec, unrolled: bool, large_mean: float = LARGE_MEAN)
         tally = tally._replace(totals=added_totals(tally, moved), areas=areas)
         return StochasticCarry(
             settled(spec, tally, state, time + length),
-            lowest_of(carry.lowest, tuple(rate.min() for rate in rates)),
+            running_minimum(carry.lowest, tuple(rate.min() for rate in rates)),
             gone_since(state, carry.gone_since, time + length),
         )
 

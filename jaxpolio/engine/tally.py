@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpolio.core.advance import slopes_at
 from jaxpolio.core.flows import State, Values
 from jaxpolio.engine.kernel import LEVEL, PAST_PEAK, RISING, SPAN, KernelSpec, Outcome, Subject
 from jaxpolio.engine.peaks import Peak
+from jaxpolio.schemes.step import slopes_at
 
 NOTABLE_RISE = 0.01  # the share that a compartment would gain in another span, at its last pace
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.compiler.loop import Carry, Program
+from jaxpolio.compiler.program import Carry, Program
 from jaxpolio.core.flows import Values
 from jaxpolio.engine.kernel import OUTCOMES, KernelSpec
 

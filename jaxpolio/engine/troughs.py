@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from jaxpolio.core.flows import State, Values
-from jaxpolio.core.grid import Grid
-from jaxpolio.core.jit_cache import bounded_jit
-from jaxpolio.core.numeric import Array, Numbers
-from jaxpolio.core.status import OK
 from jaxpolio.core.system import System
-from jaxpolio.core.underflow import growth_matrix, is_lost, lost_below, would_return
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.elementwise import elementwise
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import STATUS, Batch, KernelSpec
+from jaxpolio.numerics.arrays import Array, Numbers
+from jaxpolio.numerics.transforms import bounded_jit
+from jaxpolio.schemes.grid import Grid
+from jaxpolio.schemes.step import OK
+from jaxpolio.schemes.underflow import growth_matrix, is_lost, underflow_threshold, would_return
 
 TIME = "_time"
 MOST_TIMES = 64  # saved times that are looked at
@@ -32,7 +32,7 @@ def _fallen(spec: KernelSpec, paths: np.ndarray, depth: float = 1) -> tuple[np.n
     """[time, infected compartment, member]: whether it is below the limit, and whether it has been above it."""
     network = spec.system.network
     carriers = paths[:, spec.rows_of(network.infected) if spec.strata else list(network.infected)]
-    least = lost_below(np, tuple(paths[0, : len(network.compartments)])) ** depth
+    least = underflow_threshold(np, tuple(paths[0, : len(network.compartments)])) ** depth
     return np.abs(carriers) < least, np.logical_or.accumulate(carriers >= least)
 
 

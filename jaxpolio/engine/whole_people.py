@@ -8,11 +8,7 @@ import jax
 import numpy as np
 
 from jaxpolio.core.flows import Network
-from jaxpolio.core.grid import make_grid
-from jaxpolio.core.hashing import GOLDEN, mix
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Array, Namespace
-from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.core.structure import populations
 from jaxpolio.core.values import network_of, strata_of, with_keys
 from jaxpolio.engine.build import build_kernel
@@ -20,7 +16,11 @@ from jaxpolio.engine.diagnostics import INITIAL_VALUES_ROUNDED, shares_counted
 from jaxpolio.engine.methods import Method, fixed_values, modest_step, spec_of
 from jaxpolio.engine.sizing import pilot_of
 from jaxpolio.engine.steps import estimate_error
-from jaxpolio.options.groups import Stepping
+from jaxpolio.numerics.arrays import Array, Namespace
+from jaxpolio.numerics.hashing import GOLDEN_GAMMA, splitmix64
+from jaxpolio.options.groups import StepSettings
+from jaxpolio.schemes.grid import make_grid
+from jaxpolio.schemes.registry import MULTINOMIAL
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 
@@ -35,8 +35,8 @@ def member_keys(xp: Namespace, seed: int, indices: np.ndarray | Sequence[Sequenc
 def member_keys(xp: Namespace, seed: int, indices: jax.Array) -> jax.Array: ...
 def member_keys(xp: Namespace, seed: int, indices: Array | Sequence[Sequence[int]]) -> Array:
     """52 random bits for each member, which a float holds exactly."""
-    salt = mix(np.array([seed], np.uint64) ^ GOLDEN)
-    bits = mix(salt + xp.asarray(indices).astype(np.uint64) * GOLDEN)
+    salt = splitmix64(np.array([seed], np.uint64) ^ GOLDEN_GAMMA)
+    bits = splitmix64(salt + xp.asarray(indices).astype(np.uint64) * GOLDEN_GAMMA)
     return (bits >> np.uint64(12)).astype(float)
 
 
@@ -100,7 +100,9 @@ def _not_people(initial: Mapping[str, float]) -> InputError:
     )
 
 
-def stochastic_method(model: Model, times: np.ndarray, varied: Mapping[str, np.ndarray], stepping: Stepping) -> Method:
+def stochastic_method(
+    model: Model, times: np.ndarray, varied: Mapping[str, np.ndarray], stepping: StepSettings
+) -> Method:
     """The step, and its bias: the estimated error of the same scheme when every draw is replaced by its mean."""
     dt, tolerance = stepping.dt, stepping.tolerance
     if stepping.scheme != "rk4":

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxpolio.compiler.last_axis import map_last
-from jaxpolio.compiler.loop import Carry, Program
-from jaxpolio.core.grid import Grid, still_grid
-from jaxpolio.core.numeric import Array
+from jaxpolio.compiler.program import Carry, Program
 from jaxpolio.engine.kernel import Batch, BoundKernel, KernelSpec, batch_of, slots_of, stop_marks
+from jaxpolio.numerics.arrays import Array
+from jaxpolio.schemes.grid import Grid, time_zero_grid
 
 # On a GPU, steps that are unrolled together fuse into one kernel, and the state stays out of memory between them.
 GPU_UNROLL = 10
@@ -126,7 +126,7 @@ class XlaKernel:
         spec = self._spec
         varied = np.zeros((len(spec.varied), self.width), spec.dtype)
         fixed = np.zeros(len(spec.fixed), spec.dtype)
-        grid = grid_arrays(still_grid(spec.event_count), spec.dtype, rows=rows)
+        grid = grid_arrays(time_zero_grid(spec.event_count), spec.dtype, rows=rows)
         with jax.enable_x64(True):
             arguments = jax.device_put((varied, fixed, grid), self._device)
             return self._function.lower(rows, *arguments).compile()

@@ -16,14 +16,14 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import jaxpolio
-from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.engine.platforms import devices_of
 from jaxpolio.ensembles import worker
 from jaxpolio.ensembles.plan import BlockResult, Plan
+from jaxpolio.schemes.registry import ADAPTIVE
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import ComputationError, InputError
 from jaxpolio.support.pickling import dumps_by_value
-from jaxpolio.support.threads import in_order, usable_cores
+from jaxpolio.support.threads import submit_in_order, usable_cores
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -131,7 +131,7 @@ def run_cluster_chunks(
 
     try:
         with _cluster_errors(client):
-            for chunk in in_order(submit, chunks, lambda: 3 * sum(client.nthreads().values()) + 2):
+            for chunk in submit_in_order(submit, chunks, lambda: 3 * sum(client.nthreads().values()) + 2):
                 result = pending[chunk].result()
                 del pending[chunk]
                 yield result

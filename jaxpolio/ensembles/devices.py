@@ -15,8 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.numeric import Array
-from jaxpolio.core.status import OK
 from jaxpolio.engine.batches import with_functions
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import OUTCOMES, STATUS, Batch, Common, DeviceKernel, batch_of, centred_sums
@@ -39,10 +37,12 @@ from jaxpolio.ensembles.summaries import (
     compaction_offset,
     compaction_stride,
 )
+from jaxpolio.numerics.arrays import Array
 from jaxpolio.sampling.sources import SampledSource, TableSource
+from jaxpolio.schemes.step import OK
 from jaxpolio.support.errors import ComputationError
-from jaxpolio.support.stopwatch import Stopwatch
-from jaxpolio.support.threads import threaded
+from jaxpolio.support.progress import Stopwatch
+from jaxpolio.support.threads import thread_map
 
 MAX_BLOCKS = 128  # in one call
 ASSUMED_MEMORY = 1e9  # bytes, of a device that does not say
@@ -58,9 +58,9 @@ def run_local_chunks(
         with stopwatch.compiling():
             accelerators.compile()
         run = functools.partial(accelerators.run, rows=rows)
-        results = threaded(run, accelerators.calls, solver.cancelled, len(accelerators.devices))
+        results = thread_map(run, accelerators.calls, solver.cancelled, len(accelerators.devices))
     else:
-        results = threaded(lambda index: [run_block(plan, solver, index, rows)], indices, solver.cancelled, threads)
+        results = thread_map(lambda index: [run_block(plan, solver, index, rows)], indices, solver.cancelled, threads)
     with contextlib.closing(results):
         blocks = itertools.chain.from_iterable(results)
         for chunk in chunks:

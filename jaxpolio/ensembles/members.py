@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.patches import FACTOR, Key
-from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
+from jaxpolio.core.values import domain_of, level_keys, own_keys, values_of
 from jaxpolio.ensembles.diagnostics import counterfactual_note, fit_notes
-from jaxpolio.inference.space import OBSERVATION, role
+from jaxpolio.observation.parameters import OBSERVATION_DOMAINS, role
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.sampling.diagnostics import vary_notes
 from jaxpolio.sampling.distributions import parse_vary
@@ -50,7 +50,7 @@ def _check_scaled_domains(model: Model, source: MemberSource) -> None:
     """Refuse a factor that would take any member's value out of its domain."""
     definition = definition_of(model)
     for key, ends in zip(source.names, source.extremes() if definition.factors else (), strict=False):
-        if Key.of(key).part != FACTOR and role(key) in dict(definition.factors) and key in levels_of(model, role(key)):
+        if Key.of(key).part != FACTOR and role(key) in dict(definition.factors) and key in level_keys(model, role(key)):
             definition.check_scaled(role(key), ends)
 
 
@@ -107,7 +107,9 @@ def _fit_distribution(model: Model, fit: SavedFit, keep_campaigns: bool) -> Join
 
 def _fitted_keys(fit: FitRecord, keep_campaigns: bool) -> list[str]:
     """List the model's values that were estimated. Without the fit's campaigns, campaign.0 would be another's share."""
-    keys = fit.posterior.names if fit.posterior else [name for name in fit.free if role(name) not in OBSERVATION]
+    keys = (
+        fit.posterior.names if fit.posterior else [name for name in fit.free if role(name) not in OBSERVATION_DOMAINS]
+    )
     return [key for key in keys if keep_campaigns or not key.startswith("campaign.")]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.analysis.diagnostics import time_warnings, timing_notes
-from jaxpolio.analysis.mistakes import likely_mistakes, rounded_concentrations, unstoppable_flows
+from jaxpolio.analysis.model_checks import concentration_warnings, failed_run_warnings, likely_mistakes
 from jaxpolio.analysis.outcomes import default_outcomes
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import float32_loss, network_of, values_of
@@ -33,15 +33,15 @@ from jaxpolio.ensembles.diagnostics import (
 from jaxpolio.ensembles.members import Members
 from jaxpolio.ensembles.preparation import PreparedEnsemble
 from jaxpolio.ensembles.tables import outcome_rows
-from jaxpolio.inference.diagnostics import REPLAY
-from jaxpolio.inference.hindsight import hindsight_warnings
 from jaxpolio.models.loading import BUILT_IN
+from jaxpolio.observation.diagnostics import STOCHASTIC_RUN_IGNORES_COUNTS
+from jaxpolio.observation.saved_fit_checks import saved_fit_warnings
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.sampling.diagnostics import factor_warnings
 from jaxpolio.sampling.sources import SampledSource, TableSource
 from jaxpolio.studies.configuration import configure_as_fitted, dropped_campaign_warnings, late_campaign_warnings
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.stopwatch import Stopwatch
+from jaxpolio.support.progress import Stopwatch
 
 CHECKED_FOR_TROUGHS, TROUGH_BATCH = 16_384, 512
 CHECKED_IN_CELLS = 64
@@ -86,10 +86,10 @@ def pilot_diagnostics(prepared: PreparedEnsemble, checks: PilotChecks) -> list[D
         found += rounding_notes(model, sample)
     if definition_of(model).source not in BUILT_IN:
         found += likely_mistakes(model) if "r0" in outcomes else []
-        found += rounded_concentrations(model) if spec.stochastic else []
+        found += concentration_warnings(model) if spec.stochastic else []
     found += time_warnings(model) if "r0" in outcomes else []
     found += trough_warnings(spec, checks.underflowed)
-    found += unstoppable_flows(model) if prepared.pilot.outputs[STATUS].any() else []
+    found += failed_run_warnings(model) if prepared.pilot.outputs[STATUS].any() else []
     found += late_campaign_warnings(members.configured, prepared.plan.tuning.end)
     found += error_warnings(prepared.solver)
     found += [] if checks.derivative_gap is None else derivative_warnings(spec, checks.derivative_gap)
@@ -122,8 +122,8 @@ def _fit_agreement_warnings(options: EnsembleOptions, members: Members) -> list[
         return []
     drawn = dict(zip(source.names, source.pilot(), strict=True))
     varied = {name: drawn.pop(name) for name in source.distributions}
-    warnings = hindsight_warnings(configure_as_fitted(options.model, options, fit), fit.record, drawn, varied)
-    return warnings + ([REPLAY] if options.stochastic else [])
+    warnings = saved_fit_warnings(configure_as_fitted(options.model, options, fit), fit.record, drawn, varied)
+    return warnings + ([STOCHASTIC_RUN_IGNORES_COUNTS] if options.stochastic else [])
 
 
 def _underflowed_members(prepared: PreparedEnsemble) -> np.ndarray:

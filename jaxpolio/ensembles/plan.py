@@ -13,8 +13,6 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxpolio.core.numeric import Array, Namespace
-from jaxpolio.core.status import OK, STATUSES
 from jaxpolio.engine.error_control import Solver, Tuning
 from jaxpolio.engine.kernel import OUTCOMES, STATUS, Batch, KernelSpec, centred_sums
 from jaxpolio.engine.whole_people import member_keys
@@ -28,8 +26,10 @@ from jaxpolio.ensembles.summaries import (
     merge_sketches,
     sketch_size,
 )
+from jaxpolio.numerics.arrays import Array, Namespace
 from jaxpolio.sampling.points import LARGEST_BLOCK
 from jaxpolio.sampling.sources import MemberSource, TableSource
+from jaxpolio.schemes.step import OK, STATUSES
 
 BLOCKS_IN_CHUNK = 16
 # Sampled members come in no order, so the first so many of them fix a quantile to 0.1 percentile points (one

@@ -5,25 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.analysis.outcomes import default_outcomes, headline_flows, own_outcome, parse_outcomes
-from jaxpolio.core.grid import make_grid
+from jaxpolio.analysis.outcomes import default_outcomes, headline_flows, parse_outcomes, resolve_outcome_name
 from jaxpolio.core.model import Model
 from jaxpolio.core.strata import Cells
 from jaxpolio.core.values import strata_of
-from jaxpolio.engine.error_control import Solver, tuned
-from jaxpolio.engine.kernel import EXTINCTION, Batch, KernelSpec, Outcome
-from jaxpolio.engine.methods import Method, fixed_values, method_of, spec_of
-from jaxpolio.engine.platforms import choose_platform, pilot_kernel, placed
+from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.kernel import EXTINCTION, Batch, Outcome
+from jaxpolio.engine.methods import Method, method_of
+from jaxpolio.engine.platforms import choose_platform
 from jaxpolio.engine.sizing import pilot_of
+from jaxpolio.engine.solve import Derivatives, Placement, Save, build_solver
 from jaxpolio.engine.whole_people import check_people, stochastic_method
 from jaxpolio.ensembles.diagnostics import total_bands_note
 from jaxpolio.ensembles.members import Members, members_of
 from jaxpolio.ensembles.plan import Plan, make_plan, with_random_keys
-from jaxpolio.inference.observation import terms_of
+from jaxpolio.observation.series import terms_of
 from jaxpolio.options.signatures import EnsembleOptions
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.stopwatch import Stopwatch
+from jaxpolio.support.progress import Stopwatch
 
 MAX_BYTES = 4e9  # of members or trajectories in memory
 MAX_BAND_ROWS, MAX_CELL_BANDS = 100_000, 12_000
@@ -58,17 +58,21 @@ def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> PreparedEnsemble:
     sample = source.pilot()
     with stopwatch.compiling():
         method = _choose_method(options, model, times, dict(zip(source.names, sample, strict=True)))
-        spec = _spec(members, method, saved, outcomes, derivatives, options.stochastic)
-        kernel, kernel_notes = pilot_kernel(spec, options.kernel, here)
-        kernel.bind(fixed_values(spec, model, times[-1]), make_grid(model, times, None))  # XLA compiles here
-
-    solver = tuned(spec, kernel, model, method, times, sample, members.size)
-    inputs = with_random_keys(np, spec, options.seed, 0, pilot_of(spec.system, sample))
-    with stopwatch.compiling():
-        solver, replaced = placed(solver, options.kernel, here, inputs, every_card=True)
+    solver = build_solver(
+        model,
+        method,
+        Save(times, saved, outcomes),
+        source.names,
+        sample,
+        derivatives=Derivatives(source.names if derivatives else (), derivatives),
+        placement=Placement(options.kernel, here, every_card=True),
+        runs=members.size,
+        stopwatch=stopwatch,
+    )
+    inputs = with_random_keys(np, solver.spec, options.seed, 0, pilot_of(solver.spec.system, sample))
     pilot = solver(inputs, keep=True)
     plan = make_plan(solver, pilot, source, members.size, options.seed, keep, platform)
-    return PreparedEnsemble(members, plan, solver, pilot, notes + kernel_notes + replaced)
+    return PreparedEnsemble(members, plan, solver, pilot, notes + solver.diagnostics)
 
 
 def keeps_members_in_memory(options: EnsembleOptions) -> bool:
@@ -110,11 +114,11 @@ def _band_variables(
 def _choose_outcomes(options: EnsembleOptions, members: Members) -> tuple[tuple[Outcome, ...], tuple[str, ...]]:
     """All outcomes, and the names of those to differentiate."""
     model = members.configured.model
-    derivatives = tuple(dict.fromkeys(own_outcome(model, name) for name in options.derivatives))
+    derivatives = tuple(dict.fromkeys(resolve_outcome_name(model, name) for name in options.derivatives))
     if options.outcomes is None:
         wanted = default_outcomes(model, _observed_flows(members), options.stochastic)
     else:
-        wanted = [own_outcome(model, name) for name in options.outcomes]
+        wanted = [resolve_outcome_name(model, name) for name in options.outcomes]
     return parse_outcomes(model, [*wanted, *derivatives], options.stochastic), derivatives
 
 
@@ -129,27 +133,6 @@ def _choose_method(
             "A stochastic run has no derivatives and no reference, and counts in float64. Leave those options out."
         )
     return stochastic_method(model, times, sample, options)
-
-
-def _spec(
-    members: Members,
-    method: Method,
-    saved: tuple[str, ...],
-    outcomes: tuple[Outcome, ...],
-    derivatives: tuple[str, ...],
-    stochastic: bool,
-) -> KernelSpec:
-    model, varied = members.configured.model, members.source.names
-    return spec_of(
-        model,
-        method,
-        varied,
-        saved=saved,
-        outcomes=outcomes,
-        stochastic=stochastic,
-        by=varied if derivatives else (),
-        differentiated=derivatives,
-    )
 
 
 def _check_sizes(times: int, compartments: int, keep: int, members: int, columns: int) -> None:

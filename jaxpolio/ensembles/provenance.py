@@ -14,8 +14,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import jaxpolio
+from jaxpolio.core.checks import traced_rates
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.precision import traced_rates
 from jaxpolio.core.values import network_of, own_keys, system_of
 from jaxpolio.ensembles.diagnostics import other_origin_warning, reused_note
 from jaxpolio.ensembles.members import Members

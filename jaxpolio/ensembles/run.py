@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.diagnostics import rising_warning
-from jaxpolio.core.status import OK
 from jaxpolio.engine.diagnostics import remedy
 from jaxpolio.ensembles import provenance
 from jaxpolio.ensembles.cluster import run_cluster_chunks, verify_gpu_kernel
@@ -30,6 +29,7 @@ from jaxpolio.ensembles.tables import (
     trajectories_table,
 )
 from jaxpolio.options.signatures import EnsembleOptions
+from jaxpolio.schemes.step import OK
 from jaxpolio.storage.codec import decode_record, encode_record
 from jaxpolio.storage.folder_writer import Checkpoint, FolderWriter, open_for_writing
 from jaxpolio.storage.records import EnsembleRecord, FinishedEnsemble, Labels, Seconds, SolverRecord
@@ -37,8 +37,7 @@ from jaxpolio.storage.result_folders import open_folder, stored_identity
 from jaxpolio.studies.solver_records import solver_record
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.progress import progress
-from jaxpolio.support.stopwatch import Stopwatch
+from jaxpolio.support.progress import Stopwatch, progress
 from jaxpolio.support.versions import recorded_versions
 
 if TYPE_CHECKING:

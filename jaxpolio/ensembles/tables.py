@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 
-from jaxpolio.core.numeric import Z
-from jaxpolio.core.status import OK, STATUSES
 from jaxpolio.engine.kernel import LEVEL, RISING
 from jaxpolio.ensembles.plan import Plan
 from jaxpolio.ensembles.summaries import Summary, summary_statistics
+from jaxpolio.numerics.arrays import Z_95
+from jaxpolio.schemes.step import OK, STATUSES
 from jaxpolio.storage.records import QUANTILES, OutcomeRecord
 
 
@@ -71,9 +71,9 @@ def outcome_records(plan: Plan, summary: Summary) -> dict[str, OutcomeRecord]:
 
 def _wilson_interval(share: float, count: int) -> list[float]:
     """Wilson's 95% score interval for a proportion, which holds near 0 and 1 too."""
-    centre = share + Z * Z / count / 2
-    margin = Z * (max(share * (1 - share), 0) / count + (Z / count / 2) ** 2) ** 0.5
-    return [min(max((centre + side * margin) / (1 + Z * Z / count), 0), 1) for side in (-1, 1)]
+    centre = share + Z_95 * Z_95 / count / 2
+    margin = Z_95 * (max(share * (1 - share), 0) / count + (Z_95 / count / 2) ** 2) ** 0.5
+    return [min(max((centre + side * margin) / (1 + Z_95 * Z_95 / count), 0), 1) for side in (-1, 1)]
 
 
 def failure_counts(summary: Summary) -> dict[str, int]:

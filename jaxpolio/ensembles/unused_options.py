@@ -4,13 +4,12 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from jaxpolio.core.values import own_name
-from jaxpolio.options.declaring import declared
-from jaxpolio.options.groups import FileFormat, Setting, Varying
+from jaxpolio.options.declaring import Unused, declared_options
+from jaxpolio.options.groups import FileFormat, ModelSettings, VariationSettings
 from jaxpolio.options.signatures import EnsembleOptions, Source
-from jaxpolio.options.unused import Unused
 from jaxpolio.studies.configuration import configure
 from jaxpolio.studies.layers import all_shares, scenario_options
-from jaxpolio.support.errors import plainly
+from jaxpolio.support.errors import normalise_name
 from jaxpolio.tables.numbers import is_number
 
 
@@ -27,7 +26,7 @@ def unused_by_members(options: EnsembleOptions, varied: Collection[str]) -> Iter
 
 def unused_table_format(options: EnsembleOptions) -> Iterator[Unused]:
     if not isinstance(options.table, Path) or options.table.suffix.lower() == ".parquet":
-        yield Unused(list(declared(FileFormat)), "no text file or workbook is read as --table.")
+        yield Unused(list(declared_options(FileFormat)), "no text file or workbook is read as --table.")
 
 
 def replaced_in_scenarios(options: EnsembleOptions) -> Iterator[Unused]:
@@ -51,14 +50,16 @@ def _differs(first: object, second: object) -> bool:
     return first is not second and str(first) != str(second)
 
 
-def replaced_by_sampling(source: Source, options: Setting, varied: Collection[str]) -> Iterator[Unused]:
+def replaced_by_sampling(source: Source, options: ModelSettings, varied: Collection[str]) -> Iterator[Unused]:
     """The numbers in `set` that a table or a distribution replaces. A percentage is taken about the number."""
-    spellings, shares = set(map(plainly, varied)), all_shares(options)  # a new share must be set, to declare it
+    spellings, shares = set(map(normalise_name, varied)), all_shares(options)  # a new share must be set, to declare it
     numbers = [name for name, value in (options.set or {}).items() if is_number(str(value)) and name not in shares]
-    if not (candidates := [name for name in numbers if plainly(name) in spellings]):
+    if not (candidates := [name for name in numbers if normalise_name(name) in spellings]):
         return
-    model = configure(source, Setting(fit=options.fit)).model
-    specs = {own_name(model, name): str(spec) for name, spec in (options.narrowed(Varying).vary or {}).items()}
+    model = configure(source, ModelSettings(fit=options.fit)).model
+    specs = {
+        own_name(model, name): str(spec) for name, spec in (options.narrowed(VariationSettings).vary or {}).items()
+    }
     names = [
         f"set.{name}"
         for name in candidates

@@ -5,10 +5,10 @@ import threading
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
+from jaxpolio.support.devices import on_cpu
 from jaxpolio.support.errors import ComputationError
 from jaxpolio.support.pickling import loads_in_float64
-from jaxpolio.support.pinning import on_cpu
-from jaxpolio.support.stopwatch import Stopwatch
+from jaxpolio.support.progress import Stopwatch
 from jaxpolio.support.versions import version_of
 
 if TYPE_CHECKING:
@@ -67,19 +67,13 @@ def _load_plan(client: Mapping[str, str], packed: bytes, token: str, choice: str
 
 
 def _unpickle_and_compile(packed: bytes, choice: str | None) -> LoadedPlan:
-    import numpy as np
-
-    from jaxpolio.engine.error_control import Solver
-    from jaxpolio.engine.platforms import pilot_kernel, placed
-    from jaxpolio.ensembles.plan import with_random_keys
+    from jaxpolio.engine.solve import Placement, rebuild_solver
 
     with on_cpu():
         plan: Plan = loads_in_float64(packed)
-        kernel, _ = pilot_kernel(plan.spec, plan.kernel, plan.platform)
-        pilot = with_random_keys(np, plan.spec, plan.seed, 0, plan.source.pilot())
-        solver = Solver(plan.spec, kernel, plan.tuning)
-        solver, notes = placed(solver, choice or plan.kernel, plan.platform, pilot, every_card=True)
-    return LoadedPlan(plan, solver.kernel, notes)
+        placement = Placement(plan.kernel, plan.platform, every_card=True)
+        solver = rebuild_solver(plan.spec, plan.tuning, placement, plan.source.pilot(), choice or plan.kernel)
+    return LoadedPlan(plan, solver.kernel, solver.diagnostics)
 
 
 def try_gpu(client: Mapping[str, str], packed: bytes, token: str, choice: str) -> list["Diagnostic"]:

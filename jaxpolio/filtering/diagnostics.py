@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxpolio.analysis.mistakes import rounded_concentrations
+from jaxpolio.analysis.model_checks import concentration_warnings
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of
 from jaxpolio.engine.whole_people import LARGE_BIAS, share_warnings
@@ -23,7 +23,7 @@ LARGE_ERROR = 1.0  # of the log-likelihood, above which its bias matters and its
 
 def counting_warnings(model: Model) -> list[Diagnostic]:
     definition, network = definition_of(model), network_of(model)
-    warnings = share_warnings(model, {}) + ([] if definition.source in BUILT_IN else rounded_concentrations(model))
+    warnings = share_warnings(model, {}) + ([] if definition.source in BUILT_IN else concentration_warnings(model))
     if lingering := [name for name in network.reservoirs if model.compartments.index(name) not in definition.eliminate]:
         message = (
             f"The infection counts as gone when nobody carries it. But {listing(lingering)} may still hold some, and "

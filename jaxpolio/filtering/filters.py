@@ -13,7 +13,7 @@ from jaxpolio.filtering.propagation import LOG_WEIGHT, Propagator, observation_i
 from jaxpolio.observation.problem import Problem
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.progress import progress
-from jaxpolio.support.threads import team_of, threaded
+from jaxpolio.support.threads import thread_map, worker_pool
 
 SAMPLED, SAMPLED_ONE_IN = 2048, 64  # particles behind the means and quantiles of each period: so many, or that share
 MOST_SAMPLED_NUMBERS = 2**24
@@ -71,7 +71,7 @@ def run_filter(problem: Problem, dt: float, particles: int, threads: int | None)
         None, None, -(-particles // int(np.clip(affordable, 256, max(SAMPLED, particles // SAMPLED_ONE_IN))))
     )
     total, summaries = float(problem.observation.saturated_log_likelihood(problem.counts, {})[0]), []
-    with team_of(threads) as team, progress(len(intervals), "periods") as advance:
+    with worker_pool(threads) as team, progress(len(intervals), "periods") as advance:
         for done, (interval, propagate) in enumerate(zip(intervals, propagator.through(intervals), strict=True), 1):
             (gain,), (weights,) = batch.advance(propagate, team)
             total += gain
@@ -208,7 +208,7 @@ class LikelihoodEstimator:
                 ParticleFilterBatch(self.propagator, rows[:, first : first + size], own, particles), len(own), cancelled
             )
 
-        return list(threaded(run, range(0, len(keys), size), cancelled, None))
+        return list(thread_map(run, range(0, len(keys), size), cancelled, None))
 
 
 class FilteredState(NamedTuple):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.compiler.selection import gather, select
-from jaxpolio.core.hashing import GOLDEN, mix
 from jaxpolio.engine.native import WHOLE_GROUPS, InPlace, aligned
 from jaxpolio.filtering.propagation import LOG_WEIGHT, WEIGHT, Propagator
+from jaxpolio.numerics.hashing import GOLDEN_GAMMA, splitmix64
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.threads import ALONE, Team
+from jaxpolio.support.threads import NO_WORKERS, WorkerPool
 
 SMALLEST_TOTAL = 1e-100  # a sum of weights below which they or their squares could be lost to underflow
 FAMILIES = 16
@@ -116,7 +116,7 @@ class ParticleFilterBatch:
         self._inputs = aligned((self._free + propagator.cells + 1, width), float)
         self._inputs[: self._free, :lanes] = values.repeat(lanes // values.shape[1], axis=1)
         self._inputs[-1, :lanes] = (
-            mix(keys[:, None] + np.arange(size, dtype=np.uint64) * GOLDEN) >> np.uint64(12)
+            splitmix64(keys[:, None] + np.arange(size, dtype=np.uint64) * GOLDEN_GAMMA) >> np.uint64(12)
         ).ravel()
         self._inputs[:, lanes:] = self._inputs[:, :1]
         self._last, self._next = (aligned((propagator.state.stop, width), float) for _ in range(2))
@@ -132,7 +132,7 @@ class ParticleFilterBatch:
     def start_from(self, states: np.ndarray) -> None:
         self.outputs[self._propagator.state] = states
 
-    def advance(self, propagate: InPlace, team: Team = ALONE) -> Weights:
+    def advance(self, propagate: InPlace, team: WorkerPool = NO_WORKERS) -> Weights:
         """Propagate the particles through one interval, weight them, and resample them."""
         width = self._groups * WHOLE_GROUPS
         count = min(team.size * math.ceil(width / (team.size * MOST_IN_PART)), max(width // FEWEST_IN_PART, 1))
@@ -152,7 +152,7 @@ class ParticleFilterBatch:
     def _uniforms(self) -> np.ndarray:
         """A new one for each filter."""
         self._turn += 1
-        return (mix(~self._keys + np.array([self._turn], np.uint64) * GOLDEN) >> np.uint64(11)) * 2.0**-53
+        return (splitmix64(~self._keys + np.array([self._turn], np.uint64) * GOLDEN_GAMMA) >> np.uint64(11)) * 2.0**-53
 
     def states(self, places: np.ndarray | slice = slice(None)) -> np.ndarray:
         """[cell, particle], after resampling."""

@@ -12,13 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.compiler.loop import Program
-from jaxpolio.core.binomial import LARGE_MEAN_IN_FILTERS
-from jaxpolio.core.flows import Values, unflattened
-from jaxpolio.core.grid import Grid, make_grid
+from jaxpolio.compiler.program import Program
+from jaxpolio.core.flows import Values, unflatten_state
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import MULTINOMIAL, check_scheme
-from jaxpolio.core.status import OK
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.build import CPU_TILE, compile_program
 from jaxpolio.engine.kernel import KEY, BoundKernel, Kernel, KernelSpec
@@ -29,6 +25,10 @@ from jaxpolio.engine.tally import saved_values
 from jaxpolio.observation.model import ObservationModel
 from jaxpolio.observation.problem import Problem
 from jaxpolio.observation.series import Observed
+from jaxpolio.schemes.binomial import LARGE_MEAN_IN_FILTERS
+from jaxpolio.schemes.grid import Grid, make_grid
+from jaxpolio.schemes.registry import MULTINOMIAL, check_scheme
+from jaxpolio.schemes.step import OK
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 
@@ -103,7 +103,7 @@ def _program(spec: KernelSpec, observation: ObservationModel, native: bool) -> P
 
     def start(values: Values) -> StochasticCarry:
         carry = member.start(values)
-        given = unflattened(network, jnp.stack([values[name] for name in _cell_names(network.cells)]))
+        given = unflatten_state(network, jnp.stack([values[name] for name in _cell_names(network.cells)]))
         state = tuple(jnp.where(values[OPENS] > 0, *pair) for pair in zip(carry.tally.state, given, strict=True))
         return carry._replace(tally=carry.tally._replace(state=state))
 

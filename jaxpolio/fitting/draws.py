@@ -22,10 +22,10 @@ from jaxpolio.observation.impossible_counts import impossible_count
 from jaxpolio.observation.parameters import role
 from jaxpolio.observation.prediction import Predictor
 from jaxpolio.observation.problem import Problem
-from jaxpolio.sampling.sources import PILOT
+from jaxpolio.sampling.sources import PILOT_SIZE
 from jaxpolio.support.errors import ComputationError, InputError, whole
-from jaxpolio.support.threads import blas_on_one_thread, threaded
-from jaxpolio.support.waiting import waiting
+from jaxpolio.support.progress import waiting
+from jaxpolio.support.threads import blas_on_one_thread, thread_map
 
 POPULATIONS = 4
 STEP_PILOT = 64  # particles, on which longer steps are tried after each stage
@@ -81,7 +81,7 @@ class Draws(NamedTuple):
 
 
 def prior_predictor(problem: Problem, priors: Mapping[str, Prior]) -> Predictor:
-    pilot = values_at(priors, np.random.default_rng(0).standard_normal((PILOT, len(priors))))
+    pilot = values_at(priors, np.random.default_rng(0).standard_normal((PILOT_SIZE, len(priors))))
     return Predictor(problem, pilot, choose_platform(problem.options.device, "auto"))
 
 
@@ -112,14 +112,14 @@ def draw_posterior(problem: Problem, priors: dict[str, Prior]) -> tuple[Draws, P
         cancelled = threading.Event()
         with waiting("drawing from the posterior" + " again, with more particles" * (effort > 1)), blas_on_one_thread():
             found = list(
-                threaded(functools.partial(population, effort, cancelled), range(POPULATIONS), cancelled, None)
+                thread_map(functools.partial(population, effort, cancelled), range(POPULATIONS), cancelled, None)
             )
         populations = [each for each in found if each]
         if len(populations) < POPULATIONS:
             raise ComputationError(IMPOSSIBLE)
         random = np.random.default_rng([problem.options.seed, POPULATIONS])
         draws = pool_populations(priors, populations, random)
-        sample = {name: each[:PILOT] for name, each in draws.values.items()}
+        sample = {name: each[:PILOT_SIZE] for name, each in draws.values.items()}
         if cause := impossible_count(problem, sample, predictor.expected(sample, even=False)):
             raise ComputationError(f"{NO_VALUES} {cause}")
         doubtful_evidence = draws.log_evidence_error >= AGREEING_EVIDENCE or any(each.stalled for each in populations)
@@ -213,7 +213,7 @@ def _verdict(scores: np.ndarray, prior: Prior) -> str:
     if scores.std() > 0.85 and abs(scores.mean()) < 0.5:
         return PRIOR
     # Where the posterior fills the prior's tail and stays wide, the likelihood has not fallen by the prior's end.
-    ends, domain = prior.distribution.at_score(np.array([-30.0, 30.0])), prior.distribution.domain
+    ends, domain = prior.distribution.from_normal_score(np.array([-30.0, 30.0])), prior.distribution.domain
     wide = scores.std() > 0.5
     if wide and np.mean(scores > TAIL) > IN_TAIL and ends[1] < domain.high:
         return PRIOR_ABOVE

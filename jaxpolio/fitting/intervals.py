@@ -9,9 +9,7 @@ import pandas as pd
 import scipy.special
 
 from jaxpolio.analysis.reproduction import has_r0, r0_of
-from jaxpolio.core.domains import DOMAINS, from_line
-from jaxpolio.core.numeric import Z
-from jaxpolio.core.underflow import SMALLEST_EXPECTED
+from jaxpolio.core.domains import DOMAINS, from_unconstrained
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.fitting.objective import Evaluation, Objective
@@ -24,9 +22,10 @@ from jaxpolio.fitting.optimisation import (
     lbfgs,
     refine_optimum,
 )
+from jaxpolio.numerics.arrays import Z_95
 from jaxpolio.observation.parameters import ParameterSpace
-from jaxpolio.support.progress import progress
-from jaxpolio.support.waiting import waiting
+from jaxpolio.schemes.underflow import SMALLEST_EXPECTED
+from jaxpolio.support.progress import progress, waiting
 
 WIDEST = 10.0  # the standard deviation given to a direction that the data do not fix
 OPEN = 7.0  # an interval that reaches a factor of 1,000 from the estimate counts as open
@@ -109,21 +108,21 @@ class ProfileSearch:
     def update(self, reached: float, root: float, point: np.ndarray) -> None:
         """Take in the profile at `reached`, which is a little short of the distance that was tried."""
         distance = self.distance
-        if root < Z:
+        if root < Z_95:
             self.inner, self.point = (distance, root), point
         else:
             self.outer = (distance, root)
         near, low = self.inner
         if self.outer is None:
             self.end = np.inf if self.distance >= self.reach else None
-            growth = np.clip(1.02 * Z / max(root, 1e-9), 1.02, 2)
+            growth = np.clip(1.02 * Z_95 / max(root, 1e-9), 1.02, 2)
             self.distance = min(self.distance * growth, self.distance + 5, self.reach)
             return
         far, high = self.outer
-        share = (Z - low) / (high - low)
-        nearly_straight = abs(root - Z) < 0.2 and high < 2 * Z
+        share = (Z_95 - low) / (high - low)
+        nearly_straight = abs(root - Z_95) < 0.2 and high < 2 * Z_95
         self.distance = near + (far - near) * (share if nearly_straight else np.clip(share, 0.25, 0.75))
-        if abs(root - Z) < 1e-3 or far - near < (2e-4 if np.isfinite(high) else 0.1) * far:
+        if abs(root - Z_95) < 1e-3 or far - near < (2e-4 if np.isfinite(high) else 0.1) * far:
             # Where the trajectory fails before the likelihood falls, nothing bounds the interval.
             self.end = self.distance - (distance - reached) if np.isfinite(high) else np.inf
 
@@ -170,7 +169,7 @@ def _start_search(space: ParameterSpace, optimum: Optimum, target: int, side: in
         room = abs(space.box[side > 0][target] - optimum.point[target])
     if boundary:
         return ProfileSearch(target, side, room, 5 * width, optimum.point, end=np.inf if side == boundary else None)
-    return ProfileSearch(target, side, min(room, OPEN * width), min(Z * spread, width), optimum.point)
+    return ProfileSearch(target, side, min(room, OPEN * width), min(Z_95 * spread, width), optimum.point)
 
 
 def _penalised_loss(objective: Objective, group: int, searches: list[ProfileSearch], centres: np.ndarray) -> Loss:
@@ -294,7 +293,7 @@ def _multiplier(objective: Objective, group: int, optimum: Optimum) -> float:
     """Standard errors in half a 95% interval: Student's t where the noise is itself estimated, as in regression."""
     estimated = objective.space.dispersions & (optimum.sides == 0)
     if not estimated.any():
-        return Z
+        return Z_95
     periods = int(np.count_nonzero(~np.isnan(objective.counts[group])))
     freedom = max(periods - int((~objective.space.dispersions).sum()), 1)
     # The maximum-likelihood estimate of a normal's deviation is too small, by this factor.
@@ -310,7 +309,7 @@ def _table(space: ParameterSpace, near: Neighbourhood, multiplier: float) -> pd.
     on_line = np.column_stack([near.levels, ends])
     names, domains = [*space.names, "r0"][: len(on_line)], [*space.domains, DOMAINS["positive"]]
     with np.errstate(over="ignore"):
-        rows = [from_line(np, domain, row) for domain, row in zip(domains, on_line, strict=False)]
+        rows = [from_unconstrained(np, domain, row) for domain, row in zip(domains, on_line, strict=False)]
     table = pd.DataFrame(rows, pd.Index(names, name="name"), ["value", "low", "high"])
     profiled = {search.target for search in near.searches}
     table["method"] = ["profile" if target in profiled else "laplace" for target in range(len(rows))]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpolio.core.checks import model_warnings
 from jaxpolio.core.domains import Domain
 from jaxpolio.core.model import Model
-from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.values import system_of
 from jaxpolio.fitting.diagnostics import (
     NOT_CONVERGED,

@@ -1,21 +1,22 @@
 """The negative log-likelihood and its exact gradient, for many points at once, on the ensemble's kernels."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.grid import make_grid
 from jaxpolio.core.model import definition_of
-from jaxpolio.core.schemes import ADAPTIVE, order_of
-from jaxpolio.core.status import INACCURATE, OK
-from jaxpolio.core.underflow import SMALLEST_EXPECTED
-from jaxpolio.engine.build import build_kernel
-from jaxpolio.engine.kernel import ERROR, STATUS, BoundKernel, Kernel
-from jaxpolio.engine.methods import fixed_values, method_of, spec_of
+from jaxpolio.engine.kernel import ERROR, STATUS
+from jaxpolio.engine.methods import method_of
+from jaxpolio.engine.solve import Derivatives, Placement, Save, build_solver, derive_solver
 from jaxpolio.observation.model import ObservationModel
 from jaxpolio.observation.parameters import role
 from jaxpolio.observation.problem import Problem
+from jaxpolio.schemes.grid import make_grid
+from jaxpolio.schemes.registry import ADAPTIVE, order_of
+from jaxpolio.schemes.step import INACCURATE, OK
+from jaxpolio.schemes.underflow import SMALLEST_EXPECTED
 
 MOST_STEPS = 2**17
 
@@ -54,16 +55,21 @@ class Objective:
         self.method = method = method_of(model, times[-1], first.options)
         saved, self._shape = observation.saved_terms(model), first.counts.shape
         self.owners = np.repeat(np.arange(len(first.series)), first.counts.shape[1])  # each count's series
-        spec = spec_of(model, method, space.keys, saved=saved, observed=saved, controlled=False, by=space.keys)
-        controlled = spec_of(model, method, space.keys, saved=saved, observed=saved, controlled=True)
-        self._kernel, self._error_kernel = (build_kernel(each, tile=16)[0] for each in (spec, controlled))
-        self._saved = spec.saved_rows
-        self._fixed = fixed_values(spec, model, times[-1])
         cycles = [each.values[3] / 2 for _, each in definition_of(model).timed if each.kind == "seasonal"]
         highest = np.fmax.reduce([each.counts for each in problems])
-        flags = observation.positive_flags(spec.observed_rows, highest, self._places, len(times))
-        self._grid = make_grid(model, times, method.dt or min([times[-1] / 32, *cycles])).with_periods(*flags)
-        self._bindings: dict[tuple[Kernel, int], BoundKernel] = {}
+        flags = functools.partial(observation.positive_flags, counts=highest, places=self._places, times=len(times))
+        placement = Placement(tile=16)
+        self._solver = build_solver(
+            model,
+            method,
+            Save(times, saved, observed=saved, relative=flags),
+            space.keys,
+            derivatives=Derivatives(by=space.keys),
+            placement=placement,
+            grid=make_grid(model, times, method.dt or min([times[-1] / 32, *cycles])),
+        )
+        self._error_solver = derive_solver(self._solver, placement, by=(), controlled=True)
+        self._saved = self._solver.spec.saved_rows
         self._schedule_weights = first.schedule_weights
         # By each key of a reporting: its weight in each count.
         self._reporting = {
@@ -74,12 +80,7 @@ class Objective:
 
     @property
     def steps(self) -> int:
-        return self._grid.size * self.factor
-
-    def _bound(self, kernel: Kernel, factor: int) -> BoundKernel:
-        if (kernel, factor) not in self._bindings:
-            self._bindings[kernel, factor] = kernel.bind(self._fixed, self._grid.refined(factor))
-        return self._bindings[kernel, factor]
+        return self._solver.steps * self.factor
 
     def _varied(self, points: np.ndarray) -> np.ndarray:
         values = self.space.values(points)
@@ -91,7 +92,7 @@ class Objective:
         """Take the longest steps on which this share of the points is accurate, and return each point's error."""
         factor = 1
         while True:
-            outputs = self._bound(self._error_kernel, factor)(self._varied(points)).outputs
+            outputs = self._error_solver.on(factor)(self._varied(points)).outputs
             measured = np.isin(outputs[STATUS], (OK, INACCURATE))
             errors = np.where(measured, np.nan_to_num(outputs[ERROR], nan=np.inf), np.inf)
             if self.method.scheme in ADAPTIVE:
@@ -116,7 +117,7 @@ class Objective:
 
     def expectation(self, points: np.ndarray) -> Expectation:
         space, keys = self.space, len(self.space.keys)
-        batch = self._bound(self._kernel, self.factor)(self._varied(points), keep=True)
+        batch = self._solver.on(self.factor)(self._varied(points), keep=True)
         # [time, saved value, (itself, and its derivative by each key), point]
         saved, slopes = np.split(batch.paths, [len(self._saved)], axis=1)
         paths = np.concatenate([saved[:, :, None], slopes.reshape(*saved.shape[:2], keys, len(points))], axis=2)

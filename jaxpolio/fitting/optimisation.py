@@ -14,7 +14,7 @@ import optax
 
 from jaxpolio.fitting.objective import Evaluation, Objective
 from jaxpolio.observation.parameters import ParameterSpace, role
-from jaxpolio.sampling.points import Points
+from jaxpolio.sampling.points import UnitCubeSampler
 from jaxpolio.support.errors import ComputationError
 
 CANDIDATES = 16  # for each start
@@ -56,7 +56,7 @@ def _loss_of(objective: Objective, groups: np.ndarray, rough: bool = False) -> L
 def _candidates(objective: Objective, count: int, seed: int) -> np.ndarray:
     """Points about the model's values, from a few per cent to a thousandfold away. Sizes are known least well."""
     space = objective.space
-    units = Points("random", len(space.names) + 1, seed)(np, 0, count).T
+    units = UnitCubeSampler("random", len(space.names) + 1, seed)(np, 0, count).T
     sizes = np.isin([*map(role, space.names)], [*objective.model.compartments, "reporting"])
     boldness = units[:, -1:]
     spreads = np.where(sizes, 7 * boldness**0.5, 0.03 * 230**boldness)

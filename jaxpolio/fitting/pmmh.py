@@ -23,8 +23,8 @@ from jaxpolio.fitting.pmmh_tuning import Tuning, tune_pmmh
 from jaxpolio.fitting.priors import Prior, values_at
 from jaxpolio.fitting.smc import Population
 from jaxpolio.observation.problem import Problem
-from jaxpolio.options.groups import Stepping
-from jaxpolio.sampling.sources import PILOT
+from jaxpolio.options.groups import StepSettings
+from jaxpolio.sampling.sources import PILOT_SIZE
 from jaxpolio.support.errors import ComputationError, InputError
 from jaxpolio.support.progress import progress
 
@@ -75,14 +75,14 @@ def run_pmmh(problem: Problem, priors: dict[str, Prior]) -> PMMHResult:
     if not (sampled := run_chains(estimator, random, found.points, draws, POPULATIONS)):
         raise _impossible_counts_error(filters, values_at(priors, found.points.T), random, found.particles)
     whole = pool_populations(priors, sampled.populations, random)
-    bias = _method(problem, whole.values, Stepping(dt=filters.dt)).bias or 0.0
+    bias = _method(problem, whole.values, StepSettings(dt=filters.dt)).bias or 0.0
     return PMMHResult(whole, filters, bias, found.particles, sampled.effective, sampled.accepted)
 
 
 def _check_options(problem: Problem, draws: int) -> None:
     cells, options = network_of(problem.model).cells, problem.options
     check_people(problem.model, {})
-    if options.scheme != Stepping().scheme:
+    if options.scheme != StepSettings().scheme:
         raise InputError(f"scheme is {options.scheme!r}, but a stochastic run has its own. Leave the option out.")
     if options.particles:
         check_particles(options.particles, cells)
@@ -110,7 +110,7 @@ def _tune(filters: LikelihoodEstimator, priors: Mapping[str, Prior], random: np.
 
     most = min(max(MOST_WORK // max(filters.steps, 1), 1000), most_particles(filters.propagator.cells), 100_000)
     if not (found := tune_pmmh(log_likelihood, random, len(priors), filters.problem.options.particles, most)):
-        from_priors = values_at(priors, random.standard_normal((PILOT, len(priors))))
+        from_priors = values_at(priors, random.standard_normal((PILOT_SIZE, len(priors))))
         raise _impossible_counts_error(
             filters, from_priors, random, filters.problem.options.particles or min(most, 1000)
         )
@@ -127,7 +127,7 @@ def _impossible_counts_error(
     )
 
 
-def _method(problem: Problem, values: Mapping[str, np.ndarray], stepping: Stepping) -> Method:
+def _method(problem: Problem, values: Mapping[str, np.ndarray], stepping: StepSettings) -> Method:
     """The stochastic method for these values. Its bias is the largest among a few draws."""
     sample = {key: values[key][:: max(len(values[key]) // 16, 1)] for key in problem.space.keys}
     return stochastic_method(problem.model, problem.edges, sample, stepping)
@@ -138,7 +138,7 @@ def _finer_step(filters: LikelihoodEstimator, found: Tuning, priors: Mapping[str
     problem, options = filters.problem, filters.problem.options
     if options.dt:
         return None
-    dt = _method(problem, values_at(priors, found.points.T), Stepping(tolerance=options.tolerance)).dt or filters.dt
+    dt = _method(problem, values_at(priors, found.points.T), StepSettings(tolerance=options.tolerance)).dt or filters.dt
     if not options.tolerance:
         dt = max(dt, problem.until * found.particles / AFFORDABLE_WORK)
     return dt if dt < filters.dt / (1 if options.tolerance else 1.5) else None

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxpolio.fitting.smc import MOST_STAGES, SMCState, next_increment
-from jaxpolio.support.waiting import waiting
+from jaxpolio.support.progress import waiting
 
 # From points [point, coordinate] and a number of particles to log-likelihoods, by a new filter for each.
 NoisyLogLikelihood: TypeAlias = Callable[[np.ndarray, int], np.ndarray]

@@ -22,7 +22,7 @@ from jaxpolio.observation.impossible_counts import given_step_warnings, unlikely
 from jaxpolio.observation.prediction import Predictor
 from jaxpolio.observation.problem import Problem
 from jaxpolio.observation.saved_fit_checks import ode_expectation
-from jaxpolio.storage.saved_fits import ChanceRecord, EstimateRecord, FitRecord
+from jaxpolio.storage.saved_fits import EstimateRecord, FitRecord, StochasticFitRecord
 from jaxpolio.support.diagnostics import Diagnostic
 
 MOST_HELD = 10_000_000  # numbers in one array of series × periods × draws
@@ -89,7 +89,7 @@ def _posterior_record(
 def _with_hidden_states(record: FitRecord, problem: Problem, pmmh: PMMHResult) -> FitRecord:
     """A posterior's record, with what the stochastic model adds."""
     model, filters, states = problem.model, pmmh.filters, pmmh.filtered_state.states
-    chance = ChanceRecord(
+    chance = StochasticFitRecord(
         dt=filters.dt,
         steps=filters.steps,
         bias=pmmh.bias,

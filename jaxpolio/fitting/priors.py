@@ -8,7 +8,7 @@ import numpy as np
 from jaxpolio.core.domains import Domain
 from jaxpolio.core.model import definition_of
 from jaxpolio.core.patches import widest_first
-from jaxpolio.core.values import levels_of, prior_of, values_of
+from jaxpolio.core.values import level_keys, prior_of, values_of
 from jaxpolio.observation.parameters import is_initial, keys_of, role, without_knot
 from jaxpolio.observation.problem import Problem
 from jaxpolio.sampling.distributions import Distribution, parse_distribution
@@ -52,7 +52,7 @@ def _declared(problem: Problem, key: str) -> str | None:
         prior = problem.observation.likelihood.dispersion_prior
         counts = problem.counts[np.equal(problem.space.of_series("dispersion"), key)]
         return prior(float(np.nanmean(counts)) or 1.0) if prior else None
-    if name in definition_of(model).declared and key in levels_of(model, name):
+    if name in definition_of(model).declared and key in level_keys(model, name):
         return prior_of(model, name)
     return None
 
@@ -70,6 +70,6 @@ def _wide(problem: Problem, name: str, domain: Domain) -> str:
 def values_at(priors: Mapping[str, Prior], scores: np.ndarray) -> dict[str, np.ndarray]:
     """The values by name, from their normal scores [draw, coordinate] in the priors."""
     return {
-        name: prior.distribution.at_score(column)
+        name: prior.distribution.from_normal_score(column)
         for (name, prior), column in zip(priors.items(), scores.T, strict=True)
     }

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpolio.analysis.diagnostics import time_warnings, timing_notes
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import with_keys
-from jaxpolio.data.reading import reading_keywords
+from jaxpolio.data.sources import reading_keywords
 from jaxpolio.observation.problem import Problem
 from jaxpolio.sampling.diagnostics import factor_notes
 from jaxpolio.storage.saved_fits import EstimateRecord, FitRecord, PeriodRecord

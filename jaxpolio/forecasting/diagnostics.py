@@ -10,7 +10,7 @@ from jaxpolio.forecasting.predictive import Predictive, most_draws
 from jaxpolio.forecasting.scenarios import scenario_model
 from jaxpolio.observation.problem import Problem
 from jaxpolio.storage.forecast_records import BacktestRecord
-from jaxpolio.studies.dropped_campaigns import past_campaigns_left_out
+from jaxpolio.studies.configuration import past_campaigns_left_out
 from jaxpolio.support.diagnostics import Diagnostic, note, warning
 from jaxpolio.support.errors import listing
 

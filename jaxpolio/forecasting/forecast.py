@@ -41,15 +41,20 @@ from jaxpolio.observation.problem import FEWEST_CASES, FEWEST_PERIODS, Problem, 
 from jaxpolio.observation.saved_fit_checks import has_model_changed
 from jaxpolio.observation.saved_problem import is_same_problem, periods_of, rebuild_problems, saved_problem
 from jaxpolio.options.signatures import ForecastOptions
-from jaxpolio.storage.exports import check_netcdf
-from jaxpolio.storage.forecast_records import BranchRecord, EliminationRecord, ForecastRecord, FutureRecord, TotalRecord
+from jaxpolio.storage.forecast_records import (
+    EliminationRecord,
+    ForecastPeriodRecord,
+    ForecastRecord,
+    ScenarioForecastRecord,
+    TotalRecord,
+)
+from jaxpolio.storage.netcdf import check_netcdf
 from jaxpolio.storage.saved_fits import FitRecord, SavedFit
-from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings
-from jaxpolio.studies.fitted import saved_fit
+from jaxpolio.studies.configuration import dropped_campaign_warnings, saved_fit
 from jaxpolio.studies.layers import CAMPAIGN_KEYS
 from jaxpolio.support.diagnostics import Diagnostic, warnings_in
 from jaxpolio.support.errors import ComputationError, InputError, listing
-from jaxpolio.support.files import check_free
+from jaxpolio.support.files import check_writable
 
 
 class ForecastPlan(NamedTuple):
@@ -165,7 +170,7 @@ def _check_output(options: ForecastOptions) -> None:
         raise InputError(f"hub is {str(path)!r}. Give a file that ends in .csv.")
     if options.out and Path(options.out).resolve() == path.resolve():
         raise InputError(f"hub and out are both {str(path)!r}. Give each a file of its own.")
-    check_free(path, options.overwrite)
+    check_writable(path, options.overwrite)
 
 
 def _with_possible_scenarios(
@@ -214,15 +219,16 @@ def _by_level(quantiles: np.ndarray) -> dict[str, float]:
     return dict(zip(map(str, LEVELS), quantiles.tolist(), strict=True))
 
 
-def _future_records(extended: Problem, name: str | None, quantiles: np.ndarray) -> list[FutureRecord]:
+def _future_records(extended: Problem, name: str | None, quantiles: np.ndarray) -> list[ForecastPeriodRecord]:
     """From [period ahead, level], for the last periods of the problem."""
     rows = extended.data[0].table()[-len(quantiles) :].itertuples()
     return [
-        FutureRecord(row.start, row.end, step + 1, _by_level(quantiles[step]), name) for step, row in enumerate(rows)
+        ForecastPeriodRecord(row.start, row.end, step + 1, _by_level(quantiles[step]), name)
+        for step, row in enumerate(rows)
     ]
 
 
-def _period_records(extended: Problem, predictive: Predictive) -> list[FutureRecord]:
+def _period_records(extended: Problem, predictive: Predictive) -> list[ForecastPeriodRecord]:
     pairs, several = zip(extended.series, predictive.quantiles, strict=True), len(extended.series) > 1
     return [row for each, own in pairs for row in _future_records(extended, each.name if several else None, own)]
 
@@ -237,9 +243,11 @@ def _elimination_records(
     return [EliminationRecord(end, horizon, *chances) for horizon, (end, *chances) in enumerate(rows, 1)]
 
 
-def _scenario_record(extended: Problem, predictive: Predictive, futures: Futures | None = None) -> BranchRecord:
+def _scenario_record(
+    extended: Problem, predictive: Predictive, futures: Futures | None = None
+) -> ScenarioForecastRecord:
     """`futures` are those behind the predictive, if the model is stochastic."""
-    return BranchRecord(
+    return ScenarioForecastRecord(
         periods=_period_records(extended, predictive),
         ahead={name: _by_level(each) for name, each in predictive.sums.items()},
         mean=predictive.means,

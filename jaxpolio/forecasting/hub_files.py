@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.core.values import strata_of
-from jaxpolio.data.columns import selected
-from jaxpolio.data.periods import Lattice, months_of, shared_day_of_month
-from jaxpolio.data.records import source_table
+from jaxpolio.data.periods import RegularPeriods, months_of, shared_day_of_month
+from jaxpolio.data.sources import select_rows, source_table
 from jaxpolio.forecasting.diagnostics import (
     HUB_VALUES_CHANGED,
     hub_groups_end_early,
@@ -24,15 +23,15 @@ from jaxpolio.forecasting.diagnostics import (
 )
 from jaxpolio.observation.problem import Problem
 from jaxpolio.observation.series import Observed
-from jaxpolio.options.own import MOST_AHEAD
+from jaxpolio.options.groups import MOST_AHEAD
 from jaxpolio.options.signatures import ForecastOptions
 from jaxpolio.storage.forecast_records import ForecastRecord
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import csv_text
 from jaxpolio.support.errors import InputError, listing
 from jaxpolio.support.files import write_atomically
+from jaxpolio.tables.column_names import words
 from jaxpolio.tables.dates import day_date, day_number, parse_date
-from jaxpolio.tables.names import words
 
 COLUMNS = ["reference_date", "target", "horizon", "target_end_date", "location", "output_type", "output_type_id"]
 NO_PLACE = "all"
@@ -112,14 +111,14 @@ def _edges_ahead(problem: Problem) -> np.ndarray:
     return np.array([day_number(parse_date("A period's end", end)) + 1 for end in ends])
 
 
-def _lattice_of(edges: np.ndarray) -> Lattice:
+def _lattice_of(edges: np.ndarray) -> RegularPeriods:
     """The equal periods that the later ones of these edges begin."""
     day_of_month = shared_day_of_month(edges[1:])
     first, second = edges[1:3] if day_of_month is None else months_of(edges[1:3])
-    return Lattice(int(first), int(second - first), day_of_month)
+    return RegularPeriods(int(first), int(second - first), day_of_month)
 
 
-def _reference(given: object, lattice: Lattice, last_target: int) -> int:
+def _reference(given: object, lattice: RegularPeriods, last_target: int) -> int:
     """The place, among the lattice's edges, of the morning after the reference date."""
     date = parse_date("reference_date", given)
     morning = np.array([day_number(date) + 1])
@@ -147,7 +146,7 @@ def _place_of_counts(problem: Problem, options: ForecastOptions) -> str:
     where = problem.options.where or {}
     places = [str(value) for column, value in where.items() if _names_places(column)]
     if not places and options.file is not None:
-        table = selected(source_table(options.file, problem.options)[0], where)
+        table = select_rows(source_table(options.file, problem.options)[0], where)
         columns = (table.distinct(column).values for column in table.columns if _names_places(column))
         places = [values[0] for values in columns if len(values) == 1 and values[0]][:1]
     return ", ".join(places)

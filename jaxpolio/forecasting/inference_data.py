@@ -11,10 +11,10 @@ from jaxpolio.fitting.draws import MOST_PREDICTIONS, POPULATIONS
 from jaxpolio.forecasting.predictive import simulate_futures
 from jaxpolio.observation.prediction import Predictor
 from jaxpolio.observation.problem import Problem
-from jaxpolio.storage.exports import Group, Variable, netcdf_bytes
+from jaxpolio.storage.netcdf import Group, Variable, netcdf_bytes
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.waiting import waiting
+from jaxpolio.support.progress import waiting
 
 SAMPLES = ("chain", "draw")
 RUNS = "Each chain is one independent run of the sampler."

@@ -19,9 +19,8 @@ from jaxpolio.fitting.posterior import MOST_HELD
 from jaxpolio.observation.prediction import Predictor
 from jaxpolio.observation.problem import Problem
 from jaxpolio.support.errors import ComputationError, InputError
-from jaxpolio.support.progress import progress
-from jaxpolio.support.threads import team_of
-from jaxpolio.support.waiting import waiting
+from jaxpolio.support.progress import progress, waiting
+from jaxpolio.support.threads import worker_pool
 
 # The forecast hubs' 23 levels.
 LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
@@ -136,7 +135,7 @@ def _filter_ahead(
         propagator, values, new_keys(np.random.default_rng([problem.options.seed, 2, 1]), 1), len(draws)
     )
     batch.start_from(state.states[:, draws])
-    with team_of(None) as team, waiting("running the futures"):
+    with worker_pool(None) as team, waiting("running the futures"):
         for propagate in propagator.through(intervals):
             (gain,), outputs, parents = batch.advance(propagate, team).log_means, batch.outputs, batch.parents
             gone = share_extinct(model, outputs[propagator.state], parents)

@@ -5,16 +5,16 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from jaxpolio.core.campaigns import Round
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.rounds import Round
-from jaxpolio.core.switching import switched
+from jaxpolio.core.switching import switching_model
 from jaxpolio.core.values import own_keys
 from jaxpolio.filtering.filters import FilteredState
 from jaxpolio.forecasting.predictive import Futures, Predictive, forecast_ode, forecast_stochastic
 from jaxpolio.observation.parameters import role
 from jaxpolio.observation.problem import Problem, split_setting
-from jaxpolio.options.groups import Setting
-from jaxpolio.studies.fitted import over_fit
+from jaxpolio.options.groups import ModelSettings
+from jaxpolio.studies.configuration import apply_over_fit
 from jaxpolio.support.errors import InputError, listing
 
 
@@ -38,27 +38,27 @@ def forecast_scenario(
         return predictive, futures
     # The ODE runs as fitted until the last count, and then as the scenario.
     fitted = {key: values[key] for key in problem.space.keys}
-    model, earlier = switched(problem.model, later, problem.until, problem.reads_campaigns, fitted)
+    model, earlier = switching_model(problem.model, later, problem.until, problem.reads_campaigns, fitted)
     extended = problem._replace(configured=problem.configured._replace(model=model)).continued(ahead)
     return forecast_ode(extended, own | earlier, ahead), None
 
 
 def scenario_model(problem: Problem, name: str, changes: Mapping[str, object]) -> tuple[Model, Collection[str]]:
     """A scenario's model, and the free values that it leaves to the draws. The problem ends with its last count."""
-    setting, base = Setting(**changes), problem.configured  # type: ignore[arg-type]
+    setting, base = ModelSettings(**changes), problem.configured  # type: ignore[arg-type]
     if setting.preset:
         raise CounterfactualError(
             f"Scenario {name!r} has a preset, but it goes on from a fit. Change values with set or scale."
         )
-    if observation := split_setting(Setting(set={**(setting.scale or {}), **(setting.set or {})}))[1]:
+    if observation := split_setting(ModelSettings(set={**(setting.scale or {}), **(setting.set or {})}))[1]:
         raise CounterfactualError(
             f"Scenario {name!r} changes {listing(observation)}, but a scenario changes only the model. For a reporting "
             "that changes after the counts, set it to a schedule in the study itself."
         )
     start = base.calendar.start
-    stored = dataclasses.replace(base.study().options(Setting), start=start and start.isoformat())
+    stored = dataclasses.replace(base.study().options(ModelSettings), start=start and start.isoformat())
     try:
-        model = over_fit(base, stored, setting).model
+        model = apply_over_fit(base, stored, setting).model
     except InputError as error:
         raise InputError(f"Scenario {name!r}: {error}") from error
     changed = own_keys(model, setting.set or {})

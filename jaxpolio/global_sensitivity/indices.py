@@ -13,16 +13,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpolio.core.numeric import Z
-from jaxpolio.core.status import OK
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import OUTCOMES, RISING, STATUS
 from jaxpolio.engine.sizing import pilot_of
-from jaxpolio.sampling.distributions import Distribution, special
+from jaxpolio.numerics.arrays import Z_95
+from jaxpolio.sampling.distributions import Distribution, special_functions
 from jaxpolio.sampling.points import LARGEST_BLOCK
-from jaxpolio.sampling.sources import Sampled
+from jaxpolio.sampling.sources import SampledSource
+from jaxpolio.schemes.step import OK
 from jaxpolio.support.progress import progress
-from jaxpolio.support.threads import threaded
+from jaxpolio.support.threads import thread_map
 
 MAX_RANKED, MAX_RANKED_RESPONSES = 2**17, 2**22  # base samples that PRCC ranks, and their responses in all
 MAX_DIFFERENTIATED = 2**13  # base samples behind the bound
@@ -61,7 +61,7 @@ def _sobol_indices(sums: np.ndarray, count: int) -> dict[str, np.ndarray]:
     for name, (term, squared, crossed) in (("first", terms[:3]), ("total", terms[3:])):
         index = term / variance
         scatter = squared - 2 * index * crossed + index * index * spread_squared - (term - index * spread) ** 2
-        margin = Z * np.sqrt(np.maximum(scatter, 0) / count) / variance
+        margin = Z_95 * np.sqrt(np.maximum(scatter, 0) / count) / variance
         result |= {name: index, f"{name}_low": index - margin, f"{name}_high": index + margin}
     return result
 
@@ -86,7 +86,7 @@ def _poincare_weight(distribution: Distribution, units: np.ndarray) -> np.ndarra
     slope = (distribution.quantile(np, units + step) - distribution.quantile(np, units - step)) / (2 * step)
     if distribution.kind in ("uniform", "loguniform"):
         return np.asarray(slope / np.pi)
-    return np.asarray(slope * np.exp(-(special(np).ndtri(units) ** 2) / 2) / np.sqrt(2 * np.pi))
+    return np.asarray(slope * np.exp(-(special_functions(np).ndtri(units) ** 2) / 2) / np.sqrt(2 * np.pi))
 
 
 # The experiment
@@ -126,7 +126,7 @@ class SobolExperiment:
     `solver` gives the responses, and `tangent` their derivatives by the values.
     """
 
-    source: Sampled
+    source: SampledSource
     solver: Solver
     tangent: Solver
     compartment: int | None  # the row of the paths whose time course is the response; with none, it is the one outcome
@@ -182,7 +182,7 @@ class SobolExperiment:
         firsts, most_ranked = range(0, members, length), min(MAX_RANKED, MAX_RANKED_RESPONSES // len(centre))
         total = _Totals(np.zeros(()), 0, 0, 0, np.zeros(()), 0)
         ranked, low, high = [], np.ones(size), np.zeros(size)
-        blocks = threaded(
+        blocks = thread_map(
             lambda first: self._block(first, min(length, members - first), centre),
             firsts,
             self.solver.cancelled,

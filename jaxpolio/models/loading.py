@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 
 from jaxpolio.core.model import Model, definition_of, with_definition
-from jaxpolio.support.errors import InputError, respelled, unknown
+from jaxpolio.support.errors import InputError, match_name, unknown_name
 from jaxpolio.support.files import model_file
 from jaxpolio.tables.references import tables_beside
 
@@ -23,14 +23,14 @@ _neighbours: set[str] = set()  # the modules that the last model file imported f
 
 def load_model(name: str | os.PathLike[str], preset: str | None = None) -> Model:
     """A built-in model, or the `model` of a Python file (`file.py:name` for another variable). The file is run."""
-    source = respelled(os.fspath(name), BUILT_IN)
+    source = match_name(os.fspath(name), BUILT_IN)
     if source in BUILT_IN:
         module = importlib.import_module(f"{__package__}.{source.replace('-', '_')}")
         model = _from_source(module.model, source)
     elif file := model_file(source):
         model = _run_file(*file)
     else:
-        raise InputError(f"{unknown('model', source, BUILT_IN)} Or give a .py file or a .toml study.")
+        raise InputError(f"{unknown_name('model', source, BUILT_IN)} Or give a .py file or a .toml study.")
     return model if preset is None else model.with_preset(preset)
 
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxpolio.core.underflow import SMALLEST_EXPECTED
 from jaxpolio.core.values import network_of, strata_of
 from jaxpolio.observation.diagnostics import NEW_INTRODUCTION, inaccurate_counts, unlikely_count
 from jaxpolio.observation.prediction import Predictor
 from jaxpolio.observation.problem import Problem
+from jaxpolio.schemes.underflow import SMALLEST_EXPECTED
 from jaxpolio.support.diagnostics import Diagnostic
 
 UNLIKELY = 1e-5  # an expected count, below which a case is worth a warning

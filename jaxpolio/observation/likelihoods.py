@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 from jax.scipy.special import gammaln
 
-from jaxpolio.core.numeric import Numbers, Z
+from jaxpolio.numerics.arrays import Z_95, Numbers
 from jaxpolio.support.errors import choose
 
 
@@ -77,7 +77,7 @@ def _count_residuals(counts: np.ndarray, means: np.ndarray, k: np.ndarray | None
 
 
 def _negative_binomial_of_band(means: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[str, np.ndarray]:
-    extra_variance = (np.maximum(high - means, (high - low) / 2) / Z) ** 2 - means
+    extra_variance = (np.maximum(high - means, (high - low) / 2) / Z_95) ** 2 - means
     return "negative-binomial", np.clip(means**2 / np.maximum(extra_variance, 1e-300), 1e-3, 1e9)
 
 
@@ -133,7 +133,7 @@ LIKELIHOODS = {
         variance=lambda mean, sd: sd * sd + 0 * mean,
         draw=lambda random, mean, sd: random.normal(mean, sd),
         deviance_residuals=lambda count, mean, sd: (count - mean) / sd,
-        matching_band=lambda _, low, high: ("normal", (high - low) / (2 * Z)),
+        matching_band=lambda _, low, high: ("normal", (high - low) / (2 * Z_95)),
         is_discrete=False,
         initial_dispersion=lambda size: size / 10,
         dispersion_prior=lambda size: f"lognormal({abs(size) / 10:.3g},2)",
@@ -145,7 +145,7 @@ LIKELIHOODS = {
         variance=lambda median, sd: (median * sd) ** 2,
         draw=lambda random, median, sd: median * random.lognormal(0, sd, median.shape),
         deviance_residuals=lambda count, median, sd: np.log(count / median) / sd,
-        matching_band=lambda _, low, high: ("lognormal", np.log(high / low) / (2 * Z)),
+        matching_band=lambda _, low, high: ("lognormal", np.log(high / low) / (2 * Z_95)),
         is_discrete=False,
         initial_dispersion=lambda _: 0.3,
         dispersion_prior=lambda _: "lognormal(0.3,1.5)",

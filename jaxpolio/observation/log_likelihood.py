@@ -9,26 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpolio.core.checks import warn_of_rounded_constants
 from jaxpolio.core.flows import Overrides
-from jaxpolio.core.grid import check_times
-from jaxpolio.core.meshes import on_any_mesh
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Numbers
-from jaxpolio.core.precision import warn_of_rounded_constants
-from jaxpolio.core.scan import over_time
 from jaxpolio.core.schedules import Schedule
-from jaxpolio.core.underflow import SMALLEST_EXPECTED, lost_below
 from jaxpolio.core.values import checked_values, network_of, strata_of, system_of
 from jaxpolio.engine.methods import exit_rates
+from jaxpolio.numerics.arrays import Numbers
+from jaxpolio.numerics.transforms import on_any_mesh
 from jaxpolio.observation.diagnostics import likelihood_underflow, long_silence_in_float32, unused_dispersion
 from jaxpolio.observation.likelihoods import LIKELIHOODS, likelihood_name
 from jaxpolio.observation.model import ObservationModel
 from jaxpolio.observation.reporting import averaging_warnings, checked_reporting, level_weights, levels
 from jaxpolio.observation.series import Observed, observed_of
 from jaxpolio.pure.solve import Solution, integrate
+from jaxpolio.schemes.grid import check_times
+from jaxpolio.schemes.scan import path_of_cells
+from jaxpolio.schemes.underflow import SMALLEST_EXPECTED, underflow_threshold
 from jaxpolio.support.diagnostics import warn
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.threads import apart
+from jaxpolio.support.threads import run_in_thread
 
 SMALL_IN_FLOAT32 = 1e-20  # an expected count below this may come from products that have underflowed
 FLOAT32_DECAY = 80  # an infection that falls by e to this power is lost in float32
@@ -78,10 +78,10 @@ def log_likelihood(
         checked = checked_values(model, values, initial)
         solution = integrate(model, checked, ends, dt, scheme, kernel=kernel, by_period=True)
         paths, seen = solution.flows if observed.summed else solution.states, jnp.asarray(counts, float)
-        happened = observed.total(functools.partial(over_time, strata_of(model), paths)).reshape(shape)
+        happened = observed.total(functools.partial(path_of_cells, strata_of(model), paths)).reshape(shape)
         densities = observation.log_densities(seen, reporting * jnp.where(happened < 0, 0, happened), dispersion)
         # A compartment stalls just above the smallest float, so what is expected below that is not to be trusted.
-        least = lost_below(jnp, [path[0].sum() for path in solution.states.values()])
+        least = underflow_threshold(jnp, [path[0].sum() for path in solution.states.values()])
         lost = not signed and ((seen > 0) & (happened < least)).any()
         total = jnp.where((solution.status == 0) & ~jnp.asarray(lost), jnp.sum(densities), -jnp.inf)
         return jnp.where(valid, total, jnp.nan), happened, solution
@@ -188,6 +188,6 @@ def _warn_of_long_silence(model: Model, ends: np.ndarray, counts: np.ndarray) ->
         return
     silences = np.diff(cases, prepend=0)
     with contextlib.suppress(jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError):
-        rates = apart(lambda: exit_rates(model))[list(network_of(model).infected)]
+        rates = run_in_thread(lambda: exit_rates(model))[list(network_of(model).infected)]
         if rates.min() * silences.max() > FLOAT32_DECAY:
             warn(long_silence_in_float32(cases[silences.argmax()], silences.max()))

@@ -13,13 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.flows import add
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Array, Numbers
-from jaxpolio.core.underflow import SMALLEST_EXPECTED
 from jaxpolio.engine.batches import on_cpu_in_float64
+from jaxpolio.numerics.arrays import Array, Numbers, sum_terms
 from jaxpolio.observation.likelihoods import LIKELIHOODS, Likelihood
 from jaxpolio.observation.series import Observed, terms_of
+from jaxpolio.schemes.underflow import SMALLEST_EXPECTED
 
 SATURATED_BATCH = 64  # sets of values in one call of the saturated log-likelihood, so that it compiles once
 TILE = 512  # counts in one call of a density and its gradient, for the same reason
@@ -82,7 +81,9 @@ class ObservationModel:
 
     def weighted_reporting(self, values: Mapping[str, Any], weights: Mapping[str, Any]) -> list[Any]:
         """Each series' reported share: the sum of its reporting's levels times their weights. It is traceable."""
-        shares = {keys: add([values[key] * weights[key] for key in keys]) for keys in dict.fromkeys(self.reporting)}
+        shares = {
+            keys: sum_terms([values[key] * weights[key] for key in keys]) for keys in dict.fromkeys(self.reporting)
+        }
         return [shares[keys] for keys in self.reporting]
 
     def reported_shares(self, values: Mapping[str, np.ndarray], weights: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.domains import DOMAINS, Domain, from_line, to_line, within
+from jaxpolio.core.domains import DOMAINS, Domain, check_in_domain, from_unconstrained, to_unconstrained
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.patches import FACTOR, Key, widest_first
 from jaxpolio.core.schedules import Schedule
-from jaxpolio.core.values import domain_of, levels_of, own_name, values_of
+from jaxpolio.core.values import domain_of, level_keys, own_name, values_of
 from jaxpolio.observation.likelihoods import LIKELIHOODS
 from jaxpolio.observation.reporting import checked_reporting, levels
 from jaxpolio.support.errors import InputError, choose, listing
@@ -77,7 +77,7 @@ class ParameterSpace(NamedTuple):
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The free and the fixed values by name, at points [..., coordinate]."""
         pairs = enumerate(zip(self.names, self.domains, strict=True))
-        free = {name: from_line(np, domain, points[..., index]) for index, (name, domain) in pairs}
+        free = {name: from_unconstrained(np, domain, points[..., index]) for index, (name, domain) in pairs}
         return {name: np.full(points.shape[:-1], value) for name, value in self.fixed.items()} | free
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
@@ -148,7 +148,7 @@ def _given_observation_values(
     }
     for key, (name, value) in settings.items():
         if key not in schedules:
-            stated[_checked_key(key, series, schedules)] = within(name, value, OBSERVATION_DOMAINS[role(key)])
+            stated[_checked_key(key, series, schedules)] = check_in_domain(name, value, OBSERVATION_DOMAINS[role(key)])
     return stated, schedules
 
 
@@ -190,7 +190,7 @@ def keys_of(model: Model, typed: str, series: Sequence[str]) -> list[str]:
     return [
         key
         for each in (definition_of(model).parameter_names if name == "all" else [name])
-        for key in levels_of(model, each)
+        for key in level_keys(model, each)
     ]
 
 
@@ -233,4 +233,4 @@ def _start(domain: Domain, value: float, is_compartment: bool) -> float:
     """The starting coordinate for a value. One on a boundary has none, and is moved inside."""
     if not domain.low < value < domain.high:
         value = 1.0 if is_compartment else abs(value - 0.1 * min(domain.high, 1))
-    return to_line(domain, value)
+    return to_unconstrained(domain, value)

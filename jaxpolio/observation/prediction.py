@@ -7,19 +7,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxpolio.core.schemes import order_of
-from jaxpolio.core.status import OK
-from jaxpolio.core.underflow import SMALLEST_EXPECTED
-from jaxpolio.engine.error_control import Solver, tuned
+from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import STATUS
-from jaxpolio.engine.methods import method_of, spec_of
-from jaxpolio.engine.platforms import pilot_kernel, placed
+from jaxpolio.engine.methods import method_of
+from jaxpolio.engine.solve import Placement, Save, build_solver
 from jaxpolio.observation.diagnostics import ran_on_gpu
 from jaxpolio.observation.parameters import OBSERVATION_DOMAINS, role
 from jaxpolio.observation.problem import Problem
-from jaxpolio.options.groups import Stepping
-from jaxpolio.sampling.sources import PILOT
-from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.options.groups import StepSettings
+from jaxpolio.sampling.sources import PILOT_SIZE
+from jaxpolio.schemes.registry import order_of
+from jaxpolio.schemes.step import OK
+from jaxpolio.schemes.underflow import SMALLEST_EXPECTED
 
 TOLERANCE = 1e-4  # unless one is given. It is far below the noise of counts, and of a posterior's draws.
 LOOSEST_TOLERANCE = 1e-2  # tolerance, past which the estimate of an error is no longer sound
@@ -46,25 +45,24 @@ class Predictor:
         observation = self._observation = problem.observation
         self._log_likelihood = observation.log_likelihood_of(problem.counts)
         self._schedule_weights = problem.schedule_weights
-        stepping = problem.options.narrowed(Stepping)
+        stepping = problem.options.narrowed(StepSettings)
         if stepping.dt is None and stepping.tolerance is None and order_of(stepping.scheme) > 1:
             stepping = dataclasses.replace(stepping, tolerance=TOLERANCE)
         method = method_of(model, times[-1], stepping)
         keys = [name for name in pilot if role(name) not in OBSERVATION_DOMAINS]
         observed = observation.saved_terms(model)
         saved = tuple(dict.fromkeys([*model.compartments, *observed, *also_saved]))
-        spec = spec_of(model, method, keys, saved=saved, observed=observed)
-        kernel, kernel_notes = pilot_kernel(spec, "auto", platform)
-        self._saved, sample = spec.saved_rows, _rows(pilot, keys)[:, :PILOT]
-        flags = observation.positive_flags(spec.observed_rows, problem.counts, self._places, len(times))
-
-        def solver(even: bool) -> tuple[Solver, list[Diagnostic]]:
-            on_cpu = tuned(spec, kernel, model, method, times, sample, flags=flags, even=even)
-            return placed(on_cpu, "auto", platform, sample)
-
-        self._solver = functools.cache(solver)
-        self.solver, replaced = self._solver(False)
-        self.diagnostics = [ran_on_gpu(kernel_notes or replaced)] if platform == "gpu" else []
+        flags = functools.partial(
+            observation.positive_flags, counts=problem.counts, places=self._places, times=len(times)
+        )
+        save = Save(times, saved, observed=observed, relative=flags)
+        sample, placement = _rows(pilot, keys)[:, :PILOT_SIZE], Placement(platform=platform)
+        self._solver = functools.cache(
+            lambda even: build_solver(model, method, save, keys, sample, placement=placement, even=even)
+        )
+        self.solver = self._solver(False)
+        self._saved = self.solver.spec.saved_rows
+        self.diagnostics = [ran_on_gpu(self.solver.diagnostics)] if platform == "gpu" else []
 
     def suited_to(self, values: Mapping[str, np.ndarray], power: float) -> "Predictor":
         """One whose log-likelihood takes fewer steps, if these values need fewer than the first pilot did.
@@ -84,7 +82,7 @@ class Predictor:
 
         On `even` steps, the small counts after the last case are accurate too. The likelihood has no need of that.
         """
-        return self._expected(self._solver(True)[0] if even else self.solver, values)
+        return self._expected(self._solver(True) if even else self.solver, values)
 
     def paths(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """[edge, member] for each compartment, each observed term and each name of `also_saved`."""

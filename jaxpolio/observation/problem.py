@@ -9,9 +9,9 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from jaxpolio.core.keys import check_varied_keys, hidden_keys
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.reach import check_reach, hidden_keys
-from jaxpolio.core.values import levels_of, own_name, strata_of
+from jaxpolio.core.values import level_keys, own_name, strata_of
 from jaxpolio.data.periods import Periods
 from jaxpolio.models.loading import load_model
 from jaxpolio.observation.diagnostics import days_assumed, overruled_setting_warnings
@@ -20,9 +20,8 @@ from jaxpolio.observation.model import ObservationModel
 from jaxpolio.observation.parameters import OBSERVATION_DOMAINS, ParameterSpace, make_space, role
 from jaxpolio.observation.reporting import averaging_warnings, level_weights
 from jaxpolio.observation.series import Observed, read_groups
-from jaxpolio.options.groups import Setting
-from jaxpolio.options.own import Fitting
-from jaxpolio.studies.configuring import ConfiguredModel, apply_setting, value_on_calendar
+from jaxpolio.options.groups import FitSettings, ModelSettings
+from jaxpolio.studies.configuration import ConfiguredModel, apply_setting, parse_dated_value
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import ComputationError, InputError
 from jaxpolio.support.files import PathLike
@@ -39,7 +38,7 @@ class Problem(NamedTuple):
     series: tuple[Observed, ...]
     data: tuple[Periods, ...]  # for each series, on the same periods
     space: ParameterSpace
-    options: Fitting
+    options: FitSettings
 
     @property
     def model(self) -> Model:
@@ -189,7 +188,7 @@ class GroupedProblems(NamedTuple):
 
 
 def build_problems(
-    source: object, file: object, setting: Setting, options: Fitting, by: str | None, posterior: bool
+    source: object, file: object, setting: ModelSettings, options: FitSettings, by: str | None, posterior: bool
 ) -> GroupedProblems:
     """Read a case file, and build a problem for each group that can be fitted. `source` is a model or names one."""
     options = checked_fitting(setting, options, posterior)
@@ -210,9 +209,9 @@ def build_problems(
     return GroupedProblems(batches, {name: data[0] for name, data in groups.items()}, skipped)
 
 
-def problem_at_values(source: object, file: object, setting: Setting, options: Fitting) -> Problem:
+def problem_at_values(source: object, file: object, setting: ModelSettings, options: FitSettings) -> Problem:
     """Read a case file, and build a problem in which nothing is free."""
-    options = checked_fitting(Setting(), options, posterior=False)
+    options = checked_fitting(ModelSettings(), options, posterior=False)
     model = source if isinstance(source, Model) else load_model(cast(PathLike, source))
     series, groups = read_groups(model, file, options, None)
     return problems_of(model, setting, series, groups, options, estimated=False)[""]
@@ -220,10 +219,10 @@ def problem_at_values(source: object, file: object, setting: Setting, options: F
 
 def problems_of(
     model: Model,
-    setting: Setting,
+    setting: ModelSettings,
     series: tuple[Observed, ...],
     groups: Mapping[str, tuple[Periods, ...]],
-    options: Fitting,
+    options: FitSettings,
     estimated: bool = True,
 ) -> dict[str, Problem]:
     """A problem for each of some groups that have the same periods.
@@ -241,31 +240,31 @@ def problems_of(
     counted = ~np.isnan(counts).all(axis=(0, 1))
     end = model_times(configured, first, counted)[1, counted].max(initial=0)
     for name in [name for name in observation if role(name) == "reporting"]:
-        observation[name], diagnostics = value_on_calendar(name, observation[name], configured.calendar, is_share=True)
+        observation[name], diagnostics = parse_dated_value(name, observation[name], configured.calendar, is_share=True)
         first.diagnostics.extend(diagnostics)
     space = make_space(configured.model, wanted, observation, options.likelihood, sizes, end)
-    check_reach(definition_of(configured.model), space.keys)
+    check_varied_keys(definition_of(configured.model), space.keys)
     return {name: Problem(configured, series, data, space, options) for name, data in groups.items()}
 
 
-def _default_free(model: Model, options: Fitting) -> list[str]:
+def _default_free(model: Model, options: FitSettings) -> list[str]:
     """The values that the model frees by default, less any whose cells all have priors of their own."""
     definition = definition_of(model)
     cells = [
         key
         for name in options.prior or {}
         if role(name) not in OBSERVATION_DOMAINS and "@" in name
-        for key in levels_of(model, own_name(model, name))
+        for key in level_keys(model, own_name(model, name))
     ]
     hidden = hidden_keys(definition, [*definition.free, *cells]) if cells else []
     return [name for name in definition.free if name not in hidden]
 
 
-def split_setting(setting: Setting) -> tuple[Setting, dict[str, object]]:
+def split_setting(setting: ModelSettings) -> tuple[ModelSettings, dict[str, object]]:
     """The setting of the model, and what it has of reporting and dispersion, which belong to the observation."""
     values = dict(setting.set or {})
     observation = {name: values.pop(name) for name in list(values) if role(name) in OBSERVATION_DOMAINS}
-    return setting.narrowed(Setting, set=values), observation
+    return setting.narrowed(ModelSettings, set=values), observation
 
 
 def check_counts(problem: Problem) -> None:
@@ -295,7 +294,9 @@ def _batches_by_periods(groups: Mapping[str, tuple[Periods, ...]]) -> list[dict[
     return list(gathered.values())
 
 
-def configure_on_calendar(model: Model, setting: Setting, periods: Periods) -> tuple[ConfiguredModel, list[Diagnostic]]:
+def configure_on_calendar(
+    model: Model, setting: ModelSettings, periods: Periods
+) -> tuple[ConfiguredModel, list[Diagnostic]]:
     """Apply the setting, with time 0 on the first period's first day unless the setting has a start.
 
     A warning says if rates were assumed to be per day.
@@ -325,7 +326,7 @@ def model_times(configured: ConfiguredModel, periods: Periods, counted: np.ndarr
     return times
 
 
-def _overruled_settings(model: Model, setting: Setting, options: Fitting) -> list[Diagnostic]:
+def _overruled_settings(model: Model, setting: ModelSettings, options: FitSettings) -> list[Diagnostic]:
     """Warn of values whose setting does nothing, since they are free and the model declares their priors."""
     definition = definition_of(model)
     numbers = {own_name(model, name) for name, value in (setting.set or {}).items() if is_number(str(value))}
@@ -336,7 +337,7 @@ def _overruled_settings(model: Model, setting: Setting, options: Fitting) -> lis
     return overruled_setting_warnings(names)
 
 
-def checked_fitting(setting: Setting, options: Fitting, posterior: bool) -> Fitting:
+def checked_fitting(setting: ModelSettings, options: FitSettings, posterior: bool) -> FitSettings:
     """Refuse options that contradict each other, and return them with the likelihood's own name."""
     if setting.scale:
         raise InputError("A fit estimates the model's own values, so it takes no scale. Use set, or a scenario.")
@@ -346,7 +347,7 @@ def checked_fitting(setting: Setting, options: Fitting, posterior: bool) -> Fitt
         raise InputError(f"particles is {options.particles:,}, but the ODE needs no filter. Add --stochastic.")
     if options.stochastic and options.device not in ("auto", "cpu"):
         raise InputError(f"device is {options.device}, but filters run on the CPU. Leave device out.")
-    return options.narrowed(Fitting, likelihood=likelihood_name(options.likelihood or Fitting().likelihood))
+    return options.narrowed(FitSettings, likelihood=likelihood_name(options.likelihood or FitSettings().likelihood))
 
 
 def _reason_to_skip(problem: Problem, by: str | None, posterior: bool) -> str | None:

@@ -5,7 +5,7 @@ A flow's count is multiplied by the schedule's mean over its period, and a compa
 
 import numpy as np
 
-from jaxpolio.core.domains import DOMAINS, within
+from jaxpolio.core.domains import DOMAINS, check_in_domain
 from jaxpolio.core.schedules import Schedule, extremes
 from jaxpolio.observation.diagnostics import reporting_averaged
 from jaxpolio.support.diagnostics import Diagnostic
@@ -17,8 +17,8 @@ LARGE_CHANGE = 0.5  # within one period, relative to the mean. A smooth change o
 def checked_reporting(name: str, schedule: Schedule) -> Schedule:
     """The schedule, if it always stays a share."""
     if schedule.kind == "seasonal":
-        within(f"The amplitude of {name}", schedule.values[1], DOMAINS["fraction"])
-        within(f"The period of {name}", schedule.values[3], DOMAINS["positive"])
+        check_in_domain(f"The amplitude of {name}", schedule.values[1], DOMAINS["fraction"])
+        check_in_domain(f"The period of {name}", schedule.values[3], DOMAINS["positive"])
     low, high = extremes(schedule)
     if not 0 <= low <= high <= 1:
         raise InputError(f"{name} is {schedule}, which runs from {low:g} to {high:g}. Give shares from 0 to 1.")

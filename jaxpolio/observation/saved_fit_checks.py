@@ -12,9 +12,9 @@ from jaxpolio.observation.diagnostics import HIDDEN_STATES_UNUSED, model_changed
 from jaxpolio.observation.prediction import Predictor
 from jaxpolio.observation.problem import Problem
 from jaxpolio.observation.saved_problem import saved_observation, saved_problem
-from jaxpolio.options.own import Fitting
+from jaxpolio.options.groups import FitSettings
 from jaxpolio.storage.saved_fits import FitRecord
-from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.studies.configuration import ConfiguredModel
 from jaxpolio.support.diagnostics import Diagnostic
 
 RULED_OUT = 0.999  # the level of χ² past which the counts rule a draw out
@@ -67,7 +67,7 @@ def has_model_changed(problem: Problem, record: FitRecord) -> bool:
 def ode_expectation(problem: Problem, values: Mapping[str, np.ndarray]) -> np.ndarray:
     """[series, period]: the median for a few draws of a stochastic model. It stands for the model's equations."""
     few = {name: each[:32] for name, each in values.items()}
-    predictor = Predictor(problem._replace(options=Fitting(likelihood=problem.likelihood)), few)
+    predictor = Predictor(problem._replace(options=FitSettings(likelihood=problem.likelihood)), few)
     return np.median(np.nan_to_num(predictor.expected(few)), axis=-1)
 
 

@@ -15,9 +15,8 @@ from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.patches import FACTOR, Key
 from jaxpolio.core.schedules import parse_value
 from jaxpolio.core.values import own_keys, values_of, with_keys
-from jaxpolio.data.periods import Periods
-from jaxpolio.data.reading import reading_keywords
-from jaxpolio.data.samples import restored_samples
+from jaxpolio.data.periods import Periods, restore_samples
+from jaxpolio.data.sources import reading_keywords
 from jaxpolio.observation.likelihoods import likelihood_name
 from jaxpolio.observation.parameters import OBSERVATION_DOMAINS, keys_of, make_space, role, without_knot
 from jaxpolio.observation.problem import (
@@ -30,14 +29,12 @@ from jaxpolio.observation.problem import (
     split_setting,
 )
 from jaxpolio.observation.series import Observed, observed_of, read_groups, series_of
-from jaxpolio.options.groups import Reading, Setting, Stepping
+from jaxpolio.options.groups import CaseFileSettings, FitSettings, ModelSettings, StepSettings
 from jaxpolio.options.kinds import Campaign, parse_campaigns
-from jaxpolio.options.own import Fitting
 from jaxpolio.options.signatures import Source
-from jaxpolio.storage.saved_fits import FitRecord, PeriodRecord, SavedFit, damaged_fit
-from jaxpolio.studies.configuring import ConfiguredModel
-from jaxpolio.studies.fitted import configure
-from jaxpolio.support.errors import InputError, listing, plainly
+from jaxpolio.storage.saved_fits import FitRecord, PeriodRecord, SavedFit, damaged_fit_error
+from jaxpolio.studies.configuration import ConfiguredModel, configure
+from jaxpolio.support.errors import InputError, listing, normalise_name
 from jaxpolio.tables.dates import DAYS, parse_date
 
 
@@ -53,7 +50,7 @@ def _saved_data(record: FitRecord, configured: ConfiguredModel) -> tuple[tuple[O
     data = [_periods(each, name, record.until, configured) for each, name in zip(rows, columns.values(), strict=True)]
     series = tuple(observed_of(configured.model, name, (record.joint or {}).get(name, "")) for name in columns)
     pairs = zip(series, data, strict=True)
-    return series, tuple(own if each.summed else restored_samples(own, record.sampled_at) for each, own in pairs)
+    return series, tuple(own if each.summed else restore_samples(own, record.sampled_at) for each, own in pairs)
 
 
 def saved_observation(record: FitRecord) -> dict[str, float]:
@@ -70,7 +67,7 @@ def _saved_fixed(record: FitRecord) -> dict[str, float]:
 def saved_problem(record: FitRecord, configured: ConfiguredModel) -> Problem:
     """The problem exactly as it was fitted, from the record's own counts."""
     series, data = _saved_data(record, configured)
-    options = Fitting(likelihood=likelihood_name(record.likelihood or Fitting().likelihood))
+    options = FitSettings(likelihood=likelihood_name(record.likelihood or FitSettings().likelihood))
     sizes = [(each.family, float(np.nanmean(periods.counts))) for each, periods in zip(series, data, strict=True)]
     free = [name for name in record.estimates if name != "r0"]
     schedules = {name: parse_value(name, text) for name, text in (record.schedules or {}).items()}
@@ -86,12 +83,14 @@ def _check_values(record: FitRecord, problem: Problem) -> None:
         return
     space = problem.space
     for name in problem.fixed.keys() - record.fixed.keys():
-        raise damaged_fit("The saved fit", f"`fixed.{name}` is missing")
+        raise damaged_fit_error("The saved fit", f"`fixed.{name}` is missing")
     if set(space.names) != set(record.free):
-        raise damaged_fit("The saved fit", f"`free` has {listing(record.free)} in place of {listing(space.names)}")
+        raise damaged_fit_error(
+            "The saved fit", f"`free` has {listing(record.free)} in place of {listing(space.names)}"
+        )
     for name, domain in zip(space.names, space.domains, strict=True) if record.draws else ():
         if not domain.holds(np.array((record.draws or {})[name])).all():
-            raise damaged_fit("The saved fit", f"`draws.{name}` has a value that {name} cannot take")
+            raise damaged_fit_error("The saved fit", f"`draws.{name}` has a value that {name} cannot take")
 
 
 def _periods(rows: Sequence[PeriodRecord], name: str, until: float, configured: ConfiguredModel) -> Periods:
@@ -112,7 +111,7 @@ def _unit(ratio: float, model_unit: str) -> str | None:
 
 
 def rebuild_problems(
-    source: Source, file: object, setting: Setting, options: Fitting, by: str | None, saved: SavedFit
+    source: Source, file: object, setting: ModelSettings, options: FitSettings, by: str | None, saved: SavedFit
 ) -> GroupedProblems:
     """A saved fit's problems with whatever the options change, on the saved counts or those of a newer `file`."""
     own_setting, observation = split_setting(setting)
@@ -136,12 +135,14 @@ def rebuild_problems(
     return found._replace(batches=batches)
 
 
-def problem_at_estimates(source: Source, file: object, setting: Setting, options: Fitting, saved: SavedFit) -> Problem:
+def problem_at_estimates(
+    source: Source, file: object, setting: ModelSettings, options: FitSettings, saved: SavedFit
+) -> Problem:
     """A problem in which nothing is free, at a saved fit's estimates or a posterior's central draw."""
     own_setting, given = split_setting(setting)
     configured, options = (
         configure(source, own_setting),
-        checked_fitting(Setting(), _with_saved_likelihood(options, saved), False),
+        checked_fitting(ModelSettings(), _with_saved_likelihood(options, saved), False),
     )
     observation = saved_observation(saved.record)
     observation |= {
@@ -164,9 +165,9 @@ def _saved_observation_setting(
     configured: ConfiguredModel,
     before: Mapping[str, float],
     given: Mapping[str, object],
-    options: Fitting,
+    options: FitSettings,
     saved: SavedFit,
-) -> Setting:
+) -> ModelSettings:
     """The calendar, reporting and dispersion. Another likelihood has a dispersion of its own."""
     same = options.likelihood == saved.record.likelihood
     kept = {
@@ -175,14 +176,14 @@ def _saved_observation_setting(
         if (same or role(name) != "dispersion") and role(name) not in given and without_knot(name) not in given
     }
     start = configured.calendar.start
-    return Setting(set={**kept, **given}, start=start and start.isoformat())
+    return ModelSettings(set={**kept, **given}, start=start and start.isoformat())
 
 
 def _with_preset(problem: Problem, configured: ConfiguredModel) -> Problem:
     return problem._replace(configured=problem.configured._replace(preset=configured.preset))
 
 
-def _model_before_fit(configured: ConfiguredModel, record: FitRecord, setting: Setting) -> Model:
+def _model_before_fit(configured: ConfiguredModel, record: FitRecord, setting: ModelSettings) -> Model:
     """With the model's own numbers for a maximum's estimates. A prior about those would use the counts twice."""
     model = configured.model
     own: dict[str, object] = {name: each.value for name, each in definition_of(model).declared.items()}
@@ -193,7 +194,7 @@ def _model_before_fit(configured: ConfiguredModel, record: FitRecord, setting: S
     return with_keys(model, {key: value for key, value in before.items() if isinstance(value, int | float)})
 
 
-def _with_saved_likelihood(options: Fitting, saved: SavedFit) -> Fitting:
+def _with_saved_likelihood(options: FitSettings, saved: SavedFit) -> FitSettings:
     """A fit of the stochastic model stays one, on the same steps unless others are asked for."""
     options = dataclasses.replace(options, likelihood=options.likelihood or saved.record.likelihood)
     if not (chance := saved.record.stochastic):
@@ -201,7 +202,7 @@ def _with_saved_likelihood(options: Fitting, saved: SavedFit) -> Fitting:
     return dataclasses.replace(options, stochastic=True, dt=options.dt or (None if options.tolerance else chance.dt))
 
 
-def _with_saved_priors(options: Fitting, setting: Setting, model: Model, record: FitRecord) -> Fitting:
+def _with_saved_priors(options: FitSettings, setting: ModelSettings, model: Model, record: FitRecord) -> FitSettings:
     """The fit's free values and priors. One that is now set is fixed, and another likelihood has its own dispersion."""
 
     def keys(names: Iterable[str]) -> list[str]:
@@ -221,24 +222,28 @@ def _with_saved_priors(options: Fitting, setting: Setting, model: Model, record:
     return dataclasses.replace(options, free=free, prior=kept | dict(options.prior or {}))
 
 
-def _with_saved_reading(options: Fitting, saved: SavedFit, by: str | None) -> Fitting:
+def _with_saved_reading(options: FitSettings, saved: SavedFit, by: str | None) -> FitSettings:
     """The options with those that read the fit's file, but for `to`: a newer file is given for its later periods."""
     record = saved.record
-    reading = saved.study.without("to").options(Reading).keywords(Reading) | options.keywords(Reading)
+    reading = saved.study.without("to").options(CaseFileSettings).keywords(CaseFileSettings) | options.keywords(
+        CaseFileSettings
+    )
     if by and options.where is None:
         where = cast(dict[str, object], reading.get("where", {}))
-        reading["where"] = {column: value for column, value in where.items() if plainly(column) != plainly(by)} or None
+        reading["where"] = {
+            column: value for column, value in where.items() if normalise_name(column) != normalise_name(by)
+        } or None
     columns = dict(zip(record.families, record.series.values(), strict=False))
     entries = [f"{name}={column}" for name, column in columns.items()] if len(columns) > 1 else record.families[:1]
-    return options.narrowed(Fitting, observe=options.observe or entries, **reading)
+    return options.narrowed(FitSettings, observe=options.observe or entries, **reading)
 
 
 def _saved_counts(
-    configured: ConfiguredModel, options: Fitting, by: str | None, saved: SavedFit
-) -> tuple[tuple[Observed, ...], tuple[Periods, ...], Fitting]:
+    configured: ConfiguredModel, options: FitSettings, by: str | None, saved: SavedFit
+) -> tuple[tuple[Observed, ...], tuple[Periods, ...], FitSettings]:
     """The saved series and counts, and the options as they were read. Options that would read others are an error."""
     series, data = _saved_data(saved.record, configured)
-    before = reading_keywords(saved.study.options(Reading))
+    before = reading_keywords(saved.study.options(CaseFileSettings))
     changed = [name.rstrip("_") for name, value in reading_keywords(options).items() if before.get(name) != value]
     named = (
         [each.name for each in series_of(configured.model, cast(list[str], options.observe), None)]
@@ -252,15 +257,15 @@ def _saved_counts(
             f"A saved fit holds its counts as they were read, so {listing(changed or ['by'])} cannot apply. Give the "
             "case file after the fit."
         )
-    return series, data, options.narrowed(Fitting, **before)
+    return series, data, options.narrowed(FitSettings, **before)
 
 
-def is_same_problem(problem: Problem, options: Fitting, saved: SavedFit) -> bool:
+def is_same_problem(problem: Problem, options: FitSettings, saved: SavedFit) -> bool:
     """Whether a saved posterior's draws are this problem's. Campaigns after the last count change none of them."""
-    record, before = saved.record, saved.study.options(Setting)
-    study = problem.configured.study().options(Setting)
+    record, before = saved.record, saved.study.options(ModelSettings)
+    study = problem.configured.study().options(ModelSettings)
 
-    def past(setting: Setting) -> list[Campaign]:
+    def past(setting: ModelSettings) -> list[Campaign]:
         rounds = [*setting.rounds, *parse_campaigns(setting.campaigns or [])]
         is_past = operator.le if problem.reads_campaigns else operator.lt
         return [(when, share) for when, share in rounds if is_past(float(str(when)), problem.until)]
@@ -275,11 +280,11 @@ def is_same_problem(problem: Problem, options: Fitting, saved: SavedFit) -> bool
         and study.campaign_effect == before.campaign_effect
         and past(study) == past(before)
         and _has_same_steps(options, record)
-        and options.draws in (Fitting().draws, len(next(iter((record.draws or {}).values()))))
+        and options.draws in (FitSettings().draws, len(next(iter((record.draws or {}).values()))))
     )
 
 
-def _has_same_steps(options: Fitting, record: FitRecord) -> bool:
+def _has_same_steps(options: FitSettings, record: FitRecord) -> bool:
     if not (chance := record.stochastic):
-        return not options.stochastic and not options.keywords(Stepping)
-    return options.keywords(Stepping) in ({}, {"dt": chance.dt}) and options.particles in (None, chance.particles)
+        return not options.stochastic and not options.keywords(StepSettings)
+    return options.keywords(StepSettings) in ({}, {"dt": chance.dt}) and options.particles in (None, chance.particles)

@@ -8,18 +8,15 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
-from jaxpolio.core.flows import add
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.strata import Strata
 from jaxpolio.core.values import network_of, own_name, strata_of
-from jaxpolio.data.cases import read_periods
-from jaxpolio.data.joint_counts import read_jointly
-from jaxpolio.data.periods import Periods
-from jaxpolio.data.records import source_table
-from jaxpolio.data.samples import on_periods_of
-from jaxpolio.options.groups import Reading
-from jaxpolio.options.own import Fitting
-from jaxpolio.support.errors import InputError, choose, listing, respelled
+from jaxpolio.data.cases import read_periods, read_stratified_periods
+from jaxpolio.data.periods import Periods, align_samples
+from jaxpolio.data.sources import source_table
+from jaxpolio.numerics.arrays import sum_terms
+from jaxpolio.options.groups import CaseFileSettings, FitSettings
+from jaxpolio.support.errors import InputError, choose, listing, match_name
 
 MOST_SERIES = 20
 
@@ -39,7 +36,7 @@ class Observed(NamedTuple):
 
     def total(self, value_of: Callable[[str], Any]) -> Any:
         """The sum of the series' terms, given a function from a term to its array. It is traceable."""
-        return add([value_of(term) for term in self.terms])
+        return sum_terms([value_of(term) for term in self.terms])
 
 
 def terms_of(model: Model, name: str) -> list[str]:
@@ -49,7 +46,7 @@ def terms_of(model: Model, name: str) -> list[str]:
         return [name]
     terms: list[str] = []
     for part in name.split("+"):
-        in_label = terms and strata.cut(terms[-1])[1] and respelled(part.partition("@")[0].strip(), known) not in known
+        in_label = terms and strata.cut(terms[-1])[1] and match_name(part.partition("@")[0].strip(), known) not in known
         terms += [terms.pop() + "+" + part] if in_label else [part]
     return [term.strip() for term in terms]
 
@@ -106,7 +103,7 @@ def _split_entry(model: Model, entry: str) -> tuple[str | None, str | None]:
 
 
 def read_groups(
-    model: Model, file: object, options: Fitting, by: str | None
+    model: Model, file: object, options: FitSettings, by: str | None
 ) -> tuple[tuple[Observed, ...], dict[str, tuple[Periods, ...]]]:
     """What is observed, and each group's counts of it. Without `by`, the only group is ""."""
     series = series_of(model, cast(list[str], options.observe or []), options.count)
@@ -118,7 +115,7 @@ def read_groups(
         name: tuple(each[name] for each in columns) for name in columns[0] if all(name in each for each in columns)
     }
     if (flow := next((place for place, each in enumerate(found) if each.summed), None)) is not None:
-        groups = {name: tuple(on_periods_of(data[flow], each) for each in data) for name, data in groups.items()}
+        groups = {name: tuple(align_samples(data[flow], each) for each in data) for name, data in groups.items()}
     for first, *others in groups.values():
         for observed, other in zip(list(found)[1:], others, strict=True):
             if other.key != first.key:
@@ -139,7 +136,7 @@ def _period_mismatch_error(series: dict[Observed, Periods], cumulative: bool) ->
 
 
 def _read_series(
-    model: Model, observed: Observed, file: object, reading: Reading, by: str | None
+    model: Model, observed: Observed, file: object, reading: CaseFileSettings, by: str | None
 ) -> dict[Observed, dict[str, Periods]]:
     """One series, or one for each label that has counts."""
     strata = strata_of(model)
@@ -151,13 +148,15 @@ def _read_series(
         raise InputError(
             f"{observed.name} fits the labels together, and --by each group alone. Choose one with --where."
         )
-    counts = read_jointly(file, reading, strata, axes, samples)
+    counts = read_stratified_periods(file, reading, strata, axes, samples)
     return {
         each: {"": counts[labels]} for labels, each in _series_by_label(model, observed).items() if labels in counts
     }
 
 
-def _reading_for_label(strata: Strata, observed: Observed, file: object, reading: Reading, by: str | None) -> Reading:
+def _reading_for_label(
+    strata: Strata, observed: Observed, file: object, reading: CaseFileSettings, by: str | None
+) -> CaseFileSettings:
     """The options that read only the observed label's rows, if the file has a column of labels."""
     if not strata:
         return reading

@@ -138,12 +138,12 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.courses import overlaid
+    from jaxpolio.plots.simulation import lines_figure
 
     states = {
         preset.capitalize(): simulate("seiv", preset=preset, every=0.1).states for preset in ("disease-free", "endemic")
     }
     return {
-        "figure-2": overlaid(states, "Time (model units)", "Share of the population", "Alrawajeh et al., Figure 2"),
+        "figure-2": lines_figure(states, "Time (model units)", "Share of the population", "Alrawajeh et al., Figure 2"),
         "figures-3-6": compare("seiv", steps=[0.01, 1, 2, 100], scheme=f"euler,rk4,{THEIRS}").plot(),
     }

@@ -64,11 +64,11 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.courses import overlaid
+    from jaxpolio.plots.simulation import lines_figure
 
     presets = ("disease-free", "endemic", "endemic-swapped")
     states = {f"Preset {name}": simulate("seiv-logistic", preset=name, every=1).states for name in presets}
     return {
-        "figures-3-4": overlaid(states, "Time (model units)", "People", "Angelika and Harianto, Figures 3 and 4"),
+        "figures-3-4": lines_figure(states, "Time (model units)", "People", "Angelika and Harianto, Figures 3 and 4"),
         "table-3": analyze("seiv-logistic", preset="disease-free").plot(),
     }

@@ -114,8 +114,8 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.courses import overlaid
+    from jaxpolio.plots.simulation import lines_figure
 
     runs = _runs()
     tables = {name: pd.DataFrame({f"{preset} coverage": run[name] for preset, run in runs.items()}) for name in "SEIV"}
-    return {"figures-1-4": overlaid(tables, "Time (years)", "People", "Bolarin et al., Figures 1 to 4")}
+    return {"figures-1-4": lines_figure(tables, "Time (years)", "People", "Bolarin et al., Figures 1 to 4")}

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.analysis.invasion import invasion
+from jaxpolio.analysis.invasion import r0_details
 from jaxpolio.models.loading import load_model
 from jaxpolio.papers.figures import Printed, agrees, erratum, five_digits, misprint, number, uncheckable
 from jaxpolio.verbs.simulate import simulate
@@ -42,7 +42,7 @@ def _run(group: str, **values: float) -> pd.DataFrame:
 
 
 def _r0(preset: str, transmission: float) -> float:
-    return float(invasion(load_model("sir", preset).replace(transmission=transmission))["r0"][0])
+    return float(r0_details(load_model("sir", preset).replace(transmission=transmission))["r0"][0])
 
 
 def _table_1() -> list[Printed]:
@@ -122,7 +122,7 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.courses import overlaid
+    from jaxpolio.plots.simulation import lines_figure
 
     def days(table: pd.DataFrame) -> pd.DataFrame:
         return table.set_axis(table.index + 1)
@@ -133,6 +133,6 @@ def drawings() -> dict[str, "Figure"]:
     states = {group.capitalize(): days(_run(group)) for group in GROUPS}
     rates = {group.capitalize(): days(by_transmission(group)) for group in GROUPS}
     return {
-        "figure-3": overlaid(states, "Day", "People", "Feng et al., Figure 3"),
-        "figures-4-5": overlaid(rates, "Day", "Infectious people", "Feng et al., Figures 4 and 5"),
+        "figure-3": lines_figure(states, "Day", "People", "Feng et al., Figure 3"),
+        "figures-4-5": lines_figure(rates, "Day", "Infectious people", "Feng et al., Figures 4 and 5"),
     }

@@ -13,7 +13,7 @@ from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.display import Section
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import choose
-from jaxpolio.support.files import PathLike, user_path, write_atomically, written_together
+from jaxpolio.support.files import PathLike, atomic_writes, user_path, write_atomically
 from jaxpolio.verbs.calling import verb
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ class Reproduction(Result):
     _data: ReproductionData
     _presentation = Presentation(_sections, _document, _tables, _figure, failure=_failure)
 
-    @written_together()
+    @atomic_writes()
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """As for any result. A folder also gets the papers' figures, drawn again."""
         from jaxpolio.plots.style import figure_bytes

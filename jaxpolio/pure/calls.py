@@ -21,8 +21,6 @@ from jaxpolio.compiler.program import Interface, Program
 from jaxpolio.compiler.time_loop import GridArrays
 from jaxpolio.compiler.tracing import Expressions, trace
 from jaxpolio.core.flows import State, Values
-from jaxpolio.core.scan import Carry, Segments, final_status, opened, scan, stepped, stopped
-from jaxpolio.core.schemes import FIXED
 from jaxpolio.core.values import values_of
 from jaxpolio.engine.agreement import disagreement
 from jaxpolio.engine.native import CALLS
@@ -30,9 +28,11 @@ from jaxpolio.engine.platforms import devices_of
 from jaxpolio.engine.sizing import fits_native
 from jaxpolio.engine.tangents import Dual, unit_directions, with_tangents
 from jaxpolio.pure.jobs import Job, fits_gpu_thread
+from jaxpolio.schemes.registry import FIXED
+from jaxpolio.schemes.scan import Carry, Segments, apply_stop, final_status, initial_carry, scan, take_step
+from jaxpolio.support.devices import host_device
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.pinning import host_device
-from jaxpolio.support.threads import apart
+from jaxpolio.support.threads import run_in_thread
 
 GRID_OPERANDS = len(Segments._fields)  # the operands that come before the values
 DIRECTION = "_direction"  # the input, by its place in `by`, that an instance takes its derivatives by
@@ -106,14 +106,14 @@ def _program(request: Request, paths: tuple[int, ...]) -> Program[Carry]:
 
     def stop(values: Values, carry: Carry, marks: jax.Array) -> tuple[Carry, list[jax.Array]]:
         time, *events = marks
-        carry, saved = stopped(system, values, carry, time, events)
+        carry, saved = apply_stop(system, values, carry, time, events)
         return carry, [saved[index] for index in paths]
 
     def finish(values: Values, carry: Carry) -> list[jax.Array]:
         return [final_status(system, values, carry).astype(float) if request.status else jnp.zeros(())]
 
-    step = functools.partial(stepped, system, FIXED[request.job.scheme].advance)
-    return Program(functools.partial(opened, system), step, stop, finish)
+    step = functools.partial(take_step, system, FIXED[request.job.scheme].advance)
+    return Program(functools.partial(initial_carry, system), step, stop, finish)
 
 
 def _jvp_program(request: Request, in_lanes: bool) -> Program[Dual[Carry]]:
@@ -224,7 +224,7 @@ def _gpu_disagreement(request: Request, varied: tuple[str, ...], on_cpu: CpuHand
             return np.asarray(rows(handler, *jax.device_put(inputs, device)))
 
     sides = functools.partial(run, on_cpu, host_device()), functools.partial(run, on_gpu, card)
-    return apart(lambda: disagreement(*sides, pilot))
+    return run_in_thread(lambda: disagreement(*sides, pilot))
 
 
 def _first_segments(segments: Segments) -> Segments:

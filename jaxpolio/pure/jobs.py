@@ -14,15 +14,15 @@ from jaxpolio.compiler import ffi, machine
 from jaxpolio.compiler.flatten import flatten, inputs_like
 from jaxpolio.compiler.gpu_loop import MAX_REGISTERS
 from jaxpolio.compiler.graph import FIXED, INSTANCE, Graph, Node, Unsupported, nodes_of, reachable
+from jaxpolio.core.checks import abstract_inputs
 from jaxpolio.core.flows import State, Values
-from jaxpolio.core.meshes import varying_axes
 from jaxpolio.core.model import Model
 from jaxpolio.core.patches import ALL_CELLS
-from jaxpolio.core.precision import abstract_inputs
-from jaxpolio.core.scan import Segments
 from jaxpolio.core.system import System
 from jaxpolio.engine.native import CALLS, scheme_obstacle
 from jaxpolio.engine.sizing import MOST_FORCED, fits_native, slope_operations
+from jaxpolio.numerics.transforms import varying_axes
+from jaxpolio.schemes.scan import Segments
 from jaxpolio.support.errors import InputError
 
 MAX_STEPS = 2**22  # each has a row in a table

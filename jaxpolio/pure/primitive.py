@@ -19,11 +19,11 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxpolio.compiler.graph import Unsupported
 from jaxpolio.core.flows import State, Values
-from jaxpolio.core.jit_cache import bounded_jit
-from jaxpolio.core.scan import Segments
+from jaxpolio.numerics.transforms import bounded_jit
 from jaxpolio.pure.calls import GRID_OPERANDS, Request, member_shape, solve_by_kernel, solve_by_scan
 from jaxpolio.pure.diagnostics import gpu_kernel_replaced
 from jaxpolio.pure.jobs import Job, derivative_obstacle, runs_natively, sharding_obstacle
+from jaxpolio.schemes.scan import Segments
 from jaxpolio.support.diagnostics import warn
 
 Arrays = Sequence[jax.Array]

@@ -7,24 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpolio.core.checks import warn_of_rounded_constants
 from jaxpolio.core.flows import Overrides, State, Values
-from jaxpolio.core.grid import check_times, make_grid
-from jaxpolio.core.jit_cache import bounded_jit
-from jaxpolio.core.meshes import on_any_mesh, refuse_varying
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Array
-from jaxpolio.core.precision import warn_of_rounded_constants
-from jaxpolio.core.scan import after, scan, segments_of
-from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, check_scheme
-from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.core.system import System
-from jaxpolio.core.underflow import is_lost
 from jaxpolio.core.values import checked_values, network_of, system_of
 from jaxpolio.engine.build import KERNELS
+from jaxpolio.numerics.arrays import Array
+from jaxpolio.numerics.transforms import bounded_jit, on_any_mesh, refuse_varying
 from jaxpolio.pure.diagnostics import many_float32_steps
 from jaxpolio.pure.jobs import Example, Job, runs_natively, solving_obstacle
+from jaxpolio.schemes.grid import check_times, make_grid
+from jaxpolio.schemes.registry import ADAPTIVE, SCHEMES, check_scheme
+from jaxpolio.schemes.scan import prepend, scan, segments_of
+from jaxpolio.schemes.step import INACCURATE, OK
+from jaxpolio.schemes.underflow import is_lost
 from jaxpolio.support.diagnostics import warn
-from jaxpolio.support.errors import InputError, choose, positive, respelled
+from jaxpolio.support.errors import InputError, choose, match_name, positive
 
 FLOAT32_STEPS = 2**14
 
@@ -83,7 +82,7 @@ def _flag_underflow(system: System, values: Values, times: jax.Array, paths: Sta
 
     Every member pays for each check, so there are few: some saved times, and the end in each season.
     """
-    whole_paths = tuple(map(after, system.initial(values), paths))
+    whole_paths = tuple(map(prepend, system.initial(values), paths))
     last = len(times) - 1
     checks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
     if periods := [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"]:
@@ -112,7 +111,7 @@ def integrate(
     With `by_period`, each flow is summed from the saved time before, and not from time 0.
     """
     default = "tsit5" if dt is None else "rk4"
-    scheme = choose("scheme", respelled(scheme or default, SCHEMES), SCHEMES)
+    scheme = choose("scheme", match_name(scheme or default, SCHEMES), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
     if scheme in ADAPTIVE:

@@ -2,19 +2,19 @@
 
 from collections.abc import Collection, Iterable
 
-from jaxpolio.core.cell_arrays import CellArray
+from jaxpolio.core.campaigns import Round
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.rounds import Round
 from jaxpolio.core.schedules import Schedule
-from jaxpolio.ensembles.diagnostics import FROM_THE_FIT
-from jaxpolio.inference.space import role
+from jaxpolio.core.strata import CellArray
+from jaxpolio.observation.parameters import role
 from jaxpolio.report.contents import Contents, estimated_rounds
 from jaxpolio.report.page import Answer, Caution, Limit, Part
 from jaxpolio.results.base import ResultData
 from jaxpolio.results.display import show
+from jaxpolio.storage.diagnostics import FROM_THE_FIT
 from jaxpolio.support.diagnostics import warnings_in, without_code
 from jaxpolio.support.errors import listing
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.tables.dates import Timeline
 
 MOST_ROUNDS = 6  # that are named
 

@@ -13,8 +13,8 @@ from jaxpolio.results.base import Result, figure_of, sections_of
 from jaxpolio.results.catalogue import Catalogue, CatalogueData, flows_table
 from jaxpolio.results.grouped_fits import Fits
 from jaxpolio.results.scenarios import Scenarios, ScenariosData
-from jaxpolio.storage.study_files import FOLDER, Study
-from jaxpolio.studies.written_options import FROM_PYTHON, written_keywords
+from jaxpolio.storage.study_files import BUILT_IN_FOLDER, Study
+from jaxpolio.studies.layers import FROM_PYTHON, displayed_keywords
 from jaxpolio.support.diagnostics import warnings_in
 from jaxpolio.support.files import model_file
 from jaxpolio.support.versions import recorded_versions
@@ -64,12 +64,12 @@ def repeating_chapters(options: ReportOptions) -> list[Chapter]:
     source = _source_text(options.model)
     keywords = options.keywords(StudyOptions) | ({} if options.file is None else {"file": options.file})
     keywords = {**keywords, "ahead": options.ahead or None}  # a report's own default is to have no forecast
-    study = Study(Path(source).name, written_keywords(keywords)).with_keywords(seed=options.seed).without("cluster")
+    study = Study(Path(source).name, displayed_keywords(keywords)).with_keywords(seed=options.seed).without("cluster")
     made = ", ".join(f"{library} {version}" for library, version in recorded_versions().items())
     words = (
         f"Made with {made}. Save this as study.toml, beside the files that it names, and give it to jaxpolio report."
     )
-    if isinstance(options.file, Path) and options.file.parent == FOLDER:
+    if isinstance(options.file, Path) and options.file.parent == BUILT_IN_FOLDER:
         words += " Its files come with the package, in jaxpolio/storage/built_in."
     chapters = [Chapter("How to repeat this", [words], code=study.text(), folded=False)]
     if file := model_file(source):

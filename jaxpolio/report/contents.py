@@ -7,17 +7,16 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from jaxpolio.analysis.reproduction import has_r0
-from jaxpolio.bayes.draws import r0_draws
+from jaxpolio.core.campaigns import Round
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.rounds import Round
 from jaxpolio.core.values import network_of, system_of
 from jaxpolio.engine.sizing import is_large
 from jaxpolio.ensembles.members import Members, members_of
-from jaxpolio.filtering.branches import CounterfactualError, branch_of
-from jaxpolio.inference.recall import saved_problem
-from jaxpolio.inference.space import keys_of
-from jaxpolio.options.groups import Setting
-from jaxpolio.options.own import Forecasting, Observing
+from jaxpolio.fitting.draws import r0_draws
+from jaxpolio.forecasting.scenarios import CounterfactualError, scenario_model
+from jaxpolio.observation.parameters import keys_of
+from jaxpolio.observation.saved_problem import saved_problem
+from jaxpolio.options.groups import ForecastSettings, ModelSettings, ObservationSettings
 from jaxpolio.options.signatures import (
     AnalyzeOptions,
     EnsembleOptions,
@@ -39,13 +38,17 @@ from jaxpolio.results.scenarios import Scenarios, ScenariosData
 from jaxpolio.results.simulation import Simulation, SimulationData
 from jaxpolio.results.stability import Analysis, AnalysisData
 from jaxpolio.results.variance_shares import Sensitivity, SensitivityData
-from jaxpolio.sampling.sources import Listed
+from jaxpolio.sampling.sources import TableSource
 from jaxpolio.storage.forecast_records import forecast_of_document
 from jaxpolio.storage.saved_fits import SavedFit
-from jaxpolio.studies.configuring import ConfiguredModel, apply_setting
-from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
-from jaxpolio.studies.layers import scenario_options
-from jaxpolio.studies.shares import all_shares, set_for_scenarios, with_shares_in_scenarios, without_idle_shares
+from jaxpolio.studies.configuration import ConfiguredModel, apply_setting, configure, configure_as_fitted, saved_fit
+from jaxpolio.studies.layers import (
+    all_shares,
+    scenario_options,
+    scenario_share_values,
+    with_shares_in_scenarios,
+    without_unused_shares,
+)
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import DAYS
@@ -76,7 +79,7 @@ def _evidence_of(options: ReportOptions) -> Evidence:
     evidence = _evidence(options, saved)
     if saved is None or options.file is not None:
         return evidence
-    return evidence._replace(saved=as_fitted(cast(Source, options.model), options, saved).model)
+    return evidence._replace(saved=configure_as_fitted(cast(Source, options.model), options, saved).model)
 
 
 def _evidence(options: ReportOptions, saved: SavedFit | None) -> Evidence:
@@ -84,7 +87,7 @@ def _evidence(options: ReportOptions, saved: SavedFit | None) -> Evidence:
     if options.file is not None:
         if wants_forecast or (options.stochastic and options.wants_posterior):
             return _with_forecast(options)
-        fitting = without_idle_shares(cast(Source, options.model), options.narrowed(FitOptions), all_shares(options))
+        fitting = without_unused_shares(cast(Source, options.model), options.narrowed(FitOptions), all_shares(options))
         return Evidence(run_fit(fitting), has_setting=True)
     if saved and wants_forecast:
         return _with_forecast(options)
@@ -107,11 +110,11 @@ def _has_same_priors(options: ReportOptions, fit: SavedFit | None) -> bool:
 
 def _from_saved(options: ReportOptions, saved: SavedFit) -> Evidence:
     record, before = saved.record, forecast_of_document(saved.forecast) if saved.forecast else None
-    is_changed = bool(options.keywords(Setting).keys() - {"fit"}) or bool(options.scenarios and record.stochastic)
+    is_changed = bool(options.keywords(ModelSettings).keys() - {"fit"}) or bool(options.scenarios and record.stochastic)
     if (before and is_changed) or (record.stochastic and not before):
         ahead = max(row.horizon for row in before.periods) if before else 0
         return _with_forecast(dataclasses.replace(options, ahead=ahead))
-    configured = as_fitted(cast(Source, options.model), options, saved)
+    configured = configure_as_fitted(cast(Source, options.model), options, saved)
     problem = saved_problem(record, configured)
     if not record.draws:
         return Evidence(Fit(record, configured.model, problem))
@@ -123,8 +126,8 @@ def _with_forecast(options: ReportOptions) -> Evidence:
     """Run a forecast, with the scenarios if they change only what is still to come. An ensemble answers others."""
     wanted = options.narrowed(
         ForecastOptions,
-        ahead=options.ahead or Forecasting().ahead,
-        likelihood=options.keywords(Observing).get("likelihood", ""),
+        ahead=options.ahead or ForecastSettings().ahead,
+        likelihood=options.keywords(ObservationSettings).get("likelihood", ""),
         hub=None,
         reference_date=None,
     )
@@ -210,7 +213,7 @@ class Contents:
         if self.members is None:
             return ()
         source = self.members.source
-        return source.names if isinstance(source, Listed) else tuple(source.distributions)
+        return source.names if isinstance(source, TableSource) else tuple(source.distributions)
 
 
 def estimated_rounds(model: Model, free: Collection[str]) -> list[Round]:
@@ -238,7 +241,7 @@ def contents_of(options: ReportOptions) -> Contents:
     if isinstance(evidence.forecast, Forecasts) or isinstance(evidence.fit, Fits):
         return _grouped_contents(source, options, evidence)
     if evidence.has_setting:
-        source, shares = cast(Source, evidence.fit), set_for_scenarios(options)
+        source, shares = cast(Source, evidence.fit), scenario_share_values(options)
         options = dataclasses.replace(_without_setting(options), set=shares or None)
     if forecast := evidence.forecast:
         # For the ODE, an ensemble adds each scenario's whole course and the interval of its difference.
@@ -276,7 +279,7 @@ def _grouped_contents(source: Source, options: ReportOptions, evidence: Evidence
     unmet = _given_options(
         options, "vary", "until", "threshold", "sweep", "period", *["scenarios"] * (not has_branches)
     )
-    configured = data_of(first).configured if first else apply_setting(source, Setting())
+    configured = data_of(first).configured if first else apply_setting(source, ModelSettings())
     return Contents(configured, evidence, _results_by_name(evidence), diagnostics=grouped_report_warnings(unmet))
 
 
@@ -284,7 +287,7 @@ def _stochastic_contents(
     configured: ConfiguredModel, options: ReportOptions, evidence: Evidence, forecast: Forecast
 ) -> Contents:
     problem = data_of(forecast).fit.problem.until_last_count()
-    scenarios = {name: branch_of(problem, name, changes)[0] for name, changes in (options.scenarios or {}).items()}
+    scenarios = {name: scenario_model(problem, name, changes)[0] for name, changes in (options.scenarios or {}).items()}
     results = _results_by_name(evidence, _analysis(configured, options))
     return Contents(
         configured, evidence, results, scenarios=scenarios, diagnostics=[UNTIL_LEFT_OUT] * bool(options.until)
@@ -293,7 +296,7 @@ def _stochastic_contents(
 
 def _without_setting(options: ReportOptions) -> ReportOptions:
     """Drop the options that change a model, for a model or a fit that already has those changes."""
-    return dataclasses.replace(options, **vars(Setting()))
+    return dataclasses.replace(options, **vars(ModelSettings()))
 
 
 def _options_for(configured: ConfiguredModel, options: ReportOptions) -> ReportOptions:
@@ -323,7 +326,7 @@ def _r0s(members: Members) -> np.ndarray | None:
     if not (source.names and has_r0(model)):
         return None
     size = R0_SAMPLES_IF_LARGE if is_large(system_of(model)) else R0_SAMPLES
-    if isinstance(source, Listed):  # which may be sorted
+    if isinstance(source, TableSource):  # which may be sorted
         sample = source.values[:, np.random.default_rng(0).permutation(members.size)[:size]]
     else:
         sample = source.take(0, min(size, members.size))

@@ -6,9 +6,10 @@ import pandas as pd
 
 from jaxpolio.analysis.timing import r0_name
 from jaxpolio.core.model import definition_of
-from jaxpolio.inference.space import role
-from jaxpolio.plots import answers as figures
-from jaxpolio.plots.fans import Fan
+from jaxpolio.observation.parameters import role
+from jaxpolio.observation.problem import skipped_text
+from jaxpolio.plots import report as figures
+from jaxpolio.plots.forecasting import Fan
 from jaxpolio.report.cautions import cautions_of, scenario_limits
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Answer, Caution, Limit, Part
@@ -29,7 +30,7 @@ from jaxpolio.results.forecasts import (
     to_come_text,
     total_findings,
 )
-from jaxpolio.results.grouped_fits import FitsData, skipped_text
+from jaxpolio.results.grouped_fits import FitsData
 from jaxpolio.results.posterior import extinction_findings
 from jaxpolio.results.rounding import round_to_interval, with_interval
 from jaxpolio.results.scenarios import ScenariosData, difference_text

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxpolio.bayes.diagnostics import HELD_STILL
+from jaxpolio.forecasting.diagnostics import VARY_UNUSED_REASON
 from jaxpolio.support.diagnostics import Diagnostic, warning
 from jaxpolio.support.errors import listing
 
@@ -10,7 +10,7 @@ UNTIL_LEFT_OUT = warning(
     "report_omits_until",
     "until is left out, since a stochastic fit goes on only as far as its forecast. Give a larger --ahead.",
 )
-VARY_ONLY_IN_ENSEMBLE = warning("vary_only_in_ensemble", f"Only the ensemble uses vary, since {HELD_STILL}")
+VARY_ONLY_IN_ENSEMBLE = warning("vary_only_in_ensemble", f"Only the ensemble uses vary, since {VARY_UNUSED_REASON}")
 
 
 def grouped_report_warnings(unmet: Sequence[str]) -> list[Diagnostic]:

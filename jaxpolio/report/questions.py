@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from jaxpolio.core.model import definition_of, redefined
-from jaxpolio.inference.diagnostics import MISFIT
-from jaxpolio.inference.space import role
-from jaxpolio.options.groups import Setting
+from jaxpolio.core.model import definition_of, with_definition
+from jaxpolio.observation.diagnostics import MISFIT
+from jaxpolio.observation.parameters import role
+from jaxpolio.options.groups import ModelSettings
 from jaxpolio.options.signatures import ReportOptions
 from jaxpolio.report.cautions import (
     cautions_of,
@@ -49,7 +49,7 @@ from jaxpolio.results.scenarios import ScenariosData
 from jaxpolio.results.simulation import SimulationData
 from jaxpolio.results.stability import has_periodic_r0
 from jaxpolio.sampling.distributions import Distribution
-from jaxpolio.sampling.sources import Sampled
+from jaxpolio.sampling.sources import SampledSource
 from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.errors import listing
 
@@ -106,7 +106,7 @@ def _main_answers(contents: Contents, options: ReportOptions) -> list[Answer | N
         ]
     if isinstance(runs, SimulationData):
         answers.append(simulation_answer(contents, runs))
-    is_changed = not contents.evidence.has_setting and options.keywords(Setting).keys() - {"fit"}
+    is_changed = not contents.evidence.has_setting and options.keywords(ModelSettings).keys() - {"fit"}
     # The ensemble of a fit alone only says again what was counted.
     retells = fit and not (is_changed or options.until or options.stochastic or contents.varied)
     if isinstance(runs, EnsembleData) and not retells:
@@ -137,7 +137,7 @@ def _range_text(distribution: Distribution) -> str:
 def _uncertain_values(contents: Contents) -> dict[str, str]:
     """What stands in the place of each value that is not one number."""
     source = contents.members and contents.members.source
-    if isinstance(source, Sampled):
+    if isinstance(source, SampledSource):
         ranges = {name: _range_text(each) for name, each in source.distributions.items()}
         return dict.fromkeys(source.names, "estimated") | ranges
     if source:
@@ -182,7 +182,7 @@ def _assumptions_answer(contents: Contents) -> Answer:
     )
     definition = definition_of(model)
     more += f" Each one's share is multiplied by {definition.effect}." if rounds and definition.effect else ""
-    unscaled = redefined(model, dataclasses.replace(definition, factors=()))
+    unscaled = with_definition(model, dataclasses.replace(definition, factors=()))
     more += f" It {changes_text(unscaled, model, timeline)}." if definition.factors else ""
     first = " All this is of the first scenario." * bool(contents.scenarios)
     table = _assumptions_table(contents)

@@ -3,16 +3,15 @@
 import numpy as np
 
 from jaxpolio.analysis.diagnostics import persistence_text, timing_notes
-from jaxpolio.analysis.field import field_of
-from jaxpolio.analysis.invasion import seeding_flows
+from jaxpolio.analysis.invasion import assumed_stays, seeding_flows
 from jaxpolio.analysis.periodic import is_periodic, periodic_r0s
-from jaxpolio.analysis.stays import assumed_stays
 from jaxpolio.analysis.timing import has_trend, is_forced, r0_name
-from jaxpolio.bayes.draws import r0_draws
+from jaxpolio.analysis.vector_field import vector_field_of
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, system_of, values_of
 from jaxpolio.engine.sizing import is_large
-from jaxpolio.plots import answers as figures
+from jaxpolio.fitting.draws import r0_draws
+from jaxpolio.plots import report as figures
 from jaxpolio.report.cautions import cautions_of, what_if_cautions
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Answer, Caution, Limit, Part
@@ -23,7 +22,7 @@ from jaxpolio.results.estimates import estimate_texts
 from jaxpolio.results.rounding import round_to_interval, with_interval
 from jaxpolio.results.scenarios import ScenariosData
 from jaxpolio.results.stability import AnalysisData, has_periodic_r0, held_r0_name, threshold_text
-from jaxpolio.sampling.sources import Listed
+from jaxpolio.sampling.sources import TableSource
 from jaxpolio.support.diagnostics import messages
 from jaxpolio.support.errors import listing
 
@@ -66,7 +65,7 @@ def _member_values(contents: Contents, most: int) -> dict[str, np.ndarray]:
         table = {key: np.array(draws[key]) for key in fit.problem.space.keys} if fit and draws else {}
     else:
         source = members.source
-        rows = source.values if isinstance(source, Listed) else source.take(0, min(most, members.size))
+        rows = source.values if isinstance(source, TableSource) else source.take(0, min(most, members.size))
         table = dict(zip(source.names, rows, strict=False))
     # The same choice from each column. It is random, since a table may be sorted.
     return {key: np.random.default_rng(0).permutation(each)[:most] for key, each in table.items()}
@@ -187,7 +186,7 @@ def r0_answer(contents: Contents) -> Answer | None:
         return None
     if not (np.isfinite(analysis.r0) or has_periodic_r0(analysis)):
         return Answer("Can the infection spread?", [*cautions_of(analysis)])
-    seeding = seeding_flows(field_of(model), analysis.disease_free)
+    seeding = seeding_flows(vector_field_of(model), analysis.disease_free)
     sentences, own_cautions = _headline(contents, analysis, spread)
     sentences += [ONLY_THE_START] if has_trend(model) else []
     sentences += _initial_findings(analysis)

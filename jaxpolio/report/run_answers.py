@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpolio.analysis.outcomes import headline_flows
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of
-from jaxpolio.plots import answers as figures
+from jaxpolio.plots import report as figures
 from jaxpolio.report.cautions import cautions_of, rounds_of, scenario_limits, what_if_cautions
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.count_answers import SCENARIOS_QUESTION, interval_limit
@@ -21,9 +21,9 @@ from jaxpolio.results.rounding import with_interval
 from jaxpolio.results.scenarios import ScenariosData, difference_findings, overview_table, scenario_curves
 from jaxpolio.results.simulation import SimulationData
 from jaxpolio.results.variance_shares import SensitivityData
-from jaxpolio.sampling.sources import Listed
+from jaxpolio.sampling.sources import TableSource
 from jaxpolio.support.errors import listing
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.tables.dates import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +66,7 @@ def _limits(contents: Contents, is_stochastic: bool) -> list[Part]:
     if isinstance(forecast := contents.forecast, ForecastData) and forecast.total is not None:
         parts.append(Limit("These totals are the model's own from the start, while the forecast adds to the counts."))
     causes = [f"the ranges assumed for {listing(contents.varied, 6)}"] * bool(contents.varied)
-    if contents.members and isinstance(contents.members.source, Listed):
+    if contents.members and isinstance(contents.members.source, TableSource):
         causes = [f"the {contents.members.size:,} rows of the table"]
     causes += ["chance"] * is_stochastic
     if causes:

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
-from jaxpolio.ensembles.unused_in_ensembles import unused_by_members, unused_table_format
-from jaxpolio.inference.misfit import misfit_first
-from jaxpolio.options.declaring import declared
-from jaxpolio.options.groups import FileFormat, Reading, Setting
+from jaxpolio.ensembles.unused_options import unused_by_members, unused_table_format
+from jaxpolio.observation.misfit import misfit_first
+from jaxpolio.options.declaring import Unused, declared_options
+from jaxpolio.options.groups import CaseFileSettings, FileFormat, ModelSettings
 from jaxpolio.options.signatures import EnsembleOptions, ReportOptions, Source
-from jaxpolio.options.unused import Unused
 from jaxpolio.report.chapters import chapters_of, repeating_chapters
 from jaxpolio.report.contents import contents_of
 from jaxpolio.report.page import Answer, Caution, page_html
@@ -22,11 +21,11 @@ from jaxpolio.results.base import Attribute, Presentation, Result, ResultData, f
 from jaxpolio.results.display import Section
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.scenarios import Scenarios
-from jaxpolio.studies.fitted import saved_fit
+from jaxpolio.studies.configuration import saved_fit
 from jaxpolio.support.diagnostics import Diagnostic, JaxpolioWarning, notes_in, warnings_in
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.files import check_free, write_atomically
+from jaxpolio.support.files import check_writable, write_atomically
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.ensemble import varied_in
 from jaxpolio.verbs.fit import STARTS_UNUSED
@@ -116,7 +115,7 @@ def write_report(options: ReportOptions) -> Report:
 def _page_path(out: Path, overwrite: bool) -> Path:
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"out is {str(out)!r}. Give a file that ends in .html.")
-    check_free(out, overwrite)
+    check_writable(out, overwrite)
     return out
 
 
@@ -145,7 +144,7 @@ def _unused_in_report(options: ReportOptions, results: Mapping[str, Result]) -> 
     is_fitted = options.file is not None or ("forecast" in results and not _only_shows_forecast(options))
     is_posterior = is_fitted and (options.wants_posterior or "forecast" in results)
     if not is_fitted:
-        reading = [name for name in declared(Reading) if name not in declared(FileFormat)]
+        reading = [name for name in declared_options(CaseFileSettings) if name not in declared_options(FileFormat)]
         yield Unused([*reading, *OF_A_FIT], "the report fits nothing. Name a case file after the model.")
         yield from unused_table_format(options.narrowed(EnsembleOptions))
     elif is_posterior:
@@ -171,7 +170,7 @@ def _unused_in_report(options: ReportOptions, results: Mapping[str, Result]) -> 
 
 def _only_shows_forecast(options: ReportOptions) -> bool:
     """Whether a saved forecast goes on the page as it is."""
-    if options.ahead or options.backtest or options.scenarios or options.keywords(Setting).keys() - {"fit"}:
+    if options.ahead or options.backtest or options.scenarios or options.keywords(ModelSettings).keys() - {"fit"}:
         return False
     saved = saved_fit(cast(Source, options.model), options)
     return saved is not None and saved.forecast is not None

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, 
 import pandas as pd
 
 from jaxpolio.results.display import Section, line_width, section_html, table_text
-from jaxpolio.storage.codec import encoded_diagnostics
-from jaxpolio.storage.diagnostics import restored
-from jaxpolio.storage.saved_fits import IN_FOLDER
+from jaxpolio.storage.codec import encode_diagnostics
+from jaxpolio.storage.diagnostics import restore_diagnostics
+from jaxpolio.storage.saved_fits import RESULT_FILE
 from jaxpolio.support.diagnostics import Diagnostic, messages, notes_in, warnings_in
 from jaxpolio.support.documents import Document, csv_text, json_text, plain
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.files import PathLike, check_free, user_path, write_atomically, written_together
+from jaxpolio.support.files import PathLike, atomic_writes, check_writable, user_path, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,12 +45,12 @@ def _names_folder(path: Path) -> bool:
 def check_out(path: Path, overwrite: bool, exports: Collection[str] = ()) -> None:
     """Refuse a path that `save` could not write. `exports` has the suffixes of a result's further kinds of file."""
     if path.suffix.lower() in exports and not path.is_dir():
-        check_free(path, overwrite)
+        check_writable(path, overwrite)
         return
     folder = _names_folder(path)
     if path.is_file() if folder else path.suffix.lower() not in (".json", ".csv"):
         raise InputError(f"out is {str(path)!r}. Give a .json file, a .csv file, or a folder.")
-    check_free(path, overwrite, folder)
+    check_writable(path, overwrite, folder)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,22 +93,34 @@ class Result:
     diagnostics = Attribute[list[Diagnostic]]()
 
     _presentation: ClassVar[Presentation]
+    _warnings: tuple[list[str], list[str]] | None = None  # the list that users hold, and what it held when last read
 
     def __init__(self, data: ResultData) -> None:
-        self._data = data
+        self._data: ResultData = data
 
     @property
     def warnings(self) -> list[str]:
-        """Whatever needs care before a figure is quoted."""
-        return messages(warnings_in(self.diagnostics))
+        """Whatever needs care before a figure is quoted. Changes to this list reach `diagnostics` and what is saved."""
+        current = messages(warnings_in(self.diagnostics))
+        texts = self._warnings[0] if self._warnings else []
+        texts[:] = current
+        self._warnings = texts, current
+        return texts
 
     @warnings.setter
     def warnings(self, texts: Sequence[str]) -> None:
-        self.diagnostics = restored("warning", texts, self.diagnostics) + notes_in(self.diagnostics)
+        self.warnings[:] = list(texts)
+
+    def _apply_edited_warnings(self) -> None:
+        if self._warnings and self._warnings[0] != self._warnings[1]:
+            texts, before = self._warnings[0], self._data.diagnostics
+            self._warnings = texts, list(texts)
+            diagnostics = restore_diagnostics("warning", texts, before) + notes_in(before)
+            self._data = dataclasses.replace(self._data, diagnostics=diagnostics)
 
     def to_dict(self) -> Document:
         """The document that `--json` prints."""
-        return dict(plain(self._presentation.document(self._data) | encoded_diagnostics(self.diagnostics)))
+        return dict(plain(self._presentation.document(data_of(self)) | encode_diagnostics(self.diagnostics)))
 
     def plot(self, path: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """The Matplotlib figure, which is also saved if there is a path."""
@@ -117,21 +129,21 @@ class Result:
         figure = figure_of(self)
         if path is not None:
             path = figure_path(user_path(path))
-            check_free(path, overwrite)
+            check_writable(path, overwrite)
             write_atomically(path, figure_bytes(figure, path.suffix[1:].lower()))
         return figure
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the document to a .json file, the main table to a .csv file, or all of them to a folder."""
-        exports = self._presentation.exports(self._data)
+        exports = self._presentation.exports(data_of(self))
         check_out(path := user_path(path), overwrite, exports)
         if (export := exports.get(path.suffix.lower())) and not path.is_dir():
             write_atomically(path, export())
         elif _names_folder(path):
-            with written_together():
+            with atomic_writes():
                 for name, table in tables_of(self).items():
                     write_atomically(path / f"{name}.csv", csv_text(table))
-                write_atomically(path / IN_FOLDER, json_text(self.to_dict()))
+                write_atomically(path / RESULT_FILE, json_text(self.to_dict()))
         elif path.suffix.lower() == ".csv":
             write_atomically(path, csv_text(next(iter(tables_of(self).values()))))
         else:
@@ -148,9 +160,12 @@ class _HasData(Protocol[Data]):
     @property
     def _data(self) -> Data: ...
 
+    def _apply_edited_warnings(self) -> None: ...
+
 
 def data_of(result: _HasData[Data]) -> Data:
     """The record behind a result, as it now stands. It is the package's one way to what users are not promised."""
+    result._apply_edited_warnings()  # noqa: SLF001
     return result._data  # noqa: SLF001
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.data.clocks import MODEL_TIME, UNIT_COLUMN
-from jaxpolio.data.periods import Periods, whole_or_not
+from jaxpolio.data.periods import Periods, int_if_whole
+from jaxpolio.data.times import MODEL_TIME, UNIT_COLUMN
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.display import Section
 from jaxpolio.support.documents import Document
@@ -33,7 +33,7 @@ class CasesData(ResultData):
 
 
 def _rows(data: CasesData, chosen: slice | list[int] = slice(None)) -> list[Document]:
-    columns = [map(whole_or_not, column.tolist()) for _, column in data.periods.iloc[chosen].items()]
+    columns = [map(int_if_whole, column.tolist()) for _, column in data.periods.iloc[chosen].items()]
     return [{"start": start, "end": end, "count": count} for start, end, count in zip(*columns, strict=True)]
 
 
@@ -65,7 +65,7 @@ def _tables(data: CasesData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: CasesData) -> "Figure":
-    from jaxpolio.plots.case_bars import counts_figure
+    from jaxpolio.plots.cases import counts_figure
 
     series = data.series
     return counts_figure(series.starts, series.ends, series.counts, series.first_day, series.unit, series.name)

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from jaxpolio.core.cell_arrays import CellArray
 from jaxpolio.core.labelled import is_array
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.patches import Key
 from jaxpolio.core.schedules import Schedule
+from jaxpolio.core.strata import CellArray
 from jaxpolio.core.values import network_of, prior_of
-from jaxpolio.options.own import About
+from jaxpolio.options.groups import ReportHeading
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.display import Section, show, thin_rows
 from jaxpolio.results.rounding import round_estimate, round_to_interval
 from jaxpolio.storage.saved_fits import FitRecord
 from jaxpolio.storage.study_files import built_in_studies, read_study
-from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.studies.configuration import ConfiguredModel
 from jaxpolio.support.documents import Document, plain
 from jaxpolio.support.errors import InputError, listing
 
@@ -156,7 +156,7 @@ def _sections(data: CatalogueData) -> list[Section]:
             f"Presets: {', '.join(model.presets) or 'none'}.",
             *(_study_sections(data.study) if data.study else []),
         ]
-    studies = [(name, read_study(path).options(About).title) for name, path in built_in_studies().items()]
+    studies = [(name, read_study(path).options(ReportHeading).title) for name, path in built_in_studies().items()]
     return [
         *_tables(data).values(),
         pd.DataFrame(studies, columns=["study", "what it is"]),
@@ -180,7 +180,7 @@ def _tables(data: CatalogueData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: CatalogueData) -> "Figure":
-    from jaxpolio.plots.diagram import flow_diagram
+    from jaxpolio.plots.catalogue import flow_diagram
 
     if len(data.models) > 1:
         raise InputError("A flow diagram shows one model. Name it, as in `jaxpolio models sir --plot sir.png`.")

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.invariant_region import Bound
-from jaxpolio.analysis.trials import CLOSE, LEEWAY
+from jaxpolio.comparison.invariant_region import PopulationBound
+from jaxpolio.comparison.trials import COMPARISON_TOLERANCE, UNBOUNDED_TOTAL_FACTOR
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.display import Section, show
-from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.studies.configuration import ConfiguredModel
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class ComparisonData(ResultData):
     runs: pd.DataFrame
     target: np.ndarray | None  # the equilibrium that the reference solution approaches, by compartment
     bound: float  # on the total of all compartments
-    region: list[Bound]  # the invariant region
+    region: list[PopulationBound]  # the invariant region
     curves: dict[str, dict[str, pd.Series]]  # one compartment over time, by step and scheme
     reference: pd.Series  # the same in the reference solution
     configured: ConfiguredModel
@@ -45,17 +45,17 @@ def _sections(data: ComparisonData) -> list[Section]:
         f"{data.configured.title}. {target}",
         table,
         f"A run is bounded if {bounds}. It has converged if, run on "
-        f"until the reference has settled, it ends within {CLOSE:.3%} of that equilibrium.",
+        f"until the reference has settled, it ends within {COMPARISON_TOLERANCE:.3%} of that equilibrium.",
         "The error is the largest difference from diffrax, relative to each compartment's largest value. "
         "A spectral radius below 1 means that the scheme's step draws nearby states to the equilibrium.",
     ]
 
 
-def _bound_text(data: ComparisonData, bound: Bound) -> str:
+def _bound_text(data: ComparisonData, bound: PopulationBound) -> str:
     total = " + ".join(data.configured.model.compartments[index] for index in bound.compartments)
     if np.isfinite(bound.total):
         return f"it stays in the invariant region {total} ≤ {show(bound.total)}"
-    return f"{total}, which has no invariant region, stays below {LEEWAY} times the reference's largest"
+    return f"{total}, which has no invariant region, stays below {UNBOUNDED_TOTAL_FACTOR} times the reference's largest"
 
 
 def _document(data: ComparisonData) -> Document:
@@ -72,10 +72,10 @@ def _tables(data: ComparisonData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: ComparisonData) -> "Figure":
-    from jaxpolio.plots.courses import side_by_side
+    from jaxpolio.plots.simulation import schemes_figure
 
     y = f"{data.reference.name} ({data.configured.model.unit})"
-    return side_by_side(data.curves, data.reference, data.configured.timeline, y, data.configured.title)
+    return schemes_figure(data.curves, data.reference, data.configured.timeline, y, data.configured.title)
 
 
 def _four_digits(value: float) -> float:

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.by_stratum import sections_by_stratum, split_labels
 from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section, chance_text
 from jaxpolio.results.rounding import round_to_interval
-from jaxpolio.storage.codec import encoded
-from jaxpolio.storage.ensemble_records import EnsembleRecord, FinishedEnsemble
-from jaxpolio.studies.accounts import account_text
+from jaxpolio.schemes.registry import MULTINOMIAL
+from jaxpolio.storage.codec import encode_record
+from jaxpolio.storage.records import EnsembleRecord, FinishedEnsemble
+from jaxpolio.studies.solver_records import describe_solver
 from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.documents import Document
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.tables.dates import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,7 +79,7 @@ def _sections(data: EnsembleData) -> list[Section]:
     record = data.record
     heading = (
         f"{record.title}: {record.members:,} members in {record.seconds.run:.2f} s, after "
-        f"{record.seconds.compile:.2f} s to compile. {data.failed:,} failed. {account_text(record.account)}"
+        f"{record.seconds.compile:.2f} s to compile. {data.failed:,} failed. {describe_solver(record.account)}"
     )
     columns = {"q0.025": "2.5%", "q0.5": "median", "q0.975": "97.5%"}
     table = data.summary[["mean", "sd", *columns]].rename(columns=columns)
@@ -93,7 +93,7 @@ def _sections(data: EnsembleData) -> list[Section]:
 
 
 def _document(data: EnsembleData) -> Document:
-    return encoded(data.record)
+    return encode_record(data.record)
 
 
 def _tables(data: EnsembleData) -> dict[str, pd.DataFrame]:
@@ -102,17 +102,17 @@ def _tables(data: EnsembleData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: EnsembleData) -> "Figure":
-    from jaxpolio.plots.courses import fans
+    from jaxpolio.plots.ensembles import bands_figure
 
     record, labels = data.record, data.record.labels
     title = f"{record.title}: {record.members - data.failed:,} members"
     if labels.strata and any("@" in name for name in labels.variables):
         return _strata_figure(data, title)
-    return fans(data.bands, labels.variables, data.timeline, labels.unit, title)
+    return bands_figure(data.bands, labels.variables, data.timeline, labels.unit, title)
 
 
 def _strata_figure(data: EnsembleData, title: str) -> "Figure":
-    from jaxpolio.plots.by_group import Courses, strata_figure
+    from jaxpolio.plots.simulation import GroupTrajectories, strata_figure
 
     labels = data.record.labels
     totals, groups = {}, collections.defaultdict[str, dict[str, pd.DataFrame]](dict)
@@ -123,8 +123,8 @@ def _strata_figure(data: EnsembleData, title: str) -> "Figure":
         else:
             totals[labels.variables[head]] = rows
     unit = labels.unit.capitalize()
-    parts = [Courses(f"{heading}, by group", rows, unit) for heading, rows in groups.items()]
-    return strata_figure(Courses("Totals", totals, unit), parts, data.timeline, title)
+    parts = [GroupTrajectories(f"{heading}, by group", rows, unit) for heading, rows in groups.items()]
+    return strata_figure(GroupTrajectories("Totals", totals, unit), parts, data.timeline, title)
 
 
 def _failure(data: EnsembleData) -> str | None:

@@ -9,25 +9,25 @@ import pandas as pd
 
 from jaxpolio.analysis.timing import r0_name
 from jaxpolio.core.model import Model
-from jaxpolio.inference.diagnostics import MISFIT
-from jaxpolio.inference.misfit import with_residual_checks
-from jaxpolio.inference.problems import Problem
+from jaxpolio.observation.diagnostics import MISFIT
+from jaxpolio.observation.misfit import with_residual_checks
+from jaxpolio.observation.problem import Problem
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section, thin_rows
 from jaxpolio.results.rounding import round_estimate, round_to_interval, with_interval
-from jaxpolio.storage.codec import encoded
+from jaxpolio.storage.codec import encode_record
 from jaxpolio.storage.saved_fits import FitRecord
-from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.studies.configuration import ConfiguredModel
 from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import listing
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.tables.dates import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxpolio.plots.fits import Panel
+    from jaxpolio.plots.fitting import Panel
 
 INTERVAL = {"low": "2.5%", "high": "97.5%"}
 ONE_STEP_AHEAD = (
@@ -78,7 +78,7 @@ def period_sections(data: FittedData) -> list[Section]:
 
 
 def fit_document(data: FittedData) -> Document:
-    return encoded(data.record)
+    return encode_record(data.record)
 
 
 def fit_tables(data: FittedData) -> dict[str, pd.DataFrame]:
@@ -204,9 +204,9 @@ def _sections(data: FitData) -> list[Section]:
 
 
 def _figure(data: FitData) -> "Figure":
-    from jaxpolio.plots.fits import fits
+    from jaxpolio.plots.fitting import fit_figure
 
-    return fits(fit_panels(data), data.time_label, with_misfit_line(fit_title(data), data))
+    return fit_figure(fit_panels(data), data.time_label, with_misfit_line(fit_title(data), data))
 
 
 def _failure(data: FitData) -> str | None:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxpolio.inference.problems import Problem
+from jaxpolio.observation.problem import Problem
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section, chance_text, show, thin_rows
 from jaxpolio.results.estimates import ONE_STEP_AHEAD, periods_to_read, series_panels, subject_text, time_label_of
-from jaxpolio.storage.codec import encoded
-from jaxpolio.storage.filter_records import FilterRecord
+from jaxpolio.storage.codec import encode_record
+from jaxpolio.storage.records import FilterRecord
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def _sections(data: FilteredData) -> list[Section]:
 
 
 def _document(data: FilteredData) -> Document:
-    return encoded(data.record)
+    return encode_record(data.record)
 
 
 def _tables(data: FilteredData) -> dict[str, pd.DataFrame]:
@@ -92,14 +92,14 @@ def _tables(data: FilteredData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: FilteredData) -> "Figure":
-    from jaxpolio.plots.hidden import hidden_figure
+    from jaxpolio.plots.filtering import filter_figure
 
     problem = data.problem
     states = {
         problem.configured.label(str(name)): rows for name, rows in data.states.groupby("compartment", sort=False)
     }
     title = f"{problem.configured.title}: the hidden states, given the counts up to each time"
-    return hidden_figure(series_panels(problem, data.periods), states, time_label_of(problem), title)
+    return filter_figure(series_panels(problem, data.periods), states, time_label_of(problem), title)
 
 
 def _failure(data: FilteredData) -> str | None:

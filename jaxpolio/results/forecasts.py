@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import pandas as pd
 
 from jaxpolio.core.model import Model
-from jaxpolio.inference.misfit import misfit_first
+from jaxpolio.forecasting.backtests import scores_of
+from jaxpolio.forecasting.inference_data import inference_data_bytes
+from jaxpolio.observation.misfit import misfit_first
+from jaxpolio.observation.problem import skipped_text
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData, data_of
 from jaxpolio.results.diagnostics import by_group, note_texts
 from jaxpolio.results.display import Section, chance_text, count_text, largest_rows, show, thin_rows
@@ -19,13 +22,11 @@ from jaxpolio.results.estimates import (
     misfit_lead,
     with_misfit_line,
 )
-from jaxpolio.results.grouped_fits import skipped_text
-from jaxpolio.results.inference_data import inference_data_bytes
 from jaxpolio.results.posterior import Posterior, PosteriorData, extinction_findings, posterior_heading
 from jaxpolio.results.rounding import round_to_interval, with_interval
-from jaxpolio.storage.codec import encoded
-from jaxpolio.storage.folder_layout import parquet_bytes
-from jaxpolio.storage.forecast_records import ForecastRecord, FutureRecord, ScoreRecord, TotalRecord
+from jaxpolio.storage.codec import encode_record
+from jaxpolio.storage.forecast_records import ForecastPeriodRecord, ForecastRecord, ScoreRecord, TotalRecord
+from jaxpolio.storage.result_folders import parquet_bytes
 from jaxpolio.support.diagnostics import notes_in, warnings_in
 from jaxpolio.support.documents import Document
 
@@ -143,7 +144,7 @@ def label_sections(data: ForecastData) -> list[Section]:
 
 
 def _document(data: ForecastData) -> Document:
-    return encoded(data.record)
+    return encode_record(data.record)
 
 
 def _tables(data: ForecastData) -> dict[str, pd.DataFrame]:
@@ -172,7 +173,7 @@ def fan_tables(
 
 
 def _figure(data: ForecastData) -> "Figure":
-    from jaxpolio.plots.fans import Fan, forecast_figure
+    from jaxpolio.plots.forecasting import Fan, forecast_figure
 
     title = with_misfit_line(f"{data.fit.configured.title}: forecast after {data.origin_text}", data.fit)
     fans = [Fan(*each, branches) for each, branches in zip(fan_tables(data), _branches_by_series(data), strict=True)]
@@ -287,7 +288,7 @@ def pooled_backtest_findings(data: ForecastsData) -> list[str]:
 
 def _grouped_document(data: ForecastsData) -> Document:
     groups = {name: each.to_dict() for name, each in data.forecasts.items()}
-    scores = {"backtest": encoded(pooled)} if (pooled := _pooled_scores(data)) else {}
+    scores = {"backtest": encode_record(pooled)} if (pooled := _pooled_scores(data)) else {}
     return {"by": data.by, "groups": groups, "skipped": data.skipped} | scores
 
 
@@ -299,7 +300,7 @@ def _grouped_tables(data: ForecastsData) -> dict[str, pd.DataFrame]:
 
 
 def _grouped_figure(data: ForecastsData) -> "Figure":
-    from jaxpolio.plots.fans import Fan, forecast_figure
+    from jaxpolio.plots.forecasting import Fan, forecast_figure
 
     first = next(iter(data.groups.values())).fit
     fans = [
@@ -339,7 +340,7 @@ def _branches_by_series(forecast: ForecastData) -> list[dict[str, pd.DataFrame]]
     return [{name: table[place * size :][:size] for name, table in tables.items()} for place in places]
 
 
-def _periods_table(periods: Sequence[FutureRecord]) -> pd.DataFrame:
+def _periods_table(periods: Sequence[ForecastPeriodRecord]) -> pd.DataFrame:
     return pd.DataFrame(
         ({"series": row.series} if row.series else {}) | {"start": row.start, "end": row.end} | _columns(row.quantiles)
         for row in periods
@@ -356,10 +357,6 @@ def to_come_text(total: TotalRecord | None) -> str:
         return ""
     median, low, high = (total.quantiles[level] - total.seen for level in ("0.5", "0.025", "0.975"))
     return with_interval(round_to_interval(median, low, high, counted=True), "")
-
-
-def scores_of(rows: pd.DataFrame) -> ScoreRecord:
-    return ScoreRecord(rows["score"].mean(), rows["baseline_score"].mean(), rows["covered"].mean(), len(rows))
 
 
 def _by_cut(rows: pd.DataFrame) -> pd.DataFrame:

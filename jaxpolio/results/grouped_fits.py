@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxpolio.analysis.diagnostics import timing_notes
 from jaxpolio.data.periods import Periods
-from jaxpolio.inference.misfit import misfit_first
+from jaxpolio.observation.misfit import misfit_first
+from jaxpolio.observation.problem import skipped_text
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData, data_of
 from jaxpolio.results.diagnostics import by_group, note_texts
 from jaxpolio.results.display import Section
@@ -78,23 +79,17 @@ def _tables(data: FitsData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: FitsData) -> "Figure":
-    from jaxpolio.plots.fits import fits
+    from jaxpolio.plots.fitting import fit_figure
 
     if not data.fits:
         raise ComputationError("No group could be fitted, so there is nothing to plot.")
     first = next(iter(data.groups.values()))
     panels = [panel for name, fit in data.groups.items() for panel in fit_panels(fit, name)]
-    return fits(panels, first.time_label, first.configured.title)
+    return fit_figure(panels, first.time_label, first.configured.title)
 
 
 def _failure(data: FitsData) -> str | None:
     return None if data.fits else " ".join(["No group has enough counts to fit.", *skipped_text(data.skipped)])
-
-
-def skipped_text(skipped: Mapping[str, str]) -> list[str]:
-    """A line for each reason, with the groups that were left out for it."""
-    groups = {reason: [name for name in skipped if skipped[name] == reason] for reason in skipped.values()}
-    return [f"{reason.capitalize()}: {', '.join(names)}." for reason, names in groups.items()]
 
 
 class Fits(Result, Generic[Each]):

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, cast
 import pandas as pd
 
 from jaxpolio.core.model import Model
-from jaxpolio.inference.problems import Problem
+from jaxpolio.forecasting.inference_data import inference_data_bytes
+from jaxpolio.observation.problem import Problem
 from jaxpolio.results.base import Attribute, Presentation
 from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section, chance_text, show
@@ -26,9 +27,8 @@ from jaxpolio.results.estimates import (
     subject_text,
     with_misfit_line,
 )
-from jaxpolio.results.inference_data import inference_data_bytes
 from jaxpolio.sampling.distributions import parse_distribution
-from jaxpolio.storage.folder_layout import parquet_bytes
+from jaxpolio.storage.result_folders import parquet_bytes
 from jaxpolio.storage.saved_fits import FitRecord
 
 if TYPE_CHECKING:
@@ -89,12 +89,12 @@ def _exports(data: PosteriorData) -> dict[str, Callable[[], bytes]]:
 
 
 def _figure(data: PosteriorData) -> "Figure":
-    from jaxpolio.plots.posteriors import posterior_figure
+    from jaxpolio.plots.fitting import posterior_figure
 
     space, priors = data.problem.space, {}
     for name, domain in zip(space.names, space.domains, strict=True):
         distribution = parse_distribution(name, data.record.estimates[name].prior, 0, domain)
-        priors[name] = distribution.below_cut
+        priors[name] = distribution.truncated_cdf
     title = with_misfit_line(fit_title(data), data)
     return posterior_figure(data.draws[data.free], priors, fit_panels(data), data.time_label, title)
 

@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxpolio.core.numeric import Z
+from jaxpolio.numerics.arrays import Z_95
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData, data_of, failure_of
 from jaxpolio.results.by_stratum import sections_by_stratum, split_labels
 from jaxpolio.results.diagnostics import by_group, cases_delayed, note_texts, scenario_without_effect
 from jaxpolio.results.display import Section, chance_text
 from jaxpolio.results.ensemble_summary import Ensemble, EnsembleData, outcome_texts
 from jaxpolio.results.rounding import round_to_interval, with_interval
-from jaxpolio.storage.codec import encoded
-from jaxpolio.storage.ensemble_records import DifferenceRecord, EnsembleRecord, FinishedEnsemble, ScenariosRecord
-from jaxpolio.studies.accounts import account_text
+from jaxpolio.storage.codec import encode_record
+from jaxpolio.storage.records import DifferenceRecord, EnsembleRecord, FinishedEnsemble, ScenariosRecord
+from jaxpolio.studies.solver_records import describe_solver
 from jaxpolio.support.diagnostics import Diagnostic, with_code
 from jaxpolio.support.documents import Document
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.tables.dates import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxpolio.plots.contrasts import Curves
+    from jaxpolio.plots.ensembles import Curves
 
 FEWEST_TIMES = 4  # that show a trend
 LEVELS = (0.025, 0.5, 0.975)
@@ -80,7 +80,10 @@ def scenarios_record(data: ScenariosData) -> ScenariosRecord:
         differences.setdefault(name, {})[outcome] = difference
     return ScenariosRecord(
         baseline=next(iter(data.ensembles)),
-        scenarios={name: each.record for name, each in data.ensembles.items()},
+        scenarios={
+            name: dataclasses.replace(each.record, diagnostics=each.diagnostics)
+            for name, each in data.ensembles.items()
+        },
         differences=differences,
         findings=difference_findings(data),
         diagnostics=data.diagnostics,
@@ -166,7 +169,7 @@ def _sections(data: ScenariosData) -> list[Section]:
     return [
         *difference_findings(data),
         overview_table(data),
-        f"{base.title}: {base.members:,} members in each scenario. {account_text(base.account)}",
+        f"{base.title}: {base.members:,} members in each scenario. {describe_solver(base.account)}",
         f"Differences from {next(iter(data.ensembles))!r}, member by member. The quantiles show how far members "
         "differ, and the mean's 95% interval only the simulation's noise:",
         pd.DataFrame(shown, table.index, ["median", "2.5%", "97.5%", "mean"]),
@@ -187,7 +190,7 @@ def _label_sections(data: ScenariosData) -> list[Section]:
 
 
 def _document(data: ScenariosData) -> Document:
-    return encoded(scenarios_record(data))
+    return encode_record(scenarios_record(data))
 
 
 def _tables(data: ScenariosData) -> dict[str, pd.DataFrame]:
@@ -197,7 +200,7 @@ def _tables(data: ScenariosData) -> dict[str, pd.DataFrame]:
 
 def scenario_curves(data: ScenariosData) -> "Curves | None":
     """Each scenario's bands over time, of the flow that is counted or else of an infected compartment."""
-    from jaxpolio.plots.contrasts import Curves
+    from jaxpolio.plots.ensembles import Curves
 
     labels, outcomes = data.baseline.labels, data.baseline.outcomes
     flows = [name for name in labels.variables if f"total_{name}" in outcomes]
@@ -211,11 +214,11 @@ def scenario_curves(data: ScenariosData) -> "Curves | None":
 
 
 def _figure(data: ScenariosData) -> "Figure":
-    from jaxpolio.plots.contrasts import contrast_figure
+    from jaxpolio.plots.ensembles import scenarios_figure
 
     tables = {name: data.differences.xs(name, level="outcome") for name in data.main_outcomes}
     title = f"{data.baseline.title}: differences between paired members"
-    return contrast_figure(scenario_curves(data), tables, f"Difference from “{next(iter(data.ensembles))}”", title)
+    return scenarios_figure(scenario_curves(data), tables, f"Difference from “{next(iter(data.ensembles))}”", title)
 
 
 def _failure(data: ScenariosData) -> str | None:
@@ -275,7 +278,7 @@ def _paired_differences(finished: Mapping[str, FinishedEnsemble]) -> tuple[pd.Da
             unchanged.append(name)
         for outcome in baseline.record.outcomes:
             change = (after[outcome] - before[outcome])[sound].dropna()
-            mean, margin = change.mean(), Z * change.sem()
+            mean, margin = change.mean(), Z_95 * change.sem()
             rows[name, outcome] = (mean, mean - margin, mean + margin, *change.quantile(list(LEVELS)), len(change))
     index = pd.MultiIndex.from_tuples(list(rows), names=["scenario", "outcome"])
     columns = ["mean", "low", "high", *(f"q{level}" for level in LEVELS), "pairs"]

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.outcomes import headline_flows
-from jaxpolio.core.status import NOT_FINITE, STATUSES
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.by_stratum import sum_by_label
 from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section, largest_rows, thin_rows
-from jaxpolio.storage.codec import encoded
-from jaxpolio.storage.ensemble_records import Account
-from jaxpolio.studies.accounts import account_text
-from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.schemes.step import NOT_FINITE, STATUSES
+from jaxpolio.storage.codec import encode_record
+from jaxpolio.storage.records import SolverRecord
+from jaxpolio.studies.configuration import ConfiguredModel
+from jaxpolio.studies.solver_records import describe_solver
 from jaxpolio.support.documents import Document
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class SimulationData(ResultData):
     by_stratum: pd.DataFrame | None
     status: str
     configured: ConfiguredModel
-    account: Account
+    account: SolverRecord
 
     @property
     def time(self) -> np.ndarray:
@@ -41,7 +41,7 @@ class SimulationData(ResultData):
 
 def _sections(data: SimulationData) -> list[Section]:
     totals = data.flows.iloc[-1].rename_axis("flow").to_frame("total")
-    heading = f"{data.configured.title}. {data.configured.timeline.label}. {account_text(data.account)}"
+    heading = f"{data.configured.title}. {data.configured.timeline.label}. {describe_solver(data.account)}"
     return [
         heading,
         *thin_rows(data.states),
@@ -97,7 +97,7 @@ def _document(data: SimulationData) -> Document:
     return {
         "model": data.configured.model.name,
         "status": data.status,
-        **encoded(data.account),
+        **encode_record(data.account),
         "notes": note_texts(data.diagnostics),
         "time": data.time,
         **columns,
@@ -111,26 +111,28 @@ def _tables(data: SimulationData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: SimulationData) -> "Figure":
-    from jaxpolio.plots.courses import influences, trajectories
+    from jaxpolio.plots.simulation import derivatives_figure, trajectories_figure
 
     configured = data.configured
     if data.sensitivity is not None:
-        return influences(
+        return derivatives_figure(
             data.sensitivity, "elasticity", configured.labels, configured.timeline, "Elasticity", configured.title
         )
     if data.by_stratum is not None:
         return _strata_figure(data, data.by_stratum)
-    return trajectories(data.states, configured.labels, configured.timeline, configured.model.unit, configured.title)
+    return trajectories_figure(
+        data.states, configured.labels, configured.timeline, configured.model.unit, configured.title
+    )
 
 
 def _strata_figure(data: SimulationData, cells: pd.DataFrame) -> "Figure":
-    from jaxpolio.plots.by_group import Courses, strata_figure
+    from jaxpolio.plots.simulation import GroupTrajectories, strata_figure
 
     configured, model = data.configured, data.configured.model
 
-    def courses(heading: str, table: pd.DataFrame) -> Courses:
+    def courses(heading: str, table: pd.DataFrame) -> GroupTrajectories:
         rows = {str(name): pd.DataFrame({"time": data.time, "q0.5": each.to_numpy()}) for name, each in table.items()}
-        return Courses(heading, rows, model.unit.capitalize())
+        return GroupTrajectories(heading, rows, model.unit.capitalize())
 
     name = (model.infected or model.compartments)[-1]
     groups = [

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.diagnostics import search_limit
+from jaxpolio.analysis.diagnostics import search_limit_notes
 from jaxpolio.analysis.equilibria import PERIODIC_TOLERANCE, VERDICTS, Equilibrium, is_below_1, routh_hurwitz
-from jaxpolio.analysis.field import totals_of
-from jaxpolio.analysis.sweeps import SWEEP_POINTS, Threshold
-from jaxpolio.analysis.timing import has_trend, held_time, is_forced, r0_name
+from jaxpolio.analysis.thresholds import SWEEP_POINTS, Threshold
+from jaxpolio.analysis.timing import has_trend, is_forced, r0_name, r0_time_text
+from jaxpolio.analysis.vector_field import compartment_totals
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, strata_of
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.by_stratum import cells_table
 from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section, largest_rows, show
-from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.studies.configuration import ConfiguredModel
 from jaxpolio.support.documents import Document
 from jaxpolio.support.errors import listing
 
@@ -77,7 +77,7 @@ def _headings(data: AnalysisData) -> list[Section]:
 
 
 def _totals(data: AnalysisData, state: np.ndarray) -> np.ndarray:
-    return totals_of(network_of(data.configured.model), state)
+    return compartment_totals(network_of(data.configured.model), state)
 
 
 def _group_sections(data: AnalysisData) -> list[Section]:
@@ -99,12 +99,12 @@ def _sections(data: AnalysisData) -> list[Section]:
         sections += ["R0 is the sum of the infections caused while in each compartment:", data.shares]
     sections += _group_sections(data)
     sections += [data.sensitivity] if len(data.sensitivity) else []
-    is_searched = not search_limit(data.configured.model)
+    is_searched = not search_limit_notes(data.configured.model)
     if data.steady_states:
         names = [f"{number}: {each.kind}" for number, each in enumerate(data.steady_states, start=1)]
         states = data.equilibria[list(data.configured.model.compartments)].set_axis(names)
         sections.append(states.T.rename_axis("equilibrium"))
-    held = held_time(model) if is_forced(model) else ""
+    held = r0_time_text(model) if is_forced(model) else ""
     sections += [
         _stability_text(number, each, is_searched, held) for number, each in enumerate(data.steady_states, start=1)
     ]
@@ -169,11 +169,11 @@ def _tables(data: AnalysisData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: AnalysisData) -> "Figure":
-    from jaxpolio.plots.thresholds import analysis
+    from jaxpolio.plots.analysis import analysis_figure
 
     configured, title = data.configured, f"{held_r0_name(data.configured.model)} = {show(data.r0, 4)}"
     title = f"periodic R0 = {show(data.periodic_r0, 4)}; {title}" if has_periodic_r0(data) else title
-    return analysis(
+    return analysis_figure(
         data.sensitivity["elasticity"],
         data.effective,
         data.sweep,

@@ -8,10 +8,10 @@ import pandas as pd
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData
 from jaxpolio.results.diagnostics import note_texts
 from jaxpolio.results.display import Section
-from jaxpolio.storage.codec import INLINE, WITH_NOTES, encoded
-from jaxpolio.storage.ensemble_records import Account, Seconds
-from jaxpolio.studies.accounts import account_text
-from jaxpolio.studies.configuring import ConfiguredModel
+from jaxpolio.storage.codec import INLINE, WITH_NOTES, encode_record
+from jaxpolio.storage.records import Seconds, SolverRecord
+from jaxpolio.studies.configuration import ConfiguredModel
+from jaxpolio.studies.solver_records import describe_solver
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.documents import Document
 
@@ -28,7 +28,7 @@ class SensitivityRecord:
     seed: int
     mean: float
     sd: float
-    account: Account = dataclasses.field(metadata=INLINE)
+    account: SolverRecord = dataclasses.field(metadata=INLINE)
     seconds: Seconds
     diagnostics: list[Diagnostic] = dataclasses.field(metadata=WITH_NOTES)
 
@@ -54,7 +54,7 @@ def _sections(data: SensitivityData) -> list[Section]:
     return [
         f"{data.configured.title}: {record.outcome}{when} has mean {record.mean:.5g} and standard deviation "
         f"{record.sd:.3g}, over {record.members:,} base samples ({record.runs:,} runs)."
-        + (f" {account_text(record.account)}" if record.account.steps else ""),
+        + (f" {describe_solver(record.account)}" if record.account.steps else ""),
         shown,
         "Sobol indices are shares of the variance, with 95% margins: a value's own (first), and with its "
         "interactions (total). PRCC gives the direction. The bound on the total comes from exact derivatives.",
@@ -68,7 +68,7 @@ def _document(data: SensitivityData) -> Document:
         | {f"{key}_interval": [row[f"{key}_low"], row[f"{key}_high"]] for key in ("first", "total")}
         for name, row in data.indices.iterrows()
     }
-    return encoded(data.record) | {
+    return encode_record(data.record) | {
         "indices": entries,
         "over_time": None if data.over_time is None else data.over_time.to_dict("list"),
     }
@@ -79,9 +79,9 @@ def _tables(data: SensitivityData) -> dict[str, pd.DataFrame]:
 
 
 def _figure(data: SensitivityData) -> "Figure":
-    from jaxpolio.plots.rankings import sobol
+    from jaxpolio.plots.sensitivity import sobol_figure
 
-    return sobol(
+    return sobol_figure(
         data.indices,
         data.over_time,
         data.configured.timeline,

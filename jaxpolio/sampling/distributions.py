@@ -11,15 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpolio.core.call_arguments import bind_arguments
 from jaxpolio.core.domains import Domain
+from jaxpolio.core.keys import check_varied_keys, hidden_keys
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.numeric import Array, Namespace
 from jaxpolio.core.patches import widest_first
-from jaxpolio.core.reach import check_reach, hidden_keys
-from jaxpolio.core.schedules import split_call
-from jaxpolio.core.values import domain_of, levels_of, own_keys, values_of
-from jaxpolio.support.errors import InputError, number, unknown
+from jaxpolio.core.schedules import bind_arguments, split_call
+from jaxpolio.core.values import domain_of, level_keys, own_keys, values_of
+from jaxpolio.numerics.arrays import Array, Namespace
+from jaxpolio.support.errors import InputError, number, unknown_name
 
 
 class Family(NamedTuple):
@@ -186,7 +185,7 @@ def parse_distribution(name: str, spec: object, value: float, domain: Domain, as
         forms = ", ".join(f"{each}({family.arguments})" for each, family in FAMILIES.items())
         raise InputError(f"{refusal} Give a percentage such as 20%, or one of {forms}.")
     if kind not in FAMILIES:
-        raise InputError(f"{refusal} {unknown('distribution', kind, FAMILIES)}")
+        raise InputError(f"{refusal} {unknown_name('distribution', kind, FAMILIES)}")
     family = FAMILIES[kind]
     usage = f"Give {kind}({family.arguments}) with {family.rule}."
     arguments = tuple(
@@ -206,15 +205,15 @@ def parse_vary(model: Model, vary: Mapping[str, object]) -> dict[str, Distributi
     specs: dict[str, object] = {}
     for name, spec in widest_first(own_keys(model, vary)):
         for each in definition_of(model).parameter_names if name == "all" else [name]:
-            specs |= dict.fromkeys(levels_of(model, each), spec)
+            specs |= dict.fromkeys(level_keys(model, each), spec)
     if len(specs) > MAX_VARIED:
         raise InputError(
             f"{len(specs):,} values would vary. The limit is {MAX_VARIED:,}. Vary a common factor instead."
         )
-    named = {key for name in own_keys(model, vary) if name != "all" for key in levels_of(model, name)}
+    named = {key for name in own_keys(model, vary) if name != "all" for key in level_keys(model, name)}
     for key in set(hidden_keys(definition_of(model), specs)) - named:
         del specs[key]
-    check_reach(definition_of(model), specs)
+    check_varied_keys(definition_of(model), specs)
     values = values_of(model, specs)
     return {
         key: parse_distribution(key, specs[key], values[key], domain_of(model, key)) for key in values if key in specs

@@ -11,11 +11,10 @@ import pyarrow.csv
 import pyarrow.parquet
 from numpy.typing import ArrayLike
 
+from jaxpolio.core.keys import check_varied_keys, symbol_owner
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.patches import Key
-from jaxpolio.core.reach import check_reach
-from jaxpolio.core.spelling import symbol_owner
-from jaxpolio.core.values import domain_of, own_name, resolve, values_of
+from jaxpolio.core.values import domain_of, own_name, resolve_key, values_of
 from jaxpolio.options.groups import FileFormat
 from jaxpolio.sampling.diagnostics import (
     PAIRED_BY_ORDER,
@@ -58,7 +57,7 @@ def read_member_table(model: Model, table: object, file_format: FileFormat) -> t
             skipped.append(header)
             continue
         try:
-            name, values = resolve(model, own_name(model, header)), np.asarray(cells, float)
+            name, values = resolve_key(model, own_name(model, header)), np.asarray(cells, float)
         except (TypeError, ValueError) as error:
             remedy = "" if _names_model_value(model, header) else " Rename the column, or remove it."
             raise InputError(f"{where}, column {header!r}: {error}{remedy}") from error
@@ -75,7 +74,7 @@ def read_member_table(model: Model, table: object, file_format: FileFormat) -> t
             f"{where} has no columns of numbers. Give a file, a DataFrame or a dict of arrays, with a column for "
             f"some of: {listing(values_of(model))}."
         )
-    check_reach(definition_of(model), arrays)
+    check_varied_keys(definition_of(model), arrays)
     names = tuple(name for name in values_of(model, arrays) if name in arrays)
     notes = [*columns.diagnostics, *skipped_column_notes(skipped)]
     return TableSource(names, np.stack([arrays[name] for name in names])), notes

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxpolio.core.hashing import GOLDEN, mix
-from jaxpolio.core.numeric import Array, Namespace
+from jaxpolio.numerics.arrays import Array, Namespace
+from jaxpolio.numerics.hashing import GOLDEN_GAMMA, splitmix64
 
 BITS, LOW_BITS = 32, 13
 LARGEST_BLOCK = 2**LOW_BITS
@@ -37,7 +37,7 @@ def direction_numbers(dimensions: int) -> np.ndarray:
 
 def _random_bits(xp: Namespace, keys: np.ndarray, counters: Array) -> Array:
     """64 random bits for each key and counter."""
-    return mix(keys + xp.asarray(counters).astype(np.uint64) * GOLDEN)
+    return splitmix64(keys + xp.asarray(counters).astype(np.uint64) * GOLDEN_GAMMA)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ class UnitCubeSampler:
 
     @functools.cached_property
     def _keys(self) -> np.ndarray:
-        seed = np.asarray(mix(np.array([self.seed], np.uint64)))
+        seed = np.asarray(splitmix64(np.array([self.seed], np.uint64)))
         return np.asarray(_random_bits(np, seed, 1 + np.arange(self.dimensions)))[:, None]
 
     @functools.cached_property

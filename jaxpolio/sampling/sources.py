@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxpolio.core.domains import Domain, from_line
-from jaxpolio.core.numeric import Array, Namespace
+from jaxpolio.core.domains import Domain, from_unconstrained
+from jaxpolio.numerics.arrays import Array, Namespace
 from jaxpolio.sampling.distributions import Distribution, special_functions
 from jaxpolio.sampling.points import LARGEST_BLOCK, UnitCubeSampler
 
@@ -44,7 +44,7 @@ class JointNormal(NamedTuple):
         points = self.mean[:, None] + sum(
             column[:, None] * row for column, row in zip(self.factor.T, scores, strict=True)
         )
-        return [from_line(xp, domain, point) for domain, point in zip(self.domains, points, strict=True)]
+        return [from_unconstrained(xp, domain, point) for domain, point in zip(self.domains, points, strict=True)]
 
 
 class JointDraws(NamedTuple):

@@ -11,7 +11,7 @@ from urllib.parse import quote, unquote
 
 from jaxpolio.storage.result_folders import SUMMARY
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.files import check_free
+from jaxpolio.support.files import check_writable
 
 NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 MARKER = re.compile(r"\.writer-(?P<pid>\d{1,9})@(?P<host>.*)@(?P<namespace>\d+)")
@@ -22,7 +22,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
     """Make the folder if need be, and keep other writers out of it."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"out is the file {folder}. An ensemble writes a folder: give the path of one.")
-    check_free(folder / SUMMARY, overwrite=True)
+    check_writable(folder / SUMMARY, overwrite=True)
     folder.mkdir(parents=True, exist_ok=True)
     with _system_lock(folder) if _has_locks(folder) else _marker_lock(folder):
         yield

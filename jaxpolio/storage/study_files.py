@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jaxpolio.data.schedule_files import FileSchedule, file_schedule
-from jaxpolio.options.declaring import Group, declared
+from jaxpolio.options.declaring import Group, declared_options
+from jaxpolio.options.groups import ReportHeading
 from jaxpolio.options.kinds import PATH
-from jaxpolio.options.own import About
 from jaxpolio.options.signatures import OPTIONS
 from jaxpolio.storage.codec import FORMAT_VERSION, check_version
 from jaxpolio.support.documents import Document, Json
-from jaxpolio.support.errors import InputError, listing, respelled, unknown
+from jaxpolio.support.errors import InputError, listing, match_name, unknown_name
 from jaxpolio.support.files import decode, model_file, read_bytes, user_path
 from jaxpolio.tables.references import TableReference, table_reference
 
@@ -32,7 +32,7 @@ class Study:
 
     def options(self, cls: type[Group], **more: object) -> Group:
         """Build one group of options from the study's keywords. `more` gives those that a study cannot hold."""
-        taken = {name for name, each in declared(cls).items() if each.in_study}
+        taken = {name for name, each in declared_options(cls).items() if each.in_study}
         return cls(**{name: value for name, value in self.keywords.items() if name in taken} | more)
 
     def with_keywords(self, **keywords: object) -> "Study":
@@ -69,13 +69,13 @@ def study_path(source: object) -> Path | None:
     if name.lower().endswith(".toml"):
         return user_path(name)
     studies = built_in_studies()
-    return studies.get(respelled(name, studies))
+    return studies.get(match_name(name, studies))
 
 
 def read_study(path: Path) -> Study:
     """Read a study from TOML, and check every option. Its paths are relative to its own folder."""
     document = _read_toml(path)
-    entries = {respelled(key, KEYS): value for key, value in document.items()}
+    entries = {match_name(key, KEYS): value for key, value in document.items()}
     if len(entries) < len(document):
         raise InputError(f"{path} gives a key twice, in two spellings: {listing(document)}. Keep one.")
     check_version(path, entries.pop("format_version", FORMAT_VERSION))
@@ -105,12 +105,12 @@ def _parse_entry(key: str, value: Json, folder: Path) -> object:
     """Check one key's value, and resolve any paths in it against the study's folder."""
     if key == "model" and isinstance(value, str) and model_file(value):
         return str(folder / user_path(value))
-    if key in ("model", *declared(About)):
+    if key in ("model", *declared_options(ReportHeading)):
         return str(value)
     if key == "overwrite":
         raise InputError("A study cannot ask to overwrite results. Give --overwrite with the command.")
     if key not in OPTIONS:
-        raise unknown("key", key, KEYS)
+        raise unknown_name("key", key, KEYS)
     value = OPTIONS[key].checked(value)
     if key in ("set", "scale"):
         return {name: _file_reference(each, folder) or each for name, each in value.items()}

@@ -14,32 +14,31 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from jaxpolio.core.cell_arrays import CellArray
-from jaxpolio.core.domains import DOMAINS, Parameter, within
-from jaxpolio.core.grid import MOST_TIMES
+from jaxpolio.core.campaigns import check_calendar
+from jaxpolio.core.domains import DOMAINS, Parameter, check_in_domain
 from jaxpolio.core.labelled import is_array
-from jaxpolio.core.model import Model, as_share, checked_round, definition_of, redefined
+from jaxpolio.core.model import Model, checked_round, declare_as_share, definition_of, with_definition
 from jaxpolio.core.patches import Key
-from jaxpolio.core.rounds import check_calendar
 from jaxpolio.core.schedules import Schedule, parse_value, split_call
+from jaxpolio.core.strata import CellArray
 from jaxpolio.core.values import own_keys, own_name, strata_of
 from jaxpolio.data.campaign_calendars import read_calendar
 from jaxpolio.data.schedule_files import file_schedule
 from jaxpolio.models.loading import load_model
-from jaxpolio.options.groups import FitResult, Setting, Solving, Span, Time
+from jaxpolio.options.groups import EndTime, FitResult, ModelSettings, SolverSettings, Time
 from jaxpolio.options.kinds import Campaign
 from jaxpolio.options.signatures import Source
+from jaxpolio.schemes.grid import MOST_TIMES
 from jaxpolio.storage.saved_fits import SavedFit, fit_of_document, is_fit_path, read_fit
 from jaxpolio.storage.study_files import Study
 from jaxpolio.studies.diagnostics import late_campaigns, past_campaigns_dropped
 from jaxpolio.support.diagnostics import Diagnostic
-from jaxpolio.support.errors import InputError, choose, listing, positive, respelled
+from jaxpolio.support.errors import InputError, choose, listing, match_name, positive
 from jaxpolio.support.files import PathLike
-from jaxpolio.tables.dates import DAYS, Calendar, parse_date
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.tables.dates import DAYS, Calendar, Timeline, parse_date
 
 MAX_FINER_TIMES = 2100
-SolvingOptions = TypeVar("SolvingOptions", bound=Solving)
+SolvingOptions = TypeVar("SolvingOptions", bound=SolverSettings)
 
 
 class ConfiguredModel(NamedTuple):
@@ -162,7 +161,7 @@ def parse_dated_value(
     return parsed, []
 
 
-def _is_share(model: Model, setting: Setting, key: str) -> bool:
+def _is_share(model: Model, setting: ModelSettings, key: str) -> bool:
     name = Key.of(key).name
     declared = definition_of(model).declared.get(name)
     in_campaigns = name in (*setting.named_shares, setting.campaign_effect)
@@ -172,10 +171,10 @@ def _is_share(model: Model, setting: Setting, key: str) -> bool:
 def with_diagnostics(model: Model, more: Sequence[Diagnostic]) -> Model:
     """A copy of the model, of which every result gives these diagnostics too."""
     definition = definition_of(model)
-    return redefined(model, dataclasses.replace(definition, diagnostics=(*definition.diagnostics, *more)))
+    return with_definition(model, dataclasses.replace(definition, diagnostics=(*definition.diagnostics, *more)))
 
 
-def _new_shares(model: Model, setting: Setting) -> list[str]:
+def _new_shares(model: Model, setting: ModelSettings) -> list[str]:
     """List the campaign shares that the setting names and sets, but that the model does not declare.
 
     They become new parameters, so that several campaigns have one effect to vary or fit.
@@ -184,11 +183,11 @@ def _new_shares(model: Model, setting: Setting) -> list[str]:
     return [name for name in setting.named_shares if name in values and name not in known]
 
 
-def apply_setting(source: object, setting: Setting) -> ConfiguredModel:
+def apply_setting(source: object, setting: ModelSettings) -> ConfiguredModel:
     """Apply all of a setting but its `fit`, for which there is `configure`, to a copy of the model."""
     model, preset = _copy_or_load(source), setting.preset
     if preset:
-        preset = respelled(preset, model.presets)
+        preset = match_name(preset, model.presets)
         model = model.with_preset(preset)
     if setting.time_unit:
         model.time_unit = _time_unit(model, setting.time_unit)
@@ -214,14 +213,14 @@ def _time_unit(model: Model, given: str) -> str:
     return unit
 
 
-def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
+def _with_values(model: Model, setting: ModelSettings, calendar: Calendar) -> Model:
     """Apply `set` and the campaigns.
 
     Whole values come first and then the campaigns, since a key such as campaign.0 names a part of those.
     """
     for share in dict.fromkeys(_new_shares(model, setting)):
         parameter = Parameter(0, "share immunised by a campaign", domain="fraction")
-        model = redefined(model, definition_of(model).with_declared(share, parameter))
+        model = with_definition(model, definition_of(model).with_declared(share, parameter))
     values = own_keys(model, setting.set or {})
     given = dict(values)
     for key, value in values.items():
@@ -232,7 +231,7 @@ def _with_values(model: Model, setting: Setting, calendar: Calendar) -> Model:
     return _with_campaigns(model.replace(**given), setting, calendar).replace(**shares)
 
 
-def _with_campaigns(model: Model, setting: Setting, calendar: Calendar) -> Model:
+def _with_campaigns(model: Model, setting: ModelSettings, calendar: Calendar) -> Model:
     if setting.campaign is not None:
         model = model.with_campaigns([_resolve_campaign(model, calendar, each) for each in setting.rounds])
     definition = definition_of(model)
@@ -246,11 +245,11 @@ def _with_campaigns(model: Model, setting: Setting, calendar: Calendar) -> Model
     if (effect := setting.campaign_effect) is not None:
         if str(effect).isidentifier():
             effect = own_name(model, str(effect))
-            definition = as_share(definition, effect)
+            definition = declare_as_share(definition, effect)
         else:
-            effect = within("campaign_effect", effect, DOMAINS["fraction"])
+            effect = check_in_domain("campaign_effect", effect, DOMAINS["fraction"])
         definition = dataclasses.replace(definition, effect=effect)
-    return redefined(model, definition)
+    return with_definition(model, definition)
 
 
 def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calendar) -> Model:
@@ -260,7 +259,7 @@ def _with_factors(model: Model, factors: Mapping[str, object], calendar: Calenda
         value, own = parse_dated_value(f"The scale of {name}", factor, calendar)
         definition = definition.with_factor(name, _start_at_one(name, value))
         warnings += own
-    return with_diagnostics(redefined(model, definition), warnings)
+    return with_diagnostics(with_definition(model, definition), warnings)
 
 
 def _start_at_one(name: str, factor: float | Schedule) -> float | Schedule:
@@ -287,13 +286,13 @@ def is_fit(source: object) -> bool:
     return is_fit_path(source) if isinstance(source, str | os.PathLike) else isinstance(source, FitResult)
 
 
-def _fit_source(source: Source, setting: Setting) -> PathLike | FitResult | None:
+def _fit_source(source: Source, setting: ModelSettings) -> PathLike | FitResult | None:
     if setting.fit is None and not isinstance(source, Model) and is_fit(source):
         return source
     return setting.fit
 
 
-def saved_fit(source: Source, setting: Setting) -> SavedFit | None:
+def saved_fit(source: Source, setting: ModelSettings) -> SavedFit | None:
     """The fit that the setting names, or that stands in the model's place."""
     fit = _fit_source(source, setting)
     if isinstance(fit, FitResult):
@@ -301,17 +300,17 @@ def saved_fit(source: Source, setting: Setting) -> SavedFit | None:
     return None if fit is None else read_fit(Path(fit))
 
 
-def configure(source: Source, setting: Setting) -> ConfiguredModel:
+def configure(source: Source, setting: ModelSettings) -> ConfiguredModel:
     """Return the model after its setting.
 
     With a fit, the setting's values go on top of the fit's, and its campaigns are added to the fit's.
     """
     if not (saved := saved_fit(source, setting)):
         return apply_setting(source, setting)
-    return apply_over_fit(configure_as_fitted(source, setting, saved), saved.study.options(Setting), setting)
+    return apply_over_fit(configure_as_fitted(source, setting, saved), saved.study.options(ModelSettings), setting)
 
 
-def apply_over_fit(fitted: ConfiguredModel, stored: Setting, setting: Setting) -> ConfiguredModel:
+def apply_over_fit(fitted: ConfiguredModel, stored: ModelSettings, setting: ModelSettings) -> ConfiguredModel:
     """Apply a setting on top of a fitted model. `stored` has the fitted model's own calendar and campaigns."""
     _check_same_start(fitted, setting)
     shares = _new_shares(fitted.model, setting)
@@ -321,24 +320,24 @@ def apply_over_fit(fitted: ConfiguredModel, stored: Setting, setting: Setting) -
         rows = _calendar_rows(fitted, stored)[0] + _new_campaigns(fitted, rows, shares)
     values = own_keys(fitted.model, setting.set or {}, shares)
     calendar = {"start": stored.start, "time_unit": stored.time_unit}
-    merged = setting.narrowed(Setting, preset=None, set=values, campaign=campaigns, **calendar)
+    merged = setting.narrowed(ModelSettings, preset=None, set=values, campaign=campaigns, **calendar)
     merged = dataclasses.replace(merged, campaigns=[f"{when}:{share}" for when, share in rows])
     return apply_setting(with_diagnostics(fitted.model, warnings), merged)._replace(preset=fitted.preset)
 
 
-def configure_as_fitted(source: Source, setting: Setting, saved: SavedFit) -> ConfiguredModel:
+def configure_as_fitted(source: Source, setting: ModelSettings, saved: SavedFit) -> ConfiguredModel:
     """Return the fit's model with its estimates and its campaigns, and with none of the setting's changes."""
-    stored = saved.study.options(Setting)
+    stored = saved.study.options(ModelSettings)
     # The fit has every value written out, so its preset is only a label.
     fitted = apply_setting(
         _model_source(source, setting, saved), dataclasses.replace(stored, preset=None, campaign=stored.rounds)
     )
-    until = saved.study.options(Span).until
+    until = saved.study.options(EndTime).until
     fitted.model.until = None if until is None else fitted.calendar.time("until", until)
     return fitted._replace(preset=stored.preset)
 
 
-def _model_source(source: Source, setting: Setting, saved: SavedFit) -> object:
+def _model_source(source: Source, setting: ModelSettings, saved: SavedFit) -> object:
     """The model that was given, or else the fit's own."""
     if not is_fit(source):
         return source
@@ -348,14 +347,14 @@ def _model_source(source: Source, setting: Setting, saved: SavedFit) -> object:
     return model
 
 
-def _check_same_start(fitted: ConfiguredModel, setting: Setting) -> None:
-    preset = setting.preset and respelled(setting.preset, fitted.model.presets)
+def _check_same_start(fitted: ConfiguredModel, setting: ModelSettings) -> None:
+    preset = setting.preset and match_name(setting.preset, fitted.model.presets)
     start = fitted.calendar.start
     if preset not in (None, fitted.preset) or str(setting.start or start) != str(start):
         raise InputError("A fit has its own preset and start. Leave those out, and change values with `set`.")
 
 
-def _calendar_rows(fitted: ConfiguredModel, setting: Setting) -> tuple[list[Campaign], list[Diagnostic]]:
+def _calendar_rows(fitted: ConfiguredModel, setting: ModelSettings) -> tuple[list[Campaign], list[Diagnostic]]:
     source = [] if setting.campaigns is None else setting.campaigns
     return read_calendar(source, strata_of(fitted.model), fitted.calendar)
 
@@ -381,16 +380,16 @@ def past_campaigns_left_out(fitted: ConfiguredModel, changed: Model, end: float)
     return listing(map(fitted.timeline.when, times), 4)
 
 
-def dropped_campaign_warnings(source: Source, setting: Setting) -> list[Diagnostic]:
+def dropped_campaign_warnings(source: Source, setting: ModelSettings) -> list[Diagnostic]:
     """A warning if the setting leaves out campaigns that took place during a saved fit's counts."""
     if setting.keep_campaigns or not (saved := saved_fit(source, setting)):
         return []
     fitted = configure_as_fitted(source, setting, saved)
-    changed = configure(source, setting.narrowed(Setting, set=_share_values(setting), scale=None)).model
+    changed = configure(source, setting.narrowed(ModelSettings, set=_share_values(setting), scale=None)).model
     past = past_campaigns_left_out(fitted, changed, saved.record.until)
     return [past_campaigns_dropped(past)] if past else []
 
 
-def _share_values(setting: Setting) -> dict[str, object]:
+def _share_values(setting: ModelSettings) -> dict[str, object]:
     """The values that the setting's campaigns need. Others, such as `reporting`, may be no values of the model."""
     return {name: value for name, value in (setting.set or {}).items() if name in setting.named_shares}

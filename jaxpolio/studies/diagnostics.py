@@ -2,7 +2,7 @@
 
 from jaxpolio.support.diagnostics import Diagnostic, warning
 from jaxpolio.support.errors import listing
-from jaxpolio.tables.timeline import Timeline
+from jaxpolio.tables.dates import Timeline
 
 
 def late_campaigns(timeline: Timeline, times: list[float], end: float) -> Diagnostic:

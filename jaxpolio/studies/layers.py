@@ -12,30 +12,28 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeVar, cast
 
-from jaxpolio.core.declarations import RESERVED
-from jaxpolio.core.model import Model, definition_of
+from jaxpolio.core.model import RESERVED, Model, definition_of
 from jaxpolio.core.patches import Key
 from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.values import own_keys, own_name
 from jaxpolio.data.schedule_files import file_schedule
-from jaxpolio.options.declaring import declared
-from jaxpolio.options.groups import Execution, Setting, Varying
+from jaxpolio.options.declaring import declared_options
+from jaxpolio.options.groups import ByScenario, Execution, ModelSettings, VariationSettings
 from jaxpolio.options.kinds import PAIRS, parse_campaigns
-from jaxpolio.options.own import ByScenario
 from jaxpolio.options.signatures import EnsembleOptions, FitOptions, Source, StudyOptions
 from jaxpolio.storage.study_files import Study, read_study, study_path
 from jaxpolio.studies.configuration import configure
-from jaxpolio.support.errors import InputError, listing, plainly, respelled
+from jaxpolio.support.errors import InputError, listing, match_name, normalise_name
 from jaxpolio.tables.references import TableReference
 
 CAMPAIGN_KEYS = {"campaign", "campaigns"}
-SettingT = TypeVar("SettingT", bound=Setting)
+SettingT = TypeVar("SettingT", bound=ModelSettings)
 FROM_PYTHON = "(given in Python)"
 
 
 def resolve_options(cls: type[SettingT], keywords: Mapping[str, object]) -> SettingT:
     """Build a verb's options from its checked keywords, over those of the study if its first argument names one."""
-    first = next(iter(declared(cls)))
+    first = next(iter(declared_options(cls)))
     source = cast(Source, keywords.get("model", keywords.get(first)))
     study, has_cases = Study(None, {}), "file" in keywords
     if path := study_path(source):
@@ -52,7 +50,7 @@ def resolve_options(cls: type[SettingT], keywords: Mapping[str, object]) -> Sett
     return _let_scenarios_replace_campaigns(options) if has_cases else options
 
 
-def _drop_ensemble_only_keys(study: Study, cls: type[Setting], keywords: Mapping[str, object]) -> Study:
+def _drop_ensemble_only_keys(study: Study, cls: type[ModelSettings], keywords: Mapping[str, object]) -> Study:
     """For other verbs, drop the keys that only an ensemble read in the first release.
 
     That release's studies must still give the same results.
@@ -78,7 +76,7 @@ def _let_scenarios_replace_campaigns(options: SettingT) -> SettingT:
     return dataclasses.replace(options, scenarios=scenarios)
 
 
-def _drop_starting_values(study: Study, path: Path, cls: type[Setting], keywords: Mapping[str, object]) -> Study:
+def _drop_starting_values(study: Study, path: Path, cls: type[ModelSettings], keywords: Mapping[str, object]) -> Study:
     """Drop a study's starting values once it has a fit.
 
     A study with a case file holds the starting values of a fit, and not its estimates. With no fit, it is refused by
@@ -86,12 +84,12 @@ def _drop_starting_values(study: Study, path: Path, cls: type[Setting], keywords
     """
     if "file" not in study.keywords:
         return study
-    if keywords.get("fit") or study.options(Setting).fit:
+    if keywords.get("fit") or study.options(ModelSettings).fit:
         # This is the study that was fitted: the fit has its values and campaigns, with estimates for the starts.
         shares = scenario_share_values(study.options(StudyOptions))
         study = study.without("set", *CAMPAIGN_KEYS, "campaign_effect", "file")
         return study.with_keywords(set=shares) if shares else study
-    if "file" not in declared(cls):
+    if "file" not in declared_options(cls):
         raise InputError(
             f"{path.name} holds only starting values for a fit to its case file. Run `jaxpolio fit` on it with "
             "--out fit.json, and then add --fit fit.json here. `jaxpolio report` does both."
@@ -120,9 +118,9 @@ def _overlay_keywords(source: Source, base: SettingT, keywords: Mapping[str, obj
     """Lay the keywords over `base`. Tables such as `set` merge, and a new preset replaces the values that it has."""
     top = dataclasses.replace(base, **keywords)  # type: ignore[arg-type]
     # A model's file is run only where its names are needed.
-    model = functools.cache(lambda: configure(source, Setting()).model)
+    model = functools.cache(lambda: configure(source, ModelSettings()).model)
     tables = {}
-    for name, declaration in declared(type(base)).items():
+    for name, declaration in declared_options(type(base)).items():
         if declaration.kind is not PAIRS or getattr(top, name) is None:
             continue
         below = dict(getattr(base, name) or {})
@@ -137,38 +135,38 @@ def _overlay_keywords(source: Source, base: SettingT, keywords: Mapping[str, obj
 
 
 def _has_two_spellings(names: list[str]) -> bool:
-    return len(set(map(plainly, names))) < len(set(names))
+    return len(set(map(normalise_name, names))) < len(set(names))
 
 
 def _drop_preset_values(
     model: Model, values: Mapping[str, object], preset: str, before: str | None
 ) -> dict[str, object]:
     """A study's values, less those that a preset given on top of the study replaces."""
-    preset = respelled(preset, model.presets)
-    is_new = before is None or respelled(before, model.presets) != preset
+    preset = match_name(preset, model.presets)
+    is_new = before is None or match_name(before, model.presets) != preset
     replaced = model.presets.get(preset, {}) if is_new else {}
     return {name: value for name, value in values.items() if own_name(model, Key.of(name).name) not in replaced}
 
 
-def all_shares(setting: Setting) -> set[str]:
+def all_shares(setting: ModelSettings) -> set[str]:
     """Return the named shares of a setting's own campaigns, and of its scenarios'."""
     scenarios = setting.narrowed(ByScenario).scenarios or {}
-    settings = [setting, *(setting.narrowed(Setting, **changes) for changes in scenarios.values())]
+    settings = [setting, *(setting.narrowed(ModelSettings, **changes) for changes in scenarios.values())]
     return {name for each in settings for name in each.named_shares}
 
 
-def scenario_share_values(setting: Setting) -> dict[str, object]:
+def scenario_share_values(setting: ModelSettings) -> dict[str, object]:
     """The values of the shares that only scenarios' campaigns have. A fit knows nothing of them."""
     shares = all_shares(setting) - set(setting.named_shares)
     return {name: value for name, value in (setting.set or {}).items() if name in shares}
 
 
-def _unused_shares(source: Source, setting: Setting, shares: set[str]) -> list[str]:
+def _unused_shares(source: Source, setting: ModelSettings, shares: set[str]) -> list[str]:
     """List those of `shares` that are set, although neither a campaign of the setting nor the model has them."""
     unused = sorted((shares - set(setting.named_shares)) & set(setting.set or {}))
     if not unused:
         return []
-    model = configure(source, Setting(fit=setting.fit)).model
+    model = configure(source, ModelSettings(fit=setting.fit)).model
     for name in (name for name in unused if own_name(model, name) != name):
         raise InputError(  # a share called `s` must not be taken for the compartment S
             f"{name} is set as a campaign's share, but no campaign here has it. Set it only beside its campaign, "
@@ -177,8 +175,8 @@ def _unused_shares(source: Source, setting: Setting, shares: set[str]) -> list[s
     return [name for name in unused if name not in definition_of(model).declared]
 
 
-def _varied_among(setting: Setting, names: list[str]) -> list[str]:
-    return [name for name in names if name in (setting.narrowed(Varying).vary or {})]
+def _varied_among(setting: ModelSettings, names: list[str]) -> list[str]:
+    return [name for name in names if name in (setting.narrowed(VariationSettings).vary or {})]
 
 
 def _without_values(setting: SettingT, names: list[str]) -> SettingT:
@@ -192,7 +190,7 @@ def with_shares_in_scenarios(source: Source, options: SettingT) -> SettingT:
     moved = {name: (options.set or {})[name] for name in idle if name not in _varied_among(options, idle)}
     scenarios = {}
     for label, changes in (options.narrowed(ByScenario).scenarios or {}).items():
-        own = {name: moved[name] for name in options.narrowed(Setting, **changes).named_shares if name in moved}
+        own = {name: moved[name] for name in options.narrowed(ModelSettings, **changes).named_shares if name in moved}
         values = own | dict(cast(Mapping[str, object], changes.get("set") or {}))
         scenarios[label] = {**changes, "set": values} if own else changes
     return dataclasses.replace(_without_values(options, list(moved)), scenarios=scenarios)  # type: ignore[call-arg]
@@ -207,7 +205,7 @@ def without_unused_shares(source: Source, setting: SettingT, shares: set[str]) -
     varied = _varied_among(setting, idle)
     if not varied:
         return _without_values(setting, idle)
-    own = definition_of(configure(source, Setting(fit=setting.fit)).model).campaign_times
+    own = definition_of(configure(source, ModelSettings(fit=setting.fit)).model).campaign_times
     if len(varied) > 1 or own or setting.rounds or setting.campaigns or setting.campaign_effect:
         raise InputError(
             f"The share {listing(varied)} varies, but only some scenarios have a campaign with it. Declare it among "

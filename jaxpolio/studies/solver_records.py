@@ -2,8 +2,8 @@
 
 import math
 
-from jaxpolio.core.schemes import ADAPTIVE
 from jaxpolio.engine.error_control import Check, Solver
+from jaxpolio.schemes.registry import ADAPTIVE
 from jaxpolio.storage.records import CheckRecord, SolverRecord
 
 

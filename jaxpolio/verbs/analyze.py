@@ -5,43 +5,53 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.causes import undefined_r0_warnings
 from jaxpolio.analysis.diagnostics import (
-    HELD,
+    EQUILIBRIA_MAY_BE_MISSED,
     NO_PERSISTENCE_SEARCH,
-    SEARCH_IN_CELLS,
+    R0_OF_INITIAL_POPULATION,
     effective_number_left_out,
-    search_limit,
+    search_limit_notes,
     time_warnings,
     timing_notes,
     unused_period_warnings,
 )
-from jaxpolio.analysis.equilibria import Equilibrium, by_periodic_r0, by_threshold, find_equilibria, resident_can_invade
-from jaxpolio.analysis.field import Field, field_of, state_values, totals_of
-from jaxpolio.analysis.invasion import invasion
-from jaxpolio.analysis.mistakes import likely_mistakes
-from jaxpolio.analysis.period import season_periods
+from jaxpolio.analysis.equilibria import (
+    Equilibrium,
+    equilibria_from_r0,
+    find_equilibria,
+    resident_can_invade,
+    with_periodic_stability,
+)
+from jaxpolio.analysis.invasion import r0_details
+from jaxpolio.analysis.model_checks import likely_mistakes, undefined_r0_warnings
 from jaxpolio.analysis.periodic import PeriodicR0, check_period, is_periodic, periodic_r0, periodic_warnings
-from jaxpolio.analysis.r0_checks import equilibrium_caveats, kink_warnings, rule_of, seeding_warnings, state_notes
+from jaxpolio.analysis.periodic_state import season_periods
+from jaxpolio.analysis.r0_checks import (
+    disease_free_notes,
+    equilibrium_diagnostics,
+    kink_warnings,
+    r0_definition_text,
+    seeding_warnings,
+)
 from jaxpolio.analysis.reproduction import effective_number, require_r0
-from jaxpolio.analysis.sweeps import parse_sweep, sweep_table, threshold_of
+from jaxpolio.analysis.thresholds import find_threshold, parse_sweep, sweep_table
 from jaxpolio.analysis.timing import has_trend, is_forced
+from jaxpolio.analysis.vector_field import VectorField, compartment_totals, state_values, vector_field_of
+from jaxpolio.core.checks import model_warnings
 from jaxpolio.core.flows import Values
 from jaxpolio.core.model import Model
-from jaxpolio.core.precision import model_warnings
 from jaxpolio.core.strata import Cells
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.engine.sizing import is_large
-from jaxpolio.options.own import Simulating
+from jaxpolio.options.declaring import Unused
+from jaxpolio.options.groups import SimulationSettings
 from jaxpolio.options.signatures import AnalyzeOptions
-from jaxpolio.options.unused import Unused
 from jaxpolio.results.base import data_of
 from jaxpolio.results.simulation import Simulation
 from jaxpolio.results.stability import Analysis, AnalysisData
-from jaxpolio.studies.configuring import ConfiguredModel
-from jaxpolio.studies.fitted import configure
+from jaxpolio.studies.configuration import ConfiguredModel, configure
 from jaxpolio.support.diagnostics import Diagnostic, warnings_in
 from jaxpolio.support.errors import ComputationError
 from jaxpolio.verbs.calling import verb
@@ -84,13 +94,13 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
     periodic = _find_periodic_r0(model, options.period)
     number = np.nan if periodic is None else periodic.value
     follows = bool(np.isfinite(number)) and is_periodic(model, options.period)
-    threshold = threshold_of(model, options.threshold, follows, options.period) if options.threshold else None
-    found = {name: array[0] for name, array in invasion(model).items()}
-    r0, state, limit = float(found["r0"]), found["state"], search_limit(model)
-    field = field_of(model, by_cell=not limit)
-    equilibria = by_threshold(r0, state) if limit else find_equilibria(field, state)
-    equilibria = by_periodic_r0(field, equilibria, state, r0, number) if is_forced(model) else equilibria
-    found["state"] = totals_of(network_of(model), state) if limit else state
+    threshold = find_threshold(model, options.threshold, follows, options.period) if options.threshold else None
+    found = {name: array[0] for name, array in r0_details(model).items()}
+    r0, state, limit = float(found["r0"]), found["state"], search_limit_notes(model)
+    field = vector_field_of(model, by_cell=not limit)
+    equilibria = equilibria_from_r0(r0, state) if limit else find_equilibria(field, state)
+    equilibria = with_periodic_stability(field, equilibria, state, r0, number) if is_forced(model) else equilibria
+    found["state"] = compartment_totals(network_of(model), state) if limit else state
     diagnostics = _diagnostics(model, field, found, number, equilibria)
     if not np.isfinite(r0):  # at time 0, births can outrun deaths that they balance over the period
         diagnostics += [] if follows else undefined_r0_warnings(model, r0, state)
@@ -103,14 +113,14 @@ def run_analyze(options: AnalyzeOptions) -> Analysis:
         diagnostics += [each for each in of_run if each not in diagnostics]
     data = AnalysisData(
         r0=r0,
-        rule=rule_of(field, found["state"]),
+        rule=r0_definition_text(field, found["state"]),
         shares=_shares(model, r0, found["parts"]),
         sensitivity=_elasticity_table(field, r0, _r0_derivatives(field, found)),
         effective=effective,
         threshold=threshold,
         sweep=sweep_table(model, *sweep, follows, options.period) if sweep else None,
         diagnostics=diagnostics,
-        disease_free=totals_of(network_of(model), state),
+        disease_free=compartment_totals(network_of(model), state),
         steady_states=equilibria,
         configured=configured,
         groups=_group_shares(model, found) if model.strata and np.isfinite(r0) and r0 > 0 else None,
@@ -124,7 +134,7 @@ def _along_trajectory(
     configured: ConfiguredModel, options: AnalyzeOptions
 ) -> tuple[pd.Series | None, list[Diagnostic]]:
     """The effective reproduction number, and any warnings. A run that fails leaves the rest of the analysis sound."""
-    model, simulating = configured.model, options.narrowed(Simulating)
+    model, simulating = configured.model, options.narrowed(SimulationSettings)
     periods = season_periods(system_of(model), values_of(model)) + ([options.period] if options.period else [])
     if periods and is_forced(model) and not is_large(system_of(model)):
         simulating = configured.with_finer_times(simulating, min(periods) / TIMES_PER_PERIOD)
@@ -143,20 +153,20 @@ def _find_periodic_r0(model: Model, period: float | None) -> PeriodicR0 | None:
         return periodic_r0(model, period)
     if period is None or has_trend(model):
         return None
-    return PeriodicR0(float(invasion(model)["r0"][0]), period)
+    return PeriodicR0(float(r0_details(model)["r0"][0]), period)
 
 
 def _diagnostics(
-    model: Model, field: Field, found: dict[str, np.ndarray], periodic: float, equilibria: list[Equilibrium]
+    model: Model, field: VectorField, found: dict[str, np.ndarray], periodic: float, equilibria: list[Equilibrium]
 ) -> list[Diagnostic]:
     """The notes and the warnings. The `periodic` R0 is NaN if there is none."""
     state, timing = found["state"], timing_notes(model, "R0 and the equilibria", names_periodic_r0=False)
-    timing += [HELD] if found.get("held") and HELD not in timing else []
-    if limit := search_limit(model):
+    timing += [R0_OF_INITIAL_POPULATION] if found.get("held") and R0_OF_INITIAL_POPULATION not in timing else []
+    if limit := search_limit_notes(model):
         diagnostics = limit + timing
     else:
-        diagnostics = equilibrium_caveats(model, field, float(found["r0"]), periodic, state, equilibria)
-        diagnostics += timing + state_notes(field, state) + ([SEARCH_IN_CELLS] if model.strata else [])
+        diagnostics = equilibrium_diagnostics(model, field, float(found["r0"]), periodic, state, equilibria)
+        diagnostics += timing + disease_free_notes(field, state) + ([EQUILIBRIA_MAY_BE_MISSED] if model.strata else [])
     diagnostics += likely_mistakes(model) + kink_warnings(found) + seeding_warnings(field, state)
     return diagnostics + model_warnings(field.system)
 
@@ -179,14 +189,14 @@ def _group_shares(model: Model, found: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _r0_derivatives(field: Field, found: dict[str, np.ndarray]) -> np.ndarray:
+def _r0_derivatives(field: VectorField, found: dict[str, np.ndarray]) -> np.ndarray:
     """R0's derivatives by each value. They are NaN where a change lets a resident virus in, since R0 jumps there."""
     if resident_can_invade(field, found["state"]):
         return np.where(found["resident_slopes"] == 0, found["slopes"], np.nan)
     return found["slopes"]
 
 
-def _elasticity_table(field: Field, r0: float, slopes: np.ndarray) -> pd.DataFrame:
+def _elasticity_table(field: VectorField, r0: float, slopes: np.ndarray) -> pd.DataFrame:
     keys = pd.Index([key for shape in field.system.shapes for key in shape.keys], name="parameter")
     table = pd.DataFrame(
         {"value": [field.values[key] for key in keys], "derivative": slopes if np.isfinite(r0) else np.nan}, keys

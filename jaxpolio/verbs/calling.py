@@ -13,18 +13,25 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
-from jaxpolio.options.declaring import Group, Option, Options, check_same, checked_keywords, declared
+from jaxpolio.options.declaring import (
+    Group,
+    Option,
+    Options,
+    Unused,
+    check_same,
+    checked_keywords,
+    declared_options,
+    given_names,
+)
 from jaxpolio.options.diagnostics import unused_warnings
-from jaxpolio.options.groups import Output, Setting
+from jaxpolio.options.groups import ModelSettings, Output, ReportHeading
 from jaxpolio.options.kinds import CAMPAIGNS, NAMES, PAIRS
-from jaxpolio.options.own import About
 from jaxpolio.options.signatures import OPTIONS, FitOptions, ForecastOptions, ReadCasesOptions, ReportOptions
-from jaxpolio.options.unused import Unused, given_names
 from jaxpolio.results.base import Result, check_out, figure_path
+from jaxpolio.support.devices import on_cpu
 from jaxpolio.support.diagnostics import Diagnostic, warn, warnings_in, with_code
-from jaxpolio.support.files import check_free, written_together
-from jaxpolio.support.pinning import on_cpu
-from jaxpolio.support.waiting import waiting
+from jaxpolio.support.files import atomic_writes, check_writable
+from jaxpolio.support.progress import waiting
 
 Keywords = ParamSpec("Keywords")
 Returned = TypeVar("Returned", bound=Result)
@@ -60,7 +67,7 @@ def verb(
                 output = given.narrowed(Output, **{"out": None} if saves_itself else {})
                 _check_output(output, _exports_of(given))
                 # All of a call's files are written, or none. An ensemble's chunks cannot wait for its end.
-                with contextlib.nullcontext() if saves_itself else written_together():
+                with contextlib.nullcontext() if saves_itself else atomic_writes():
                     with waiting("working"):
                         result = function(given)
                     result.diagnostics = _with_warnings_of_fit(given, result.diagnostics)
@@ -81,7 +88,7 @@ def _keywords(
     name: str, cls: type[Options], arguments: Sequence[object], given: Mapping[str, object]
 ) -> dict[str, object]:
     """Check a call's arguments, and return them all by name."""
-    positional = [each for each in declared(cls).values() if each.positional]
+    positional = [each for each in declared_options(cls).values() if each.positional]
     names = [each.keyword for each in positional]
     if len(arguments) > len(names):
         raise TypeError(f"{name}() takes {', '.join(names)}, and all else by keyword")
@@ -95,11 +102,11 @@ def _keywords(
 
 
 def _options_of(cls: type[Group], keywords: Mapping[str, object]) -> Group:
-    if not issubclass(cls, Setting):
+    if not issubclass(cls, ModelSettings):
         return cls(**keywords)
-    from jaxpolio.studies.layers import layered  # late, since it needs JAX and `read_cases` does not
+    from jaxpolio.studies.layers import resolve_options  # late, since it needs JAX and `read_cases` does not
 
-    return layered(cls, keywords)
+    return resolve_options(cls, keywords)
 
 
 def _exports_of(options: Options) -> tuple[str, ...]:
@@ -113,7 +120,7 @@ def _exports_of(options: Options) -> tuple[str, ...]:
 def _check_output(output: Output, exports: tuple[str, ...]) -> None:
     """Refuse paths that cannot be written, before any work is done."""
     if output.plot:
-        check_free(figure_path(output.plot), output.overwrite)
+        check_writable(figure_path(output.plot), output.overwrite)
     if output.out:
         check_out(Path(output.out), output.overwrite, exports)
 
@@ -127,16 +134,15 @@ def _write_outputs(result: Result, output: Output) -> None:
 
 def _with_warnings_of_fit(options: Options, said: Sequence[Diagnostic]) -> list[Diagnostic]:
     """A result's diagnostics, with what any call that goes on from a saved fit must say of it. A misfit is first."""
-    source = getattr(options, next(iter(declared(type(options)))))
-    if not isinstance(options, Setting) or source is None:
+    source = getattr(options, next(iter(declared_options(type(options)))))
+    if not isinstance(options, ModelSettings) or source is None:
         return list(said)
     # Late, as `layered` is.
-    from jaxpolio.studies.dropped_campaigns import dropped_campaign_warnings
-    from jaxpolio.studies.fitted import saved_fit
+    from jaxpolio.studies.configuration import dropped_campaign_warnings, saved_fit
 
     if not (saved := saved_fit(source, options)):
         return list(said)
-    from jaxpolio.inference.misfit import misfit_first
+    from jaxpolio.observation.misfit import misfit_first
 
     # A forecast and a report check the fit again, since they may have drawn another posterior.
     inherited = [] if isinstance(options, ForecastOptions | ReportOptions) else saved.record.diagnostics
@@ -148,10 +154,10 @@ def _with_warnings_of_fit(options: Options, said: Sequence[Diagnostic]) -> list[
 
 def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iterable[Unused]) -> list[Diagnostic]:
     """Warn of the call's `keywords` and study's keys that had no effect. `own` are those that the verb found."""
-    known, unused = declared(type(options)), list(own)
+    known, unused = declared_options(type(options)), list(own)
     first = next(iter(known))
     study_keys: Mapping[str, object] = {}
-    if isinstance(options, Setting) and (source := getattr(options, first)) is not None:
+    if isinstance(options, ModelSettings) and (source := getattr(options, first)) is not None:
         from jaxpolio.verbs.unused_settings import study_named, unused_settings  # late, as `layered` is
 
         study = study_named(keywords.get("model", keywords.get(first)))
@@ -163,7 +169,7 @@ def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iter
         unused.append(Unused(["overwrite"], "no file is written. Add --out, or leave out --overwrite."))
     empty = [name for name, value in keywords.items() if isinstance(value, str) and not value]
     # An empty value clears a study's, and a page may well have no title.
-    empty = [name for name in empty if name not in {*study_keys, *declared(About)}]
+    empty = [name for name in empty if name not in {*study_keys, *declared_options(ReportHeading)}]
     unused.append(Unused(empty, "the value is empty. Give one, or leave the option out."))
     in_force = {name: value for name, value in study_keys.items() if name not in keywords or known[name].kind is PAIRS}
     in_study = given_names(in_force, {each.keyword: each for each in OPTIONS.values()})
@@ -172,7 +178,7 @@ def _unused_warnings(options: Options, keywords: Mapping[str, object], own: Iter
 
 def _add_help(call: Callable[..., object], cls: type[Options]) -> None:
     """Give a verb the signature of its options, and list them in its docstring before "Returns:"."""
-    options, returned = list(declared(cls).values()), call.__annotations__["return"]
+    options, returned = list(declared_options(cls).values()), call.__annotations__["return"]
     signature = inspect.Signature([_parameter(each) for each in options], return_annotation=returned)
     call.__signature__ = signature  # type: ignore[attr-defined]
     call.__annotations__ = {"return": returned}

@@ -6,17 +6,23 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpolio.analysis.diagnostics import REFERENCE_FAILED, trial_cut_short
-from jaxpolio.analysis.field import totals_of
-from jaxpolio.analysis.trials import MOST_RUN, Reference, Trial, limits_of, reference_of, trials_of
-from jaxpolio.core.precision import model_warnings
-from jaxpolio.core.schemes import FIXED
+from jaxpolio.analysis.vector_field import compartment_totals
+from jaxpolio.comparison.diagnostics import REFERENCE_FAILED, trial_cut_short
+from jaxpolio.comparison.trials import (
+    MAX_TRIAL_STEPS,
+    ReferenceSolution,
+    SchemeTrial,
+    population_limits,
+    run_trials,
+    solve_reference,
+)
+from jaxpolio.core.checks import model_warnings
 from jaxpolio.core.values import network_of, system_of
 from jaxpolio.engine.sizing import FEW_CELLS
 from jaxpolio.options.signatures import CompareOptions
 from jaxpolio.results.comparison import Comparison, ComparisonData
-from jaxpolio.studies.configuring import late_campaign_warnings
-from jaxpolio.studies.fitted import configure
+from jaxpolio.schemes.registry import FIXED
+from jaxpolio.studies.configuration import configure, late_campaign_warnings
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError, choose, positive
 from jaxpolio.verbs.calling import verb
@@ -46,10 +52,10 @@ def compare(options: CompareOptions) -> Comparison:
             "one scheme and step with `simulate --scheme NAME --dt H --check`."
         )
     schemes, lengths = _schemes(options.scheme), _lengths(options.steps, span)
-    reference = reference_of(model, span, lengths)
-    trials = [trial for scheme in schemes for trial in trials_of(model, scheme, lengths, reference)]
+    reference = solve_reference(model, span, lengths)
+    trials = [trial for scheme in schemes for trial in run_trials(model, scheme, lengths, reference)]
     drawn = (network_of(model).invaders or range(len(model.compartments)))[-1]
-    totals = functools.partial(totals_of, network_of(model))
+    totals = functools.partial(compartment_totals, network_of(model))
     curves: dict[str, dict[str, pd.Series]] = {}
     for trial in trials:
         curves.setdefault(f"Step {trial.step:g}", {})[trial.scheme] = pd.Series(
@@ -61,7 +67,7 @@ def compare(options: CompareOptions) -> Comparison:
         + _warnings(trials, reference)
         + late_campaign_warnings(configured, span),
         target=totals(reference.target.state) if reference.target else None,
-        bound=float(limits_of(model, reference).sum()),
+        bound=float(population_limits(model, reference).sum()),
         region=reference.bounds,
         curves=curves,
         reference=pd.Series(totals(reference.states)[:, drawn], reference.times, name=model.compartments[drawn]),
@@ -76,11 +82,11 @@ def _schemes(names: str | None) -> list[str]:
 
 def _lengths(steps: Sequence[float], span: float) -> list[float]:
     lengths = [positive("A step", step) for step in steps]
-    if not 0 < len(lengths) <= MOST_LENGTHS or span / min(lengths) > MOST_RUN:
-        raise InputError(f"steps is {lengths}. Give 1 to {MOST_LENGTHS} steps, none below {span / MOST_RUN:g}.")
+    if not 0 < len(lengths) <= MOST_LENGTHS or span / min(lengths) > MAX_TRIAL_STEPS:
+        raise InputError(f"steps is {lengths}. Give 1 to {MOST_LENGTHS} steps, none below {span / MAX_TRIAL_STEPS:g}.")
     return lengths
 
 
-def _warnings(trials: Sequence[Trial], reference: Reference) -> list[Diagnostic]:
-    cut_short = [trial_cut_short(trial.scheme, trial.step, MOST_RUN) for trial in trials if trial.cut_short]
+def _warnings(trials: Sequence[SchemeTrial], reference: ReferenceSolution) -> list[Diagnostic]:
+    cut_short = [trial_cut_short(trial.scheme, trial.step, MAX_TRIAL_STEPS) for trial in trials if trial.cut_short]
     return cut_short + ([] if np.isfinite(reference.states).all() else [REFERENCE_FAILED])

@@ -1,16 +1,13 @@
 """`describe`, which is `models` on the command line: what is built in, or all about one model or study."""
 
-from jaxpolio.inference.alignment import on_calendar
-from jaxpolio.inference.problems import read_groups, split_setting
 from jaxpolio.models.loading import BUILT_IN
-from jaxpolio.options.groups import Setting
-from jaxpolio.options.own import Fitting
+from jaxpolio.observation.problem import configure_on_calendar, split_setting
+from jaxpolio.observation.series import read_groups
+from jaxpolio.options.groups import FitSettings, ModelSettings
 from jaxpolio.options.signatures import DescribedOptions, DescribeOptions, Source, StudyOptions
 from jaxpolio.results.catalogue import Catalogue, CatalogueData, StudyDescription
-from jaxpolio.studies.configuring import ConfiguredModel
-from jaxpolio.studies.fitted import configure, saved_fit
-from jaxpolio.studies.shares import all_shares, without_idle_shares
-from jaxpolio.studies.written_options import written_keywords
+from jaxpolio.studies.configuration import ConfiguredModel, configure, saved_fit
+from jaxpolio.studies.layers import all_shares, displayed_keywords, without_unused_shares
 from jaxpolio.verbs.calling import verb
 
 
@@ -34,15 +31,15 @@ def describe(options: DescribeOptions) -> Catalogue:
     configured, saved = _configure_baseline(options.model, whole), saved_fit(options.model, options)
     keywords = ({} if whole.file is None else {"file": whole.file}) | whole.keywords(StudyOptions)
     keywords |= {"preset": configured.preset} if options.preset else {}  # in the model's own spelling
-    study = StudyDescription(configured, written_keywords(keywords), saved.record if saved else None)
+    study = StudyDescription(configured, displayed_keywords(keywords), saved.record if saved else None)
     return Catalogue(CatalogueData({configured.model.name: configured.model}, study))
 
 
 def _configure_baseline(source: Source, options: DescribedOptions) -> ConfiguredModel:
     """The model before any scenario. With a case file it has a fit's starting values, on that file's calendar."""
-    setting = without_idle_shares(source, split_setting(options)[0], all_shares(options))
+    setting = without_unused_shares(source, split_setting(options)[0], all_shares(options))
     if options.file is None:
         return configure(source, setting)
-    model = configure(source, Setting()).model
-    _, groups = read_groups(model, options.file, options.narrowed(Fitting), options.by)
-    return on_calendar(model, setting, next(iter(groups.values()))[0])[0]
+    model = configure(source, ModelSettings()).model
+    _, groups = read_groups(model, options.file, options.narrowed(FitSettings), options.by)
+    return configure_on_calendar(model, setting, next(iter(groups.values()))[0])[0]

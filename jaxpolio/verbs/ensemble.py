@@ -6,30 +6,24 @@ import functools
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-from jaxpolio.ensembles.cluster import connected
+from jaxpolio.ensembles.cluster import connect_client
 from jaxpolio.ensembles.members import check_paired
 from jaxpolio.ensembles.run import run_ensemble
-from jaxpolio.ensembles.unused_in_ensembles import (
+from jaxpolio.ensembles.unused_options import (
     replaced_by_sampling,
     replaced_in_scenarios,
     unused_by_members,
     unused_table_format,
 )
+from jaxpolio.options.declaring import Unused
 from jaxpolio.options.signatures import EnsembleOptions, OneEnsembleOptions
-from jaxpolio.options.unused import Unused
 from jaxpolio.results.base import data_of
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.scenarios import Scenarios, scenarios_record
-from jaxpolio.storage.ensemble_records import FinishedEnsemble
-from jaxpolio.storage.folder_layout import REPLACEMENT, scenario_folder
+from jaxpolio.storage.folder_writer import adopt_scenarios, claim_scenarios, finish_scenarios, scenarios_are_finished
 from jaxpolio.storage.lock import sole_writer
-from jaxpolio.storage.scenario_folders import (
-    adopt_scenarios,
-    claim_scenarios,
-    finish_scenarios,
-    holds_scenarios,
-    scenarios_are_finished,
-)
+from jaxpolio.storage.records import FinishedEnsemble
+from jaxpolio.storage.result_folders import REPLACEMENT, holds_scenarios, scenario_folder
 from jaxpolio.studies.layers import scenario_options
 from jaxpolio.verbs.calling import returning, verb
 
@@ -67,7 +61,7 @@ def ensemble(options: EnsembleOptions) -> Ensemble | Scenarios:
 def run_ensembles(options: EnsembleOptions) -> Ensemble | Scenarios:
     with contextlib.ExitStack() as stack:
         # A cluster is reached only once the input is known to be good, and serves every scenario.
-        reached = functools.partial(connected, options.cluster, options.threads, options.device == "gpu")
+        reached = functools.partial(connect_client, options.cluster, options.threads, options.device == "gpu")
         client = functools.cache(lambda: stack.enter_context(reached()))
         run = functools.partial(run_ensemble, client=client)
         if not options.scenarios:

@@ -6,17 +6,16 @@ from pathlib import Path
 
 from jaxpolio.fitting.posterior import fit_posterior
 from jaxpolio.observation.problem import build_problems, errors_naming_group
-from jaxpolio.options.own import Fitting
+from jaxpolio.options.declaring import Unused
+from jaxpolio.options.groups import FitSettings
 from jaxpolio.options.signatures import FitOptions, MaximumOptions, OneFitOptions
-from jaxpolio.options.unused import Unused
 from jaxpolio.results.estimates import Fit
 from jaxpolio.results.grouped_fits import Each, Fits
 from jaxpolio.results.posterior import Posterior
-from jaxpolio.storage.exports import check_netcdf
-from jaxpolio.studies.fitted import is_fit
+from jaxpolio.storage.netcdf import check_netcdf
+from jaxpolio.studies.configuration import is_fit
 from jaxpolio.support.errors import InputError, whole
-from jaxpolio.verbs.calling import verb
-from jaxpolio.verbs.overloads import returning_one_of
+from jaxpolio.verbs.calling import returning_one_of, verb
 
 MOST_STARTS = 512
 STARTS_UNUSED = Unused(["starts"], "a posterior starts from its priors. For more care, give more --draws.")
@@ -60,7 +59,7 @@ def run_fit(options: FitOptions) -> Fit | Posterior | Fits[Fit] | Fits[Posterior
     if options.fit is not None or is_fit(options.model):
         raise InputError("A fit cannot start from a saved fit. Give the model, and starting values with --set.")
     whole("starts", options.starts, 1, MOST_STARTS)
-    if not options.wants_posterior and options.draws != Fitting().draws:
+    if not options.wants_posterior and options.draws != FitSettings().draws:
         raise InputError(f"draws is {options.draws:,}, but a maximum has none. Add --posterior, or leave draws out.")
     if options.out and Path(options.out).suffix.lower() == ".nc":
         check_netcdf()

@@ -9,15 +9,15 @@ from jaxpolio.forecasting.diagnostics import VARY_UNUSED_REASON
 from jaxpolio.forecasting.forecast import forecast_record, plan_forecast, posterior_for
 from jaxpolio.forecasting.hub_files import write_hub_file
 from jaxpolio.observation.problem import errors_naming_group
+from jaxpolio.options.declaring import Unused
 from jaxpolio.options.signatures import ForecastOptions, OneForecastOptions
-from jaxpolio.options.unused import Unused
+from jaxpolio.results.base import data_of
 from jaxpolio.results.forecasts import Forecast, Forecasts
 from jaxpolio.results.posterior import Posterior
-from jaxpolio.studies.fitted import saved_fit
+from jaxpolio.studies.configuration import saved_fit
 from jaxpolio.support.progress import progress
-from jaxpolio.verbs.calling import verb
+from jaxpolio.verbs.calling import returning, verb
 from jaxpolio.verbs.fit import STARTS_UNUSED
-from jaxpolio.verbs.overloads import returning
 
 
 def _unused(options: ForecastOptions, found: Forecast | Forecasts) -> Iterator[Unused]:
@@ -25,7 +25,7 @@ def _unused(options: ForecastOptions, found: Forecast | Forecasts) -> Iterator[U
     yield Unused(["vary"], VARY_UNUSED_REASON, also_in_study=True)
     yield Unused(["table"], "a forecast's members are its posterior's draws. Run `ensemble`.", also_in_study=True)
     saved = saved_fit(options.model, options) if options.device != "auto" else None
-    if saved and isinstance(found, Forecast) and found._record.fit.draws == saved.record.draws:
+    if saved and isinstance(found, Forecast) and data_of(found).record.fit.draws == saved.record.draws:
         yield Unused(["device"], "only a posterior is drawn there, and the saved one is used.")
 
 
@@ -58,7 +58,7 @@ def run_forecast(options: ForecastOptions, every_scenario: bool = False) -> Fore
         for name, problem in plan.problems.items():
             with errors_naming_group(options.by, name):
                 posteriors[name] = Posterior(*posterior_for(problem, options, plan.saved), problem)
-                records[name] = forecast_record(problem, posteriors[name]._record, options, plan.ahead[name])
+                records[name] = forecast_record(problem, data_of(posteriors[name]).record, options, plan.ahead[name])
             advance(len(records))
     if plan.hub and options.hub:
         warnings = warnings + write_hub_file(Path(options.hub), plan.hub, records)

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, cast
 
 from jaxpolio.results.ensemble_summary import Ensemble
 from jaxpolio.results.scenarios import Scenarios
-from jaxpolio.storage.finished_folders import open_folder
-from jaxpolio.storage.scenario_folders import holds_scenarios, open_scenarios
+from jaxpolio.storage.result_folders import holds_scenarios, open_folder, open_scenarios
 from jaxpolio.support.files import PathLike, user_path
 
 if TYPE_CHECKING:

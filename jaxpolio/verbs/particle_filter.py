@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.core.model import definition_of
-from jaxpolio.core.schemes import MULTINOMIAL
 from jaxpolio.core.values import network_of, strata_of
 from jaxpolio.engine.whole_people import check_people, rounding_notes, stochastic_method
 from jaxpolio.filtering.diagnostics import (
@@ -20,16 +19,16 @@ from jaxpolio.observation.diagnostics import fraction_warnings
 from jaxpolio.observation.parameters import keys_of, role
 from jaxpolio.observation.problem import Problem, check_counts, problem_at_values
 from jaxpolio.observation.saved_problem import problem_at_estimates
-from jaxpolio.options.groups import Stepping
-from jaxpolio.options.own import Fitting
+from jaxpolio.options.declaring import Unused
+from jaxpolio.options.groups import FitSettings, StepSettings
 from jaxpolio.options.signatures import FilterOptions
-from jaxpolio.options.unused import Unused
+from jaxpolio.results.base import data_of
 from jaxpolio.results.by_stratum import cells_table
 from jaxpolio.results.filtered import Filtered
-from jaxpolio.storage.ensemble_records import Account
-from jaxpolio.storage.filter_records import FilterRecord
+from jaxpolio.schemes.registry import MULTINOMIAL
+from jaxpolio.storage.records import FilterRecord, SolverRecord
 from jaxpolio.storage.saved_fits import SavedFit
-from jaxpolio.studies.fitted import saved_fit
+from jaxpolio.studies.configuration import saved_fit
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.verbs.calling import verb
@@ -39,7 +38,7 @@ USUAL_PARTICLES, USUAL_WORK = 50_000, 1e9  # steps of cells, past which a filter
 
 
 def _unused(options: FilterOptions, result: Filtered) -> list[Unused]:
-    calendar, end = result._problem.configured.calendar, result._problem.until
+    calendar, end = data_of(result).problem.configured.calendar, data_of(result).problem.until
     if options.rounds and all(calendar.time("A campaign's time", when) > end for when, _ in options.rounds):
         return [Unused(["campaign"], "it comes after the last count. `forecast` shows what it does.")]
     return []
@@ -67,7 +66,7 @@ def particle_filter(options: FilterOptions) -> Filtered:
     check_counts(problem)
     check_people(model, {})
     check_particles(options.particles or 1000, cells)
-    stepping = Stepping(dt=problem.options.dt)
+    stepping = StepSettings(dt=problem.options.dt)
     method = stochastic_method(model, problem.edges, {}, stepping)
     dt, bias = method.dt or problem.until, method.bias or 0.0
     affordable = int(np.clip(USUAL_WORK * dt / (problem.until * cells), 1000, USUAL_PARTICLES)) // 1000 * 1000
@@ -89,7 +88,7 @@ def particle_filter(options: FilterOptions) -> Filtered:
         likelihood=problem.likelihood,
         fixed=problem.fixed,
         dt=dt,
-        account=Account(MULTINOMIAL, found.steps, None, bias, found.kernel, "float64"),
+        account=SolverRecord(MULTINOMIAL, found.steps, None, bias, found.kernel, "float64"),
         periods=_periods_table(problem, found.summaries).to_dict("records"),
         states=_states_table(problem, found.summaries).to_dict("records"),
         diagnostics=warnings + rounding_notes(model, {}) + found.diagnostics,
@@ -98,7 +97,7 @@ def particle_filter(options: FilterOptions) -> Filtered:
 
 
 def _problem(options: FilterOptions, saved: SavedFit | None) -> Problem:
-    fitting = options.narrowed(Fitting, stochastic=True)
+    fitting = options.narrowed(FitSettings, stochastic=True)
     if saved:
         problem = problem_at_estimates(options.model, options.file, options, fitting, saved)
     elif options.file is None:

@@ -1,7 +1,6 @@
 """`read_cases`, which is `data` on the command line: a case file as a fit would see it."""
 
-from jaxpolio.data.cases import case_records, read_periods
-from jaxpolio.data.samples import names_samples
+from jaxpolio.data.cases import names_samples, read_case_records, read_periods
 from jaxpolio.options.signatures import ReadCasesOptions
 from jaxpolio.results.case_counts import Cases, CasesData
 from jaxpolio.support.diagnostics import Diagnostic
@@ -28,6 +27,6 @@ def read_cases(options: ReadCasesOptions) -> Cases:
 
 def _lost_sample_warnings(options: ReadCasesOptions) -> list[Diagnostic]:
     """A saved table has periods, at whose ends a fit would read a compartment."""
-    records = case_records(options.file, options, [], samples=True)
+    records = read_case_records(options.file, options, [], samples=True)
     dates = records.columns[0]
     return [saved_samples_warning(dates, records.name or "cases")] if records.sampled and names_samples(dates) else []

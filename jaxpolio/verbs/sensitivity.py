@@ -1,6 +1,5 @@
 """`sensitivity`: which values matter over their whole ranges."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
@@ -8,38 +7,35 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.diagnostics import rising_warning, time_warnings, timing_notes
-from jaxpolio.analysis.outcomes import own_outcome, parse_outcomes
+from jaxpolio.analysis.outcomes import parse_outcomes, resolve_outcome_name
 from jaxpolio.analysis.reproduction import has_r0
-from jaxpolio.analysis.saltelli import Block, Experiment, Findings
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import strata_of
-from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.diagnostics import error_warnings, trough_warnings
-from jaxpolio.engine.error_control import Solver, tuned
-from jaxpolio.engine.methods import method_of, spec_of
-from jaxpolio.engine.platforms import choose_platform, pilot_kernel, placed
+from jaxpolio.engine.methods import method_of
+from jaxpolio.engine.platforms import choose_platform
 from jaxpolio.engine.sizing import pilot_of
+from jaxpolio.engine.solve import Placement, Save, build_solver, derive_solver
 from jaxpolio.engine.troughs import lost_members
-from jaxpolio.ensembles.unused_in_ensembles import replaced_by_sampling
-from jaxpolio.inference.hindsight import hindsight_warnings
-from jaxpolio.options.declaring import declared
-from jaxpolio.options.groups import Solving
+from jaxpolio.ensembles.unused_options import replaced_by_sampling
+from jaxpolio.global_sensitivity.indices import SensitivityIndices, SobolBlock, SobolExperiment
+from jaxpolio.observation.saved_fit_checks import saved_fit_warnings
+from jaxpolio.options.declaring import Unused, declared_options
+from jaxpolio.options.groups import SolverSettings
 from jaxpolio.options.kinds import MOST_MEMBERS
 from jaxpolio.options.signatures import SensitivityOptions
-from jaxpolio.options.unused import Unused
 from jaxpolio.results.base import data_of
 from jaxpolio.results.variance_shares import Sensitivity, SensitivityData, SensitivityRecord
 from jaxpolio.sampling.diagnostics import factor_warnings, vary_notes
 from jaxpolio.sampling.distributions import parse_vary
-from jaxpolio.sampling.points import Points
-from jaxpolio.sampling.sources import Sampled
-from jaxpolio.storage.ensemble_records import Seconds
-from jaxpolio.studies.accounts import account_of
-from jaxpolio.studies.configuring import late_campaign_warnings
-from jaxpolio.studies.fitted import as_fitted, configure, saved_fit
+from jaxpolio.sampling.points import UnitCubeSampler
+from jaxpolio.sampling.sources import SampledSource
+from jaxpolio.storage.records import Seconds
+from jaxpolio.studies.configuration import configure, configure_as_fitted, late_campaign_warnings, saved_fit
+from jaxpolio.studies.solver_records import solver_record
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import ComputationError, InputError, whole
-from jaxpolio.support.stopwatch import Stopwatch
+from jaxpolio.support.progress import Stopwatch
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.diagnostics import (
     NO_PEAK_TIME_BOUND,
@@ -53,7 +49,7 @@ MOST_CELLS = 200_000  # saved times × varied values
 
 def _unused(options: SensitivityOptions, result: Sensitivity) -> Iterator[Unused]:
     if data_of(result).record.outcome == "r0":
-        names = [*declared(Solving), "campaign", "campaigns", "campaign_effect"]
+        names = [*declared_options(SolverSettings), "campaign", "campaigns", "campaign_effect"]
         yield Unused(names, "the outcome is R0, which needs no trajectory. Name another --outcome.")
     elif result.over_time is None and options.dt is None:  # saved times may shorten the steps of a dt
         yield Unused(["every"], "the outcome is one number. Name a compartment as --outcome, to explain it over time.")
@@ -102,7 +98,7 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
     diagnostics += trough_warnings(solver.spec, lost_members(solver, sample, solver(sample, keep=True)))
     if saved := saved_fit(options.model, options):
         varied = dict(zip(source.names, sample, strict=True))
-        diagnostics += hindsight_warnings(as_fitted(options.model, options, saved), saved.record, {}, varied)
+        diagnostics += saved_fit_warnings(configure_as_fitted(options.model, options, saved), saved.record, {}, varied)
     if _is_constant(found)[-1]:
         diagnostics.append(constant_outcome_warning(outcome, found.mean[-1]))
 
@@ -121,7 +117,7 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
         seed=options.seed,
         mean=found.mean[-1],
         sd=math.sqrt(max(found.variance[-1], 0)),
-        account=account_of(solver, platform),
+        account=solver_record(solver, platform),
         seconds=Seconds(stopwatch.compile, stopwatch.run),
         diagnostics=diagnostics,
     )
@@ -135,9 +131,9 @@ def _is_trajectory(model: Model, outcome: str) -> bool:
     return strata_of(model).cut(outcome)[0] in model.compartments
 
 
-def _outcome_and_source(model: Model, options: SensitivityOptions) -> tuple[str, Sampled]:
+def _outcome_and_source(model: Model, options: SensitivityOptions) -> tuple[str, SampledSource]:
     """The outcome to explain, and the Sobol sample of the values that vary."""
-    named = options.outcome and own_outcome(model, options.outcome, model.compartments)
+    named = options.outcome and resolve_outcome_name(model, options.outcome, model.compartments)
     distributions = parse_vary(model, options.vary or {})
     if not distributions or not (named or has_r0(model)):
         raise InputError("Say what varies and what to explain, as in --vary all=20% --outcome peak_I.")
@@ -145,52 +141,49 @@ def _outcome_and_source(model: Model, options: SensitivityOptions) -> tuple[str,
         raise InputError(
             f"outcome is {named}, which is one for each label. Name one, such as {strata_of(model).expanded(named)[0]}."
         )
-    return named or "r0", Sampled(distributions, Points("sobol", 2 * len(distributions), options.seed))
+    return named or "r0", SampledSource(distributions, UnitCubeSampler("sobol", 2 * len(distributions), options.seed))
 
 
 def _experiment(
     options: SensitivityOptions,
     model: Model,
     times: np.ndarray,
-    source: Sampled,
+    source: SampledSource,
     outcome: str,
     platform: str | None,
     stopwatch: Stopwatch,
-) -> tuple[Experiment, list[Diagnostic]]:
+) -> tuple[SobolExperiment, list[Diagnostic]]:
     """With a note, if its kernel is not the fastest."""
     method, timed = method_of(model, times[-1], options), _is_trajectory(model, outcome)
     if outcome == "r0":
         times, method = times[:1], method._replace(scheme="euler", dt=1.0)  # R0 needs no trajectory
     saved = tuple(dict.fromkeys([*model.compartments, *([outcome] if timed else [])]))
-    spec = spec_of(model, method, source.names, saved=saved, outcomes=() if timed else parse_outcomes(model, [outcome]))
-    tangent_spec = dataclasses.replace(
-        spec,
-        outcomes=spec.outcomes[:1],
-        by=source.names,
-        differentiated=() if timed else (outcome,),
-        saved=(outcome if timed else spec.saved[0],),
-    )
+    save = Save(times, saved, () if timed else parse_outcomes(model, [outcome]))
+    placement = Placement(options.kernel, platform)
+    solver = build_solver(model, method, save, source.names, source.pilot(), placement=placement, stopwatch=stopwatch)
     with stopwatch.compiling():
-        kernel, notes = pilot_kernel(spec, options.kernel, platform)
-        tangent_kernel, _ = build_kernel(tangent_spec, options.kernel)
-    solver = tuned(spec, kernel, model, method, times, source.pilot())
-    with stopwatch.compiling():
-        solver, replaced = placed(solver, options.kernel, platform, source.pilot())
-    tangent = Solver(tangent_spec, tangent_kernel, solver.tuning)  # on the CPU, since it runs few members
-    return Experiment(source, solver, tangent, saved.index(outcome) if timed else None), notes or replaced
+        tangent = derive_solver(  # on the CPU, since it runs few members
+            solver,
+            placement,
+            outcomes=save.outcomes[:1],
+            by=source.names,
+            differentiated=() if timed else (outcome,),
+            saved=(outcome if timed else saved[0],),
+        )
+    return SobolExperiment(source, solver, tangent, saved.index(outcome) if timed else None), solver.diagnostics
 
 
-def _is_constant(found: Findings) -> np.ndarray:
+def _is_constant(found: SensitivityIndices) -> np.ndarray:
     return ~(found.variance > (1e-12 * found.mean) ** 2)
 
 
-def _indices_table(found: Findings, times: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+def _indices_table(found: SensitivityIndices, times: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
     still = _is_constant(found)[:, None]
     columns = {name: np.where(still, np.nan, values).ravel() for name, values in found.indices.items()}
     return pd.DataFrame(columns, pd.MultiIndex.from_product([times, names], names=["time", "name"]))
 
 
-def _run_warnings(experiment: Experiment, merged: Block, members: int, end: str) -> list[Diagnostic]:
+def _run_warnings(experiment: SobolExperiment, merged: SobolBlock, members: int, end: str) -> list[Diagnostic]:
     """Warn of runs that failed or ended too soon. It is an error if too few are left."""
     totals, size = merged.totals, len(experiment.source.names)
     runs, ranges = members * (size + 2), experiment.failing_ranges(merged)

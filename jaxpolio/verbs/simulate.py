@@ -6,38 +6,35 @@ import numpy as np
 import pandas as pd
 
 from jaxpolio.analysis.derivatives import trajectory_sensitivity
-from jaxpolio.analysis.mistakes import rounded_concentrations, unstoppable_flows
+from jaxpolio.analysis.model_checks import concentration_warnings, failed_run_warnings
 from jaxpolio.core.model import Model
-from jaxpolio.core.schemes import ADAPTIVE
-from jaxpolio.core.status import INACCURATE, NEGATIVE, NOT_FINITE, OK, STATUSES
 from jaxpolio.core.values import strata_of
-from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.checks import against_diffrax
 from jaxpolio.engine.diagnostics import check_warnings, error_warnings, long_run_warnings, remedy, trough_warnings
-from jaxpolio.engine.error_control import tuned
 from jaxpolio.engine.kernel import STATUS, KernelSpec
-from jaxpolio.engine.methods import Method, method_of, spec_of
+from jaxpolio.engine.methods import Method, method_of
 from jaxpolio.engine.sizing import may_jump
+from jaxpolio.engine.solve import ONE_MEMBER, Placement, Save, build_solver
 from jaxpolio.engine.steps import JUMP_OR_DT
 from jaxpolio.engine.troughs import lost_members
 from jaxpolio.engine.whole_people import check_people, member_keys, rounding_notes, share_warnings, stochastic_method
-from jaxpolio.inference.diagnostics import REPLAY
-from jaxpolio.options.own import Simulating
+from jaxpolio.observation.diagnostics import STOCHASTIC_RUN_IGNORES_COUNTS
+from jaxpolio.options.declaring import Unused
+from jaxpolio.options.groups import SimulationSettings
 from jaxpolio.options.signatures import SimulateOptions
-from jaxpolio.options.unused import Unused
 from jaxpolio.results.by_stratum import cells_table
 from jaxpolio.results.simulation import Simulation, SimulationData
-from jaxpolio.studies.accounts import account_of
-from jaxpolio.studies.configuring import ConfiguredModel, late_campaign_warnings
-from jaxpolio.studies.fitted import configure, saved_fit
+from jaxpolio.schemes.registry import ADAPTIVE
+from jaxpolio.schemes.step import INACCURATE, NEGATIVE, NOT_FINITE, OK, STATUSES
+from jaxpolio.studies.configuration import ConfiguredModel, configure, late_campaign_warnings, saved_fit
+from jaxpolio.studies.solver_records import solver_record
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
-from jaxpolio.support.waiting import waiting
+from jaxpolio.support.progress import waiting
 from jaxpolio.verbs.calling import verb
 from jaxpolio.verbs.diagnostics import inaccurate_trajectory_warning, invalid_trajectory_warning, rounded_start_warning
 
 MOST_NUMBERS = 50_000_000
-NOTHING_VARIED = np.zeros((0, 1))  # the kernel's input for one member
 
 
 def _unused(options: SimulateOptions, _: Simulation) -> list[Unused]:
@@ -65,24 +62,25 @@ def simulate(options: SimulateOptions) -> Simulation:
 
 def run_simulate(options: SimulateOptions) -> Simulation:
     simulation = simulation_of(configure(options.model, options), options)
-    simulation.diagnostics += [REPLAY] if options.stochastic and saved_fit(options.model, options) else []
+    simulation.diagnostics += (
+        [STOCHASTIC_RUN_IGNORES_COUNTS] if options.stochastic and saved_fit(options.model, options) else []
+    )
     return simulation
 
 
-def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulation:
+def simulation_of(configured: ConfiguredModel, options: SimulationSettings) -> Simulation:
     model, times = configured.model, configured.times(options.until, options.every, options.dt)
     method = _method(model, times, options)
-    member = np.asarray(member_keys(np, options.seed, np.array([[0]]))) if options.stochastic else NOTHING_VARIED
+    member = np.asarray(member_keys(np, options.seed, np.array([[0]]))) if options.stochastic else ONE_MEMBER
     names, strata = model.compartments + model.flows, strata_of(model)
     saved = names + tuple(name + strata.every for name in names if strata)
-    spec = spec_of(model, method, saved=saved, stochastic=options.stochastic)
-    if strata and (size := len(times) * spec.saved_count) > MOST_NUMBERS:
+    if strata and (size := len(times) * sum(map(strata.count, saved))) > MOST_NUMBERS:
         raise InputError(
             f"Every cell at {len(times):,} times makes {size:,} numbers, and the limit is {MOST_NUMBERS:,}. Give a "
             "larger --every."
         )
-    kernel, kernel_notes = build_kernel(spec, tile=1)
-    solver = tuned(spec, kernel, model, method, times, member, runs=1)
+    solver = build_solver(model, method, Save(times, saved), pilot=member, placement=Placement(tile=1), runs=1)
+    spec = solver.spec
     with waiting("solving"):
         batch = solver(member, keep=True)
     totals, cells = np.split(batch.paths[..., 0], [len(names)], axis=1)
@@ -91,21 +89,21 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
 
     status = int(batch.outputs[STATUS, 0])
     lost = lost_members(solver, member, batch)
-    check = against_diffrax(solver, model, NOTHING_VARIED) if options.check else None
+    check = against_diffrax(solver, model, ONE_MEMBER) if options.check else None
     sensitivity, of_derivatives = trajectory_sensitivity(model, solver) if options.sensitivity else (None, [])
-    account = account_of(solver, check=check)
+    account = solver_record(solver, check=check)
 
     if status == OK:
         diagnostics = error_warnings(solver) + trough_warnings(spec, lost)
     else:
-        diagnostics = [_status_warning(status, states, spec), *unstoppable_flows(model)]
+        diagnostics = [_status_warning(status, states, spec), *failed_run_warnings(model)]
         diagnostics += long_run_warnings(spec, model, times[-1]) if status == NOT_FINITE else []
     diagnostics += check_warnings(spec, check) if check else []
     diagnostics += of_derivatives + late_campaign_warnings(configured, times[-1])
     if options.stochastic:
         diagnostics += map(rounded_start_warning, rounding_notes(model, {}))
-        diagnostics += share_warnings(model, {}) + rounded_concentrations(model)
-    diagnostics += kernel_notes if method.scheme not in ADAPTIVE else []
+        diagnostics += share_warnings(model, {}) + concentration_warnings(model)
+    diagnostics += solver.diagnostics if method.scheme not in ADAPTIVE else []
     data = SimulationData(
         states=states,
         flows=flows,
@@ -121,7 +119,7 @@ def simulation_of(configured: ConfiguredModel, options: Simulating) -> Simulatio
     return Simulation(data)
 
 
-def _method(model: Model, times: np.ndarray, options: Simulating) -> Method:
+def _method(model: Model, times: np.ndarray, options: SimulationSettings) -> Method:
     if not options.stochastic:
         return method_of(model, times[-1], options)
     if options.check or options.sensitivity:

@@ -6,17 +6,15 @@ from collections.abc import Iterator, Mapping
 from jaxpolio.core.model import definition_of
 from jaxpolio.core.patches import Key
 from jaxpolio.core.values import own_keys, values_of
-from jaxpolio.inference.problems import split_setting
-from jaxpolio.options.groups import Reading, Setting
-from jaxpolio.options.own import ByGroup, ByScenario, Observing
+from jaxpolio.observation.problem import split_setting
+from jaxpolio.options.declaring import Unused
+from jaxpolio.options.groups import ByGroup, ByScenario, CaseFileSettings, ModelSettings, ObservationSettings
 from jaxpolio.options.signatures import Source, StudyOptions
-from jaxpolio.options.unused import Unused
 from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.storage.study_files import Study, read_study, study_path
-from jaxpolio.studies.configuring import apply_setting
-from jaxpolio.studies.fitted import as_fitted, configure, is_fit, saved_fit
-from jaxpolio.studies.shares import all_shares, without_idle_shares
-from jaxpolio.support.errors import InputError, plainly
+from jaxpolio.studies.configuration import apply_setting, configure, configure_as_fitted, is_fit, saved_fit
+from jaxpolio.studies.layers import all_shares, without_unused_shares
+from jaxpolio.support.errors import InputError, normalise_name
 
 
 def study_named(source: object) -> Study:
@@ -25,7 +23,7 @@ def study_named(source: object) -> Study:
     return read_study(path) if path else Study(None, {})
 
 
-def unused_settings(source: Source, options: Setting, study: Study) -> Iterator[Unused]:
+def unused_settings(source: Source, options: ModelSettings, study: Study) -> Iterator[Unused]:
     """The settings that have no effect on the model `source`. `options` have the `study`'s laid under them."""
     scenarios = options.narrowed(ByScenario).scenarios or study.options(ByScenario).scenarios or {}
     if options.campaign_effect is not None and not _has_campaigns(source, options, scenarios):
@@ -40,16 +38,16 @@ def unused_settings(source: Source, options: Setting, study: Study) -> Iterator[
         yield from _unused_beside_fit(source, options, study)
     if not isinstance(options, ByScenario):
         yield from _unused_scenarios(options, scenarios)
-    if isinstance(options, Reading) and not isinstance(options, ByGroup):
-        is_chosen = plainly(study.options(ByGroup).by) in map(plainly, options.where or {})
+    if isinstance(options, CaseFileSettings) and not isinstance(options, ByGroup):
+        is_chosen = normalise_name(study.options(ByGroup).by) in map(normalise_name, options.where or {})
         yield Unused(["by"], "this command takes one group. Choose it with --where.", also_in_study=not is_chosen)
 
 
-def _has_campaigns(source: Source, options: Setting, scenarios: Mapping[str, Mapping[str, object]]) -> bool:
-    settings = [options, *(options.narrowed(Setting, **changes) for changes in scenarios.values())]
+def _has_campaigns(source: Source, options: ModelSettings, scenarios: Mapping[str, Mapping[str, object]]) -> bool:
+    settings = [options, *(options.narrowed(ModelSettings, **changes) for changes in scenarios.values())]
     if any(each.rounds or not _is_empty(each.campaigns) for each in settings):
         return True
-    own = configure(source, Setting(fit=options.fit, keep_campaigns=options.keep_campaigns))
+    own = configure(source, ModelSettings(fit=options.fit, keep_campaigns=options.keep_campaigns))
     return bool(definition_of(own.model).campaign_times)
 
 
@@ -57,7 +55,7 @@ def _is_empty(calendar: object) -> bool:
     return calendar is None or (isinstance(calendar, list) and not calendar)
 
 
-def _unused_without_fit(options: Setting, scenarios: Mapping[str, Mapping[str, object]]) -> Iterator[Unused]:
+def _unused_without_fit(options: ModelSettings, scenarios: Mapping[str, Mapping[str, object]]) -> Iterator[Unused]:
     reason = "it leaves out the campaigns of a saved fit, and there is none. Give campaign = [] to have no campaigns."
     yield Unused(["keep_campaigns"], reason, also_in_study=True)
     if isinstance(options, ByScenario) and getattr(options, "file", None) is None:
@@ -69,10 +67,10 @@ def _unused_without_fit(options: Setting, scenarios: Mapping[str, Mapping[str, o
         yield Unused(keys, reason, also_in_study=True)
 
 
-def _unused_beside_fit(source: Source, options: Setting, study: Study) -> Iterator[Unused]:
+def _unused_beside_fit(source: Source, options: ModelSettings, study: Study) -> Iterator[Unused]:
     saved = saved_fit(source, options)
     assert saved is not None
-    unit = saved.study.options(Setting).time_unit
+    unit = saved.study.options(ModelSettings).time_unit
     if options.time_unit and options.time_unit.removesuffix("s") != unit:
         reason = f"the fit counts time in {f'{unit}s' if unit else 'no unit'}. To change that, fit again."
         yield Unused(["time_unit"], reason, also_in_study=True)
@@ -83,11 +81,13 @@ def _unused_beside_fit(source: Source, options: Setting, study: Study) -> Iterat
             yield Unused(_changed_since_fit(source, options, study, saved), reason, only_in_study=True)
 
 
-def _changed_since_fit(source: Source, options: Setting, study: Study, saved: SavedFit) -> list[str]:
+def _changed_since_fit(source: Source, options: ModelSettings, study: Study, saved: SavedFit) -> list[str]:
     """The keys in which a study with a case file differs from its fit, apart from what was estimated."""
-    stored, fitted = saved.study.options(Setting), as_fitted(source, options, saved).model
-    stated = study.options(Setting).narrowed(Setting, fit=None, start=stored.start, time_unit=stored.time_unit)
-    stated = without_idle_shares(source, split_setting(stated)[0], all_shares(study.options(StudyOptions)))
+    stored, fitted = saved.study.options(ModelSettings), configure_as_fitted(source, options, saved).model
+    stated = study.options(ModelSettings).narrowed(
+        ModelSettings, fit=None, start=stored.start, time_unit=stored.time_unit
+    )
+    stated = without_unused_shares(source, split_setting(stated)[0], all_shares(study.options(StudyOptions)))
     model = apply_setting(source, stated).model
     values, before, free = values_of(model), values_of(fitted), saved.record.free
     changed = {Key.of(key).name for key in values if key not in free and values[key] != before.get(key)}
@@ -104,8 +104,8 @@ def _changed_since_fit(source: Source, options: Setting, study: Study, saved: Sa
     return keys + [name for name, differs in differences.items() if differs]
 
 
-def _unused_scenarios(options: Setting, scenarios: Mapping[str, Mapping[str, object]]) -> Iterator[Unused]:
+def _unused_scenarios(options: ModelSettings, scenarios: Mapping[str, Mapping[str, object]]) -> Iterator[Unused]:
     """Scenarios go on from a fit, so it is asked another question only if the baseline itself has changes."""
-    if not isinstance(options, Observing) or any(next(iter(scenarios.values()), {}).values()):
+    if not isinstance(options, ObservationSettings) or any(next(iter(scenarios.values()), {}).values()):
         reason = "this command takes the study without any scenario's changes. `ensemble` and `report` compare them."
         yield Unused(["scenarios"], reason, also_in_study=True)

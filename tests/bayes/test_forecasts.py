@@ -11,6 +11,7 @@ from steady import STEADY
 import jaxpolio as jp
 from jaxpolio.forecasting.backtests import baseline_quantiles, interval_score
 from jaxpolio.forecasting.predictive import LEVELS
+from jaxpolio.results.base import data_of
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format-1"
 QUICK = {"likelihood": "poisson", "draws": 4000}
@@ -46,7 +47,7 @@ def test_a_forecast_is_the_conjugate_predictive_on_the_datas_scale_and_calendar(
     ],
 )
 def test_the_periods_ahead_follow_the_calendar(column, times, expected):
-    periods = jp.read_cases({column: times, "cases": [3] * len(times)})._series
+    periods = data_of(jp.read_cases({column: times, "cases": [3] * len(times)})).series
     assert periods.continued(2).table()["end"].tolist()[-2:] == expected
 
 

@@ -101,7 +101,7 @@ def test_it_says_when_a_prior_fixes_a_value_or_holds_it_back():
 def test_a_prior_is_right_far_into_its_tail(spec, law):
     distribution = parse_distribution("x", spec, 1, DOMAINS["non-negative"])
     scores = np.array([-3, 0, 2, min(12, distribution.reach - 1)])
-    np.testing.assert_allclose(law.sf(distribution.at_score(scores)), scipy.stats.norm.sf(scores), rtol=1e-4)
+    np.testing.assert_allclose(law.sf(distribution.from_normal_score(scores)), scipy.stats.norm.sf(scores), rtol=1e-4)
 
 
 def test_the_draws_depend_on_the_seed_and_not_on_the_threads(school, monkeypatch):

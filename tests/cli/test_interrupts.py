@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from jaxpolio.support.threads import team_of
+from jaxpolio.support.threads import worker_pool
 
 # A command that never sees the KeyboardInterrupt, as within a long call of compiled code.
 DEAF_COMMAND = """
@@ -36,7 +36,7 @@ def test_an_interrupted_team_drops_the_work_that_is_left():
             raise KeyboardInterrupt
         finished.append(released.wait(120))
 
-    with pytest.raises(KeyboardInterrupt), team_of(2) as team:
+    with pytest.raises(KeyboardInterrupt), worker_pool(2) as team:
         team.run(work, range(100))
     assert not finished
     released.set()

@@ -17,11 +17,11 @@ from jax import lax
 from jaxpolio.compiler import cpu_loop, machine
 from jaxpolio.compiler.program import Program
 from jaxpolio.core.flows import model_rates
-from jaxpolio.core.grid import Grid
 from jaxpolio.core.system import System
 from jaxpolio.engine.kernel import KernelSpec
 from jaxpolio.engine.native import NativeKernel
 from jaxpolio.engine.on_gpu import GpuKernel
+from jaxpolio.schemes.grid import Grid
 
 SOURCES = ("member", "fixed", "time", "constant")
 LEAVES = 8  # of each type from each source

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpolio as jp
 from jaxpolio.compiler import ffi, machine
-from jaxpolio.core.jit_cache import MOST_KEPT, bounded_jit
+from jaxpolio.numerics.transforms import MOST_KEPT, bounded_jit
 from jaxpolio.pure import calls
 
 

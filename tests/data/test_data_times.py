@@ -8,6 +8,7 @@ import pytest
 from case_files import MONTHS, counts, has, read, rows, spans, write
 
 import jaxpolio as jp
+from jaxpolio.results.base import data_of
 from jaxpolio.tables.dates import MONDAY, SUNDAY, week_span
 
 MMWR = "2023-01-01/2023-01-07 2023-01-08/2023-01-14"
@@ -172,7 +173,7 @@ def test_a_doubtful_time_names_the_option_for_the_other_reading(tmp_path, header
 def test_other_doubts_are_told(tmp_path, header, times, options, expected, code):
     with pytest.warns(jp.JaxpolioWarning) as caught:
         cases = jp.read_cases(write(tmp_path, table(header, times)), **options)
-    assert spans(cases._series) == expected
+    assert spans(data_of(cases).series) == expected
     assert has([each.message.diagnostic for each in caught], code)
 
 

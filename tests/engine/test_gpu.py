@@ -14,12 +14,12 @@ from helpers import DECAY, random_model
 import jaxpolio as jp
 from jaxpolio.analysis.outcomes import parse_outcomes
 from jaxpolio.compiler.ptx import BLOCK
-from jaxpolio.core.grid import make_grid
-from jaxpolio.core.schemes import FIXED
 from jaxpolio.engine.agreement import disagreement
 from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.methods import Method, fixed_values, spec_of
 from jaxpolio.engine.on_gpu import GpuKernel
+from jaxpolio.schemes.grid import make_grid
+from jaxpolio.schemes.registry import FIXED
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated error", "ignore:.*still rising", "ignore:float32")
 

@@ -14,7 +14,7 @@ import jaxpolio as jp
 from jaxpolio.core.values import system_of
 from jaxpolio.engine import error_control
 from jaxpolio.engine.sizing import may_jump
-from jaxpolio.support import waiting
+from jaxpolio.support import progress as waiting
 
 DEATH, YEARS_36 = 1 / 27375, np.arange(5) * 3300.0
 
@@ -201,7 +201,7 @@ def test_a_jump_inside_the_flows_is_named_and_both_remedies_work():
 
 def test_steps_that_only_seem_to_suit_a_jump_get_a_warning_and_the_wait_names_it(monkeypatch):
     advice = []
-    monkeypatch.setattr(error_control, "waiting", lambda *words: advice.append(words[1]) or waiting.hushed())
+    monkeypatch.setattr(error_control, "waiting", lambda *words: advice.append(words[1]) or waiting.silence_notices())
     model = switched(lambda t, p: jnp.where(t > p.rate, 2, 0.01))
     with pytest.warns(jp.JaxpolioWarning, match="may still be above the tolerance. If a rate jumps"):
         found = jp.ensemble(model, table={"rate": np.linspace(10.1, 10.9, 16)}, until=11, outcomes=["final_A"]).members

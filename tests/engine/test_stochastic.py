@@ -6,7 +6,7 @@ import scipy.stats
 from helpers import CLOSED_SIR, DECAY, paths_of
 
 import jaxpolio as jp
-from jaxpolio.core.binomial import LARGE_MEAN_IN_FILTERS, MANY, _counted, rough_excess
+from jaxpolio.schemes.binomial import LARGE_MEAN_IN_FILTERS, POISSON_TRIALS, _draw_by_inversion, rough_excess
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated error")
 CHANCE = {"stochastic": True, "members": 20_000}
@@ -170,12 +170,12 @@ def test_counting_up_is_the_binomials_quantile_and_ends_where_rounding_leaves_a_
     random, count = np.random.default_rng(0), 20_000
     mean = LARGE_MEAN_IN_FILTERS * 10 ** -random.exponential(0.5, count)
     trials = np.ceil(2 * mean * 10 ** random.exponential(1.5, count).clip(0, 8))
-    uniform, quantile = random.random(count), jax.jit(jax.vmap(_counted))
+    uniform, quantile = random.random(count), jax.jit(jax.vmap(_draw_by_inversion))
     np.testing.assert_array_equal(
         quantile(uniform, trials, mean / trials), scipy.stats.binom.ppf(uniform, trials, mean / trials)
     )
     np.testing.assert_array_equal(
-        quantile(uniform, MANY + 0 * mean, mean / MANY), scipy.stats.poisson.ppf(uniform, mean)
+        quantile(uniform, POISSON_TRIALS + 0 * mean, mean / POISSON_TRIALS), scipy.stats.poisson.ppf(uniform, mean)
     )
     highest = np.asarray(quantile(np.ones(count), trials, mean / trials))
     assert (

@@ -23,7 +23,7 @@ import jaxpolio as jp
 from jaxpolio.ensembles import plan, provenance, worker
 from jaxpolio.storage.folder_writer import FolderWriter
 from jaxpolio.storage.result_folders import part_name
-from jaxpolio.support.threads import in_order
+from jaxpolio.support.threads import submit_in_order
 
 CHUNK = plan.BLOCKS_IN_CHUNK * 8192
 OPTIONS = {"vary": {"all": "20%"}, "members": 6 * CHUNK + 5, "every": 7, "dt": 0.02, "outcomes": ["final_R"], "keep": 3}
@@ -301,7 +301,7 @@ def test_an_unsuitable_worker_that_joins_late_is_named(change, words, monkeypatc
         flags = ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
 
         def submitted(*given):
-            first, *_ = in_order(*given)
+            first, *_ = submit_in_order(*given)
             line = [sys.executable, "-c", program, scheduler.scheduler_address, *flags]
             stack.callback(stack.enter_context(subprocess.Popen(line)).kill)
             yield first

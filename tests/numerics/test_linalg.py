@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpolio.analysis.perron import perron
+from jaxpolio.analysis.eigenvalues import perron_root
 from jaxpolio.numerics.linalg import invert_blocks
 
 
@@ -29,7 +29,7 @@ def test_the_dominant_eigenvalue_of_hard_matrices(size, kind, x64):
         "one way": np.diag(np.linspace(1, 2, size)) + np.tril(dense, -1) / size**2,
         "clustered": np.diag(random.uniform(0.99, 1, size)) + 1e-4 * dense / size,
     }[kind]
-    found = jax.jit(lambda each: perron(lambda vector: each @ vector, size, each.dtype))(matrix)
+    found = jax.jit(lambda each: perron_root(lambda vector: each @ vector, size, each.dtype))(matrix)
     assert found.value == pytest.approx(np.linalg.eigvals(matrix).real.max(), rel=1e-8)
     np.testing.assert_allclose(
         found.left @ matrix, found.value * found.left, atol=1e-7 * found.left.max() * found.value

@@ -9,8 +9,7 @@ import released
 from helpers import warns
 
 import jaxpolio as jp
-from jaxpolio.cli.command import click_command
-from jaxpolio.cli.commands import COMMANDS
+from jaxpolio.cli.commands import COMMANDS, click_command
 from jaxpolio.options.declaring import declared_options
 
 SIR, ENSEMBLE = "sir --until 10 --every 5", "ensemble sir --until 10 --every 5 --members 8"

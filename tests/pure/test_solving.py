@@ -18,7 +18,7 @@ from stratified import ARRAYS, SCALARS
 
 import jaxpolio as jp
 from jaxpolio.compiler import ffi
-from jaxpolio.core.schemes import FIXED
+from jaxpolio.schemes.registry import FIXED
 
 pytestmark = pytest.mark.usefixtures("x64")
 RATES = np.linspace(0.5, 2, 7)

@@ -8,6 +8,7 @@ import pytest
 from helpers import CLOSED_SIR, DECAY, random_model, warns
 
 import jaxpolio as jp
+from jaxpolio.results.base import tables_of
 
 ORDERS = {"euler": 1, "nsfd": 1, "nsfd-simultaneous": 1, "nsfd2": 2, "rk4": 4}
 SPANS = {"sir": 20, "seiv": 2, "seiv-logistic": 3, "seiv-immigration": 3}
@@ -61,7 +62,7 @@ def test_patankar_schemes_stay_positive_and_conserve_people_at_any_step(seed, sc
 
 
 def ends_of(model):
-    return jp.describe(model)._tables()["flows"][["from", "to"]].itertuples(index=False)
+    return tables_of(jp.describe(model))["flows"][["from", "to"]].itertuples(index=False)
 
 
 @pytest.mark.filterwarnings("ignore:The estimated error")

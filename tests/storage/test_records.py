@@ -81,9 +81,16 @@ def test_scenarios_from_a_folder_can_be_pickled_and_save_what_they_now_hold():
     assert result.to_dict()["differences"][name][outcome]["mean"] == 7
 
 
-@pytest.mark.xfail(reason="`Result.warnings` is a copy, and a scenario's document ignores its result's diagnostics")
 def test_a_warning_that_is_added_to_a_scenario_is_saved():
     result = jp.load_result(STORED / "scenarios")
     name = next(iter(result.scenarios))
     result.scenarios[name].warnings.append("Mine.")
     assert "Mine." in result.to_dict()["scenarios"][name]["warnings"]
+    held = result.warnings
+    result.warnings += ["First."]
+    held.append("Second.")
+    assert (
+        result.to_dict()["warnings"][-2:] == [each.message for each in result.diagnostics][-2:] == ["First.", "Second."]
+    )
+    held.clear()
+    assert result.to_dict()["warnings"] == []

@@ -10,7 +10,7 @@ from gpu_runs import DECAYING, refusing
 from helpers import DECAY
 
 import jaxpolio as jp
-from jaxpolio.support.threads import apart, threaded
+from jaxpolio.support.threads import run_in_thread, thread_map
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated error", "ignore:.*still rising", "ignore:float32")
 CASES = {"time": [1, 2, 3, 4], "cases": [390, 240, 150, 85]}
@@ -73,6 +73,6 @@ def test_where_jax_has_a_gpu_the_verbs_and_their_threads_compute_on_the_cpu(monk
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jp.simulate(model)
     jp.ensemble(model, device="cpu", **DECAYING)
-    seen.update(threaded(lambda _: jax.config.jax_default_device, range(4), threading.Event(), 2))
-    seen.add(apart(lambda: jax.config.jax_default_device))
+    seen.update(thread_map(lambda _: jax.config.jax_default_device, range(4), threading.Event(), 2))
+    seen.add(run_in_thread(lambda: jax.config.jax_default_device))
     assert (seen, jax.config.jax_default_device) == ({cpu}, None)
