@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -n 2 --dist loadfile $(ARGS)
-NUMERICS = analysis bayes/test_tempering.py compiler core engine ensembles/test_ensembles.py ensembles/test_on_devices.py inference numerics papers pure sampling schemes
+NUMERICS = analysis comparison compiler core engine ensembles/test_ensembles.py ensembles/test_on_devices.py fitting/test_fitting.py fitting/test_joint_fits.py fitting/test_tempering.py global_sensitivity numerics observation papers pure sampling schemes
 
 .PHONY: demo example test test-all test-numerics lint benchmark gpu gpu-compile
 

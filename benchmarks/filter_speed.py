@@ -100,8 +100,8 @@ def race(pool, outbreak, model, counts, particles, turns):
 
 def main():
     import jaxpolio as jp
+    from jaxpolio.fitting.posterior_result import posterior_heading
     from jaxpolio.results.base import data_of
-    from jaxpolio.results.posterior import posterior_heading
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--odin2", metavar="FILE")

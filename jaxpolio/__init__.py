@@ -5,30 +5,30 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from jaxpolio.analysis.reproduction import r0
+    from jaxpolio.case_counts.verb import read_cases
+    from jaxpolio.catalogue.verb import describe
+    from jaxpolio.comparison.verb import compare
     from jaxpolio.core.domains import Parameter
     from jaxpolio.core.flows import Flow, Infection, Inflow, Share
     from jaxpolio.core.mixing import gravity, mix, total
     from jaxpolio.core.model import Model
     from jaxpolio.core.schedules import linear, seasonal, steps
     from jaxpolio.core.transport import Ageing, Migration
+    from jaxpolio.ensembles.load_result import load, load_result
+    from jaxpolio.ensembles.verb import ensemble
+    from jaxpolio.filtering.verb import particle_filter
+    from jaxpolio.fitting.verb import fit
+    from jaxpolio.forecasting.verb import forecast
+    from jaxpolio.global_sensitivity.verb import sensitivity
     from jaxpolio.models.loading import load_model
     from jaxpolio.observation.log_likelihood import log_likelihood
-    from jaxpolio.papers.reproduce import reproduce
+    from jaxpolio.papers.verb import reproduce
     from jaxpolio.pure.solve import solve
-    from jaxpolio.report.write_report import write_report
+    from jaxpolio.report.verb import write_report
+    from jaxpolio.simulation.verb import simulate
+    from jaxpolio.stability.verb import analyze
     from jaxpolio.support.diagnostics import JaxpolioWarning
     from jaxpolio.support.errors import ComputationError, InputError
-    from jaxpolio.verbs.analyze import analyze
-    from jaxpolio.verbs.compare import compare
-    from jaxpolio.verbs.describe import describe
-    from jaxpolio.verbs.ensemble import ensemble
-    from jaxpolio.verbs.fit import fit
-    from jaxpolio.verbs.forecast import forecast
-    from jaxpolio.verbs.load_result import load, load_result
-    from jaxpolio.verbs.particle_filter import particle_filter
-    from jaxpolio.verbs.read_cases import read_cases
-    from jaxpolio.verbs.sensitivity import sensitivity
-    from jaxpolio.verbs.simulate import simulate
 
 __version__ = "0.3.0"
 __all__ = [
@@ -71,14 +71,14 @@ __all__ = [
 
 # Each name is imported when it is first used, so that the command line's help does not wait for JAX.
 _MODULES = {
-    "verbs.analyze": ["analyze"],
-    "verbs.compare": ["compare"],
+    "stability.verb": ["analyze"],
+    "comparison.verb": ["compare"],
     "analysis.reproduction": ["r0"],
-    "verbs.simulate": ["simulate"],
-    "verbs.read_cases": ["read_cases"],
-    "verbs.fit": ["fit"],
-    "verbs.particle_filter": ["particle_filter"],
-    "verbs.forecast": ["forecast"],
+    "simulation.verb": ["simulate"],
+    "case_counts.verb": ["read_cases"],
+    "fitting.verb": ["fit"],
+    "filtering.verb": ["particle_filter"],
+    "forecasting.verb": ["forecast"],
     "observation.log_likelihood": ["log_likelihood"],
     "core.domains": ["Parameter"],
     "support.diagnostics": ["JaxpolioWarning"],
@@ -89,13 +89,13 @@ _MODULES = {
     "core.transport": ["Ageing", "Migration"],
     "core.schedules": ["linear", "seasonal", "steps"],
     "pure.solve": ["solve"],
-    "verbs.load_result": ["load", "load_result"],
-    "verbs.sensitivity": ["sensitivity"],
-    "verbs.ensemble": ["ensemble"],
+    "global_sensitivity.verb": ["sensitivity"],
+    "ensembles.verb": ["ensemble"],
+    "ensembles.load_result": ["load", "load_result"],
     "models.loading": ["load_model"],
-    "papers.reproduce": ["reproduce"],
-    "report.write_report": ["write_report"],
-    "verbs.describe": ["describe"],
+    "papers.verb": ["reproduce"],
+    "report.verb": ["write_report"],
+    "catalogue.verb": ["describe"],
 }
 
 

@@ -116,3 +116,21 @@ def other_origin_warning(folder: Path, maker: str) -> Diagnostic:
         "run's, so it is returned as it is. Add --overwrite to compute it again."
     )
     return warning("result_from_other_build", message, folder=folder.name)
+
+
+def scenario_without_effect(name: str) -> Diagnostic:
+    return warning(
+        "scenario_equals_baseline",
+        f"Scenario {name!r} equals its baseline in every member, so it shows nothing. Check that it changes something "
+        "before the end. With a fit, a scenario's campaigns are added: keep_campaigns = false leaves out the fit's.",
+        scenario=name,
+    )
+
+
+def cases_delayed(scenarios: Sequence[str]) -> Diagnostic:
+    return warning(
+        "cases_may_be_delayed",
+        f"At the end, the cases of {listing(map(repr, scenarios))} are still rising, or catching up. So some that seem "
+        "averted may only be put off. Give a later --until, and see what remains.",
+        scenarios=scenarios,
+    )

@@ -1,1 +1,1 @@
-"""Forecasts from a posterior, with scenarios, back-tests and files for hubs and ArviZ. Start at `forecast`."""
+"""Forecasts from a posterior, with scenarios, back-tests and files for hubs. Start at verb.py."""

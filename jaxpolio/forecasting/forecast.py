@@ -12,6 +12,7 @@ import numpy as np
 from jaxpolio.core.model import Model
 from jaxpolio.engine.platforms import choose_platform
 from jaxpolio.filtering.filters import FilteredState
+from jaxpolio.filtering.futures import Futures, Silence, simulate_silence
 from jaxpolio.fitting.posterior import cell_names, fit_posterior
 from jaxpolio.forecasting.backtests import run_backtest, split_testable
 from jaxpolio.forecasting.diagnostics import (
@@ -25,16 +26,7 @@ from jaxpolio.forecasting.diagnostics import (
     unmet_scenario_warnings,
 )
 from jaxpolio.forecasting.hub_files import HubRound, hub_round, target_of
-from jaxpolio.forecasting.predictive import (
-    LEVELS,
-    Futures,
-    Predictive,
-    Silence,
-    check_forecast_size,
-    forecast_ode,
-    forecast_stochastic,
-    simulate_silence,
-)
+from jaxpolio.forecasting.predictive import LEVELS, Predictive, check_forecast_size, forecast_ode, forecast_stochastic
 from jaxpolio.forecasting.scenarios import CounterfactualError, forecast_scenario
 from jaxpolio.observation.diagnostics import model_changed
 from jaxpolio.observation.problem import FEWEST_CASES, FEWEST_PERIODS, Problem, build_problems, skipped_text

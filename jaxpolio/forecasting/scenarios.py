@@ -10,7 +10,8 @@ from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.switching import switching_model
 from jaxpolio.core.values import own_keys
 from jaxpolio.filtering.filters import FilteredState
-from jaxpolio.forecasting.predictive import Futures, Predictive, forecast_ode, forecast_stochastic
+from jaxpolio.filtering.futures import Futures
+from jaxpolio.forecasting.predictive import Predictive, forecast_ode, forecast_stochastic
 from jaxpolio.observation.parameters import role
 from jaxpolio.observation.problem import Problem, split_setting
 from jaxpolio.options.groups import ModelSettings

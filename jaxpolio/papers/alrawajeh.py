@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxpolio.comparison.verb import compare
 from jaxpolio.models.loading import load_model
 from jaxpolio.papers.figures import Printed, claim, erratum, five_digits, uncheckable
-from jaxpolio.verbs.analyze import analyze
-from jaxpolio.verbs.compare import compare
-from jaxpolio.verbs.simulate import simulate
+from jaxpolio.simulation.verb import simulate
+from jaxpolio.stability.verb import analyze
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -138,7 +138,7 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.simulation import lines_figure
+    from jaxpolio.papers.plots import lines_figure
 
     states = {
         preset.capitalize(): simulate("seiv", preset=preset, every=0.1).states for preset in ("disease-free", "endemic")

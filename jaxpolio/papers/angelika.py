@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from jaxpolio.papers.figures import Printed, agrees, erratum, five_digits, misprint, number
-from jaxpolio.results.stability import Analysis
-from jaxpolio.verbs.analyze import analyze
-from jaxpolio.verbs.simulate import simulate
+from jaxpolio.simulation.verb import simulate
+from jaxpolio.stability.result import Analysis
+from jaxpolio.stability.verb import analyze
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,7 +64,7 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.simulation import lines_figure
+    from jaxpolio.papers.plots import lines_figure
 
     presets = ("disease-free", "endemic", "endemic-swapped")
     states = {f"Preset {name}": simulate("seiv-logistic", preset=name, every=1).states for name in presets}

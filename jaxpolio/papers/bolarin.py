@@ -6,9 +6,9 @@ import pandas as pd
 
 from jaxpolio.models.loading import load_model
 from jaxpolio.papers.figures import Printed, claim, erratum, five_digits, misprint, number
-from jaxpolio.results.stability import Analysis
-from jaxpolio.verbs.analyze import analyze
-from jaxpolio.verbs.simulate import simulate
+from jaxpolio.simulation.verb import simulate
+from jaxpolio.stability.result import Analysis
+from jaxpolio.stability.verb import analyze
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,7 +114,7 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.simulation import lines_figure
+    from jaxpolio.papers.plots import lines_figure
 
     runs = _runs()
     tables = {name: pd.DataFrame({f"{preset} coverage": run[name] for preset, run in runs.items()}) for name in "SEIV"}

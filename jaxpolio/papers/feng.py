@@ -8,7 +8,7 @@ import pandas as pd
 from jaxpolio.analysis.invasion import r0_details
 from jaxpolio.models.loading import load_model
 from jaxpolio.papers.figures import Printed, agrees, erratum, five_digits, misprint, number, uncheckable
-from jaxpolio.verbs.simulate import simulate
+from jaxpolio.simulation.verb import simulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,7 +122,7 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.simulation import lines_figure
+    from jaxpolio.papers.plots import lines_figure
 
     def days(table: pd.DataFrame) -> pd.DataFrame:
         return table.set_axis(table.index + 1)

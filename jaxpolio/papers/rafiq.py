@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from jaxpolio.comparison.verb import compare
 from jaxpolio.papers.figures import Printed, claim, erratum, five_digits, uncheckable
-from jaxpolio.verbs.analyze import analyze
-from jaxpolio.verbs.compare import compare
+from jaxpolio.stability.verb import analyze
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,14 +5,14 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from jaxpolio.catalogue.result import Catalogue, CatalogueData, flows_table
 from jaxpolio.core.model import Model, definition_of
+from jaxpolio.ensembles.scenarios_result import Scenarios, ScenariosData
+from jaxpolio.fitting.grouped_result import Fits
 from jaxpolio.options.signatures import ReportOptions, StudyOptions
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Caution, Chapter
 from jaxpolio.results.base import Result, figure_of, sections_of
-from jaxpolio.results.catalogue import Catalogue, CatalogueData, flows_table
-from jaxpolio.results.grouped_fits import Fits
-from jaxpolio.results.scenarios import Scenarios, ScenariosData
 from jaxpolio.storage.study_files import BUILT_IN_FOLDER, Study
 from jaxpolio.studies.layers import FROM_PYTHON, displayed_keywords
 from jaxpolio.support.diagnostics import warnings_in

@@ -12,8 +12,19 @@ from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, system_of
 from jaxpolio.engine.sizing import is_large
 from jaxpolio.ensembles.members import Members, members_of
+from jaxpolio.ensembles.result import Ensemble, EnsembleData
+from jaxpolio.ensembles.scenarios_result import Scenarios, ScenariosData
+from jaxpolio.ensembles.verb import run_ensembles
 from jaxpolio.fitting.draws import r0_draws
+from jaxpolio.fitting.grouped_result import Fits, FitsData
+from jaxpolio.fitting.posterior_result import Posterior
+from jaxpolio.fitting.result import Fit, Fitted, FittedData
+from jaxpolio.fitting.verb import run_fit
+from jaxpolio.forecasting.result import Forecast, ForecastData, Forecasts, ForecastsData
 from jaxpolio.forecasting.scenarios import CounterfactualError, scenario_model
+from jaxpolio.forecasting.verb import run_forecast
+from jaxpolio.global_sensitivity.result import Sensitivity, SensitivityData
+from jaxpolio.global_sensitivity.verb import run_sensitivity
 from jaxpolio.observation.parameters import keys_of
 from jaxpolio.observation.saved_problem import saved_problem
 from jaxpolio.options.groups import ForecastSettings, ModelSettings, ObservationSettings
@@ -29,16 +40,11 @@ from jaxpolio.options.signatures import (
 )
 from jaxpolio.report.diagnostics import UNTIL_LEFT_OUT, VARY_ONLY_IN_ENSEMBLE, grouped_report_warnings
 from jaxpolio.results.base import Result, ResultData, data_of
-from jaxpolio.results.ensemble_summary import Ensemble, EnsembleData
-from jaxpolio.results.estimates import Fit, Fitted, FittedData
-from jaxpolio.results.forecasts import Forecast, ForecastData, Forecasts, ForecastsData
-from jaxpolio.results.grouped_fits import Fits, FitsData
-from jaxpolio.results.posterior import Posterior
-from jaxpolio.results.scenarios import Scenarios, ScenariosData
-from jaxpolio.results.simulation import Simulation, SimulationData
-from jaxpolio.results.stability import Analysis, AnalysisData
-from jaxpolio.results.variance_shares import Sensitivity, SensitivityData
 from jaxpolio.sampling.sources import TableSource
+from jaxpolio.simulation.result import Simulation, SimulationData
+from jaxpolio.simulation.verb import run_simulate
+from jaxpolio.stability.result import Analysis, AnalysisData
+from jaxpolio.stability.verb import run_analyze
 from jaxpolio.storage.forecast_records import forecast_of_document
 from jaxpolio.storage.saved_fits import SavedFit
 from jaxpolio.studies.configuration import ConfiguredModel, apply_setting, configure, configure_as_fitted, saved_fit
@@ -52,12 +58,6 @@ from jaxpolio.studies.layers import (
 from jaxpolio.support.diagnostics import Diagnostic
 from jaxpolio.support.errors import InputError
 from jaxpolio.tables.dates import DAYS
-from jaxpolio.verbs.analyze import run_analyze
-from jaxpolio.verbs.ensemble import run_ensembles
-from jaxpolio.verbs.fit import run_fit
-from jaxpolio.verbs.forecast import run_forecast
-from jaxpolio.verbs.sensitivity import run_sensitivity
-from jaxpolio.verbs.simulate import run_simulate
 
 BASE_SAMPLES = 4096
 R0_SAMPLES, R0_SAMPLES_IF_LARGE = 4096, 128

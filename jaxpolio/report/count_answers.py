@@ -6,16 +6,12 @@ import pandas as pd
 
 from jaxpolio.analysis.timing import r0_name
 from jaxpolio.core.model import definition_of
-from jaxpolio.observation.parameters import role
-from jaxpolio.observation.problem import skipped_text
-from jaxpolio.plots import report as figures
-from jaxpolio.plots.forecasting import Fan
-from jaxpolio.report.cautions import cautions_of, scenario_limits
-from jaxpolio.report.contents import Contents
-from jaxpolio.report.page import Answer, Caution, Limit, Part
-from jaxpolio.results.display import chance_text, count_text, show, thin_rows
-from jaxpolio.results.estimates import FittedData, estimate_texts, fit_panels, grouped_misfit_lead
-from jaxpolio.results.forecasts import (
+from jaxpolio.ensembles.scenarios_result import ScenariosData, difference_text
+from jaxpolio.fitting.grouped_result import FitsData
+from jaxpolio.fitting.posterior_result import extinction_findings
+from jaxpolio.fitting.result import FittedData, estimate_texts, fit_panels, grouped_misfit_lead
+from jaxpolio.forecasting.plots import Fan
+from jaxpolio.forecasting.result import (
     TO_COME,
     ForecastData,
     ForecastsData,
@@ -30,10 +26,14 @@ from jaxpolio.results.forecasts import (
     to_come_text,
     total_findings,
 )
-from jaxpolio.results.grouped_fits import FitsData
-from jaxpolio.results.posterior import extinction_findings
+from jaxpolio.observation.parameters import role
+from jaxpolio.observation.problem import skipped_text
+from jaxpolio.report import plots as figures
+from jaxpolio.report.cautions import cautions_of, scenario_limits
+from jaxpolio.report.contents import Contents
+from jaxpolio.report.page import Answer, Caution, Limit, Part
+from jaxpolio.results.display import chance_text, count_text, show, thin_rows
 from jaxpolio.results.rounding import round_to_interval, with_interval
-from jaxpolio.results.scenarios import ScenariosData, difference_text
 from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.errors import listing
 

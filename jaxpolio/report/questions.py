@@ -5,7 +5,13 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from jaxpolio.catalogue.result import values_table
 from jaxpolio.core.model import definition_of, with_definition
+from jaxpolio.ensembles.result import EnsembleData
+from jaxpolio.ensembles.scenarios_result import ScenariosData
+from jaxpolio.fitting.grouped_result import FitsData
+from jaxpolio.fitting.result import FittedData, misfit_lead
+from jaxpolio.forecasting.result import ForecastData, ForecastsData
 from jaxpolio.observation.diagnostics import MISFIT
 from jaxpolio.observation.parameters import role
 from jaxpolio.options.groups import ModelSettings
@@ -39,17 +45,11 @@ from jaxpolio.report.run_answers import (
     simulation_answer,
     totals_findings,
 )
-from jaxpolio.results.catalogue import values_table
 from jaxpolio.results.display import show
-from jaxpolio.results.ensemble_summary import EnsembleData
-from jaxpolio.results.estimates import FittedData, misfit_lead
-from jaxpolio.results.forecasts import ForecastData, ForecastsData
-from jaxpolio.results.grouped_fits import FitsData
-from jaxpolio.results.scenarios import ScenariosData
-from jaxpolio.results.simulation import SimulationData
-from jaxpolio.results.stability import has_periodic_r0
 from jaxpolio.sampling.distributions import Distribution
 from jaxpolio.sampling.sources import SampledSource
+from jaxpolio.simulation.result import SimulationData
+from jaxpolio.stability.result import has_periodic_r0
 from jaxpolio.support.diagnostics import with_code
 from jaxpolio.support.errors import listing
 

@@ -10,19 +10,19 @@ from jaxpolio.analysis.vector_field import vector_field_of
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, system_of, values_of
 from jaxpolio.engine.sizing import is_large
+from jaxpolio.ensembles.result import EnsembleData, outcome_texts
+from jaxpolio.ensembles.scenarios_result import ScenariosData
 from jaxpolio.fitting.draws import r0_draws
-from jaxpolio.plots import report as figures
+from jaxpolio.fitting.result import estimate_texts
+from jaxpolio.report import plots as figures
 from jaxpolio.report.cautions import cautions_of, what_if_cautions
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.page import Answer, Caution, Limit, Part
 from jaxpolio.report.run_answers import label_of
 from jaxpolio.results.display import chance_text, show
-from jaxpolio.results.ensemble_summary import EnsembleData, outcome_texts
-from jaxpolio.results.estimates import estimate_texts
 from jaxpolio.results.rounding import round_to_interval, with_interval
-from jaxpolio.results.scenarios import ScenariosData
-from jaxpolio.results.stability import AnalysisData, has_periodic_r0, held_r0_name, threshold_text
 from jaxpolio.sampling.sources import TableSource
+from jaxpolio.stability.result import AnalysisData, has_periodic_r0, held_r0_name, threshold_text
 from jaxpolio.support.diagnostics import messages
 from jaxpolio.support.errors import listing
 

@@ -9,19 +9,19 @@ import pandas as pd
 from jaxpolio.analysis.outcomes import headline_flows
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of
-from jaxpolio.plots import report as figures
+from jaxpolio.ensembles.result import EnsembleData, outcome_texts
+from jaxpolio.ensembles.scenarios_result import ScenariosData, difference_findings, overview_table, scenario_curves
+from jaxpolio.forecasting.result import ForecastData
+from jaxpolio.global_sensitivity.result import SensitivityData
+from jaxpolio.report import plots as figures
 from jaxpolio.report.cautions import cautions_of, rounds_of, scenario_limits, what_if_cautions
 from jaxpolio.report.contents import Contents
 from jaxpolio.report.count_answers import SCENARIOS_QUESTION, interval_limit
 from jaxpolio.report.page import Answer, Limit, Part
 from jaxpolio.results.display import chance_text, show
-from jaxpolio.results.ensemble_summary import EnsembleData, outcome_texts
-from jaxpolio.results.forecasts import ForecastData
 from jaxpolio.results.rounding import with_interval
-from jaxpolio.results.scenarios import ScenariosData, difference_findings, overview_table, scenario_curves
-from jaxpolio.results.simulation import SimulationData
-from jaxpolio.results.variance_shares import SensitivityData
 from jaxpolio.sampling.sources import TableSource
+from jaxpolio.simulation.result import SimulationData
 from jaxpolio.support.errors import listing
 from jaxpolio.tables.dates import Timeline
 

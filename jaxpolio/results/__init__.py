@@ -1,1 +1,1 @@
-"""What the verbs return. Each result can be read, saved, plotted and turned into a JSON document."""
+"""What all results share. Each result is in its feature's result.py, and can be read, saved and plotted."""

@@ -1,1 +1,1 @@
-"""The convenient calls, one to a file: typed options in, a typed result out."""
+"""What all verbs share. Each verb is in its feature's verb.py: typed options in, a typed result out."""

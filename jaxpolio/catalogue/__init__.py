@@ -1,0 +1,1 @@
+"""Descriptions of models, studies and saved fits, from `describe`."""
