@@ -37,7 +37,7 @@ def test_a_new_option_needs_only_its_declaration_and_its_use(tmp_path):
     package = shutil.copytree(Path(jp.__file__).parent, tmp_path / "jaxpolio", ignore=shutil.ignore_patterns("*.pyc"))
     declaration = '    stretch: float = option(POSITIVE, "N", "Run so many times as long.", default=1)\n'
     edit(package / "options" / "groups.py", "class EndTime(Options):\n", f"class EndTime(Options):\n{declaration}")
-    edit(package / "verbs" / "simulate.py", "times(options.until,", "times(options.until * options.stretch,")
+    edit(package / "simulation" / "verb.py", "times(options.until,", "times(options.until * options.stretch,")
     (tmp_path / "study.toml").write_text('model = "sir"\nuntil = 2\nstretch = 4\n')
     ran = subprocess.run([sys.executable, "-c", USE], cwd=tmp_path, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr
