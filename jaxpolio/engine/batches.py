@@ -37,10 +37,14 @@ def _tile(
     return jax.vmap(lambda member: function(system, {**shared, **member}, *more))(own)
 
 
-def batched(
+def evaluate_in_tiles(
     function: MemberFunction, system: System, values: Mapping[str, Numbers], *more: Hashable
 ) -> dict[str, np.ndarray]:
-    """A value is one number for all members, or an array whose first axis is theirs."""
+    """Evaluate `function(system, values, *more)` for each member, in float64 on the CPU.
+
+    Each value is one number for all members, or an array whose first axis is theirs. So is the first axis of each
+    result.
+    """
     own = {name: np.asarray(value, float) for name, value in values.items() if np.ndim(value)}
     shared = {name: np.float64(value) for name, value in values.items() if name not in own}  # type: ignore[arg-type]
     members = max(map(len, own.values()), default=1)
@@ -54,6 +58,8 @@ def batched(
 
 
 def _with_slopes(system: System, values: Values, function: Callable, by: tuple[str, ...]) -> dict[str, jax.Array]:
+    """The function's "value", and its derivatives by the values named in `by`, as "slopes"."""
+
     def twice(inputs: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
         result = function(system, {**values, **dict(zip(by, inputs, strict=True))})
         return result, result
@@ -85,14 +91,14 @@ def _function_rows(
             yield from enumerate(found["slopes"].T, first)
 
 
-def fill_functions(spec: KernelSpec, fixed: np.ndarray, varied: np.ndarray, outputs: np.ndarray) -> None:
-    """Write the outcomes that need no trajectory. With strata, the kernels leave them out."""
-    for row, found in _function_rows(spec, fixed, varied, batched):
+def fill_function_outcomes(spec: KernelSpec, fixed: np.ndarray, varied: np.ndarray, outputs: np.ndarray) -> None:
+    """Write into `outputs` the outcomes that need no trajectory, which kernels leave out for a model with strata."""
+    for row, found in _function_rows(spec, fixed, varied, evaluate_in_tiles):
         outputs[row] = found
 
 
 def with_functions(spec: KernelSpec, fixed: np.ndarray, varied: jax.Array, outputs: jax.Array) -> jax.Array:
-    """What `fill_functions` does, as part of a program of JAX's."""
+    """What `fill_function_outcomes` does, as part of a program of JAX's."""
     for row, found in _function_rows(spec, fixed, varied, _mapped):
         outputs = outputs.at[row].set(found.astype(outputs.dtype))
     return outputs

@@ -1,4 +1,4 @@
-"""Second opinions on a solver: from diffrax, from finer steps and from float64. diagnostics.py words them."""
+"""Independent checks of a solver's accuracy: against diffrax, against finer steps and against float64."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,9 @@ from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, strata_of, system_of
 from jaxpolio.engine.error_control import Check, Solver
 from jaxpolio.engine.kernel import NEGLIGIBLE, OUTCOMES, STATUS
-from jaxpolio.engine.sizing import pilot_of
+from jaxpolio.engine.model_traits import trim_pilot
 from jaxpolio.engine.solve import derive_solver
-from jaxpolio.engine.steps import relative_gap, states_of
+from jaxpolio.engine.step_size import relative_gap, states_of
 from jaxpolio.schemes.grid import make_grid
 from jaxpolio.schemes.registry import MOST_DENSE
 from jaxpolio.schemes.scan import path_of_cells, scan, segments_of
@@ -47,8 +47,9 @@ def reference_paths(
     return paths
 
 
-def against_diffrax(solver: Solver, model: Model, sample: np.ndarray) -> Check:
-    spec, sample = solver.spec, pilot_of(solver.spec.system, sample[:, :CHECKED_MEMBERS])
+def check_against_diffrax(solver: Solver, model: Model, sample: np.ndarray) -> Check:
+    """Compare the compartments' paths with diffrax's, for the first members of `sample` [varied value, member]."""
+    spec, sample = solver.spec, trim_pilot(solver.spec.system, sample[:, :CHECKED_MEMBERS])
     batch = solver(sample, keep=True)
     sound = batch.outputs[STATUS] == OK
     if not (count := int(sound.sum())):

@@ -7,8 +7,8 @@ from jaxpolio.core.model import Model
 from jaxpolio.engine.error_control import Check, Solver
 from jaxpolio.engine.kernel import KernelSpec
 from jaxpolio.engine.methods import LARGE_ERROR, TOLERANCES, fastest_rate
-from jaxpolio.engine.sizing import may_jump
-from jaxpolio.engine.steps import JUMP, MOST_PILOT_STEPS, PATIENCE
+from jaxpolio.engine.model_traits import may_jump
+from jaxpolio.engine.step_size import JUMP_ADVICE, MANY_STEPS, MOST_PILOT_STEPS
 from jaxpolio.schemes.registry import MULTINOMIAL
 from jaxpolio.support.diagnostics import Diagnostic, note, warning
 from jaxpolio.support.errors import listing
@@ -17,6 +17,7 @@ INITIAL_VALUES_ROUNDED = note("initial_values_rounded", "Initial values were rou
 
 
 def error_warnings(solver: Solver) -> list[Diagnostic]:
+    """The warnings that need no further run: about the model itself, the steps' error and rates that jump."""
     return model_warnings(solver.spec.system, solver.spec.dtype) + _step_warnings(solver) + _jump_warnings(solver)
 
 
@@ -25,7 +26,7 @@ def _step_warnings(solver: Solver) -> list[Diagnostic]:
     if error is None or not error > solver.spec.tolerance:
         return []
     others = {"rk4": ", or leave dt out, so that steps are chosen.", MULTINOMIAL: "."}
-    other = f". {JUMP}" if may_jump(solver.spec.system) else others.get(scheme, ", or use rk4 with no dt.")
+    other = f". {JUMP_ADVICE}" if may_jump(solver.spec.system) else others.get(scheme, ", or use rk4 with no dt.")
     message = (
         f"The estimated error of {scheme} with {solver.steps:,} steps is large: {error:.2g} of a compartment's "
         f"largest value. Give a smaller dt{other}"
@@ -34,11 +35,17 @@ def _step_warnings(solver: Solver) -> list[Diagnostic]:
 
 
 def _jump_warnings(solver: Solver) -> list[Diagnostic]:
-    """Across a jump the shadow sees as little as a twentieth of the error, and so fine a grid has no second check."""
+    """Warn of very many steps where a rate may jump.
+
+    Across a jump, Richardson's estimate is as little as a twentieth of the error, and so fine a grid has no second
+    check.
+    """
     spec = solver.spec
-    if not (spec.controlled and not spec.adaptive and solver.tuning.grid.size > PATIENCE and may_jump(spec.system)):
+    if not (spec.controlled and not spec.adaptive and solver.tuning.grid.size > MANY_STEPS and may_jump(spec.system)):
         return []
-    message = f"{spec.scheme} took {solver.steps:,} steps, and its error may still be above the tolerance. {JUMP}"
+    message = (
+        f"{spec.scheme} took {solver.steps:,} steps, and its error may still be above the tolerance. {JUMP_ADVICE}"
+    )
     return [warning("rate_may_jump", message, scheme=spec.scheme, steps=solver.steps)]
 
 

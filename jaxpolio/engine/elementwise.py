@@ -15,9 +15,9 @@ from jaxpolio.compiler.interpreter import interpret, largest_array
 from jaxpolio.compiler.program import Program
 from jaxpolio.core.flows import Values
 from jaxpolio.core.system import System
-from jaxpolio.engine.batches import MOST_ENTRIES, MemberFunction, batched, on_cpu_in_float64
-from jaxpolio.engine.build import compile_program
+from jaxpolio.engine.batches import MOST_ENTRIES, MemberFunction, evaluate_in_tiles, on_cpu_in_float64
 from jaxpolio.engine.kernel import BoundKernel, KernelSpec
+from jaxpolio.engine.kernel_choice import compile_program
 from jaxpolio.numerics.arrays import Numbers
 from jaxpolio.schemes.grid import time_zero_grid
 
@@ -27,7 +27,7 @@ Shapes: TypeAlias = dict[str, tuple[int, ...]]
 
 
 @functools.lru_cache(maxsize=64)
-def _elementwise(
+def _compile_function(
     function: MemberFunction, system: System, names: tuple[str, ...], *more: Hashable
 ) -> tuple[BoundKernel, Shapes]:
     """A kernel that takes no steps and whose outputs are the function's results; and the shapes of those."""
@@ -57,8 +57,8 @@ def elementwise(
     It is `jit(vmap(function))` in float64, but on the native kernel it compiles several times as fast.
     """
     if system.network.strata:
-        return batched(function, system, values, *more)
-    run, shapes = _elementwise(function, system, tuple(values), *more)
+        return evaluate_in_tiles(function, system, values, *more)
+    run, shapes = _compile_function(function, system, tuple(values), *more)
     columns = np.broadcast_arrays(*map(np.atleast_1d, values.values()))
     rows = run(np.array(columns, float)).outputs
     members = rows.shape[1]
@@ -68,7 +68,7 @@ def elementwise(
 
 
 @functools.lru_cache(maxsize=64)
-def _traced(
+def _trace_function(
     function: MemberFunction, system: System, names: tuple[str, ...], *more: Hashable
 ) -> tuple[ClosedJaxpr, list[str], int]:
     """The function's jaxpr, the names of its results, and how many members to run at once."""
@@ -85,11 +85,11 @@ def uncompiled(
 ) -> dict[str, np.ndarray]:
     """What `elementwise` gives, for a function that runs too few times to repay its compilation."""
     if system.network.strata:
-        return batched(function, system, values, *more)
+        return evaluate_in_tiles(function, system, values, *more)
     columns = [np.atleast_1d(np.asarray(value, float)) for value in values.values()]
     members = max(map(len, columns))
     with on_cpu_in_float64():
-        jaxpr, names, width = _traced(function, system, tuple(values), *more)
+        jaxpr, names, width = _trace_function(function, system, tuple(values), *more)
 
         def tile(first: int) -> list[np.ndarray]:
             results = interpret(jaxpr, [each if len(each) == 1 else each[first : first + width] for each in columns])

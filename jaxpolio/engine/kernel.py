@@ -28,7 +28,7 @@ Common = TypeVar("Common")
 
 
 class Outcome(NamedTuple):
-    """A number for each member."""
+    """A number that is computed for each member, such as a compartment's peak or a flow's total."""
 
     name: str
     kind: str
@@ -45,7 +45,7 @@ class KernelSpec:
     varied: tuple[str, ...]  # the inputs that differ between members
     scheme: str
     tolerance: float
-    controlled: bool  # whether each member's error is watched
+    controlled: bool  # whether each member's error is estimated as it runs
     saved: tuple[str, ...]  # compartments and cumulative flows, at each saved time. They may choose cells.
     outcomes: tuple[Outcome, ...] = ()
     dtype: str = "float64"
@@ -53,7 +53,7 @@ class KernelSpec:
     differentiated: tuple[str, ...] = ()  # these outcomes; with none, the saved values
     stochastic: bool = False
     # The saved values that are compared with counts. With any, the grid must be `with_periods`, with a flag for each
-    # of their rows. Flows are then summed from 0 in each period, and a flagged value's relative error is watched too.
+    # of their rows. Flows are then summed from 0 in each period, and a flagged value's relative error is checked too.
     observed: tuple[str, ...] = ()
 
     @property
@@ -122,16 +122,25 @@ class KernelSpec:
 
 
 class Batch(NamedTuple):
+    """The results of solving some members."""
+
     outputs: np.ndarray  # [output, member]: the status, the error and the outcomes
     paths: np.ndarray  # [time, saved value, member], with no members unless they were asked for
     sums: np.ndarray  # [power, time × saved value]: of the sound members' values less the centre, and of the squares
 
 
 class BoundKernel(Protocol):
+    """A kernel on one grid, which solves the members of `varied` [varied value, member].
+
+    With `keep`, the batch has their paths. With a `centre` [time, saved value], it has their sums about that.
+    """
+
     def __call__(self, varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch: ...
 
 
 class Kernel(Protocol):
+    """A compiled program, which can run on any grid."""
+
     name: str
 
     def bind(self, fixed: np.ndarray, grid: Grid, probe: bool = False) -> BoundKernel:
@@ -139,7 +148,7 @@ class Kernel(Protocol):
 
 
 class DeviceKernel(Kernel, Hashable, Protocol[Common]):
-    """One that can be part of a larger program of JAX's."""
+    """A kernel that can be traced as part of a larger JAX program."""
 
     def common(self, fixed: np.ndarray, grid: Grid) -> Common:
         """The arrays that all members read."""
@@ -149,7 +158,7 @@ class DeviceKernel(Kernel, Hashable, Protocol[Common]):
 
 
 def batch_of(outputs: np.ndarray, paths: np.ndarray, keep: bool, centre: np.ndarray | None) -> Batch:
-    """From all the members' paths."""
+    """Build a batch from outputs and all members' paths, with `keep` and `centre` as for a `BoundKernel`."""
     members = outputs.shape[1]
     sums = np.zeros((2, 0))
     if centre is not None:
@@ -171,7 +180,10 @@ def slots_of(grid: Grid) -> np.ndarray:
 
 
 def centred_sums(xp: Namespace, rows: Rows, counted: Array, centre: Array) -> Rows:
-    """Sums about a centre near the mean lose nothing to cancellation, and merge by addition."""
+    """Sums [power, row] over the `counted` members of `rows` [row, member] less the centre, and of the squares.
+
+    Sums about a centre near the mean lose nothing to cancellation, and merge by addition.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         offsets = rows - centre[:, None]
         if xp is not np or not counted.all():

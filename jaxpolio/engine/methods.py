@@ -1,4 +1,4 @@
-"""How to step, from what a user asked for; and the kernel that a model needs for it."""
+"""The method of stepping that follows from a user's options, and the kernel spec of a model and a method."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,6 +28,7 @@ class Method(NamedTuple):
 
 
 def method_of(model: Model, span: float, stepping: StepSettings, precision: str = "float64") -> Method:
+    """Check the user's scheme, step and tolerance, and fill in their defaults for a run of length `span`."""
     scheme, dt, tolerance = stepping.scheme, stepping.dt, stepping.tolerance
     default, least = TOLERANCES[choose("precision", precision, TOLERANCES)]
     if tolerance is not None and not least <= tolerance < 1:
@@ -60,7 +61,7 @@ def fastest_rate(model: Model) -> float:
     return float(np.nan_to_num(exit_rates(model).max(), posinf=np.inf))
 
 
-def spec_of(
+def build_spec(
     model: Model,
     method: Method,
     varied: Sequence[str] = (),
@@ -73,7 +74,10 @@ def spec_of(
     differentiated: tuple[str, ...] = (),
     observed: tuple[str, ...] = (),
 ) -> KernelSpec:
-    """Unless told otherwise, it saves the compartments, and controls the error where the method has no `dt`."""
+    """The spec of the kernel that solves this model by this method, for members that differ in `varied`.
+
+    By default it saves the compartments, and controls the error if the method has no `dt`.
+    """
     varied = (*varied, KEY) if stochastic else tuple(varied)
     return KernelSpec(
         system=system_of(model),
@@ -93,5 +97,6 @@ def spec_of(
 
 
 def fixed_values(spec: KernelSpec, model: Model, span: float) -> np.ndarray:
+    """The inputs that all members share, in the order of `spec.fixed`."""
     values = values_of(model) | {SPAN: span}
     return np.array([values[name] for name in spec.fixed])

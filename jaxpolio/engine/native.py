@@ -22,11 +22,11 @@ from jaxpolio.schemes.registry import ADAPTIVE
 # `model_rates` calls a model's own flows function, and a stochastic step makes dozens of draws.
 CALLS = NamedCalls(strict=("model_rates",), shared=("shared_binomial", "shared_excess"), tangents=("as_tangents",))
 CACHE_LINE = 64  # bytes
-WHOLE_GROUPS = 32  # members, on any processor
-MOST_HASTY_STEPS = 2**15  # both compiling and running grow with the model, so this suits any
+GROUP_MULTIPLE = 32  # members, on any processor
+MOST_UNOPTIMISED_STEPS = 2**15  # both compiling and running grow with the model, so this suits any
 MOST_TABLE_BYTES = 2**25  # of time's terms for all steps. Past that, the loop computes them as it goes.
 # Reads the varied values and writes the outputs, with no copy. They are the same columns, a multiple of
-# `WHOLE_GROUPS`, of two arrays of one width.
+# `GROUP_MULTIPLE`, of two arrays of one width.
 InPlace: TypeAlias = Callable[[np.ndarray, np.ndarray], None]
 
 
@@ -39,12 +39,13 @@ def scheme_obstacle(network: Network, scheme: str) -> str:
     return ""
 
 
-def express(spec: KernelSpec, program: Program[Carry]) -> Expressions:
-    """Each member is an instance of the compiler's loop."""
+def trace_program(spec: KernelSpec, program: Program[Carry]) -> Expressions:
+    """Trace a program to the compiler's expressions. Each member is an instance of the compiler's loop."""
     return trace(program, Interface(spec.names, spec.varied, spec.mark_count, spec.dtype), CALLS)
 
 
 def shared_arrays(expressions: Expressions, fixed: np.ndarray, grid: Grid, probe: bool) -> Shared[np.ndarray]:
+    """What all members read: the fixed inputs, the grid, and tables of the terms that depend only on time."""
     fixed = fixed.astype(expressions.dtype)
     step_table = np.zeros(0, np.uint8)
     if expressions.step.columns:
@@ -54,7 +55,7 @@ def shared_arrays(expressions: Expressions, fixed: np.ndarray, grid: Grid, probe
     return Shared(fixed, np.append(0, np.cumsum(grid.counts)), slots_of(grid), step_table, stop_table)
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An empty array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + CACHE_LINE, np.uint8)
@@ -62,22 +63,24 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _padded(varied: np.ndarray, width: int, dtype: DTypeLike) -> np.ndarray:
+def _pad_members(varied: np.ndarray, width: int, dtype: DTypeLike) -> np.ndarray:
     """The members in whole groups of `width`, filled up with copies of the last."""
     members = varied.shape[1]
     # An odd number of groups, so that rows do not all fall on the same lines of the cache.
     groups = math.ceil(members / width) | 1
-    padded = aligned((len(varied), groups * width), dtype)
+    padded = aligned_empty((len(varied), groups * width), dtype)
     padded[:, :members] = varied
     padded[:, members:] = varied[:, -1:]
     return padded
 
 
 class NativeKernel:
+    """A program compiled by LLVM for this CPU, with a member in each lane of a vector."""
+
     name = "native"
 
     def __init__(self, spec: KernelSpec, program: Program[Carry], tile: int) -> None:
-        self.expressions, self._tile = express(spec, program), tile
+        self.expressions, self._tile = trace_program(spec, program), tile
         # One member, or a function with no scheme, is usually done before LLVM could have optimised it.
         self._first = CpuLoop(self.expressions, machine.host(), tile, unoptimised=tile == 1 or not spec.scheme)
 
@@ -94,19 +97,19 @@ class NativeKernel:
         if grid.size * expressions.step.row.itemsize > MOST_TABLE_BYTES:
             loop, expressions = self._without_table, expressions.without_step_table()
         else:
-            loop = self._optimised if grid.size > MOST_HASTY_STEPS else self._first
+            loop = self._optimised if grid.size > MOST_UNOPTIMISED_STEPS else self._first
         times, shared = len(grid.saved), shared_arrays(expressions, fixed, grid, probe)
 
         def run(varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
-            padded = _padded(varied, loop.group.width, dtype)
+            padded = _pad_members(varied, loop.group.width, dtype)
             members, stride = varied.shape[1], padded.shape[1]
             kept = members if keep else 0
             path_stride = stride if keep else loop.group.width
             rows = 0 if centre is None else centre.size
 
-            paths = aligned((times + 1, expressions.saved_count, path_stride), dtype)
-            outputs = aligned((len(expressions.outputs), stride), dtype)
-            sums = aligned((rows, 2, loop.group.lanes), np.float64)
+            paths = aligned_empty((times + 1, expressions.saved_count, path_stride), dtype)
+            outputs = aligned_empty((len(expressions.outputs), stride), dtype)
+            sums = aligned_empty((rows, 2, loop.group.lanes), np.float64)
             sums[:] = 0
             centre = np.ascontiguousarray(centre, np.float64)
             loop(
@@ -118,9 +121,10 @@ class NativeKernel:
         return run
 
     def bind_in_place(self, inputs: Sequence[np.ndarray], grids: Sequence[Grid]) -> list[InPlace]:
-        """For grids that save nothing, each with its fixed inputs. Those may differ only in what time does not touch.
+        """Bind the kernel to several grids that save nothing, each with its fixed inputs.
 
-        The tables of time's terms are filled for all at once, which for short grids takes as long as for one.
+        Those inputs may differ only in what time does not touch. The tables of time's terms are filled for all grids at
+        once, which for short grids takes as long as for one.
         """
         expressions, first = self.expressions, inputs[0].astype(self.expressions.dtype)
         clocks = [grid.steps() for grid in grids], [tuple(stop_marks(grid, probe=False).T) for grid in grids]
@@ -141,6 +145,6 @@ class NativeKernel:
     def _in_place(self, shared: Shared[np.ndarray], varied: np.ndarray, outputs: np.ndarray) -> None:
         loop, width, nothing = self._first, self._first.group.width, np.zeros(0)
         # On a cache line of its own, or else the threads would take it from each other at every stop.
-        spare = aligned((self.expressions.saved_count, width), self.expressions.dtype)
+        spare = aligned_empty((self.expressions.saved_count, width), self.expressions.dtype)
         sizes = Sizes(varied.shape[1], varied.strides[0] // varied.itemsize, len(shared.slots), 0, width, 0)
         loop(sizes, Buffers(varied, *shared, spare, outputs, nothing, nothing))

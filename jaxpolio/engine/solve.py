@@ -12,19 +12,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpolio.compiler.graph import Unsupported
 from jaxpolio.core.model import Model
-from jaxpolio.engine.build import CPU_TILE, build_kernel
-from jaxpolio.engine.error_control import Solver, Tuning, tuned
-from jaxpolio.engine.kernel import KernelSpec, Outcome
-from jaxpolio.engine.methods import Method, fixed_values, spec_of
-from jaxpolio.engine.platforms import pilot_kernel, placed
-from jaxpolio.engine.sizing import pilot_of
-from jaxpolio.engine.whole_people import member_keys
+from jaxpolio.engine.error_control import Solver, Tuning
+from jaxpolio.engine.gpu import checked_gpu_kernel
+from jaxpolio.engine.kernel import Kernel, KernelSpec, Outcome
+from jaxpolio.engine.kernel_choice import CPU_TILE, KERNELS, build_kernel, devices_of, xla_fallback_note
+from jaxpolio.engine.methods import Method, build_spec, fastest_rate, fixed_values
+from jaxpolio.engine.model_traits import is_large, may_jump, trim_pilot
+from jaxpolio.engine.native import NativeKernel
+from jaxpolio.engine.step_size import JUMP_OR_DT_ADVICE, choose_grid, estimate_error
+from jaxpolio.engine.stochastic import member_keys
 from jaxpolio.schemes.grid import Grid, make_grid
-from jaxpolio.schemes.registry import MULTINOMIAL
-from jaxpolio.support.progress import Stopwatch
+from jaxpolio.schemes.registry import MOST_DENSE, MULTINOMIAL
+from jaxpolio.support.diagnostics import Diagnostic
+from jaxpolio.support.errors import choose
+from jaxpolio.support.progress import Stopwatch, waiting
 
 ONE_MEMBER = np.zeros((0, 1))  # a solver's input where nothing varies
+GPU_TILE = 1024
+STIFFNESS_ADVICE = "If some rates are far faster than others, the model is stiff, and scheme kvaerno5 will be quicker."
 
 
 class Save(NamedTuple):
@@ -78,7 +85,7 @@ def build_solver(
         even: Keep the steps short also where little changes.
         stopwatch: It is told which time was spent in compiling.
     """
-    spec = spec_of(
+    spec = build_spec(
         model,
         method,
         varied,
@@ -92,24 +99,30 @@ def build_solver(
     )
     compiling = stopwatch.compiling if stopwatch else contextlib.nullcontext
     with compiling():
-        kernel, notes = pilot_kernel(spec, placement.kernel, placement.platform, placement.tile)
+        kernel, notes = _pilot_kernel(spec, placement.kernel, placement.platform, placement.tile)
         if stopwatch:  # XLA compiles only when a kernel is first bound
             kernel.bind(fixed_values(spec, model, save.times[-1]), make_grid(model, save.times, None))
-    flags = save.relative(spec.observed_rows) if save.relative else None
-    if grid is None:
-        solver = tuned(spec, kernel, model, method, save.times, pilot, runs, flags, even)
-    else:
-        grid = grid if flags is None else grid.with_periods(*flags)
-        solver = Solver(spec, kernel, Tuning(fixed_values(spec, model, save.times[-1]), grid, False, None))
+    fixed, pilot = fixed_values(spec, model, save.times[-1]), trim_pilot(spec.system, pilot)
+    steps = make_grid(model, save.times, method.dt) if grid is None else grid
+    if save.relative:
+        steps = steps.with_periods(*save.relative(spec.observed_rows))
+    some_always_fail, error = False, None
+    if spec.controlled:
+        # The search for the fewest steps runs the pilot about 20 times, to save about a third.
+        thin = not even and (not is_large(spec.system) or runs > 60 * pilot.shape[1])
+        with waiting("choosing steps", _why_slow(spec)):
+            steps, some_always_fail = choose_grid(spec, kernel, fixed, pilot, steps, thin, lambda: fastest_rate(model))
+    elif grid is None:
+        error = method.bias if spec.stochastic else estimate_error(spec, kernel, fixed, pilot, steps)
     with compiling():
-        solver = _on_device(solver, placement, pilot_of(spec.system, pilot))
+        solver = _move_to_device(Solver(spec, kernel, Tuning(fixed, steps, some_always_fail, error)), placement, pilot)
     return dataclasses.replace(solver, diagnostics=notes + solver.diagnostics)
 
 
 def rebuild_solver(spec: KernelSpec, tuning: Tuning, placement: Placement, pilot: np.ndarray, on_gpu: str) -> Solver:
     """The solver that had this spec and these steps, in another process. `on_gpu` is the choice of kernel there."""
-    kernel, _ = pilot_kernel(spec, placement.kernel, placement.platform, placement.tile)
-    return _on_device(Solver(spec, kernel, tuning), placement._replace(kernel=on_gpu), pilot)
+    kernel, _ = _pilot_kernel(spec, placement.kernel, placement.platform, placement.tile)
+    return _move_to_device(Solver(spec, kernel, tuning), placement._replace(kernel=on_gpu), pilot)
 
 
 def derive_solver(solver: Solver, placement: Placement = Placement(), **changes: Any) -> Solver:  # noqa: B008
@@ -118,8 +131,39 @@ def derive_solver(solver: Solver, placement: Placement = Placement(), **changes:
     return Solver(spec, build_kernel(spec, placement.kernel, tile=placement.tile)[0], solver.tuning)
 
 
-def _on_device(solver: Solver, placement: Placement, pilot: np.ndarray) -> Solver:
-    if placement.platform == "gpu" and solver.spec.stochastic:
+def _why_slow(spec: KernelSpec) -> str:
+    may_be_stiff = spec.scheme != "kvaerno5" and spec.system.network.cells <= MOST_DENSE
+    return " ".join([JUMP_OR_DT_ADVICE] * may_jump(spec.system) + [STIFFNESS_ADVICE] * may_be_stiff)
+
+
+def _pilot_kernel(spec: KernelSpec, choice: str, platform: str | None, tile: int) -> tuple[Kernel, list[Diagnostic]]:
+    """The kernel on which the steps are chosen, with any note.
+
+    A native kernel chooses them on the CPU, so that a GPU takes the same steps.
+    """
+    kernel, notes = build_kernel(spec, choice, tile=tile)
+    return (_xla_kernel_on(spec, platform) if platform and kernel.name == "xla" else kernel), list(notes)
+
+
+def _xla_kernel_on(spec: KernelSpec, platform: str) -> Kernel:
+    return build_kernel(spec, "xla", devices_of(platform)[0], GPU_TILE if platform == "gpu" else CPU_TILE)[0]
+
+
+def _move_to_device(solver: Solver, placement: Placement, pilot: np.ndarray) -> Solver:
+    """The solver with its native kernel compiled for the GPU, if one is to be used. Any other is already in place.
+
+    If the GPU cannot run that kernel, or disagrees with the CPU on the pilot, the xla kernel runs, with a note. The
+    solver uses the first card. Others are left alone unless they are to be used, since JAX takes most of their memory.
+    """
+    native, notes = solver.kernel, list[Diagnostic]()
+    if placement.platform != "gpu" or not isinstance(native, NativeKernel):
+        return solver
+    if solver.spec.stochastic:
         pilot = np.vstack([pilot, member_keys(np, 0, np.arange(pilot.shape[1]))])
-    solver, notes = placed(solver, placement.kernel, placement.platform, pilot, placement.every_card)
-    return dataclasses.replace(solver, diagnostics=notes) if notes else solver
+    cards = devices_of("gpu")[: None if placement.every_card else 1]
+    try:
+        kernel, *_ = [checked_gpu_kernel(solver, native, card, pilot) for card in cards]
+    except Unsupported as reason:
+        kernel = _xla_kernel_on(solver.spec, "gpu")
+        notes = [xla_fallback_note(choose("kernel", placement.kernel, KERNELS), reason)]
+    return Solver(solver.spec, kernel, solver.tuning, notes)

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +13,25 @@ from jaxpolio.compiler.program import Program
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.strata import Cells
 from jaxpolio.engine.kernel import EXTINCTION, KEY, KernelSpec
-from jaxpolio.engine.tally import Tally, added_totals, open_tally, outcome_value, saved_values, settled
-from jaxpolio.numerics.arrays import sum_terms
+from jaxpolio.engine.outcomes import Tally, added_totals, outcome_value, saved_values, start_tally, with_state
+from jaxpolio.numerics.arrays import Array, Namespace, sum_terms
 from jaxpolio.numerics.hashing import GOLDEN_GAMMA, splitmix64
 from jaxpolio.schemes.binomial import LARGE_MEAN, POISSON_TRIALS, shared_binomial
 from jaxpolio.schemes.multinomial import Binomial, euler_multinomial
 from jaxpolio.schemes.step import NEGATIVE, running_minimum, status_of
 
 STEP_SALT, STOP_SALT = 0, 1  # so that a step and a stop at one time draw different numbers
+
+
+@overload
+def member_keys(xp: Namespace, seed: int, indices: np.ndarray | Sequence[Sequence[int]]) -> np.ndarray: ...
+@overload
+def member_keys(xp: Namespace, seed: int, indices: jax.Array) -> jax.Array: ...
+def member_keys(xp: Namespace, seed: int, indices: Array | Sequence[Sequence[int]]) -> Array:
+    """The key of each member's random numbers: 52 bits from the seed and its index, which a float holds exactly."""
+    salt = splitmix64(np.array([seed], np.uint64) ^ GOLDEN_GAMMA)
+    bits = splitmix64(salt + xp.asarray(indices).astype(np.uint64) * GOLDEN_GAMMA)
+    return (bits >> np.uint64(12)).astype(float)
 
 
 class StochasticCarry(NamedTuple):
@@ -29,14 +41,18 @@ class StochasticCarry(NamedTuple):
 
 
 def _key_at(values: Values, time: jax.Array, salt: int) -> jax.Array:
+    """The key of a member's random numbers at this time."""
     member, moment = (jax.lax.bitcast_convert_type(each, np.uint64) for each in (values[KEY], time))
     # The time's last bits are rounded away, since they depend on how a kernel computes it.
     moment = (moment + np.uint64(2**15)) >> np.uint64(16) << np.uint64(1)
     return splitmix64(splitmix64(member) + splitmix64(moment + np.uint64(salt)))
 
 
-def _drawer(key: jax.Array, unrolled: bool, large_mean: float) -> Binomial:
-    """Each draw has a stream of its own. So two scenarios share their luck for as long as they share their state."""
+def _binomial_sampler(key: jax.Array, unrolled: bool, large_mean: float) -> Binomial:
+    """A function that draws binomials, each from a stream of its own.
+
+    Two scenarios thus have common random numbers for as long as they share their state.
+    """
     drawn, draw = 0, functools.partial(shared_binomial, large_mean=large_mean)
 
     def binomial(people: jax.Array, chance: jax.Array) -> jax.Array:
@@ -57,8 +73,11 @@ def _extinction(kind: str, gone_since: jax.Array) -> jax.Array:
     return jnp.where(gone_since < 0, 0.0, 1.0) if kind == "extinct" else jnp.where(gone_since < 0, jnp.nan, gone_since)
 
 
-def stochastic(spec: KernelSpec, unrolled: bool, large_mean: float = LARGE_MEAN) -> Program[StochasticCarry]:
-    """The native kernel needs each cell's draw `unrolled` into a call of its own. The numbers are the same."""
+def stochastic_program(spec: KernelSpec, unrolled: bool, large_mean: float = LARGE_MEAN) -> Program[StochasticCarry]:
+    """The program that simulates one member in whole people.
+
+    The native kernel needs each cell's draw `unrolled` into a call of its own. The numbers are the same.
+    """
     system, network = spec.system, spec.system.network
     watched = {each.cells: each.subject for each in spec.outcomes if each.kind in EXTINCTION}
 
@@ -73,12 +92,12 @@ def stochastic(spec: KernelSpec, unrolled: bool, large_mean: float = LARGE_MEAN)
     def start(values: Values) -> StochasticCarry:
         state = tuple(y if i in network.continuous else jnp.round(y) for i, y in enumerate(system.initial(values)))
         never = {cells: -jnp.ones_like(spec.strata.summed(state[0], cells)) for cells in watched}
-        return StochasticCarry(open_tally(spec, state), lowest=jnp.zeros(()), gone_since=never)
+        return StochasticCarry(start_tally(spec, state), lowest=jnp.zeros(()), gone_since=never)
 
     def step(values: Values, carry: StochasticCarry, time: jax.Array, length: jax.Array) -> StochasticCarry:
         tally, old = carry.tally, carry.tally.state
         middle = time + length / 2
-        binomial = _drawer(_key_at(values, middle, STEP_SALT), unrolled, large_mean)
+        binomial = _binomial_sampler(_key_at(values, middle, STEP_SALT), unrolled, large_mean)
 
         def poisson(mean: jax.Array) -> jax.Array:
             return binomial(jnp.asarray(POISSON_TRIALS), mean / POISSON_TRIALS)
@@ -88,16 +107,16 @@ def stochastic(spec: KernelSpec, unrolled: bool, large_mean: float = LARGE_MEAN)
         areas = {i: area + length / 2 * (old[i] + state[i]) for i, area in tally.areas.items()}
         tally = tally._replace(totals=added_totals(tally, moved), areas=areas)
         return StochasticCarry(
-            settled(spec, tally, state, time + length),
+            with_state(spec, tally, state, time + length),
             running_minimum(carry.lowest, tuple(rate.min() for rate in rates)),
             gone_since(state, carry.gone_since, time + length),
         )
 
     def stop(values: Values, carry: StochasticCarry, marks: jax.Array) -> tuple[StochasticCarry, list[jax.Array]]:
         time, _, *due = marks
-        binomial = _drawer(_key_at(values, time, STOP_SALT), unrolled, large_mean)
+        binomial = _binomial_sampler(_key_at(values, time, STOP_SALT), unrolled, large_mean)
         state = system.vaccinate(values, time, due, carry.tally.state, binomial)
-        tally = settled(spec, carry.tally, state, time)
+        tally = with_state(spec, carry.tally, state, time)
         carry = StochasticCarry(tally, carry.lowest, gone_since(state, carry.gone_since, time))
         return carry, saved_values(spec, tally)
 

@@ -29,7 +29,7 @@ def unit_directions(count: int, dtype: str) -> Arrays:
 
 @jax.jit
 def as_tangents(tree: Tree) -> Tree:
-    """The native kernel knows this function by its name."""
+    """The identity. The native kernel recognises it by name, and so knows which values are tangents."""
     return tree
 
 
@@ -45,7 +45,7 @@ def with_tangents(
     `saved` and `outputs` choose among the program's own and their derivatives.
     """
 
-    def pushed(function: Callable[[Values, Tree], Result], values: Values, carry: Dual[Tree]) -> Dual[Result]:
+    def push_forward(function: Callable[[Values, Tree], Result], values: Values, carry: Dual[Tree]) -> Dual[Result]:
         def of_inputs(inputs: Arrays, primal: Tree) -> Result:
             changed = dict(zip(by, inputs, strict=True))
             return function({**values, **changed}, primal)
@@ -56,26 +56,26 @@ def with_tangents(
         return Dual(*jax.vmap(along, out_axes=(None, 0))(*as_tangents((directions(values), carry.tangents))))
 
     def start(values: Values) -> Dual[Carry]:
-        return pushed(lambda inputs, _: program.start(inputs), values, Dual((), ()))
+        return push_forward(lambda inputs, _: program.start(inputs), values, Dual((), ()))
 
     def step(values: Values, carry: Dual[Carry], time: jax.Array, length: jax.Array) -> Dual[Carry]:
-        return pushed(lambda inputs, primal: program.step(inputs, primal, time, length), values, carry)
+        return push_forward(lambda inputs, primal: program.step(inputs, primal, time, length), values, carry)
 
     def stop(values: Values, carry: Dual[Carry], marks: jax.Array) -> tuple[Dual[Carry], Arrays]:
-        (primal, shown), (tangents, slopes) = pushed(
+        (primal, shown), (tangents, slopes) = push_forward(
             lambda inputs, own: program.stop(inputs, own, marks), values, carry
         )
         return Dual(primal, tangents), saved(Dual(shown, slopes))
 
-    return Program(start, step, stop, lambda values, carry: outputs(pushed(program.finish, values, carry)))
+    return Program(start, step, stop, lambda values, carry: outputs(push_forward(program.finish, values, carry)))
 
 
 def _by_input_last(slopes: jax.Array) -> jax.Array:
-    """So that each label's derivatives are rows next to each other, as each outcome's are."""
+    """Transpose, so that each label's derivatives are rows next to each other, as each outcome's are."""
     return slopes.T
 
 
-def differentiated(spec: KernelSpec, program: Program[Carry]) -> Program[Dual[Carry]]:
+def with_derivatives(spec: KernelSpec, program: Program[Carry]) -> Program[Dual[Carry]]:
     """The chosen outcomes, or else the saved values, are followed by their derivatives by each input in `spec.by`."""
     names = [outcome.name for outcome in spec.outcomes]
     chosen = [names.index(name) for name in spec.differentiated]

@@ -1,6 +1,5 @@
 """Which members lost their infection to underflow, although it could have returned."""
 
-import dataclasses
 from collections.abc import Mapping
 
 import jax
@@ -8,10 +7,10 @@ import numpy as np
 
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.system import System
-from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.elementwise import elementwise
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import STATUS, Batch, KernelSpec
+from jaxpolio.engine.solve import Placement, derive_solver
 from jaxpolio.numerics.arrays import Array, Numbers
 from jaxpolio.numerics.transforms import bounded_jit
 from jaxpolio.schemes.grid import Grid
@@ -28,7 +27,7 @@ def _growth(system: System, values: Values) -> dict[str, jax.Array]:
     return {"matrix": growth_matrix(system.network, rates, values[TIME], system.state(values))}
 
 
-def _fallen(spec: KernelSpec, paths: np.ndarray, depth: float = 1) -> tuple[np.ndarray, np.ndarray]:
+def _underflow_masks(spec: KernelSpec, paths: np.ndarray, depth: float = 1) -> tuple[np.ndarray, np.ndarray]:
     """[time, infected compartment, member]: whether it is below the limit, and whether it has been above it."""
     network = spec.system.network
     carriers = paths[:, spec.rows_of(network.infected) if spec.strata else list(network.infected)]
@@ -40,18 +39,18 @@ def has_trough(spec: KernelSpec, paths: np.ndarray, depth: float = 1) -> np.ndar
     """For each member: does an infected compartment fall this share of the way, in digits, to where it is lost?"""
     if spec.stochastic:
         return np.zeros(paths.shape[2], bool)
-    below, present_before = _fallen(spec, paths, depth)
+    below, present_before = _underflow_masks(spec, paths, depth)
     return np.asarray((below & present_before).any(axis=(0, 1)))
 
 
-def _watched_grid(grid: Grid) -> Grid:
+def _with_scattered_saves(grid: Grid) -> Grid:
     """The same steps, with saved times all along them, at no fixed interval that a season could share."""
     grid = grid.split(grid.stops[-1] / (4 * MOST_TIMES))
     between = np.random.default_rng(0).permutation(len(grid.stops))[: MOST_TIMES - 3]
     return grid._replace(saved=np.unique([0, 1, *between, len(grid.stops) - 1]))
 
 
-def _looked_at(times: int, entries: int) -> np.ndarray:
+def _affordable_times(times: int, entries: int) -> np.ndarray:
     """A mask of as many saved times as are affordable, at `entries` each, spread evenly back from the last."""
     affordable = min(max(MOST_ENTRIES // entries, 1), MOST_TIMES)
     return np.isin(np.arange(times), np.linspace(times - 1, 0, affordable).round())
@@ -62,8 +61,8 @@ def _could_return(spec: KernelSpec, values: Mapping[str, Numbers], times: np.nda
     network = spec.system.network
     found = np.zeros(paths.shape[2], bool)
     states = paths[:, : len(network.compartments)]
-    lost, present_before = _fallen(spec, paths)
-    looked_at = _looked_at(len(times), lost[0].size * len(network.infected))
+    lost, present_before = _underflow_masks(spec, paths)
+    looked_at = _affordable_times(len(times), lost[0].size * len(network.infected))
     when, who = np.nonzero((lost & present_before).any(axis=1) & looked_at[:, None])
     if when.size:
         inputs = {name: np.broadcast_to(value, found.shape)[who] for name, value in values.items()}
@@ -83,12 +82,13 @@ def _is_ever_lost(system: System, values: Values, times: jax.Array, paths: State
     return jax.lax.map(lost_at, jax.numpy.arange(len(times))).any()
 
 
-def _lost_in_cells(spec: KernelSpec, fixed: np.ndarray, varied: np.ndarray, grid: Grid) -> np.ndarray:
+def _lost_in_cells(solver: Solver, varied: np.ndarray, grid: Grid) -> np.ndarray:
     """For each member of a model with strata, one at a time, since this needs the path of every cell."""
+    spec, fixed = solver.spec, solver.tuning.fixed
     compartments = spec.system.network.compartments
     saved = tuple(name + spec.strata.every for name in compartments)
-    cells = dataclasses.replace(spec, saved=saved, outcomes=(), by=(), differentiated=())
-    run, times, found = build_kernel(cells, "xla", tile=1)[0].bind(fixed, grid), grid.stops[grid.saved], []
+    cells = derive_solver(solver, Placement("xla", tile=1), saved=saved, outcomes=(), by=(), differentiated=())
+    run, times, found = cells.kernel.bind(fixed, grid), grid.stops[grid.saved], []
     for member in varied.T:
         paths = run(member[:, None], keep=True).paths.reshape(len(times), len(compartments), *spec.strata.shape)
         values = dict(zip((*spec.fixed, *spec.varied), np.append(fixed, member).astype(spec.dtype), strict=False))
@@ -103,10 +103,10 @@ def lost_members(solver: Solver, varied: np.ndarray, batch: Batch) -> np.ndarray
     found = has_trough(spec, batch.paths) & (batch.outputs[STATUS] == OK)
     if found.any():
         # The saved times may be too few, or all in the low season, so these members run again.
-        grid = _watched_grid(solver.tuning.grid)
+        grid = _with_scattered_saves(solver.tuning.grid)
         suspects = varied[:, found]
         if spec.strata:
-            found[found] = _lost_in_cells(spec, fixed, suspects, grid)
+            found[found] = _lost_in_cells(solver, suspects, grid)
             return found
         paths = solver.kernel.bind(fixed, grid)(suspects, keep=True).paths
         values = dict(zip((*spec.fixed, *spec.varied), (*fixed, *suspects), strict=False))

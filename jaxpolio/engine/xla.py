@@ -31,7 +31,7 @@ class GridArrays(NamedTuple):
 
 
 def grid_arrays(grid: Grid, dtype: DTypeLike, probe: bool = False, rows: int = 0) -> GridArrays:
-    """With at least `rows` rows."""
+    """The grid as arrays, padded to at least `rows` rows."""
 
     def padded(column: np.ndarray) -> np.ndarray:
         return np.resize(column, (max(rows, len(column)), *column.shape[1:]))
@@ -96,7 +96,7 @@ def _rows(values: list[jax.Array], members: int) -> jax.Array:
     return jnp.concatenate([value.reshape(-1, members) for value in jax.tree.leaves(values)])
 
 
-def _joined(batches: list[Batch]) -> Batch:
+def _join_batches(batches: list[Batch]) -> Batch:
     outputs, paths, sums = zip(*batches, strict=True)
     return Batch(np.concatenate(outputs, -1), np.concatenate(paths, -1), np.sum(sums, axis=0))
 
@@ -156,6 +156,6 @@ class XlaKernel:
 
         def run(varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
             firsts = range(0, varied.shape[1], self.width)
-            return _joined([run_tile(varied[:, first : first + self.width], keep, centre) for first in firsts])
+            return _join_batches([run_tile(varied[:, first : first + self.width], keep, centre) for first in firsts])
 
         return run

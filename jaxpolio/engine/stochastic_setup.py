@@ -1,23 +1,19 @@
-"""Setting up a stochastic run: its checks, its step, and each member's key."""
+"""Setting up a stochastic run: checks that the model counts whole people, and the choice of its step."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import overload
+from collections.abc import Mapping
 
-import jax
 import numpy as np
 
 from jaxpolio.core.flows import Network
 from jaxpolio.core.model import Model
 from jaxpolio.core.structure import populations
 from jaxpolio.core.values import network_of, strata_of, with_keys
-from jaxpolio.engine.build import build_kernel
 from jaxpolio.engine.diagnostics import INITIAL_VALUES_ROUNDED, shares_counted
-from jaxpolio.engine.methods import Method, fixed_values, modest_step, spec_of
-from jaxpolio.engine.sizing import pilot_of
-from jaxpolio.engine.steps import estimate_error
-from jaxpolio.numerics.arrays import Array, Namespace
-from jaxpolio.numerics.hashing import GOLDEN_GAMMA, splitmix64
+from jaxpolio.engine.kernel_choice import build_kernel
+from jaxpolio.engine.methods import Method, build_spec, fixed_values, modest_step
+from jaxpolio.engine.model_traits import trim_pilot
+from jaxpolio.engine.step_size import estimate_error
 from jaxpolio.options.groups import StepSettings
 from jaxpolio.schemes.grid import make_grid
 from jaxpolio.schemes.registry import MULTINOMIAL
@@ -29,35 +25,24 @@ AIMED_BIAS, LARGE_BIAS = 0.01, 0.1
 FEWEST_STEPS, AFFORDABLE_STEPS = 500, 5000
 
 
-@overload
-def member_keys(xp: Namespace, seed: int, indices: np.ndarray | Sequence[Sequence[int]]) -> np.ndarray: ...
-@overload
-def member_keys(xp: Namespace, seed: int, indices: jax.Array) -> jax.Array: ...
-def member_keys(xp: Namespace, seed: int, indices: Array | Sequence[Sequence[int]]) -> Array:
-    """52 random bits for each member, which a float holds exactly."""
-    salt = splitmix64(np.array([seed], np.uint64) ^ GOLDEN_GAMMA)
-    bits = splitmix64(salt + xp.asarray(indices).astype(np.uint64) * GOLDEN_GAMMA)
-    return (bits >> np.uint64(12)).astype(float)
-
-
-def check_people(model: Model, varied: Mapping[str, np.ndarray]) -> None:
-    """Refuse a model that is set in fractions."""
-    initial, counts = _initial_values(model, varied), _counts(model)
+def check_whole_people(model: Model, varied: Mapping[str, np.ndarray]) -> None:
+    """Raise `InputError` if the initial values are fractions of a population, or too large to count exactly."""
+    initial, counts = _initial_values(model, varied), _counted_compartments(model)
     if _in_fractions(initial[counts]) or initial[counts].sum(axis=(0, 1)).max() > MOST_PEOPLE:
-        raise _not_people({model.compartments[index]: initial[index, :, 0].sum() for index in counts})
+        raise _not_people_error({model.compartments[index]: initial[index, :, 0].sum() for index in counts})
 
 
 def rounding_notes(model: Model, varied: Mapping[str, np.ndarray]) -> list[Diagnostic]:
-    people = _initial_values(model, varied)[_counts(model)]
+    people = _initial_values(model, varied)[_counted_compartments(model)]
     return [INITIAL_VALUES_ROUNDED] if (people % 1).any() else []
 
 
 def share_warnings(model: Model, varied: Mapping[str, np.ndarray]) -> list[Diagnostic]:
-    groups = _hosts_in_shares(network_of(model), _initial_values(model, varied), _counts(model))
+    groups = _hosts_in_shares(network_of(model), _initial_values(model, varied), _counted_compartments(model))
     return [shares_counted([model.compartments[index] for index in group]) for group in groups]
 
 
-def _counts(model: Model) -> list[int]:
+def _counted_compartments(model: Model) -> list[int]:
     """The compartments that count people."""
     return [index for index in range(len(model.compartments)) if index not in network_of(model).continuous]
 
@@ -91,7 +76,7 @@ def _hosts_in_shares(network: Network, initial: np.ndarray, counts: list[int]) -
     return [group for group in counted_hosts if in_shares(initial[group])]
 
 
-def _not_people(initial: Mapping[str, float]) -> InputError:
+def _not_people_error(initial: Mapping[str, float]) -> InputError:
     values = ", ".join(f"{name} = {value:g}" for name, value in initial.items())
     return InputError(
         f"A stochastic run counts whole people, at most {MOST_PEOPLE:.0e}, not fractions of a population "
@@ -107,9 +92,10 @@ def stochastic_method(
     dt, tolerance = stepping.dt, stepping.tolerance
     if stepping.scheme != "rk4":
         raise InputError(f"scheme is {stepping.scheme!r}, but a stochastic run has its own. Leave the option out.")
-    spec = spec_of(model, Method(MULTINOMIAL, 1.0, 1.0), tuple(varied))
+    # `build_solver` would make this scheme draw at random, and here it has to follow the means.
+    spec = build_spec(model, Method(MULTINOMIAL, 1.0, 1.0), tuple(varied))
     span = times[-1]
-    pilot = pilot_of(spec.system, np.array(list(varied.values())) if varied else np.zeros((0, 1)))
+    pilot = trim_pilot(spec.system, np.array(list(varied.values())) if varied else np.zeros((0, 1)))
 
     def bias(step: float) -> float:
         kernel, _ = build_kernel(spec)

@@ -1,4 +1,4 @@
-"""Choose a kernel for a spec, and compile it once."""
+"""The choice of a platform and of a kernel for a spec, and the cache of compiled kernels."""
 
 import dataclasses
 import functools
@@ -12,13 +12,13 @@ from jaxpolio.compiler.graph import Unsupported
 from jaxpolio.compiler.program import Carry, Program
 from jaxpolio.core.flows import Values
 from jaxpolio.core.system import System
-from jaxpolio.engine.deterministic import deterministic
+from jaxpolio.engine.deterministic import deterministic_program
 from jaxpolio.engine.diagnostics import xla_kernel_used
 from jaxpolio.engine.kernel import Kernel, KernelSpec
+from jaxpolio.engine.model_traits import MOST_FORCED_OPERATIONS, count_rhs_operations, suits_native, tile_size
 from jaxpolio.engine.native import NativeKernel, scheme_obstacle
-from jaxpolio.engine.sizing import MOST_FORCED, slope_operations, suits_native, tile_for
-from jaxpolio.engine.stochastic import stochastic
-from jaxpolio.engine.tangents import differentiated
+from jaxpolio.engine.stochastic import stochastic_program
+from jaxpolio.engine.tangents import with_derivatives
 from jaxpolio.engine.xla import XlaKernel
 from jaxpolio.schemes.registry import MULTINOMIAL, check_scheme
 from jaxpolio.support.devices import host_device
@@ -32,10 +32,34 @@ FEWEST_ROWS = 128  # of the xla kernel's grid, each size of which compiles anew
 ADAPTIVE_ROWS = 2048  # since an adaptive scheme takes seconds to compile
 
 
-def program_of(spec: KernelSpec, native: bool = False) -> Program[Any]:
-    """The type of its carry depends on the spec, and no kernel looks inside it."""
-    program: Program[Any] = (stochastic if spec.stochastic else deterministic)(spec, native)
-    return differentiated(spec, program) if spec.by else program
+def choose_platform(device: str, kernel: str, remote: bool = False) -> str | None:
+    """The platform whose devices do all the work, or None for the host's threads. `remote` ones are not looked for."""
+    if choose("device", device, ("auto", "cpu", "gpu")) == "auto":
+        device = "gpu" if kernel != "native" and not remote and jax.default_backend() == "gpu" else "cpu"
+    if device == "cpu":
+        return "cpu" if kernel == "xla" and not remote and jax.local_device_count("cpu") > 1 else None
+    if not remote:
+        devices_of("gpu")
+    return "gpu"
+
+
+def devices_of(platform: str | None) -> list[jax.Device]:
+    try:
+        return list(jax.local_devices(backend=platform))
+    except RuntimeError as error:
+        raise InputError(
+            "device is gpu, but JAX finds no GPU. On a machine with an NVIDIA card, install the `cuda` extra: "
+            "pip install '.[cuda]'. Otherwise use --device cpu."
+        ) from error
+
+
+def build_program(spec: KernelSpec, native: bool = False) -> Program[Any]:
+    """The spec's program: deterministic or stochastic, with derivatives if it asks for them.
+
+    The type of its carry depends on the spec, and no kernel looks inside it.
+    """
+    program: Program[Any] = (stochastic_program if spec.stochastic else deterministic_program)(spec, native)
+    return with_derivatives(spec, program) if spec.by else program
 
 
 @functools.lru_cache(maxsize=64)
@@ -50,18 +74,21 @@ def build_kernel(
     check_scheme(spec.system.network, MULTINOMIAL if spec.stochastic else spec.scheme)
     if spec.strata:
         spec = _without_functions(spec)
-        if choice == "native" and (operations := slope_operations(spec.system)) > MOST_FORCED:
+        if choice == "native" and (operations := count_rhs_operations(spec.system)) > MOST_FORCED_OPERATIONS:
             raise InputError(
                 f"The native kernel would write out {operations:,} operations for each slope, and its limit is "
-                f"{MOST_FORCED:,}. Leave out --kernel, and the model runs as arrays."
+                f"{MOST_FORCED_OPERATIONS:,}. Leave out --kernel, and the model runs as arrays."
             )
         choice = "xla" if choice == "auto" and not suits_native(spec) else choice
-        tile = tile_for(spec.system, tile) if device is None or device.platform == "cpu" else tile
-    return compile_program(spec, functools.partial(program_of, spec), choice, device, tile)
+        tile = tile_size(spec.system, tile) if device is None or device.platform == "cpu" else tile
+    return compile_program(spec, functools.partial(build_program, spec), choice, device, tile)
 
 
 def _without_functions(spec: KernelSpec) -> KernelSpec:
-    """Their linear algebra would not fit the native kernel, and would run again with every trial of the steps."""
+    """The spec with zeros in place of the outcomes that need no trajectory, such as R0.
+
+    Their linear algebra would not fit the native kernel, and would run again with every trial of the steps.
+    """
     outcomes = [each._replace(subject=_left_out) if each.kind == "function" else each for each in spec.outcomes]
     return dataclasses.replace(spec, outcomes=tuple(outcomes))
 
@@ -73,18 +100,21 @@ def _left_out(system: System, values: Values) -> jax.Array:
 def compile_program(
     spec: KernelSpec, program: Callable[[bool], Program[Carry]], choice: str, device: jax.Device | None, tile: int
 ) -> tuple[Kernel, list[Diagnostic]]:
-    """`program` is told whether it is for the native kernel."""
+    """Compile a program for the native kernel if it can be, and else for the xla kernel, with a note that says why.
+
+    `program` builds it, and is told whether it is for the native kernel.
+    """
     notes = []
     if choice != "xla" and device is None:
         try:
             return _native_kernel(spec, program(True), tile), []
         except Unsupported as reason:
-            notes = [replacement_note(choice, reason)]
+            notes = [xla_fallback_note(choice, reason)]
     return _xla_kernel(spec, program(False), device, tile), notes
 
 
-def replacement_note(choice: str, reason: Unsupported) -> Diagnostic:
-    """It is an error for a caller who insisted on the native kernel."""
+def xla_fallback_note(choice: str, reason: Unsupported) -> Diagnostic:
+    """The note that the xla kernel ran instead. If the caller insisted on the native one, raise `InputError`."""
     if choice == "native":
         raise InputError(f"The native kernel cannot run, because {reason}. Use kernel xla.") from reason
     return xla_kernel_used(str(reason))
