@@ -13,7 +13,7 @@ import jax
 from jaxpolio.compiler import ffi, machine, ptx
 from jaxpolio.compiler.ir_builder import IRBuilder
 from jaxpolio.compiler.ptx import BLOCK, DEVICE_PREFIX
-from jaxpolio.engine import platforms
+from jaxpolio.engine import gpu
 from jaxpolio.pure import calls, primitive
 
 
@@ -47,7 +47,7 @@ def on_host(thread, blocks, operands, results, flushed=False):
 
 def forget():
     """Whatever was compiled with another way to launch."""
-    platforms._gpu_kernel.cache_clear()
+    gpu._gpu_kernel.cache_clear()
     calls._gpu_handler.cache_clear()
     primitive.bind_solve.clear_cache()
 

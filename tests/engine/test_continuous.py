@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import paths_of
+from helpers import paths_of, warns
 
 import jaxpolio as jp
 
@@ -27,14 +27,16 @@ def test_a_reservoir_follows_its_ode_in_any_unit():
         # The final size for R0 = 3, in the 1 − (1/3)^5 of runs that take off.
         assert result.summary["mean"]["total_infection"] == pytest.approx(9370, rel=0.01)
         assert result.summary["mean"]["extinct"] == 1
-        assert "W may still hold some" in " ".join(result.to_dict()["notes"])
+        assert {each.code: each.data for each in result.diagnostics}["extinction_ignores_reservoirs"] == {
+            "reservoirs": ["W"]
+        }
 
 
 def test_a_reservoir_that_is_counted_gets_a_warning_unless_that_is_meant_or_harmless():
     options = {"stochastic": True, "until": 10, "dt": 1}
-    with pytest.warns(jp.JaxpolioWarning, match=r"continuous=\['W'\]"):
+    with warns("concentration_rounded", compartment="W"):
         jp.simulate(model := jp.Model(waterborne, **WATER), **options)
-    with pytest.warns(jp.JaxpolioWarning, match=r"continuous=\['W'\]"):
+    with warns("concentration_rounded", compartment="W"):
         jp.ensemble(model, members=10, outcomes=["final_S"], **options)
     assert not jp.simulate(model.replace(unit=1e6), **options).warnings
     assert not jp.simulate(jp.Model(waterborne, **WATER, continuous=[]), **options).warnings
@@ -59,7 +61,8 @@ def test_vectors_in_shares_beside_people_get_a_warning():
     for start, continuous in [(initial, None), (initial | {"M": 1, "W": 0}, None), (initial, ["W"])]:
         with pytest.warns(jp.JaxpolioWarning) as caught:
             jp.simulate(jp.Model(flows, start, continuous=continuous), stochastic=True, until=1)
-        assert "continuous=['M', 'W']" in str(caught[-1].message)
+        shares = caught[-1].message.diagnostic
+        assert (shares.code, shares.data) == ("shares_counted_as_people", {"compartments": ["M", "W"]})
     states = jp.simulate(jp.Model(flows, initial, continuous=["M", "W"]), stochastic=True, until=30).states
     np.testing.assert_allclose(states["M"] + states["W"], 1)
     assert (states["I"] % 1 == 0).all()

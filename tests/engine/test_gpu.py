@@ -14,10 +14,9 @@ from helpers import DECAY, random_model
 import jaxpolio as jp
 from jaxpolio.analysis.outcomes import parse_outcomes
 from jaxpolio.compiler.ptx import BLOCK
-from jaxpolio.engine.agreement import disagreement
-from jaxpolio.engine.build import build_kernel
-from jaxpolio.engine.methods import Method, fixed_values, spec_of
-from jaxpolio.engine.on_gpu import GpuKernel
+from jaxpolio.engine.gpu import GpuKernel, gpu_disagreement
+from jaxpolio.engine.kernel_choice import build_kernel
+from jaxpolio.engine.methods import Method, build_spec, fixed_values
 from jaxpolio.schemes.grid import make_grid
 from jaxpolio.schemes.registry import FIXED
 
@@ -28,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The estimated error", "ignore:.*
 def test_each_scheme_gives_the_native_kernels_results_in_a_last_partial_block_too(seed, scheme, x64):
     model, members = random_model(seed, closed=seed % 2 == 0), BLOCK + 5
     outcomes = parse_outcomes(model, ["final_X0", "mean_X1", "peak_X1", "total_flow0"])
-    spec = spec_of(model, Method(scheme, 0.02, 1e-3), ["k0", "X0"], outcomes=outcomes, controlled=seed % 2 == 1)
+    spec = build_spec(model, Method(scheme, 0.02, 1e-3), ["k0", "X0"], outcomes=outcomes, controlled=seed % 2 == 1)
     native, grid = build_kernel(spec, "native")[0], make_grid(model, np.array([0, 0.1, 0.5]), 0.02).split(0.15)
     varied, fixed = np.random.default_rng(seed).uniform(0.5, 2, (2, members)), fixed_values(spec, model, 0.5)
     right = native.bind(fixed, grid)(varied, keep=True)
@@ -77,9 +76,9 @@ def test_the_trial_forgives_only_what_rounding_decides():
     def spoiled(row, members, value):
         found = results(pilot)
         found[row, :members] = value
-        return disagreement(results, lambda _: found, pilot)
+        return gpu_disagreement(results, lambda _: found, pilot)
 
-    assert disagreement(results, functools.partial(results, shift=1e-15), pilot) == ""
+    assert gpu_disagreement(results, functools.partial(results, shift=1e-15), pilot) == ""
     assert "in 3 of 256" in spoiled(0, 3, np.exp(pilot[0, :3]) + 1e-7)
     assert spoiled(0, 3, np.nan)
     assert spoiled(2, 256, 0)

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import CLOSED_SIR
+from helpers import CLOSED_SIR, codes_of, warns
 from scipy.integrate import solve_ivp
 
 import jaxpolio as jp
 from jaxpolio.core.values import system_of
-from jaxpolio.engine import error_control
-from jaxpolio.engine.sizing import may_jump
+from jaxpolio.engine import solve
+from jaxpolio.engine.model_traits import may_jump
+from jaxpolio.engine.step_size import JUMP_ADVICE
 from jaxpolio.support import progress as waiting
 
 DEATH, YEARS_36 = 1 / 27375, np.arange(5) * 3300.0
@@ -80,14 +81,15 @@ def test_every_scheme_and_the_check_follow_that_trough(scheme):
 )
 def test_a_trough_below_the_smallest_float_is_flagged(options):
     assert susceptible(3, 0.8, [0, 20_000])[-1] < 400  # with no second epidemic it would be 533
-    with pytest.warns(jp.JaxpolioWarning, match="is lost, although it could later grow"):
+    with warns("infection_underflow"):
         result = jp.simulate(VITAL_SIR.replace(beta=3, gamma=0.8), until=20_000, **options)
     assert result.status == "inaccurate"
 
 
 def test_a_lost_infection_is_flagged_in_ensembles_and_in_float32_but_not_if_it_cannot_return():
-    with pytest.warns(jp.JaxpolioWarning, match=r"In 1 of 2 members that were checked \(0\)"):
+    with warns("infection_underflow", lost=1, checked=2) as found:
         jp.ensemble(VITAL_SIR, table={"beta": [3, 0.5], "gamma": [0.8, 0.8]}, until=20_000, outcomes=["final_S"])
+    assert "(0)" in found[0].message  # the member, which the data do not give
     statuses = [jp.solve(VITAL_SIR, {"beta": beta}, times=YEARS_36, dt=1).status for beta in (0.6, 0.1)]
     assert statuses == [3, 0]
     assert jp.simulate(CLOSED_SIR, until=20_000).status == "ok"
@@ -96,11 +98,12 @@ def test_a_lost_infection_is_flagged_in_ensembles_and_in_float32_but_not_if_it_c
 def test_a_lost_infection_is_found_beyond_the_pilot_and_between_saved_times():
     table = {"beta": np.full(6001, 0.6), "gamma": np.full(6001, 0.125)}
     table["beta"][3000], table["gamma"][3000] = 1.5, 0.3
-    with pytest.warns(jp.JaxpolioWarning, match=r"In 1 of 6,001 members that were checked \(3000\)"):
+    with warns("infection_underflow", lost=1, checked=6001) as found:
         jp.ensemble(VITAL_SIR, table=table, until=16_000, outcomes=["final_S"])
+    assert "(3000)" in found[0].message
     # The campaign leaves too few susceptible at the end, and the last day is in the low season.
     deep = jp.Model(vital_flows, {"S": 999, "I": 1, "R": 0}, {"beta": 1.5, "gamma": 0.3}, ["I"], campaign={"S": "R"})
-    with pytest.warns(jp.JaxpolioWarning, match="is lost"):
+    with warns("infection_underflow"):
         jp.simulate(deep, campaign={15_900: 0.9}, until=16_000, every=16_000)
     assert jp.solve(deep.with_campaigns({15_900: 0.9}), times=np.arange(17) * 1000, dt=1).status == 3
     assert jp.solve(VITAL_SIR.replace(beta=jp.seasonal(0.6, 0.6, 180, 365)), times=[13_140], dt=1).status == 3
@@ -148,7 +151,7 @@ def test_a_stiff_ensemble_has_the_right_peak_and_mean_of_its_fast_compartment():
     result = jp.ensemble(SEIR, **options)
     np.testing.assert_allclose(result.members[["peak_E", "mean_E"]], [*map(by_radau, result.members["onset"])], 2e-6)
     assert result.to_dict()["steps"] < 1000
-    with pytest.warns(jp.JaxpolioWarning, match="estimated error"):
+    with warns("step_error_large"):
         jp.ensemble(SEIR, dt=1, **options)
 
 
@@ -195,18 +198,19 @@ def test_a_jump_inside_the_flows_is_named_and_both_remedies_work():
     )
     for dt in (1e-3, 1e-4):
         assert jp.simulate(model, every=1, dt=dt).states["A"][11] == pytest.approx(left_after_jump(10.3), abs=dt)
-    with pytest.warns(jp.JaxpolioWarning, match=r"smaller dt\. If a rate jumps"):
+    with warns("step_error_large") as found:
         jp.simulate(model, every=1, dt=0.25)
+    assert found[0].message.endswith(JUMP_ADVICE)
 
 
 def test_steps_that_only_seem_to_suit_a_jump_get_a_warning_and_the_wait_names_it(monkeypatch):
     advice = []
-    monkeypatch.setattr(error_control, "waiting", lambda *words: advice.append(words[1]) or waiting.silence_notices())
+    monkeypatch.setattr(solve, "waiting", lambda *words: advice.append(words[1]) or waiting.silence_notices())
     model = switched(lambda t, p: jnp.where(t > p.rate, 2, 0.01))
-    with pytest.warns(jp.JaxpolioWarning, match="may still be above the tolerance. If a rate jumps"):
+    with warns("rate_may_jump"):
         found = jp.ensemble(model, table={"rate": np.linspace(10.1, 10.9, 16)}, until=11, outcomes=["final_A"]).members
     assert 1e-6 < np.abs(found["final_A"] - left_after_jump(found["rate"])).max() < 2e-5
-    assert advice[0].startswith("If a rate jumps")
+    assert advice[0].startswith(JUMP_ADVICE)
 
 
 @pytest.mark.parametrize(
@@ -272,9 +276,9 @@ def test_a_model_files_constants_keep_every_digit(tmp_path):
 @pytest.mark.parametrize("matrix", ["jnp.array([[0.3, 0.1], [0.1, 0.2]])", "np.float32([[3, 1], [1, 2]]) / 10"])
 def test_constants_that_are_already_rounded_get_a_warning(matrix):
     exec(CONTACTS.format(matrix), names := {})
-    with pytest.warns(jp.JaxpolioWarning, match="numbers in float32"):
+    with warns("float32_constants"):
         jp.simulate(names["model"])
-    with jax.enable_x64(True), pytest.warns(jp.JaxpolioWarning, match="numbers in float32"):
+    with jax.enable_x64(True), warns("float32_constants"):
         jp.solve(names["model"], times=[1], dt=1)
     exec(CONTACTS.format("jnp.array([[0.5, 1 / 1024], [0.25, 1]])"), names)
     assert not jp.simulate(names["model"]).warnings
@@ -293,7 +297,7 @@ def test_every_verb_warns_of_rounded_constants(tmp_path):
     ):
         with pytest.warns(jp.JaxpolioWarning) as caught:
             verb()
-        assert sum("numbers in float32" in str(each.message) for each in caught) == 1
+        assert sum(each.message.diagnostic.code == "float32_constants" for each in caught) == 1
 
 
 def dosing(flow):
@@ -315,21 +319,22 @@ def test_a_fixed_number_of_doses_stops_when_nobody_is_left(scheme):
 def test_a_flow_that_drains_an_empty_compartment_is_named_with_the_remedy(flow):
     with pytest.warns(jp.JaxpolioWarning) as caught:
         jp.simulate(dosing(flow))
-    assert "'doses' goes on taking people from S" in str(caught[-1].message)
-    assert "jnp.minimum(NUMBER / jnp.maximum(y.S, 1), 10)" in str(caught[-1].message)
+    drain = caught[-1].message.diagnostic
+    assert (drain.code, drain.data) == ("flow_drains_empty_compartment", {"flow": "doses", "compartment": "S"})
+    assert "jnp.minimum(NUMBER / jnp.maximum(y.S, 1), 10)" in drain.message
 
 
 @pytest.mark.parametrize("outcome", ["peak_I", "peak_time_I"])
 @pytest.mark.parametrize("kernel", ["native", pytest.param("xla", marks=pytest.mark.slow)])
 def test_members_that_are_still_rising_at_the_end_are_counted(outcome, kernel):
     options = {"vary": {"transmission": "uniform(0.05, 0.3)"}, "members": 500, "kernel": kernel}
-    with pytest.warns(jp.JaxpolioWarning, match="--until") as caught:
+    with warns("still_rising", runs=500) as found:
         result = jp.ensemble(CLOSED_SIR, outcomes=[outcome, "final_S"], **options)
     members = result.members
     # I rises while transmission · S / N is above the rate of recovery; here, by 1% in the span.
     rising = (members["transmission"] * members["final_S"] / 1000 - 0.1 > 1e-4).sum()
     assert 50 < rising < 450
-    assert f"I in {rising} of 500 members" in str(caught[0].message)
+    assert found[0].data["rising"] == {"I": rising}
     assert list(members) == ["transmission", outcome, "final_S", "status"]
     assert list(result.summary.index) == [outcome, "final_S"]
 
@@ -351,4 +356,5 @@ def test_a_compartment_that_levels_off_gets_a_note():
     result = jp.ensemble(
         jp.Model(lambda t, y, p: flows, {"A": 0}), table={"A": [0, 0.5, 2]}, until=90, outcomes=["peak_A"]
     )
-    assert "A in 2 of 3 members" in result.to_dict()["notes"][-1]
+    assert codes_of(result, "note")[-1] == "peak_on_plateau"
+    assert result.diagnostics[-1].data == {"compartments": {"A": 2}, "members": 3}

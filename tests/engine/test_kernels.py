@@ -15,9 +15,9 @@ import jaxpolio as jp
 from jaxpolio.analysis.outcomes import parse_outcomes
 from jaxpolio.compiler import machine
 from jaxpolio.compiler.cpu_loop import Group, write_module
-from jaxpolio.engine.build import build_kernel, program_of
-from jaxpolio.engine.methods import Method, spec_of
-from jaxpolio.engine.native import MOST_HASTY_STEPS, express
+from jaxpolio.engine.kernel_choice import build_kernel, build_program
+from jaxpolio.engine.methods import Method, build_spec
+from jaxpolio.engine.native import MOST_UNOPTIMISED_STEPS, trace_program
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated error")
 
@@ -75,7 +75,7 @@ def test_the_native_kernel_computes_every_operation_as_xla_does():
     assert_kernels_agree(model, vary={"x": "loguniform(0.1,20)"}, dt=0.25, until=1, scheme="euler", outcomes=outcomes)
 
 
-@pytest.mark.parametrize("steps", [MOST_HASTY_STEPS, MOST_HASTY_STEPS + 1])
+@pytest.mark.parametrize("steps", [MOST_UNOPTIMISED_STEPS, MOST_UNOPTIMISED_STEPS + 1])
 def test_one_member_is_right_with_and_without_optimisation(steps):
     model = jp.Model(lambda t, y, p: {"out": jp.Flow("A", None, 1 + jnp.sin(t) * y.A / y.A)}, {"A": 1}, until=2)
     states = jp.simulate(model, dt=2 / steps, every=2).states
@@ -131,10 +131,14 @@ def test_without_avx512_the_code_keeps_to_avx2():
 
 def assembly(processor):
     model = jp.load_model("seiv")
-    spec = spec_of(model, Method("rk4", None, 1e-6), ["transmission"], outcomes=parse_outcomes(model, ["r0", "peak_I"]))
+    spec = build_spec(
+        model, Method("rk4", None, 1e-6), ["transmission"], outcomes=parse_outcomes(model, ["r0", "peak_I"])
+    )
     with jax.enable_x64(True):
         text = write_module(
-            express(spec, program_of(spec, native=True)), processor, Group(processor.lanes_for(np.dtype(float)), 2)
+            trace_program(spec, build_program(spec, native=True)),
+            processor,
+            Group(processor.lanes_for(np.dtype(float)), 2),
         )
     module, target = machine.parsed(processor, text, level=2)
     machine.optimise(module, target)

@@ -26,4 +26,5 @@ def test_a_long_run_reaches_the_equilibrium():
 def test_a_run_too_long_for_stable_steps_names_the_cause():
     with pytest.warns(jp.JaxpolioWarning) as caught:
         assert jp.simulate(DECAY, until=1e9).status == "non-finite"
-    assert any("ends at time 1e+09, and the fastest rate is 3" in str(each.message) for each in caught)
+    data = {each.message.diagnostic.code: each.message.diagnostic.data for each in caught}
+    assert data["run_too_long"] == {"scheme": "rk4", "end": 1e9, "rate": 3}
