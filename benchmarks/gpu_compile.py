@@ -19,8 +19,8 @@ from problem import members
 
 import jaxpolio as jp
 from jaxpolio.compiler.ptx import TARGET, ptx_of
-from jaxpolio.engine.build import program_of
-from jaxpolio.engine.on_gpu import GpuKernel
+from jaxpolio.engine.gpu import GpuKernel
+from jaxpolio.engine.kernel_choice import build_program
 from jaxpolio.engine.xla import GPU_UNROLL, grid_arrays, integrate
 from jaxpolio.ensembles.devices import device_arguments, device_blocks
 from jaxpolio.ensembles.preparation import prepare
@@ -60,7 +60,7 @@ class Workload:
 
     def xla_loop(self):
         spec, tuning = self.plan.spec, self.plan.tuning
-        loop = functools.partial(integrate, spec, program_of(spec), GPU_UNROLL, len(tuning.times) + 1)
+        loop = functools.partial(integrate, spec, build_program(spec), GPU_UNROLL, len(tuning.times) + 1)
         return a100.compiled_text(loop, [members(MEMBERS), tuning.fixed, grid_arrays(tuning.grid, spec.dtype)])
 
 

@@ -77,3 +77,12 @@ def test_a_benchmark_runs(command, tmp_path, request):
 
 def test_the_docs_run_every_benchmark_that_has_a_check():
     assert set(CHECKS) <= {each.words[1] for each in COMMANDS if each.rule == "benchmark"}
+
+
+def test_the_comparison_of_outputs_finds_what_an_earlier_release_lacks(tmp_path):
+    needs_commit("197c79d")
+    command = [sys.executable, ROOT / "benchmarks/outputs.py", "197c79d", "--only", "^simulate sir --until 50"]
+    ran = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8")
+    assert ran.returncode == 1
+    assert '+"code": "late_campaign"' in ran.stdout
+    assert "a2/trajectory.csv" not in ran.stdout  # the numbers are the same

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from jaxpolio.analysis.timing import has_seasons, has_trend, is_forced, r0_time_text
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, system_of
-from jaxpolio.engine.sizing import FEW_CELLS, uses_time
+from jaxpolio.engine.model_traits import FEW_CELLS, uses_time
 from jaxpolio.support.diagnostics import Diagnostic, note, warning
 from jaxpolio.support.errors import listing
 

@@ -25,7 +25,7 @@ from jaxpolio.core.structure import downstream
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import uncompiled
-from jaxpolio.engine.sizing import is_large
+from jaxpolio.engine.model_traits import is_large
 from jaxpolio.support.diagnostics import Diagnostic
 
 TRACE = 1e-8  # of a compartment's usual value

@@ -7,7 +7,7 @@ from jaxpolio.analysis.reproduction import basic_reproduction_number, has_r0, re
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, own_name, strata_of, system_of
 from jaxpolio.engine.kernel import EXTINCTION, Outcome
-from jaxpolio.engine.sizing import is_large
+from jaxpolio.engine.model_traits import is_large
 from jaxpolio.support.errors import InputError, choose
 
 

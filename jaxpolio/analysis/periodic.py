@@ -40,7 +40,7 @@ from jaxpolio.core.system import System
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.batches import on_cpu_in_float64
 from jaxpolio.engine.elementwise import elementwise
-from jaxpolio.engine.sizing import uses_time
+from jaxpolio.engine.model_traits import uses_time
 from jaxpolio.numerics.arrays import Scalar
 from jaxpolio.numerics.transforms import bounded_jit
 from jaxpolio.support.diagnostics import Diagnostic

@@ -20,7 +20,7 @@ from jaxpolio.core.schedules import Schedule
 from jaxpolio.core.structure import invasion_network
 from jaxpolio.core.system import System
 from jaxpolio.engine.elementwise import elementwise
-from jaxpolio.engine.sizing import uses_time
+from jaxpolio.engine.model_traits import uses_time
 from jaxpolio.numerics.arrays import sum_terms
 from jaxpolio.numerics.linalg import Blocks
 

@@ -34,7 +34,7 @@ from jaxpolio.core.values import (
     system_of,
     values_of,
 )
-from jaxpolio.engine.sizing import is_large
+from jaxpolio.engine.model_traits import is_large
 from jaxpolio.support.errors import InputError
 
 _Range = tuple[float | None, float | None]  # with None for an end that the search did not find

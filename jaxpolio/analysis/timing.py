@@ -3,7 +3,7 @@
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.schedules import extremes
 from jaxpolio.core.values import system_of
-from jaxpolio.engine.sizing import uses_time
+from jaxpolio.engine.model_traits import uses_time
 
 
 def has_trend(model: Model) -> bool:

@@ -17,7 +17,7 @@ from jaxpolio.core.structure import populations
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, system_of, values_of
 from jaxpolio.engine.elementwise import elementwise
-from jaxpolio.engine.sizing import uses_time
+from jaxpolio.engine.model_traits import uses_time
 
 MAX_BOUND_FACTOR = 1e9  # the largest bound that is sought, as a multiple of the largest total that is reached
 BISECTIONS = 32

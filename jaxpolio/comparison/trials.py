@@ -21,9 +21,9 @@ from jaxpolio.engine.checks import reference_paths
 from jaxpolio.engine.elementwise import uncompiled
 from jaxpolio.engine.kernel import STATUS
 from jaxpolio.engine.methods import Method
-from jaxpolio.engine.sizing import uses_time
+from jaxpolio.engine.model_traits import uses_time
 from jaxpolio.engine.solve import ONE_MEMBER, Placement, Save, build_solver
-from jaxpolio.engine.steps import relative_gap
+from jaxpolio.engine.step_size import relative_gap
 from jaxpolio.schemes.grid import make_grid
 from jaxpolio.schemes.registry import FIXED
 from jaxpolio.schemes.step import OK

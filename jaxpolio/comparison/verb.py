@@ -19,7 +19,7 @@ from jaxpolio.comparison.trials import (
 )
 from jaxpolio.core.checks import model_warnings
 from jaxpolio.core.values import network_of, system_of
-from jaxpolio.engine.sizing import FEW_CELLS
+from jaxpolio.engine.model_traits import FEW_CELLS
 from jaxpolio.options.signatures import CompareOptions
 from jaxpolio.schemes.registry import FIXED
 from jaxpolio.studies.configuration import configure, late_campaign_warnings

@@ -16,7 +16,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import jaxpolio
-from jaxpolio.engine.platforms import devices_of
+from jaxpolio.engine.kernel_choice import devices_of
 from jaxpolio.ensembles import worker
 from jaxpolio.ensembles.plan import BlockResult, Plan
 from jaxpolio.schemes.registry import ADAPTIVE

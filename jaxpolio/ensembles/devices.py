@@ -18,7 +18,7 @@ import numpy as np
 from jaxpolio.engine.batches import with_functions
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import OUTCOMES, STATUS, Batch, Common, DeviceKernel, batch_of, centred_sums
-from jaxpolio.engine.platforms import devices_of
+from jaxpolio.engine.kernel_choice import devices_of
 from jaxpolio.ensembles.plan import (
     BLOCKS_IN_CHUNK,
     BlockResult,

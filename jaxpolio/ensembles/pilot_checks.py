@@ -10,7 +10,7 @@ from jaxpolio.analysis.model_checks import concentration_warnings, failed_run_wa
 from jaxpolio.analysis.outcomes import default_outcomes
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import float32_loss, network_of, values_of
-from jaxpolio.engine.checks import against_diffrax, derivative_gap, float32_gap
+from jaxpolio.engine.checks import check_against_diffrax, derivative_gap, float32_gap
 from jaxpolio.engine.diagnostics import (
     check_warnings,
     derivative_warnings,
@@ -20,9 +20,9 @@ from jaxpolio.engine.diagnostics import (
 )
 from jaxpolio.engine.error_control import Check
 from jaxpolio.engine.kernel import EXTINCTION, STATUS
-from jaxpolio.engine.sizing import is_large, pilot_of
+from jaxpolio.engine.model_traits import is_large, trim_pilot
+from jaxpolio.engine.stochastic_setup import rounding_notes, share_warnings
 from jaxpolio.engine.troughs import has_trough, lost_members
-from jaxpolio.engine.whole_people import rounding_notes, share_warnings
 from jaxpolio.ensembles.diagnostics import (
     EXTINCTION_TIME_CONDITIONAL,
     R0_NOT_DEFAULT,
@@ -61,14 +61,14 @@ class PilotChecks(NamedTuple):
 def check_pilot(options: EnsembleOptions, prepared: PreparedEnsemble, stopwatch: Stopwatch) -> PilotChecks:
     """Check the pilot for underflow, inaccurate derivatives and float32's rounding, and against diffrax and a fit."""
     solver, model = prepared.solver, prepared.members.configured.model
-    sample = pilot_of(solver.spec.system, prepared.members.source.pilot())
+    sample = trim_pilot(solver.spec.system, prepared.members.source.pilot())
     lost = _underflowed_members(prepared)
     moved = derivative_gap(solver, sample) if solver.spec.differentiated else None
     single = options.precision == "float32"
     with stopwatch.compiling():  # nearly all of these checks' time goes to compiling what they compare with
         loss = _float32_loss(model, solver.spec.varied, sample) if single else None
         gap = float32_gap(solver, sample) if single and not loss else None
-        check = against_diffrax(solver, model, sample) if options.check else None
+        check = check_against_diffrax(solver, model, sample) if options.check else None
         fit_agreement = _fit_agreement_warnings(options, prepared.members) + dropped_campaign_warnings(
             options.model, options
         )

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxpolio.engine.error_control import Solver, Tuning
 from jaxpolio.engine.kernel import OUTCOMES, STATUS, Batch, KernelSpec, centred_sums
-from jaxpolio.engine.whole_people import member_keys
+from jaxpolio.engine.stochastic import member_keys
 from jaxpolio.ensembles.summaries import (
     BAND_CAPACITY,
     OUTCOME_CAPACITY,

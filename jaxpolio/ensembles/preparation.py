@@ -11,11 +11,11 @@ from jaxpolio.core.strata import Cells
 from jaxpolio.core.values import strata_of
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import EXTINCTION, Batch, Outcome
+from jaxpolio.engine.kernel_choice import choose_platform
 from jaxpolio.engine.methods import Method, method_of
-from jaxpolio.engine.platforms import choose_platform
-from jaxpolio.engine.sizing import pilot_of
+from jaxpolio.engine.model_traits import trim_pilot
 from jaxpolio.engine.solve import Derivatives, Placement, Save, build_solver
-from jaxpolio.engine.whole_people import check_people, stochastic_method
+from jaxpolio.engine.stochastic_setup import check_whole_people, stochastic_method
 from jaxpolio.ensembles.diagnostics import total_bands_note
 from jaxpolio.ensembles.members import Members, members_of
 from jaxpolio.ensembles.plan import Plan, make_plan, with_random_keys
@@ -69,7 +69,7 @@ def prepare(options: EnsembleOptions, stopwatch: Stopwatch) -> PreparedEnsemble:
         runs=members.size,
         stopwatch=stopwatch,
     )
-    inputs = with_random_keys(np, solver.spec, options.seed, 0, pilot_of(solver.spec.system, sample))
+    inputs = with_random_keys(np, solver.spec, options.seed, 0, trim_pilot(solver.spec.system, sample))
     pilot = solver(inputs, keep=True)
     plan = make_plan(solver, pilot, source, members.size, options.seed, keep, platform)
     return PreparedEnsemble(members, plan, solver, pilot, notes + solver.diagnostics)
@@ -127,7 +127,7 @@ def _choose_method(
 ) -> Method:
     if not options.stochastic:
         return method_of(model, times[-1], options, options.precision)
-    check_people(model, sample)
+    check_whole_people(model, sample)
     if options.derivatives or options.check or options.precision != "float64":
         raise InputError(
             "A stochastic run has no derivatives and no reference, and counts in float64. Leave those options out."

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpolio.analysis.model_checks import concentration_warnings
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of
-from jaxpolio.engine.whole_people import LARGE_BIAS, share_warnings
+from jaxpolio.engine.stochastic_setup import LARGE_BIAS, share_warnings
 from jaxpolio.filtering.filters import FilterFailure, FilterResult
 from jaxpolio.models.loading import BUILT_IN
 from jaxpolio.observation.problem import Problem

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.compiler.selection import gather, select
-from jaxpolio.engine.native import WHOLE_GROUPS, InPlace, aligned
+from jaxpolio.engine.native import GROUP_MULTIPLE, InPlace, aligned_empty
 from jaxpolio.filtering.propagation import LOG_WEIGHT, WEIGHT, Propagator
 from jaxpolio.numerics.hashing import GOLDEN_GAMMA, splitmix64
 from jaxpolio.support.errors import InputError
@@ -111,15 +111,15 @@ class ParticleFilterBatch:
         self._propagator, self._keys, self._size, self._turn = propagator, keys, size, 0
         lanes, self._free, self._own_values = len(keys) * size, len(values), values.shape[1] > len(keys)
         # An odd number of groups, so that rows do not all fall on the same lines of the cache.
-        self._groups = (lanes // WHOLE_GROUPS + 1) | 1
-        width = self._groups * WHOLE_GROUPS
-        self._inputs = aligned((self._free + propagator.cells + 1, width), float)
+        self._groups = (lanes // GROUP_MULTIPLE + 1) | 1
+        width = self._groups * GROUP_MULTIPLE
+        self._inputs = aligned_empty((self._free + propagator.cells + 1, width), float)
         self._inputs[: self._free, :lanes] = values.repeat(lanes // values.shape[1], axis=1)
         self._inputs[-1, :lanes] = (
             splitmix64(keys[:, None] + np.arange(size, dtype=np.uint64) * GOLDEN_GAMMA) >> np.uint64(12)
         ).ravel()
         self._inputs[:, lanes:] = self._inputs[:, :1]
-        self._last, self._next = (aligned((propagator.state.stop, width), float) for _ in range(2))
+        self._last, self._next = (aligned_empty((propagator.state.stop, width), float) for _ in range(2))
         self._last[:] = 0
         self._parents = np.where(np.arange(width) < lanes, np.arange(width), 0)
         self.parents = self._parents[:lanes]  # for each particle, its column in the outputs
@@ -134,9 +134,9 @@ class ParticleFilterBatch:
 
     def advance(self, propagate: InPlace, team: WorkerPool = NO_WORKERS) -> Weights:
         """Propagate the particles through one interval, weight them, and resample them."""
-        width = self._groups * WHOLE_GROUPS
+        width = self._groups * GROUP_MULTIPLE
         count = min(team.size * math.ceil(width / (team.size * MOST_IN_PART)), max(width // FEWEST_IN_PART, 1))
-        edges = [WHOLE_GROUPS * (self._groups * part // count) for part in range(count + 1)]
+        edges = [GROUP_MULTIPLE * (self._groups * part // count) for part in range(count + 1)]
         team.run(functools.partial(self._move, propagate), list(itertools.starmap(slice, itertools.pairwise(edges))))
         self._last, self._next = self._next, self._last
         logs, weights = (self.outputs[row].reshape(-1, self._size) for row in (LOG_WEIGHT, WEIGHT))

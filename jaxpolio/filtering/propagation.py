@@ -16,12 +16,12 @@ from jaxpolio.compiler.program import Program
 from jaxpolio.core.flows import Values, unflatten_state
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import system_of, values_of
-from jaxpolio.engine.build import CPU_TILE, compile_program
 from jaxpolio.engine.kernel import KEY, BoundKernel, Kernel, KernelSpec
+from jaxpolio.engine.kernel_choice import CPU_TILE, compile_program
+from jaxpolio.engine.model_traits import suits_native, tile_size
 from jaxpolio.engine.native import InPlace, NativeKernel
-from jaxpolio.engine.sizing import suits_native, tile_for
-from jaxpolio.engine.stochastic import StochasticCarry, stochastic
-from jaxpolio.engine.tally import saved_values
+from jaxpolio.engine.outcomes import saved_values
+from jaxpolio.engine.stochastic import StochasticCarry, stochastic_program
 from jaxpolio.observation.model import ObservationModel
 from jaxpolio.observation.problem import Problem
 from jaxpolio.observation.series import Observed
@@ -99,7 +99,11 @@ def _cell_names(cells: int) -> list[str]:
 
 def _program(spec: KernelSpec, observation: ObservationModel, native: bool) -> Program[StochasticCarry]:
     """The stochastic model's program, started from a given state and finished with the particle's weight."""
-    member, network, rows = stochastic(spec, native, LARGE_MEAN_IN_FILTERS), spec.system.network, spec.saved_rows
+    member, network, rows = (
+        stochastic_program(spec, native, LARGE_MEAN_IN_FILTERS),
+        spec.system.network,
+        spec.saved_rows,
+    )
 
     def start(values: Values) -> StochasticCarry:
         carry = member.start(values)
@@ -139,7 +143,7 @@ def _kernel(spec: KernelSpec, observation: ObservationModel) -> tuple[Kernel, li
     check_scheme(spec.system.network, MULTINOMIAL)
     choice, pathless = "auto" if suits_native(spec) else "xla", dataclasses.replace(spec, saved=("nothing",))
     program = functools.partial(_program, spec, observation)
-    return compile_program(pathless, program, choice, None, tile_for(spec.system, CPU_TILE))
+    return compile_program(pathless, program, choice, None, tile_size(spec.system, CPU_TILE))
 
 
 class Propagator:

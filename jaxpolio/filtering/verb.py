@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxpolio.core.model import definition_of
 from jaxpolio.core.values import network_of, strata_of
-from jaxpolio.engine.whole_people import check_people, rounding_notes, stochastic_method
+from jaxpolio.engine.stochastic_setup import check_whole_people, rounding_notes, stochastic_method
 from jaxpolio.filtering.diagnostics import (
     assumed_dispersion_warnings,
     bias_warnings,
@@ -64,7 +64,7 @@ def particle_filter(options: FilterOptions) -> Filtered:
     problem = _problem(options, saved)
     model, cells = problem.model, network_of(problem.model).cells
     check_counts(problem)
-    check_people(model, {})
+    check_whole_people(model, {})
     check_particles(options.particles or 1000, cells)
     stepping = StepSettings(dt=problem.options.dt)
     method = stochastic_method(model, problem.edges, {}, stepping)

@@ -14,7 +14,7 @@ from jaxpolio.analysis.reproduction import r0_of
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import system_of, values_of
 from jaxpolio.engine.elementwise import elementwise
-from jaxpolio.engine.platforms import choose_platform
+from jaxpolio.engine.kernel_choice import choose_platform
 from jaxpolio.fitting.mixtures import log_sum_exp
 from jaxpolio.fitting.priors import Prior, values_at
 from jaxpolio.fitting.smc import Population, tempered_smc, with_sampled_evidence

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpolio.core.values import network_of
 from jaxpolio.engine.methods import Method, modest_step
-from jaxpolio.engine.whole_people import check_people, stochastic_method
+from jaxpolio.engine.stochastic_setup import check_whole_people, stochastic_method
 from jaxpolio.filtering.diagnostics import failure_text
 from jaxpolio.filtering.filters import FilteredState, LikelihoodEstimates, LikelihoodEstimator
 from jaxpolio.filtering.particles import check_particles, most_particles, new_keys
@@ -81,7 +81,7 @@ def run_pmmh(problem: Problem, priors: dict[str, Prior]) -> PMMHResult:
 
 def _check_options(problem: Problem, draws: int) -> None:
     cells, options = network_of(problem.model).cells, problem.options
-    check_people(problem.model, {})
+    check_whole_people(problem.model, {})
     if options.scheme != StepSettings().scheme:
         raise InputError(f"scheme is {options.scheme!r}, but a stochastic run has its own. Leave the option out.")
     if options.particles:

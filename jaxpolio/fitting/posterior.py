@@ -9,7 +9,7 @@ from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import strata_of
 from jaxpolio.engine.diagnostics import error_warnings
-from jaxpolio.engine.whole_people import LARGE_BIAS
+from jaxpolio.engine.stochastic_setup import LARGE_BIAS
 from jaxpolio.filtering.diagnostics import bias_warnings, counting_warnings
 from jaxpolio.filtering.filters import is_extinct
 from jaxpolio.fitting.diagnostics import posterior_warnings

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpolio.core.model import Model
-from jaxpolio.engine.platforms import choose_platform
+from jaxpolio.engine.kernel_choice import choose_platform
 from jaxpolio.filtering.filters import FilteredState
 from jaxpolio.filtering.futures import Futures, Silence, simulate_silence
 from jaxpolio.fitting.posterior import cell_names, fit_posterior

@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxpolio.engine.error_control import Solver
 from jaxpolio.engine.kernel import OUTCOMES, RISING, STATUS
-from jaxpolio.engine.sizing import pilot_of
+from jaxpolio.engine.model_traits import trim_pilot
 from jaxpolio.numerics.arrays import Z_95
 from jaxpolio.sampling.distributions import Distribution, special_functions
 from jaxpolio.sampling.points import LARGEST_BLOCK
@@ -171,7 +171,7 @@ class SobolExperiment:
     @functools.cached_property
     def _centre(self) -> np.ndarray:
         """The pilot's mean responses. Sums are taken about them, so that little cancels."""
-        responses, sound, _ = self._responses(pilot_of(self.solver.spec.system, self.source.pilot()))
+        responses, sound, _ = self._responses(trim_pilot(self.solver.spec.system, self.source.pilot()))
         return responses[:, sound].mean(axis=1) if sound.any() else np.zeros(len(responses))
 
     def run(self, members: int, threads: int | None) -> SobolBlock:

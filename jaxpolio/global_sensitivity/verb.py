@@ -12,9 +12,9 @@ from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import strata_of
 from jaxpolio.engine.diagnostics import error_warnings, trough_warnings
+from jaxpolio.engine.kernel_choice import choose_platform
 from jaxpolio.engine.methods import method_of
-from jaxpolio.engine.platforms import choose_platform
-from jaxpolio.engine.sizing import pilot_of
+from jaxpolio.engine.model_traits import trim_pilot
 from jaxpolio.engine.solve import Placement, Save, build_solver, derive_solver
 from jaxpolio.engine.troughs import lost_members
 from jaxpolio.ensembles.unused_options import replaced_by_sampling
@@ -94,7 +94,7 @@ def run_sensitivity(options: SensitivityOptions) -> Sensitivity:
         + _run_warnings(experiment, merged, members, configured.timeline.stamp(times[-1]))
     )
     diagnostics += time_warnings(model) if outcome == "r0" else late_campaign_warnings(configured, times[-1])
-    found, sample = experiment.findings(merged), pilot_of(solver.spec.system, source.pilot())
+    found, sample = experiment.findings(merged), trim_pilot(solver.spec.system, source.pilot())
     diagnostics += trough_warnings(solver.spec, lost_members(solver, sample, solver(sample, keep=True)))
     if saved := saved_fit(options.model, options):
         varied = dict(zip(source.names, sample, strict=True))

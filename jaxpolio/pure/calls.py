@@ -22,10 +22,10 @@ from jaxpolio.compiler.time_loop import GridArrays
 from jaxpolio.compiler.tracing import Expressions, trace
 from jaxpolio.core.flows import State, Values
 from jaxpolio.core.values import values_of
-from jaxpolio.engine.agreement import disagreement
+from jaxpolio.engine.gpu import gpu_disagreement
+from jaxpolio.engine.kernel_choice import devices_of
+from jaxpolio.engine.model_traits import fits_native
 from jaxpolio.engine.native import CALLS
-from jaxpolio.engine.platforms import devices_of
-from jaxpolio.engine.sizing import fits_native
 from jaxpolio.engine.tangents import Dual, unit_directions, with_tangents
 from jaxpolio.pure.jobs import Job, fits_gpu_thread
 from jaxpolio.schemes.registry import FIXED
@@ -224,7 +224,7 @@ def _gpu_disagreement(request: Request, varied: tuple[str, ...], on_cpu: CpuHand
             return np.asarray(rows(handler, *jax.device_put(inputs, device)))
 
     sides = functools.partial(run, on_cpu, host_device()), functools.partial(run, on_gpu, card)
-    return run_in_thread(lambda: disagreement(*sides, pilot))
+    return run_in_thread(lambda: gpu_disagreement(*sides, pilot))
 
 
 def _first_segments(segments: Segments) -> Segments:

@@ -19,8 +19,8 @@ from jaxpolio.core.flows import State, Values
 from jaxpolio.core.model import Model
 from jaxpolio.core.patches import ALL_CELLS
 from jaxpolio.core.system import System
+from jaxpolio.engine.model_traits import MOST_FORCED_OPERATIONS, count_rhs_operations, fits_native
 from jaxpolio.engine.native import CALLS, scheme_obstacle
-from jaxpolio.engine.sizing import MOST_FORCED, fits_native, slope_operations
 from jaxpolio.numerics.transforms import varying_axes
 from jaxpolio.schemes.scan import Segments
 from jaxpolio.support.errors import InputError
@@ -107,10 +107,10 @@ def sharding_obstacle(arrays: Sequence[jax.Array]) -> str:
 def _size_obstacle(job: Job, copies: int) -> str:
     if not job.system.network.strata or fits_native(job.system, copies):
         return ""
-    operations = slope_operations(job.system)
-    if job.kernel == "native" and operations <= MOST_FORCED:
+    operations = count_rhs_operations(job.system)
+    if job.kernel == "native" and operations <= MOST_FORCED_OPERATIONS:
         return ""
-    return f"it would write out {operations:,} operations for each slope, and its limit is {MOST_FORCED:,}"
+    return f"it would write out {operations:,} operations for each slope, and its limit is {MOST_FORCED_OPERATIONS:,}"
 
 
 def _flatten_flows(function: Callable[..., object], system: System, dtype: str) -> list[Node]:

@@ -12,7 +12,7 @@ from jaxpolio.core.flows import Overrides, State, Values
 from jaxpolio.core.model import Model
 from jaxpolio.core.system import System
 from jaxpolio.core.values import checked_values, network_of, system_of
-from jaxpolio.engine.build import KERNELS
+from jaxpolio.engine.kernel_choice import KERNELS
 from jaxpolio.numerics.arrays import Array
 from jaxpolio.numerics.transforms import bounded_jit, on_any_mesh, refuse_varying
 from jaxpolio.pure.diagnostics import many_float32_steps

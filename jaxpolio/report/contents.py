@@ -10,7 +10,7 @@ from jaxpolio.analysis.reproduction import has_r0
 from jaxpolio.core.campaigns import Round
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.values import network_of, system_of
-from jaxpolio.engine.sizing import is_large
+from jaxpolio.engine.model_traits import is_large
 from jaxpolio.ensembles.members import Members, members_of
 from jaxpolio.ensembles.result import Ensemble, EnsembleData
 from jaxpolio.ensembles.scenarios_result import Scenarios, ScenariosData

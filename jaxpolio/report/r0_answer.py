@@ -9,7 +9,7 @@ from jaxpolio.analysis.timing import has_trend, is_forced, r0_name
 from jaxpolio.analysis.vector_field import vector_field_of
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import network_of, system_of, values_of
-from jaxpolio.engine.sizing import is_large
+from jaxpolio.engine.model_traits import is_large
 from jaxpolio.ensembles.result import EnsembleData, outcome_texts
 from jaxpolio.ensembles.scenarios_result import ScenariosData
 from jaxpolio.fitting.draws import r0_draws

@@ -9,15 +9,16 @@ from jaxpolio.analysis.derivatives import trajectory_sensitivity
 from jaxpolio.analysis.model_checks import concentration_warnings, failed_run_warnings
 from jaxpolio.core.model import Model
 from jaxpolio.core.values import strata_of
-from jaxpolio.engine.checks import against_diffrax
+from jaxpolio.engine.checks import check_against_diffrax
 from jaxpolio.engine.diagnostics import check_warnings, error_warnings, long_run_warnings, remedy, trough_warnings
 from jaxpolio.engine.kernel import STATUS, KernelSpec
 from jaxpolio.engine.methods import Method, method_of
-from jaxpolio.engine.sizing import may_jump
+from jaxpolio.engine.model_traits import may_jump
 from jaxpolio.engine.solve import ONE_MEMBER, Placement, Save, build_solver
-from jaxpolio.engine.steps import JUMP_OR_DT
+from jaxpolio.engine.step_size import JUMP_OR_DT_ADVICE
+from jaxpolio.engine.stochastic import member_keys
+from jaxpolio.engine.stochastic_setup import check_whole_people, rounding_notes, share_warnings, stochastic_method
 from jaxpolio.engine.troughs import lost_members
-from jaxpolio.engine.whole_people import check_people, member_keys, rounding_notes, share_warnings, stochastic_method
 from jaxpolio.observation.diagnostics import STOCHASTIC_RUN_IGNORES_COUNTS
 from jaxpolio.options.declaring import Unused
 from jaxpolio.options.groups import SimulationSettings
@@ -93,7 +94,7 @@ def simulation_of(configured: ConfiguredModel, options: SimulationSettings) -> S
 
     status = int(batch.outputs[STATUS, 0])
     lost = lost_members(solver, member, batch)
-    check = against_diffrax(solver, model, ONE_MEMBER) if options.check else None
+    check = check_against_diffrax(solver, model, ONE_MEMBER) if options.check else None
     sensitivity, of_derivatives = trajectory_sensitivity(model, solver) if options.sensitivity else (None, [])
     account = solver_record(solver, check=check)
 
@@ -128,13 +129,13 @@ def _method(model: Model, times: np.ndarray, options: SimulationSettings) -> Met
         return method_of(model, times[-1], options)
     if options.check or options.sensitivity:
         raise InputError("A stochastic run has no reference and no derivatives. Leave out check and sensitivity.")
-    check_people(model, {})
+    check_whole_people(model, {})
     return stochastic_method(model, times, {}, options)
 
 
 def _status_warning(status: int, states: pd.DataFrame, spec: KernelSpec) -> Diagnostic:
     if status == INACCURATE:
-        return inaccurate_trajectory_warning(JUMP_OR_DT if may_jump(spec.system) else None)
+        return inaccurate_trajectory_warning(JUMP_OR_DT_ADVICE if may_jump(spec.system) else None)
     wrong = states < 0 if status == NEGATIVE else ~np.isfinite(states)
     first = None
     for row, column in np.argwhere(wrong.to_numpy())[:1]:

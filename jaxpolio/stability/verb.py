@@ -44,7 +44,7 @@ from jaxpolio.core.strata import Cells
 from jaxpolio.core.system import System
 from jaxpolio.core.values import network_of, strata_of, system_of, values_of
 from jaxpolio.engine.elementwise import uncompiled
-from jaxpolio.engine.sizing import is_large
+from jaxpolio.engine.model_traits import is_large
 from jaxpolio.options.declaring import Unused
 from jaxpolio.options.groups import SimulationSettings
 from jaxpolio.options.signatures import AnalyzeOptions

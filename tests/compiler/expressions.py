@@ -18,9 +18,9 @@ from jaxpolio.compiler import cpu_loop, machine
 from jaxpolio.compiler.program import Program
 from jaxpolio.core.flows import model_rates
 from jaxpolio.core.system import System
+from jaxpolio.engine.gpu import GpuKernel
 from jaxpolio.engine.kernel import KernelSpec
 from jaxpolio.engine.native import NativeKernel
-from jaxpolio.engine.on_gpu import GpuKernel
 from jaxpolio.schemes.grid import Grid
 
 SOURCES = ("member", "fixed", "time", "constant")

@@ -101,5 +101,5 @@ def test_members_run_in_tiles_with_the_results_of_the_compiled_function(monkeypa
     model = jp.load_model("seiv")
     values = values_of(model) | {"transmission": np.linspace(0.1, 3, 37)}
     ours, theirs = (run(r0_of, system_of(model), values) for run in (elementwise.uncompiled, elementwise.elementwise))
-    assert 1 < elementwise._traced(r0_of, system_of(model), tuple(values))[2] < 37
+    assert 1 < elementwise._trace_function(r0_of, system_of(model), tuple(values))[2] < 37
     np.testing.assert_allclose(ours["r0"], theirs["r0"], rtol=1e-13)

@@ -9,9 +9,9 @@ import scipy.linalg
 import jaxpolio as jp
 from jaxpolio.compiler.graph import reachable
 from jaxpolio.compiler.last_axis import map_last
-from jaxpolio.engine.build import program_of
-from jaxpolio.engine.methods import Method, spec_of
-from jaxpolio.engine.native import express
+from jaxpolio.engine.kernel_choice import build_program
+from jaxpolio.engine.methods import Method, build_spec
+from jaxpolio.engine.native import trace_program
 
 
 @pytest.mark.parametrize(
@@ -30,8 +30,8 @@ def test_a_linear_system_follows_its_matrix_exponential(size, precision, close, 
     members = jp.ensemble(model, vary={"matrix": "50%"}, outcomes=["final_A@old@place"], **options).members
     right = [scipy.linalg.expm(factor * matrix) @ start[1] for factor in members["matrix.factor"]]
     np.testing.assert_allclose(members.filter(like="final"), right, rtol=close)
-    spec = spec_of(model, Method("rk4", 1, 1), ["matrix.factor"])
-    step = express(spec, program_of(spec, native=True)).step
+    spec = build_spec(model, Method("rk4", 1, 1), ["matrix.factor"])
+    step = trace_program(spec, build_program(spec, native=True)).step
     assert sum(node.operation == "product" for node in reachable(step.results)) == 8
 
 

@@ -306,6 +306,6 @@ def test_an_unsuitable_worker_that_joins_late_is_named(change, words, monkeypatc
             stack.callback(stack.enter_context(subprocess.Popen(line)).kill)
             yield first
 
-        monkeypatch.setattr("jaxpolio.ensembles.cluster.in_order", submitted)
+        monkeypatch.setattr("jaxpolio.ensembles.cluster.submit_in_order", submitted)
         with pytest.raises(jp.ComputationError, match=re.escape(words)):
             jp.ensemble("sir", cluster=scheduler.scheduler_address, **SMALL)

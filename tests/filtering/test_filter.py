@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxpolio as jp
 from jaxpolio.compiler import selection
-from jaxpolio.engine import sizing
+from jaxpolio.engine import model_traits
 from jaxpolio.filtering.particles import resample
 
 pytestmark = pytest.mark.filterwarnings("ignore:Steps of")
@@ -83,7 +83,7 @@ def test_a_campaign_comes_before_the_reading_of_a_compartment_that_it_moves_as_i
 
 @pytest.mark.parametrize("kernel", ["native", "xla"])
 def test_two_places_that_do_not_meet_have_the_product_of_their_likelihoods(kernel, monkeypatch):
-    monkeypatch.setattr(sizing, "NATIVE_OPERATIONS", sizing.NATIVE_OPERATIONS * (kernel == "native"))
+    monkeypatch.setattr(model_traits, "NATIVE_OPERATIONS", model_traits.NATIVE_OPERATIONS * (kernel == "native"))
 
     def flows(t, y, p):
         return {

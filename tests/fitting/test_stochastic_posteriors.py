@@ -121,7 +121,7 @@ def test_counts_that_no_values_can_give_are_an_error():
 def test_the_draws_do_not_depend_on_the_threads_or_on_which_filters_run_together(monkeypatch):
     usual = jp.fit(SMALL_SIR, CASES, draws=400, **OPTIONS).to_dict()
     monkeypatch.setattr(filters, "CHUNK", 1000)
-    monkeypatch.setattr(filters, "threaded", lambda work, items, *_: thread_map(work, items, threading.Event(), 1))
+    monkeypatch.setattr(filters, "thread_map", lambda work, items, *_: thread_map(work, items, threading.Event(), 1))
     assert jp.fit(SMALL_SIR, CASES, draws=400, **OPTIONS).to_dict() == usual
 
 
