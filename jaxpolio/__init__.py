@@ -27,8 +27,7 @@ if TYPE_CHECKING:
     from jaxpolio.report.verb import write_report
     from jaxpolio.simulation.verb import simulate
     from jaxpolio.stability.verb import analyze
-    from jaxpolio.support.diagnostics import JaxpolioWarning
-    from jaxpolio.support.errors import ComputationError, InputError
+    from jaxpolio.support.errors import ComputationError, InputError, JaxpolioWarning
 
 __version__ = "0.3.0"
 __all__ = [
@@ -81,8 +80,7 @@ _MODULES = {
     "forecasting.verb": ["forecast"],
     "observation.log_likelihood": ["log_likelihood"],
     "core.domains": ["Parameter"],
-    "support.diagnostics": ["JaxpolioWarning"],
-    "support.errors": ["ComputationError", "InputError"],
+    "support.errors": ["ComputationError", "InputError", "JaxpolioWarning"],
     "core.flows": ["Flow", "Infection", "Inflow", "Share"],
     "core.mixing": ["gravity", "mix", "total"],
     "core.model": ["Model"],

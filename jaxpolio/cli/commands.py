@@ -37,9 +37,8 @@ from jaxpolio.options.signatures import (
     SensitivityOptions,
     SimulateOptions,
 )
-from jaxpolio.support.diagnostics import JaxpolioWarning
 from jaxpolio.support.documents import json_text
-from jaxpolio.support.errors import ComputationError
+from jaxpolio.support.errors import ComputationError, JaxpolioWarning
 
 if TYPE_CHECKING:
     from jaxpolio.results.base import Result

@@ -57,7 +57,9 @@ class Objective:
         self.owners = np.repeat(np.arange(len(first.series)), first.counts.shape[1])  # each count's series
         cycles = [each.values[3] / 2 for _, each in definition_of(model).timed if each.kind == "seasonal"]
         highest = np.fmax.reduce([each.counts for each in problems])
-        flags = functools.partial(observation.positive_flags, counts=highest, places=self._places, times=len(times))
+        flags = functools.partial(
+            observation.relative_tolerance_flags, counts=highest, places=self._places, times=len(times)
+        )
         placement = Placement(tile=16)
         self._solver = build_solver(
             model,
@@ -125,7 +127,7 @@ class Objective:
         by_count = np.broadcast_to(shares, (*self._shape, len(points))).reshape(len(self.owners), len(points))
         reporting = np.ascontiguousarray(by_count.T)
         with np.errstate(all="ignore"):
-            found = self.observation.true_counts(self._saved, paths, self._places)
+            found = self.observation.expected_before_reporting(self._saved, paths, self._places)
             found = found.reshape(len(self.owners), 1 + keys, len(points)).transpose(2, 0, 1)
             happened, derivatives = found[..., 0], found[..., 1:]
             jacobian = np.zeros((*happened.shape, len(space.names)))

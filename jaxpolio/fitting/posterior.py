@@ -25,7 +25,7 @@ from jaxpolio.observation.saved_fit_checks import ode_expectation
 from jaxpolio.storage.saved_fits import EstimateRecord, FitRecord, StochasticFitRecord
 from jaxpolio.support.diagnostics import Diagnostic
 
-MOST_HELD = 10_000_000  # numbers in one array of series × periods × draws
+MOST_ARRAY_ELEMENTS = 10_000_000  # numbers in one array of series × periods × draws
 
 
 def fit_posterior(problem: Problem, by: str | None) -> tuple[FitRecord, Model]:
@@ -58,7 +58,7 @@ def posterior_predictive_bands(problem: Problem, predictor: Predictor, values: M
     expected = predictor.expected(values)
     random, blocks = np.random.default_rng([problem.options.seed, 1, 1]), []
     observation = problem.observation
-    for block in np.array_split(expected, min(-(-expected.size // MOST_HELD), expected.shape[1]), axis=1):
+    for block in np.array_split(expected, min(-(-expected.size // MOST_ARRAY_ELEMENTS), expected.shape[1]), axis=1):
         band = observation.quantiles(observation.simulate(values, block, random), (0.025, 0.975))
         blocks.append(np.dstack([np.median(block, axis=-1), band]))
     return np.hstack(blocks).reshape(-1, 3).T

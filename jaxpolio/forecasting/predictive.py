@@ -13,7 +13,7 @@ import numpy as np
 from jaxpolio.core.model import Model
 from jaxpolio.filtering.filters import FilteredState
 from jaxpolio.filtering.futures import Futures, simulate_futures
-from jaxpolio.fitting.posterior import MOST_HELD
+from jaxpolio.fitting.posterior import MOST_ARRAY_ELEMENTS
 from jaxpolio.observation.prediction import Predictor
 from jaxpolio.observation.problem import Problem
 from jaxpolio.support.errors import ComputationError, InputError
@@ -46,14 +46,14 @@ def check_forecast_size(problem: Problem, ahead: int, scenarios: int) -> None:
 
 def most_draws(problem: Problem, ahead: int) -> int:
     """The most draws whose counts ahead are held at once. Draws are shuffled, so the first are a fair sample."""
-    return max(MOST_HELD // (len(problem.series) * ahead), 1)
+    return max(MOST_ARRAY_ELEMENTS // (len(problem.series) * ahead), 1)
 
 
 def forecast_ode(problem: Problem, values: Mapping[str, np.ndarray], ahead: int) -> Predictive:
     """Forecast the problem's last `ahead` periods with the ODE, from the first `most_draws` of these draws."""
     values = {name: each[: most_draws(problem, ahead)] for name, each in values.items()}
     predictor, count = Predictor(problem, values), len(next(iter(values.values())))
-    size, blocks = max(MOST_HELD // (8 * problem.counts.size), 64), []
+    size, blocks = max(MOST_ARRAY_ELEMENTS // (8 * problem.counts.size), 64), []
     with progress(count, "draws") as advance:
         for first in range(0, count, size):
             block = predictor.expected({name: each[first : first + size] for name, each in values.items()})

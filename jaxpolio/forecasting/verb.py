@@ -51,7 +51,10 @@ def forecast(options: ForecastOptions) -> Forecast | Forecasts:
 
 
 def run_forecast(options: ForecastOptions, every_scenario: bool = False) -> Forecast | Forecasts:
-    """With `every_scenario`, one that changes the past is a CounterfactualError, as it is if stochastic."""
+    """The forecast, or one for each group.
+
+    A scenario that changes the past raises CounterfactualError if `every_scenario` is set or the model is stochastic.
+    """
     plan = plan_forecast(options, every_scenario)
     options, warnings, records, posteriors = plan.options, plan.diagnostics, {}, {}
     with progress(len(plan.problems), "groups") if options.by else contextlib.nullcontext(lambda _: None) as advance:

@@ -17,14 +17,14 @@ from jaxpolio.numerics.arrays import Z_95, Numbers
 from jaxpolio.support.errors import choose
 
 
-def _log_power(count: Numbers, mean: Numbers) -> jax.Array:
+def _log_power_over_factorial(count: Numbers, mean: Numbers) -> jax.Array:
     """log(m^y / y!): 0 where none are expected and none seen, and −∞ where some are seen. No gradient is NaN."""
     term = count * jnp.log(jnp.where(mean > 0, mean, 1)) - gammaln(count + 1)
     return jnp.where((mean <= 0) & (count > 0), -jnp.inf, term)
 
 
 def poisson(count: Numbers, mean: Numbers, _: Numbers | None = None) -> jax.Array:
-    return _log_power(count, mean) - mean
+    return _log_power_over_factorial(count, mean) - mean
 
 
 def negative_binomial(count: Numbers, mean: Numbers, k: Numbers) -> jax.Array:
@@ -35,7 +35,11 @@ def negative_binomial(count: Numbers, mean: Numbers, k: Numbers) -> jax.Array:
     stirling = (
         (both - 0.5) * jnp.log1p(count / large) - count + (1 / both - 1 / large) / 12 - (both**-3 - large**-3) / 360
     )
-    return _log_power(count, mean) + jnp.where(k < 100, direct, stirling) - (k + count) * jnp.log1p(mean / k)
+    return (
+        _log_power_over_factorial(count, mean)
+        + jnp.where(k < 100, direct, stirling)
+        - (k + count) * jnp.log1p(mean / k)
+    )
 
 
 def normal(count: Numbers, mean: Numbers, sd: Numbers) -> jax.Array:
@@ -85,9 +89,9 @@ class Likelihood(NamedTuple):
     """A distribution of counts about their expected value. Its functions take ([count,] mean, dispersion)."""
 
     log_density: Callable[[Numbers, Numbers, Numbers], jax.Array]
-    # That less its highest, where the mean is the count. It has no log-gammas, so the native kernel can compute it.
+    # log_density(count, mean) − log_density(count, count). It has no log-gammas, so the native kernel can compute it.
     relative_log_density: Callable[[Numbers, Numbers, Numbers], jax.Array]
-    variance: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    variance: Callable[[np.ndarray, np.ndarray], np.ndarray]  # the inverse of Fisher's information about the mean
     draw: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray]
     # Signed square roots of the deviance, which are about standard normal if the model is right.
     deviance_residuals: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -98,7 +102,7 @@ class Likelihood(NamedTuple):
     # The dispersion's starting value and default prior, from the size of a typical count. None if there is none.
     initial_dispersion: Callable[[float], float] | None = None
     dispersion_prior: Callable[[float], str] | None = None
-    largest_dispersion: float = math.inf  # which stands for any larger one
+    largest_dispersion: float = math.inf  # larger values are clipped to this
     is_signed: bool = False  # whether it can give any number, even a negative one or where nothing is expected
     allows_zero: bool = True
     aliases: tuple[str, ...] = ()

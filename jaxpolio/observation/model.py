@@ -56,7 +56,9 @@ class ObservationModel:
         families = dict.fromkeys(each.family for each in self.series)
         return tuple(dict.fromkeys(term for family in families for term in terms_of(model, family)))
 
-    def positive_flags(self, rows: Sequence[str], counts: np.ndarray, places: np.ndarray, times: int) -> np.ndarray:
+    def relative_tolerance_flags(
+        self, rows: Sequence[str], counts: np.ndarray, places: np.ndarray, times: int
+    ) -> np.ndarray:
         """Flags [row, time], which are 1 where an observed row is compared with a count [series, period] above 0.
 
         The likelihood of such a count depends on the logarithm of what is expected, so that needs relative accuracy.
@@ -66,7 +68,7 @@ class ObservationModel:
             flags[np.ix_([row_of[term] for term in observed.terms], ends[own > 0])] = 1
         return flags
 
-    def true_counts(self, saved: Sequence[str], paths: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def expected_before_reporting(self, saved: Sequence[str], paths: np.ndarray, places: np.ndarray) -> np.ndarray:
         """What each series has in each period before reporting, [series, period, ...], from paths [time, row, ...].
 
         The paths hold each flow's total since the time before. `places` is as `Problem.places` gives it.

@@ -39,7 +39,7 @@ class Predictor:
         platform: str | None = None,
         also_saved: Sequence[str] = (),
     ) -> None:
-        """`pilot` has typical values of all that will vary, by which the steps are chosen. See `paths` for the last."""
+        """`pilot` has typical values of all that will vary, to choose the steps. `also_saved` adds rows to `paths`."""
         model, times = problem.model, problem.edges
         self._problem, self._places = problem, problem.places
         observation = self._observation = problem.observation
@@ -53,7 +53,7 @@ class Predictor:
         observed = observation.saved_terms(model)
         saved = tuple(dict.fromkeys([*model.compartments, *observed, *also_saved]))
         flags = functools.partial(
-            observation.positive_flags, counts=problem.counts, places=self._places, times=len(times)
+            observation.relative_tolerance_flags, counts=problem.counts, places=self._places, times=len(times)
         )
         save = Save(times, saved, observed=observed, relative=flags)
         sample, placement = _rows(pilot, keys)[:, :PILOT_SIZE], Placement(platform=platform)
@@ -104,7 +104,7 @@ class Predictor:
         with np.errstate(all="ignore"):
             for first in range(0, varied.shape[1], size):
                 batch = solver(varied[:, first : first + size], keep=True)
-                found = self._observation.true_counts(self._saved, batch.paths, self._places)
+                found = self._observation.expected_before_reporting(self._saved, batch.paths, self._places)
                 found[..., batch.outputs[STATUS] != OK] = np.nan
                 parts.append(np.maximum(found, 0))
             return np.concatenate(parts, axis=-1) * self._observation.reported_shares(values, self._schedule_weights)

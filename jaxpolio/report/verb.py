@@ -24,9 +24,9 @@ from jaxpolio.report.questions import answers_of
 from jaxpolio.results.base import Attribute, Presentation, Result, ResultData, failure_of, figure_of, tables_of
 from jaxpolio.results.display import Section
 from jaxpolio.studies.configuration import saved_fit
-from jaxpolio.support.diagnostics import Diagnostic, JaxpolioWarning, notes_in, warnings_in
+from jaxpolio.support.diagnostics import Diagnostic, notes_in, warnings_in
 from jaxpolio.support.documents import Document
-from jaxpolio.support.errors import InputError
+from jaxpolio.support.errors import InputError, JaxpolioWarning
 from jaxpolio.support.files import check_writable, write_atomically
 from jaxpolio.verbs.calling import verb
 

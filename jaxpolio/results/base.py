@@ -109,13 +109,14 @@ class Result:
 
     @warnings.setter
     def warnings(self, texts: Sequence[str]) -> None:
-        self.warnings[:] = list(texts)
+        own = texts if isinstance(texts, list) else list(texts or ())
+        self._warnings = own, messages(warnings_in(self._data.diagnostics))
 
     def _apply_edited_warnings(self) -> None:
         if self._warnings and self._warnings[0] != self._warnings[1]:
             texts, before = self._warnings[0], self._data.diagnostics
             self._warnings = texts, list(texts)
-            diagnostics = restore_diagnostics("warning", texts, before) + notes_in(before)
+            diagnostics = restore_diagnostics("warning", list(map(str, texts)), before) + notes_in(before)
             self._data = dataclasses.replace(self._data, diagnostics=diagnostics)
 
     def to_dict(self) -> Document:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from jaxpolio.support.documents import Document, plain
+from jaxpolio.support.errors import JaxpolioWarning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,12 +30,6 @@ class Diagnostic:
     def reworded(self, message: str, /, **data: object) -> "Diagnostic":
         """The same condition with another message, and any more data."""
         return dataclasses.replace(self, message=message, data=self.data | plain(data))
-
-
-class JaxpolioWarning(UserWarning):
-    """A result that needs care before it is quoted. `diagnostic` is its record."""
-
-    diagnostic: Diagnostic
 
 
 def warning(code: str, message: str, /, **data: object) -> Diagnostic:

@@ -5,6 +5,7 @@ import math
 import numbers
 import re
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -13,6 +14,13 @@ class InputError(ValueError):
 
 class ComputationError(RuntimeError):
     """A computation that failed although its input was well formed."""
+
+
+class JaxpolioWarning(UserWarning):
+    """A result that needs care before it is quoted. `diagnostic` is its record."""
+
+    # Users' filters of warnings may name this module, so the class stays here, below that of the records.
+    diagnostic: Any
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

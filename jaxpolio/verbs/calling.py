@@ -137,7 +137,7 @@ def _with_warnings_of_fit(options: Options, said: Sequence[Diagnostic]) -> list[
     source = getattr(options, next(iter(declared_options(type(options)))))
     if not isinstance(options, ModelSettings) or source is None:
         return list(said)
-    # Late, as `layered` is.
+    # Imported here, so that the command line's help does not wait for JAX.
     from jaxpolio.studies.configuration import dropped_campaign_warnings, saved_fit
 
     if not (saved := saved_fit(source, options)):

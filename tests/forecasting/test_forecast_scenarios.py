@@ -119,7 +119,7 @@ def test_an_option_that_does_nothing_is_named(fit, options, code, data):
 def test_a_forecast_holds_a_bounded_number_of_counts(fit, monkeypatch):
     with pytest.raises(jp.InputError, match="30 scenarios make 30,000 forecasts, and the limit is 25,000"):
         jp.forecast(DECAY, fit=fit, ahead=1000, scenarios={str(place): {} for place in range(30)})
-    monkeypatch.setattr(predictive, "MOST_HELD", 600)
+    monkeypatch.setattr(predictive, "MOST_ARRAY_ELEMENTS", 600)
     with warns("forecast_draws_thinned", used=200, draws=400):
         found = jp.forecast(DECAY, fit=fit, scenarios={"a": {}, "b": {"campaign": {4: 1}}})
     assert found.scenarios["mean"]["a"] == pytest.approx(loss_ahead(fit.draws["rate"][:200]).mean(), rel=1e-4)

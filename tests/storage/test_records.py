@@ -1,5 +1,6 @@
 """Typed records, against the documents that release 0.1.0 wrote."""
 
+import copy
 import dataclasses
 import json
 import math
@@ -94,3 +95,13 @@ def test_a_warning_that_is_added_to_a_scenario_is_saved():
     )
     held.clear()
     assert result.to_dict()["warnings"] == []
+
+
+def test_assigning_warnings_leaves_the_old_list_and_other_copies_alone():
+    result = jp.load_result(STORED / "scenarios")
+    result.warnings = old = ["Mine."]
+    copied = copy.copy(result)
+    copied.warnings = []
+    assert (old, result.to_dict()["warnings"], copied.to_dict()["warnings"]) == (["Mine."], ["Mine."], [])
+    old.append(UserWarning("Caught."))
+    assert result.to_dict()["warnings"] == ["Mine.", "Caught."]
