@@ -109,7 +109,7 @@ def test_tajikistan_with_its_campaigns(cli, public_data):
 @pytest.mark.slow
 def test_early_growth_alone_cannot_tell_the_two_rates_apart():
     growth = {"time": range(1, 13), "infected": np.round(10 * np.exp(0.4 * np.arange(1, 13)))}
-    with warns("not_identifiable", names=RATES):
+    with warns("not_identifiable", "counts_may_be_cumulative", names=RATES):
         fit = jp.fit(CLOSED_SIR.replace(S=1e9, I=10), growth, observe="I", free=RATES, likelihood="poisson")
     assert (fit.estimates["low"][RATES] < [0.5, 0.1]).all()
     assert (fit.estimates["high"][RATES] > [0.9, 0.5]).all()
