@@ -3,16 +3,11 @@
 from jaxpolio.core.model import Model, definition_of
 from jaxpolio.core.schedules import extremes
 from jaxpolio.core.values import system_of
-from jaxpolio.engine.sizing import uses_time
-
-USES_TIME = (
-    "The flows use `t`, and R0 is taken at t = 0, so it does not say whether the infection can invade. If the flows "
-    "repeat, `analyze --period T` gives the periodic R0, which does."
-)
+from jaxpolio.engine.model_traits import uses_time
 
 
 def has_trend(model: Model) -> bool:
-    """Whether some schedule is no season, so that R0 is that of time 0."""
+    """Whether the model has a schedule other than a season, so that R0 is that of time 0."""
     return any(schedule.times for _, schedule in definition_of(model).timed)
 
 
@@ -26,7 +21,7 @@ def is_forced(model: Model) -> bool:
     return uses_time(system_of(model)) or any(low < high for low, high in ranges)
 
 
-def held_time(model: Model) -> str:
+def r0_time_text(model: Model) -> str:
     """The time at which R0 and the equilibria are taken, in words. It is empty for a model that never changes."""
     if has_trend(model) or uses_time(system_of(model)):
         return "at the start"
@@ -35,9 +30,4 @@ def held_time(model: Model) -> str:
 
 def r0_name(model: Model) -> str:
     """R0 with the time at which it is taken, for a title or a heading."""
-    return f"R0 {held_time(model)}".rstrip()
-
-
-def time_warnings(model: Model) -> list[str]:
-    """The warning that goes with every R0 of a model whose flows use `t`."""
-    return [USES_TIME] if uses_time(system_of(model)) else []
+    return f"R0 {r0_time_text(model)}".rstrip()

@@ -1,36 +1,26 @@
-"""Second opinions on a solver: from diffrax, from finer steps and from float64. advice.py puts them into words."""
+"""Independent checks of a solver's accuracy: against diffrax, against finer steps and against float64."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpolio.core.grid import make_grid
+from jaxpolio.core.keys import override_values
 from jaxpolio.core.model import Model, definition_of
-from jaxpolio.core.scan import over_time, scan, segments_of
-from jaxpolio.core.schemes import MOST_DENSE
-from jaxpolio.core.spelling import overridden
-from jaxpolio.core.status import OK
 from jaxpolio.core.values import network_of, strata_of, system_of
-from jaxpolio.engine.build import build_kernel
-from jaxpolio.engine.error_control import Solver
+from jaxpolio.engine.error_control import Check, Solver
 from jaxpolio.engine.kernel import NEGLIGIBLE, OUTCOMES, STATUS
-from jaxpolio.engine.sizing import pilot_of
-from jaxpolio.engine.steps import relative_gap, states_of
-from jaxpolio.support.waiting import waiting
+from jaxpolio.engine.model_traits import trim_pilot
+from jaxpolio.engine.solve import derive_solver
+from jaxpolio.engine.step_size import relative_gap, states_of
+from jaxpolio.schemes.grid import make_grid
+from jaxpolio.schemes.registry import MOST_DENSE
+from jaxpolio.schemes.scan import path_of_cells, scan, segments_of
+from jaxpolio.schemes.step import OK
+from jaxpolio.support.progress import waiting
 
 CHECKED_MEMBERS = 32
-
-
-class Check(NamedTuple):
-    """What `--check` found. diffrax shares the model's equations with our schemes, and nothing else."""
-
-    members: int  # that were compared
-    error: float  # the largest relative difference
-    sound: int  # the members of the sample that could have been compared
 
 
 def reference_paths(
@@ -46,10 +36,10 @@ def reference_paths(
         for scheme in ("tsit5", "kvaerno5")[: 1 + can_be_stiff]:
 
             def member(column: jax.Array, scheme: str = scheme) -> jax.Array:
-                values = overridden(definition_of(model)) | dict(zip(names, column, strict=True))
+                values = override_values(definition_of(model)) | dict(zip(names, column, strict=True))
                 paths, _ = scan(system_of(model), scheme, 1e-8, width, values, segments)
                 states = dict(zip(model.compartments, paths, strict=False))
-                return jnp.column_stack([over_time(strata, states, name) for name in saved])
+                return jnp.column_stack([path_of_cells(strata, states, name) for name in saved])
 
             paths = np.asarray(jax.vmap(member, 1, 2)(jnp.asarray(varied, float)))
             if np.isfinite(paths).all():
@@ -57,8 +47,9 @@ def reference_paths(
     return paths
 
 
-def against_diffrax(solver: Solver, model: Model, sample: np.ndarray) -> Check:
-    spec, sample = solver.spec, pilot_of(solver.spec.system, sample[:, :CHECKED_MEMBERS])
+def check_against_diffrax(solver: Solver, model: Model, sample: np.ndarray) -> Check:
+    """Compare the compartments' paths with diffrax's, for the first members of `sample` [varied value, member]."""
+    spec, sample = solver.spec, trim_pilot(solver.spec.system, sample[:, :CHECKED_MEMBERS])
     batch = solver(sample, keep=True)
     sound = batch.outputs[STATUS] == OK
     if not (count := int(sound.sum())):
@@ -90,8 +81,8 @@ def derivative_gap(solver: Solver, pilot: np.ndarray) -> float:
 
 def float32_gap(solver: Solver, pilot: np.ndarray) -> float:
     """How far the pilot's paths are from those in float64, on the same steps."""
-    exact = dataclasses.replace(solver.spec, dtype="float64", outcomes=(), by=(), differentiated=())
+    exact = derive_solver(solver, dtype="float64", outcomes=(), by=(), differentiated=())
     single = solver.on(1)(pilot, keep=True)
-    double = Solver(exact, build_kernel(exact)[0], solver.tuning).on(1)(pilot, keep=True)
+    double = exact.on(1)(pilot, keep=True)
     sound = single.outputs[STATUS] == OK
     return relative_gap(single.paths[..., sound], double.paths[..., sound])

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxpolio.compiler.last_axis import map_last
-from jaxpolio.compiler.loop import Carry, Program
-from jaxpolio.core.grid import Grid, still_grid
-from jaxpolio.core.numeric import Array
+from jaxpolio.compiler.program import Carry, Program
 from jaxpolio.engine.kernel import Batch, BoundKernel, KernelSpec, batch_of, slots_of, stop_marks
+from jaxpolio.numerics.arrays import Array
+from jaxpolio.schemes.grid import Grid, time_zero_grid
 
 # On a GPU, steps that are unrolled together fuse into one kernel, and the state stays out of memory between them.
 GPU_UNROLL = 10
@@ -31,7 +31,7 @@ class GridArrays(NamedTuple):
 
 
 def grid_arrays(grid: Grid, dtype: DTypeLike, probe: bool = False, rows: int = 0) -> GridArrays:
-    """With at least `rows` rows."""
+    """The grid as arrays, padded to at least `rows` rows."""
 
     def padded(column: np.ndarray) -> np.ndarray:
         return np.resize(column, (max(rows, len(column)), *column.shape[1:]))
@@ -96,7 +96,7 @@ def _rows(values: list[jax.Array], members: int) -> jax.Array:
     return jnp.concatenate([value.reshape(-1, members) for value in jax.tree.leaves(values)])
 
 
-def _joined(batches: list[Batch]) -> Batch:
+def _join_batches(batches: list[Batch]) -> Batch:
     outputs, paths, sums = zip(*batches, strict=True)
     return Batch(np.concatenate(outputs, -1), np.concatenate(paths, -1), np.sum(sums, axis=0))
 
@@ -126,7 +126,7 @@ class XlaKernel:
         spec = self._spec
         varied = np.zeros((len(spec.varied), self.width), spec.dtype)
         fixed = np.zeros(len(spec.fixed), spec.dtype)
-        grid = grid_arrays(still_grid(spec.event_count), spec.dtype, rows=rows)
+        grid = grid_arrays(time_zero_grid(spec.event_count), spec.dtype, rows=rows)
         with jax.enable_x64(True):
             arguments = jax.device_put((varied, fixed, grid), self._device)
             return self._function.lower(rows, *arguments).compile()
@@ -156,6 +156,6 @@ class XlaKernel:
 
         def run(varied: np.ndarray, keep: bool = False, centre: np.ndarray | None = None) -> Batch:
             firsts = range(0, varied.shape[1], self.width)
-            return _joined([run_tile(varied[:, first : first + self.width], keep, centre) for first in firsts])
+            return _join_batches([run_tile(varied[:, first : first + self.width], keep, centre) for first in firsts])
 
         return run

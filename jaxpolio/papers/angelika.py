@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from jaxpolio.papers.figures import Printed, agrees, brief, erratum, misprint, number
-from jaxpolio.results.stability import Analysis
-from jaxpolio.verbs.analyze import analyze
-from jaxpolio.verbs.simulate import simulate
+from jaxpolio.papers.figures import Printed, agrees, erratum, five_digits, misprint, number
+from jaxpolio.simulation.verb import simulate
+from jaxpolio.stability.result import Analysis
+from jaxpolio.stability.verb import analyze
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,7 @@ def _table_2(free: Analysis) -> list[Printed]:
     result = [number("Table 2", "R0 without transmission", "0.17", free.r0)]
     for name, printed in (("S", "6666"), ("V", "333333")):
         result.append(number("Table 2", f"disease-free {name}", printed, free.equilibria[name].iloc[0], cut=True))
-    reason = f"With β₁ and β₂ exchanged, as in the printed endemic point, it would be {brief(swapped.r0)}."
+    reason = f"With β₁ and β₂ exchanged, as in the printed endemic point, it would be {five_digits(swapped.r0)}."
     result.append(misprint("Table 2", "R0 with transmission", "24.4", endemic.r0, reason))
     for name, printed in ENDEMIC_POINT.items():
         right = endemic.equilibria[name].iloc[-1]
@@ -64,11 +64,11 @@ def figures() -> list[Printed]:
 
 
 def drawings() -> dict[str, "Figure"]:
-    from jaxpolio.plots.courses import overlaid
+    from jaxpolio.papers.plots import lines_figure
 
     presets = ("disease-free", "endemic", "endemic-swapped")
     states = {f"Preset {name}": simulate("seiv-logistic", preset=name, every=1).states for name in presets}
     return {
-        "figures-3-4": overlaid(states, "Time (model units)", "People", "Angelika and Harianto, Figures 3 and 4"),
+        "figures-3-4": lines_figure(states, "Time (model units)", "People", "Angelika and Harianto, Figures 3 and 4"),
         "table-3": analyze("seiv-logistic", preset="disease-free").plot(),
     }

@@ -1,4 +1,4 @@
-"""The pure solver: its input, its choice of a kernel, and its watch for an infection that was lost."""
+"""`jp.solve`: the checks of its input, its choice of a kernel, and its test for an infection lost to underflow."""
 
 from typing import NamedTuple
 
@@ -7,22 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpolio.core.checks import warn_of_rounded_constants
 from jaxpolio.core.flows import Overrides, State, Values
-from jaxpolio.core.grid import check_times, make_grid
-from jaxpolio.core.jit_cache import bounded_jit
-from jaxpolio.core.meshes import on_any_mesh, refuse_varying
 from jaxpolio.core.model import Model
-from jaxpolio.core.numeric import Array
-from jaxpolio.core.precision import warn_of_rounded_constants
-from jaxpolio.core.scan import after, scan, segments_of
-from jaxpolio.core.schemes import ADAPTIVE, SCHEMES, check_scheme
-from jaxpolio.core.status import INACCURATE, OK
 from jaxpolio.core.system import System
-from jaxpolio.core.underflow import is_lost
-from jaxpolio.core.values import USE_FLOAT64, checked_values, network_of, system_of
-from jaxpolio.engine.build import KERNELS
+from jaxpolio.core.values import checked_values, network_of, system_of
+from jaxpolio.engine.kernel_choice import KERNELS
+from jaxpolio.numerics.arrays import Array
+from jaxpolio.numerics.transforms import bounded_jit, on_any_mesh, refuse_varying
+from jaxpolio.pure.diagnostics import many_float32_steps
 from jaxpolio.pure.jobs import Example, Job, runs_natively, solving_obstacle
-from jaxpolio.support.errors import InputError, choose, positive, respelled, warn
+from jaxpolio.schemes.grid import check_times, make_grid
+from jaxpolio.schemes.registry import ADAPTIVE, SCHEMES, check_scheme
+from jaxpolio.schemes.scan import prepend, scan, segments_of
+from jaxpolio.schemes.step import INACCURATE, OK
+from jaxpolio.schemes.underflow import is_lost
+from jaxpolio.support.diagnostics import warn
+from jaxpolio.support.errors import InputError, choose, match_name, positive
 
 FLOAT32_STEPS = 2**14
 
@@ -71,23 +72,26 @@ def solve(
         return solution
     values = jax.lax.stop_gradient(values)
     paths = jax.lax.stop_gradient(tuple(solution.states.values()))
-    status = _watched(system_of(model), values, solution.time, paths, solution.status)
+    status = _flag_underflow(system_of(model), values, solution.time, paths, solution.status)
     return solution._replace(status=status)
 
 
 @bounded_jit(1)
-def _watched(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
-    """Every member pays for each look, so there are few: some saved times, and the end in each season."""
-    whole_paths = tuple(map(after, system.initial(values), paths))
+def _flag_underflow(system: System, values: Values, times: jax.Array, paths: State, status: jax.Array) -> jax.Array:
+    """Return the status, changed to INACCURATE if an infection that could return was lost to underflow.
+
+    Every member pays for each check, so there are few: some saved times, and the end in each season.
+    """
+    whole_paths = tuple(map(prepend, system.initial(values), paths))
     last = len(times) - 1
-    looks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
+    checks = [(place, times[place]) for place in sorted({last // 2, 3 * last // 4, last})]
     if periods := [values[shape.keys[3]] for shape in system.shapes if shape.kind == "seasonal"]:
-        looks += [(last, times[last] - share * periods[0]) for share in (0.25, 0.5, 0.75)]
+        checks += [(last, times[last] - share * periods[0]) for share in (0.25, 0.5, 0.75)]
 
     def lost_at(place: jax.Array, time: jax.Array) -> Array:
         return is_lost(system.network, system.rates(values, time), time, whole_paths, place + 1)
 
-    places, moments = zip(*looks, strict=True)
+    places, moments = zip(*checks, strict=True)
     lost = jax.vmap(lost_at)(jnp.array(places), jnp.array(moments)).any()
     return jnp.where((status == OK) & lost, INACCURATE, status)
 
@@ -102,12 +106,12 @@ def integrate(
     kernel: str = "auto",
     by_period: bool = False,
 ) -> Solution:
-    """`solve` for values by their keys, without its watch for a lost infection or for rounded constants.
+    """Do as `solve` for values by their keys, without its checks for a lost infection or for rounded constants.
 
     With `by_period`, each flow is summed from the saved time before, and not from time 0.
     """
     default = "tsit5" if dt is None else "rk4"
-    scheme = choose("scheme", respelled(scheme or default, SCHEMES), SCHEMES)
+    scheme = choose("scheme", match_name(scheme or default, SCHEMES), SCHEMES)
     if dt is None and scheme not in ADAPTIVE:
         raise InputError(f"Scheme {scheme!r} needs dt here. Give one, or use jp.simulate, which chooses the steps.")
     if scheme in ADAPTIVE:
@@ -118,10 +122,7 @@ def integrate(
     grid = grid.with_periods() if by_period else grid
     dtype = next(iter(values.values())).dtype
     if grid.size > FLOAT32_STEPS and dtype == np.float32:
-        warn(
-            f"Over {grid.size:,} steps, float32's rounding can reach the third digit, and slow flows are "
-            f"lost. {USE_FLOAT64}"
-        )
+        warn(many_float32_steps(grid.size))
     tolerance = positive("tolerance", tolerance)
     segments, width = segments_of(grid)
     kernel = choose("kernel", kernel, KERNELS)
@@ -129,9 +130,9 @@ def integrate(
     job = Job(system_of(model), scheme, width, grid.due.shape[1], tuple(values), dtype.name, kernel, example)
     if job.kernel != "xla" and runs_natively(job, solving_obstacle(job, values, grid.size)):
         # Only now, since it extends JAX in ways that a release which we do not know may lack.
-        from jaxpolio.pure.primitive import solved
+        from jaxpolio.pure.primitive import bind_solve
 
-        paths, status = solved(job, values, segments)
+        paths, status = bind_solve(job, values, segments)
     else:
         paths, status = scan(job.system, scheme, tolerance, width, values, segments)
     count = len(model.compartments)

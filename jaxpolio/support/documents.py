@@ -13,7 +13,7 @@ Document: TypeAlias = dict[str, Json]
 
 
 def plain(value: object) -> Json:
-    """Built-in types only, with None for a number that is not finite."""
+    """Convert arrays and containers to JSON's built-in types, with None for a number that is not finite."""
     if isinstance(value, dict):
         return {str(key): plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -30,10 +30,10 @@ def json_text(document: object) -> str:
 def csv_text(table: "pd.DataFrame") -> str:
     """A table as CSV in which no text can start a spreadsheet formula."""
 
-    def inert(cell: object) -> object:
+    def escape_formula(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
-    table = table.reset_index(drop=table.index.names == [None]).rename(columns=inert)
+    table = table.reset_index(drop=table.index.names == [None]).rename(columns=escape_formula)
     for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(inert)
+        table[name] = table[name].map(escape_formula)
     return str(table.to_csv(index=False, lineterminator="\n"))
